@@ -1,0 +1,120 @@
+"""Whole files: bounded reading, decoding, checksums and atomic writing."""
+
+import codecs
+import hashlib
+import logging
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from oq_nonergodic.errors import InputError
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 500 * 10**6
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+log = logging.getLogger(__name__)
+
+
+def read_bytes(path: PathLike, limit: int = MAX_TEXT_BYTES) -> bytes:
+    """Read a file of at most ``limit`` bytes."""
+    try:
+        size = os.stat(path).st_size
+        if size > limit:
+            raise InputError(
+                f"{path} holds {size / 1e6:.0f} MB; the limit is {limit / 1e6:.0f} MB. Split it."
+            )
+        return Path(path).read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:400]
+    if head.count(0) > len(head) // 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def decode(data: bytes, path: PathLike) -> str:
+    """Decode text saved as UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending."""
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{path} is not valid {encoding} text. Save it as UTF-8.") from None
+        log.warning("%s is not UTF-8: reading its names as Windows-1252.", path)
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_text(path: PathLike) -> str:
+    """Read and decode a user's text file."""
+    return decode(read_bytes(path), path)
+
+
+def checksum(path: PathLike) -> str:
+    """Return a file's SHA-256, in hexadecimal."""
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def check_output(output: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse an output that is a folder or one of the inputs, before any work is done."""
+    if os.path.isdir(output):
+        raise InputError(f"{output} is a folder. Give a file name.")
+    if not os.path.exists(output):
+        return
+    for path in inputs:
+        if path is not None and os.path.exists(path) and os.path.samefile(path, output):
+            raise InputError(f"{output} is also an input. Choose another name for the output.")
+
+
+def make_folder(path: PathLike) -> Path:
+    """Create an output folder, with its parents."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot create the folder {path}: {error.strerror}.") from None
+    return Path(path)
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces ``path`` only if the block succeeds."""
+    check_output(path)
+    scratch = make_folder(Path(path).parent) / f".{uuid.uuid4().hex}{Path(path).suffix}"
+    try:
+        yield scratch
+        os.replace(scratch, path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: PathLike, data: bytes) -> Path:
+    """Write a file atomically."""
+    with atomic(path) as scratch:
+        scratch.write_bytes(data)
+    return Path(path)
+
+
+def write_text(path: PathLike, text: str) -> Path:
+    """Write UTF-8 text atomically."""
+    return write_bytes(path, text.encode())

@@ -1,0 +1,99 @@
+"""Versioned HDF5 files. Each names its format, and keeps its description as JSON."""
+
+import io
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+from oq_nonergodic import __version__
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import PathLike, atomic
+
+TABLE, MODEL = "oq-nonergodic table", "oq-nonergodic model"
+#: The newest version of each format that this release reads, and the one it writes.
+VERSIONS = {TABLE: 1, MODEL: 1}
+MAX_BYTES = 10**9
+_MAX_ARRAY_BYTES = 4 * MAX_BYTES
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_REMEDIES = {
+    TABLE: "Make a table with `oq-nonergodic tables` or `oq-nonergodic import-haz45`.",
+    MODEL: "Make a model with `oq-nonergodic fit`.",
+}
+
+
+@contextmanager
+def create(path: PathLike, kind: str, description: Mapping[str, Any]) -> Iterator[h5py.File]:
+    """Open a new file that appears at ``path`` only once it is complete."""
+    with atomic(path) as scratch, h5py.File(scratch, "w", libver=("v108", "v110")) as file:
+        file.attrs.update(format=kind, format_version=VERSIONS[kind], written_by=__version__)
+        put(file, "description", np.array(json.dumps(description, indent=1).encode()), "")
+        yield file
+
+
+def put(group: h5py.Group, name: str, values: np.ndarray, axes: str, pack: bool = False) -> None:
+    """Store an array with a checksum and the names of its axes; ``pack`` compresses it."""
+    if values.dtype.kind in "UO":
+        values = np.array([str(text).encode() for text in values], dtype=bytes)
+    options: dict[str, Any] = {}
+    if values.ndim and values.size:
+        options = {"fletcher32": True, "shuffle": pack, "compression": "gzip" if pack else None}
+    group.create_dataset(name, data=values, track_times=False, **options).attrs["axes"] = axes
+
+
+def get(group: h5py.Group, name: str) -> np.ndarray:
+    """Read an array stored by `put`."""
+    dataset = group[name]
+    if dataset.nbytes > _MAX_ARRAY_BYTES:
+        raise ValueError(f"{name} is larger than {_MAX_ARRAY_BYTES / 1e9:.0f} GB")
+    values = dataset[()]
+    if dataset.dtype.kind == "S" and dataset.ndim:
+        return np.array([text.decode() for text in values], dtype=object)
+    return values
+
+
+def optional(group: h5py.Group, name: str) -> np.ndarray | None:
+    """Read an array that a file may lack."""
+    return get(group, name) if name in group else None
+
+
+def kind_of(data: bytes) -> str | None:
+    """Return the format that a file declares, or None."""
+    try:
+        with h5py.File(io.BytesIO(data), "r") as file:
+            return str(file.attrs["format"])
+    except (OSError, KeyError):
+        return None
+
+
+def _check_format(file: h5py.File, name: PathLike, kind: str) -> None:
+    found = str(file.attrs.get("format"))
+    if found != kind:
+        what = f"an {found}" if found in VERSIONS else "an HDF5 file of another program"
+        raise InputError(f"{name} is {what}, not an {kind}. {_REMEDIES[kind]}")
+    version = int(file.attrs["format_version"])
+    if version > VERSIONS[kind]:
+        raise InputError(
+            f"{name} has format version {version}, newer than this release reads "
+            f"({VERSIONS[kind]}). Upgrade oq-nonergodic."
+        )
+
+
+@contextmanager
+def opened(data: bytes, name: PathLike, kind: str) -> Iterator[tuple[h5py.File, dict[str, Any]]]:
+    """Yield a file and its description. Any failure to read it becomes an `InputError`."""
+    if not data.startswith(_SIGNATURE):
+        raise InputError(f"{name} is not an HDF5 file, so not an {kind}. {_REMEDIES[kind]}")
+    try:
+        with h5py.File(io.BytesIO(data), "r") as file:
+            _check_format(file, name, kind)
+            yield file, json.loads(file["description"][()])
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+        raise InputError(
+            f"{name} is truncated or damaged ({error}). Copy it again, or rebuild it."
+        ) from None

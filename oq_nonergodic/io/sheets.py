@@ -1,0 +1,177 @@
+"""Tables of text as people save them: CSV in any dialect, or xlsx."""
+
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import MAX_TEXT_BYTES, PathLike, decode, read_bytes, write_text
+
+MAX_ROWS = 1_000_000
+_HEADER_SEARCH_ROWS = 50
+_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
+_MISSING_CODES = (-999.0, -9999.0, -99999.0)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
+_DECIMAL_POINT = re.compile(r"[+-]?\d*\.\d+(?:[eE][+-]?\d+)?")
+_ESCAPED_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Cells as stripped text, with axes (row, column), and the file's line number of each row."""
+
+    path: str
+    headers: tuple[str, ...]
+    cells: np.ndarray
+    lines: np.ndarray
+
+
+def simplify(header: str) -> str:
+    """Reduce a header to lower-case letters, digits and points, for comparison."""
+    return re.sub(r"[\W_]+", "", header.lower().replace(".", "p"))
+
+
+def _excel_rows(data: bytes, path: PathLike) -> list[list[tuple[int, list[str]]]]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        if unpacked <= 2 * MAX_TEXT_BYTES:
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            return [
+                [
+                    (line, ["" if cell is None else str(cell) for cell in row])
+                    for line, row in enumerate(page.iter_rows(values_only=True), 1)
+                ]
+                for page in book.worksheets
+            ]
+    except Exception as error:  # openpyxl has no exception type of its own for bad files
+        raise InputError(f"{path} is not a readable xlsx file ({error}). Save it again.") from None
+    raise InputError(f"{path} unpacks to more than 1 GB. Save the needed columns as CSV.")
+
+
+def _text_rows(lines: Iterable[str], delimiter: str, path: PathLike) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, row) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Check the quotes.") from None
+
+
+def _header(rows: Sequence[tuple[int, list[str]]], known: Callable[[str], bool]) -> tuple[int, int]:
+    """Return the number of known headers in the row that has most, and that row's position."""
+    counts = [sum(known(cell.strip()) for cell in row) for _, row in rows[:_HEADER_SEARCH_ROWS]]
+    return (max(counts), int(np.argmax(counts))) if counts else (0, 0)
+
+
+def _rows(path: PathLike, known: Callable[[str], bool]) -> list[tuple[int, list[str]]]:
+    data = read_bytes(path)
+    if data.startswith(b"PK\x03\x04"):
+        return max(_excel_rows(data, path), key=lambda page: _header(page, known)[0], default=[])
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old Excel file (.xls). Save it as xlsx or CSV.")
+    lines = io.StringIO(decode(data, path)).readlines()
+    _check_length(len(lines), path)
+    head = lines[:_HEADER_SEARCH_ROWS]
+    delimiter = max(",;\t| ", key=lambda mark: _header(_text_rows(head, mark, path), known)[0])
+    return _text_rows(lines, delimiter, path)
+
+
+def _check_length(rows: int, path: PathLike) -> None:
+    if rows > MAX_ROWS + _HEADER_SEARCH_ROWS:
+        raise InputError(f"{path} has {rows:,} rows; the limit is {MAX_ROWS:,}. Split it.")
+
+
+def read_sheet(path: PathLike, known: Callable[[str], bool]) -> Sheet:
+    """Read a CSV or xlsx file. Its header is the early row in which ``known`` accepts most cells."""
+    rows = _rows(path, known)
+    _check_length(len(rows), path)
+    found, start = _header(rows, known)
+    if not rows or not any("".join(row).strip() for _, row in rows):
+        raise InputError(f"{path} is empty.")
+    if not found:
+        first = ", ".join(next(row for _, row in rows if "".join(row).strip()))
+        raise InputError(f"{path} has no header row with known columns; it starts {first[:200]!r}.")
+    headers = [cell.strip() for cell in rows[start][1]]
+    while not headers[-1]:
+        headers.pop()
+    width, body, lines = len(headers), [], []
+    for line, row in rows[start + 1 :]:
+        cells = [cell.strip() for cell in row]
+        if any(cells[width:]):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} cells under {width} headers. "
+                "Look for a stray separator, or decimal commas in a comma-separated file."
+            )
+        if any(cells) and cells[:width] != headers and not _is_comment(cells, width):
+            body.append(cells[:width] + [""] * (width - len(cells)))
+            lines.append(line)
+    if not body:
+        raise InputError(f"{path} has a header and no data rows.")
+    return Sheet(str(path), tuple(headers), np.array(body, dtype=object), np.array(lines))
+
+
+def _is_comment(cells: list[str], width: int) -> bool:
+    return cells[0].startswith("#") and sum(map(bool, cells)) < min(width, 3)
+
+
+def _parse(text: np.ndarray) -> np.ndarray:
+    def one(cell: str) -> float:
+        try:
+            return np.nan if "_" in cell else float(cell)
+        except ValueError:
+            return np.nan
+
+    return np.array([one(cell) for cell in text], dtype=float)
+
+
+def _uses_points(sheet: Sheet, columns: Sequence[int]) -> bool:
+    return any(_DECIMAL_POINT.fullmatch(cell) for cell in sheet.cells[:, columns].flat)
+
+
+def numbers(sheet: Sheet, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Read columns as numbers, with decimal points or commas but not both.
+
+    Returns the values, NaN where there is none, and a mask of the cells that hold something
+    other than a number, a blank or a code for "missing". Both have axes (row, column).
+    """
+    text = sheet.cells[:, list(columns)]
+    values = _parse(text.ravel()).reshape(text.shape)
+    unreadable = np.isinf(values)
+    commas_allowed = None
+    for row, column in zip(*np.nonzero(np.isnan(values)), strict=True):
+        cell = text[row, column].replace("\N{MINUS SIGN}", "-")
+        if cell.lower() in _BLANKS:
+            continue
+        if _DECIMAL_COMMA.fullmatch(cell):
+            commas_allowed = commas_allowed or not _uses_points(sheet, list(columns))
+            if not commas_allowed:
+                raise InputError(
+                    f"{sheet.path}, line {sheet.lines[row]}: {cell!r} has a comma, and other "
+                    "numbers have points. Use one decimal mark and no thousands separator."
+                )
+            cell = cell.replace(",", ".")
+        values[row, column] = _parse(np.array([cell], dtype=object))[0]
+        unreadable[row, column] = not np.isfinite(values[row, column])
+    values[unreadable | np.isin(values, _MISSING_CODES)] = np.nan
+    return values, unreadable
+
+
+def write_csv(path: PathLike, frame: pd.DataFrame) -> Path:
+    """Write a CSV file atomically. Text that a spreadsheet would run as a formula is quoted."""
+
+    def as_text(cell: object) -> object:
+        risky = isinstance(cell, str) and cell.startswith(_ESCAPED_FORMULA)
+        return f"'{cell}" if risky else cell
+
+    text = {name: frame[name].map(as_text) for name in frame if frame[name].dtype.kind not in "fiub"}
+    content = frame.assign(**text).to_csv(index=False, float_format="%.9g", lineterminator="\n")
+    return write_text(path, content)

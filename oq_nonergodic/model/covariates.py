@@ -1,0 +1,84 @@
+"""The covariates that terms multiply, as functions of quantities under the engine's names.
+
+A covariate that involves a distance names it after an ``@``: ``spreading@rjb``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+ONE = "one"
+#: Kotha et al. (2020): hinge magnitude, reference magnitude and reference distance in km.
+_HINGE, _KOTHA_MAGNITUDE, _KOTHA_DISTANCE = 5.7, 4.5, 30.0
+#: Landwehr et al. (2016) fix the near-source term at 6 km. The centring is ours: it keeps a
+#: varying slope from also acting as a varying constant.
+_SATURATION, _CENTRE_MAGNITUDE, _CENTRE_DISTANCE = 6.0, 5.0, 40.0
+
+
+def _spreading(distance: np.ndarray) -> np.ndarray:
+    return np.log(np.hypot(distance, _SATURATION) / _CENTRE_DISTANCE)
+
+
+def _kotha_radii(distance: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    pseudo_depth = np.select([depth <= 10, depth <= 20], [4.0, 8.0], 12.0)
+    return np.hypot(distance, pseudo_depth), np.hypot(_KOTHA_DISTANCE, pseudo_depth)
+
+
+def _kotha_spreading(distance: np.ndarray, depth: np.ndarray) -> np.ndarray:
+    return np.log(np.divide(*_kotha_radii(distance, depth)))
+
+
+@dataclass(frozen=True)
+class _Covariate:
+    needs: tuple[str, ...]
+    function: Callable[..., np.ndarray]
+
+
+_COVARIATES = {
+    "vs30_capped": _Covariate(("vs30",), lambda vs30: np.log(np.minimum(vs30, 1000) / 1000)),
+    "vs30": _Covariate(("vs30",), lambda vs30: np.log(vs30 / 500)),
+    "magnitude": _Covariate(("mag",), lambda mag: mag - _CENTRE_MAGNITUDE),
+    "magnitude_squared": _Covariate(("mag",), lambda mag: (mag - _CENTRE_MAGNITUDE) ** 2),
+    "reverse": _Covariate(("rake",), lambda rake: 1.0 * ((rake > 30) & (rake < 150))),
+    "normal": _Covariate(("rake",), lambda rake: 1.0 * ((rake > -150) & (rake < -30))),
+    "ray_length": _Covariate(("rrup",), lambda rrup: rrup / 100),
+    "distance": _Covariate(("@",), lambda distance: distance / 100),
+    "spreading": _Covariate(("@",), _spreading),
+    "spreading_by_magnitude": _Covariate(
+        ("@", "mag"), lambda distance, mag: _spreading(distance) * (mag - _CENTRE_MAGNITUDE)
+    ),
+    "below_hinge": _Covariate(("mag",), lambda mag: np.minimum(mag - _HINGE, 0)),
+    "below_hinge_squared": _Covariate(("mag",), lambda mag: np.minimum(mag - _HINGE, 0) ** 2),
+    "above_hinge": _Covariate(("mag",), lambda mag: np.maximum(mag - _HINGE, 0)),
+    "kotha_spreading": _Covariate(("@", "hypo_depth"), _kotha_spreading),
+    "kotha_spreading_by_magnitude": _Covariate(
+        ("@", "hypo_depth", "mag"),
+        lambda distance, depth, mag: _kotha_spreading(distance, depth) * (mag - _KOTHA_MAGNITUDE),
+    ),
+    "kotha_distance": _Covariate(
+        ("@", "hypo_depth"), lambda distance, depth: np.subtract(*_kotha_radii(distance, depth)) / 100
+    ),
+}
+
+
+def needs(covariate: str) -> tuple[str, ...]:
+    """Return the names of the quantities that a covariate reads."""
+    if covariate == ONE:
+        return ()
+    name, _, distance = covariate.partition("@")
+    return tuple(distance if item == "@" else item for item in _COVARIATES[name].needs)
+
+
+def evaluate(covariate: str, quantities: Any, size: int) -> np.ndarray:
+    """Evaluate a covariate on a data frame, a record array or a dictionary of ``size`` rows."""
+    if covariate == ONE:
+        return np.ones(size)
+    arguments = (np.asarray(quantities[name], dtype=float) for name in needs(covariate))
+    return np.broadcast_to(_COVARIATES[covariate.partition("@")[0]].function(*arguments), size)
+
+
+def is_path(covariate: str) -> bool:
+    """Tell whether a covariate involves a distance."""
+    return bool({"rrup", "rjb"} & set(needs(covariate)))

@@ -1,0 +1,173 @@
+"""The levels that terms are indexed by, and the design matrices of records on them.
+
+Records are a data frame with ``event_id``, ``event_lon``, ``event_lat``, ``station_id``,
+``station_lon``, ``station_lat``, and the covariates' quantities under the engine's names.
+A prediction is a design matrix too, on a network extended by the new events and stations.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from oq_nonergodic.geometry import cartesian, wrap
+from oq_nonergodic.model import covariates, rays
+from oq_nonergodic.model.terms import (
+    CELL,
+    CONSTANT,
+    EVENT,
+    SITE_REGION,
+    SOURCE_REGION,
+    STATION,
+    Block,
+    Structure,
+)
+
+#: A site is a recording station within this distance in km and this ln ratio of Vs30.
+STATION_DISTANCE, STATION_VS30 = 0.1, 0.1
+OWNER = {SOURCE_REGION: EVENT, SITE_REGION: STATION}
+_PLACE_COLUMNS = ["lon", "lat", "size", "records"]
+#: What the ``size`` of a place is.
+_SIZE = {EVENT: "mag", STATION: "vs30"}
+
+
+@dataclass(frozen=True)
+class Network:
+    """The levels of every index. Extending a network keeps the old levels where they were.
+
+    ``places`` holds a frame for events and one for stations, indexed by identifier: the mean
+    ``lon``, ``lat`` and ``size`` (magnitude or Vs30) over their ``records``. ``labels`` holds
+    the keys of the cells and the names of the regions.
+    """
+
+    places: dict[str, pd.DataFrame]
+    labels: dict[str, pd.Index]
+
+    @classmethod
+    def empty(cls) -> "Network":
+        frame = pd.DataFrame(np.empty((0, 4)), pd.Index([], dtype=object), _PLACE_COLUMNS)
+        labels = {index: pd.Index([], dtype=object) for index in OWNER}
+        return cls({EVENT: frame, STATION: frame}, {**labels, CELL: pd.Index([], dtype=np.int64)})
+
+    def levels(self, index: str) -> pd.Index:
+        if index == CONSTANT:
+            return pd.Index([0])
+        return self.places[index].index if index in self.places else self.labels[index]
+
+    def size(self, index: str) -> int:
+        return len(self.levels(index))
+
+    def with_labels(self, index: str, labels: np.ndarray) -> "Network":
+        """Append those cells or regions that are new."""
+        old = self.labels[index]
+        new = pd.Index(pd.unique(labels), dtype=old.dtype).difference(old)
+        return Network(self.places, {**self.labels, index: pd.Index([*old, *new], dtype=old.dtype)})
+
+    def stations_at(self, lon: np.ndarray, lat: np.ndarray, vs30: np.ndarray) -> np.ndarray:
+        """Return the station that each site coincides with, or -1. The most recorded wins."""
+        stations, found = self.places[STATION], np.full(len(lon), -1)
+        if len(stations):
+            tree = cKDTree(cartesian(stations["lon"], stations["lat"]))
+            velocity, records = stations["size"].to_numpy(), stations["records"].to_numpy()
+            for site, near in enumerate(tree.query_ball_point(cartesian(lon, lat), STATION_DISTANCE)):
+                alike = [i for i in near if abs(np.log(velocity[i] / vs30[site])) <= STATION_VS30]
+                found[site] = max(sorted(alike), key=lambda i: records[i], default=-1)
+        return found
+
+
+def _merged(old: pd.DataFrame, records: pd.DataFrame, index: str, move: bool) -> pd.DataFrame:
+    """Add records to the running means, so that the order of the records does not matter."""
+    identifiers = records[f"{index}_id"].to_numpy(dtype=object)
+    columns = [f"{index}_lon", f"{index}_lat", _SIZE[index]]
+    new = pd.DataFrame(records[columns].to_numpy(float), identifiers, _PLACE_COLUMNS[:3])
+    new = new.assign(records=1.0)
+    if not move:
+        new = new[~new.index.isin(old.index)]
+    level, names = pd.factorize(np.concatenate([old.index.to_numpy(), new.index.to_numpy()]))
+    values = np.vstack([old.to_numpy(), new.to_numpy()])
+    origin = values[np.unique(level, return_index=True)[1], :3]
+    offsets = values[:, :3] - origin[level]
+    offsets[:, 0] = wrap(offsets[:, 0])
+    count = np.bincount(level, values[:, 3])
+    means = [np.bincount(level, column * values[:, 3]) / count for column in offsets.T]
+    table = np.column_stack([origin + np.column_stack(means), count])
+    return pd.DataFrame(table, pd.Index(names, dtype=object), _PLACE_COLUMNS)
+
+
+def region_labels(structure: Structure, index: str, records: pd.DataFrame) -> np.ndarray:
+    """Name each record's region. An event or station outside them all is a region of its own."""
+    owner, regions = OWNER[index], structure.regions[index]
+    points = records[f"{owner}_lon"].to_numpy() + 1j * records[f"{owner}_lat"].to_numpy()
+    points, inverse = np.unique(points, return_inverse=True)
+    found = regions.locate(points.real, points.imag)[inverse]
+    outside = "outside: " + records[f"{owner}_id"].to_numpy(dtype=object)
+    return np.where(found >= 0, np.array(regions.names, dtype=object)[found], outside)
+
+
+def _entries(
+    structure: Structure, index: str, records: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the row, the level's label and the weight of each entry of an index's matrix."""
+    if index == CELL:
+        event, station = (
+            (records[f"{end}_lon"].to_numpy(), records[f"{end}_lat"].to_numpy())
+            for end in (EVENT, STATION)
+        )
+        return rays.trace(event, station, records["rrup"].to_numpy(), structure.cell_size)
+    if index == CONSTANT:
+        labels = np.zeros(len(records), dtype=int)
+    elif index in OWNER:
+        labels = region_labels(structure, index, records)
+    else:
+        labels = records[f"{index}_id"].to_numpy(dtype=object)
+    return np.arange(len(records)), labels, np.ones(len(records))
+
+
+def with_places(network: Network, records: pd.DataFrame, move: bool = False) -> Network:
+    """Append new events and stations. With ``move``, the records also refine known positions."""
+    places = {index: _merged(old, records, index, move) for index, old in network.places.items()}
+    return Network(places, network.labels)
+
+
+def incidence(
+    structure: Structure, network: Network, records: pd.DataFrame, move: bool = False
+) -> tuple[Network, dict[str, sparse.csr_array]]:
+    """Extend a network by records, and return each index's matrix with axes (record, level).
+
+    The entries are ones, or for cells the lengths in km.
+    """
+    network = with_places(network, records, move)
+    matrices = {}
+    for index in dict.fromkeys(term.index for term in structure.terms):
+        row, labels, weight = _entries(structure, index, records)
+        if index in network.labels:
+            network = network.with_labels(index, labels)
+        column = network.levels(index).get_indexer(labels)
+        shape = len(records), network.size(index)
+        matrices[index] = sparse.csr_array((weight, (row, column)), shape=shape)
+    return network, matrices
+
+
+def design(
+    structure: Structure, network: Network, records: pd.DataFrame, move: bool = False
+) -> tuple[Network, dict[Block, sparse.csr_array]]:
+    """Like `incidence`, but by block, with each row multiplied by the block's covariate."""
+    network, matrices = incidence(structure, network, records, move)
+    return network, {
+        (index, name): scale_rows(matrices[index], covariates.evaluate(name, records, len(records)))
+        for index, name in structure.blocks
+    }
+
+
+def scale_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
+    """Multiply each row of a sparse matrix by a factor."""
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def offsets(structure: Structure, network: Network) -> dict[Block, slice]:
+    """Return each block's columns in the whole design matrix."""
+    ends = np.cumsum([0] + [network.size(index) for index, _ in structure.blocks])
+    return {block: slice(ends[i], ends[i + 1]) for i, block in enumerate(structure.blocks)}

@@ -1,0 +1,58 @@
+"""Sufficient statistics: all that the inference needs from the records."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from oq_nonergodic.model.network import Network, offsets
+from oq_nonergodic.model.terms import Structure
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """With Z the design matrix and y the residuals: Z'Z, Z'y, y'y and the number of records.
+
+    ``events`` lists the levels of the events that were counted.
+    """
+
+    gram: sparse.csr_array
+    moment: np.ndarray
+    squares: float
+    count: int
+    events: np.ndarray
+
+    @classmethod
+    def of(cls, design: sparse.csr_array, residuals: np.ndarray, events: np.ndarray) -> "Statistics":
+        """Summarize the records whose residual is not NaN."""
+        rows = np.flatnonzero(~np.isnan(residuals))
+        used, values = design[rows], residuals[rows]
+        gram = sparse.csr_array(used.T @ used)
+        return cls(gram, used.T @ values, float(values @ values), len(rows), np.unique(events[rows]))
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(
+            self.gram + other.gram,
+            self.moment + other.moment,
+            self.squares + other.squares,
+            self.count + other.count,
+            np.union1d(self.events, other.events),
+        )
+
+    def minus(self, effects: np.ndarray) -> "Statistics":
+        """Return the statistics of y - Z effects."""
+        explained = self.gram @ effects
+        squares = self.squares + float(effects @ (explained - 2 * self.moment))
+        return replace(self, moment=self.moment - explained, squares=squares)
+
+    def moved(self, structure: Structure, old: Network, new: Network) -> "Statistics":
+        """Return the same statistics on an extended network."""
+        before, after = offsets(structure, old), offsets(structure, new)
+        column = np.concatenate(
+            [after[block].start + np.arange(part.stop - part.start) for block, part in before.items()]
+        )
+        size = max(part.stop for part in after.values())
+        entries, moment = self.gram.tocoo(), np.zeros(size)
+        moment[column] = self.moment
+        where = column[entries.row], column[entries.col]
+        return replace(self, gram=sparse.csr_array((entries.data, where), (size, size)), moment=moment)
