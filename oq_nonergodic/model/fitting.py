@@ -104,16 +104,18 @@ def _fit_one(
     return Fit(found, data, first_step, method.cell_limits.get(imt))
 
 
-def fit_model(method: Method, records: pd.DataFrame, residuals: pd.DataFrame) -> Model:
+def fit_model(
+    method: Method, records: pd.DataFrame, residuals: pd.DataFrame, quiet: bool = False
+) -> Model:
     """Fit every column of ``residuals``, which are ln residuals by IMT with NaN for missing."""
     network, statistics = summarize(method.structure, Network.empty(), records, residuals)
     start, fits = starting_values(method.structure), {}
     for imt in sorted(statistics, key=imts.frequency):
         began = time.perf_counter()
         fits[imt] = _fit_one(method, network, imt, statistics[imt], start)
-        if not fits[imt].estimate.unconstrained or len(fits) > 1:
-            start = fits[imt].values  # the next frequency's are close
-        log.info(
+        start = fits[imt].values  # the next frequency's are close
+        log.log(
+            logging.DEBUG if quiet else logging.INFO,
             "[%d/%d] %s: %d records, tau %.3f, phi %.3f (%.1f s)",
             *(len(fits), len(statistics), imt, statistics[imt].count),
             *(fits[imt].tau, fits[imt].phi, time.perf_counter() - began),

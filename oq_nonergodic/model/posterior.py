@@ -76,7 +76,8 @@ class Posterior:
     def condition(
         self, prior: Mapping[Term, np.ndarray], network: Network
     ) -> dict[Term, np.ndarray]:
-        """Turn joint prior draws, with axes (level, realization), into joint posterior draws.
+        """Turn joint prior draws, with axes (level, realization), into joint posterior draws
+        of the repeatable terms.
 
         The unknowns' whitened prior draw is reused as the posterior's noise. So a field keeps
         its prior draw wherever the data say nothing, and draws that were correlated across
@@ -89,7 +90,7 @@ class Posterior:
         noise = self.root.apply(unknowns, inverse=True)
         change = self.whitened_mean[:, None] + triangular(self.factor, noise, True, True) - noise
         weights = self.root.apply(change, transpose=True, inverse=True)
-        return {term: draw + self.spread(term, network, weights) for term, draw in prior.items()}
+        return {t: prior[t] + self.spread(t, network, weights) for t in prior if t.repeatable}
 
     def variance_reduction(
         self, designs: Mapping[Term, sparse.csr_array], network: Network

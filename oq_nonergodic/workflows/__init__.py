@@ -1,0 +1,1 @@
+"""One function for each command: files in, files out. The package exports them all."""

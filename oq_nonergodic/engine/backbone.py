@@ -1,0 +1,151 @@
+"""Any engine GSIM as a backbone: made from its text, and evaluated on plain records."""
+
+import tempfile
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic import imts
+from oq_nonergodic.engine.startup import load_engine
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import read_bytes
+
+_FILE_ARGUMENTS = ("_file", "_table")
+_CHUNK = 20_000
+
+
+def _parsed(text: str) -> tuple[str, dict[str, Any]]:
+    """Return a GSIM's name and arguments. On a command line, ``\\n`` may stand for a new line."""
+    text = text.strip().replace("\\n", "\n")
+    if not text.startswith("["):
+        return text, {}
+    try:
+        ((name, arguments),) = tomllib.loads(text).items()
+    except ValueError as error:
+        raise InputError(
+            f"Cannot read the backbone {text!r} ({error}). Write a name, or [Name] followed by "
+            "one 'argument = value' per line, as in a logic tree."
+        ) from None
+    return name, arguments
+
+
+def name_of(text: str) -> str:
+    """Return a backbone's class name."""
+    return _parsed(text)[0]
+
+
+def _with_paths(arguments: dict[str, Any], rename: Any) -> dict[str, Any]:
+    def changed(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return _with_paths(value, rename)
+        return rename(value) if key.endswith(_FILE_ARGUMENTS) else value
+
+    return {key: changed(key, value) for key, value in arguments.items()}
+
+
+def _text(name: str, arguments: dict[str, Any]) -> str:
+    import toml
+
+    return toml.dumps({name: arguments}).strip() if arguments else name
+
+
+def embed(text: str) -> tuple[str, dict[str, bytes]]:
+    """Return a backbone's text with its files under plain names, and those files' contents."""
+    files: dict[str, bytes] = {}
+
+    def keep(path: str) -> str:
+        name = f"backbone_{len(files)}{Path(path).suffix}"
+        files[name] = read_bytes(path)
+        return name
+
+    name, arguments = _parsed(text)
+    return _text(name, _with_paths(arguments, keep)), files
+
+
+def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
+    """Return the engine GSIM for a text. ``files`` holds the contents of the files it names."""
+    load_engine()
+    from openquake.hazardlib import valid
+    from openquake.hazardlib.gsim.base import registry
+
+    if files is None:
+        text, files = embed(text)
+    name, arguments = _parsed(text)
+    if name not in registry or name == "NonErgodicGMPE":
+        raise InputError(
+            f"The engine has no ergodic GSIM {name!r}. Give one with --backbone; "
+            "`oq info gsims` lists them."
+        )
+    with tempfile.TemporaryDirectory() as folder:
+
+        def unpack(file_name: str) -> str:
+            path = Path(folder, Path(file_name).name)
+            path.write_bytes(files[file_name])
+            return str(path)
+
+        try:
+            gsim = registry[name](**_with_paths(arguments, unpack)) if arguments else valid.gsim(name)
+        except Exception as error:  # a GSIM may raise anything at wrong arguments
+            raise InputError(f"The backbone {name} refuses its arguments: {error!r}.") from None
+    if hasattr(gsim, "weights") and type(gsim).__name__ == "AvgPoeGMPE":
+        raise InputError("AvgPoeGMPE has no median to adjust. Make one table for each of its GSIMs.")
+    return gsim
+
+
+def requirements(gsim: Any) -> set[str]:
+    """Return the names of all the quantities that a GSIM reads."""
+    return {*gsim.REQUIRES_DISTANCES, *gsim.REQUIRES_RUPTURE_PARAMETERS, *gsim.REQUIRES_SITES_PARAMETERS}
+
+
+def check_imts(gsim: Any, names: Sequence[str]) -> None:
+    """Refuse IMTs of a kind that a GSIM does not predict, which the engine lets through."""
+    kinds = {kind.__name__ for kind in gsim.DEFINED_FOR_INTENSITY_MEASURE_TYPES or ()}
+    for imt in names:
+        if kinds and imts.family(imt) not in kinds:
+            raise InputError(
+                f"The backbone {type(gsim).__name__} predicts {', '.join(sorted(kinds))}, not {imt}. "
+                "Give one that does with --backbone."
+            )
+
+
+def ln_medians(gsim: Any, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Return a GSIM's ln medians, with axes (IMT, record)."""
+    from openquake.hazardlib.contexts import simple_cmaker
+    from openquake.hazardlib.imt import from_string
+
+    check_imts(gsim, names)
+    magnitudes = np.round(records["mag"].to_numpy(), 3)
+    mags = [f"{value:.2f}" for value in np.unique(magnitudes)]
+    context = simple_cmaker([gsim], ["PGA"], mags=mags).new_ctx(len(records))
+    for name in {*requirements(gsim), "rrup"}:
+        context[name] = records[name].to_numpy()
+    wanted, result = [from_string(imt) for imt in names], np.empty((len(names), len(records)))
+    for same in pd.Series(magnitudes).groupby(magnitudes).indices.values():  # as the engine calls
+        for rows in np.split(same, range(_CHUNK, len(same), _CHUNK)):
+            out = np.zeros((4, len(names), len(rows)))
+            try:
+                gsim.compute(context[rows], wanted, *out)
+            except KeyError as error:
+                raise InputError(
+                    f"The backbone {type(gsim).__name__} has no coefficients for {error}. "
+                    "Leave that IMT out with --imt."
+                ) from None
+            result[:, rows] = out[0]
+    return result
+
+
+def scenarios(gsim: Any, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> pd.DataFrame:
+    """Return records of a vertical strike-slip rupture, with typical values for all else."""
+    ztor = np.minimum(np.clip(10 - 4 * (mag - 5), 0, 10), rrup)
+    rjb = np.sqrt(rrup**2 - ztor**2)
+    # Chiou and Youngs (2014), eq. 1, and Campbell and Bozorgnia (2014), eq. 33
+    z1pt0 = np.exp(-7.15 / 4 * np.log((vs30**4 + 571.0**4) / (1360.0**4 + 571.0**4)))
+    z2pt5 = np.exp(7.089 - 1.144 * np.log(vs30))
+    known = {"mag": mag, "rrup": rrup, "vs30": vs30, "ztor": ztor, "z1pt0": z1pt0, "z2pt5": z2pt5}
+    known |= {"rjb": rjb, "repi": rjb, "rx": -rjb, "rhypo": np.hypot(rjb, 10)}
+    typical = {"hypo_depth": 10.0, "dip": 90.0, "width": 10.0, "zbot": 15.0}
+    return pd.DataFrame(dict.fromkeys(requirements(gsim), 0.0) | typical | known)

@@ -1,0 +1,118 @@
+"""What a user should know about a fit or an update."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from oq_nonergodic.errors import listing
+from oq_nonergodic.model import covariates
+from oq_nonergodic.model.borrowing import families
+from oq_nonergodic.model.model import Model
+from oq_nonergodic.model.moments import Moments, Predictor
+from oq_nonergodic.model.network import Network, incidence
+from oq_nonergodic.model.system import Layout
+from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, Term
+
+#: A correction outside the data's magnitudes is worth a warning from this size, in ln units.
+_NOTABLE = 0.1
+_HAZARD_MAGNITUDES = np.arange(4.5, 8.01, 0.5)
+
+
+def _level_moments(
+    model: Model, imt: str, network: Network, levels: dict[Term, np.ndarray]
+) -> dict[Term, Moments]:
+    """Return the moments of each term at some of its own levels."""
+    family, found = next(families(model, [imt])), {}
+    for term, chosen in levels.items():
+        each = sparse.csr_array(sparse.identity(network.size(term.index), format="csr"))[chosen]
+        found[term] = Predictor(model, family, network, {term: each}).at(imt)
+    return found
+
+
+def coefficients(model: Model, imt: str) -> dict[Term, tuple[float, float]]:
+    """Return the posterior mean and sd of the terms that are constants."""
+    levels = {term: np.zeros(1, int) for term in model.structure.terms if term.index == CONSTANT}
+    found = _level_moments(model, imt, model.network, levels)
+    return {t: (float(m.total_mean[0]), float(m.total_variance[0] ** 0.5)) for t, m in found.items()}
+
+
+def extrapolation_warnings(model: Model) -> list[str]:
+    """Say where corrections to the magnitude scaling move predictions that no data support."""
+    terms = [t for t in model.structure.terms if "mag" in covariates.needs(t.covariate)]
+    messages = []
+    for imt, fit in model.fits.items():
+        if not (terms and fit.data):
+            continue
+        seen = model.network.places[EVENT]["size"].to_numpy()[fit.data.events]
+        outside = _HAZARD_MAGNITUDES[np.abs(_HAZARD_MAGNITUDES - np.clip(_HAZARD_MAGNITUDES, seen.min(), seen.max())) > 0.1]
+        mag, distance = (axis.ravel() for axis in np.meshgrid(outside, [10.0, 30.0, 100.0]))
+        at = {"mag": mag, "rrup": distance, "rjb": distance, "hypo_depth": 10, "vs30": 500, "rake": 0}
+        shift = np.zeros(len(mag))
+        for term, (mean, _) in coefficients(model, imt).items():
+            shift += mean * covariates.evaluate(term.covariate, at, len(mag))
+        if len(mag) and np.abs(shift).max() > _NOTABLE:
+            worst = np.abs(shift).argmax()
+            messages.append(
+                f"{imt}: the fixed corrections move the median by {shift[worst]:+.2f} ln at "
+                f"M {mag[worst]:g} and {distance[worst]:g} km, outside the data's magnitudes "
+                f"({seen.min():.1f} to {seen.max():.1f}). Hold them with --hold "
+                f"{' '.join(term.name for term in terms)} to keep the backbone's scaling."
+            )
+    return messages
+
+
+def warnings(model: Model) -> list[str]:
+    """Say where the search did not converge, and what the data do not constrain."""
+    messages, weak = [], {}
+    for imt, fit in model.fits.items():
+        if not fit.estimate.converged:
+            messages.append(
+                f"{imt}: the search for the hyperparameters did not converge. Leave weak terms "
+                "out with --without, or hold them with --hyperparameters."
+            )
+        if fit.data:
+            seen = Layout.of(model.structure, model.network, model.structure.terms, fit.data).terms
+            unseen = [term.name for term in model.structure.terms if term not in seen]
+            for name in (*fit.estimate.unconstrained, *unseen):
+                weak.setdefault(name, []).append(imt)
+    for name, where in weak.items():
+        messages.append(f"The data do not constrain {name} at {listing(where, 4)}: it rests on its prior.")
+    return messages + extrapolation_warnings(model)
+
+
+def changes(old: Model, new: Model, records: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Compare two models at the levels that some records touch.
+
+    For each IMT and term: the number of ``levels``, the ``rms_shift`` and ``largest_shift`` of
+    the mean and ``where`` it is, and the mean sd before and after. Cells are per 100 km.
+    """
+    network, matrices = incidence(new.structure, new.network, records)
+    touched = {term: np.unique(matrices[term.index].indices) for term in new.structure.repeatable}
+    moved = {
+        imt: replace(fit, data=fit.data and fit.data.moved(old.structure, old.network, new.network))
+        for imt, fit in old.fits.items()
+    }
+    rows, earlier = [], replace(old, network=new.network, fits=moved)
+    for imt in names:
+        before, after = (_level_moments(model, imt, network, touched) for model in (earlier, new))
+        for term, levels in touched.items():
+            unit = 100.0 if term.index == CELL else 1.0
+            shift = unit * (after[term].total_mean - before[term].total_mean)
+            worst = np.abs(shift).argmax()
+            named = term.index not in (CELL, CONSTANT)
+            rows.append(
+                {
+                    "imt": imt,
+                    "term": term.name,
+                    "levels": len(levels),
+                    "rms_shift": np.sqrt(np.mean(shift**2)),
+                    "largest_shift": shift[worst],
+                    "where": network.levels(term.index)[levels[worst]] if named else "",
+                    "sd_before": unit * np.sqrt(before[term].total_variance).mean(),
+                    "sd_after": unit * np.sqrt(after[term].total_variance).mean(),
+                }
+            )
+    return pd.DataFrame(rows)

@@ -1,0 +1,78 @@
+"""The published French model of Sung and Abrahamson (2020): its ergodic median and its prior."""
+
+import csv
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.resources import GSIM_TABLES
+
+BACKBONE = "SungAbrahamson2020"
+#: The authors call the model provisional below this frequency, in Hz.
+PROVISIONAL_BELOW = 1.0
+#: The transition to surface-wave spreading: its distance in km, and the far slope.
+_TRANSITION, _FAR_SLOPE = 50.0, -0.5
+_ROUNDING = 1e-6
+
+
+@cache
+def published(name: str = "sung_abrahamson_2020") -> dict[float, dict[str, float]]:
+    """Return one of the coefficient tables, by frequency in Hz."""
+    with (GSIM_TABLES / f"{name}.csv").open(newline="") as stream:
+        rows = [{key: float(value) for key, value in row.items()} for row in csv.DictReader(stream)]
+    return {row.pop("frequency"): row for row in rows}
+
+
+def neighbours(frequency: float) -> list[tuple[float, dict[str, float]]]:
+    """Return the weights, linear in ln frequency, and coefficients of the nearest table rows."""
+    table = published()
+    nodes = np.array(list(table))
+    if not nodes[0] - _ROUNDING <= frequency <= nodes[-1] + _ROUNDING:
+        raise InputError(
+            f"{BACKBONE} covers {nodes[0]:g} to {nodes[-1]:g} Hz, not {frequency:g} Hz. "
+            "Remove that frequency."
+        )
+    position = float(np.interp(np.log(frequency), np.log(nodes), np.arange(len(nodes))))
+    weights = 1 - np.abs(np.arange(len(nodes)) - round(position, 9))
+    return [(weights[i], table[nodes[i]]) for i in np.flatnonzero(weights > 0)]
+
+
+def _magnitude_term(c: dict[str, float], mag: np.ndarray) -> np.ndarray:
+    return c["c1"] + c["c2"] * (mag - 6) + c["c3"] * np.logaddexp(0, c["cn"] * (c["cm"] - mag))
+
+
+def _path_term(c: dict[str, float], mag: np.ndarray, rrup: np.ndarray) -> np.ndarray:
+    saturation = c["c5"] * np.cosh(c["c6"] * np.maximum(mag - c["chm"], 0))
+    far = (_FAR_SLOPE - c["c4"]) * np.log(np.hypot(rrup, _TRANSITION))
+    return c["c4"] * np.log(rrup + saturation) + far + c["c7"] * rrup
+
+
+def _site_term(c: dict[str, float], vs30: np.ndarray) -> np.ndarray:
+    return c["c8"] * np.log(np.minimum(vs30, 1000) / 1000)
+
+
+def _depth_term(c: dict[str, float], ztor: np.ndarray) -> np.ndarray:
+    return c["c9"] * np.minimum(ztor, 20)
+
+
+def ln_median(
+    frequency: float, mag: ArrayLike, rrup: ArrayLike, vs30: ArrayLike, ztor: ArrayLike
+) -> np.ndarray:
+    """Return ln EAS in g s (eq. 3), from moment magnitude, km, m/s and km.
+
+    Between tabulated frequencies the predictions are interpolated, not the coefficients.
+    """
+    mag, rrup, vs30, ztor = (np.asarray(value, dtype=float) for value in (mag, rrup, vs30, ztor))
+    terms = [
+        weight
+        * (_magnitude_term(c, mag) + _path_term(c, mag, rrup) + _site_term(c, vs30) + _depth_term(c, ztor))
+        for weight, c in neighbours(frequency)
+    ]
+    return np.sum(terms, axis=0)
+
+
+def coefficient(frequency: float, name: str) -> float:
+    """Return ``sigma``, ``tau`` or ``c7``, linear in ln frequency between the table's rows."""
+    return float(sum(weight * row[name] for weight, row in neighbours(frequency)))

@@ -1,0 +1,120 @@
+"""Exact posterior means and covariances of the terms' contributions to rows of a design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr
+
+from oq_nonergodic.model import borrowing, kernels
+from oq_nonergodic.model.borrowing import Family
+from oq_nonergodic.model.model import Model
+from oq_nonergodic.model.network import Network
+from oq_nonergodic.model.terms import CELL, Hyperparameters, Term
+
+_ROWS = 5000
+
+
+def cut_normal(
+    mean: np.ndarray, variance: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean and variance of min(X, limit) for a normal X, and P(X < limit)."""
+    sd = np.sqrt(variance)
+    gap = (limit - mean) / sd
+    below, density = ndtr(gap), np.exp(-(gap**2) / 2) / np.sqrt(2 * np.pi)
+    first = gap * (1 - below) - density
+    second = below - gap * density + gap**2 * (1 - below)
+    return mean + sd * first, variance * (second - first**2), below
+
+
+@dataclass(frozen=True)
+class Moments:
+    """``mean`` has axes (term, row) and ``covariance`` (term, term, row)."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def total_mean(self) -> np.ndarray:
+        return self.mean.sum(axis=0)
+
+    @property
+    def total_variance(self) -> np.ndarray:
+        return np.maximum(self.covariance.sum(axis=(0, 1)), 0)
+
+
+class Predictor:
+    """The moments of one design, for each IMT of a family.
+
+    ``designs`` holds, for the terms wanted, matrices with axes (row, level) on ``network``.
+    """
+
+    def __init__(
+        self, model: Model, family: Family, network: Network, designs: Mapping[Term, sparse.csr_array]
+    ) -> None:
+        self.model, self.family, self.network, self.designs = model, family, network, designs
+        self.cells = next((term for term in designs if term.index == CELL), None)
+        self.donor = self._donor_moments(designs)
+        if self.cells:
+            crossed = np.unique(designs[self.cells].indices)
+            self.lengths = designs[self.cells][:, crossed]
+            each = sparse.csr_array(sparse.identity(network.size(CELL), format="csr"))[crossed]
+            self.donor_cells = self._donor_moments({self.cells: each})
+
+    def _prior_variance(
+        self, term: Term, design: sparse.csr_array, values: Hyperparameters
+    ) -> np.ndarray:
+        """Return each row's variance under a prior of unit sd."""
+        counts = np.diff(design.indptr)
+        if not term.spatial or counts.max() <= 1:
+            return design.power(2) @ np.ones(design.shape[1])
+        points = kernels.coordinates(self.network, term.index, self.model.structure.metric)
+        variance = np.empty(len(counts))
+        for row, (start, stop) in enumerate(zip(design.indptr, design.indptr[1:], strict=False)):
+            levels, weights = design.indices[start:stop], design.data[start:stop]
+            matrix = kernels.correlation(points, levels, levels, values[term.length])
+            variance[row] = weights @ matrix @ weights
+        return variance
+
+    def _donor_moments(self, designs: Mapping[Term, sparse.csr_array]) -> Moments:
+        terms, rows = list(designs), next(iter(designs.values())).shape[0]
+        mean, covariance = np.zeros((len(terms), rows)), np.zeros((len(terms), len(terms), rows))
+        holders = self.family.posteriors
+        for posterior in {id(step): step for step in holders.values()}.values():
+            held = [i for i, term in enumerate(terms) if holders[term] is posterior]
+            for i in held:
+                term, values = terms[i], posterior.values
+                mean[i] = designs[term] @ posterior.mean(term, self.network)
+                unit = self._prior_variance(term, designs[term], values)
+                covariance[i, i] = values[term.sd] ** 2 * unit
+            for start in range(0, rows if held else 0, _ROWS):
+                chunk = {terms[i]: designs[terms[i]][start : start + _ROWS] for i in held}
+                where = np.ix_(held, held, np.arange(start, min(start + _ROWS, rows)))
+                covariance[where] -= posterior.variance_reduction(chunk, self.network)
+        return Moments(mean, covariance)
+
+    def at(self, imt: str) -> Moments:
+        """Return the moments at one member of the family."""
+        fit, donor = self.model.fits[imt], self.family.donor
+        factors, sds = np.array([borrowing.shares(self.model, t, imt, donor) for t in self.designs]).T
+        covariance = self.donor.covariance * np.outer(factors, factors)[..., None]
+        for i, (term, design) in enumerate(self.designs.items()):
+            if sds[i]:
+                covariance[i, i] += sds[i] ** 2 * self._prior_variance(term, design, fit.values)
+        moments = Moments(self.donor.mean * factors[:, None], covariance)
+        if self.cells is None or fit.cell_limit is None:
+            return moments
+        position = list(self.designs).index(self.cells)
+        return self._cut_cells(moments, position, factors[position], sds[position], fit.cell_limit)
+
+    def _cut_cells(self, moments: Moments, i: int, factor: float, sd: float, limit: float) -> Moments:
+        """Cut the cells at their limit: exactly for each cell, and to first order between them."""
+        variance = factor**2 * self.donor_cells.total_variance + sd**2
+        cut_mean, cut_variance, below = cut_normal(factor * self.donor_cells.mean[0], variance, limit)
+        slope, mean, covariance = below.mean(), moments.mean.copy(), moments.covariance.copy()
+        mean[i] = self.lengths @ cut_mean
+        covariance[i] *= slope
+        covariance[:, i] *= slope
+        covariance[i, i] += self.lengths.power(2) @ (cut_variance - slope**2 * variance)
+        return replace(moments, mean=mean, covariance=covariance)

@@ -1,0 +1,63 @@
+"""Rebuilding the models that ship in gsim_tables, from the public residuals."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import PathLike, check_output
+from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.model import correlation, french, presets
+from oq_nonergodic.model.estimation import Estimate
+from oq_nonergodic.model.fitting import update_model
+from oq_nonergodic.model.flatfile import FlatfileReader, Reading
+from oq_nonergodic.model.model import Fit, Model
+from oq_nonergodic.model.network import Network
+from oq_nonergodic.model.storage import write_model
+from oq_nonergodic.workflows.fitting import fit
+from oq_nonergodic.workflows.recordings import describe_input
+
+#: The report gives no prior for its intercept C0. This one reproduces its site terms.
+_INTERCEPT_SD = 0.1
+_CREDITS = {
+    "france": "Residuals: Sung, Abrahamson and co-authors (KarenCHSung/FR-Non-ergodic-model, "
+    "f134b48), from the RESIF data set of Traversa et al. (2020). Hyperparameters: Sung and "
+    "Abrahamson, report SIGMA2-2020-D5-059.",
+    "california": "Residuals: Campbell, Kuehn and Bozorgnia (nikuehn/Correlaton_EAS_NGAW2, "
+    "903bb30), from PEER NGA-West2. Coordinates: USGS gmprocess, Bodenmann et al. (2023) and Kuehn.",
+}
+
+
+def _france(flatfile: PathLike) -> Model:
+    fits = {
+        f"EAS({frequency:g})": Fit(
+            Estimate(values | {"intercept_sd": _INTERCEPT_SD if frequency == 5 else 0.0}, {}),
+            cell_limit=-french.coefficient(frequency, "c7"),
+        )
+        for frequency, values in french.published("sung_abrahamson_2020_nonergodic").items()
+    }
+    structure = presets.structure("sung", without=["anelastic"], metric="degrees")
+    reading = Reading({"residual_EAS(5)": "Total_residual"}, repeats="keep")  # as the authors did
+    data = FlatfileReader(flatfile, reading).read()
+    sources = {"flatfiles": [describe_input(flatfile, records=len(data.records))]}
+    prior = Model(structure, Network.empty(), french.BACKBONE, fits, provenance=sources)
+    return update_model(prior, data.records, data.values)
+
+
+def _california(flatfile: PathLike) -> Model:
+    return fit(flatfile, "CampbellBozorgniaEAS", reading=Reading(residuals=True, periods="EAS"))
+
+
+def rebuild(name: str, flatfile: PathLike, output: PathLike) -> Model:
+    """Rebuild "france" or "california". California's correlations are written beside it."""
+    if name not in _CREDITS:
+        raise InputError(f"No model {name!r} ships with the package. Choose france or california.")
+    check_output(output, [flatfile])
+    model = (_france if name == "france" else _california)(flatfile)
+    model = replace(model, provenance=model.provenance | {"credit": _CREDITS[name]})
+    write_model(model, output)
+    if model.correlation:
+        rows = pd.DataFrame(model.correlation, index=correlation.PARAMETERS).T.rename_axis("term")
+        write_csv(Path(output).with_name(correlation.CALIFORNIA.name), rows.reset_index())
+    return model
