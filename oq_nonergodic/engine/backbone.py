@@ -138,9 +138,14 @@ def ln_medians(gsim: Any, records: pd.DataFrame, names: Sequence[str]) -> np.nda
     return result
 
 
+def typical_ztor(mag: np.ndarray, rrup: np.ndarray) -> np.ndarray:
+    """Return a depth to the top of rupture in km: 10 up to M 5, and the surface from M 7.5."""
+    return np.minimum(np.clip(10 - 4 * (mag - 5), 0, 10), rrup)
+
+
 def scenarios(gsim: Any, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> pd.DataFrame:
     """Return records of a vertical strike-slip rupture, with typical values for all else."""
-    ztor = np.minimum(np.clip(10 - 4 * (mag - 5), 0, 10), rrup)
+    ztor = typical_ztor(mag, rrup)
     rjb = np.sqrt(rrup**2 - ztor**2)
     # Chiou and Youngs (2014), eq. 1, and Campbell and Bozorgnia (2014), eq. 33
     z1pt0 = np.exp(-7.15 / 4 * np.log((vs30**4 + 571.0**4) / (1360.0**4 + 571.0**4)))

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from oq_nonergodic.errors import listing
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.borrowing import families
 from oq_nonergodic.model.model import Model
-from oq_nonergodic.model.moments import Moments, Predictor
+from oq_nonergodic.model.moments import Moments, level_moments
 from oq_nonergodic.model.network import Network, incidence
 from oq_nonergodic.model.system import Layout
 from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, Term
@@ -24,12 +23,7 @@ _HAZARD_MAGNITUDES = np.arange(4.5, 8.01, 0.5)
 def _level_moments(
     model: Model, imt: str, network: Network, levels: dict[Term, np.ndarray]
 ) -> dict[Term, Moments]:
-    """Return the moments of each term at some of its own levels."""
-    family, found = next(families(model, [imt])), {}
-    for term, chosen in levels.items():
-        each = sparse.csr_array(sparse.identity(network.size(term.index), format="csr"))[chosen]
-        found[term] = Predictor(model, family, network, {term: each}).at(imt)
-    return found
+    return level_moments(model, next(families(model, [imt])), imt, network, levels)
 
 
 def coefficients(model: Model, imt: str) -> dict[Term, tuple[float, float]]:

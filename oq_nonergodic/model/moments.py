@@ -28,6 +28,12 @@ def cut_normal(
     return mean + sd * first, variance * (second - first**2), below
 
 
+def selection(network: Network, index: str, levels: np.ndarray) -> sparse.csr_array:
+    """Return the design whose rows each pick one level."""
+    entries = np.ones(len(levels)), (np.arange(len(levels)), levels)
+    return sparse.csr_array(entries, shape=(len(levels), network.size(index)))
+
+
 @dataclass(frozen=True)
 class Moments:
     """``mean`` has axes (term, row) and ``covariance`` (term, term, row)."""
@@ -48,19 +54,25 @@ class Predictor:
     """The moments of one design, for each IMT of a family.
 
     ``designs`` holds, for the terms wanted, matrices with axes (row, level) on ``network``.
+    With ``means_only``, the covariances are not computed and must not be used.
     """
 
     def __init__(
-        self, model: Model, family: Family, network: Network, designs: Mapping[Term, sparse.csr_array]
+        self,
+        model: Model,
+        family: Family,
+        network: Network,
+        designs: Mapping[Term, sparse.csr_array],
+        means_only: bool = False,
     ) -> None:
         self.model, self.family, self.network, self.designs = model, family, network, designs
-        self.cells = next((term for term in designs if term.index == CELL), None)
-        self.donor = self._donor_moments(designs)
+        cut = any(model.fits[imt].cell_limit is not None for imt in family.members)
+        self.cells = next((term for term in designs if term.index == CELL and cut), None)
+        self.donor = self._donor_moments(designs, means_only)
         if self.cells:
             crossed = np.unique(designs[self.cells].indices)
             self.lengths = designs[self.cells][:, crossed]
-            each = sparse.csr_array(sparse.identity(network.size(CELL), format="csr"))[crossed]
-            self.donor_cells = self._donor_moments({self.cells: each})
+            self.donor_cells = self._donor_moments({self.cells: selection(network, CELL, crossed)})
 
     def _prior_variance(
         self, term: Term, design: sparse.csr_array, values: Hyperparameters
@@ -77,7 +89,9 @@ class Predictor:
             variance[row] = weights @ matrix @ weights
         return variance
 
-    def _donor_moments(self, designs: Mapping[Term, sparse.csr_array]) -> Moments:
+    def _donor_moments(
+        self, designs: Mapping[Term, sparse.csr_array], means_only: bool = False
+    ) -> Moments:
         terms, rows = list(designs), next(iter(designs.values())).shape[0]
         mean, covariance = np.zeros((len(terms), rows)), np.zeros((len(terms), len(terms), rows))
         holders = self.family.posteriors
@@ -88,7 +102,7 @@ class Predictor:
                 mean[i] = designs[term] @ posterior.mean(term, self.network)
                 unit = self._prior_variance(term, designs[term], values)
                 covariance[i, i] = values[term.sd] ** 2 * unit
-            for start in range(0, rows if held else 0, _ROWS):
+            for start in range(0, rows if held and not means_only else 0, _ROWS):
                 chunk = {terms[i]: designs[terms[i]][start : start + _ROWS] for i in held}
                 where = np.ix_(held, held, np.arange(start, min(start + _ROWS, rows)))
                 covariance[where] -= posterior.variance_reduction(chunk, self.network)
@@ -118,3 +132,13 @@ class Predictor:
         covariance[:, i] *= slope
         covariance[i, i] += self.lengths.power(2) @ (cut_variance - slope**2 * variance)
         return replace(moments, mean=mean, covariance=covariance)
+
+
+def level_moments(
+    model: Model, family: Family, imt: str, network: Network, levels: Mapping[Term, np.ndarray]
+) -> dict[Term, Moments]:
+    """Return the moments of each term at some of its own levels."""
+    return {
+        term: Predictor(model, family, network, {term: selection(network, term.index, chosen)}).at(imt)
+        for term, chosen in levels.items()
+    }

@@ -27,6 +27,8 @@ from oq_nonergodic.model.terms import (
 
 #: A site is a recording station within this distance in km and this ln ratio of Vs30.
 STATION_DISTANCE, STATION_VS30 = 0.1, 0.1
+#: Starts the identifiers that we make up. Users' identifiers are stripped of white space.
+SYNTHETIC = " "
 OWNER = {SOURCE_REGION: EVENT, SITE_REGION: STATION}
 _PLACE_COLUMNS = ["lon", "lat", "size", "records"]
 #: What the ``size`` of a place is.
@@ -97,12 +99,19 @@ def _merged(old: pd.DataFrame, records: pd.DataFrame, index: str, move: bool) ->
 
 
 def region_labels(structure: Structure, index: str, records: pd.DataFrame) -> np.ndarray:
-    """Name each record's region. An event or station outside them all is a region of its own."""
+    """Name each record's region.
+
+    An event or station outside them all is a region of its own, with the prior's uncertainty.
+    The future events outside share one region, so that their uncertainty does not average out.
+    """
     owner, regions = OWNER[index], structure.regions[index]
     points = records[f"{owner}_lon"].to_numpy() + 1j * records[f"{owner}_lat"].to_numpy()
     points, inverse = np.unique(points, return_inverse=True)
     found = regions.locate(points.real, points.imag)[inverse]
-    outside = "outside: " + records[f"{owner}_id"].to_numpy(dtype=object)
+    names = records[f"{owner}_id"].astype(object)
+    if owner == EVENT:
+        names = names.mask(names.str.startswith(SYNTHETIC), SYNTHETIC)
+    outside = "outside: " + names.to_numpy(dtype=object)
     return np.where(found >= 0, np.array(regions.names, dtype=object)[found], outside)
 
 

@@ -1,0 +1,1 @@
+"""Response spectra from Fourier amplitudes, by random vibration theory."""

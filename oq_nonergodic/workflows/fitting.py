@@ -97,10 +97,6 @@ def prepare(
     return Method(structure, backbone, wanted.two_step, fits, limits), data
 
 
-def _source(flatfile: PathLike, data: Flatfile) -> dict[str, object]:
-    return recordings.describe_input(flatfile, records=len(data.records))
-
-
 def fit(
     flatfile: PathLike,
     backbone: str,
@@ -118,7 +114,7 @@ def fit(
     model = replace(
         model,
         correlation=estimate_correlation(model, data.records, data.values),
-        provenance={"flatfiles": [_source(flatfile, data)]},
+        provenance={"flatfiles": [recordings.describe_flatfile(flatfile, data)]},
     )
     for warning in diagnostics.warnings(model):
         log.warning("%s", warning)
@@ -145,7 +141,7 @@ def update(
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
     new = update_model(old, records, values)
     recordings.report_dropped(data.dropped, listed)
-    sources = [*old.provenance.get("flatfiles", []), _source(flatfile, data)]
+    sources = [*old.provenance.get("flatfiles", []), recordings.describe_flatfile(flatfile, data)]
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
     changes = diagnostics.changes(old, new, records, list(values))
     for warning in diagnostics.extrapolation_warnings(new):

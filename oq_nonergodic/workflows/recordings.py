@@ -58,3 +58,9 @@ def report_dropped(dropped: pd.DataFrame, path: PathLike | None) -> None:
 def describe_input(path: PathLike, **facts: object) -> dict[str, object]:
     """Return a file's name and checksum, for the provenance of what was made from it."""
     return {"file": Path(path).name, "sha256": checksum(path), **facts}
+
+
+def describe_flatfile(path: PathLike, data: Flatfile) -> dict[str, object]:
+    """Return a flatfile's provenance, with the ranges that its records cover."""
+    ranges = {name: [data.records[name].min(), data.records[name].max()] for name in ("mag", "rrup")}
+    return describe_input(path, records=len(data.records), **ranges)

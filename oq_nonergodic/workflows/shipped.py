@@ -16,7 +16,7 @@ from oq_nonergodic.model.model import Fit, Model
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.storage import write_model
 from oq_nonergodic.workflows.fitting import fit
-from oq_nonergodic.workflows.recordings import describe_input
+from oq_nonergodic.workflows.recordings import describe_flatfile
 
 #: The report gives no prior for its intercept C0. This one reproduces its site terms.
 _INTERCEPT_SD = 0.1
@@ -40,7 +40,7 @@ def _france(flatfile: PathLike) -> Model:
     structure = presets.structure("sung", without=["anelastic"], metric="degrees")
     reading = Reading({"residual_EAS(5)": "Total_residual"}, repeats="keep")  # as the authors did
     data = FlatfileReader(flatfile, reading).read()
-    sources = {"flatfiles": [describe_input(flatfile, records=len(data.records))]}
+    sources = {"flatfiles": [describe_flatfile(flatfile, data)]}
     prior = Model(structure, Network.empty(), french.BACKBONE, fits, provenance=sources)
     return update_model(prior, data.records, data.values)
 

@@ -1,0 +1,97 @@
+"""The non-ergodic GSIM."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import toml
+from openquake.hazardlib import const
+from openquake.hazardlib.contexts import KNOWN_DISTANCES
+from openquake.hazardlib.gsim.base import GMPE
+
+from oq_nonergodic.errors import InputError
+
+_SITE_PARAMETERS = {"lon", "lat", "vs30"}
+_INHERITED = (
+    "DEFINED_FOR_TECTONIC_REGION_TYPE",
+    "DEFINED_FOR_INTENSITY_MEASURE_TYPES",
+    "DEFINED_FOR_INTENSITY_MEASURE_COMPONENT",
+    "DEFINED_FOR_REFERENCE_VELOCITY",
+    "mixture_model",
+    "weights_signs",
+)
+
+
+def _arguments(gsim: "NonErgodicGMPE", path: str) -> dict[str, Any]:
+    mixture = {"mixture_model": gsim.mixture_model} if hasattr(gsim, "mixture_model") else {}
+    return {"adjustment_file": path, "realization": gsim.realization} | mixture
+
+
+def _ignore(gsim: "NonErgodicGMPE", value: object) -> None:
+    """Stand in for the setter of an attribute that the engine assigns and we derive."""
+
+
+class NonErgodicGMPE(GMPE):
+    """A backbone's median plus a table's adjustment at the rupture, with the table's sigma.
+
+    ``adjustment_file`` is the table, which names the backbone. ``realization`` is a 0-based
+    number, or "marginal" for the mean adjustment with the epistemic variance added to phi.
+    """
+
+    DEFINED_FOR_TECTONIC_REGION_TYPE = const.TRT.ACTIVE_SHALLOW_CRUST
+    DEFINED_FOR_INTENSITY_MEASURE_TYPES: frozenset[Any] = frozenset()
+    DEFINED_FOR_INTENSITY_MEASURE_COMPONENT = const.IMC.HORIZONTAL
+    DEFINED_FOR_STANDARD_DEVIATION_TYPES = frozenset(
+        {const.StdDev.TOTAL, const.StdDev.INTER_EVENT, const.StdDev.INTRA_EVENT}
+    )
+    REQUIRES_SITES_PARAMETERS = frozenset(_SITE_PARAMETERS)
+    REQUIRES_RUPTURE_PARAMETERS = frozenset({"mag"})
+    REQUIRES_DISTANCES: frozenset[str] = frozenset()
+
+    # The engine tells GSIMs and their files apart by this text, and cuts paths in it to their
+    # base name. Ours names the table by its contents instead, so that two never collide.
+    _toml = property(
+        lambda self: toml.dumps({"NonErgodicGMPE": _arguments(self, self.shared.label)}).strip(),
+        _ignore,
+    )
+    # The engine reads the file from here whenever it stores a logic tree, even after deleting it.
+    kwargs = property(lambda self: _arguments(self, self.shared.path()), _ignore)
+
+    def __init__(self, adjustment_file: str | None = None, realization: int | str | None = None) -> None:
+        from oq_nonergodic.engine.shared import open_table  # spare the jobs that do not use us
+
+        if adjustment_file is None or realization is None:
+            raise InputError(
+                'NonErgodicGMPE needs adjustment_file = "TABLE.hdf5" and a realization, a number '
+                'or "marginal". `oq-nonergodic logic-tree` writes the branches.'
+            )
+        self.shared = open_table(str(adjustment_file))
+        table, backbone = self.shared.table, self.shared.backbone
+        self.realization = table.branch(realization)
+        vars(self).update({name: getattr(backbone, name) for name in _INHERITED if hasattr(backbone, name)})
+        if table.sigma.kind != "split":
+            self.DEFINED_FOR_STANDARD_DEVIATION_TYPES = backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES
+        distances = table.needs & KNOWN_DISTANCES
+        ruptures = table.needs - distances - _SITE_PARAMETERS
+        self.REQUIRES_DISTANCES = frozenset({*backbone.REQUIRES_DISTANCES, *distances})
+        self.REQUIRES_RUPTURE_PARAMETERS = frozenset({*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures})
+        self.REQUIRES_SITES_PARAMETERS = frozenset({*backbone.REQUIRES_SITES_PARAMETERS, *_SITE_PARAMETERS})
+
+    def compute(
+        self,
+        ctx: np.recarray,
+        imts: Sequence[Any],
+        mean: np.ndarray,
+        sig: np.ndarray,
+        tau: np.ndarray,
+        phi: np.ndarray,
+    ) -> Any:
+        if not len(ctx):
+            return None
+        common = self.shared.evaluate_once(ctx, imts)
+        for row in range(len(imts)):
+            adjustment, variance = common.lookup.branch(row, self.realization)
+            mean[row] = common.ergodic[0, row] + adjustment
+            tau[row], within = common.tau[row], common.phi[row] ** 2 + variance
+            phi[row], sig[row] = np.sqrt(within), np.sqrt(common.tau[row] ** 2 + within)
+        return common.returned

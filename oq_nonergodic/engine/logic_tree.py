@@ -1,0 +1,84 @@
+"""Writing gmpe_logic_tree.xml."""
+
+import json
+import logging
+import os
+from collections.abc import Sequence
+from decimal import Decimal
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import PathLike
+
+MAX_BRANCHES = 183
+DEFAULT_REGION = "Active Shallow Crust"
+log = logging.getLogger(__name__)
+
+#: A branch: the text of its uncertaintyModel, and its weight.
+Branch = tuple[str, float]
+
+
+def checked_weights(weights: Sequence[float] | None, count: int) -> np.ndarray:
+    """Return a user's weights for ``count`` things, or equal ones."""
+    values = np.full(count, 1 / count) if weights is None else np.array(weights, dtype=float)
+    if len(values) != count or not (values > 0).all() or abs(values.sum() - 1) > 1e-3:
+        raise InputError(f"Give {count} positive --weights that add up to 1, not {values.tolist()}.")
+    return values / values.sum()
+
+
+def exact_weights(weights: Sequence[float]) -> list[Decimal]:
+    """Round weights to 12 decimals so that, as written, they add up to exactly 1."""
+    units = np.floor(np.array(weights) / np.sum(weights) * 1e12 + 1e-3).astype(np.int64)
+    units[np.argsort(-units, kind="stable")[: 10**12 - units.sum()]] += 1
+    return [Decimal(int(unit)).scaleb(-12).normalize() for unit in units]
+
+
+def table_branches(
+    table: PathLike, tree: PathLike, weights: Sequence[float] | None
+) -> list[Branch]:
+    """Return a table's branches, for a tree stored at ``tree``. No weights: the marginal branch."""
+    folder = Path(tree).parent.resolve()
+    relative = Path(os.path.relpath(Path(table).parent.resolve() / Path(table).name, folder)).as_posix()
+    if relative.startswith("../"):
+        log.warning("The table is outside the logic tree's folder: keep the two in place together.")
+    # The engine looks for files by splitting lines at "=", so none may stand in the name.
+    name = json.dumps(relative, ensure_ascii=False).replace("=", "\\u003d")
+    choices = {'"marginal"': 1.0} if weights is None else dict(enumerate(weights))
+    return [
+        (f"[NonErgodicGMPE]\nadjustment_file = {name}\nrealization = {realization}", weight)
+        for realization, weight in choices.items()
+    ]
+
+
+def _check(sets: dict[str, list[Branch]]) -> None:
+    for region, branches in sets.items():
+        if not region.strip() or not region.isprintable():
+            raise InputError(f"{region!r} cannot name a tectonic region. Use the source model's name.")
+        if len(branches) > MAX_BRANCHES:
+            raise InputError(
+                f"The engine takes at most {MAX_BRANCHES} branches in a set, and this one has "
+                f"{len(branches)}. Use fewer realizations or --marginal; or run one job per table "
+                "and combine them with `oq-nonergodic report RUN1 RUN2 --weights 0.5 0.5`."
+            )
+
+
+def logic_tree_xml(sets: dict[str, list[Branch]]) -> str:
+    """Return a logic tree with one branch set for each tectonic region."""
+    _check(sets)
+    root = ElementTree.Element("nrml", xmlns="http://openquake.org/xmlns/nrml/0.5")
+    tree = ElementTree.SubElement(root, "logicTree", logicTreeID="lt")
+    for number, (region, branches) in enumerate(sets.items()):
+        attributes = {"uncertaintyType": "gmpeModel", "branchSetID": f"bs{number}"}
+        element = ElementTree.SubElement(tree, "logicTreeBranchSet", attributes, applyToTectonicRegionType=region)
+        weights = exact_weights([weight for _, weight in branches])
+        for position, ((text, _), weight) in enumerate(zip(branches, weights, strict=True)):
+            branch = ElementTree.SubElement(element, "logicTreeBranch", branchID=f"b{number}_{position}")
+            if "\n" in text:
+                text = "".join(f"\n          {line}" for line in text.splitlines()) + "\n        "
+            ElementTree.SubElement(branch, "uncertaintyModel").text = text
+            ElementTree.SubElement(branch, "uncertaintyWeight").text = f"{weight:f}"
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'

@@ -1,0 +1,258 @@
+"""`tables`, `logic-tree`, `import-haz45` and `export-haz45`."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from oq_nonergodic import imts as names
+from oq_nonergodic.engine import backbone as backbones
+from oq_nonergodic.engine import logic_tree as trees
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.engine.logic_tree import checked_weights
+from oq_nonergodic.geometry import cartesian
+from oq_nonergodic.io.files import PathLike, check_output, write_text
+from oq_nonergodic.model import french
+from oq_nonergodic.model.flatfile import FlatfileReader, Reading
+from oq_nonergodic.model.model import Model
+from oq_nonergodic.model.storage import model_path, read_model
+from oq_nonergodic.spectra import aleatory
+from oq_nonergodic.spectra.converter import Shape
+from oq_nonergodic.tables import haz45, response
+from oq_nonergodic.tables.building import build_table
+from oq_nonergodic.tables.options import TableOptions
+from oq_nonergodic.tables.sigma import parse_sigma
+from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
+from oq_nonergodic.tables.storage import read_table, write_table
+from oq_nonergodic.tables.table import BILINEAR, CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE, Table
+from oq_nonergodic.workflows import recordings
+
+_SHAPE_ALIASES = {"BA18": "BaylessAbrahamson2018"}
+log = logging.getLogger(__name__)
+
+
+def _checked_backbone(text: str, imts: Sequence[str], vs30: float) -> tuple[str, dict[str, bytes]]:
+    """Return a backbone's text and files, having seen it predict the IMTs."""
+    if text == french.BACKBONE and all(names.family(imt) == "EAS" for imt in imts):
+        for imt in imts:  # no need to wait for the engine
+            french.neighbours(names.frequency(imt))
+        return text, {}
+    text, files = backbones.embed(text)
+    gsim = backbones.instantiate(text, files)
+    backbones.check_imts(gsim, imts)
+    scenario = backbones.scenarios(gsim, np.array([6.0]), np.array([30.0]), np.array([vs30]))
+    if not {"geology", "ec8", "ec8_p18", "siteclass"} & backbones.requirements(gsim):
+        backbones.ln_medians(gsim, scenario, imts)
+    return text, files
+
+
+def spectral_shape(model: Model, borrowed: str | None = None) -> Shape:
+    """Return the ergodic EAS model that the adjustments ride on: the model's own, or another."""
+    text = _SHAPE_ALIASES.get(borrowed.upper(), borrowed) if borrowed else model.backbone
+    if text == french.BACKBONE:
+
+        def french_shape(frequencies: np.ndarray, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
+            ztor = backbones.typical_ztor(mag, rrup)
+            return np.array([french.ln_median(f, mag, rrup, vs30, ztor) for f in frequencies])
+
+        return french_shape
+    try:
+        gsim = backbones.instantiate(text)
+        backbones.check_imts(gsim, ["EAS(1)"])
+    except InputError:
+        raise InputError(
+            f"Response spectra need an ergodic Fourier spectrum, and the engine has no EAS model "
+            f"{text!r}. Borrow one with --spectral-shape BA18."
+        ) from None
+    return lambda frequencies, mag, rrup, vs30: backbones.ln_medians(
+        gsim, backbones.scenarios(gsim, mag, rrup, vs30), [f"EAS({f:g})" for f in frequencies]
+    )
+
+
+def _sites(sites: Sites | PathLike | Sequence[Sequence[float]]) -> Sites:
+    if isinstance(sites, Sites):
+        return sites
+    if isinstance(sites, Sequence | np.ndarray) and not isinstance(sites, str):
+        return make_sites(sites)
+    if Path(sites).suffix.lower() in (".ini", ".xml"):
+        from oq_nonergodic.engine.jobs import job_sites
+
+        return make_sites(job_sites(sites))
+    return read_sites(sites)
+
+
+def _with_published_sigma(options: TableOptions, backbone: str) -> TableOptions:
+    if str(options.sigma).lower() != "published":
+        return options
+    if backbones.name_of(backbone) not in aleatory.PUBLISHED:
+        raise InputError(f"Sigma is published only for {listing(aleatory.PUBLISHED)}. Choose another --sigma.")
+    return replace(options, sigma=aleatory.PUBLISHED[backbones.name_of(backbone)])
+
+
+def _advise(table: Table, options: TableOptions) -> None:
+    if table.lookup == HYPOCENTRE and options.lookup is None:
+        log.warning(
+            "The engine supplies closest points for up to %d sites, so this table is read at the hypocentre.",
+            CLOSEST_POINT_SITES,
+        )
+    if bare := [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]:
+        log.warning("Resting mostly on the prior, not on data: %s.", listing(bare))
+    if table.backbone == french.BACKBONE and min(map(names.frequency, table.imts)) < french.PROVISIONAL_BELOW:
+        log.warning("The French model is provisional below 1 Hz.")
+    if len(table.places["station"]) and table.sites.tree.query(cartesian(*table.places["station"].T))[0].min() > 500:
+        log.warning("Every site is more than 500 km from the model's stations. Is longitude first?")
+    reach = max((source["rrup"][1] for source in table.about["model"].get("flatfiles", ())), default=np.inf)
+    if options.max_distance > 1.5 * reach:
+        log.warning("The model's records reach %.0f km: its path terms are extrapolated beyond.", reach)
+
+
+def tables(
+    model: PathLike | Model,
+    sites: Sites | PathLike | Sequence[Sequence[float]],
+    imts: Sequence[str],
+    output: PathLike | None = None,
+    options: TableOptions | None = None,
+    *,
+    backbone: str | None = None,
+    shape: str | None = None,
+    psa_residuals: PathLike | None = None,
+    reading: Reading | None = None,
+) -> Table:
+    """Build a table from a model ("france", "california" or a file), and write it.
+
+    ``sites`` holds rows of (lon, lat, vs30), or names a sites file, a site model or a job.ini.
+    PGA and SA from an EAS model go through random vibration theory, around ``backbone``. Then
+    ``shape`` borrows an ergodic EAS model, and the flatfile ``psa_residuals``, read as
+    ``reading`` says, gives a constant shift and sigma.
+    """
+    file = None if isinstance(model, Model) else model_path(model)
+    if output:
+        check_output(output, [file, psa_residuals, sites if isinstance(sites, str | Path) else None])
+    fitted, places = model if isinstance(model, Model) else read_model(model), _sites(sites)
+    wanted = list(dict.fromkeys(map(names.standard, [imts] if isinstance(imts, str) else imts)))
+    if not wanted:
+        raise InputError("Give at least one --imt.")
+    has_response = any(map(names.is_response, fitted.fits))
+    converted = all(map(names.is_response, wanted)) and (not has_response or shape is not None)
+    if converted and backbone is None:
+        raise InputError("Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014.")
+    if not converted and (shape or psa_residuals):
+        raise InputError("--spectral-shape and --psa-residuals are for PGA and SA from an EAS model.")
+    if not converted:
+        if any(map(names.is_response, wanted)) and not has_response:
+            raise InputError("A table has one backbone: build one table for EAS and another for PGA and SA.")
+        wanted = [fitted.find(imt) for imt in wanted]
+    text, files = _checked_backbone(backbone or fitted.backbone, wanted, places.vs30[0])
+    options, about = _with_published_sigma(options or TableOptions(), text), {}
+    if converted:
+        spectrum, effects = spectral_shape(fitted, shape), None
+        about["spectral_shape"] = shape or fitted.backbone
+        if psa_residuals:
+            reader = FlatfileReader(psa_residuals, replace(reading or Reading(), imts=wanted))
+            data = recordings.residuals(reader, backbone or text, fitted.structure.needs)
+            recordings.report_dropped(data.dropped, None)
+            effects = response.fit_residuals(fitted, spectrum, data.records, data.values.set_axis(wanted, axis=1))
+            about["psa_residuals"] = recordings.describe_flatfile(psa_residuals, data)
+        table = response.build_response_table(fitted, places, wanted, options, spectrum, effects)
+    else:
+        if backbone and backbone != fitted.backbone:
+            log.warning("The terms were fitted against %s, and now adjust %s.", fitted.backbone, text)
+        table = build_table(fitted, places, wanted, options)
+    about["model"] = table.about["model"] | (recordings.describe_input(file) if file else {})
+    table = replace(table, backbone=text, backbone_files=files, about=table.about | about)
+    _advise(table, options)
+    if output:
+        write_table(table, output)
+    return table
+
+
+def logic_tree(
+    table: PathLike | Sequence[PathLike],
+    output: PathLike,
+    regions: Sequence[str] = (),
+    marginal: bool = False,
+    weights: Sequence[float] | None = None,
+) -> Path:
+    """Write a logic tree of a table's branches, the same in every tectonic region.
+
+    Several tables share the branch set by ``weights``, equally by default.
+    """
+    paths = [table] if isinstance(table, str | Path) or not isinstance(table, Sequence) else list(table)
+    check_output(output, paths)
+    branches = []
+    for path, share in zip(paths, checked_weights(weights, len(paths)), strict=True):
+        own = read_table(path).weights.tolist()
+        branches += [(t, share * w) for t, w in trees.table_branches(path, output, None if marginal else own)]
+    regions = list(dict.fromkeys(regions)) or [trees.DEFAULT_REGION]
+    text = trees.logic_tree_xml(dict.fromkeys(regions, branches))
+    if len(regions) > 1 and len(branches) > 1:
+        log.warning(
+            "Plain `oq` combines the %d regions independently: %s paths, in which the site has "
+            "different site terms at once. Its mean is right and its fractiles are wrong. "
+            "`oq-nonergodic run` and `report` match the realizations.",
+            *(len(regions), f"{len(branches) ** len(regions):,}"),
+        )
+    return write_text(output, text)
+
+
+def import_haz45(
+    files: Sequence[PathLike],
+    magnitudes: Sequence[float],
+    imt: str,
+    backbone: str,
+    sigma: str | float,
+    output: PathLike | None = None,
+    *,
+    vs30: float | None = None,
+    shift: float = 0.0,
+    by_position: bool = False,
+    lookup: str = CLOSEST,
+) -> Table:
+    """Turn HAZ45 adjustment files, one for each magnitude, into a table.
+
+    ``shift`` is added to every value, like a run file's constants. With ``vs30``, jobs must use it.
+    """
+    if output:
+        check_output(output, files)
+    if not (len(files) == len(magnitudes) == len(set(magnitudes)) and all(0 < m < 11 for m in magnitudes)):
+        raise InputError(f"Give one distinct magnitude for each of the {len(files)} files, not {listing(magnitudes)}.")
+    imts, order = (names.standard(imt),), np.argsort(magnitudes)
+    paths, spread = [files[i] for i in order], parse_sigma(sigma, imts)
+    sites, grid, values = haz45.stack([haz45.read_adjustments(p, by_position) for p in paths], paths, vs30)
+    if vs30 is not None:
+        make_sites([[sites.lon[0], sites.lat[0], vs30]])
+    text, attached = _checked_backbone(backbone, imts, vs30 or 760.0)
+    about = {"imported": [recordings.describe_input(path) for path in paths], "sigma": f"given: {sigma}"}
+    table = Table(
+        *(imts, sites, grid, values + np.float32(shift)),
+        *(np.full(values.shape[-1], 1 / values.shape[-1]), spread, text, lookup, BILINEAR),
+        magnitudes=np.array(magnitudes, dtype=float)[order],
+        clamp_magnitudes=True,
+        backbone_files=attached,
+        about=about | ({"constant_shift": {imts[0]: shift}} if shift else {}),
+    )
+    if output:
+        write_table(table, output)
+    return table
+
+
+def export_haz45(
+    table: PathLike,
+    folder: PathLike,
+    imt: str | None = None,
+    site: int | None = None,
+    magnitudes: Sequence[float] | None = None,
+) -> list[Path]:
+    """Write the four HAZ45 adjustment files of one IMT and one site, counted from 0."""
+    source = read_table(table)
+    if imt is None and len(source.imts) > 1:
+        raise InputError(f"HAZ45 takes one period. Choose with --imt from {listing(source.imts)}.")
+    if (site is None and len(source.sites) > 1) or not 0 <= (site or 0) < len(source.sites):
+        raise InputError(f"HAZ45 takes one site. Choose with --site-index from 0 to {len(source.sites) - 1}.")
+    texts = haz45.export_texts(source, site or 0, imt or source.imts[0], magnitudes)
+    paths = {Path(folder, f"adj_M{mag:g}.txt"): text for mag, text in texts.items()}
+    for path in paths:
+        check_output(path, [table])
+    return [write_text(path, text) for path, text in paths.items()]
