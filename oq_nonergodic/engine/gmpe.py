@@ -27,6 +27,13 @@ def _arguments(gsim: "NonErgodicGMPE", path: str) -> dict[str, Any]:
     return {"adjustment_file": path, "realization": gsim.realization} | mixture
 
 
+def _text(gsim: "NonErgodicGMPE") -> str:
+    mixed = hasattr(gsim, "mixture_model")  # the engine sets it after building the GSIM
+    if mixed not in gsim.texts:
+        gsim.texts[mixed] = toml.dumps({"NonErgodicGMPE": _arguments(gsim, gsim.shared.label)}).strip()
+    return gsim.texts[mixed]
+
+
 def _ignore(gsim: "NonErgodicGMPE", value: object) -> None:
     """Stand in for the setter of an attribute that the engine assigns and we derive."""
 
@@ -50,10 +57,7 @@ class NonErgodicGMPE(GMPE):
 
     # The engine tells GSIMs and their files apart by this text, and cuts paths in it to their
     # base name. Ours names the table by its contents instead, so that two never collide.
-    _toml = property(
-        lambda self: toml.dumps({"NonErgodicGMPE": _arguments(self, self.shared.label)}).strip(),
-        _ignore,
-    )
+    _toml = property(_text, _ignore)
     # The engine reads the file from here whenever it stores a logic tree, even after deleting it.
     kwargs = property(lambda self: _arguments(self, self.shared.path()), _ignore)
 
@@ -66,6 +70,7 @@ class NonErgodicGMPE(GMPE):
                 'or "marginal". `oq-nonergodic logic-tree` writes the branches.'
             )
         self.shared = open_table(str(adjustment_file))
+        self.texts: dict[bool, str] = {}
         table, backbone = self.shared.table, self.shared.backbone
         self.realization = table.branch(realization)
         vars(self).update({name: getattr(backbone, name) for name in _INHERITED if hasattr(backbone, name)})

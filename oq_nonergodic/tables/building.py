@@ -133,4 +133,4 @@ def build_table(model: Model, sites: Sites, names: Sequence[str], options: Table
         for imt in sorted(names, key=imts.frequency)
     }
     about = table.about | {"sigma": origin, "data": basis}
-    return replace(table, mean=drawn.mean, covariance=drawn.covariance, about=about)
+    return replace(table, strata=drawn.strata, mean=drawn.mean, covariance=drawn.covariance, about=about)

@@ -33,9 +33,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Drawn:
-    """The parts, and if they were asked for, the exact moments on each site's grid."""
+    """The parts, their strata, and if they were asked for, the exact moments on each site's grid."""
 
     parts: Parts
+    strata: np.ndarray | None
     mean: np.ndarray | None
     covariance: np.ndarray | None
 
@@ -91,6 +92,7 @@ def draw_parts(
     leading = world.leading_designs(options.max_distance) if stratified else {}
     on_grid = world.designs(*parts.pairs(exact_on), by_channel=True) if exact_on else {}
     to_channel = np.eye(len(world.covariates))[[world.channel(term) for term in world.terms]]
+    strata = np.zeros(parts.shift.shape, dtype=np.int16)
     means, covariances, done = {}, {}, 0
     for family in families(model, names, coherent):
         along, at_nodes = (Predictor(model, family, network, x) if x else None for x in (leading, on_grid))
@@ -101,7 +103,7 @@ def draw_parts(
                 drawn = known[band] + sum(matrix @ draws[term] for term, matrix in leading.items())
                 exact = along.at(imt)
                 target = exact.total_mean + known_mean, exact.total_variance + known_sd**2
-                parts.shift[band] = stratification.shifts(drawn, *target)
+                strata[band], parts.shift[band] = stratification.stratify(drawn, *target)
             if at_nodes:
                 exact = at_nodes.at(imt)
                 means[imt] = exact.mean.T @ to_channel
@@ -114,7 +116,7 @@ def draw_parts(
     for values in (parts.source, parts.cells):
         _round(values)
     if exact_on is None:
-        return Drawn(parts, None, None)
+        return Drawn(parts, strata if stratified else None, None, None)
     shape = len(names), len(world.sites), exact_on.rows, exact_on.columns, len(world.covariates)
     mean, covariance = (np.array([x[imt] for imt in names], np.float32) for x in (means, covariances))
-    return Drawn(parts, mean.reshape(shape), covariance.reshape(*shape, -1))
+    return Drawn(parts, strata if stratified else None, mean.reshape(shape), covariance.reshape(*shape, -1))

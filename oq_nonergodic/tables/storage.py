@@ -19,6 +19,7 @@ from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, NEAREST, T
 
 _NET = "imt, site, latitude, longitude, channel"
 _OPTIONAL = {
+    "strata": "imt, site, realization",
     "magnitudes": "channel",
     "mean": _NET,
     "covariance": f"{_NET}, channel",
@@ -147,6 +148,7 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             magnitudes=hdf5.optional(file, "magnitudes"),
             mean=hdf5.optional(file, "mean"),
             covariance=hdf5.optional(file, "covariance"),
+            strata=hdf5.optional(file, "strata"),
             components=hdf5.optional(file, "components"),
             backbone_files={
                 key: hdf5.get(file["backbone_files"], key).tobytes() for key in file.get("backbone_files", ())

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import optimize
 from scipy.special import ndtri
 
+from oq_nonergodic.geometry import KM_PER_DEGREE
+
 #: With fewer realizations the constants would be large, so the draws are left as they are.
 MIN_REALIZATIONS = 30
 #: Rings of sources around a site: radius in km, and a typical share of the hazard.
@@ -36,7 +38,19 @@ def normal_scores(count: int) -> np.ndarray:
     return scores(optimize.brentq(lambda x: np.mean(scores(x) ** 4) - 3, means[-2], 3 * means[-1]))
 
 
-def shifts(draws: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Return what moves draws, with axes (site, realization), onto their strata."""
-    ranks = draws.argsort(axis=1).argsort(axis=1)
-    return mean[:, None] + np.sqrt(variance)[:, None] * normal_scores(draws.shape[1])[ranks] - draws
+def stratify(draws: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the strata of draws with axes (site, realization), and what moves them there."""
+    strata = draws.argsort(axis=1).argsort(axis=1)
+    scores = normal_scores(draws.shape[1])[strata]
+    return strata, mean[:, None] + np.sqrt(variance)[:, None] * scores - draws
+
+
+def nearby_sources(lon: np.ndarray, lat: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
+    """Return the site, longitude, latitude and share of the `RINGS` points around sites."""
+    ring, turn = np.divmod(np.arange(len(RINGS) * AZIMUTHS), AZIMUTHS)
+    radius = np.minimum(list(RINGS), reach)[ring] / KM_PER_DEGREE
+    angle = 2 * np.pi * (turn / AZIMUTHS + 0.37 * ring)
+    north = lat[:, None] + radius * np.cos(angle)
+    east = lon[:, None] + radius * np.sin(angle) / np.cos(np.radians(north))
+    shares = np.tile(np.array(list(RINGS.values()))[ring] / AZIMUTHS, len(lon))
+    return np.repeat(np.arange(len(lon)), len(ring)), east.ravel(), north.ravel(), shares

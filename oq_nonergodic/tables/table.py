@@ -35,6 +35,7 @@ class Table:
     the net grid, where they are known. With ``remainder_in_sigma``, the branches are a
     quadrature of some terms only, and the rest of that variance joins sigma.
     ``components`` holds the net grid of each of `COMPONENTS` at every `COMPONENT_STRIDE`-th node.
+    ``strata``, with axes (IMT, site, realization), ranks stratified realizations.
     ``about`` describes how the table was made, and ``places`` where the model's data lie.
     """
 
@@ -54,6 +55,7 @@ class Table:
     covariance: np.ndarray | None = None
     remainder_in_sigma: bool = False
     components: np.ndarray | None = None
+    strata: np.ndarray | None = None
     backbone_files: dict[str, bytes] = field(default_factory=dict)
     places: dict[str, np.ndarray] = field(default_factory=dict)
     about: dict[str, Any] = field(default_factory=dict)

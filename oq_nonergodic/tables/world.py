@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from oq_nonergodic.geometry import KM_PER_DEGREE, great_circle
+from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.model import Model
 from oq_nonergodic.model.network import SYNTHETIC, Network, incidence, scale_rows
@@ -90,14 +90,8 @@ class World:
 
     def leading_designs(self, reach: float) -> dict[Term, sparse.csr_array]:
         """Return the designs of each site's adjustment averaged over nearby sources."""
-        count, azimuths = len(self.sites), stratification.AZIMUTHS
-        radius = np.repeat(np.minimum(list(stratification.RINGS), reach), azimuths) / KM_PER_DEGREE
-        angle = 2 * np.pi * (np.arange(len(radius)) / azimuths + 0.37 * (np.arange(len(radius)) // azimuths))
-        site = np.repeat(np.arange(count), len(radius))
-        lat = self.sites.lat[site] + np.tile(radius * np.cos(angle), count)
-        lon = self.sites.lon[site] + np.tile(radius * np.sin(angle), count) / np.cos(np.radians(lat))
+        site, lon, lat, shares = stratification.nearby_sources(self.sites.lon, self.sites.lat, reach)
         node = self.grid.nearest(*self.grid.steps(site, lon, lat))
-        shares = np.tile(np.repeat(list(stratification.RINGS.values()), azimuths) / azimuths, count)
         average = sparse.csr_array((shares, (site, np.arange(len(site)))))
         return {term: average @ matrix for term, matrix in self.designs(site, node, False).items()}
 

@@ -1,0 +1,169 @@
+"""A context maker that computes all the branches of a table together."""
+
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from openquake.baselib.general import RecordBuilder
+from openquake.hazardlib.contexts import ContextMaker
+
+from oq_nonergodic.engine import exceedance
+from oq_nonergodic.engine.point_contexts import Template, point_contexts
+from oq_nonergodic.engine.shared import Evaluation, SharedTable
+from oq_nonergodic.tables.table import MARGINAL
+
+#: With more distinct sigmas than this in a batch, bins no longer pay.
+_MAX_SIGMAS = 64
+_MAX_TEMPLATES = 256
+
+
+@dataclass
+class Tally:
+    """What a task counts. It stands in for the engine's ``cfactor``, which every result carries.
+
+    ``ergodic`` holds the backbones' weighted annual rates so far, with axes (site, level).
+    """
+
+    counts: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    ergodic: np.ndarray | None = None
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+def _groups(values: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of each distinct value, in their order."""
+    label, distinct = pd.factorize(values)
+    small = label.astype(np.min_scalar_type(len(distinct)))  # so that numpy sorts by radix
+    return np.split(np.argsort(small, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Ruptures and one IMT's ln levels. ``order`` sorts the rows by ``site``."""
+
+    site: np.ndarray
+    order: np.ndarray
+    rate: np.ndarray
+    levels: np.ndarray
+    truncation: float
+
+    def add_one(self, out: np.ndarray, mean: np.ndarray, sigma: np.ndarray) -> None:
+        """Add one branch to ``out``, with axes (site, level)."""
+        exceedance.add_directly(out, self.site, self.rate, mean, sigma, self.levels, self.truncation)
+
+    def add_all(
+        self,
+        out: np.ndarray,
+        mean: np.ndarray,
+        sigma: np.ndarray,
+        entry: np.ndarray,
+        weight: np.ndarray,
+        values: np.ndarray,
+    ) -> None:
+        """Add branches that share their sigmas to ``out``, with axes (site, branch, level)."""
+        same = sigma.min() == sigma.max()
+        groups = [self.order] if same else [self.order[rows] for rows in _groups(sigma[self.order])]
+        tables = []
+        if len(groups) <= _MAX_SIGMAS * len(values):
+            tables = [exceedance.series(tuple(self.levels), sigma[rows[0]], self.truncation) for rows in groups]
+        if not tables or not all(tables):
+            for branch, adjustments in enumerate(values):
+                self.add_one(out[:, branch], mean + (adjustments[entry] * weight).sum(axis=1), sigma)
+            return
+        for rows, table in zip(groups, tables, strict=True):
+            assert table is not None
+            exceedance.add_by_bins(
+                *(out, self.site[rows], self.rate[rows], mean[rows]),
+                *(entry[rows].astype(np.uint32), weight[rows], values),
+                *(sigma[rows[0]], self.levels, self.truncation),
+                *(table.start, table.step, table.terms, table.exact),
+            )
+
+
+def _branch_rates(batch: _Batch, common: Evaluation, imt: int, branches: list[int | str], sites: int) -> np.ndarray:
+    """Return the annual rates of some branches of a table, with axes (site, branch, level)."""
+    lookup, mean = common.lookup, common.ergodic[0, imt]
+    sigma = np.sqrt(common.tau[imt] ** 2 + common.phi[imt] ** 2)
+    out = np.zeros((sites, len(branches), len(batch.levels)))
+    if MARGINAL in branches or lookup.table.remainder_in_sigma:
+        for position, branch in enumerate(branches):
+            adjustment, variance = lookup.branch(imt, branch)
+            batch.add_one(out[:, position], mean + adjustment, np.sqrt(sigma**2 + variance))
+    else:
+        batch.add_all(out, mean, sigma, lookup.entry, lookup.weight, lookup.values[imt, branches])
+    return out
+
+
+def _ergodic_rates(batch: _Batch, common: Evaluation, imt: int, sites: int) -> np.ndarray:
+    out, none = np.zeros((sites, 1, len(batch.levels))), np.zeros((len(batch.rate), 0))
+    batch.add_all(out, *common.ergodic[:2, imt], none.astype(int), none, np.zeros((1, 1), np.float32))
+    return out[:, 0]
+
+
+class FastContextMaker(ContextMaker):
+    """For branch sets that hold only NonErgodicGMPE, and independent Poissonian sources."""
+
+    total_sites: int
+
+    @classmethod
+    def adopt(cls, maker: Any, total_sites: int) -> None:
+        """Turn one of the engine's context makers into ours."""
+        maker.__class__, maker.total_sites = cls, total_sites
+        maker.init_monitoring(maker.monitor)
+
+    def init_monitoring(self, monitor: Any) -> None:
+        super().init_monitoring(monitor)
+        self.cfactor = Tally()
+        self.templates: dict[tuple[object, ...], Template] = {}
+
+    def _batched(self, stock: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any) -> Any:
+        if getattr(source, "code", None) != b"P" or {"clon", "clat"} & self.REQUIRES_DISTANCES:
+            return stock(source, sites, *arguments, **keywords)
+        if not self.templates:
+            self.fewsites = len(sites.complete) <= self.max_sites_disagg
+            if self.fewsites:
+                self.defaultdict.update(clon=np.float64(0), clat=np.float64(0))
+            self.point_dtype = RecordBuilder(**self.defaultdict, probs_occur=np.zeros(0)).dtype
+        if (key := Template.key(source)) not in self.templates:
+            if len(self.templates) >= _MAX_TEMPLATES:
+                self.templates.clear()
+            self.templates[key] = Template(source, self)
+        return point_contexts(self, source, sites, self.templates[key])
+
+    def get_ctx_iter(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._batched(super().get_ctx_iter, *arguments, **keywords)
+
+    def get_ctxs(self, *arguments: Any, **keywords: Any) -> Any:
+        """The same method, under its name in engine 3.26."""
+        return self._batched(super().get_ctxs, *arguments, **keywords)
+
+    def _columns(self) -> dict[SharedTable, list[int]]:
+        found: dict[SharedTable, list[int]] = {}
+        for column, gsim in enumerate(self.gsims):
+            found.setdefault(gsim.shared, []).append(column)
+        return found
+
+    def update(self, pmap: Any, ctx: np.recarray, rup_mutex: Any = None) -> None:
+        """Add the contexts' rates, times the investigation time, to ``pmap``."""
+        assert pmap.rates and not rup_mutex and not ctx.probs_occur.shape[1], "not Poissonian"
+        tally, gsims, levels = self.cfactor, list(self.gsims), self.loglevels.array
+        tally.counts += len(ctx), 1
+        if tally.ergodic is None:
+            tally.ergodic = np.zeros((self.total_sites, levels.size))
+        ctx.mag = np.round(ctx.mag, 3)
+        site, sids = pd.factorize(ctx.sids)
+        order = np.argsort(site.astype(np.min_scalar_type(len(sids))), kind="stable")
+        rate, rows = np.ascontiguousarray(ctx.occurrence_rate), pmap.sidx[sids]
+        for shared, columns in self._columns().items():
+            with self.gmf_mon:
+                common = shared.evaluate(ctx, self.imts, _groups(ctx.mag))
+            branches = [gsims[column].realization for column in columns]
+            for imt, ln_levels in enumerate(levels):
+                batch = _Batch(site, order[rate[order] > 0], rate, ln_levels, max(self.truncation_level, 1e-9))
+                span = np.arange(len(ln_levels)) + imt * len(ln_levels)
+                with self.poe_mon:
+                    rates = _branch_rates(batch, common, imt, branches, len(sids)).swapaxes(1, 2)
+                    pmap.array[np.ix_(rows, span, columns)] += rates * self.tom.time_span
+                    ergodic = _ergodic_rates(batch, common, imt, len(sids))
+                    tally.ergodic[np.ix_(sids, span)] += self.wei[columns].sum() * ergodic

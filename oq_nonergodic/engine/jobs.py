@@ -1,0 +1,120 @@
+"""Reading and running the engine's jobs."""
+
+import getpass
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from oq_nonergodic.engine.startup import load_engine
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import PathLike, make_folder
+
+#: Where our calculator stores the backbones' annual rates, with axes (site, level).
+ERGODIC_RATES = "nonergodic_backbone_rates"
+#: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
+SAFE_POINTSOURCE_DISTANCE = 100.0
+
+
+def collapse_advice(oq: Any, sources: Sequence[Any]) -> Iterator[str]:
+    """Warn about settings that merge ruptures enough to move non-ergodic curves by over 1%."""
+    if not any(hasattr(source, "nodal_plane_distribution") for source in sources):
+        return
+    if oq.ps_grid_spacing:
+        yield (
+            f"ps_grid_spacing = {oq.ps_grid_spacing:g} moves ruptures, and the non-ergodic median "
+            "depends on their position: branches can be off by more than 1%. Remove it."
+        )
+    if (least := min(oq.pointsource_distance.values())) < SAFE_POINTSOURCE_DISTANCE:
+        yield (
+            f"pointsource_distance = {least:g} merges ruptures close enough to move branches by "
+            f"more than 1%. Use {SAFE_POINTSOURCE_DISTANCE:g} or more."
+        )
+
+
+@contextmanager
+def engine_errors(path: PathLike) -> Iterator[None]:
+    """Turn whatever stops the engine into an `InputError`, without its workers' tracebacks."""
+    try:
+        yield
+    except Exception as error:
+        text = str(error).strip()
+        if "\n  File " in f"\n  {text}":
+            text = re.split(r"^[\w.]+(?:Error|Exception|File): ", text, flags=re.MULTILINE)[-1]
+        ours = isinstance(error, InputError)
+        raise InputError(text if ours else f"The engine stopped on {path}. {type(error).__name__}: {text}") from error
+
+
+def read_parameters(job: PathLike, overrides: Mapping[str, str] | None = None) -> dict[str, Any]:
+    """Return a job's parameters, as the engine reads them."""
+    if not Path(job).is_file():
+        raise InputError(f"{job} does not exist. Give the path of a job.ini, or of a zip with one.")
+    load_engine()
+    from openquake.commonlib import readinput
+
+    with engine_errors(job):
+        return readinput.get_params(os.path.abspath(job), dict(overrides or {}))
+
+
+def job_sites(path: PathLike) -> np.ndarray:
+    """Return the rows (lon, lat, vs30) of a job's sites or region grid, or of an XML site model."""
+    if Path(path).suffix.lower() == ".xml":
+        load_engine()
+        from openquake.hazardlib import nrml
+
+        with engine_errors(path):
+            return np.array([[float(node[x]) for x in ("lon", "lat", "vs30")] for node in nrml.read(str(path)).siteModel])
+    parameters = read_parameters(path)
+    from openquake.commonlib import readinput
+    from openquake.commonlib.oqvalidation import OqParam
+
+    # The job's logic tree may name the very table that is to be built.
+    inputs = {k: v for k, v in parameters["inputs"].items() if k in ("job_ini", "sites", "site_model")}
+    wanted = ("base_path", "sites", "region", "region_grid_spacing", "reference_vs30_value", "override_vs30")
+    kept = {name: value for name, value in parameters.items() if name in wanted}
+    with engine_errors(path):
+        oq = OqParam(calculation_mode="custom", inputs=inputs, **kept)
+        oq.req_site_params = {"vs30"}
+        sites = readinput.get_site_collection(oq)
+    return np.column_stack([sites.lons, sites.lats, sites.vs30])
+
+
+def _prepare_database() -> None:
+    from openquake.baselib import config
+    from openquake.commonlib import datastore, dbapi
+    from openquake.server.db import actions
+
+    make_folder(datastore.get_datadir())
+    database = Path(config.dbserver.file).expanduser()
+    local = config.dbserver.host in ("127.0.0.1", "localhost") and getpass.getuser() != "openquake"
+    if local and not (database.exists() and database.stat().st_size):
+        make_folder(database.parent)
+        actions.upgrade_db(dbapi.db)
+
+
+def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) -> Path:
+    """Run a job through the engine, with our calculator, and return its datastore."""
+    load_engine()
+    from openquake.commonlib import datastore
+    from openquake.engine import engine
+
+    from oq_nonergodic.engine import calculator
+
+    _prepare_database()
+    undo = calculator.install(fast)
+    try:
+        # CI keeps the engine from asking GEM's server for its latest version.
+        with mock.patch.dict(os.environ, CI="true"), engine_errors(parameters["inputs"]["job_ini"]):
+            parent = parameters.pop("hazard_calculation_id", None)
+            parent = int(parent) if str(parent).lstrip("-").isdigit() else parent
+            log_file = os.devnull if quiet else None
+            (job,) = engine.create_jobs([parameters], "info", log_file, hc_id=parent)
+            engine.run_jobs([job])
+    finally:
+        undo()
+    return Path(datastore.get_datadir(), f"calc_{job.calc_id}.hdf5").resolve()

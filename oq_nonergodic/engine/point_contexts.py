@@ -1,0 +1,141 @@
+"""A point source's contexts for all its magnitudes at once.
+
+The engine builds one small array for each magnitude. This gives the same rows, from the same
+geometry functions, in one or two calls.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from openquake.hazardlib.geo.nodalplane import NodalPlane
+from openquake.hazardlib.geo.surface import planar as geometry
+from openquake.hazardlib.source.point import calc_average
+
+#: Where a rupture parameter lies in the engine's array of planes.
+_PLANE_FIELDS = {
+    "width": ("wlr", (0,)),
+    "strike": ("sdr", (0,)),
+    "dip": ("sdr", (1,)),
+    "rake": ("sdr", (2,)),
+    "ztor": ("corners", (2, 0)),
+    "zbot": ("corners", (2, 3)),
+    "hypo_lon": ("hypo", (0,)),
+    "hypo_lat": ("hypo", (1,)),
+    "hypo_depth": ("hypo", (2,)),
+}
+_SHARED = (
+    "mfd",
+    "nodal_plane_distribution",
+    "hypocenter_distribution",
+    "magnitude_scaling_relationship",
+    "upper_seismogenic_depth",
+    "lower_seismogenic_depth",
+    "rupture_aspect_ratio",
+)
+
+
+@dataclass(frozen=True)
+class _Ruptures:
+    """Ruptures without their position. ``rates`` has axes (magnitude, plane and depth)."""
+
+    planin: np.recarray
+    depths: np.ndarray
+    rates: np.ndarray
+
+    @classmethod
+    def of(cls, source: Any) -> "_Ruptures":
+        by_magnitude = source.get_annual_occurrence_rates()
+        planes, depths = source.nodal_plane_distribution.data, np.array(source.hypocenter_distribution.data)
+        planin = source.get_planin([(rate, mag) for mag, rate in by_magnitude], planes)
+        shares = np.outer([share for share, _ in planes], depths[:, 0]).ravel()
+        return cls(planin, depths, np.outer([rate for _, rate in by_magnitude], shares))
+
+
+class Template:
+    """What the points of one area source have in common."""
+
+    def __init__(self, source: Any, maker: Any) -> None:
+        self.source = source
+        self.mags = np.array([mag for mag, _ in source.get_annual_occurrence_rates()])
+        self.reach = maker.maximum_distance(self.mags)
+        low, high = maker.maximum_distance.x[[0, -1]]
+        self.in_range = (self.mags >= low) & (self.mags <= high)
+        farthest = self.reach[self.reach > 0][-1] if self.reach.any() else 0.0
+        self.limit = farthest + source.max_radius(farthest)
+        self.full = self.averaged = _Ruptures.of(source)
+        self.detail = np.full(len(self.mags), np.inf)
+        if source.count_nphc() > 1:
+            mean = calc_average([source])
+            plane = NodalPlane(mean["strike"], mean["dip"], mean["rake"])
+            self.averaged = _Ruptures.of(source.restrict(plane, mean["dep"]))
+            reach = dict(zip(self.mags, self.reach, strict=True))
+            self.detail[:] = [
+                source.get_psdist(m, mag, maker.pointsource_distance, reach) for m, mag in enumerate(self.mags)
+            ]
+
+    @staticmethod
+    def key(source: Any) -> tuple[object, ...]:
+        """Identify a template. It keeps its source alive, so the identities stay unique."""
+        values = (getattr(source, name) for name in _SHARED)
+        return tuple(value if isinstance(value, float | int) else id(value) for value in values)
+
+
+@dataclass(frozen=True)
+class _Points:
+    """All that the engine's distance functions read from a site collection."""
+
+    xyz: np.ndarray
+
+
+def _planes(source: Any, ruptures: _Ruptures, magnitudes: np.ndarray, shift: bool) -> np.ndarray:
+    where = source.location.x, source.location.y
+    crust = source.upper_seismogenic_depth, source.lower_seismogenic_depth, source.rupture_aspect_ratio
+    planin = ruptures.planin if len(magnitudes) == len(ruptures.planin) else ruptures.planin[magnitudes]
+    return geometry.build_planar(planin, ruptures.depths, *where, *crust, shift).reshape(-1, 3).view(np.ndarray)
+
+
+def _contexts(
+    maker: Any, source: Any, sites: Any, template: Template, ruptures: _Ruptures, wanted: np.ndarray
+) -> np.ndarray:
+    """Build the rows, sorted by site, of the pairs that ``wanted`` (magnitude, site) marks."""
+    magnitudes, near = np.flatnonzero(wanted.any(axis=1)), np.flatnonzero(wanted.any(axis=0))
+    planes = _planes(source, ruptures, magnitudes, bool(maker.shift_hypo) and ruptures is template.full)
+    each, points = ruptures.rates.shape[1], _Points(sites.xyz[near])
+    magnitude = np.repeat(magnitudes, each)
+    rrup, along, down = geometry.project(planes, points.xyz)
+    distances = {"rrup": rrup}
+    for name in maker.REQUIRES_DISTANCES:
+        found = rrup if name == "rrup" else geometry.get_distances_planar(planes, points, name)
+        distances[name] = np.maximum(found, maker.minimum_distance) if maker.minimum_distance else found
+    kept = wanted[:, near][magnitude] & (distances["rrup"] < template.reach[magnitude, None])
+    site, rupture = np.nonzero(kept.T)
+    if maker.fewsites:
+        distances["clon"], distances["clat"], _ = geometry.project_back(planes, along, down)
+
+    rows, of_rupture = np.zeros(len(site), maker.point_dtype), magnitude[rupture]
+    for name, values in distances.items():
+        rows[name] = values[rupture, site]
+    for name in maker.REQUIRES_RUPTURE_PARAMETERS & _PLANE_FIELDS.keys():
+        field, position = _PLANE_FIELDS[name]
+        rows[name] = planes[field][(rupture, *position)]
+    for name in set(sites.array.dtype.names) & set(maker.point_dtype.names):
+        rows[name] = sites.array[name][near][site]
+    rows["mag"], rows["src_id"] = template.mags[of_rupture], source.id
+    rows["occurrence_rate"] = ruptures.rates[magnitudes].ravel()[rupture]
+    if maker.fewsites:
+        rows["rup_id"] = source.offset + of_rupture * each + rupture % each
+    return rows
+
+
+def point_contexts(maker: Any, source: Any, sites: Any, template: Template) -> Iterator[np.recarray]:
+    """Yield the contexts of one Poissonian point source."""
+    distance = sites.get_cdist(source.location)
+    wanted = template.in_range[:, None] & (distance <= template.limit)
+    detailed = wanted & (distance <= template.detail[:, None])
+    if maker.fewsites:  # the engine then keeps all the planes if any site is close
+        detailed = wanted & detailed.any(axis=1, keepdims=True)
+    for ruptures, pairs in ((template.full, detailed), (template.averaged, wanted & ~detailed)):
+        if pairs.any() and len(rows := _contexts(maker, source, sites, template, ruptures, pairs)):
+            yield rows.view(np.recarray)
