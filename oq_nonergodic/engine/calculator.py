@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 from openquake.baselib import __version__ as engine_version
-from openquake.calculators import base, classical
+from openquake.calculators import base, classical, preclassical
 from openquake.commonlib import readinput
+from openquake.hazardlib.calc.filters import SourceFilter
 from openquake.hazardlib.tom import PoissonTOM
 
 from oq_nonergodic.engine import jobs
@@ -47,6 +48,25 @@ def obstacle(maker: Any, groups: list[Any], oq: Any) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
+class NonErgodicPreparation(preclassical.PreClassicalCalculator):
+    """Spares the fast path the splitting of areas that no site can reach."""
+
+    def _process(self, atomic: Any, sources: Any, *arguments: Any, **keywords: Any) -> None:
+        oq, sites, makers = self.oqparam, self.csm.sitecol, self.cmakers.to_array()
+        if oq.calculation_mode in ("classical", "disaggregation") and sites and not oq.site_labels:
+            for maker in self.cmakers:
+                if obstacle(maker, self.csm.src_groups, oq) is None:
+                    FastContextMaker.adopt(maker, sites)
+            near = SourceFilter(sites, oq.maximum_distance)
+            for source in sources:
+                maker = makers[source.grp_id]
+                if source.code == b"A" and isinstance(maker, FastContextMaker) and not oq.ps_grid_spacing:
+                    # A point reaches half as far again with its rupture; the rest is a margin.
+                    reach = 1.5 * maker.maximum_distance.y.max() + 20
+                    source.splittable = source.splittable and bool(len(near.close_sids(source, maxdist=reach)))
+        super()._process(atomic, sources, *arguments, **keywords)
+
+
 class NonErgodicCalculator(classical.ClassicalCalculator):
     """Swaps the context makers, and keeps the backbones' ergodic rates that they give for free."""
 
@@ -64,7 +84,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         for maker in ours:
             reason = obstacle(maker, self.csm.src_groups, self.oqparam) if self.fast else "the fast path is turned off"
             if reason is None:
-                FastContextMaker.adopt(maker, len(self.sitecol.complete))
+                FastContextMaker.adopt(maker, self.sitecol)
             lines[maker.trt] = f"the stock path, because {reason}" if reason else "the fast path"
         for region, line in lines.items():
             logging.warning("oq-nonergodic: %s takes %s", region, line)
@@ -98,12 +118,14 @@ class StockPathCalculator(NonErgodicCalculator):
 
 def install(fast: bool = True) -> Callable[[], None]:
     """Make the engine use our calculator and match realizations. Returns what undoes that."""
-    calculator, read_tree = base.calculators["classical"], readinput.get_gsim_lt
+    calculators, read_tree = dict(base.calculators), readinput.get_gsim_lt
     base.calculators["classical"] = NonErgodicCalculator if fast else StockPathCalculator
+    base.calculators["preclassical"] = NonErgodicPreparation if fast else preclassical.PreClassicalCalculator
     readinput.get_gsim_lt = lambda *arguments, **keywords: match(read_tree(*arguments, **keywords))
 
     def undo() -> None:
-        base.calculators["classical"], readinput.get_gsim_lt = calculator, read_tree
+        base.calculators.update(calculators)
+        readinput.get_gsim_lt = read_tree
 
     return undo
 

@@ -17,6 +17,8 @@ from oq_nonergodic.tables.table import MARGINAL
 #: With more distinct sigmas than this in a batch, bins no longer pay.
 _MAX_SIGMAS = 64
 _MAX_TEMPLATES = 256
+#: What a point source costs beside its contexts, in contexts.
+_SOURCE_COST = 100
 
 
 @dataclass
@@ -105,31 +107,56 @@ class FastContextMaker(ContextMaker):
     """For branch sets that hold only NonErgodicGMPE, and independent Poissonian sources."""
 
     total_sites: int
+    few_sites: Any
 
     @classmethod
-    def adopt(cls, maker: Any, total_sites: int) -> None:
+    def adopt(cls, maker: Any, sites: Any) -> None:
         """Turn one of the engine's context makers into ours."""
-        maker.__class__, maker.total_sites = cls, total_sites
+        maker.__class__, maker.total_sites = cls, len(sites.complete)
+        maker.few_sites = sites if maker.total_sites <= maker.max_sites_disagg else None
         maker.init_monitoring(maker.monitor)
 
     def init_monitoring(self, monitor: Any) -> None:
         super().init_monitoring(monitor)
         self.cfactor = Tally()
         self.templates: dict[tuple[object, ...], Template] = {}
+        self.point_dtype: np.dtype | None = None
 
-    def _batched(self, stock: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any) -> Any:
-        if getattr(source, "code", None) != b"P" or {"clon", "clat"} & self.REQUIRES_DISTANCES:
-            return stock(source, sites, *arguments, **keywords)
-        if not self.templates:
-            self.fewsites = len(sites.complete) <= self.max_sites_disagg
-            if self.fewsites:
-                self.defaultdict.update(clon=np.float64(0), clat=np.float64(0))
-            self.point_dtype = RecordBuilder(**self.defaultdict, probs_occur=np.zeros(0)).dtype
+    def _template(self, source: Any) -> Template:
         if (key := Template.key(source)) not in self.templates:
             if len(self.templates) >= _MAX_TEMPLATES:
                 self.templates.clear()
             self.templates[key] = Template(source, self)
-        return point_contexts(self, source, sites, self.templates[key])
+        return self.templates[key]
+
+    def set_weight(self, sources: Any, srcfilter: Any) -> None:
+        """Weigh point sources by counting their contexts instead of building them.
+
+        The points of an area also get one shared radius here, which the engine would work out
+        again for each of them.
+        """
+        sites = self.few_sites or srcfilter.sitecol
+        others = [source for source in sources if source.code != b"P"]
+        super().set_weight(others, srcfilter)
+        for source in others if srcfilter.sitecol is None else ():  # the engine weighs none then
+            source.weight = source.num_ruptures if source.splittable else source.weight
+        for source in (source for source in sources if source.code == b"P"):
+            template = self._template(source)
+            source.radius = template.source.radius
+            uses = template.pairs(sites.get_cdist(source.location), self.few_sites is not None)
+            count = sum(ruptures.rates.shape[1] * int(mask.sum()) for ruptures, mask in uses)
+            source.nctxs = max(1, count * getattr(srcfilter, "multiplier", 1))
+            source.weight = (source.nctxs + _SOURCE_COST * bool(count)) / len(sites)
+
+    def _batched(self, stock: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any) -> Any:
+        if getattr(source, "code", None) != b"P" or {"clon", "clat"} & self.REQUIRES_DISTANCES:
+            return stock(source, sites, *arguments, **keywords)
+        if self.point_dtype is None:
+            self.fewsites = len(sites.complete) <= self.max_sites_disagg
+            if self.fewsites:
+                self.defaultdict.update(clon=np.float64(0), clat=np.float64(0))
+            self.point_dtype = RecordBuilder(**self.defaultdict, probs_occur=np.zeros(0)).dtype
+        return point_contexts(self, source, sites, self._template(source))
 
     def get_ctx_iter(self, *arguments: Any, **keywords: Any) -> Any:
         return self._batched(super().get_ctx_iter, *arguments, **keywords)

@@ -3,6 +3,7 @@
 import getpass
 import os
 import re
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from unittest import mock
 
 import numpy as np
 
-from oq_nonergodic.engine.startup import load_engine
+from oq_nonergodic.engine.startup import engine_is_compiled, load_engine
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike, make_folder
 
@@ -95,6 +96,24 @@ def _prepare_database() -> None:
     if local and not (database.exists() and database.stat().st_size):
         make_folder(database.parent)
         actions.upgrade_db(dbapi.db)
+
+
+@contextmanager
+def early_workers() -> Iterator[None]:
+    """Start the engine's own pool now, so that its workers import the engine while we do."""
+    if "openquake.hazardlib" in sys.modules or not engine_is_compiled():
+        yield
+        return
+    from openquake.baselib import parallel
+
+    try:
+        if parallel.oq_distribute() == "processpool":
+            parallel.Starmap.init()
+            for _ in parallel.Starmap.pids:
+                parallel.Starmap.pool.apply_async(load_engine)
+        yield
+    finally:
+        parallel.Starmap.shutdown()
 
 
 def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) -> Path:

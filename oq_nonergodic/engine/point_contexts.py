@@ -75,6 +75,15 @@ class Template:
                 source.get_psdist(m, mag, maker.pointsource_distance, reach) for m, mag in enumerate(self.mags)
             ]
 
+    def pairs(self, distance: np.ndarray, few_sites: bool) -> list[tuple[_Ruptures, np.ndarray]]:
+        """Return the full and the averaged ruptures, each with a mask (magnitude, site) of its use."""
+        wanted = self.in_range[:, None] & (distance <= self.limit)
+        detailed = wanted & (distance <= self.detail[:, None])
+        if few_sites:  # the engine then keeps all the planes if any site is close
+            detailed = wanted & detailed.any(axis=1, keepdims=True)
+        uses = (self.full, detailed), (self.averaged, wanted & ~detailed)
+        return [(ruptures, mask) for ruptures, mask in uses if mask.any()]
+
     @staticmethod
     def key(source: Any) -> tuple[object, ...]:
         """Identify a template. It keeps its source alive, so the identities stay unique."""
@@ -131,11 +140,6 @@ def _contexts(
 
 def point_contexts(maker: Any, source: Any, sites: Any, template: Template) -> Iterator[np.recarray]:
     """Yield the contexts of one Poissonian point source."""
-    distance = sites.get_cdist(source.location)
-    wanted = template.in_range[:, None] & (distance <= template.limit)
-    detailed = wanted & (distance <= template.detail[:, None])
-    if maker.fewsites:  # the engine then keeps all the planes if any site is close
-        detailed = wanted & detailed.any(axis=1, keepdims=True)
-    for ruptures, pairs in ((template.full, detailed), (template.averaged, wanted & ~detailed)):
-        if pairs.any() and len(rows := _contexts(maker, source, sites, template, ruptures, pairs)):
+    for ruptures, pairs in template.pairs(sites.get_cdist(source.location), maker.fewsites):
+        if len(rows := _contexts(maker, source, sites, template, ruptures, pairs)):
             yield rows.view(np.recarray)

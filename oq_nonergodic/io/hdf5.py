@@ -60,13 +60,13 @@ def optional(group: h5py.Group, name: str) -> np.ndarray | None:
     return get(group, name) if name in group else None
 
 
-def kind_of(data: bytes) -> str | None:
-    """Return the format that a file declares, or None."""
+def declared(data: bytes) -> tuple[str | None, int]:
+    """Return the format and version that a file declares, or None and 0."""
     try:
         with h5py.File(io.BytesIO(data), "r") as file:
-            return str(file.attrs["format"])
-    except (OSError, KeyError):
-        return None
+            return str(file.attrs["format"]), int(file.attrs["format_version"])
+    except (OSError, KeyError, ValueError):
+        return None, 0
 
 
 def _check_format(file: h5py.File, name: PathLike, kind: str) -> None:

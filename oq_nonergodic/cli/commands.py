@@ -1,0 +1,159 @@
+"""What each command does with its options, and what it prints."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import oq_nonergodic
+from oq_nonergodic.errors import InputError
+
+#: The package loads its functions on first use, which keeps --help quick.
+api: Any = oq_nonergodic
+_MOST_ROWS = 60
+_MOTION_COLUMNS = {
+    "case": "case",
+    "site": "site",
+    "imt": "IMT",
+    "unit": "unit",
+    "return_period": "years",
+    "ergodic": "ergodic",
+    "mean": "mean",
+    "fractile_5": "5%",
+    "fractile_50": "50%",
+    "fractile_95": "95%",
+    "mean_over_ergodic": "mean/ergodic",
+}
+
+
+def _print_facts(facts: Mapping[str, str]) -> None:
+    width = max(map(len, facts)) + 2
+    for heading, text in facts.items():
+        print(f"{heading:<{width}}" + text.replace("\n", "\n" + " " * width))
+
+
+def _print_frame(frame: Any) -> None:
+    print(frame.to_string(index=False, float_format=lambda x: f"{x:.3g}", na_rep="n/a"))
+
+
+def _print_motions(motions: Any) -> None:
+    if motions is not None and len(motions) <= _MOST_ROWS:
+        shown = [name for name in _MOTION_COLUMNS if name in motions and (name != "site" or "case" not in motions)]
+        motions = motions.assign(return_period=motions["return_period"].round().astype(int))
+        _print_frame(motions[shown].rename(columns=_MOTION_COLUMNS))
+
+
+def _reading(options: Namespace, imts: bool = True) -> Any:
+    try:
+        defaults = {name: float(value) for name, value in options.set}
+    except ValueError as error:
+        raise InputError(f"--set takes numbers: {error}.") from None
+    if not hasattr(options, "unit"):
+        return api.Reading(dict(options.column), defaults)
+    return api.Reading(
+        *(dict(options.column), defaults, options.imt if imts else (), options.unit),
+        *(options.residuals, options.period_columns, options.repeats, options.allow_offset),
+    )
+
+
+def _filled(kind: Any, options: Namespace) -> Any:
+    """Build a dataclass from the options that have its fields' names."""
+    return kind(**{field.name: getattr(options, field.name) for field in fields(kind)})
+
+
+def _periods(options: Namespace) -> dict[str, Any]:
+    return {"return_periods": options.return_periods} if options.return_periods else {}
+
+
+def demo(options: Namespace) -> None:
+    motions = api.demo(options.folder, options.example)
+    print("Motions at 1e-4 per year, from illustrative sources:")
+    _print_motions(motions)
+    for path in sorted(Path(options.folder).glob("*/report.html")):
+        print(f"Report: {path}")
+
+
+def tables(options: Namespace) -> None:
+    table = api.build_tables(
+        *(options.model, options.site or options.sites, options.imt, options.output),
+        _filled(api.TableOptions, options),
+        backbone=options.backbone,
+        shape=options.spectral_shape,
+        psa_residuals=options.psa_residuals,
+        reading=_reading(options, imts=False),
+    )
+    print(f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, realizations {table.realizations}")
+
+
+def logic_tree(options: Namespace) -> None:
+    print("Wrote", api.logic_tree(options.tables, options.output, options.trt, options.marginal, options.weights or None))
+
+
+def run(options: Namespace) -> None:
+    overrides = dict(options.param) | ({"hazard_calculation_id": str(options.hc)} if options.hc else {})
+    choices = {"fast": not options.no_fast, "with_report": not options.no_report, "overrides": overrides}
+    _print_motions(api.run(options.job, options.output, **choices, **_periods(options)))
+
+
+def report(options: Namespace) -> None:
+    choices = {"ergodic": not options.no_ergodic} | _periods(options)
+    _print_motions(api.write_report(options.calculations, options.output, options.weights or None, **choices))
+
+
+def info(options: Namespace) -> None:
+    _print_facts(api.info(options.file))
+
+
+def import_haz45(options: Namespace) -> None:
+    api.import_haz45(
+        *(options.files, options.magnitudes, options.imt, options.backbone, options.sigma, options.output),
+        **{name: getattr(options, name) for name in ("vs30", "shift", "by_position", "lookup")},
+    )
+    print("Wrote", options.output)
+
+
+def export_haz45(options: Namespace) -> None:
+    print("Wrote", *api.export_haz45(options.table, options.output, options.imt, options.site_index, options.magnitudes))
+    print("Give the run file these magnitudes, and this backbone and sigma:")
+    _print_facts({name: text for name, text in api.info(options.table).items() if name.startswith(("Backbone", "Sigma"))})
+
+
+def verify(options: Namespace) -> int:
+    found = api.verify(options.output, options.calculation, options.haz45, options.tolerance, options.least_rate)
+    _print_frame(found)
+    failed = int((~found["passed"]).sum())
+    print(f"{failed} of {len(found)} curves are past the tolerance. Figure: {Path(options.output, 'misfits.png')}")
+    return int(failed > 0)
+
+
+def fit(options: Namespace) -> None:
+    api.fit(options.flatfile, options.backbone, options.output, _filled(api.Specification, options), _reading(options))
+    _print_facts(api.info(options.output))
+    print("Wrote", options.output)
+
+
+def update(options: Namespace) -> None:
+    changes = api.update(options.model, options.flatfile, options.output, _reading(options))
+    print("What moved, and the sd before and after, where the new records are (ln units; cells per 100 km):")
+    _print_frame(changes)
+    print("Wrote", options.output)
+
+
+def predict(options: Namespace) -> None:
+    rows = api.predict(options.model, options.flatfile, options.imt, options.output, _reading(options))
+    print(f"Wrote {options.output}: {rows['adjustment'].count()} of {len(rows)} rows predicted")
+
+
+def validate(options: Namespace) -> None:
+    scores = api.validate(
+        *(options.flatfile, options.backbone, options.output, _filled(api.Specification, options), _reading(options)),
+        **{name: getattr(options, name) for name in ("by", "folds", "splits", "seed")},
+    )
+    print(scores.to_string(index=False, float_format="%.4f"))
+    print("Wrote the scores, errors and residual plots to", options.output)
+
+
+def rebuild(options: Namespace) -> None:
+    api.rebuild(options.name, options.flatfile, options.output)
+    print("Wrote", options.output)

@@ -1,0 +1,57 @@
+"""Figures of cross-validation and of verification against HAZ45."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from oq_nonergodic import imts
+from oq_nonergodic.report import style
+
+_AGAINST = {"mag": "Magnitude", "rrup": "Rupture distance (km)", "vs30": "Vs30 (m/s)"}
+_BINS, _MOST_POINTS = 8, 8000
+
+
+def residuals(errors: pd.DataFrame) -> Figure:
+    """Draw one IMT's held-out errors, with a row for each model, and their binned mean and sd."""
+    models = list(errors.groupby("model", sort=False))
+    figure, panels = style.panels(3 * len(models), size=(4.2, 2.9))
+    limit = 1.05 * errors["error"].abs().quantile(0.999)
+    for row, (model, rows) in enumerate(models):
+        for axes, (name, label) in zip(panels[3 * row :], _AGAINST.items(), strict=False):
+            shown = rows.iloc[:: -(-len(rows) // _MOST_POINTS)]
+            axes.plot(shown[name], shown["error"], ".", color=style.SKY, markersize=2, alpha=0.5)
+            bins = rows.groupby(pd.qcut(rows[name].rank(method="first"), min(_BINS, len(rows)), labels=False).to_numpy())
+            binned = bins[name].median(), bins["error"].mean(), bins["error"].std()
+            axes.errorbar(*binned, fmt="o", color="black", markersize=4, capsize=2, label="Mean and sd by bin")
+            axes.axhline(0, color="0.3", linewidth=0.8)
+            axes.set(xlabel=label, ylabel="Held-out error (ln units)", ylim=(-limit, limit))
+            axes.set_title(f"{rows['imt'].iloc[0]}, {model}", fontsize=10)
+            if name != "mag":
+                axes.set_xscale("log")
+                axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+    panels[0].legend(fontsize=8, loc="lower right")
+    return figure
+
+
+def misfits(rows: pd.DataFrame, least_rate: float) -> Figure:
+    """Draw each case's curves from both programs, and under them the misfit of each branch."""
+    cases = list(rows.groupby("case", sort=False))
+    figure, panels = style.panels(2 * len(cases), columns=len(cases), size=(4.4, 3.3))
+    for top, bottom, (case, own) in zip(panels, panels[len(cases) :], cases, strict=False):
+        branches = list(own.groupby("branch", sort=False))
+        for number, (branch, curve) in enumerate(branches):
+            colour = style.PALETTE[number % len(style.PALETTE)]
+            top.plot(curve["level"], curve["engine"].where(curve["engine"] > 0), color=colour, linewidth=1, label=branch)
+            top.plot(curve["level"], curve["haz45"].where(curve["haz45"] > 0), "o", color=colour, ms=3, mfc="none")
+            bottom.plot(curve["level"], curve["misfit_percent"].where(curve["compared"]), ".-", color=colour, linewidth=1)
+        label = f"{own['imt'].iloc[0]} ({imts.unit(own['imt'].iloc[0])})"
+        top.set(xlabel=label, ylabel="Rate of exceedance (1/year)", ylim=(least_rate / 100, 2 * own["haz45"].max()))
+        top.set_title(f"{case}\nlines: engine; circles: HAZ45", fontsize=10, parse_math=False)
+        style.log_axes(top, own["level"].to_numpy())
+        if len(branches) <= len(style.PALETTE):
+            top.legend(fontsize=8)
+        for bound in own["tolerance_percent"].iloc[0] * np.array([-1, 1]):
+            bottom.axhline(bound, color="black", linestyle=":", linewidth=1)
+        bottom.set(xscale="log", xlim=top.get_xlim(), xlabel=label, ylabel="Engine less HAZ45 (%); dots: tolerance")
+    return figure

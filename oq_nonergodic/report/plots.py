@@ -1,0 +1,79 @@
+"""Figures of hazard curves, uniform hazard spectra and the sources of the spread."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from oq_nonergodic import imts
+from oq_nonergodic.engine.results import Hazard
+from oq_nonergodic.report import style
+from oq_nonergodic.report.curves import Summary
+from oq_nonergodic.report.shares import PARTS
+
+_MOST_BRANCHES = 200
+_LINES = {
+    "ergodic": {"label": "Ergodic", "color": style.VERMILION, "linewidth": 2.0},
+    "mean": {"label": "Non-ergodic mean", "color": style.BLUE, "linewidth": 2.4},
+    "fractile_50": {"label": "50% fractile", "color": "black", "linestyle": "--", "linewidth": 1.1},
+    "fractile_5": {"label": "5% and 95% fractiles", "color": "black", "linestyle": ":", "linewidth": 1.3},
+    "fractile_95": {"color": "black", "linestyle": ":", "linewidth": 1.3},
+}
+
+
+def _draw(axes: Axes, hazard: Hazard, x: np.ndarray, lines: dict[str, np.ndarray], marker: str = "") -> None:
+    for name, look in _LINES.items():
+        if name in lines:
+            label = {"label": "Mean"} if name == "mean" and not hazard.tables else {}
+            axes.plot(x, np.where(lines[name] > 0, lines[name], np.nan), marker=marker, markersize=3, **look | label)
+
+
+def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int]) -> Figure:
+    """Draw one site's curves, with a panel for each IMT in ``shown``."""
+    figure, panels = style.panels(len(shown))
+    for axes, imt in zip(panels, shown, strict=True):
+        levels, name = hazard.levels[imt], hazard.imts[imt]
+        if len(hazard.weights) > 1:
+            rates = hazard.rates[site, :: -(-len(hazard.weights) // _MOST_BRANCHES), imt]
+            branches = [np.column_stack([levels, row])[row > 0] for row in rates]
+            axes.add_collection(LineCollection(branches, colors="0.75", linewidths=0.4, label="Branches"))
+        _draw(axes, hazard, levels, {key: curves[site, imt] for key, curves in summary.curves.items()})
+        top = max(summary.curves["mean"][site, imt].max() * 3, 1e-3)
+        axes.set(ylim=(1e-7, top), xlabel=f"{name} ({imts.unit(name)})", ylabel="Rate of exceedance (1/year)")
+        style.log_axes(axes, levels)
+    panels[0].legend(fontsize=8, loc="lower left")
+    return figure
+
+
+def spectra(hazard: Hazard, motions: pd.DataFrame) -> Figure | None:
+    """Draw one site's uniform hazard spectra, with a panel for each return period."""
+    response = motions[motions["imt"].map(imts.is_response)]
+    rows = response if len(response) else motions[motions["imt"].map(imts.family) == "EAS"]
+    if rows["imt"].nunique() < 2 or rows["mean"].isna().all():
+        return None
+    frequency = rows["imt"].map(imts.frequency)
+    rows = rows.assign(x=1 / frequency if len(response) else frequency).sort_values("x")
+    labels = ("Period (s); PGA at 0.01 s", "PSA (g)") if len(response) else ("Frequency (Hz)", "EAS (g s)")
+    groups = [(years, group) for years, group in rows.groupby("return_period") if group["mean"].notna().any()]
+    figure, panels = style.panels(len(groups))
+    for axes, (years, group) in zip(panels, groups, strict=True):
+        _draw(axes, hazard, group["x"].to_numpy(), {k: group[k].to_numpy() for k in _LINES if k in group}, "o")
+        axes.set(xlabel=labels[0], ylabel=labels[1], title=f"{years:,.0f} years")
+        style.log_axes(axes)
+    panels[0].legend(fontsize=8)
+    return figure
+
+
+def shares(rows: pd.DataFrame) -> Figure:
+    """Draw the components' shares of the epistemic variance, averaged over sites, by IMT."""
+    means = 100 * rows.groupby("imt", sort=False)[[f"{name}_share" for name in PARTS]].mean()
+    figure, (axes,) = style.panels(1, size=(max(4.6, 0.9 * len(means) + 1.5), 3.2))
+    for offset, (name, colour) in enumerate(zip(PARTS, style.PALETTE, strict=False)):
+        x = np.arange(len(means)) + 0.26 * (offset - 1)
+        axes.bar_label(axes.bar(x, means[f"{name}_share"], 0.24, color=colour, label=name), fmt="%.0f", fontsize=8)
+    axes.set_xticks(range(len(means)), means.index, fontsize=8)
+    axes.set(ylabel="Share of the variance (%)", xlim=(-0.7, len(means) - 0.3))
+    axes.margins(y=0.12)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,42 @@
+"""What all the figures share: colours that colour-blind readers can tell apart, and saving."""
+
+import io
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+#: Okabe and Ito's palette.
+BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
+PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+
+
+def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.9)) -> tuple[Figure, list[Axes]]:
+    """Return a figure of ``count`` panels, without touching pyplot's global state."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+
+
+def log_axes(axes: Axes, x: np.ndarray | None = None) -> None:
+    """Make both axes logarithmic, with a grid."""
+    axes.set(xscale="log", yscale="log")
+    if x is not None and x.min() < x.max():
+        axes.set_xlim(x.min(), x.max())
+    axes.grid(color="0.9")
+    axes.set_axisbelow(True)
+
+
+def slug(imt: str) -> str:
+    """Return an IMT as part of a file name."""
+    return imt.replace("(", "_").replace(")", "")
+
+
+def png(figure: Figure) -> bytes:
+    """Render a figure."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=110, metadata={"Software": None})
+    return stream.getvalue()

@@ -1,0 +1,106 @@
+"""`demo`: worked examples, left as plain jobs that `oq run` accepts."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.io.files import PathLike, make_folder, write_bytes
+from oq_nonergodic.model.flatfile import Reading
+from oq_nonergodic.resources import DEMO_JOBS
+from oq_nonergodic.tables.options import TableOptions
+from oq_nonergodic.workflows.fitting import Specification, fit, update
+from oq_nonergodic.workflows.running import run, write_report
+from oq_nonergodic.workflows.tables import build_tables, logic_tree
+
+#: Sung and Abrahamson (2020), Table 5.
+FRENCH_SITES = {"site1": (5.7664, 43.6748, 2100.0), "site2": (-0.1673, 47.2294, 1020.0)}
+_BERKELEY = (-122.273, 37.8715, 400.0)
+_BERKELEY_IMTS = ("PGA", "SA(0.1)", "SA(0.25)", "SA(0.5)", "SA(1)", "SA(3)")
+#: The jobs are small: starting workers would take longer than they do.
+_SERIAL = {"concurrent_tasks": "0"}
+log = logging.getLogger(__name__)
+
+
+def _copy(example: str, folder: Path) -> None:
+    """Copy an example's files, but never over a file that differs."""
+    files = {folder / path.name: path.read_bytes() for path in sorted((DEMO_JOBS / example).iterdir())}
+    for path, data in files.items():
+        if path.exists() and (path.is_dir() or path.read_bytes() != data):
+            raise InputError(f"{path} exists and differs from the demo's. Choose another folder.")
+    for path, data in files.items():
+        write_bytes(path, data)
+
+
+def _run(folder: Path, name: str, with_report: bool = True) -> pd.DataFrame:
+    """Write the logic tree of the table NAME.hdf5, and run job_NAME.ini."""
+    logic_tree(folder / f"{name}.hdf5", folder / f"gmpe_logic_tree_{name}.xml")
+    log.info("Running job_%s.ini", name)
+    motions = run(folder / f"job_{name}.ini", folder / name, overrides=_SERIAL, with_report=with_report, quiet=True)
+    return pd.DataFrame() if motions is None else motions.assign(case=name)
+
+
+def _france(folder: Path) -> list[pd.DataFrame]:
+    _copy("france", folder)
+    found = []
+    for name, site in FRENCH_SITES.items():
+        log.info("Building the table of %s: 100 realizations at 5 Hz", name)
+        build_tables("france", [site], ["EAS(5)"], folder / f"{name}.hdf5")
+        log.info("Running job_%s_ergodic.ini", name)
+        job = folder / f"job_{name}_ergodic.ini"
+        run(job, folder / f"{name}_ergodic", overrides=_SERIAL, with_report=False, quiet=True)
+        found.append(_run(folder, name))
+    return found
+
+
+def _update(folder: Path) -> list[pd.DataFrame]:
+    _copy("update", folder)
+    changes = update("france", folder / "synthetic_recordings.csv", folder / "updated_model.hdf5")
+    log.info("What the synthetic recordings change:\n%s", changes.to_string(index=False, float_format="%.3f"))
+    for name, model in (("before", "france"), ("after", folder / "updated_model.hdf5")):
+        build_tables(model, [FRENCH_SITES["site2"]], ["EAS(5)"], folder / f"{name}.hdf5")
+    return [_run(folder, name) for name in ("before", "after")]
+
+
+def _california(folder: Path) -> list[pd.DataFrame]:
+    _copy("california", folder)
+    found = []
+    for case, known in (("free", None), ("known", (0.0, 0.0))):
+        options = TableOptions(known_site_term=known, max_distance=60, spacing=0.05, sigma="published", magnitude_range=(5, 7.5))
+        runs = {f"ask14_{case}": "AbrahamsonEtAl2014", f"cy14_{case}": "ChiouYoungs2014"}
+        for name, backbone in runs.items():
+            log.info("Building the table %s.hdf5", name)
+            build_tables("california", [_BERKELEY], _BERKELEY_IMTS, folder / f"{name}.hdf5", options, backbone=backbone, shape="BA18")
+            _run(folder, name, with_report=False)
+        found.append(write_report([folder / name for name in runs], folder / case).assign(case=f"site term {case}"))
+    return found
+
+
+def _kotha(folder: Path) -> list[pd.DataFrame]:
+    _copy("kotha", folder)
+    regions, model = folder / "illustrative_regions.geojson", folder / "model.hdf5"
+    wanted = Specification("kotha", source_regions=regions, site_regions=regions)
+    fit(folder / "synthetic_flatfile.csv", "KothaEtAl2020", model, wanted, Reading())
+    for name, nine in (("realizations", False), ("nine_branches", True)):
+        options = TableOptions(nine_branches=nine, max_distance=200)
+        build_tables(model, [(5.7664, 43.6748, 800.0)], ["PGA", "SA(1)"], folder / f"{name}.hdf5", options)
+    return [_run(folder, name) for name in ("realizations", "nine_branches")]
+
+
+EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
+    "france": _france,
+    "update": _update,
+    "california": _california,
+    "kotha": _kotha,
+}
+
+
+def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
+    """Run a worked example in a folder, and return its motions at 1e-4 per year."""
+    if example not in EXAMPLES:
+        raise InputError(f"There is no example {example!r}. Choose from {listing(EXAMPLES)}.")
+    motions = pd.concat(EXAMPLES[example](make_folder(folder)), ignore_index=True)
+    return motions[np.isclose(motions["return_period"], 1e4)]
