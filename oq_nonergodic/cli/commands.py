@@ -87,7 +87,8 @@ def tables(options: Namespace) -> None:
 
 
 def logic_tree(options: Namespace) -> None:
-    print("Wrote", api.logic_tree(options.tables, options.output, options.trt, options.marginal, options.weights or None))
+    choices = options.trt, options.marginal, options.weights or None, options.mixture
+    print("Wrote", api.logic_tree(options.tables, options.output, *choices))
 
 
 def run(options: Namespace) -> None:

@@ -115,6 +115,7 @@ def _logic_tree(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("tables", nargs="+", metavar="TABLE.hdf5")
     _several(parser, "--trt", help="the tectonic regions (default: Active Shallow Crust)")
     parser.add_argument("--marginal", action="store_true", help="one branch that gives the mean hazard")
+    parser.add_argument("--mixture", action="store_true", help="HAZ45's mixture of 0.8 and 1.2 sigma")
     _several(parser, "--weights", type=float, metavar="W", help="of several tables (default: equal)")
     _output(parser, "gmpe_logic_tree.xml")
 

@@ -14,6 +14,7 @@ from openquake.baselib import __version__ as engine_version
 from openquake.calculators import base, classical, preclassical
 from openquake.commonlib import readinput
 from openquake.hazardlib.calc.filters import SourceFilter
+from openquake.hazardlib.source.point import get_rup_maxlen
 from openquake.hazardlib.tom import PoissonTOM
 
 from oq_nonergodic.engine import jobs
@@ -61,8 +62,9 @@ class NonErgodicPreparation(preclassical.PreClassicalCalculator):
             for source in sources:
                 maker = makers[source.grp_id]
                 if source.code == b"A" and isinstance(maker, FastContextMaker) and not oq.ps_grid_spacing:
-                    # A point reaches half as far again with its rupture; the rest is a margin.
-                    reach = 1.5 * maker.maximum_distance.y.max() + 20
+                    # A rupture's length is more than it can reach beyond its point.
+                    farthest = maker.maximum_distance.y.max()
+                    reach = 1.05 * farthest + min(get_rup_maxlen(source) + source.lower_seismogenic_depth, farthest / 2)
                     source.splittable = source.splittable and bool(len(near.close_sids(source, maxdist=reach)))
         super()._process(atomic, sources, *arguments, **keywords)
 

@@ -1,6 +1,7 @@
 """Reading and running the engine's jobs."""
 
 import getpass
+import logging
 import os
 import re
 import sys
@@ -40,7 +41,13 @@ def collapse_advice(oq: Any, sources: Sequence[Any]) -> Iterator[str]:
 
 @contextmanager
 def engine_errors(path: PathLike) -> Iterator[None]:
-    """Turn whatever stops the engine into an `InputError`, without its workers' tracebacks."""
+    """Turn whatever stops the engine into an `InputError`, without its workers' tracebacks.
+
+    The engine also reconfigures the root logger, which is put back afterwards.
+    """
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
+    root.addHandler(logging.NullHandler())
     try:
         yield
     except Exception as error:
@@ -49,6 +56,9 @@ def engine_errors(path: PathLike) -> Iterator[None]:
             text = re.split(r"^[\w.]+(?:Error|Exception|File): ", text, flags=re.MULTILINE)[-1]
         ours = isinstance(error, InputError)
         raise InputError(text if ours else f"The engine stopped on {path}. {type(error).__name__}: {text}") from error
+    finally:
+        root.handlers[:] = handlers
+        root.setLevel(level)
 
 
 def read_parameters(job: PathLike, overrides: Mapping[str, str] | None = None) -> dict[str, Any]:
@@ -131,6 +141,7 @@ def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) 
         with mock.patch.dict(os.environ, CI="true"), engine_errors(parameters["inputs"]["job_ini"]):
             parent = parameters.pop("hazard_calculation_id", None)
             parent = int(parent) if str(parent).lstrip("-").isdigit() else parent
+            logging.getLogger().setLevel(logging.INFO)
             log_file = os.devnull if quiet else None
             (job,) = engine.create_jobs([parameters], "info", log_file, hc_id=parent)
             engine.run_jobs([job])

@@ -15,6 +15,7 @@ from oq_nonergodic.io.files import PathLike
 
 MAX_BRANCHES = 183
 DEFAULT_REGION = "Active Shallow Crust"
+MIXTURE = "\n[NonErgodicGMPE.mixture_model]\nfactors = [0.8, 1.2]\nweights = [0.5, 0.5]"
 log = logging.getLogger(__name__)
 
 #: A branch: the text of its uncertaintyModel, and its weight.

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from oq_nonergodic import imts
 from oq_nonergodic.report import style
@@ -29,7 +28,7 @@ def residuals(errors: pd.DataFrame) -> Figure:
             axes.set_title(f"{rows['imt'].iloc[0]}, {model}", fontsize=10)
             if name != "mag":
                 axes.set_xscale("log")
-                axes.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+                style.plain_ticks(axes.xaxis)
     panels[0].legend(fontsize=8, loc="lower right")
     return figure
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter
 from scipy.spatial import cKDTree
 
 from oq_nonergodic import imts
@@ -122,8 +122,6 @@ def hazard(rows: pd.DataFrame) -> Figure | None:
         layer = PolyCollection(tiles, array=np.ma.masked_invalid(values), cmap=colours, norm=LogNorm(low, high))
         layer.set_cmap(layer.get_cmap().with_extremes(bad="0.8"))
         axes.add_collection(layer)
-        ticks = LogLocator(subs=(1, 2, 5) if high / low > 8 else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9))
-        bar = figure.colorbar(layer, label=label, shrink=0.85, ticks=ticks, format="%g")
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        style.plain_ticks(figure.colorbar(layer, label=label, shrink=0.85).ax.yaxis)
         _frame(axes, (west, south, east, north))
     return figure

@@ -37,7 +37,7 @@ def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int])
         if len(hazard.weights) > 1:
             rates = hazard.rates[site, :: -(-len(hazard.weights) // _MOST_BRANCHES), imt]
             branches = [np.column_stack([levels, row])[row > 0] for row in rates]
-            axes.add_collection(LineCollection(branches, colors="0.75", linewidths=0.4, label="Branches"))
+            axes.add_collection(LineCollection(branches, colors="0.7", linewidths=0.5, label="Branches"))
         _draw(axes, hazard, levels, {key: curves[site, imt] for key, curves in summary.curves.items()})
         top = max(summary.curves["mean"][site, imt].max() * 3, 1e-3)
         axes.set(ylim=(1e-7, top), xlabel=f"{name} ({imts.unit(name)})", ylabel="Rate of exceedance (1/year)")
@@ -61,6 +61,8 @@ def spectra(hazard: Hazard, motions: pd.DataFrame) -> Figure | None:
         _draw(axes, hazard, group["x"].to_numpy(), {k: group[k].to_numpy() for k in _LINES if k in group}, "o")
         axes.set(xlabel=labels[0], ylabel=labels[1], title=f"{years:,.0f} years")
         style.log_axes(axes)
+        style.plain_ticks(axes.xaxis)
+        style.plain_ticks(axes.yaxis)
     panels[0].legend(fontsize=8)
     return figure
 

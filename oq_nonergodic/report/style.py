@@ -5,7 +5,9 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 #: Okabe and Ito's palette.
 BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
@@ -28,6 +30,15 @@ def log_axes(axes: Axes, x: np.ndarray | None = None) -> None:
         axes.set_xlim(x.min(), x.max())
     axes.grid(color="0.9")
     axes.set_axisbelow(True)
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with plain numbers, as many as its span has room for."""
+    low, high = axis.get_view_interval()
+    steps = (1,) if high / low > 500 else (1, 2, 5) if high / low > 4 else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def slug(imt: str) -> str:

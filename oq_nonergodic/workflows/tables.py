@@ -173,17 +173,19 @@ def logic_tree(
     regions: Sequence[str] = (),
     marginal: bool = False,
     weights: Sequence[float] | None = None,
+    mixture: bool = False,
 ) -> Path:
     """Write a logic tree of a table's branches, the same in every tectonic region.
 
-    Several tables share the branch set by ``weights``, equally by default.
+    Several tables share the branch set by ``weights``, equally by default. ``mixture`` gives
+    every branch HAZ45's equal mixture of 0.8 and 1.2 times sigma.
     """
     paths = [table] if isinstance(table, str | Path) or not isinstance(table, Sequence) else list(table)
     check_output(output, paths)
     branches = []
     for path, share in zip(paths, checked_weights(weights, len(paths)), strict=True):
         own = read_table(path).weights.tolist()
-        branches += [(t, share * w) for t, w in trees.table_branches(path, output, None if marginal else own)]
+        branches += [(t + trees.MIXTURE * mixture, share * w) for t, w in trees.table_branches(path, output, None if marginal else own)]
     regions = list(dict.fromkeys(regions)) or [trees.DEFAULT_REGION]
     text = trees.logic_tree_xml(dict.fromkeys(regions, branches))
     if len(regions) > 1 and len(branches) > 1:

@@ -3,8 +3,8 @@
 import logging
 import shutil
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -28,20 +28,21 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Case:
-    """A folder of demo_jobs/verification, its tolerance in percent, and its runs.
+    """A folder of demo_jobs/verification, and its tolerance in percent.
 
-    The run NAME has the job job_NAME.ini and the curves haz45/NAME.out1 and .out3.
+    Each run NAME (erg, nonerg, and perhaps mixture) has the job job_NAME.ini and the curves haz45/NAME.out1 and .out3.
     """
 
     folder: str
     tolerance: float
-    runs: tuple[str, ...] = ("erg", "nonerg")
+    mixture: bool = False
+    parallel: bool = False
 
 
 CASES = (
-    Case("points_gr", POINT_TOLERANCE, ("erg", "nonerg", "mixture")),
+    Case("points_gr", POINT_TOLERANCE, mixture=True),
     Case("french_site1_5hz", POINT_TOLERANCE),
-    Case("fault_floating_gr", FAULT_TOLERANCE),
+    Case("fault_floating_gr", FAULT_TOLERANCE, parallel=True),
 )
 
 
@@ -84,21 +85,34 @@ def misfits(hazard: results.Hazard, theirs: Haz45Curves, least_rate: float) -> p
     return rows.assign(misfit_percent=100 * (rows["engine"] / rows["haz45"] - 1), compared=compared)
 
 
+def _case_rows(case: Case, folder: Path, least_rate: float) -> Iterator[pd.DataFrame]:
+    def run(name: str) -> results.Hazard:
+        log.info("Running %s, job_%s.ini", case.folder, name)
+        overrides = {} if case.parallel else {"concurrent_tasks": "0"}
+        return results.read_hazard(jobs.run_job(jobs.read_parameters(folder / f"job_{name}.ini", overrides), quiet=True))
+
+    def compare(hazard: results.Hazard, name: str) -> pd.DataFrame:
+        theirs = read_haz45_curves([folder / "haz45" / f"{name}.{kind}" for kind in ("out1", "out3")])
+        return misfits(hazard, theirs, least_rate).assign(case=case.folder)
+
+    branches = run("nonerg")
+    if branches.ergodic is None:
+        ergodic = run("erg")
+    else:  # the fast path gave it for free
+        ergodic = replace(branches, rates=branches.ergodic[:, None], weights=np.ones(1))
+    rows = compare(ergodic, "erg")
+    yield rows[rows["branch"] != "mean"].assign(branch="ergodic")
+    yield compare(branches, "nonerg")
+    if case.mixture:
+        yield compare(run("mixture"), "mixture").assign(case=f"{case.folder}, mixture")
+
+
 def _reference_cases(least_rate: float, tolerance: float | None) -> pd.DataFrame:
     frames = []
     with tempfile.TemporaryDirectory() as scratch:
         for case in CASES:
             folder = Path(shutil.copytree(DEMO_JOBS / "verification" / case.folder, Path(scratch, case.folder)))
-            for name in case.runs:
-                log.info("Running %s, job_%s.ini", case.folder, name)
-                parameters = jobs.read_parameters(folder / f"job_{name}.ini", {"concurrent_tasks": "0"})
-                hazard = results.read_hazard(jobs.run_job(parameters, quiet=True))
-                theirs = read_haz45_curves([folder / "haz45" / f"{name}.{kind}" for kind in ("out1", "out3")])
-                rows = misfits(hazard, theirs, least_rate)
-                if name == "erg":
-                    rows = rows[rows["branch"] != "mean"].assign(branch="ergodic")
-                label = case.folder + (", mixture" if name == "mixture" else "")
-                frames.append(rows.assign(case=label, tolerance_percent=tolerance or case.tolerance))
+            frames += [rows.assign(tolerance_percent=tolerance or case.tolerance) for rows in _case_rows(case, folder, least_rate)]
     return pd.concat(frames)
 
 
