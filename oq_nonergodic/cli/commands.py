@@ -39,7 +39,11 @@ def _print_frame(frame: Any) -> None:
 
 def _print_motions(motions: Any) -> None:
     if motions is not None and len(motions) <= _MOST_ROWS:
-        shown = [name for name in _MOTION_COLUMNS if name in motions and (name != "site" or "case" not in motions)]
+        shown = [
+            name
+            for name in _MOTION_COLUMNS
+            if name in motions and (name != "site" or "case" not in motions)
+        ]
         motions = motions.assign(return_period=motions["return_period"].round().astype(int))
         _print_frame(motions[shown].rename(columns=_MOTION_COLUMNS))
 
@@ -83,7 +87,9 @@ def tables(options: Namespace) -> None:
         psa_residuals=options.psa_residuals,
         reading=_reading(options, imts=False),
     )
-    print(f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, realizations {table.realizations}")
+    print(
+        f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, realizations {table.realizations}"
+    )
 
 
 def logic_tree(options: Namespace) -> None:
@@ -92,14 +98,22 @@ def logic_tree(options: Namespace) -> None:
 
 
 def run(options: Namespace) -> None:
-    overrides = dict(options.param) | ({"hazard_calculation_id": str(options.hc)} if options.hc else {})
-    choices = {"fast": not options.no_fast, "with_report": not options.no_report, "overrides": overrides}
+    overrides = dict(options.param) | (
+        {"hazard_calculation_id": str(options.hc)} if options.hc else {}
+    )
+    choices = {
+        "fast": not options.no_fast,
+        "with_report": not options.no_report,
+        "overrides": overrides,
+    }
     _print_motions(api.run(options.job, options.output, **choices, **_periods(options)))
 
 
 def report(options: Namespace) -> None:
     choices = {"ergodic": not options.no_ergodic} | _periods(options)
-    _print_motions(api.write_report(options.calculations, options.output, options.weights or None, **choices))
+    _print_motions(
+        api.write_report(options.calculations, options.output, options.weights or None, **choices)
+    )
 
 
 def info(options: Namespace) -> None:
@@ -108,47 +122,85 @@ def info(options: Namespace) -> None:
 
 def import_haz45(options: Namespace) -> None:
     api.import_haz45(
-        *(options.files, options.magnitudes, options.imt, options.backbone, options.sigma, options.output),
+        *(
+            options.files,
+            options.magnitudes,
+            options.imt,
+            options.backbone,
+            options.sigma,
+            options.output,
+        ),
         **{name: getattr(options, name) for name in ("vs30", "shift", "by_position", "lookup")},
     )
     print("Wrote", options.output)
 
 
 def export_haz45(options: Namespace) -> None:
-    print("Wrote", *api.export_haz45(options.table, options.output, options.imt, options.site_index, options.magnitudes))
+    print(
+        "Wrote",
+        *api.export_haz45(
+            options.table, options.output, options.imt, options.site_index, options.magnitudes
+        ),
+    )
     print("Give the run file these magnitudes, and this backbone and sigma:")
-    _print_facts({name: text for name, text in api.info(options.table).items() if name.startswith(("Backbone", "Sigma"))})
+    _print_facts(
+        {
+            name: text
+            for name, text in api.info(options.table).items()
+            if name.startswith(("Backbone", "Sigma"))
+        }
+    )
 
 
 def verify(options: Namespace) -> int:
-    found = api.verify(options.output, options.calculation, options.haz45, options.tolerance, options.least_rate)
+    found = api.verify(
+        options.output, options.calculation, options.haz45, options.tolerance, options.least_rate
+    )
     _print_frame(found)
     failed = int((~found["passed"]).sum())
-    print(f"{failed} of {len(found)} curves are past the tolerance. Figure: {Path(options.output, 'misfits.png')}")
+    print(
+        f"{failed} of {len(found)} curves are past the tolerance. Figure: {Path(options.output, 'misfits.png')}"
+    )
     return int(failed > 0)
 
 
 def fit(options: Namespace) -> None:
-    api.fit(options.flatfile, options.backbone, options.output, _filled(api.Specification, options), _reading(options))
+    api.fit(
+        options.flatfile,
+        options.backbone,
+        options.output,
+        _filled(api.Specification, options),
+        _reading(options),
+    )
     _print_facts(api.info(options.output))
     print("Wrote", options.output)
 
 
 def update(options: Namespace) -> None:
     changes = api.update(options.model, options.flatfile, options.output, _reading(options))
-    print("What moved, and the sd before and after, where the new records are (ln units; cells per 100 km):")
+    print(
+        "What moved, and the sd before and after, where the new records are (ln units; cells per 100 km):"
+    )
     _print_frame(changes)
     print("Wrote", options.output)
 
 
 def predict(options: Namespace) -> None:
-    rows = api.predict(options.model, options.flatfile, options.imt, options.output, _reading(options))
+    rows = api.predict(
+        options.model, options.flatfile, options.imt, options.output, _reading(options)
+    )
     print(f"Wrote {options.output}: {rows['adjustment'].count()} of {len(rows)} rows predicted")
 
 
 def validate(options: Namespace) -> None:
     scores = api.validate(
-        *(options.flatfile, options.backbone, options.output, _filled(api.Specification, options), _reading(options)),
+        *(
+            options.flatfile,
+            options.backbone,
+            options.output,
+            _filled(api.Specification, options),
+            _reading(options),
+        ),
         **{name: getattr(options, name) for name in ("by", "folds", "splits", "seed")},
     )
     print(scores.to_string(index=False, float_format="%.4f"))

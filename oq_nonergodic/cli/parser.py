@@ -33,7 +33,9 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _output(parser: argparse.ArgumentParser, name: str, default: str | None = None) -> None:
     help_text = "where to write" + (f" (default: {default})" if default else "")
-    parser.add_argument("-o", "--output", metavar=name, required=default is None, default=default, help=help_text)
+    parser.add_argument(
+        "-o", "--output", metavar=name, required=default is None, default=default, help=help_text
+    )
 
 
 def _several(parser: Any, *flags: str, **keywords: Any) -> None:
@@ -43,42 +45,98 @@ def _several(parser: Any, *flags: str, **keywords: Any) -> None:
 
 def _reading(parser: argparse.ArgumentParser, with_values: bool = True) -> None:
     add = parser.add_argument_group("reading the flatfile").add_argument
-    add("--column", type=_pair, nargs="+", action="extend", default=[], metavar="NAME=HEADER", help="the header of a quantity or an IMT")
-    add("--set", type=_pair, nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="a value for rows that lack it")
+    add(
+        "--column",
+        type=_pair,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=HEADER",
+        help="the header of a quantity or an IMT",
+    )
+    add(
+        "--set",
+        type=_pair,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a value for rows that lack it",
+    )
     if with_values:
         units = ["g", "%g", "m/s2", "cm/s2", "gal", "g.s", "m/s", "cm/s"]
-        add("--unit", type=str.lower, choices=units, metavar="UNIT", help="of the amplitudes: g (default), %%g, m/s2 or cm/s2; for EAS also g.s, m/s or cm/s")
-        add("--residuals", action="store_true", help="the IMT columns hold ln residuals, not amplitudes")
-        add("--period-columns", type=str.upper, choices=["SA", "EAS"], help="what columns like T00p200 hold")
-        add("--repeats", choices=["identical", "first", "keep"], default="identical", help="drop identical rows (default), all but the first of an event and station, or none")
+        add(
+            "--unit",
+            type=str.lower,
+            choices=units,
+            metavar="UNIT",
+            help="of the amplitudes: g (default), %%g, m/s2 or cm/s2; for EAS also g.s, m/s or cm/s",
+        )
+        add(
+            "--residuals",
+            action="store_true",
+            help="the IMT columns hold ln residuals, not amplitudes",
+        )
+        add(
+            "--period-columns",
+            type=str.upper,
+            choices=["SA", "EAS"],
+            help="what columns like T00p200 hold",
+        )
+        add(
+            "--repeats",
+            choices=["identical", "first", "keep"],
+            default="identical",
+            help="drop identical rows (default), all but the first of an event and station, or none",
+        )
         add("--allow-offset", action="store_true", help="accept residuals far from zero on average")
 
 
 def _specification(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("flatfile", metavar="FLATFILE", help="CSV or xlsx")
-    parser.add_argument("--backbone", required=True, metavar="GSIM", help="the ergodic model of the residuals")
+    parser.add_argument(
+        "--backbone", required=True, metavar="GSIM", help="the ergodic model of the residuals"
+    )
     parser.add_argument("--imt", action="append", default=[], help="an IMT to use (default: all)")
     group = parser.add_argument_group("the model")
     group.add_argument("--preset", choices=["sung", "landwehr", "kotha"], default="sung")
-    _several(group, "--without", "--hold", metavar="TERM", help="leave terms out, which holds a coefficient at the backbone's value")
+    _several(
+        group,
+        "--without",
+        "--hold",
+        metavar="TERM",
+        help="leave terms out, which holds a coefficient at the backbone's value",
+    )
     _several(group, "--free", metavar="TERM", help="fit coefficients that the preset holds")
     group.add_argument("--cell-size", type=float, metavar="DEGREES", help="default: 0.2")
-    group.add_argument("--metric", choices=["km", "degrees"], help="of the correlation lengths (default: km)")
-    group.add_argument("--two-step", action="store_true", help="fit the cells after the other terms, as the papers do")
+    group.add_argument(
+        "--metric", choices=["km", "degrees"], help="of the correlation lengths (default: km)"
+    )
+    group.add_argument(
+        "--two-step",
+        action="store_true",
+        help="fit the cells after the other terms, as the papers do",
+    )
     group.add_argument("--hyperparameters", metavar="MODEL.hdf5", help=f"hold those of {_MODEL}")
     for end in ("source", "site"):
-        group.add_argument(f"--{end}-regions", metavar="FILE", help="polygons, as GeoJSON or a shapefile")
+        group.add_argument(
+            f"--{end}-regions", metavar="FILE", help="polygons, as GeoJSON or a shapefile"
+        )
     _reading(parser)
 
 
 def _return_periods(parser: argparse.ArgumentParser) -> None:
-    _several(parser, "--return-periods", type=float, metavar="YEARS", help="default: 475 2475 10000")
+    _several(
+        parser, "--return-periods", type=float, metavar="YEARS", help="default: 475 2475 10000"
+    )
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     """Run a worked example, and leave its jobs and reports in a folder."""
     parser.add_argument("folder", metavar="DIR")
-    parser.add_argument("--example", choices=["france", "update", "california", "kotha"], default="france")
+    parser.add_argument(
+        "--example", choices=["france", "update", "california", "kotha"], default="france"
+    )
 
 
 def _tables(parser: argparse.ArgumentParser) -> None:
@@ -86,26 +144,76 @@ def _tables(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", required=True, help=_MODEL)
     sites = parser.add_mutually_exclusive_group(required=True).add_argument
-    sites("--site", nargs=3, type=float, action="append", metavar=("LON", "LAT", "VS30"), help="may be repeated")
-    sites("--sites", metavar="FILE", help="a CSV with lon, lat and vs30, a site model, or a job.ini")
-    add("--imt", action="append", required=True, help='such as "EAS(5)", "SA(0.2)" or PGA; may be repeated')
+    sites(
+        "--site",
+        nargs=3,
+        type=float,
+        action="append",
+        metavar=("LON", "LAT", "VS30"),
+        help="may be repeated",
+    )
+    sites(
+        "--sites", metavar="FILE", help="a CSV with lon, lat and vs30, a site model, or a job.ini"
+    )
+    add(
+        "--imt",
+        action="append",
+        required=True,
+        help='such as "EAS(5)", "SA(0.2)" or PGA; may be repeated',
+    )
     add("--realizations", type=int, default=100, metavar="N", help="default: 100")
     add("--seed", type=int, default=42, metavar="N", help="default: 42")
     add("--backbone", metavar="GSIM", help="default: the model's own")
     term = parser.add_mutually_exclusive_group().add_argument
-    term("--known-site-term", nargs=2, type=float, metavar=("MEAN", "SD"), help="the site-specific term, in ln units")
+    term(
+        "--known-site-term",
+        nargs=2,
+        type=float,
+        metavar=("MEAN", "SD"),
+        help="the site-specific term, in ln units",
+    )
     term("--aleatory-site-term", action="store_true", help="leave the site-specific term in sigma")
     add("--sigma", help=f"default: the model's. Or published, or {_SIGMA}")
-    add("--max-distance", type=float, default=300.0, metavar="KM", help="the jobs' largest maximum_distance (default: 300)")
-    add("--spacing", type=float, metavar="DEGREES", help="of the grid (default: 0.1, or 0.2 through RVT)")
+    add(
+        "--max-distance",
+        type=float,
+        default=300.0,
+        metavar="KM",
+        help="the jobs' largest maximum_distance (default: 300)",
+    )
+    add(
+        "--spacing",
+        type=float,
+        metavar="DEGREES",
+        help="of the grid (default: 0.1, or 0.2 through RVT)",
+    )
     add("--lookup", choices=["closest", "hypocentre"], help="default: closest up to 10 sites")
     add("--layout", choices=["net", "parts"], help="default: net up to 10 sites")
-    add("--nine-branches", action="store_true", help="Kotha and Traversa's tree instead of realizations")
-    add("--independent-frequencies", action="store_true", help="no correlation, and no borrowing, between IMTs")
+    add(
+        "--nine-branches",
+        action="store_true",
+        help="Kotha and Traversa's tree instead of realizations",
+    )
+    add(
+        "--independent-frequencies",
+        action="store_true",
+        help="no correlation, and no borrowing, between IMTs",
+    )
     spectra = parser.add_argument_group("response spectra from an EAS model").add_argument
     spectra("--spectral-shape", metavar="GSIM", help="borrow an ergodic EAS model, such as BA18")
-    spectra("--magnitude-range", nargs=2, type=float, default=(3.0, 8.5), metavar=("LOW", "HIGH"), help="default: 3 8.5")
-    spectra("--psa-residuals", metavar="FLATFILE", help="fit a constant shift and sigma to these recordings")
+    spectra(
+        "--magnitude-range",
+        nargs=2,
+        type=float,
+        default=(3.0, 8.5),
+        metavar=("LOW", "HIGH"),
+        help="default: 3 8.5",
+    )
+    spectra(
+        "--psa-residuals",
+        metavar="FLATFILE",
+        help="fit a constant shift and sigma to these recordings",
+    )
     _reading(parser)
     _output(parser, "TABLE.hdf5")
 
@@ -114,9 +222,15 @@ def _logic_tree(parser: argparse.ArgumentParser) -> None:
     """Write the ground-motion logic tree of a table."""
     parser.add_argument("tables", nargs="+", metavar="TABLE.hdf5")
     _several(parser, "--trt", help="the tectonic regions (default: Active Shallow Crust)")
-    parser.add_argument("--marginal", action="store_true", help="one branch that gives the mean hazard")
-    parser.add_argument("--mixture", action="store_true", help="HAZ45's mixture of 0.8 and 1.2 sigma")
-    _several(parser, "--weights", type=float, metavar="W", help="of several tables (default: equal)")
+    parser.add_argument(
+        "--marginal", action="store_true", help="one branch that gives the mean hazard"
+    )
+    parser.add_argument(
+        "--mixture", action="store_true", help="HAZ45's mixture of 0.8 and 1.2 sigma"
+    )
+    _several(
+        parser, "--weights", type=float, metavar="W", help="of several tables (default: equal)"
+    )
     _output(parser, "gmpe_logic_tree.xml")
 
 
@@ -126,7 +240,9 @@ def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-fast", action="store_true", help="take the engine's stock path")
     parser.add_argument("--no-report", action="store_true", help="write only the engine's exports")
     parser.add_argument("--hc", type=int, metavar="N", help="the parent calculation")
-    _several(parser, "--param", type=_pair, metavar="NAME=VALUE", help="override the job's parameters")
+    _several(
+        parser, "--param", type=_pair, metavar="NAME=VALUE", help="override the job's parameters"
+    )
     _return_periods(parser)
     _output(parser, "DIR")
 
@@ -135,7 +251,9 @@ def _report(parser: argparse.ArgumentParser) -> None:
     """Report on finished calculations, combining several by their weights."""
     parser.add_argument("calculations", nargs="+", metavar="CALCULATION", help=_CALCULATION)
     _several(parser, "--weights", type=float, metavar="W", help="default: equal")
-    parser.add_argument("--no-ergodic", action="store_true", help="never run a job again for the ergodic curves")
+    parser.add_argument(
+        "--no-ergodic", action="store_true", help="never run a job again for the ergodic curves"
+    )
     _return_periods(parser)
     _output(parser, "DIR")
 
@@ -164,8 +282,12 @@ def _export_haz45(parser: argparse.ArgumentParser) -> None:
     """Write a table as HAZ45's four adjustment files."""
     parser.add_argument("table", metavar="TABLE.hdf5")
     parser.add_argument("--imt", help="needed if the table has several")
-    parser.add_argument("--site-index", type=int, metavar="N", help="from 0; needed if the table has several")
-    parser.add_argument("--magnitudes", nargs="+", type=float, metavar="M", help="four (default: 5 6 7 8)")
+    parser.add_argument(
+        "--site-index", type=int, metavar="N", help="from 0; needed if the table has several"
+    )
+    parser.add_argument(
+        "--magnitudes", nargs="+", type=float, metavar="M", help="four (default: 5 6 7 8)"
+    )
     _output(parser, "DIR")
 
 
@@ -173,8 +295,15 @@ def _verify(parser: argparse.ArgumentParser) -> None:
     """Compare with HAZ45: the reference cases, or your own calculation."""
     parser.add_argument("calculation", nargs="?", metavar="CALCULATION", help=_CALCULATION)
     _several(parser, "--haz45", metavar="FILE", help="HAZ45's out3, and its out1 or out6")
-    parser.add_argument("--tolerance", type=float, metavar="PERCENT", help="default: 1.5, and 0.5 for the point cases")
-    parser.add_argument("--least-rate", type=float, default=1e-5, metavar="RATE", help="per year (default: 1e-5)")
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="PERCENT",
+        help="default: 1.5, and 0.5 for the point cases",
+    )
+    parser.add_argument(
+        "--least-rate", type=float, default=1e-5, metavar="RATE", help="per year (default: 1e-5)"
+    )
     _output(parser, "DIR", "verification")
 
 
@@ -205,9 +334,13 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 def _validate(parser: argparse.ArgumentParser) -> None:
     """Cross-validate a model on a flatfile."""
     _specification(parser)
-    parser.add_argument("--by", choices=["event", "station"], default="event", help="what to hold out")
+    parser.add_argument(
+        "--by", choices=["event", "station"], default="event", help="what to hold out"
+    )
     parser.add_argument("--folds", type=int, default=5, metavar="N", help="default: 5")
-    parser.add_argument("--splits", type=int, default=1, metavar="N", help="random splits to average (default: 1)")
+    parser.add_argument(
+        "--splits", type=int, default=1, metavar="N", help="random splits to average (default: 1)"
+    )
     parser.add_argument("--seed", type=int, default=42, metavar="N", help="default: 42")
     _output(parser, "DIR", "validation")
 
@@ -228,12 +361,16 @@ _COMMANDS: tuple[Callable[[argparse.ArgumentParser], None], ...] = (
 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser. Each command's ``command`` is its function in `commands`."""
-    parser = _Parser(prog="oq-nonergodic", description="Non-ergodic seismic hazard in the OpenQuake engine.")
+    parser = _Parser(
+        prog="oq-nonergodic", description="Non-ergodic seismic hazard in the OpenQuake engine."
+    )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     choices = parser.add_subparsers(metavar="COMMAND", required=True)
     for describe in _COMMANDS:
         name = describe.__name__.lstrip("_")
-        command = choices.add_parser(name.replace("_", "-"), help=describe.__doc__, description=describe.__doc__)
+        command = choices.add_parser(
+            name.replace("_", "-"), help=describe.__doc__, description=describe.__doc__
+        )
         command.set_defaults(command=getattr(commands, name))
         describe(command)
     return parser

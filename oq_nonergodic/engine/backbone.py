@@ -88,17 +88,25 @@ def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
             return str(path)
 
         try:
-            gsim = registry[name](**_with_paths(arguments, unpack)) if arguments else valid.gsim(name)
+            gsim = (
+                registry[name](**_with_paths(arguments, unpack)) if arguments else valid.gsim(name)
+            )
         except Exception as error:  # a GSIM may raise anything at wrong arguments
             raise InputError(f"The backbone {name} refuses its arguments: {error!r}.") from None
     if hasattr(gsim, "weights") and type(gsim).__name__ == "AvgPoeGMPE":
-        raise InputError("AvgPoeGMPE has no median to adjust. Make one table for each of its GSIMs.")
+        raise InputError(
+            "AvgPoeGMPE has no median to adjust. Make one table for each of its GSIMs."
+        )
     return gsim
 
 
 def requirements(gsim: Any) -> set[str]:
     """Return the names of all the quantities that a GSIM reads."""
-    return {*gsim.REQUIRES_DISTANCES, *gsim.REQUIRES_RUPTURE_PARAMETERS, *gsim.REQUIRES_SITES_PARAMETERS}
+    return {
+        *gsim.REQUIRES_DISTANCES,
+        *gsim.REQUIRES_RUPTURE_PARAMETERS,
+        *gsim.REQUIRES_SITES_PARAMETERS,
+    }
 
 
 def check_imts(gsim: Any, names: Sequence[str]) -> None:

@@ -26,7 +26,8 @@ VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
 
 def _is_poissonian(group: Any) -> bool:
     return not group.atomic and all(
-        source.code not in b"NF" and type(source.temporal_occurrence_model) is PoissonTOM for source in group
+        source.code not in b"NF" and type(source.temporal_occurrence_model) is PoissonTOM
+        for source in group
     )
 
 
@@ -34,14 +35,17 @@ def obstacle(maker: Any, groups: list[Any], oq: Any) -> str | None:
     """Say why a branch set must take the stock path, if it must."""
     gsims, version = list(maker.gsims), engine_version.partition("-")[0]
     reasons = {
-        f"engine {version} is not among the verified {', '.join(VERIFIED_ENGINES)}": version not in VERIFIED_ENGINES,
+        f"engine {version} is not among the verified {', '.join(VERIFIED_ENGINES)}": version
+        not in VERIFIED_ENGINES,
         "the branch set holds other GSIMs": not all(map(is_ours, gsims)),
         "the job uses amplification": "amplification" in oq.inputs,
         "the job converts the horizontal component": maker.horiz_comp,
         "a branch is a mixture of distributions": any(
             hasattr(gsim, name) for gsim in gsims for name in ("mixture_model", "weights_signs")
         ),
-        "the weights depend on the IMT": any(len(getattr(g, "weight", None).dic) > 1 for g in gsims if hasattr(g, "weight")),
+        "the weights depend on the IMT": any(
+            len(getattr(g, "weight", None).dic) > 1 for g in gsims if hasattr(g, "weight")
+        ),
         "there are non-Poissonian or mutually exclusive sources": not all(
             _is_poissonian(group) for group in groups if group.trt == maker.trt
         ),
@@ -61,11 +65,19 @@ class NonErgodicPreparation(preclassical.PreClassicalCalculator):
             near = SourceFilter(sites, oq.maximum_distance)
             for source in sources:
                 maker = makers[source.grp_id]
-                if source.code == b"A" and isinstance(maker, FastContextMaker) and not oq.ps_grid_spacing:
+                if (
+                    source.code == b"A"
+                    and isinstance(maker, FastContextMaker)
+                    and not oq.ps_grid_spacing
+                ):
                     # A rupture's length is more than it can reach beyond its point.
                     farthest = maker.maximum_distance.y.max()
-                    reach = 1.05 * farthest + min(get_rup_maxlen(source) + source.lower_seismogenic_depth, farthest / 2)
-                    source.splittable = source.splittable and bool(len(near.close_sids(source, maxdist=reach)))
+                    reach = 1.05 * farthest + min(
+                        get_rup_maxlen(source) + source.lower_seismogenic_depth, farthest / 2
+                    )
+                    source.splittable = source.splittable and bool(
+                        len(near.close_sids(source, maxdist=reach))
+                    )
         super()._process(atomic, sources, *arguments, **keywords)
 
 
@@ -84,7 +96,11 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         self.tallies: dict[str, Tally] = {}
         ours, lines = [maker for maker in self._makers() if any(map(is_ours, maker.gsims))], {}
         for maker in ours:
-            reason = obstacle(maker, self.csm.src_groups, self.oqparam) if self.fast else "the fast path is turned off"
+            reason = (
+                obstacle(maker, self.csm.src_groups, self.oqparam)
+                if self.fast
+                else "the fast path is turned off"
+            )
             if reason is None:
                 FastContextMaker.adopt(maker, self.sitecol)
             lines[maker.trt] = f"the stock path, because {reason}" if reason else "the fast path"
@@ -101,7 +117,9 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         if dic is not None and isinstance(tally := dic.get("cfactor"), Tally):
             dic["cfactor"] = tally.counts
             earlier = self.tallies.get(tally.key)
-            if earlier is None or earlier.counts[1] <= tally.counts[1]:  # a task's tally is cumulative
+            if (
+                earlier is None or earlier.counts[1] <= tally.counts[1]
+            ):  # a task's tally is cumulative
                 self.tallies[tally.key] = tally
         return super().agg_dicts(acc, dic)
 
@@ -122,7 +140,9 @@ def install(fast: bool = True) -> Callable[[], None]:
     """Make the engine use our calculator and match realizations. Returns what undoes that."""
     calculators, read_tree = dict(base.calculators), readinput.get_gsim_lt
     base.calculators["classical"] = NonErgodicCalculator if fast else StockPathCalculator
-    base.calculators["preclassical"] = NonErgodicPreparation if fast else preclassical.PreClassicalCalculator
+    base.calculators["preclassical"] = (
+        NonErgodicPreparation if fast else preclassical.PreClassicalCalculator
+    )
     readinput.get_gsim_lt = lambda *arguments, **keywords: match(read_tree(*arguments, **keywords))
 
     def undo() -> None:
@@ -132,5 +152,7 @@ def install(fast: bool = True) -> Callable[[], None]:
     return undo
 
 
-if any(name.startswith("oq_nonergodic") for name in os.environ.get("OQ_IMPORT_PATH", "").split(":")):
+if any(
+    name.startswith("oq_nonergodic") for name in os.environ.get("OQ_IMPORT_PATH", "").split(":")
+):
     install()

@@ -48,7 +48,9 @@ def series(levels: tuple[float, ...], sigma: float, truncation: float) -> Series
     centres = start + step * (np.arange(math.ceil((stop - start) / step) + 1) + 0.5)
     epsilon = (ln_levels - centres[:, None]) / sigma
     mass = special.erf(truncation / math.sqrt(2))
-    density = np.exp(-(epsilon**2) / 2) / math.sqrt(2 * math.pi) / mass * (np.abs(epsilon) < truncation)
+    density = (
+        np.exp(-(epsilon**2) / 2) / math.sqrt(2 * math.pi) / mass * (np.abs(epsilon) < truncation)
+    )
     terms = np.zeros((len(centres), 3, -(-len(levels) // _LANES) * _LANES), dtype=np.float32)
     orders = terms[:, :, : len(levels)].swapaxes(0, 1)
     orders[0] = np.clip((special.ndtr(-epsilon) - special.ndtr(-truncation)) / mass, 0, 1)

@@ -52,7 +52,9 @@ class _Batch:
 
     def add_one(self, out: np.ndarray, mean: np.ndarray, sigma: np.ndarray) -> None:
         """Add one branch to ``out``, with axes (site, level)."""
-        exceedance.add_directly(out, self.site, self.rate, mean, sigma, self.levels, self.truncation)
+        exceedance.add_directly(
+            out, self.site, self.rate, mean, sigma, self.levels, self.truncation
+        )
 
     def add_all(
         self,
@@ -68,10 +70,15 @@ class _Batch:
         groups = [self.order] if same else [self.order[rows] for rows in _groups(sigma[self.order])]
         tables = []
         if len(groups) <= _MAX_SIGMAS * len(values):
-            tables = [exceedance.series(tuple(self.levels), sigma[rows[0]], self.truncation) for rows in groups]
+            tables = [
+                exceedance.series(tuple(self.levels), sigma[rows[0]], self.truncation)
+                for rows in groups
+            ]
         if not tables or not all(tables):
             for branch, adjustments in enumerate(values):
-                self.add_one(out[:, branch], mean + (adjustments[entry] * weight).sum(axis=1), sigma)
+                self.add_one(
+                    out[:, branch], mean + (adjustments[entry] * weight).sum(axis=1), sigma
+                )
             return
         for rows, table in zip(groups, tables, strict=True):
             assert table is not None
@@ -83,7 +90,9 @@ class _Batch:
             )
 
 
-def _branch_rates(batch: _Batch, common: Evaluation, imt: int, branches: list[int | str], sites: int) -> np.ndarray:
+def _branch_rates(
+    batch: _Batch, common: Evaluation, imt: int, branches: list[int | str], sites: int
+) -> np.ndarray:
     """Return the annual rates of some branches of a table, with axes (site, branch, level)."""
     lookup, mean = common.lookup, common.ergodic[0, imt]
     sigma = np.sqrt(common.tau[imt] ** 2 + common.phi[imt] ** 2)
@@ -99,7 +108,9 @@ def _branch_rates(batch: _Batch, common: Evaluation, imt: int, branches: list[in
 
 def _ergodic_rates(batch: _Batch, common: Evaluation, imt: int, sites: int) -> np.ndarray:
     out, none = np.zeros((sites, 1, len(batch.levels))), np.zeros((len(batch.rate), 0))
-    batch.add_all(out, *common.ergodic[:2, imt], none.astype(int), none, np.zeros((1, 1), np.float32))
+    batch.add_all(
+        out, *common.ergodic[:2, imt], none.astype(int), none, np.zeros((1, 1), np.float32)
+    )
     return out[:, 0]
 
 
@@ -148,7 +159,9 @@ class FastContextMaker(ContextMaker):
             source.nctxs = max(1, count * getattr(srcfilter, "multiplier", 1))
             source.weight = (source.nctxs + _SOURCE_COST * bool(count)) / len(sites)
 
-    def _batched(self, stock: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any) -> Any:
+    def _batched(
+        self, stock: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any
+    ) -> Any:
         if getattr(source, "code", None) != b"P" or {"clon", "clat"} & self.REQUIRES_DISTANCES:
             return stock(source, sites, *arguments, **keywords)
         if self.point_dtype is None:
@@ -187,7 +200,9 @@ class FastContextMaker(ContextMaker):
                 common = shared.evaluate(ctx, self.imts, _groups(ctx.mag))
             branches = [gsims[column].realization for column in columns]
             for imt, ln_levels in enumerate(levels):
-                batch = _Batch(site, order[rate[order] > 0], rate, ln_levels, max(self.truncation_level, 1e-9))
+                batch = _Batch(
+                    site, order[rate[order] > 0], rate, ln_levels, max(self.truncation_level, 1e-9)
+                )
                 span = np.arange(len(ln_levels)) + imt * len(ln_levels)
                 with self.poe_mon:
                     rates = _branch_rates(batch, common, imt, branches, len(sids)).swapaxes(1, 2)

@@ -30,7 +30,9 @@ def _arguments(gsim: "NonErgodicGMPE", path: str) -> dict[str, Any]:
 def _text(gsim: "NonErgodicGMPE") -> str:
     mixed = hasattr(gsim, "mixture_model")  # the engine sets it after building the GSIM
     if mixed not in gsim.texts:
-        gsim.texts[mixed] = toml.dumps({"NonErgodicGMPE": _arguments(gsim, gsim.shared.label)}).strip()
+        gsim.texts[mixed] = toml.dumps(
+            {"NonErgodicGMPE": _arguments(gsim, gsim.shared.label)}
+        ).strip()
     return gsim.texts[mixed]
 
 
@@ -61,7 +63,9 @@ class NonErgodicGMPE(GMPE):
     # The engine reads the file from here whenever it stores a logic tree, even after deleting it.
     kwargs = property(lambda self: _arguments(self, self.shared.path()), _ignore)
 
-    def __init__(self, adjustment_file: str | None = None, realization: int | str | None = None) -> None:
+    def __init__(
+        self, adjustment_file: str | None = None, realization: int | str | None = None
+    ) -> None:
         from oq_nonergodic.engine.shared import open_table  # spare the jobs that do not use us
 
         if adjustment_file is None or realization is None:
@@ -73,14 +77,22 @@ class NonErgodicGMPE(GMPE):
         self.texts: dict[bool, str] = {}
         table, backbone = self.shared.table, self.shared.backbone
         self.realization = table.branch(realization)
-        vars(self).update({name: getattr(backbone, name) for name in _INHERITED if hasattr(backbone, name)})
+        vars(self).update(
+            {name: getattr(backbone, name) for name in _INHERITED if hasattr(backbone, name)}
+        )
         if table.sigma.kind != "split":
-            self.DEFINED_FOR_STANDARD_DEVIATION_TYPES = backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES
+            self.DEFINED_FOR_STANDARD_DEVIATION_TYPES = (
+                backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES
+            )
         distances = table.needs & KNOWN_DISTANCES
         ruptures = table.needs - distances - _SITE_PARAMETERS
         self.REQUIRES_DISTANCES = frozenset({*backbone.REQUIRES_DISTANCES, *distances})
-        self.REQUIRES_RUPTURE_PARAMETERS = frozenset({*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures})
-        self.REQUIRES_SITES_PARAMETERS = frozenset({*backbone.REQUIRES_SITES_PARAMETERS, *_SITE_PARAMETERS})
+        self.REQUIRES_RUPTURE_PARAMETERS = frozenset(
+            {*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures}
+        )
+        self.REQUIRES_SITES_PARAMETERS = frozenset(
+            {*backbone.REQUIRES_SITES_PARAMETERS, *_SITE_PARAMETERS}
+        )
 
     def compute(
         self,

@@ -1,10 +1,12 @@
 """Reading and running the engine's jobs."""
 
+import configparser
 import getpass
 import logging
 import os
 import re
 import sys
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,12 +17,16 @@ import numpy as np
 
 from oq_nonergodic.engine.startup import engine_is_compiled, load_engine
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.io.files import PathLike, make_folder
+from oq_nonergodic.io.files import PathLike, make_folder, read_text
 
 #: Where our calculator stores the backbones' annual rates, with axes (site, level).
 ERGODIC_RATES = "nonergodic_backbone_rates"
 #: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
 SAFE_POINTSOURCE_DISTANCE = 100.0
+_SITE_SETTINGS = (
+    *("sites", "sites_csv", "site_model_file", "region", "region_grid_spacing"),
+    *("reference_vs30_value", "override_vs30", "max_site_model_distance"),
+)
 
 
 def collapse_advice(oq: Any, sources: Sequence[Any]) -> Iterator[str]:
@@ -55,7 +61,9 @@ def engine_errors(path: PathLike) -> Iterator[None]:
         if "\n  File " in f"\n  {text}":
             text = re.split(r"^[\w.]+(?:Error|Exception|File): ", text, flags=re.MULTILINE)[-1]
         ours = isinstance(error, InputError)
-        raise InputError(text if ours else f"The engine stopped on {path}. {type(error).__name__}: {text}") from error
+        raise InputError(
+            text if ours else f"The engine stopped on {path}. {type(error).__name__}: {text}"
+        ) from error
     finally:
         root.handlers[:] = handlers
         root.setLevel(level)
@@ -74,28 +82,38 @@ def read_parameters(job: PathLike, overrides: Mapping[str, str] | None = None) -
 
 def job_sites(path: PathLike) -> np.ndarray:
     """Return the rows (lon, lat, vs30) of a job's sites or region grid, or of an XML site model."""
-    if Path(path).suffix.lower() == ".xml":
-        load_engine()
-        from openquake.hazardlib import nrml
-
-        with engine_errors(path):
-            return np.array([[float(node[x]) for x in ("lon", "lat", "vs30")] for node in nrml.read(str(path)).siteModel])
-    parameters = read_parameters(path)
+    load_engine()
+    from openquake.baselib import hdf5
     from openquake.commonlib import readinput
     from openquake.commonlib.oqvalidation import OqParam
 
-    # The job's logic tree may name the very table that is to be built.
-    inputs = {k: v for k, v in parameters["inputs"].items() if k in ("job_ini", "sites", "site_model")}
-    wanted = ("base_path", "sites", "region", "region_grid_spacing", "reference_vs30_value", "override_vs30")
-    kept = {name: value for name, value in parameters.items() if name in wanted}
+    path, settings = Path(path).absolute(), configparser.ConfigParser(interpolation=None)
     with engine_errors(path):
-        oq = OqParam(calculation_mode="custom", inputs=inputs, **kept)
+        if path.suffix.lower() == ".xml":
+            items = [("site_model_file", path.name)]
+        else:  # only the sites: the job's logic tree may name the very table that is to be built
+            settings.read_string(read_text(path))
+            items = [
+                item
+                for name in settings.sections()
+                for item in settings.items(name)
+                if item[0] in _SITE_SETTINGS
+            ]
+        parameters = {"base_path": str(path.parent), "inputs": {"job_ini": str(path)}}
+        readinput.update(parameters, items, str(path.parent))
+        oq = OqParam(calculation_mode="custom", truncation_level="3", **parameters)
         oq.req_site_params = {"vs30"}
-        sites = readinput.get_site_collection(oq)
+        # The engine assigns a site model to the sites through a datastore.
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            hdf5.File(f"{folder}/sites.hdf5", "w") as store,
+        ):
+            sites = readinput.get_site_collection(oq, store)
     return np.column_stack([sites.lons, sites.lats, sites.vs30])
 
 
-def _prepare_database() -> None:
+def prepare_database() -> None:
+    """Create the engine's data folder and its local database, if they are missing."""
     from openquake.baselib import config
     from openquake.commonlib import datastore, dbapi
     from openquake.server.db import actions
@@ -134,7 +152,7 @@ def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) 
 
     from oq_nonergodic.engine import calculator
 
-    _prepare_database()
+    prepare_database()
     undo = calculator.install(fast)
     try:
         # CI keeps the engine from asking GEM's server for its latest version.

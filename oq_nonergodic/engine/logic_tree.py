@@ -26,7 +26,9 @@ def checked_weights(weights: Sequence[float] | None, count: int) -> np.ndarray:
     """Return a user's weights for ``count`` things, or equal ones."""
     values = np.full(count, 1 / count) if weights is None else np.array(weights, dtype=float)
     if len(values) != count or not (values > 0).all() or abs(values.sum() - 1) > 1e-3:
-        raise InputError(f"Give {count} positive --weights that add up to 1, not {values.tolist()}.")
+        raise InputError(
+            f"Give {count} positive --weights that add up to 1, not {values.tolist()}."
+        )
     return values / values.sum()
 
 
@@ -42,7 +44,9 @@ def table_branches(
 ) -> list[Branch]:
     """Return a table's branches, for a tree stored at ``tree``. No weights: the marginal branch."""
     folder = Path(tree).parent.resolve()
-    relative = Path(os.path.relpath(Path(table).parent.resolve() / Path(table).name, folder)).as_posix()
+    relative = Path(
+        os.path.relpath(Path(table).parent.resolve() / Path(table).name, folder)
+    ).as_posix()
     if relative.startswith("../"):
         log.warning("The table is outside the logic tree's folder: keep the two in place together.")
     # The engine looks for files by splitting lines at "=", so none may stand in the name.
@@ -57,7 +61,9 @@ def table_branches(
 def _check(sets: dict[str, list[Branch]]) -> None:
     for region, branches in sets.items():
         if not region.strip() or not region.isprintable():
-            raise InputError(f"{region!r} cannot name a tectonic region. Use the source model's name.")
+            raise InputError(
+                f"{region!r} cannot name a tectonic region. Use the source model's name."
+            )
         if len(branches) > MAX_BRANCHES:
             raise InputError(
                 f"The engine takes at most {MAX_BRANCHES} branches in a set, and this one has "
@@ -73,10 +79,14 @@ def logic_tree_xml(sets: dict[str, list[Branch]]) -> str:
     tree = ElementTree.SubElement(root, "logicTree", logicTreeID="lt")
     for number, (region, branches) in enumerate(sets.items()):
         attributes = {"uncertaintyType": "gmpeModel", "branchSetID": f"bs{number}"}
-        element = ElementTree.SubElement(tree, "logicTreeBranchSet", attributes, applyToTectonicRegionType=region)
+        element = ElementTree.SubElement(
+            tree, "logicTreeBranchSet", attributes, applyToTectonicRegionType=region
+        )
         weights = exact_weights([weight for _, weight in branches])
         for position, ((text, _), weight) in enumerate(zip(branches, weights, strict=True)):
-            branch = ElementTree.SubElement(element, "logicTreeBranch", branchID=f"b{number}_{position}")
+            branch = ElementTree.SubElement(
+                element, "logicTreeBranch", branchID=f"b{number}_{position}"
+            )
             if "\n" in text:
                 text = "".join(f"\n          {line}" for line in text.splitlines()) + "\n        "
             ElementTree.SubElement(branch, "uncertaintyModel").text = text

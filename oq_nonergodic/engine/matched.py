@@ -26,7 +26,12 @@ def leaders(tree: Any) -> dict[str, str]:
         if len(branches) > 1 and all(is_ours(branch.gsim) for branch in branches):
             several = len({branch.gsim.shared for branch in branches}) > 1
             key = tuple(
-                (b.gsim.realization, several and b.gsim.shared.digest, *sorted(b.weight.dic.items())) for b in branches
+                (
+                    b.gsim.realization,
+                    several and b.gsim.shared.digest,
+                    *sorted(b.weight.dic.items()),
+                )
+                for b in branches
             )
             if first.setdefault(key, region) != region:
                 found[region] = first[key]
@@ -39,7 +44,10 @@ class MatchedLogicTree(GsimLogicTree):
     def _untied(self) -> Any:
         """Return a stock tree in which each following region has one branch, of weight 1."""
         tree, followers = copy.copy(self), leaders(self)
-        tree.__class__, tree.branches = GsimLogicTree, [b for b in self.branches if b.trt not in followers]
+        tree.__class__, tree.branches = (
+            GsimLogicTree,
+            [b for b in self.branches if b.trt not in followers],
+        )
         for region in followers:
             branch = copy.copy(next(branch for branch in self.branches if branch.trt == region))
             branch.weight = copy.copy(branch.weight)
@@ -49,12 +57,17 @@ class MatchedLogicTree(GsimLogicTree):
 
     def _completed(self, paths: Any) -> Iterator[Any]:
         regions, followers = list(self.values), leaders(self)
-        sets = {region: [branch for branch in self.branches if branch.trt == region] for region in regions}
+        sets = {
+            region: [branch for branch in self.branches if branch.trt == region]
+            for region in regions
+        }
         for path in paths:
             gsims, names = list(path.value), list(path.lt_path)
             for region, leader in followers.items():
                 taken = gsims[regions.index(leader)]
-                branch = sets[region][next(i for i, b in enumerate(sets[leader]) if b.gsim is taken)]
+                branch = sets[region][
+                    next(i for i, b in enumerate(sets[leader]) if b.gsim is taken)
+                ]
                 gsims[regions.index(region)], names[regions.index(region)] = branch.gsim, branch.id
             path.value, path.lt_path = tuple(gsims), tuple(names)
             yield path

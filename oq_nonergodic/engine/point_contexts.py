@@ -47,7 +47,10 @@ class _Ruptures:
     @classmethod
     def of(cls, source: Any) -> "_Ruptures":
         by_magnitude = source.get_annual_occurrence_rates()
-        planes, depths = source.nodal_plane_distribution.data, np.array(source.hypocenter_distribution.data)
+        planes, depths = (
+            source.nodal_plane_distribution.data,
+            np.array(source.hypocenter_distribution.data),
+        )
         planin = source.get_planin([(rate, mag) for mag, rate in by_magnitude], planes)
         shares = np.outer([share for share, _ in planes], depths[:, 0]).ravel()
         return cls(planin, depths, np.outer([rate for _, rate in by_magnitude], shares))
@@ -72,7 +75,8 @@ class Template:
             self.averaged = _Ruptures.of(source.restrict(plane, mean["dep"]))
             reach = dict(zip(self.mags, self.reach, strict=True))
             self.detail[:] = [
-                source.get_psdist(m, mag, maker.pointsource_distance, reach) for m, mag in enumerate(self.mags)
+                source.get_psdist(m, mag, maker.pointsource_distance, reach)
+                for m, mag in enumerate(self.mags)
             ]
 
     def pairs(self, distance: np.ndarray, few_sites: bool) -> list[tuple[_Ruptures, np.ndarray]]:
@@ -100,9 +104,19 @@ class _Points:
 
 def _planes(source: Any, ruptures: _Ruptures, magnitudes: np.ndarray, shift: bool) -> np.ndarray:
     where = source.location.x, source.location.y
-    crust = source.upper_seismogenic_depth, source.lower_seismogenic_depth, source.rupture_aspect_ratio
-    planin = ruptures.planin if len(magnitudes) == len(ruptures.planin) else ruptures.planin[magnitudes]
-    return geometry.build_planar(planin, ruptures.depths, *where, *crust, shift).reshape(-1, 3).view(np.ndarray)
+    crust = (
+        source.upper_seismogenic_depth,
+        source.lower_seismogenic_depth,
+        source.rupture_aspect_ratio,
+    )
+    planin = (
+        ruptures.planin if len(magnitudes) == len(ruptures.planin) else ruptures.planin[magnitudes]
+    )
+    return (
+        geometry.build_planar(planin, ruptures.depths, *where, *crust, shift)
+        .reshape(-1, 3)
+        .view(np.ndarray)
+    )
 
 
 def _contexts(
@@ -110,14 +124,18 @@ def _contexts(
 ) -> np.ndarray:
     """Build the rows, sorted by site, of the pairs that ``wanted`` (magnitude, site) marks."""
     magnitudes, near = np.flatnonzero(wanted.any(axis=1)), np.flatnonzero(wanted.any(axis=0))
-    planes = _planes(source, ruptures, magnitudes, bool(maker.shift_hypo) and ruptures is template.full)
+    planes = _planes(
+        source, ruptures, magnitudes, bool(maker.shift_hypo) and ruptures is template.full
+    )
     each, points = ruptures.rates.shape[1], _Points(sites.xyz[near])
     magnitude = np.repeat(magnitudes, each)
     rrup, along, down = geometry.project(planes, points.xyz)
     distances = {"rrup": rrup}
     for name in maker.REQUIRES_DISTANCES:
         found = rrup if name == "rrup" else geometry.get_distances_planar(planes, points, name)
-        distances[name] = np.maximum(found, maker.minimum_distance) if maker.minimum_distance else found
+        distances[name] = (
+            np.maximum(found, maker.minimum_distance) if maker.minimum_distance else found
+        )
     kept = wanted[:, near][magnitude] & (distances["rrup"] < template.reach[magnitude, None])
     site, rupture = np.nonzero(kept.T)
     if maker.fewsites:
@@ -138,7 +156,9 @@ def _contexts(
     return rows
 
 
-def point_contexts(maker: Any, source: Any, sites: Any, template: Template) -> Iterator[np.recarray]:
+def point_contexts(
+    maker: Any, source: Any, sites: Any, template: Template
+) -> Iterator[np.recarray]:
     """Yield the contexts of one Poissonian point source."""
     for ruptures, pairs in template.pairs(sites.get_cdist(source.location), maker.fewsites):
         if len(rows := _contexts(maker, source, sites, template, ruptures, pairs)):

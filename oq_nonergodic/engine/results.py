@@ -99,7 +99,9 @@ def _stored_rates(store: Any, sites: int, columns: int, levels: int) -> np.ndarr
 
     def add(group: h5py.Group) -> None:
         sid, lid, gid, rate = (group[name][:] for name in ("sid", "lid", "gid", "rate"))
-        rates[:] += sparse.coo_array((rate, (gid, sid.astype(np.int64) * levels + lid)), rates.shape).toarray()
+        rates[:] += sparse.coo_array(
+            (rate, (gid, sid.astype(np.int64) * levels + lid)), rates.shape
+        ).toarray()
 
     add(h5py.File.__getitem__(holder.hdf5, "_rates"))
     for path in Path(holder.filename).with_suffix("").glob("*.hdf5"):  # large jobs spill here
@@ -109,7 +111,9 @@ def _stored_rates(store: Any, sites: int, columns: int, levels: int) -> np.ndarr
     return rates / np.float32(store["oqparam"].investigation_time)
 
 
-def columns_by_group(store: Any, tree: Any) -> tuple[list[list[tuple[Any, np.ndarray]]], np.ndarray]:
+def columns_by_group(
+    store: Any, tree: Any
+) -> tuple[list[list[tuple[Any, np.ndarray]]], np.ndarray]:
     """Return, for each set of the engine's GSIM columns, its (GSIM, paths); and each group's set."""
     from openquake.hazardlib import contexts
 
@@ -128,7 +132,11 @@ def logic_tree(store: Any) -> tuple[Any, list[str]]:
     tree, notes = store["full_lt"], []
     if any(len(branch.weight.dic) > 1 for branch in tree.gsim_lt.branches):
         raise InputError(f"{store.filename}: weights that depend on the IMT are not supported.")
-    if matched.leaders(tree.gsim_lt) and tree.num_samples and not isinstance(tree.gsim_lt, matched.MatchedLogicTree):
+    if (
+        matched.leaders(tree.gsim_lt)
+        and tree.num_samples
+        and not isinstance(tree.gsim_lt, matched.MatchedLogicTree)
+    ):
         notes.append(
             "Plain oq sampled the tectonic regions independently, so these fractiles are too "
             "narrow. Run the job with oq-nonergodic run to match the realizations."
@@ -174,7 +182,9 @@ def read_hazard(calculation: PathLike | int) -> Hazard:
         columns = [column for group in columns_by_group(store, tree)[0] for column in group]
         weights, levels = tree.weights[:, -1], np.array([oq.imtls[imt] for imt in oq.imtls])
         if len(sites) * len(weights) * levels.size > MAX_RATES:
-            raise InputError(f"{path} has more than {MAX_RATES:,} rates by path. Sample the logic tree.")
+            raise InputError(
+                f"{path} has more than {MAX_RATES:,} rates by path. Sample the logic tree."
+            )
         stored = _stored_rates(store, len(sites), len(columns), levels.size)
         tables = list(dict.fromkeys(gsim.shared for gsim, _ in columns if is_ours(gsim)))
         member = sparse.lil_array((len(weights), len(columns)), dtype=np.float32)
@@ -187,11 +197,25 @@ def read_hazard(calculation: PathLike | int) -> Hazard:
         member, ergodic = member.tocsr(), None
         if jobs.ERGODIC_RATES in store:
             others = (weights @ member) * [not is_ours(gsim) for gsim, _ in columns]
-            ergodic = (store[jobs.ERGODIC_RATES][:].ravel() + others @ stored).reshape(-1, *levels.shape)
+            ergodic = (store[jobs.ERGODIC_RATES][:].ravel() + others @ stored).reshape(
+                -1, *levels.shape
+            )
         rates = (member @ stored).reshape(len(weights), len(sites), *levels.shape).swapaxes(0, 1)
         imts = tuple(names.parse(imt) or imt for imt in oq.imtls)
         about = (_describe(store, pointer),)
-        return Hazard(sites, imts, levels, rates, weights, table, realization, tuple(tables), ergodic, about, tuple(notes))
+        return Hazard(
+            sites,
+            imts,
+            levels,
+            rates,
+            weights,
+            table,
+            realization,
+            tuple(tables),
+            ergodic,
+            about,
+            tuple(notes),
+        )
 
 
 def combine(parts: Sequence[Hazard], weights: np.ndarray) -> Hazard:
@@ -201,7 +225,9 @@ def combine(parts: Sequence[Hazard], weights: np.ndarray) -> Hazard:
         places = [hazard.sites[["lon", "lat"]].to_numpy() for hazard in (first, part)]
         same_sites = places[0].shape == places[1].shape and np.allclose(*places, rtol=0, atol=1e-5)
         same_levels = part.imts == first.imts and part.levels.shape == first.levels.shape
-        if not (same_sites and same_levels and np.allclose(part.levels, first.levels, rtol=1e-6, atol=0)):
+        if not (
+            same_sites and same_levels and np.allclose(part.levels, first.levels, rtol=1e-6, atol=0)
+        ):
             raise InputError(
                 f"{part.calculations[0]['datastore']} and {first.calculations[0]['datastore']} differ "
                 "in their sites, IMTs or levels. Combine only calculations that share them."
@@ -219,6 +245,8 @@ def combine(parts: Sequence[Hazard], weights: np.ndarray) -> Hazard:
         realization=np.concatenate([part.realization for part in parts]),
         tables=tables,
         ergodic=np.sum(known, axis=0) if len(known) == len(parts) else None,
-        calculations=tuple(part.calculations[0] | {"weight": float(weight)} for part, weight in weighted),
+        calculations=tuple(
+            part.calculations[0] | {"weight": float(weight)} for part, weight in weighted
+        ),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )

@@ -82,7 +82,9 @@ class SharedTable:
         self.copies[str(copy)] = _signature(str(copy))
         return str(copy)
 
-    def evaluate(self, context: np.recarray, imts: Sequence[Any], groups: Sequence[Any] = (slice(None),)) -> Evaluation:
+    def evaluate(
+        self, context: np.recarray, imts: Sequence[Any], groups: Sequence[Any] = (slice(None),)
+    ) -> Evaluation:
         """Evaluate the backbone and the look-up. ``groups`` splits the rows by magnitude."""
         table, ergodic, returned = self.table, np.zeros((4, len(imts), len(context))), None
         lookup = look_up(table, context, [imt.string for imt in imts])
@@ -113,7 +115,10 @@ class SharedTable:
                 return evaluation
         evaluation = self.evaluate(context, imts)
         recent.append((key, evaluation))
-        while len(recent) > 1 and sum(len(k[0]) + e.lookup.values.nbytes for k, e in recent) > _REMEMBERED_BYTES:
+        while (
+            len(recent) > 1
+            and sum(len(k[0]) + e.lookup.values.nbytes for k, e in recent) > _REMEMBERED_BYTES
+        ):
             recent.popleft()
         return evaluation
 
@@ -156,5 +161,7 @@ def open_table(path: str) -> SharedTable:
             )
         data = read_bytes(path, hdf5.MAX_BYTES)
         shared = _restore(hashlib.sha256(data).hexdigest(), Path(path).name, data)
-        shared.copies = {p: s for p, s in shared.copies.items() if _signature(p) == s} | {path: signature}
+        shared.copies = {p: s for p, s in shared.copies.items() if _signature(p) == s} | {
+            path: signature
+        }
         return shared

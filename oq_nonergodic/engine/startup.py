@@ -17,7 +17,9 @@ def engine_is_compiled() -> bool:
     spec = importlib.util.find_spec("openquake")
     if spec is None:
         raise InputError("The OpenQuake engine is missing. Install without --no-deps.")
-    folders = [Path(path, "hazardlib", "__pycache__") for path in spec.submodule_search_locations or ()]
+    folders = [
+        Path(path, "hazardlib", "__pycache__") for path in spec.submodule_search_locations or ()
+    ]
     for cache in (os.environ.get("NUMBA_CACHE_DIR"), os.path.expanduser("~/.cache/numba")):
         folders += Path(cache).glob("*hazardlib_*") if cache else ()
     return any(any(folder.glob("contexts*.nbi")) for folder in folders)

@@ -172,6 +172,8 @@ def write_csv(path: PathLike, frame: pd.DataFrame) -> Path:
         risky = isinstance(cell, str) and cell.startswith(_ESCAPED_FORMULA)
         return f"'{cell}" if risky else cell
 
-    text = {name: frame[name].map(as_text) for name in frame if frame[name].dtype.kind not in "fiub"}
+    text = {
+        name: frame[name].map(as_text) for name in frame if frame[name].dtype.kind not in "fiub"
+    }
     content = frame.assign(**text).to_csv(index=False, float_format="%.9g", lineterminator="\n")
     return write_text(path, content)

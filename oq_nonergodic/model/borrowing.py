@@ -55,7 +55,9 @@ def rho(model: Model, term: Term, imt: str, donor: str | None) -> float:
         return 0.0
     if imt == donor:
         return 1.0
-    return float(correlation.matrix(model.correlation, correlation.kind_of(term), [imt, donor])[0, 1])
+    return float(
+        correlation.matrix(model.correlation, correlation.kind_of(term), [imt, donor])[0, 1]
+    )
 
 
 def shares(model: Model, term: Term, imt: str, donor: str | None) -> tuple[float, float]:

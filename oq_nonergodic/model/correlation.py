@@ -45,7 +45,9 @@ def _california() -> dict[str, list[float]]:
         return {row["term"]: [float(row[p]) for p in PARAMETERS] for row in csv.DictReader(stream)}
 
 
-def curve(distance: np.ndarray, weight: float, short: float, long: float, power: float) -> np.ndarray:
+def curve(
+    distance: np.ndarray, weight: float, short: float, long: float, power: float
+) -> np.ndarray:
     """Return the correlation at distances in ln frequency."""
     return weight * np.exp(-distance / short) + (1 - weight) * np.exp(-((distance / long) ** power))
 
@@ -65,7 +67,9 @@ def matrix(own: Mapping[str, list[float]], kind: str, names: Sequence[str]) -> n
     return curve(_distances(names), *parameters(own, kind))
 
 
-def _effects(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def _effects(
+    model: Model, records: pd.DataFrame, residuals: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
     """Return each kind's posterior means, with axes (level, IMT), NaN where few records tell."""
     network, blocks = design(model.structure, model.network, records)
     found: dict[str, dict[str, np.ndarray]] = {}

@@ -58,7 +58,8 @@ _COVARIATES = {
         lambda distance, depth, mag: _kotha_spreading(distance, depth) * (mag - _KOTHA_MAGNITUDE),
     ),
     "kotha_distance": _Covariate(
-        ("@", "hypo_depth"), lambda distance, depth: np.subtract(*_kotha_radii(distance, depth)) / 100
+        ("@", "hypo_depth"),
+        lambda distance, depth: np.subtract(*_kotha_radii(distance, depth)) / 100,
     ),
 }
 

@@ -33,7 +33,9 @@ def _hyperparameters(model: Model, imt: str, with_constants: bool) -> str:
     units = {term.length: f" {structure.metric}" for term in structure.terms}
     units |= {term.sd: " /km" for term in structure.terms if term.index == CELL}
     varying = [t for t in structure.terms if t.index != CONSTANT]
-    lines = [f"{fit.data.count:,} records of {len(fit.data.events)} events; sigma {np.hypot(fit.tau, fit.phi):.3f}"]
+    lines = [
+        f"{fit.data.count:,} records of {len(fit.data.events)} events; sigma {np.hypot(fit.tau, fit.phi):.3f}"
+    ]
     for name in [name for t in varying for name in (t.sd, t.length) if name in fit.values] + [PHI]:
         value, spread = fit.values[name], fit.estimate.log_sd.get(name)
         interval = "held"
@@ -54,11 +56,18 @@ def describe_model(model: Model) -> dict[str, str]:
     two_steps = any(fit.first_step for fit in model.fits.values())
     facts = {
         "Backbone": model.backbone,
-        "Terms": f"{structure.preset}, {'two steps' if two_steps else 'joint'}: " + listing((t.name for t in structure.terms), 30),
+        "Terms": f"{structure.preset}, {'two steps' if two_steps else 'joint'}: "
+        + listing((t.name for t in structure.terms), 30),
         "Distance": listing(distances),
         "Network": f"{network.size(EVENT):,} events, {network.size(STATION):,} stations"
-        + (f", {network.size(CELL):,} cells of {structure.cell_size:g}°" if structure.has_cells else ""),
-        "Regions": listing(f"{len(regions.names)} for {index}" for index, regions in structure.regions.items()),
+        + (
+            f", {network.size(CELL):,} cells of {structure.cell_size:g}°"
+            if structure.has_cells
+            else ""
+        ),
+        "Regions": listing(
+            f"{len(regions.names)} for {index}" for index, regions in structure.regions.items()
+        ),
         "Data": describe_sources(model.provenance.get("flatfiles", [])),
         "Credit": model.provenance.get("credit", ""),
         "Prior only, no data": listing((imt for imt in model.fits if imt not in fitted), 60),

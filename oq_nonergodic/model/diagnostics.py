@@ -30,7 +30,9 @@ def coefficients(model: Model, imt: str) -> dict[Term, tuple[float, float]]:
     """Return the posterior mean and sd of the terms that are constants."""
     levels = {term: np.zeros(1, int) for term in model.structure.terms if term.index == CONSTANT}
     found = _level_moments(model, imt, model.network, levels)
-    return {t: (float(m.total_mean[0]), float(m.total_variance[0] ** 0.5)) for t, m in found.items()}
+    return {
+        t: (float(m.total_mean[0]), float(m.total_variance[0] ** 0.5)) for t, m in found.items()
+    }
 
 
 def extrapolation_warnings(model: Model) -> list[str]:
@@ -41,9 +43,18 @@ def extrapolation_warnings(model: Model) -> list[str]:
         if not (terms and fit.data):
             continue
         seen = model.network.places[EVENT]["size"].to_numpy()[fit.data.events]
-        outside = _HAZARD_MAGNITUDES[np.abs(_HAZARD_MAGNITUDES - np.clip(_HAZARD_MAGNITUDES, seen.min(), seen.max())) > 0.1]
+        outside = _HAZARD_MAGNITUDES[
+            np.abs(_HAZARD_MAGNITUDES - np.clip(_HAZARD_MAGNITUDES, seen.min(), seen.max())) > 0.1
+        ]
         mag, distance = (axis.ravel() for axis in np.meshgrid(outside, [10.0, 30.0, 100.0]))
-        at = {"mag": mag, "rrup": distance, "rjb": distance, "hypo_depth": 10, "vs30": 500, "rake": 0}
+        at = {
+            "mag": mag,
+            "rrup": distance,
+            "rjb": distance,
+            "hypo_depth": 10,
+            "vs30": 500,
+            "rake": 0,
+        }
         shift = np.zeros(len(mag))
         for term, (mean, _) in coefficients(model, imt).items():
             shift += mean * covariates.evaluate(term.covariate, at, len(mag))
@@ -73,7 +84,9 @@ def warnings(model: Model) -> list[str]:
             for name in (*fit.estimate.unconstrained, *unseen):
                 weak.setdefault(name, []).append(imt)
     for name, where in weak.items():
-        messages.append(f"The data do not constrain {name} at {listing(where, 4)}: it rests on its prior.")
+        messages.append(
+            f"The data do not constrain {name} at {listing(where, 4)}: it rests on its prior."
+        )
     return messages + extrapolation_warnings(model)
 
 

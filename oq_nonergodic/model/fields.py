@@ -1,7 +1,7 @@
 """Draws of a unit-variance exponential field at many points, at a cost linear in their number.
 
-Each point is drawn given its nearest neighbours among the points before it, in a fixed
-shuffled order (Vecchia 1988). The first points are exact. With 30 neighbours, the covariances
+Each point is drawn given its nearest neighbours among the points before it, from coarse
+to fine (Vecchia 1988). The first points are exact. With 40 neighbours, the covariances
 of the rest are within 0.01 of the kernel's.
 """
 
@@ -14,8 +14,20 @@ from scipy.spatial import cKDTree
 
 from oq_nonergodic.model.kernels import NUGGET
 
-NEIGHBOURS = 30
-_CHUNK = 2048
+NEIGHBOURS = 40
+_CHUNK, _STAGES = 2048, 26
+
+
+def _coarse_to_fine(points: np.ndarray) -> np.ndarray:
+    """Order points so that each stage fills the empty boxes of a lattice a little finer."""
+    shuffle = np.random.default_rng(0).permutation(len(points))
+    points, stage = points[shuffle] - points.min(axis=0), np.full(len(points), _STAGES)
+    for current in range(_STAGES):
+        boxes = (points * (2 ** (current / 2) / (points.max() + 1e-9))).astype(np.int64)
+        box = np.unique(boxes @ 2 ** (20 * np.arange(points.shape[1])), return_inverse=True)[1]
+        empty = np.flatnonzero(np.bincount(box, stage < current)[box] == 0)
+        stage[empty[np.unique(box[empty], return_index=True)[1]]] = current
+    return shuffle[np.argsort(stage, kind="stable")]
 
 
 def _earlier_neighbours(points: np.ndarray) -> np.ndarray:
@@ -39,7 +51,9 @@ def _separations(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
         offsets = (axis[groups] - axis[groups[:, -1:]]).astype(np.float32)
         squares += (offsets[:, :, None] - offsets[:, None, :]) ** 2
     padding = groups < 0
-    squares[(padding[:, :, None] | padding[:, None, :]) & ~np.eye(groups.shape[1], dtype=bool)] = np.inf
+    squares[(padding[:, :, None] | padding[:, None, :]) & ~np.eye(groups.shape[1], dtype=bool)] = (
+        np.inf
+    )
     return np.sqrt(squares, out=squares)
 
 
@@ -53,7 +67,7 @@ class FieldSampler:
 
     @classmethod
     def at(cls, points: np.ndarray) -> "FieldSampler":
-        order = np.random.default_rng(0).permutation(len(points))
+        order = _coarse_to_fine(points)
         shuffled = points[order]
         groups = np.column_stack([_earlier_neighbours(shuffled), np.arange(len(points))])
         chunks = np.split(groups, range(_CHUNK, len(groups), _CHUNK))

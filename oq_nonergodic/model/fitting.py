@@ -77,10 +77,17 @@ def _two_steps(
     if held:
         return Estimate(start, {}, first.converged), first.values
     _, left = solve_first_step(structure, network, data, first.values)
-    second = estimate(Likelihood(structure, network, second_step_terms(structure), left), first.values)
-    unconstrained = (*(name for name in first.unconstrained if name in kernel), *second.unconstrained)
+    second = estimate(
+        Likelihood(structure, network, second_step_terms(structure), left), first.values
+    )
+    unconstrained = (
+        *(name for name in first.unconstrained if name in kernel),
+        *second.unconstrained,
+    )
     converged = first.converged and second.converged
-    return Estimate(second.values, first.log_sd | second.log_sd, converged, unconstrained), first.values
+    return Estimate(
+        second.values, first.log_sd | second.log_sd, converged, unconstrained
+    ), first.values
 
 
 def _fit_one(

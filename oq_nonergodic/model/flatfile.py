@@ -16,11 +16,34 @@ from oq_nonergodic.model import headers, screening
 from oq_nonergodic.model.headers import Measure, public_name, quantity_name
 
 IDENTIFIERS = ("event_id", "station_id")
-BASIC = (*IDENTIFIERS, "event_lon", "event_lat", "mag", "station_lon", "station_lat", "vs30", "rrup")
+BASIC = (
+    *IDENTIFIERS,
+    "event_lon",
+    "event_lat",
+    "mag",
+    "station_lon",
+    "station_lat",
+    "vs30",
+    "rrup",
+)
 #: Factors to the engine's units: g, g s for Fourier amplitudes, and cm/s for PGV.
-_ACCELERATION = {"g": 1.0, "%g": 0.01, "m/s2": 1 / 9.80665, "cm/s2": 1 / 980.665, "gal": 1 / 980.665}
+_ACCELERATION = {
+    "g": 1.0,
+    "%g": 0.01,
+    "m/s2": 1 / 9.80665,
+    "cm/s2": 1 / 980.665,
+    "gal": 1 / 980.665,
+}
 _FOURIER = _ACCELERATION | {"g.s": 1.0, "m/s": 1 / 9.80665, "cm/s": 1 / 980.665}
-_VELOCITY = {"g": 1.0, "%g": 1.0, "cm/s2": 1.0, "gal": 1.0, "cm/s": 1.0, "m/s2": 100.0, "m/s": 100.0}
+_VELOCITY = {
+    "g": 1.0,
+    "%g": 1.0,
+    "cm/s2": 1.0,
+    "gal": 1.0,
+    "cm/s": 1.0,
+    "m/s2": 100.0,
+    "m/s": 100.0,
+}
 _UNITS = {"SA": _ACCELERATION, "PGA": _ACCELERATION, "AvgSA": _ACCELERATION, "PGV": _VELOCITY}
 UNITS = tuple(_FOURIER)
 _WORDS = {
@@ -28,7 +51,12 @@ _WORDS = {
     "vs30measured": {"true": "1", "measured": "1", "false": "0", "inferred": "0"},
     "backarc": {"true": "1", "false": "0"},
 }
-_SAME_AS = {"hypo_lon": "event_lon", "hypo_lat": "event_lat", "lon": "station_lon", "lat": "station_lat"}
+_SAME_AS = {
+    "hypo_lon": "event_lon",
+    "hypo_lat": "event_lat",
+    "lon": "station_lon",
+    "lat": "station_lat",
+}
 log = logging.getLogger(__name__)
 
 
@@ -79,7 +107,11 @@ class FlatfileReader:
         self._dropped: list[pd.DataFrame] = []
 
     def column(self, name: str) -> int | None:
-        return self.chosen.get(name) if name in self.chosen else headers.quantity_column(self.sheet, name)
+        return (
+            self.chosen.get(name)
+            if name in self.chosen
+            else headers.quantity_column(self.sheet, name)
+        )
 
     def has(self, name: str) -> bool:
         """Tell whether some row gives a quantity."""
@@ -98,7 +130,9 @@ class FlatfileReader:
         for imt in self.reading.imts:
             position = imts.find(imts.standard(imt), names)
             if position is None:
-                raise InputError(f"{self.path} has no column for {imt}; it has {listing(names, 40)}.")
+                raise InputError(
+                    f"{self.path} has no column for {imt}; it has {listing(names, 40)}."
+                )
             picked[names[position]] = found[names[position]]
         return picked or found
 
@@ -160,20 +194,30 @@ class FlatfileReader:
             cells = text[name][frame.index] if name in text else pd.Series("", frame.index)
             bad = frame[name].isna() | (cells != "")
             label = public_name(name)
-            reasons = [f"{label} is not a number: {c!r}" if c else f"no {label}" for c in cells[bad]]
+            reasons = [
+                f"{label} is not a number: {c!r}" if c else f"no {label}" for c in cells[bad]
+            ]
             self._drop(frame.index[bad], reasons)
             frame = frame[~bad]
-        checks = screening.out_of_range, screening.contradicted_distances, screening.scattered_places
+        checks = (
+            screening.out_of_range,
+            screening.contradicted_distances,
+            screening.scattered_places,
+        )
         for check in checks:
             keep = np.ones(len(frame), dtype=bool)
             for bad, reasons in check(frame, self.path):
-                self._drop(frame.index[bad & keep], list(np.array(reasons, dtype=object)[keep[bad]]))
+                self._drop(
+                    frame.index[bad & keep], list(np.array(reasons, dtype=object)[keep[bad]])
+                )
                 keep &= ~bad
             frame = frame[keep]
         return frame
 
     def _logarithms(self, values: pd.Series, found: Measure) -> pd.Series:
-        factors = _UNITS.get(imts.family(found.imt), _FOURIER if imts.unit(found.imt) == "g s" else {})
+        factors = _UNITS.get(
+            imts.family(found.imt), _FOURIER if imts.unit(found.imt) == "g s" else {}
+        )
         unit = self.reading.unit or found.unit
         if unit and unit not in factors:
             raise InputError(f"The unit {unit} does not suit {found.imt}. Leave it out with --imt.")
@@ -191,12 +235,16 @@ class FlatfileReader:
         values = frame[list(measures)].copy()
         for imt, found in measures.items():
             cells = text[imt][values.index[values[imt].isna()]]
-            self._drop(cells.index, [f"not a number: {c!r}" if c else "no value" for c in cells], imt)
+            self._drop(
+                cells.index, [f"not a number: {c!r}" if c else "no value" for c in cells], imt
+            )
             if imt in amplitudes:
                 values[imt] = self._logarithms(values[imt], found)
         if empty := [imt for imt in values if values[imt].isna().all()]:
             if self.reading.imts or len(empty) == len(measures):
-                raise InputError(f"{self.path} has no usable value of {listing(empty)}. Check the column.")
+                raise InputError(
+                    f"{self.path} has no usable value of {listing(empty)}. Check the column."
+                )
             log.warning("%s has no usable value of %s: left out.", self.path, listing(empty))
         return values.drop(columns=empty).dropna(how="all")
 
@@ -218,7 +266,9 @@ class FlatfileReader:
         return frame
 
     def _derive(self, frame: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
-        frame = frame.assign(**{n: wrap(frame[n]) for n in ("event_lon", "station_lon") if n in frame})
+        frame = frame.assign(
+            **{n: wrap(frame[n]) for n in ("event_lon", "station_lon") if n in frame}
+        )
         if "rake" in frame:
             frame = frame.assign(rake=wrap(frame["rake"]))
         ends = (frame[f"{end}_{axis}"] for end in ("event", "station") for axis in ("lon", "lat"))

@@ -67,7 +67,12 @@ def ln_median(
     mag, rrup, vs30, ztor = (np.asarray(value, dtype=float) for value in (mag, rrup, vs30, ztor))
     terms = [
         weight
-        * (_magnitude_term(c, mag) + _path_term(c, mag, rrup) + _site_term(c, vs30) + _depth_term(c, ztor))
+        * (
+            _magnitude_term(c, mag)
+            + _path_term(c, mag, rrup)
+            + _site_term(c, vs30)
+            + _depth_term(c, ztor)
+        )
         for weight, c in neighbours(frequency)
     ]
     return np.sum(terms, axis=0)

@@ -79,7 +79,10 @@ def measure(header: str, column: int, periods: str | None = None) -> Measure | N
     elif match := _NGA.fullmatch(text):
         text = f"sa({match[1]})"
     elif match := _ESM.fullmatch(text):
-        text, unit = match[3] or f"sa({match[1]}.{match[2]})", "cm/s" if match[3] == "pgv" else "cm/s2"
+        text, unit = (
+            match[3] or f"sa({match[1]}.{match[2]})",
+            "cm/s" if match[3] == "pgv" else "cm/s2",
+        )
     elif periods and (match := _BARE_PERIOD.fullmatch(text)):
         period = float(f"{match[1]}.{match[2]}")
         text = f"eas({1 / period})" if periods == "EAS" and period else f"sa({period})"
@@ -95,7 +98,9 @@ def is_known(header: str, chosen: Mapping[str, str]) -> bool:
 def chosen_column(sheet: Sheet, name: str, header: str) -> int:
     """Return the column that ``--column NAME=HEADER`` points to."""
     found = [i for i, text in enumerate(sheet.headers) if text == header.strip()]
-    found = found or [i for i, text in enumerate(sheet.headers) if simplify(text) == simplify(header)]
+    found = found or [
+        i for i, text in enumerate(sheet.headers) if simplify(text) == simplify(header)
+    ]
     if len(found) != 1:
         raise InputError(
             f"{sheet.path} has {len(found) or 'no'} columns {header!r} for --column {name}. "

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 from oq_nonergodic.model.network import Network
@@ -53,7 +54,9 @@ class Likelihood:
         self, structure: Structure, network: Network, terms: tuple[Term, ...], data: Statistics
     ) -> None:
         self.data = data
-        self.layout = Layout.of(structure, network, tuple(t for t in terms if t.index != CELL), data)
+        self.layout = Layout.of(
+            structure, network, tuple(t for t in terms if t.index != CELL), data
+        )
         cells = Layout.of(structure, network, tuple(t for t in terms if t.index == CELL), data)
         self.cell_term = next(iter(cells.terms), None)
         columns, cell_rows = self.layout.columns, data.gram[cells.columns]
@@ -69,11 +72,12 @@ class Likelihood:
         noise, root = values[PHI] ** 2, Root.of(self.layout, values)
         damping = 1 / (self.eigenvalues + noise / cell_variance)
         coupling = root.apply(self.coupling, transpose=True)
-        precision = root.sandwich(self.gram.toarray())
-        if self.cell_term:
-            scaled = coupling * np.sqrt(damping)
-            precision -= scaled @ scaled.T
-        precision /= noise
+        precision = root.whiten(self.gram / noise)
+        if self.cell_term and len(precision):
+            scaled = (coupling * np.sqrt(damping)).T
+            precision = blas.dsyrk(
+                -1 / noise, scaled, 1, precision.T, trans=1, lower=1, overwrite_c=1
+            ).T
         return _Solution(noise, root, damping, coupling, factor_plus_identity(precision))
 
     def _changes(
@@ -140,7 +144,9 @@ class Likelihood:
         if self.cell_term:
             through = triangular(factor, solution.coupling * damping, False, True)
             variance_left = noise * damping.sum() + np.vdot(through, through)
-            gradient[self.cell_term.sd] = (cells @ cells + variance_left) / cell_variance - len(cells)
+            gradient[self.cell_term.sd] = (cells @ cells + variance_left) / cell_variance - len(
+                cells
+            )
             remainder -= gradient[self.cell_term.sd]
             vectors.append((0.0, 0 * weights, 2 * cells))
         gradient[PHI] = remainder

@@ -111,7 +111,9 @@ class Predictor:
     def at(self, imt: str) -> Moments:
         """Return the moments at one member of the family."""
         fit, donor = self.model.fits[imt], self.family.donor
-        factors, sds = np.array([borrowing.shares(self.model, t, imt, donor) for t in self.designs]).T
+        factors, sds = np.array(
+            [borrowing.shares(self.model, t, imt, donor) for t in self.designs]
+        ).T
         covariance = self.donor.covariance * np.outer(factors, factors)[..., None]
         for i, (term, design) in enumerate(self.designs.items()):
             if sds[i]:
@@ -122,10 +124,14 @@ class Predictor:
         position = list(self.designs).index(self.cells)
         return self._cut_cells(moments, position, factors[position], sds[position], fit.cell_limit)
 
-    def _cut_cells(self, moments: Moments, i: int, factor: float, sd: float, limit: float) -> Moments:
+    def _cut_cells(
+        self, moments: Moments, i: int, factor: float, sd: float, limit: float
+    ) -> Moments:
         """Cut the cells at their limit: exactly for each cell, and to first order between them."""
         variance = factor**2 * self.donor_cells.total_variance + sd**2
-        cut_mean, cut_variance, below = cut_normal(factor * self.donor_cells.mean[0], variance, limit)
+        cut_mean, cut_variance, below = cut_normal(
+            factor * self.donor_cells.mean[0], variance, limit
+        )
         slope, mean, covariance = below.mean(), moments.mean.copy(), moments.covariance.copy()
         mean[i] = self.lengths @ cut_mean
         covariance[i] *= slope
@@ -139,6 +145,8 @@ def level_moments(
 ) -> dict[Term, Moments]:
     """Return the moments of each term at some of its own levels."""
     return {
-        term: Predictor(model, family, network, {term: selection(network, term.index, chosen)}).at(imt)
+        term: Predictor(model, family, network, {term: selection(network, term.index, chosen)}).at(
+            imt
+        )
         for term, chosen in levels.items()
     }

@@ -73,7 +73,9 @@ class Network:
         if len(stations):
             tree = cKDTree(cartesian(stations["lon"], stations["lat"]))
             velocity, records = stations["size"].to_numpy(), stations["records"].to_numpy()
-            for site, near in enumerate(tree.query_ball_point(cartesian(lon, lat), STATION_DISTANCE)):
+            for site, near in enumerate(
+                tree.query_ball_point(cartesian(lon, lat), STATION_DISTANCE)
+            ):
                 alike = [i for i in near if abs(np.log(velocity[i] / vs30[site])) <= STATION_VS30]
                 found[site] = max(sorted(alike), key=lambda i: records[i], default=-1)
         return found

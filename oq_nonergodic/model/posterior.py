@@ -33,10 +33,11 @@ class Posterior:
     @classmethod
     def solve(cls, layout: Layout, data: Statistics, values: Hyperparameters) -> "Posterior":
         root, columns, noise = Root.of(layout, values), layout.columns, values[PHI] ** 2
-        gram = (data.gram[columns][:, columns] / noise).toarray()
-        factor = factor_plus_identity(root.sandwich(gram))
+        factor = factor_plus_identity(root.whiten(data.gram[columns][:, columns] / noise))
         pull = root.apply(data.moment[columns] / noise, transpose=True)
-        return cls(layout, values, root, factor, linalg.cho_solve((factor, True), pull))
+        return cls(
+            layout, values, root, factor, linalg.cho_solve((factor, True), pull, check_finite=False)
+        )
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -44,7 +45,7 @@ class Posterior:
 
     @cached_property
     def reduction(self) -> np.ndarray:
-        return self.root.sandwich(explained(self.factor), inverse=True)
+        return self.root.unwhiten(explained(self.factor))
 
     def link(
         self, term: Term, network: Network, levels: np.ndarray
@@ -105,7 +106,17 @@ class Posterior:
             unknowns, link = self.link(term, network, levels)
             used = matrix[:, levels]
             pieces.append((unknowns, link, used, _dense(used @ link)))
-        result = np.zeros((len(pieces), len(pieces), pieces[0][2].shape[0]))
+        count, size = pieces[0][2].shape[0], len(self.factor)
+        if len(pieces) * count < size / 2 and "reduction" not in vars(self):  # solving is cheaper
+            covariances = np.zeros((size, len(pieces), count))
+            for position, (unknowns, _, _, values) in enumerate(pieces):
+                covariances[unknowns, position] = values.T
+            whitened = self.root.apply(covariances, inverse=True)
+            left = triangular(self.factor, whitened, False, True)
+            return np.einsum("kir,kjr->ijr", whitened, whitened) - np.einsum(
+                "kir,kjr->ijr", left, left
+            )
+        result = np.zeros((len(pieces), len(pieces), count))
         for i, (rows, link, used, _) in enumerate(pieces):
             for j, (columns, _, _, other) in enumerate(pieces[: i + 1]):
                 reduced = used @ (link @ self.reduction[np.ix_(rows, columns)])

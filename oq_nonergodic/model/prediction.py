@@ -43,8 +43,12 @@ def with_known_stations(model: Model, records: pd.DataFrame) -> pd.DataFrame:
 def _new_event_design(
     model: Model, records: pd.DataFrame
 ) -> tuple[Network, dict[Term, sparse.csr_array]]:
-    epicentre = pd.factorize(records["event_lon"].to_numpy() + 1j * records["event_lat"].to_numpy())[0]
-    records = with_known_stations(model, records).assign(event_id=[f"{SYNTHETIC}{i}" for i in epicentre])
+    epicentre = pd.factorize(
+        records["event_lon"].to_numpy() + 1j * records["event_lat"].to_numpy()
+    )[0]
+    records = with_known_stations(model, records).assign(
+        event_id=[f"{SYNTHETIC}{i}" for i in epicentre]
+    )
     network, blocks = design(model.structure, model.network, records)
     return network, {term: blocks[term.block] for term in model.structure.repeatable}
 

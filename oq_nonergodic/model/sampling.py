@@ -42,7 +42,9 @@ class Sampler:
         donors = dict.fromkeys(borrowing.donor_of(model, imt, coherent) for imt in names)
         self.donors = [donor for donor in donors if donor]
         self.donor_noise = {
-            term: correlated_noise(self._correlation(term, self.donors), self._shape(term), generator)
+            term: correlated_noise(
+                self._correlation(term, self.donors), self._shape(term), generator
+            )
             for term in model.structure.terms
         }
 

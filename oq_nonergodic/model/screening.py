@@ -64,18 +64,26 @@ def _distance_misfit(records: pd.DataFrame, name: str, epicentral: np.ndarray) -
     return np.maximum(np.maximum(stated - farthest, epicentral - 1.5 * rupture_length - stated), 0)
 
 
+def _refuse_swapped(records: pd.DataFrame, name: str, misfit: float, path: str) -> None:
+    others = {
+        who: _distance_misfit(records, name, _epicentral(records, ends)).mean()
+        for who, ends in _SWAPS.items()
+    }
+    whose = min(others, key=others.__getitem__)
+    if others[whose] < misfit / 5:
+        raise InputError(
+            f"{path}: {name} fits the coordinates only with {whose} longitude and latitude "
+            "swapped. Swap those columns, or name them with --column."
+        )
+
+
 def contradicted_distances(records: pd.DataFrame, path: str) -> Iterator[Finding]:
     """Find distances that the coordinates rule out, and swapped longitude and latitude."""
     epicentral = _epicentral(records)
     for name in [name for name in ("rrup", "rjb") if name in records and len(records)]:
         misfit = _distance_misfit(records, name, epicentral)
-        for whose, ends in _SWAPS.items():
-            other = _distance_misfit(records, name, _epicentral(records, ends))
-            if (misfit > 1).sum() > max(_SYSTEMATIC * len(misfit), 5) and other.mean() < misfit.mean() / 5:
-                raise InputError(
-                    f"{path}: {name} fits the coordinates only with {whose} longitude and "
-                    "latitude swapped. Swap those columns, or name them with --column."
-                )
+        if (misfit > 1).sum() > max(_SYSTEMATIC * len(misfit), 5):
+            _refuse_swapped(records, name, misfit.mean(), path)
         bad = misfit > 15 + 0.05 * epicentral
         reasons = [
             f"{name} is {stated:g} km, but the epicentre is {true:.1f} km from the station"
@@ -110,7 +118,9 @@ def check_offset(residuals: pd.DataFrame, path: str) -> None:
     """Refuse residuals so far from zero that the unit or the logarithm must be wrong."""
     for imt, mean in residuals.mean().items():
         if abs(mean) > _UNIT_OFFSET:
-            likely = min(_UNIT_FACTORS, key=lambda unit: abs(np.log(_UNIT_FACTORS[unit]) - abs(mean)))
+            likely = min(
+                _UNIT_FACTORS, key=lambda unit: abs(np.log(_UNIT_FACTORS[unit]) - abs(mean))
+            )
             raise InputError(
                 f"{path}: the ln residuals of {imt} average {mean:+.2f}. That suggests a wrong unit "
                 f"({likely} gives {np.log(_UNIT_FACTORS[likely]):.1f}). Give the amplitudes' unit "

@@ -23,12 +23,16 @@ class Statistics:
     events: np.ndarray
 
     @classmethod
-    def of(cls, design: sparse.csr_array, residuals: np.ndarray, events: np.ndarray) -> "Statistics":
+    def of(
+        cls, design: sparse.csr_array, residuals: np.ndarray, events: np.ndarray
+    ) -> "Statistics":
         """Summarize the records whose residual is not NaN."""
         rows = np.flatnonzero(~np.isnan(residuals))
         used, values = design[rows], residuals[rows]
         gram = sparse.csr_array(used.T @ used)
-        return cls(gram, used.T @ values, float(values @ values), len(rows), np.unique(events[rows]))
+        return cls(
+            gram, used.T @ values, float(values @ values), len(rows), np.unique(events[rows])
+        )
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(
@@ -49,10 +53,15 @@ class Statistics:
         """Return the same statistics on an extended network."""
         before, after = offsets(structure, old), offsets(structure, new)
         column = np.concatenate(
-            [after[block].start + np.arange(part.stop - part.start) for block, part in before.items()]
+            [
+                after[block].start + np.arange(part.stop - part.start)
+                for block, part in before.items()
+            ]
         )
         size = max(part.stop for part in after.values())
         entries, moment = self.gram.tocoo(), np.zeros(size)
         moment[column] = self.moment
         where = column[entries.row], column[entries.col]
-        return replace(self, gram=sparse.csr_array((entries.data, where), (size, size)), moment=moment)
+        return replace(
+            self, gram=sparse.csr_array((entries.data, where), (size, size)), moment=moment
+        )

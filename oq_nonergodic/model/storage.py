@@ -113,7 +113,9 @@ def read_model(name: PathLike) -> Model:
         for imt, fit in about["imts"].items():
             data = None
             if fit["count"]:
-                data = _get_statistics(file[f"statistics/{imt}"], size, fit["squares"], fit["count"])
+                data = _get_statistics(
+                    file[f"statistics/{imt}"], size, fit["squares"], fit["count"]
+                )
             found = Estimate(
                 fit["values"], fit["log_sd"], fit["converged"], tuple(fit["unconstrained"])
             )

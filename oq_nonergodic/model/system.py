@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.linalg import blas, lapack
 
 from oq_nonergodic.errors import InputError
@@ -47,7 +47,9 @@ class Layout:
         place = {block: slice(ends[i], ends[i + 1]) for i, block in enumerate(levels)}
         columns = [whole[block].start + found for block, found in levels.items()]
         kept = tuple(term for term in terms if term.block in levels)
-        return cls(structure, network, kept, levels, place, np.concatenate([[], *columns]).astype(int))
+        return cls(
+            structure, network, kept, levels, place, np.concatenate([[], *columns]).astype(int)
+        )
 
     @cached_property
     def points(self) -> dict[str, np.ndarray]:
@@ -93,16 +95,29 @@ class Root:
                 factors[block] = float(np.sqrt(independent))
         return cls(layout.place, factors)
 
-    def apply(self, matrix: np.ndarray, transpose: bool = False, inverse: bool = False) -> np.ndarray:
+    def apply(
+        self, matrix: np.ndarray, transpose: bool = False, inverse: bool = False
+    ) -> np.ndarray:
         """Return L, its transpose or their inverse times a matrix or a vector."""
         result = np.empty(matrix.shape)
         for block, rows in self.place.items():
             result[rows] = triangular(self.factors[block], matrix[rows], transpose, inverse)
         return result
 
-    def sandwich(self, matrix: np.ndarray, inverse: bool = False) -> np.ndarray:
-        """Return L' M L for a symmetric M, or the same with the inverse of L."""
-        return self.apply(self.apply(matrix, True, inverse).T, True, inverse)
+    def whiten(self, gram: sparse.csr_array) -> np.ndarray:
+        """Return the upper triangle of L' G L. The rest of the matrix is not to be read."""
+        result, blocks = np.zeros(gram.shape), list(self.place.items())
+        for position, (left, rows) in enumerate(blocks):
+            strip = gram[rows]
+            for right, columns in blocks[position:]:
+                part, factor = strip[:, columns], self.factors[right]
+                half = (part * factor).toarray() if isinstance(factor, float) else part @ factor
+                result[rows, columns] = triangular(self.factors[left], half, True, False)
+        return result
+
+    def unwhiten(self, matrix: np.ndarray) -> np.ndarray:
+        """Return L'^-1 M L^-1 for a symmetric M."""
+        return self.apply(self.apply(matrix, True, True).T, True, True)
 
 
 def triangular(
@@ -119,7 +134,7 @@ def triangular(
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factor of a symmetric matrix, which it overwrites."""
+    """Return the lower Cholesky factor of a matrix given by its upper triangle, overwriting it."""
     return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 

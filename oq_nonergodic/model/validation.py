@@ -15,7 +15,9 @@ from oq_nonergodic.model.terms import Structure
 
 MODELS = ("ergodic", "station terms", "full")
 COVERAGES = (0.5, 0.9, 0.95)
-_STATION_TERMS = Structure("station", (presets.INTERCEPT, presets.BETWEEN_EVENT, presets.SITE_SPECIFIC))
+_STATION_TERMS = Structure(
+    "station", (presets.INTERCEPT, presets.BETWEEN_EVENT, presets.SITE_SPECIFIC)
+)
 log = logging.getLogger(__name__)
 
 

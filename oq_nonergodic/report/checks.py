@@ -20,9 +20,15 @@ def residuals(errors: pd.DataFrame) -> Figure:
         for axes, (name, label) in zip(panels[3 * row :], _AGAINST.items(), strict=False):
             shown = rows.iloc[:: -(-len(rows) // _MOST_POINTS)]
             axes.plot(shown[name], shown["error"], ".", color=style.SKY, markersize=2, alpha=0.5)
-            bins = rows.groupby(pd.qcut(rows[name].rank(method="first"), min(_BINS, len(rows)), labels=False).to_numpy())
+            bins = rows.groupby(
+                pd.qcut(
+                    rows[name].rank(method="first"), min(_BINS, len(rows)), labels=False
+                ).to_numpy()
+            )
             binned = bins[name].median(), bins["error"].mean(), bins["error"].std()
-            axes.errorbar(*binned, fmt="o", color="black", markersize=4, capsize=2, label="Mean and sd by bin")
+            axes.errorbar(
+                *binned, fmt="o", color="black", markersize=4, capsize=2, label="Mean and sd by bin"
+            )
             axes.axhline(0, color="0.3", linewidth=0.8)
             axes.set(xlabel=label, ylabel="Held-out error (ln units)", ylim=(-limit, limit))
             axes.set_title(f"{rows['imt'].iloc[0]}, {model}", fontsize=10)
@@ -41,16 +47,39 @@ def misfits(rows: pd.DataFrame, least_rate: float) -> Figure:
         branches = list(own.groupby("branch", sort=False))
         for number, (branch, curve) in enumerate(branches):
             colour = style.PALETTE[number % len(style.PALETTE)]
-            top.plot(curve["level"], curve["engine"].where(curve["engine"] > 0), color=colour, linewidth=1, label=branch)
-            top.plot(curve["level"], curve["haz45"].where(curve["haz45"] > 0), "o", color=colour, ms=3, mfc="none")
-            bottom.plot(curve["level"], curve["misfit_percent"].where(curve["compared"]), ".-", color=colour, linewidth=1)
+            top.plot(
+                curve["level"],
+                curve["engine"].where(curve["engine"] > 0),
+                color=colour,
+                linewidth=1,
+                label=branch,
+            )
+            top.plot(
+                curve["level"],
+                curve["haz45"].where(curve["haz45"] > 0),
+                "o",
+                color=colour,
+                ms=3,
+                mfc="none",
+            )
+            bottom.plot(
+                curve["level"],
+                curve["misfit_percent"].where(curve["compared"]),
+                ".-",
+                color=colour,
+                linewidth=1,
+            )
         label = f"{own['imt'].iloc[0]} ({imts.unit(own['imt'].iloc[0])})"
-        top.set(xlabel=label, ylabel="Rate of exceedance (1/year)", ylim=(least_rate / 100, 2 * own["haz45"].max()))
+        top.set(
+            xlabel=label,
+            ylabel="Rate of exceedance (1/year)",
+            ylim=(least_rate / 100, 2 * own["haz45"].max()),
+        )
         top.set_title(f"{case}\nlines: engine; circles: HAZ45", fontsize=10, parse_math=False)
         style.log_axes(top, own["level"].to_numpy())
         if len(branches) <= len(style.PALETTE):
             top.legend(fontsize=8)
         for bound in own["tolerance_percent"].iloc[0] * np.array([-1, 1]):
             bottom.axhline(bound, color="black", linestyle=":", linewidth=1)
-        bottom.set(xscale="log", xlim=top.get_xlim(), xlabel=label, ylabel="Engine less HAZ45 (%); dots: tolerance")
+        bottom.set(xscale="log", xlim=top.get_xlim(), xlabel=label, ylabel="Engine less HAZ45 (%)")
     return figure

@@ -20,7 +20,9 @@ def fractile_name(fractile: float) -> str:
     return f"fractile_{100 * fractile:g}"
 
 
-def weighted_fractiles(values: np.ndarray, weights: np.ndarray, fractiles: Sequence[float]) -> np.ndarray:
+def weighted_fractiles(
+    values: np.ndarray, weights: np.ndarray, fractiles: Sequence[float]
+) -> np.ndarray:
     """Return fractiles along the last axis, as the engine defines them, on a new first axis.
 
     They are linear in the cumulative weight of the sorted values.
@@ -31,7 +33,9 @@ def weighted_fractiles(values: np.ndarray, weights: np.ndarray, fractiles: Seque
     for fractile in fractiles:
         upper = np.minimum((cumulative < fractile).sum(-1, keepdims=True), len(weights) - 1)
         around = np.concatenate([np.maximum(upper - 1, 0), upper], -1)
-        (y0, y1), (x0, x1) = (np.moveaxis(np.take_along_axis(a, around, -1), -1, 0) for a in (ordered, cumulative))
+        (y0, y1), (x0, x1) = (
+            np.moveaxis(np.take_along_axis(a, around, -1), -1, 0) for a in (ordered, cumulative)
+        )
         found.append(y0 + (y1 - y0) * np.clip((fractile - x0) / np.maximum(x1 - x0, 1e-300), 0, 1))
     return np.array(found)
 
@@ -43,7 +47,9 @@ def motions(levels: np.ndarray, rates: np.ndarray, target: float) -> np.ndarray:
     """
     upper = np.clip((rates >= target).sum(-1, keepdims=True), 1, max(rates.shape[-1] - 1, 1))
     around = np.concatenate([upper - 1, upper], -1) % rates.shape[-1]
-    pairs = (np.take_along_axis(np.broadcast_to(a, rates.shape), around, -1) for a in (levels, rates))
+    pairs = (
+        np.take_along_axis(np.broadcast_to(a, rates.shape), around, -1) for a in (levels, rates)
+    )
     (x0, x1), (y0, y1) = (np.moveaxis(pair.astype(float), -1, 0) for pair in pairs)
     with np.errstate(divide="ignore", invalid="ignore"):
         found = x0 * (x1 / x0) ** (np.log(target / y0) / np.log(y1 / y0))
@@ -82,11 +88,13 @@ def sampling_error(hazard: Hazard) -> np.ndarray | None:
             return None
         rates = rates.astype(float)
         deviations = rates - np.average(rates, -1, weights, keepdims=True)
+        variance = deviations**2 @ weights**2
         if table.strata is not None and len(used) == table.realizations and np.ptp(weights) < 1e-9:
             site = table.sites.tree.query(cartesian(hazard.sites["lon"], hazard.sites["lat"]))[1]
             strata = table.strata[[table.find(imt) for imt in hazard.imts]][:, site].swapaxes(0, 1)
-            deviations = _stratified_deviations(rates, normal_scores(len(used))[strata])
-        errors.append(np.sqrt((deviations**2) @ weights**2))
+            left = _stratified_deviations(rates, normal_scores(len(used))[strata])
+            variance = np.minimum(variance, left**2 @ weights**2)
+        errors.append(np.sqrt(variance))
     return np.sum(errors, axis=0) if errors else None
 
 
@@ -123,8 +131,13 @@ def summarize(hazard: Hazard, return_periods: Sequence[float]) -> Summary:
         curves = {"ergodic": hazard.ergodic} | curves
     if len(hazard.weights) > 1:
         chunks = np.split(hazard.rates, range(200, len(hazard.rates), 200))
-        found = [weighted_fractiles(np.moveaxis(chunk, 1, -1), hazard.weights, FRACTILES) for chunk in chunks]
-        curves |= dict(zip(map(fractile_name, FRACTILES), np.concatenate(found, axis=1), strict=True))
+        found = [
+            weighted_fractiles(np.moveaxis(chunk, 1, -1), hazard.weights, FRACTILES)
+            for chunk in chunks
+        ]
+        curves |= dict(
+            zip(map(fractile_name, FRACTILES), np.concatenate(found, axis=1), strict=True)
+        )
 
     def at_periods(rates: np.ndarray) -> np.ndarray:
         return np.stack([motions(hazard.levels, rates, 1 / years) for years in return_periods], -1)
@@ -134,5 +147,7 @@ def summarize(hazard: Hazard, return_periods: Sequence[float]) -> Summary:
     if "ergodic" in columns:
         columns["mean_over_ergodic"] = columns["mean"] / columns["ergodic"]
     if (error := sampling_error(hazard)) is not None:
-        columns["mean_ln_sampling_error"] = np.log(at_periods(curves["mean"] + error) / columns["mean"])
+        columns["mean_ln_sampling_error"] = np.log(
+            at_periods(curves["mean"] + error) / columns["mean"]
+        )
     return Summary(curves, _frame(hazard, columns))

@@ -37,14 +37,25 @@ def _outlines(box: Box) -> list[np.ndarray]:
 
     spec = importlib.util.find_spec("openquake")
     folders = (spec and spec.submodule_search_locations) or ()
-    files = [f for folder in folders for f in Path(folder).glob(_OUTLINES) if f.suffix in (".gpkg", ".shp")]
+    files = [
+        f
+        for folder in folders
+        for f in Path(folder).glob(_OUTLINES)
+        if f.suffix in (".gpkg", ".shp")
+    ]
     lines = []
-    for turn in (turn for turn in (-360, 0, 360) if files and box[0] + turn < 180 and box[2] + turn > -180):
+    for turn in (
+        turn for turn in (-360, 0, 360) if files and box[0] + turn < 180 and box[2] + turn > -180
+    ):
         turned = box[0] + turn, box[1], box[2] + turn, box[3]
         with fiona.open(files[0]) as layer:
             for feature in layer.filter(bbox=turned):
-                border = shapely.clip_by_rect(shapely.geometry.shape(feature.geometry).boundary, *turned)
-                lines += [shapely.get_coordinates(part) - [turn, 0] for part in shapely.get_parts(border)]
+                border = shapely.clip_by_rect(
+                    shapely.geometry.shape(feature.geometry).boundary, *turned
+                )
+                lines += [
+                    shapely.get_coordinates(part) - [turn, 0] for part in shapely.get_parts(border)
+                ]
     return lines
 
 
@@ -52,13 +63,16 @@ def _frame(axes: Axes, box: Box) -> None:
     axes.add_collection(LineCollection(_outlines(box), colors="0.15", linewidths=0.6, zorder=3))
     axes.set(xlim=box[::2], ylim=box[1::2], xlabel="Longitude (°)", ylabel="Latitude (°)")
     axes.set_aspect(1 / np.cos(np.radians((box[1] + box[3]) / 2)))
+    axes.locator_params(axis="x", nbins=6)
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{wrap(round(x, 6)):g}"))
 
 
 def _window(table: Table, site: int) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(table.values, Parts):
         return table.grid.lons(site), table.grid.lats(site)
-    alone = Sites(*(axis[site : site + 1] for axis in (table.sites.lon, table.sites.lat, table.sites.vs30)))
+    alone = Sites(
+        *(axis[site : site + 1] for axis in (table.sites.lon, table.sites.lat, table.sites.vs30))
+    )
     grid = grids.windows(alone, table.about["max_distance"], table.grid.lon_step)
     return grid.lons(0), grid.lats(0)
 
@@ -67,7 +81,11 @@ def adjustment(table: Table, site: int, imt: str) -> Figure:
     """Map the mean and sd of one site's adjustment by source position."""
     lons, lats = _window(table, site)
     lon, lat = (axis.ravel() for axis in np.meshgrid(lons, lats))
-    mag = MAGNITUDE if table.magnitudes is None else float(np.clip(MAGNITUDE, *table.magnitudes[[0, -1]]))
+    mag = (
+        MAGNITUDE
+        if table.magnitudes is None
+        else float(np.clip(MAGNITUDE, *table.magnitudes[[0, -1]]))
+    )
     mean, variance = look_up_points(table, site, imt, lon, lat, mag).moments(0)
     extreme = max(np.abs(mean).max(), 0.1)
     layers = (
@@ -77,17 +95,32 @@ def adjustment(table: Table, site: int, imt: str) -> Figure:
     figure, panels = style.panels(2, size=(5.4, 4.5))
     middle = lons.mean()
     for axes, (label, values, colours, norm) in zip(panels, layers, strict=True):
-        mesh = axes.pcolormesh(lons, lats, values.reshape(len(lats), -1), cmap=colours, norm=norm, shading="nearest")
+        mesh = axes.pcolormesh(
+            lons, lats, values.reshape(len(lats), -1), cmap=colours, norm=norm, shading="nearest"
+        )
         figure.colorbar(mesh, label=label, shrink=0.85)
         for index, marker, face in (("event", "o", "none"), ("station", "^", "white")):
             if index in table.places:
                 x, y = table.places[index].T
                 look: dict[str, Any] = {"ms": 3, "mew": 0.4, "mec": "0.1", "mfc": face}
-                axes.plot(middle + wrap(x - middle), y, marker, label=f"{index.capitalize()}s", **look)
+                axes.plot(
+                    middle + wrap(x - middle), y, marker, label=f"{index.capitalize()}s", **look
+                )
         x = middle + wrap(table.sites.lon[site] - middle)
-        axes.plot(x, table.sites.lat[site], "*", ms=15, mfc=style.ORANGE, mec="black", label="Site", zorder=4)
+        axes.plot(
+            x,
+            table.sites.lat[site],
+            "*",
+            ms=15,
+            mfc=style.ORANGE,
+            mec="black",
+            label="Site",
+            zorder=4,
+        )
         _frame(axes, (lons[0], lats[0], lons[-1], lats[-1]))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
     return figure
 
 
@@ -97,7 +130,10 @@ def _tiles(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     points = np.column_stack([lon * squeeze.mean(), lat])
     half = 0.56 * np.median(cKDTree(points).query(points, 3)[0][:, 2])
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half
-    return np.column_stack([lon, lat])[:, None] + corners / np.column_stack([squeeze, np.ones_like(lat)])[:, None]
+    return (
+        np.column_stack([lon, lat])[:, None]
+        + corners / np.column_stack([squeeze, np.ones_like(lat)])[:, None]
+    )
 
 
 def hazard(rows: pd.DataFrame) -> Figure | None:
@@ -119,7 +155,9 @@ def hazard(rows: pd.DataFrame) -> Figure | None:
         if colours == style.DIVERGING:
             high = max(high, 1 / low)
             low = 1 / high
-        layer = PolyCollection(tiles, array=np.ma.masked_invalid(values), cmap=colours, norm=LogNorm(low, high))
+        layer = PolyCollection(
+            tiles, array=np.ma.masked_invalid(values), cmap=colours, norm=LogNorm(low, high)
+        )
         layer.set_cmap(layer.get_cmap().with_extremes(bad="0.8"))
         axes.add_collection(layer)
         style.plain_ticks(figure.colorbar(layer, label=label, shrink=0.85).ax.yaxis)

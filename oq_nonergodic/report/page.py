@@ -62,23 +62,45 @@ def _detailed_sites(hazard: Hazard, longest: pd.DataFrame) -> list[int]:
     """Return all of few sites; of many, those with the highest, middle and lowest motion."""
     if len(hazard.sites) <= CLOSEST_POINT_SITES:
         return list(range(len(hazard.sites)))
-    first = longest[longest["imt"] == hazard.imts[0]].dropna(subset="mean").sort_values("mean", ascending=False)
+    first = (
+        longest[longest["imt"] == hazard.imts[0]]
+        .dropna(subset="mean")
+        .sort_values("mean", ascending=False)
+    )
     return [int(first["site_index"].iloc[i]) for i in _spread_over(len(first), 3)] or [0]
 
 
-def _site_pictures(folder: Path, hazard: Hazard, summary: Summary, site: int, with_maps: bool) -> list[Picture]:
+def _site_pictures(
+    folder: Path, hazard: Hazard, summary: Summary, site: int, with_maps: bool
+) -> list[Picture]:
     shown = _spread_over(len(hazard.imts), _MOST_CURVES)
-    pictures = _picture(folder, f"curves_site{site}", "Hazard curves.", plots.hazard_curves(hazard, summary, site, shown))
+    pictures = _picture(
+        folder,
+        f"curves_site{site}",
+        "Hazard curves.",
+        plots.hazard_curves(hazard, summary, site, shown),
+    )
     own = summary.motions[summary.motions["site_index"] == site]
-    pictures += _picture(folder, f"spectra_site{site}", "Uniform hazard spectra.", plots.spectra(hazard, own))
+    pictures += _picture(
+        folder, f"spectra_site{site}", "Uniform hazard spectra.", plots.spectra(hazard, own)
+    )
     for number, shared in enumerate(hazard.tables[:2] if with_maps else ()):
         table = shared.table
-        distance, found = table.sites.tree.query(cartesian(*hazard.sites.loc[site, ["lon", "lat"]].astype(float)))
-        support = {imt: table.about.get("data", {}).get(table.imts[table.find(imt)], {}).get("support", 1) for imt in hazard.imts}
-        for imt in sorted(support, key=lambda name: -support[name])[: _MOST_MAPS if distance < 1 else 0]:
+        distance, found = table.sites.tree.query(
+            cartesian(*hazard.sites.loc[site, ["lon", "lat"]].astype(float))
+        )
+        support = {
+            imt: table.about.get("data", {}).get(table.imts[table.find(imt)], {}).get("support", 1)
+            for imt in hazard.imts
+        }
+        for imt in sorted(support, key=lambda name: -support[name])[
+            : _MOST_MAPS if distance < 1 else 0
+        ]:
             at = f", for magnitude {maps.MAGNITUDE:g}" if table.channels > 1 else ""
             caption = f"The adjustment to {imt} by source position in {shared.name}{at}."
-            name = f"adjustment_site{site}_{style.slug(imt)}" + (f"_table{number}" if number else "")
+            name = f"adjustment_site{site}_{style.slug(imt)}" + (
+                f"_table{number}" if number else ""
+            )
             pictures += _picture(folder, name, caption, maps.adjustment(table, int(found), imt))
     return pictures
 
@@ -88,22 +110,38 @@ def _cell(name: str, value: float) -> str:
         return "n/a"
     if name == "mean_ln_sampling_error":
         return f"±{100 * value:.1f}%"
-    return f"{value:.2f}" if name == "mean_over_ergodic" else np.format_float_positional(value, 3, False, False, "k").rstrip(".")
+    return (
+        f"{value:.2f}"
+        if name == "mean_over_ergodic"
+        else np.format_float_positional(value, 3, False, False, "k").rstrip(".")
+    )
 
 
 def _answer(rows: pd.DataFrame) -> dict[str, Any]:
     names = [name for name in _HEADINGS if name in rows]
     body = [
-        [f"{row['imt']} ({row['unit']})", f"{row['return_period']:,.0f}", *(_cell(name, row[name]) for name in names)]
+        [
+            f"{row['imt']} ({row['unit']})",
+            f"{row['return_period']:,.0f}",
+            *(_cell(name, row[name]) for name in names),
+        ]
         for row in rows.to_dict("records")
     ]
-    return {"headings": [_HEADINGS[name] for name in names], "rows": body, "gaps": bool(rows[names].isna().any(axis=None))}
+    return {
+        "headings": [_HEADINGS[name] for name in names],
+        "rows": body,
+        "gaps": bool(rows[names].isna().any(axis=None)),
+    }
 
 
 def _regional(longest: pd.DataFrame) -> list[list[str]]:
     """Summarize many sites by the 5%, median and 95% of their values."""
     return [
-        [f"{imt} ({imts.unit(imt)})", _HEADINGS[name], *(_cell(name, x) for x in rows[name].quantile([0.05, 0.5, 0.95]))]
+        [
+            f"{imt} ({imts.unit(imt)})",
+            _HEADINGS[name],
+            *(_cell(name, x) for x in rows[name].quantile([0.05, 0.5, 0.95])),
+        ]
         for imt, rows in longest.groupby("imt", sort=False)
         for name in ("ergodic", "mean", "mean_over_ergodic")
         if name in rows
@@ -119,23 +157,41 @@ def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) ->
     sites = [
         hazard.sites.iloc[site].to_dict()
         | {"answer": _answer(summary.motions[summary.motions["site_index"] == site])}
-        | {"pictures": _site_pictures(folder, hazard, summary, site, not many or site == detailed[0])}
+        | {
+            "pictures": _site_pictures(
+                folder, hazard, summary, site, not many or site == detailed[0]
+            )
+        }
         for site in detailed
     ]
     hazard_maps = []
     for imt in (hazard.imts[i] for i in _spread_over(len(hazard.imts), _MOST_HAZARD_MAPS) if many):
-        caption = f"{imt} at {max(return_periods):,.0f} years. Grey sites lie outside the job's levels."
-        hazard_maps += _picture(folder, f"map_{style.slug(imt)}", caption, maps.hazard(longest[longest["imt"] == imt]))
+        caption = (
+            f"{imt} at {max(return_periods):,.0f} years. Grey sites lie outside the job's levels."
+        )
+        hazard_maps += _picture(
+            folder, f"map_{style.slug(imt)}", caption, maps.hazard(longest[longest["imt"] == imt])
+        )
     shares = []
     if len(spread):
-        shares = _picture(folder, "spread", "Shares of the epistemic variance.", plots.shares(spread))
+        shares = _picture(
+            folder, "spread", "Shares of the epistemic variance.", plots.shares(spread)
+        )
         write_csv(folder / "spread.csv", spread)
     write_csv(folder / "motions.csv", summary.motions)
     write_csv(folder / "curves.csv", curves_frame(hazard, summary))
     if many and len(spread):
-        spread = spread.groupby(["table", "imt", "weights"], sort=False).mean(numeric_only=True).reset_index()
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(Path(__file__).with_name("template.html").read_text("utf-8")).render(
+        spread = (
+            spread.groupby(["table", "imt", "weights"], sort=False)
+            .mean(numeric_only=True)
+            .reset_index()
+        )
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    page = environment.from_string(
+        Path(__file__).with_name("template.html").read_text("utf-8")
+    ).render(
         hazard=hazard,
         sites=sites,
         years=f"{max(return_periods):,.0f}",

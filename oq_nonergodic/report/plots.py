@@ -17,16 +17,29 @@ _LINES = {
     "ergodic": {"label": "Ergodic", "color": style.VERMILION, "linewidth": 2.0},
     "mean": {"label": "Non-ergodic mean", "color": style.BLUE, "linewidth": 2.4},
     "fractile_50": {"label": "50% fractile", "color": "black", "linestyle": "--", "linewidth": 1.1},
-    "fractile_5": {"label": "5% and 95% fractiles", "color": "black", "linestyle": ":", "linewidth": 1.3},
+    "fractile_5": {
+        "label": "5% and 95% fractiles",
+        "color": "black",
+        "linestyle": ":",
+        "linewidth": 1.3,
+    },
     "fractile_95": {"color": "black", "linestyle": ":", "linewidth": 1.3},
 }
 
 
-def _draw(axes: Axes, hazard: Hazard, x: np.ndarray, lines: dict[str, np.ndarray], marker: str = "") -> None:
+def _draw(
+    axes: Axes, hazard: Hazard, x: np.ndarray, lines: dict[str, np.ndarray], marker: str = ""
+) -> None:
     for name, look in _LINES.items():
         if name in lines:
             label = {"label": "Mean"} if name == "mean" and not hazard.tables else {}
-            axes.plot(x, np.where(lines[name] > 0, lines[name], np.nan), marker=marker, markersize=3, **look | label)
+            axes.plot(
+                x,
+                np.where(lines[name] > 0, lines[name], np.nan),
+                marker=marker,
+                markersize=3,
+                **look | label,
+            )
 
 
 def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int]) -> Figure:
@@ -37,10 +50,18 @@ def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int])
         if len(hazard.weights) > 1:
             rates = hazard.rates[site, :: -(-len(hazard.weights) // _MOST_BRANCHES), imt]
             branches = [np.column_stack([levels, row])[row > 0] for row in rates]
-            axes.add_collection(LineCollection(branches, colors="0.7", linewidths=0.5, label="Branches"))
-        _draw(axes, hazard, levels, {key: curves[site, imt] for key, curves in summary.curves.items()})
+            axes.add_collection(
+                LineCollection(branches, colors="0.7", linewidths=0.5, label="Branches")
+            )
+        _draw(
+            axes, hazard, levels, {key: curves[site, imt] for key, curves in summary.curves.items()}
+        )
         top = max(summary.curves["mean"][site, imt].max() * 3, 1e-3)
-        axes.set(ylim=(1e-7, top), xlabel=f"{name} ({imts.unit(name)})", ylabel="Rate of exceedance (1/year)")
+        axes.set(
+            ylim=(1e-7, top),
+            xlabel=f"{name} ({imts.unit(name)})",
+            ylabel="Rate of exceedance (1/year)",
+        )
         style.log_axes(axes, levels)
     panels[0].legend(fontsize=8, loc="lower left")
     return figure
@@ -54,11 +75,25 @@ def spectra(hazard: Hazard, motions: pd.DataFrame) -> Figure | None:
         return None
     frequency = rows["imt"].map(imts.frequency)
     rows = rows.assign(x=1 / frequency if len(response) else frequency).sort_values("x")
-    labels = ("Period (s); PGA at 0.01 s", "PSA (g)") if len(response) else ("Frequency (Hz)", "EAS (g s)")
-    groups = [(years, group) for years, group in rows.groupby("return_period") if group["mean"].notna().any()]
+    labels = (
+        ("Period (s); PGA at 0.01 s", "PSA (g)")
+        if len(response)
+        else ("Frequency (Hz)", "EAS (g s)")
+    )
+    groups = [
+        (years, group)
+        for years, group in rows.groupby("return_period")
+        if group["mean"].notna().any()
+    ]
     figure, panels = style.panels(len(groups))
     for axes, (years, group) in zip(panels, groups, strict=True):
-        _draw(axes, hazard, group["x"].to_numpy(), {k: group[k].to_numpy() for k in _LINES if k in group}, "o")
+        _draw(
+            axes,
+            hazard,
+            group["x"].to_numpy(),
+            {k: group[k].to_numpy() for k in _LINES if k in group},
+            "o",
+        )
         axes.set(xlabel=labels[0], ylabel=labels[1], title=f"{years:,.0f} years")
         style.log_axes(axes)
         style.plain_ticks(axes.xaxis)
@@ -73,7 +108,11 @@ def shares(rows: pd.DataFrame) -> Figure:
     figure, (axes,) = style.panels(1, size=(max(4.6, 0.9 * len(means) + 1.5), 3.2))
     for offset, (name, colour) in enumerate(zip(PARTS, style.PALETTE, strict=False)):
         x = np.arange(len(means)) + 0.26 * (offset - 1)
-        axes.bar_label(axes.bar(x, means[f"{name}_share"], 0.24, color=colour, label=name), fmt="%.0f", fontsize=8)
+        axes.bar_label(
+            axes.bar(x, means[f"{name}_share"], 0.24, color=colour, label=name),
+            fmt="%.0f",
+            fontsize=8,
+        )
     axes.set_xticks(range(len(means)), means.index, fontsize=8)
     axes.set(ylabel="Share of the variance (%)", xlim=(-0.7, len(means) - 0.3))
     axes.margins(y=0.12)

@@ -28,14 +28,22 @@ def _component(table: Table, name: str) -> Table:
     if isinstance(table.values, Parts):
         return replace(table, values=table.values.only(name))
     assert table.components is not None
-    return replace(table, grid=table.grid.thinned(COMPONENT_STRIDE), values=table.components[COMPONENTS.index(name)])
+    return replace(
+        table,
+        grid=table.grid.thinned(COMPONENT_STRIDE),
+        values=table.components[COMPONENTS.index(name)],
+    )
 
 
 def _typical_ruptures(hazard: Hazard, reach: float) -> pd.DataFrame:
     sites = hazard.sites.iloc[:: -(-len(hazard.sites) // _MOST_SITES)]
-    site, lon, lat, share = stratification.nearby_sources(sites["lon"].to_numpy(), sites["lat"].to_numpy(), reach)
+    site, lon, lat, share = stratification.nearby_sources(
+        sites["lon"].to_numpy(), sites["lat"].to_numpy(), reach
+    )
     rows = sites[["sids", "lon", "lat", "vs30"]].iloc[site].reset_index(drop=True)
-    quantities = node_quantities(great_circle(lon, lat, rows["lon"], rows["lat"]), stratification.MAGNITUDE)
+    quantities = node_quantities(
+        great_circle(lon, lat, rows["lon"], rows["lat"]), stratification.MAGNITUDE
+    )
     return rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat, weight=share, **quantities)
 
 
@@ -43,7 +51,9 @@ def _hazard_weights(shared: Any, rows: pd.DataFrame, imt: str, motion: np.ndarra
     from openquake.hazardlib.imt import from_string
 
     rows = rows.assign(mag=rows["mag"].astype(float).round(3))
-    common = shared.evaluate(rows.to_records(index=False), [from_string(imt)], list(rows.groupby("mag").indices.values()))
+    common = shared.evaluate(
+        rows.to_records(index=False), [from_string(imt)], list(rows.groupby("mag").indices.values())
+    )
     mean, variance = common.lookup.moments(0)
     sigma = np.sqrt(common.tau[0] ** 2 + common.phi[0] ** 2 + variance)
     epsilon = (np.log(motion[rows["sids"]]) - common.ergodic[0, 0] - mean) / sigma
@@ -53,11 +63,15 @@ def _hazard_weights(shared: Any, rows: pd.DataFrame, imt: str, motion: np.ndarra
 def _averages(table: Table, rows: pd.DataFrame, imt: str, weights: np.ndarray) -> np.ndarray:
     """Return the weighted mean adjustment of one site's ruptures, by realization."""
     grid, (lon, lat) = table.grid, positions(table, rows)
-    site = table.sites.find(*(rows[name].to_numpy()[:1] for name in ("lon", "lat", "vs30")), table.name)
+    site = table.sites.find(
+        *(rows[name].to_numpy()[:1] for name in ("lon", "lat", "vs30")), table.name
+    )
     east, north = grid.steps(site, lon, lat)  # a thinned grid may end short of the last nodes
     lon, lat = grid.position(site, grid.nearest(east, north))
     found = look_up(table, rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat), [imt])
-    by_entry = np.bincount(found.entry.ravel(), (found.weight * weights[:, None]).ravel(), found.values.shape[2])
+    by_entry = np.bincount(
+        found.entry.ravel(), (found.weight * weights[:, None]).ravel(), found.values.shape[2]
+    )
     return found.values[0] @ by_entry / weights.sum()
 
 
@@ -74,7 +88,11 @@ def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
     found = []
     for position, shared in enumerate(hazard.tables):
         table, sampled = shared.table, (hazard.realization[hazard.table == position] >= 0).any()
-        if not sampled or table.remainder_in_sigma or not (table.components is not None or isinstance(table.values, Parts)):
+        if (
+            not sampled
+            or table.remainder_in_sigma
+            or not (table.components is not None or isinstance(table.values, Parts))
+        ):
             continue
         own = stored_ruptures(hazard, shared)
         rows = _typical_ruptures(hazard, table.about["max_distance"]) if own is None else own
@@ -83,6 +101,15 @@ def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
             if own is not None:
                 rows = own.assign(weight=_hazard_weights(shared, own, imt, motions[:, column]))
             for site, group in rows[rows["weight"] > 0].groupby("sids"):
-                row = {"site": hazard.sites["site"][site], "site_index": site, "imt": imt, "table": shared.name}
-                found.append(row | _split(tables, group, imt) | {"weights": "typical" if own is None else "hazard"})
+                row = {
+                    "site": hazard.sites["site"][site],
+                    "site_index": site,
+                    "imt": imt,
+                    "table": shared.name,
+                }
+                found.append(
+                    row
+                    | _split(tables, group, imt)
+                    | {"weights": "typical" if own is None else "hazard"}
+                )
     return pd.DataFrame(found)

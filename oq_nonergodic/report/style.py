@@ -10,12 +10,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 #: Okabe and Ito's palette.
-BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
+BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#CC79A7",
+)
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
 
-def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.9)) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.9)
+) -> tuple[Figure, list[Axes]]:
     """Return a figure of ``count`` panels, without touching pyplot's global state."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
@@ -35,7 +44,13 @@ def log_axes(axes: Axes, x: np.ndarray | None = None) -> None:
 def plain_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with plain numbers, as many as its span has room for."""
     low, high = axis.get_view_interval()
-    steps = (1,) if high / low > 500 else (1, 2, 5) if high / low > 4 else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+    steps = (
+        (1,)
+        if high / low > 500
+        else (1, 2, 5)
+        if high / low > 4
+        else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+    )
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())

@@ -39,7 +39,11 @@ def published(name: str, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Both have axes (period, magnitude), and are linear in ln period between the published ones.
     """
-    rows = pd.read_csv(GSIM_TABLES / "lavrentiadis_abrahamson_sigma.csv").groupby("backbone").get_group(name)
+    rows = (
+        pd.read_csv(GSIM_TABLES / "lavrentiadis_abrahamson_sigma.csv")
+        .groupby("backbone")
+        .get_group(name)
+    )
     known = rows["period"].to_numpy()
     if periods.min() < known[0] or periods.max() > known[-1]:
         raise InputError(
@@ -86,4 +90,6 @@ def fit_mixed_effects(residuals: np.ndarray, events: np.ndarray, mag: np.ndarray
         return float(np.sum(terms + np.log(between) + (mean - found.shift) ** 2 / between))
 
     start = np.array([mean.mean(), *[np.log(0.4)] * (2 * nodes)])
-    return unpack(optimize.minimize(deviance, start, bounds=[(None, None)] + [(-5, 2)] * (2 * nodes)).x)
+    return unpack(
+        optimize.minimize(deviance, start, bounds=[(None, None)] + [(-5, 2)] * (2 * nodes)).x
+    )

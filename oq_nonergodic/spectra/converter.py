@@ -100,7 +100,9 @@ class Converter:
 
     def _factors(self, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
         (index, share), site = brackets(np.log(DISTANCES), np.log(rrup)), self.class_of(vs30)
-        weights = np.einsum("pk,pk...->p...", share.astype(np.float32), self.weights[site[:, None], index])
+        weights = np.einsum(
+            "pk,pk...->p...", share.astype(np.float32), self.weights[site[:, None], index]
+        )
         power = np.exp(2 * adjustments.astype(np.float32, copy=False)).transpose(1, 2, 3, 0)
         moments = np.ascontiguousarray(power) @ weights.reshape(*weights.shape[:3], -1)
         moments = moments.reshape(*moments.shape[:3], 3, -1).transpose(3, 4, 0, 1, 2)

@@ -45,7 +45,9 @@ def ln_peak(moments: np.ndarray, duration: ArrayLike) -> np.ndarray:
     bandwidth = np.sqrt(np.maximum(1 - (first / zeroth) * (first / second), 0))
     row = (ln_crossings - _LN_CROSSINGS[0]) / (_LN_CROSSINGS[1] - _LN_CROSSINGS[0])
     position = [row, bandwidth / _BANDWIDTHS[1]]
-    return map_coordinates(_ln_peak_factors(), position, order=1, mode="nearest") + np.log(zeroth) / 2
+    return (
+        map_coordinates(_ln_peak_factors(), position, order=1, mode="nearest") + np.log(zeroth) / 2
+    )
 
 
 def boore_thompson_2015(

@@ -40,7 +40,9 @@ def lay_out(
     """Return the world that holds all the sites, and each site's own grid."""
     windows = grids.windows(sites, options.radius_for(len(sites)), options.spacing or spacing)
     whole, structure = grids.union(windows), model.structure
-    terms = tuple(t for t in structure.repeatable if options.samples_site_term or not t.site_specific)
+    terms = tuple(
+        t for t in structure.repeatable if options.samples_site_term or not t.site_specific
+    )
     if not terms:
         raise InputError("The model has only a site-specific term, which these options remove.")
     cells = structure.has_cells * whole.nodes * (whole.lon_step / structure.cell_size) ** 2
@@ -63,13 +65,20 @@ def _about(world: World, options: TableOptions) -> dict[str, Any]:
         "max_distance": options.max_distance,
         "branches": "nine-point quadrature" if options.nine_branches else "posterior draws",
         "coherent_across_frequency": not options.independent_frequencies,
-        "stations": {str(i): name for i, name in enumerate(world.stations) if not name.startswith(SYNTHETIC)},
+        "stations": {
+            str(i): name for i, name in enumerate(world.stations) if not name.startswith(SYNTHETIC)
+        },
         "model": {"preset": model.structure.preset, "backbone": model.backbone} | model.provenance,
     }
 
 
 def assemble(
-    world: World, windows: Grid, parts: Parts, names: Sequence[str], sigma: Sigma, options: TableOptions
+    world: World,
+    windows: Grid,
+    parts: Parts,
+    names: Sequence[str],
+    sigma: Sigma,
+    options: TableOptions,
 ) -> Table:
     """Return the table of some parts, as they are or formed into net grids."""
     model, count = world.model, parts.site.shape[-1]
@@ -83,7 +92,9 @@ def assemble(
         model.backbone,
         options.lookup_for(len(world.sites)),
         remainder_in_sigma=options.nine_branches,
-        places={index: frame[["lon", "lat"]].to_numpy() for index, frame in model.network.places.items()},
+        places={
+            index: frame[["lon", "lat"]].to_numpy() for index, frame in model.network.places.items()
+        },
         about=_about(world, options),
     )
     if parts.converter:
@@ -95,12 +106,16 @@ def assemble(
     check_size(len(names) * len(world.sites) * windows.nodes * table.channels * count)
     coarse = windows.thinned(COMPONENT_STRIDE)
     components = np.array([parts.only(name).net(len(names), coarse) for name in COMPONENTS])
-    return replace(table, grid=windows, values=parts.net(len(names), windows), components=components)
+    return replace(
+        table, grid=windows, values=parts.net(len(names), windows), components=components
+    )
 
 
 def site_specific_sd(model: Model, imt: str) -> float:
     """Return the prior sd of the site-specific term, or zero if the model has none."""
-    return sum(model.fits[imt].values[term.sd] for term in model.structure.terms if term.site_specific)
+    return sum(
+        model.fits[imt].values[term.sd] for term in model.structure.terms if term.site_specific
+    )
 
 
 def _sigma(model: Model, names: Sequence[str], options: TableOptions) -> tuple[Sigma, str]:
@@ -109,7 +124,9 @@ def _sigma(model: Model, names: Sequence[str], options: TableOptions) -> tuple[S
     tau = np.array([model.fits[imt].tau for imt in names])
     site = [site_specific_sd(model, imt) * options.aleatory_site_term for imt in names]
     phi = np.hypot([model.fits[imt].phi for imt in names], site)
-    return Sigma(SPLIT, np.array([6.0]), tau[:, None, None], phi[:, None, None]), "the model's tau and phi"
+    return Sigma(
+        SPLIT, np.array([6.0]), tau[:, None, None], phi[:, None, None]
+    ), "the model's tau and phi"
 
 
 def build_table(model: Model, sites: Sites, names: Sequence[str], options: TableOptions) -> Table:
@@ -119,7 +136,10 @@ def build_table(model: Model, sites: Sites, names: Sequence[str], options: Table
     world, windows = lay_out(model, sites, len(names), options, SPACING)
     net = options.layout_for(len(sites)) == NET
     if net:
-        channels, count = len(world.covariates), 9 if options.nine_branches else options.realizations
+        channels, count = (
+            len(world.covariates),
+            9 if options.nine_branches else options.realizations,
+        )
         check_size(len(names) * len(sites) * windows.nodes * channels * (count + channels + 1))
     drawn = draw_parts(world, names, options, windows if net else None)
     table = assemble(world, windows, drawn.parts, names, sigma, options)
@@ -133,4 +153,6 @@ def build_table(model: Model, sites: Sites, names: Sequence[str], options: Table
         for imt in sorted(names, key=imts.frequency)
     }
     about = table.about | {"sigma": origin, "data": basis}
-    return replace(table, strata=drawn.strata, mean=drawn.mean, covariance=drawn.covariance, about=about)
+    return replace(
+        table, strata=drawn.strata, mean=drawn.mean, covariance=drawn.covariance, about=about
+    )

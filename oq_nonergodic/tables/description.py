@@ -22,7 +22,11 @@ def _sigma(table: Table, imt: int) -> str:
     sigma = table.sigma
     if sigma.kind == BACKBONE:
         return "the backbone's"
-    parts = f" (tau {_span(sigma.tau[imt])}, phi {_span(sigma.phi[imt])})" if sigma.kind == SPLIT else ""
+    parts = (
+        f" (tau {_span(sigma.tau[imt])}, phi {_span(sigma.phi[imt])})"
+        if sigma.kind == SPLIT
+        else ""
+    )
     return _span(np.hypot(sigma.tau[imt], sigma.phi[imt])) + parts
 
 
@@ -31,7 +35,11 @@ def _basis(basis: dict[str, Any]) -> str:
         return f"fitted to {basis['records']:,} records"
     if not basis["informed_by"]:
         return "prior only, no data"
-    own = "no data of its own" if "RVT" in basis["informed_by"] else "the published prior, with no data of its own"
+    own = (
+        "no data of its own"
+        if "RVT" in basis["informed_by"]
+        else "the published prior, with no data of its own"
+    )
     return f"{own}; {basis['support']:.0%} supported by data at {basis['informed_by']}"
 
 
@@ -40,7 +48,9 @@ def _sites(table: Table) -> str:
 
     def one(i: int) -> str:
         vs30 = "any Vs30" if np.isnan(sites.vs30[i]) else f"Vs30 {sites.vs30[i]:g} m/s"
-        return f"{sites.name(i)}, {vs30}" + (f", at station {stations[str(i)]}" if str(i) in stations else "")
+        return f"{sites.name(i)}, {vs30}" + (
+            f", at station {stations[str(i)]}" if str(i) in stations else ""
+        )
 
     if len(sites) <= 10:
         return "\n".join(map(one, range(len(sites))))
@@ -50,7 +60,9 @@ def _sites(table: Table) -> str:
 def _grid(table: Table) -> str:
     grid, reach = table.grid, table.about.get("max_distance")
     layout = "sampled parts" if isinstance(table.values, Parts) else "net adjustments"
-    text = f"{layout} on {grid.columns} by {grid.rows} nodes, {grid.lon_step:g}° by {grid.lat_step:g}°"
+    text = (
+        f"{layout} on {grid.columns} by {grid.rows} nodes, {grid.lon_step:g}° by {grid.lat_step:g}°"
+    )
     return text + (f", for a maximum_distance up to {reach:g} km" if reach else "")
 
 
@@ -63,20 +75,33 @@ def describe_table(table: Table, imts: Sequence[str] = ()) -> dict[str, str]:
         "Backbone": table.backbone,
         "IMTs": listing((f"{table.imts[i]} in {names.unit(table.imts[i])}" for i in shown), 60),
         "Sites": _sites(table),
-        "Realizations": f"{table.realizations} " + about.get("branches", "imported from HAZ45 files"),
+        "Realizations": f"{table.realizations} "
+        + about.get("branches", "imported from HAZ45 files"),
         "Seed": about.get("seed"),
         "Site-specific term": about.get("site_term"),
-        "Sigma (ln units)": "\n".join([*(f"{table.imts[i]}: {_sigma(table, i)}" for i in shown), about.get("sigma", "")]).strip(),
-        "Added to sigma": "the epistemic variance that the branches leave" if table.remainder_in_sigma else None,
-        "Basis in data": "\n".join(f"{table.imts[i]}: {_basis(about['data'][table.imts[i]])}" for i in shown if "data" in about),
+        "Sigma (ln units)": "\n".join(
+            [*(f"{table.imts[i]}: {_sigma(table, i)}" for i in shown), about.get("sigma", "")]
+        ).strip(),
+        "Added to sigma": "the epistemic variance that the branches leave"
+        if table.remainder_in_sigma
+        else None,
+        "Basis in data": "\n".join(
+            f"{table.imts[i]}: {_basis(about['data'][table.imts[i]])}"
+            for i in shown
+            if "data" in about
+        ),
         "Look-up": f"at the rupture's {point}; {table.interpolation} in space",
         "Grid": _grid(table),
         "Magnitudes": None if magnitudes is None else listing((f"{m:g}" for m in magnitudes), 50),
         "Scales with": listing(table.covariates[1:], 20),
         "Spectral shape": about.get("spectral_shape"),
-        "Constant shift": listing((f"{imt} {shift:+.3f}" for imt, shift in about.get("constant_shift", {}).items()), 60),
+        "Constant shift": listing(
+            (f"{imt} {shift:+.3f}" for imt, shift in about.get("constant_shift", {}).items()), 60
+        ),
         "Imported from": describe_sources(about.get("imported", [])),
-        "PSA residuals": describe_sources([about["psa_residuals"]] if "psa_residuals" in about else []),
+        "PSA residuals": describe_sources(
+            [about["psa_residuals"]] if "psa_residuals" in about else []
+        ),
     }
     if model := about.get("model"):
         facts |= {

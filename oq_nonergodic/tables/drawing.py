@@ -44,15 +44,22 @@ class Drawn:
 def _nine_branches(world: World, family: Family) -> Iterator[tuple[str, dict[Term, np.ndarray]]]:
     """Yield the regional terms at their three points each, and the other terms at their means."""
     if not set(_NINE_SCORES) <= {term.index for term in world.terms}:
-        raise InputError("--nine-branches needs a model with source and site regions (--preset kotha).")
+        raise InputError(
+            "--nine-branches needs a model with source and site regions (--preset kotha)."
+        )
     levels = {term: np.arange(world.network.size(term.index)) for term in world.terms}
     for imt in family.members:
         found = level_moments(world.model, family, imt, world.network, levels)
-        yield imt, {
-            term: moments.total_mean[:, None]
-            + np.outer(np.sqrt(moments.total_variance), _NINE_SCORES.get(term.index, np.zeros(9)))
-            for term, moments in found.items()
-        }
+        yield (
+            imt,
+            {
+                term: moments.total_mean[:, None]
+                + np.outer(
+                    np.sqrt(moments.total_variance), _NINE_SCORES.get(term.index, np.zeros(9))
+                )
+                for term, moments in found.items()
+            },
+        )
 
 
 def _known_site_terms(
@@ -95,8 +102,12 @@ def draw_parts(
     strata = np.zeros(parts.shift.shape, dtype=np.int16)
     means, covariances, done = {}, {}, 0
     for family in families(model, names, coherent):
-        along, at_nodes = (Predictor(model, family, network, x) if x else None for x in (leading, on_grid))
-        for imt, draws in _nine_branches(world, family) if options.nine_branches else sampler.draw(family):
+        along, at_nodes = (
+            Predictor(model, family, network, x) if x else None for x in (leading, on_grid)
+        )
+        for imt, draws in (
+            _nine_branches(world, family) if options.nine_branches else sampler.draw(family)
+        ):
             band = list(names).index(imt)
             world.deposit(parts, band, draws)
             if along:
@@ -118,5 +129,9 @@ def draw_parts(
     if exact_on is None:
         return Drawn(parts, strata if stratified else None, None, None)
     shape = len(names), len(world.sites), exact_on.rows, exact_on.columns, len(world.covariates)
-    mean, covariance = (np.array([x[imt] for imt in names], np.float32) for x in (means, covariances))
-    return Drawn(parts, strata if stratified else None, mean.reshape(shape), covariance.reshape(*shape, -1))
+    mean, covariance = (
+        np.array([x[imt] for imt in names], np.float32) for x in (means, covariances)
+    )
+    return Drawn(
+        parts, strata if stratified else None, mean.reshape(shape), covariance.reshape(*shape, -1)
+    )

@@ -43,7 +43,9 @@ class Grid:
         row, column = np.divmod(node, self.columns)
         return self.west[site] + self.lon_step * column, self.south[site] + self.lat_step * row
 
-    def steps(self, site: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def steps(
+        self, site: np.ndarray, lon: np.ndarray, lat: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return positions as steps east and north of the south-west node."""
         middle = (self.columns - 1) / 2
         east = wrap(lon - self.west[site] - middle * self.lon_step) / self.lon_step + middle
@@ -68,7 +70,9 @@ class Grid:
     def thinned(self, stride: int) -> "Grid":
         """Return the grid of every ``stride``-th node."""
         columns, rows = -(-self.columns // stride), -(-self.rows // stride)
-        return Grid(self.west, self.south, self.lon_step * stride, self.lat_step * stride, columns, rows)
+        return Grid(
+            self.west, self.south, self.lon_step * stride, self.lat_step * stride, columns, rows
+        )
 
 
 def windows(sites: Sites, radius: float, step: float) -> Grid:

@@ -44,11 +44,15 @@ def fortran_number(text: str) -> float:
 def _lines(path: PathLike) -> list[tuple[int, list[str]]]:
     text = read_text(path)
     text = text.replace(",", " " if re.search(r"\d\.\d", text) else ".").replace(";", " ")
-    rows = ((number, line.replace('"', " ").split()) for number, line in enumerate(text.split("\n"), 1))
+    rows = (
+        (number, line.replace('"', " ").split()) for number, line in enumerate(text.split("\n"), 1)
+    )
     return [(number, cells) for number, cells in rows if cells]
 
 
-def _numbers(path: PathLike, line: tuple[int, list[str]], count: int, what: str, exact: bool = False) -> list[float]:
+def _numbers(
+    path: PathLike, line: tuple[int, list[str]], count: int, what: str, exact: bool = False
+) -> list[float]:
     number, cells = line
     try:
         values = [fortran_number(cell) for cell in cells[:count]]
@@ -69,7 +73,9 @@ def _by_coordinates(path: PathLike, rows: np.ndarray, header: Grid) -> tuple[Gri
     column, row = np.round(east - east.min()), np.round(north - north.min())
     shift_east, shift_north = np.mean(east - column), np.mean(north - row)
     node = (row * header.columns + column).astype(int)
-    on_nodes = max(np.abs(east - column - shift_east).max(), np.abs(north - row - shift_north).max())
+    on_nodes = max(
+        np.abs(east - column - shift_east).max(), np.abs(north - row - shift_north).max()
+    )
     whole = column.max() < header.columns and np.array_equal(np.sort(node), np.arange(header.nodes))
     if on_nodes > _OFF_NODE or not whole or max(abs(shift_east), abs(shift_north)) > 1 + _OFF_NODE:
         raise InputError(
@@ -78,7 +84,10 @@ def _by_coordinates(path: PathLike, rows: np.ndarray, header: Grid) -> tuple[Gri
             "ignore them as HAZ45 does."
         )
     if not np.array_equal(node, np.arange(header.nodes)):
-        log.warning("%s: the rows are not in HAZ45's order, so HAZ45 misplaces them. Using their coordinates.", path)
+        log.warning(
+            "%s: the rows are not in HAZ45's order, so HAZ45 misplaces them. Using their coordinates.",
+            path,
+        )
     if max(abs(shift_east), abs(shift_north)) <= _OFF_NODE:
         return header, node
     log.warning(
@@ -86,7 +95,10 @@ def _by_coordinates(path: PathLike, rows: np.ndarray, header: Grid) -> tuple[Gri
         "where HAZ45 puts the values. Using the coordinates.",
         *(path, shift_east, shift_north),
     )
-    west, south = header.west + shift_east * header.lon_step, header.south + shift_north * header.lat_step
+    west, south = (
+        header.west + shift_east * header.lon_step,
+        header.south + shift_north * header.lat_step,
+    )
     return Grid(west, south, header.lon_step, header.lat_step, header.columns, header.rows), node
 
 
@@ -94,11 +106,17 @@ def read_adjustments(path: PathLike, by_position: bool = False) -> AdjustmentFil
     """Read one file, placing each row at its own coordinates unless ``by_position``."""
     lines = _lines(path)
     if len(lines) < 4:
-        raise InputError(f"{path} is too short for a HAZ45 adjustment file: it has {len(lines)} lines.")
+        raise InputError(
+            f"{path} is too short for a HAZ45 adjustment file: it has {len(lines)} lines."
+        )
     lon, lat = _numbers(path, lines[0], 2, "the site's longitude and latitude")
-    *counts, lon_step, lat_step, west, south, draws = _numbers(path, lines[1], 7, "nLon nLat dLon dLat lon0 lat0 nReal")
+    *counts, lon_step, lat_step, west, south, draws = _numbers(
+        path, lines[1], 7, "nLon nLat dLon dLat lon0 lat0 nReal"
+    )
     if not all(x >= 1 and x == int(x) for x in (*counts, draws)) or min(lon_step, lat_step) <= 0:
-        raise InputError(f"{path}, line {lines[1][0]}: the counts and steps must be positive. Correct the line.")
+        raise InputError(
+            f"{path}, line {lines[1][0]}: the counts and steps must be positive. Correct the line."
+        )
     corner = np.array([west + lon_step / 2]), np.array([south + lat_step / 2])
     grid = Grid(*corner, lon_step, lat_step, int(counts[0]), int(counts[1]))
     if len(lines) - 3 != grid.nodes:
@@ -113,8 +131,13 @@ def read_adjustments(path: PathLike, by_position: bool = False) -> AdjustmentFil
             f"{path}, line {lines[3 + huge[0]][0]}: an adjustment beyond {_LARGEST_ADJUSTMENT:g} ln "
             "units looks like a code for a missing value. Give every cell a value."
         )
-    if abs(lat) > 90 or not grid.contains(*grid.steps(np.zeros(1, int), np.array([lon]), np.array([lat])))[0]:
-        log.warning("%s: the site (%g, %g) is outside the grid. Is longitude first?", path, lon, lat)
+    if (
+        abs(lat) > 90
+        or not grid.contains(*grid.steps(np.zeros(1, int), np.array([lon]), np.array([lat])))[0]
+    ):
+        log.warning(
+            "%s: the site (%g, %g) is outside the grid. Is longitude first?", path, lon, lat
+        )
     node = np.arange(grid.nodes)
     if not by_position:
         grid, node = _by_coordinates(path, rows, grid)
@@ -129,7 +152,14 @@ def stack(
 
     def signature(file: AdjustmentFile) -> list[float]:
         grid = file.grid
-        return [*file.site, grid.west[0], grid.south[0], grid.lon_step, grid.lat_step, *file.values.shape]
+        return [
+            *file.site,
+            grid.west[0],
+            grid.south[0],
+            grid.lon_step,
+            grid.lat_step,
+            *file.values.shape,
+        ]
 
     for file, path in zip(files, paths, strict=True):
         if not np.allclose(signature(file), signature(files[0]), rtol=0, atol=1e-4):
@@ -147,12 +177,19 @@ def _check_exportable(table: Table, grid: Grid, magnitudes: np.ndarray) -> None:
     step = np.ceil(100 * grid.lon_step * max(grid.columns, grid.rows) / (MAX_CELLS - 4)) / 100
     problems = {
         f"it has {grid.columns} by {grid.rows} nodes, and HAZ45 takes {MAX_CELLS} by {MAX_CELLS}. "
-        f"Rebuild it for one site with --spacing {max(step, 0.2):g}, or a smaller --max-distance": max(grid.columns, grid.rows) > MAX_CELLS,
+        f"Rebuild it for one site with --spacing {max(step, 0.2):g}, or a smaller --max-distance": max(
+            grid.columns, grid.rows
+        )
+        > MAX_CELLS,
         f"it has {table.realizations} realizations, and HAZ45 takes {MAX_REALIZATIONS}. "
         "Rebuild it with --realizations 100": table.realizations > MAX_REALIZATIONS,
-        "HAZ45 reads at the closest point. Rebuild it with --lookup closest": table.lookup != CLOSEST,
+        "HAZ45 reads at the closest point. Rebuild it with --lookup closest": table.lookup
+        != CLOSEST,
         "HAZ45 cannot vary sigma by source. Rebuild it without --nine-branches": table.remainder_in_sigma,
-        f"HAZ45 takes exactly {MAGNITUDE_FILES} rising magnitudes. Give them with --magnitudes": len(magnitudes) != MAGNITUDE_FILES
+        f"HAZ45 takes exactly {MAGNITUDE_FILES} rising magnitudes. Give them with --magnitudes": len(
+            magnitudes
+        )
+        != MAGNITUDE_FILES
         or not np.all(np.diff(magnitudes) > 0),
     }
     for problem, found in problems.items():
@@ -171,15 +208,23 @@ def export_texts(
     lon, lat = grid.position(np.full(grid.nodes, site), np.arange(grid.nodes))
 
     def values_at(mags: np.ndarray) -> np.ndarray:
-        return np.array([look_up_points(table, site, imt, lon, lat, m).realizations(0).T for m in mags])
+        return np.array(
+            [look_up_points(table, site, imt, lon, lat, m).realizations(0).T for m in mags]
+        )
 
     values, between = values_at(chosen), np.linspace(chosen[0], chosen[-1], 13)
-    if (error := np.abs(np.tensordot(hats(chosen, between), values, 1) - values_at(between)).max()) > 0.02:
-        log.warning("Between the four magnitudes, HAZ45 will differ from the table by up to %.2f ln.", error)
+    if (
+        error := np.abs(np.tensordot(hats(chosen, between), values, 1) - values_at(between)).max()
+    ) > 0.02:
+        log.warning(
+            "Between the four magnitudes, HAZ45 will differ from the table by up to %.2f ln.", error
+        )
     if len(table.covariates) > 1:
         log.warning("The files hold the adjustments of strike-slip ruptures at 10 km depth.")
     if table.interpolation != BILINEAR:
-        log.warning("HAZ45 interpolates between nodes, which loses some variance and lowers the mean hazard.")
+        log.warning(
+            "HAZ45 interpolates between nodes, which loses some variance and lowers the mean hazard."
+        )
     corner = grid.west[site] - grid.lon_step / 2, grid.south[site] - grid.lat_step / 2
     head = [
         f"{table.sites.lon[site]:.5f} {table.sites.lat[site]:.5f}",

@@ -58,9 +58,13 @@ def _out6(rows: list[list[str]]) -> dict[str, object]:
 def _out1(rows: list[list[str]]) -> dict[str, object]:
     cells, total, position = [cell for row in rows for cell in row], None, 0
     while position < len(cells):
-        _, _, period, branches, *alternatives, levels = map(int, cells[position : position + _OUT1_HEADER])
+        _, _, period, branches, *alternatives, levels = map(
+            int, cells[position : position + _OUT1_HEADER]
+        )
         if period != 1 or alternatives != [1, 1, 1]:
-            raise ValueError("it has several periods or source alternatives, without weights; give out6")
+            raise ValueError(
+                "it has several periods or source alternatives, without weights; give out6"
+            )
         position += _OUT1_HEADER + branches * levels
         block = _floats(cells[position - branches * levels : position]).reshape(branches, levels)
         total = block if total is None else total + block
@@ -73,10 +77,16 @@ def read_haz45_curves(paths: Sequence[PathLike]) -> Haz45Curves:
     """Read one run's output files, each known by its title line. Out1 has more digits than out6."""
     readers, found = {"out6": _out6, "out3": _out3, "out1": _out1}, {}
     for path in paths:
-        title, *rows = [line.split() for line in read_text(path).split("\n") if line.strip()] or [[]]
+        title, *rows = [line.split() for line in read_text(path).split("\n") if line.strip()] or [
+            []
+        ]
         kind = next((word.lower() for word in title if word.lower() in readers), None)
         if kind is None or kind in found:
-            problem = f"is a second {kind} file" if kind else "has no title line of HAZ45's out1, out3 or out6"
+            problem = (
+                f"is a second {kind} file"
+                if kind
+                else "has no title line of HAZ45's out1, out3 or out6"
+            )
             raise InputError(f"{path} {problem}. Give one run's out3, and its out1 or out6.")
         try:
             found[kind] = readers[kind](rows)

@@ -151,7 +151,9 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     else:
         flat = table.values.reshape(len(table.imts), -1, table.channels, table.realizations)
         values = np.array([flat[imt, places] for imt in chosen])
-    values = np.ascontiguousarray(values.reshape(len(chosen), -1, table.realizations).swapaxes(1, 2))
+    values = np.ascontiguousarray(
+        values.reshape(len(chosen), -1, table.realizations).swapaxes(1, 2)
+    )
     entry = slot.reshape(place.shape)[:, :, None] * table.channels + channel[:, None, :]
     weight = node_weight[:, :, None] * channel_weight[:, None, :]
     entry, weight = entry.reshape(len(site), -1), weight.reshape(len(site), -1)

@@ -16,7 +16,9 @@ DEPTH = 10.0
 _CHUNK = 20_000_000
 
 
-def node_quantities(epicentral: np.ndarray, mag: np.ndarray | float) -> dict[str, np.ndarray | float]:
+def node_quantities(
+    epicentral: np.ndarray, mag: np.ndarray | float
+) -> dict[str, np.ndarray | float]:
     """Return the covariates' quantities for strike-slip point ruptures at nodes."""
     rrup = np.hypot(epicentral, DEPTH)
     return {"mag": mag, "rrup": rrup, "rjb": epicentral, "hypo_depth": DEPTH, "rake": 0.0}
@@ -86,7 +88,9 @@ class Parts:
             box=self.box if component == "path" else None,
         )
 
-    def _sum(self, bands: list[int], site: np.ndarray, node: np.ndarray, rrup: np.ndarray) -> np.ndarray:
+    def _sum(
+        self, bands: list[int], site: np.ndarray, node: np.ndarray, rrup: np.ndarray
+    ) -> np.ndarray:
         values = np.empty((len(bands), len(site), *self.common.shape[1:]), dtype=np.float32)
         if self.box:
             ends = self.grid.position(site, node), (self.sites.lon[site], self.sites.lat[site])
@@ -111,7 +115,10 @@ class Parts:
         values = self._sum(list(range(len(self.site))), site, node, rrup)
         if len(self.covariates) > 1:
             weights = [
-                [covariates.evaluate(name, node_quantities(epicentral, mag), len(site)) for name in self.covariates]
+                [
+                    covariates.evaluate(name, node_quantities(epicentral, mag), len(site))
+                    for name in self.covariates
+                ]
                 for mag in self.converter.magnitudes
             ]
             values = np.array(weights, dtype=np.float32).transpose(2, 0, 1) @ values

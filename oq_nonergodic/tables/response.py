@@ -38,7 +38,9 @@ def bands(model: Model) -> list[str]:
     """Return the model's EAS frequencies that the conversion uses, in rising order."""
     kept: list[str] = []
     for imt in sorted((i for i in model.fits if imts.family(i) == "EAS"), key=imts.frequency):
-        apart = not kept or np.log(imts.frequency(imt) / imts.frequency(kept[-1])) >= _FREQUENCY_STEP
+        apart = (
+            not kept or np.log(imts.frequency(imt) / imts.frequency(kept[-1])) >= _FREQUENCY_STEP
+        )
         if apart or model.fits[imt].data:
             kept.append(imt)
     if len(kept) < 2:
@@ -51,20 +53,33 @@ def bands(model: Model) -> list[str]:
 
 def _periods(names: Sequence[str]) -> np.ndarray:
     periods = np.array([1 / imts.frequency(imt) for imt in names])
-    if outside := [i for i, t in zip(names, periods, strict=True) if not PERIODS[0] <= round(t, 9) <= PERIODS[1]]:
-        raise InputError(f"Periods run from {PERIODS[0]:g} to {PERIODS[1]:g} s. Leave out {listing(outside)}.")
+    if outside := [
+        i
+        for i, t in zip(names, periods, strict=True)
+        if not PERIODS[0] <= round(t, 9) <= PERIODS[1]
+    ]:
+        raise InputError(
+            f"Periods run from {PERIODS[0]:g} to {PERIODS[1]:g} s. Leave out {listing(outside)}."
+        )
     return periods
 
 
 def _converter(
-    model: Model, shape: Shape, names: Sequence[str], span: Sequence[float], vs30: np.ndarray, step: float
+    model: Model,
+    shape: Shape,
+    names: Sequence[str],
+    span: Sequence[float],
+    vs30: np.ndarray,
+    step: float,
 ) -> Converter:
     magnitudes = np.linspace(span[0], span[1], max(2, int(np.ceil((span[1] - span[0]) / step)) + 1))
     frequencies = np.array([imts.frequency(imt) for imt in bands(model)])
     return Converter.of(shape, frequencies, _periods(names), magnitudes, vs30)
 
 
-def record_factors(model: Model, shape: Shape, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+def record_factors(
+    model: Model, shape: Shape, records: pd.DataFrame, names: Sequence[str]
+) -> np.ndarray:
     """Return the ln factors of the posterior mean spectra, with axes (IMT, record)."""
     mag, rrup, vs30 = (records[name].to_numpy() for name in ("mag", "rrup", "vs30"))
     converter = _converter(model, shape, names, (mag.min(), mag.max() + 0.01), vs30, 0.5)
@@ -80,7 +95,10 @@ def fit_residuals(
     left = residuals - record_factors(model, shape, records, list(residuals)).T
     return {
         imt: aleatory.fit_mixed_effects(
-            *(column[left[imt].notna()].to_numpy() for column in (left[imt], records["event_id"], records["mag"]))
+            *(
+                column[left[imt].notna()].to_numpy()
+                for column in (left[imt], records["event_id"], records["mag"])
+            )
         )
         for imt in left
     }
@@ -98,7 +116,8 @@ def _sigma(
 
     def carry(sd_by_kind: dict[str, list[float]]) -> np.ndarray:
         covariance = sum(
-            np.outer(sd, sd) * correlation.matrix(model.correlation, kind, used) for kind, sd in sd_by_kind.items()
+            np.outer(sd, sd) * correlation.matrix(model.correlation, kind, used)
+            for kind, sd in sd_by_kind.items()
         )
         return aleatory.carried(converter, np.asarray(covariance))[:, site_class]
 
@@ -111,7 +130,10 @@ def _sigma(
         tau, phi = (np.array([[getattr(fitted[imt], x)] for imt in names]) for x in ("tau", "phi"))
         sigma, origin = Sigma(SPLIT, aleatory.MAGNITUDES, tau, phi), "fitted to PSA residuals"
     elif str(options.sigma).upper() in aleatory.PUBLISHED.values():
-        sigma, origin = parse_sigma(options.sigma, tuple(names)), f"published for California with {options.sigma}"
+        sigma, origin = (
+            parse_sigma(options.sigma, tuple(names)),
+            f"published for California with {options.sigma}",
+        )
     else:
         return parse_sigma(options.sigma, tuple(names)), f"given: {options.sigma}"
     if options.aleatory_site_term:
@@ -128,17 +150,23 @@ def _thin_magnitudes(parts: Parts, converter: Converter, windows: Grid) -> Conve
     node = parts.grid.nearest(*parts.grid.steps(site, lon, lat))
     factors = replace(parts, converter=converter).at(list(range(len(converter.offset))), site, node)
     by_magnitude = np.moveaxis(factors, 2, 0).reshape(len(converter.magnitudes), -1)
-    return converter.at_magnitudes(fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE))
+    return converter.at_magnitudes(
+        fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE)
+    )
 
 
-def _support(model: Model, shape: Shape, names: Sequence[str], vs30: float, coherent: bool) -> np.ndarray:
+def _support(
+    model: Model, shape: Shape, names: Sequence[str], vs30: float, coherent: bool
+) -> np.ndarray:
     """Average the frequencies' support over each oscillator's response to M 6 at 30 km."""
     used, fine = bands(model), np.log(seismology.FREQUENCIES)
     logs = np.log([imts.frequency(imt) for imt in used])
     support = np.interp(fine, logs, [borrowing.data_support(model, imt, coherent) for imt in used])
     beyond = np.abs(fine - np.clip(fine, logs[0], logs[-1]))
     support *= correlation.curve(beyond, *correlation.parameters(model.correlation, "station")) ** 2
-    power = ergodic_power(shape, np.array([6.0]), np.array([aleatory.REFERENCE_DISTANCE]), np.array([vs30]))
+    power = ergodic_power(
+        shape, np.array([6.0]), np.array([aleatory.REFERENCE_DISTANCE]), np.array([vs30])
+    )
     response = power.T * rvt.moment_weights(seismology.FREQUENCIES, _periods(names))[:, 0]
     return support @ response / response.sum(axis=0)
 
@@ -156,7 +184,9 @@ def build_response_table(
         raise InputError("--nine-branches needs a model fitted at the table's own IMTs.")
     used, fitted = bands(model), fitted or {}
     world, windows = lay_out(model, sites, len(used), options, SPACING)
-    converter = _converter(model, shape, names, options.magnitude_range, sites.vs30, _MAGNITUDE_STEP)
+    converter = _converter(
+        model, shape, names, options.magnitude_range, sites.vs30, _MAGNITUDE_STEP
+    )
     parts = draw_parts(world, used, options, None).parts
     converter = _thin_magnitudes(parts, converter, windows)
     sigma, origin = _sigma(model, converter, sites, names, options, fitted)
@@ -167,8 +197,16 @@ def build_response_table(
     support = _support(model, shape, names, float(np.median(sites.vs30)), coherent)
     measured = listing((imt for imt in used if model.fits[imt].data), 3)
     basis = {
-        imt: {"support": round(float(share), 3), "records": 0, "informed_by": f"{measured}, through RVT"}
+        imt: {
+            "support": round(float(share), 3),
+            "records": 0,
+            "informed_by": f"{measured}, through RVT",
+        }
         for imt, share in zip(names, support, strict=True)
     }
-    extra = {"constant_shift": dict(zip(names, offset.round(4).tolist(), strict=True))} if fitted else {}
+    extra = (
+        {"constant_shift": dict(zip(names, offset.round(4).tolist(), strict=True))}
+        if fitted
+        else {}
+    )
     return replace(table, about=table.about | {"sigma": origin, "data": basis} | extra)

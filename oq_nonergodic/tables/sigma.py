@@ -67,9 +67,13 @@ def parse_sigma(text: str | float, names: tuple[str, ...]) -> Sigma:
     if text.upper() in aleatory.PUBLISHED.values():
         if not all(map(imts.is_response, names)):
             raise InputError(f"The sigma {text} is for PGA and SA only. Give a number.")
-        tau, phi = aleatory.published(text.upper(), np.array([1 / imts.frequency(i) for i in names]))
+        tau, phi = aleatory.published(
+            text.upper(), np.array([1 / imts.frequency(i) for i in names])
+        )
         return Sigma(SPLIT, aleatory.MAGNITUDES, tau[:, None], phi[:, None])
     one = Sigma(BACKBONE, np.array([6.0]), np.zeros((1, 1, 1)), np.zeros((1, 1, 1)))
     if text.lower() != BACKBONE:
         one = _numbers(text)
-    return Sigma(one.kind, one.magnitudes, *(np.repeat(x, len(names), 0) for x in (one.tau, one.phi)))
+    return Sigma(
+        one.kind, one.magnitudes, *(np.repeat(x, len(names), 0) for x in (one.tau, one.phi))
+    )

@@ -38,22 +38,35 @@ _CONVERTER = {
     "weights": "class, distance, magnitude, band, order, imt",
     "offset": "imt",
 }
-_SETTINGS = ("backbone", "lookup", "interpolation", "clamp_magnitudes", "remainder_in_sigma", "about")
+_SETTINGS = (
+    "backbone",
+    "lookup",
+    "interpolation",
+    "clamp_magnitudes",
+    "remainder_in_sigma",
+    "about",
+)
 
 
 def _arrays(table: Table) -> dict[str, tuple[np.ndarray, str]]:
     """Return every array of numbers with its axes, by its name in the file."""
     arrays = {f"sites/{f.name}": (getattr(table.sites, f.name), "site") for f in fields(Sites)}
     arrays |= {f"grid/{name}": (getattr(table.grid, name), "site") for name in ("west", "south")}
-    arrays |= {f"sigma/{x}": (getattr(table.sigma, x), "imt, site, magnitude") for x in ("tau", "phi")}
+    arrays |= {
+        f"sigma/{x}": (getattr(table.sigma, x), "imt, site, magnitude") for x in ("tau", "phi")
+    }
     arrays |= {"sigma/magnitudes": (table.sigma.magnitudes, "magnitude")}
     arrays |= {"weights": (table.weights, "realization")}
-    arrays |= {f"places/{name}": (values, "place, (lon lat)") for name, values in table.places.items()}
+    arrays |= {
+        f"places/{name}": (values, "place, (lon lat)") for name, values in table.places.items()
+    }
     arrays |= {name: (getattr(table, name), axes) for name, axes in _OPTIONAL.items()}
     if isinstance(table.values, Parts):
         arrays |= {f"parts/{n}": (getattr(table.values, n), axes) for n, axes in _PARTS.items()}
         if converter := table.values.converter:
-            arrays |= {f"converter/{n}": (getattr(converter, n), axes) for n, axes in _CONVERTER.items()}
+            arrays |= {
+                f"converter/{n}": (getattr(converter, n), axes) for n, axes in _CONVERTER.items()
+            }
     else:
         arrays["adjustment"] = table.values, f"{_NET}, realization"
     return {name: pair for name, pair in arrays.items() if pair[0] is not None}
@@ -75,7 +88,9 @@ def _check_consistent(table: Table) -> None:
         expected = count, len(parts.covariates), table.realizations
         fits = parts.site.shape[1:] == expected and parts.source.shape[2] == grid.nodes
     else:
-        fits = parts.shape == (*net, table.realizations) and (table.mean is None or table.mean.shape == net)
+        fits = parts.shape == (*net, table.realizations) and (
+            table.mean is None or table.mean.shape == net
+        )
     checks = {
         "the adjustments' shape": fits and len(grid.west) == count,
         "sigma": sigma.kind in (SPLIT, TOTAL, BACKBONE)
@@ -102,7 +117,11 @@ def _describe(table: Table) -> dict[str, Any]:
     }
     if isinstance(parts := table.values, Parts):
         box = parts.box and asdict(parts.box)
-        described["parts"] = {"covariates": parts.covariates, "source_channels": parts.source_channels, "cells": box}
+        described["parts"] = {
+            "covariates": parts.covariates,
+            "source_channels": parts.source_channels,
+            "cells": box,
+        }
     return described
 
 
@@ -141,9 +160,13 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             tuple(about["imts"]),
             sites,
             grid,
-            _get_parts(file, about["parts"], grid, sites) if "parts" in about else hdf5.get(file, "adjustment"),
+            _get_parts(file, about["parts"], grid, sites)
+            if "parts" in about
+            else hdf5.get(file, "adjustment"),
             hdf5.get(file, "weights"),
-            Sigma(about["sigma"], *(hdf5.get(file["sigma"], x) for x in ("magnitudes", "tau", "phi"))),
+            Sigma(
+                about["sigma"], *(hdf5.get(file["sigma"], x) for x in ("magnitudes", "tau", "phi"))
+            ),
             covariates=tuple(about["covariates"]),
             magnitudes=hdf5.optional(file, "magnitudes"),
             mean=hdf5.optional(file, "mean"),
@@ -151,7 +174,8 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             strata=hdf5.optional(file, "strata"),
             components=hdf5.optional(file, "components"),
             backbone_files={
-                key: hdf5.get(file["backbone_files"], key).tobytes() for key in file.get("backbone_files", ())
+                key: hdf5.get(file["backbone_files"], key).tobytes()
+                for key in file.get("backbone_files", ())
             },
             places={key: hdf5.get(file["places"], key) for key in file.get("places", ())},
             name=str(name),

@@ -19,6 +19,8 @@ MIN_REALIZATIONS = 30
 RINGS = {7.0: 0.22, 17.0: 0.30, 32.0: 0.26, 60.0: 0.16, 100.0: 0.06}
 AZIMUTHS = 8
 MAGNITUDE = 5.5
+#: A typical slope of a hazard curve, 2.5, times a typical epistemic sd, 0.6.
+_TAIL_SLOPE = 1.5
 
 
 @cache
@@ -26,7 +28,8 @@ def normal_scores(count: int) -> np.ndarray:
     """Return one score for each of ``count`` equally likely strata of the standard normal.
 
     They are the strata's means, with the outer two and the scale set to give the normal's
-    variance and kurtosis. The mean hazard depends on the upper tail, which plain quantiles thin.
+    variance and its mean of exp(1.5 z). A mean hazard is much like that mean: it rests on the
+    upper tail, which plain quantiles thin.
     """
     edges = ndtri(np.linspace(0, 1, count + 1))
     means = -np.diff(np.exp(-(edges**2) / 2)) * count / np.sqrt(2 * np.pi)
@@ -35,10 +38,15 @@ def normal_scores(count: int) -> np.ndarray:
         values = np.concatenate([[-outer], means[1:-1], [outer]])
         return values / values.std()
 
-    return scores(optimize.brentq(lambda x: np.mean(scores(x) ** 4) - 3, means[-2], 3 * means[-1]))
+    def excess(outer: float) -> float:
+        return np.exp(_TAIL_SLOPE * scores(outer)).mean() - np.exp(_TAIL_SLOPE**2 / 2)
+
+    return scores(optimize.brentq(excess, means[-2], 3 * means[-1]))
 
 
-def stratify(draws: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def stratify(
+    draws: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the strata of draws with axes (site, realization), and what moves them there."""
     strata = draws.argsort(axis=1).argsort(axis=1)
     scores = normal_scores(draws.shape[1])[strata]

@@ -41,14 +41,22 @@ class World:
     def of(cls, model: Model, grid: Grid, sites: Sites, terms: tuple[Term, ...]) -> "World":
         structure, known = model.structure, model.network.levels(STATION).to_numpy()
         match = model.network.stations_at(sites.lon, sites.lat, sites.vs30)
-        stations = np.array([known[m] if m >= 0 else f"{SYNTHETIC}{i}" for i, m in enumerate(match)], object)
+        stations = np.array(
+            [known[m] if m >= 0 else f"{SYNTHETIC}{i}" for i, m in enumerate(match)], object
+        )
         box = CellBox.under(grid, structure.cell_size) if structure.has_cells else None
         world = cls(model, grid, sites, terms, stations, box, model.network, {})
         no_rays = replace(structure, terms=tuple(t for t in structure.terms if t.index != CELL))
         first_site, first_node = np.zeros(grid.nodes, int), np.zeros(len(sites), int)
-        network, by_node = incidence(no_rays, model.network, world.records(first_site, np.arange(grid.nodes)))
-        network, by_site = incidence(no_rays, network, world.records(np.arange(len(sites)), first_node))
-        levels = {index: (by_node if index in _AT_SOURCE else by_site)[index].indices for index in by_node}
+        network, by_node = incidence(
+            no_rays, model.network, world.records(first_site, np.arange(grid.nodes))
+        )
+        network, by_site = incidence(
+            no_rays, network, world.records(np.arange(len(sites)), first_node)
+        )
+        levels = {
+            index: (by_node if index in _AT_SOURCE else by_site)[index].indices for index in by_node
+        }
         if box:
             network = network.with_labels(CELL, box.keys())
             levels[CELL] = network.levels(CELL).get_indexer(box.keys())
@@ -57,7 +65,11 @@ class World:
     def records(self, site: np.ndarray, node: np.ndarray) -> pd.DataFrame:
         """Return records of reference ruptures at nodes."""
         sites, (lon, lat) = self.sites, self.grid.position(site, node)
-        columns = {"event_id": [f"{SYNTHETIC}{i}" for i in node], "event_lon": lon, "event_lat": lat}
+        columns = {
+            "event_id": [f"{SYNTHETIC}{i}" for i in node],
+            "event_lon": lon,
+            "event_lat": lat,
+        }
         columns |= {"station_id": self.stations[site], "vs30": sites.vs30[site]}
         columns |= {"station_lon": sites.lon[site], "station_lat": sites.lat[site]}
         epicentral = great_circle(lon, lat, sites.lon[site], sites.lat[site])
@@ -85,18 +97,24 @@ class World:
         found = {}
         for term in self.terms:
             name = covariates.ONE if by_channel and self.channel(term) else term.covariate
-            found[term] = scale_rows(matrices[term.index], covariates.evaluate(name, records, len(site)))
+            found[term] = scale_rows(
+                matrices[term.index], covariates.evaluate(name, records, len(site))
+            )
         return found
 
     def leading_designs(self, reach: float) -> dict[Term, sparse.csr_array]:
         """Return the designs of each site's adjustment averaged over nearby sources."""
-        site, lon, lat, shares = stratification.nearby_sources(self.sites.lon, self.sites.lat, reach)
+        site, lon, lat, shares = stratification.nearby_sources(
+            self.sites.lon, self.sites.lat, reach
+        )
         node = self.grid.nearest(*self.grid.steps(site, lon, lat))
         average = sparse.csr_array((shares, (site, np.arange(len(site)))))
         return {term: average @ matrix for term, matrix in self.designs(site, node, False).items()}
 
     def empty_parts(self, bands: int, realizations: int) -> Parts:
-        at_source = tuple(dict.fromkeys(self.channel(t) for t in self.terms if t.index in _AT_SOURCE))
+        at_source = tuple(
+            dict.fromkeys(self.channel(t) for t in self.terms if t.index in _AT_SOURCE)
+        )
         count, channels = len(self.sites), len(self.covariates)
 
         def zeros(*shape: int) -> np.ndarray:
@@ -121,11 +139,15 @@ class World:
             elif term.index in _AT_SOURCE:
                 parts.source[band, parts.source_channels.index(channel)] += values
             elif "vs30" in covariates.needs(term.covariate):
-                slope = covariates.evaluate(term.covariate, {"vs30": self.sites.vs30}, len(self.sites))
+                slope = covariates.evaluate(
+                    term.covariate, {"vs30": self.sites.vs30}, len(self.sites)
+                )
                 parts.site[band, :, channel] += slope[:, None] * values
             elif term.index != CONSTANT:
                 parts.site[band, :, channel] += values
             elif self.channel_name(term) != term.covariate:  # the cells' common slope
-                parts.cells[band] += values[0] * covariates.evaluate(term.covariate, {"rrup": 1.0}, 1)
+                parts.cells[band] += values[0] * covariates.evaluate(
+                    term.covariate, {"rrup": 1.0}, 1
+                )
             else:
                 parts.common[band, channel] += values[0]

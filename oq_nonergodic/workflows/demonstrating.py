@@ -27,7 +27,9 @@ log = logging.getLogger(__name__)
 
 def _copy(example: str, folder: Path) -> None:
     """Copy an example's files, but never over a file that differs."""
-    files = {folder / path.name: path.read_bytes() for path in sorted((DEMO_JOBS / example).iterdir())}
+    files = {
+        folder / path.name: path.read_bytes() for path in sorted((DEMO_JOBS / example).iterdir())
+    }
     for path, data in files.items():
         if path.exists() and (path.is_dir() or path.read_bytes() != data):
             raise InputError(f"{path} exists and differs from the demo's. Choose another folder.")
@@ -39,7 +41,13 @@ def _run(folder: Path, name: str, with_report: bool = True) -> pd.DataFrame:
     """Write the logic tree of the table NAME.hdf5, and run job_NAME.ini."""
     logic_tree(folder / f"{name}.hdf5", folder / f"gmpe_logic_tree_{name}.xml")
     log.info("Running job_%s.ini", name)
-    motions = run(folder / f"job_{name}.ini", folder / name, overrides=_SERIAL, with_report=with_report, quiet=True)
+    motions = run(
+        folder / f"job_{name}.ini",
+        folder / name,
+        overrides=_SERIAL,
+        with_report=with_report,
+        quiet=True,
+    )
     return pd.DataFrame() if motions is None else motions.assign(case=name)
 
 
@@ -59,7 +67,10 @@ def _france(folder: Path) -> list[pd.DataFrame]:
 def _update(folder: Path) -> list[pd.DataFrame]:
     _copy("update", folder)
     changes = update("france", folder / "synthetic_recordings.csv", folder / "updated_model.hdf5")
-    log.info("What the synthetic recordings change:\n%s", changes.to_string(index=False, float_format="%.3f"))
+    log.info(
+        "What the synthetic recordings change:\n%s",
+        changes.to_string(index=False, float_format="%.3f"),
+    )
     for name, model in (("before", "france"), ("after", folder / "updated_model.hdf5")):
         build_tables(model, [FRENCH_SITES["site2"]], ["EAS(5)"], folder / f"{name}.hdf5")
     return [_run(folder, name) for name in ("before", "after")]
@@ -69,13 +80,31 @@ def _california(folder: Path) -> list[pd.DataFrame]:
     _copy("california", folder)
     found = []
     for case, known in (("free", None), ("known", (0.0, 0.0))):
-        options = TableOptions(known_site_term=known, max_distance=60, spacing=0.05, sigma="published", magnitude_range=(5, 7.5))
+        options = TableOptions(
+            known_site_term=known,
+            max_distance=60,
+            spacing=0.05,
+            sigma="published",
+            magnitude_range=(5, 7.5),
+        )
         runs = {f"ask14_{case}": "AbrahamsonEtAl2014", f"cy14_{case}": "ChiouYoungs2014"}
         for name, backbone in runs.items():
             log.info("Building the table %s.hdf5", name)
-            build_tables("california", [_BERKELEY], _BERKELEY_IMTS, folder / f"{name}.hdf5", options, backbone=backbone, shape="BA18")
+            build_tables(
+                "california",
+                [_BERKELEY],
+                _BERKELEY_IMTS,
+                folder / f"{name}.hdf5",
+                options,
+                backbone=backbone,
+                shape="BA18",
+            )
             _run(folder, name, with_report=False)
-        found.append(write_report([folder / name for name in runs], folder / case).assign(case=f"site term {case}"))
+        found.append(
+            write_report([folder / name for name in runs], folder / case).assign(
+                case=f"site term {case}"
+            )
+        )
     return found
 
 
@@ -86,7 +115,9 @@ def _kotha(folder: Path) -> list[pd.DataFrame]:
     fit(folder / "synthetic_flatfile.csv", "KothaEtAl2020", model, wanted, Reading())
     for name, nine in (("realizations", False), ("nine_branches", True)):
         options = TableOptions(nine_branches=nine, max_distance=200)
-        build_tables(model, [(5.7664, 43.6748, 800.0)], ["PGA", "SA(1)"], folder / f"{name}.hdf5", options)
+        build_tables(
+            model, [(5.7664, 43.6748, 800.0)], ["PGA", "SA(1)"], folder / f"{name}.hdf5", options
+        )
     return [_run(folder, name) for name in ("realizations", "nine_branches")]
 
 

@@ -36,15 +36,25 @@ def import_haz45(
     """
     if output:
         check_output(output, files)
-    if not (len(files) == len(magnitudes) == len(set(magnitudes)) and all(0 < m < 11 for m in magnitudes)):
-        raise InputError(f"Give one distinct magnitude for each of the {len(files)} files, not {listing(magnitudes)}.")
+    if not (
+        len(files) == len(magnitudes) == len(set(magnitudes))
+        and all(0 < m < 11 for m in magnitudes)
+    ):
+        raise InputError(
+            f"Give one distinct magnitude for each of the {len(files)} files, not {listing(magnitudes)}."
+        )
     imts, order = (names.standard(imt),), np.argsort(magnitudes)
     paths, spread = [files[i] for i in order], parse_sigma(sigma, imts)
-    sites, grid, values = haz45.stack([haz45.read_adjustments(p, by_position) for p in paths], paths, vs30)
+    sites, grid, values = haz45.stack(
+        [haz45.read_adjustments(p, by_position) for p in paths], paths, vs30
+    )
     if vs30 is not None:
         make_sites([[sites.lon[0], sites.lat[0], vs30]])
     text, attached = checked_backbone(backbone, imts, vs30 or 760.0)
-    about = {"imported": [recordings.describe_input(path) for path in paths], "sigma": f"given: {sigma}"}
+    about = {
+        "imported": [recordings.describe_input(path) for path in paths],
+        "sigma": f"given: {sigma}",
+    }
     table = Table(
         *(imts, sites, grid, values + np.float32(shift)),
         *(np.full(values.shape[-1], 1 / values.shape[-1]), spread, text, lookup, BILINEAR),
@@ -70,7 +80,9 @@ def export_haz45(
     if imt is None and len(source.imts) > 1:
         raise InputError(f"HAZ45 takes one period. Choose with --imt from {listing(source.imts)}.")
     if (site is None and len(source.sites) > 1) or not 0 <= (site or 0) < len(source.sites):
-        raise InputError(f"HAZ45 takes one site. Choose with --site-index from 0 to {len(source.sites) - 1}.")
+        raise InputError(
+            f"HAZ45 takes one site. Choose with --site-index from 0 to {len(source.sites) - 1}."
+        )
     texts = haz45.export_texts(source, site or 0, imt or source.imts[0], magnitudes)
     paths = {Path(folder, f"adj_M{mag:g}.txt"): text for mag, text in texts.items()}
     for path in paths:

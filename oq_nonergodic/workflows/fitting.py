@@ -75,7 +75,9 @@ def _structure(
         regions=regions or (held.structure.regions if held else {}),
     )
     if any("@" in term.covariate for term in structure.terms):
-        log.info("The distance terms use %s.", "Rjb" if distance == "rjb" else "Rrup: there is no Rjb")
+        log.info(
+            "The distance terms use %s.", "Rjb" if distance == "rjb" else "Rrup: there is no Rjb"
+        )
     if wanted.two_step and not structure.has_cells:
         raise InputError("--two-step needs the cells of the sung preset. Drop the option.")
     return structure
@@ -90,7 +92,9 @@ def prepare(
     structure = _structure(wanted, reader, backbone, held)
     data = recordings.residuals(reader, backbone, structure.needs)
     limits = {}
-    if name_of(backbone) == french.BACKBONE and not any(t.name == "anelastic" for t in structure.terms):
+    if name_of(backbone) == french.BACKBONE and not any(
+        t.name == "anelastic" for t in structure.terms
+    ):
         spectral = [imt for imt in data.values if imts.family(imt) == "EAS"]
         limits = {imt: -french.coefficient(imts.frequency(imt), "c7") for imt in spectral}
     fits = {imt: held.fits[held.find(imt)] for imt in data.values} if held else {}
@@ -168,7 +172,9 @@ def predict(
     reader = FlatfileReader(flatfile, reading or Reading())
     data = reader.read(fitted.structure.needs, with_values=False)
     rows = data.records[["event_id", "station_id"]].join(predict_records(fitted, data.records, imt))
-    rows = rows.reindex(reader.sheet.lines).join(data.dropped.set_index("line")["reason"].rename("note"))
+    rows = rows.reindex(reader.sheet.lines).join(
+        data.dropped.set_index("line")["reason"].rename("note")
+    )
     for line, reason in rows["note"].dropna().head(10).items():
         log.warning("Line %d has no prediction: %s.", line, reason)
     if not fitted.fits[imt].data:

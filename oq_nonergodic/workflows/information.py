@@ -12,5 +12,9 @@ def info(file: PathLike) -> dict[str, str]:
     """Describe a table or a model, by heading."""
     data = read_bytes(model_path(file), hdf5.MAX_BYTES)
     kind, version = hdf5.declared(data)
-    facts = describe_model(read_model(file)) if kind == hdf5.MODEL else describe_table(parse_table(data, file))
+    facts = (
+        describe_model(read_model(file))
+        if kind == hdf5.MODEL
+        else describe_table(parse_table(data, file))
+    )
     return {"Format": f"{kind}, version {version}"} | facts

@@ -28,7 +28,9 @@ def residuals(reader: FlatfileReader, backbone: str, needs: Collection[str]) -> 
         medians = backbones.ln_medians(gsim, data.records, data.amplitudes)
         if not np.isfinite(medians).all():
             line = data.records.index[~np.isfinite(medians).all(axis=0)][0]
-            raise InputError(f"{reader.path}, line {line}: the backbone has no value. Check the row.")
+            raise InputError(
+                f"{reader.path}, line {line}: the backbone has no value. Check the row."
+            )
         values[list(data.amplitudes)] -= medians.T
     if not reader.reading.allow_offset:
         screening.check_offset(values, reader.path)
@@ -62,5 +64,7 @@ def describe_input(path: PathLike, **facts: object) -> dict[str, object]:
 
 def describe_flatfile(path: PathLike, data: Flatfile) -> dict[str, object]:
     """Return a flatfile's provenance, with the ranges that its records cover."""
-    ranges = {name: [data.records[name].min(), data.records[name].max()] for name in ("mag", "rrup")}
+    ranges = {
+        name: [data.records[name].min(), data.records[name].max()] for name in ("mag", "rrup")
+    }
     return describe_input(path, records=len(data.records), **ranges)

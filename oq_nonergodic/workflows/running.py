@@ -84,7 +84,9 @@ def run(
         parameters = jobs.read_parameters(job, overrides)
         inputs = comparison.input_checksums(parameters)
         for name in _OUTPUTS:
-            check_output(Path(folder, name), [Path(parameters["base_path"], path) for path in inputs])
+            check_output(
+                Path(folder, name), [Path(parameters["base_path"], path) for path in inputs]
+            )
         parameters |= {"exports": "csv", "export_dir": str(make_folder(folder).resolve())}
         datastore = jobs.run_job(parameters, fast, quiet)
     pointer = {"datastore": str(datastore), "inputs": inputs, "overrides": dict(overrides or {})}
@@ -93,4 +95,6 @@ def run(
         reason = results.reportable(store)
     if reason and with_report:
         log.warning("The engine's exports are in %s. There is no report: %s.", folder, reason)
-    return write_report(folder, folder, return_periods=years) if with_report and not reason else None
+    return (
+        write_report(folder, folder, return_periods=years) if with_report and not reason else None
+    )

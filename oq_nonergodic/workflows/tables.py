@@ -52,7 +52,9 @@ def spectral_shape(model: Model, borrowed: str | None = None) -> Shape:
     text = _SHAPE_ALIASES.get(borrowed.upper(), borrowed) if borrowed else model.backbone
     if text == french.BACKBONE:
 
-        def french_shape(frequencies: np.ndarray, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
+        def french_shape(
+            frequencies: np.ndarray, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray
+        ) -> np.ndarray:
             ztor = backbones.typical_ztor(mag, rrup)
             return np.array([french.ln_median(f, mag, rrup, vs30, ztor) for f in frequencies])
 
@@ -86,7 +88,9 @@ def _with_published_sigma(options: TableOptions, backbone: str) -> TableOptions:
     if str(options.sigma).lower() != "published":
         return options
     if backbones.name_of(backbone) not in aleatory.PUBLISHED:
-        raise InputError(f"Sigma is published only for {listing(aleatory.PUBLISHED)}. Choose another --sigma.")
+        raise InputError(
+            f"Sigma is published only for {listing(aleatory.PUBLISHED)}. Choose another --sigma."
+        )
     return replace(options, sigma=aleatory.PUBLISHED[backbones.name_of(backbone)])
 
 
@@ -98,13 +102,23 @@ def _advise(table: Table, options: TableOptions) -> None:
         )
     if bare := [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]:
         log.warning("Resting mostly on the prior, not on data: %s.", listing(bare))
-    if table.backbone == french.BACKBONE and min(map(names.frequency, table.imts)) < french.PROVISIONAL_BELOW:
+    if (
+        table.backbone == french.BACKBONE
+        and min(map(names.frequency, table.imts)) < french.PROVISIONAL_BELOW
+    ):
         log.warning("The French model is provisional below 1 Hz.")
-    if len(table.places["station"]) and table.sites.tree.query(cartesian(*table.places["station"].T))[0].min() > 500:
+    if (
+        len(table.places["station"])
+        and table.sites.tree.query(cartesian(*table.places["station"].T))[0].min() > 500
+    ):
         log.warning("Every site is more than 500 km from the model's stations. Is longitude first?")
-    reach = max((source["rrup"][1] for source in table.about["model"].get("flatfiles", ())), default=np.inf)
+    reach = max(
+        (source["rrup"][1] for source in table.about["model"].get("flatfiles", ())), default=np.inf
+    )
     if options.max_distance > 1.5 * reach:
-        log.warning("The model's records reach %.0f km: its path terms are extrapolated beyond.", reach)
+        log.warning(
+            "The model's records reach %.0f km: its path terms are extrapolated beyond.", reach
+        )
 
 
 def build_tables(
@@ -128,7 +142,9 @@ def build_tables(
     """
     file = None if isinstance(model, Model) else model_path(model)
     if output:
-        check_output(output, [file, psa_residuals, sites if isinstance(sites, str | Path) else None])
+        check_output(
+            output, [file, psa_residuals, sites if isinstance(sites, str | Path) else None]
+        )
     fitted, places = model if isinstance(model, Model) else read_model(model), _sites(sites)
     wanted = list(dict.fromkeys(map(names.standard, [imts] if isinstance(imts, str) else imts)))
     if not wanted:
@@ -136,12 +152,18 @@ def build_tables(
     has_response = any(map(names.is_response, fitted.fits))
     converted = all(map(names.is_response, wanted)) and (not has_response or shape is not None)
     if converted and backbone is None:
-        raise InputError("Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014.")
+        raise InputError(
+            "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."
+        )
     if not converted and (shape or psa_residuals):
-        raise InputError("--spectral-shape and --psa-residuals are for PGA and SA from an EAS model.")
+        raise InputError(
+            "--spectral-shape and --psa-residuals are for PGA and SA from an EAS model."
+        )
     if not converted:
         if any(map(names.is_response, wanted)) and not has_response:
-            raise InputError("A table has one backbone: build one table for EAS and another for PGA and SA.")
+            raise InputError(
+                "A table has one backbone: build one table for EAS and another for PGA and SA."
+            )
         wanted = [fitted.find(imt) for imt in wanted]
     text, files = checked_backbone(backbone or fitted.backbone, wanted, places.vs30[0])
     options, about = _with_published_sigma(options or TableOptions(), text), {}
@@ -152,12 +174,16 @@ def build_tables(
             reader = FlatfileReader(psa_residuals, replace(reading or Reading(), imts=wanted))
             data = recordings.residuals(reader, backbone or text, fitted.structure.needs)
             recordings.report_dropped(data.dropped, None)
-            effects = response.fit_residuals(fitted, spectrum, data.records, data.values.set_axis(wanted, axis=1))
+            effects = response.fit_residuals(
+                fitted, spectrum, data.records, data.values.set_axis(wanted, axis=1)
+            )
             about["psa_residuals"] = recordings.describe_flatfile(psa_residuals, data)
         table = response.build_response_table(fitted, places, wanted, options, spectrum, effects)
     else:
         if backbone and backbone != fitted.backbone:
-            log.warning("The terms were fitted against %s, and now adjust %s.", fitted.backbone, text)
+            log.warning(
+                "The terms were fitted against %s, and now adjust %s.", fitted.backbone, text
+            )
         table = build_table(fitted, places, wanted, options)
     about["model"] = table.about["model"] | (recordings.describe_input(file) if file else {})
     table = replace(table, backbone=text, backbone_files=files, about=table.about | about)
@@ -180,12 +206,17 @@ def logic_tree(
     Several tables share the branch set by ``weights``, equally by default. ``mixture`` gives
     every branch HAZ45's equal mixture of 0.8 and 1.2 times sigma.
     """
-    paths = [table] if isinstance(table, str | Path) or not isinstance(table, Sequence) else list(table)
+    paths = (
+        [table] if isinstance(table, str | Path) or not isinstance(table, Sequence) else list(table)
+    )
     check_output(output, paths)
     branches = []
     for path, share in zip(paths, checked_weights(weights, len(paths)), strict=True):
         own = read_table(path).weights.tolist()
-        branches += [(t + trees.MIXTURE * mixture, share * w) for t, w in trees.table_branches(path, output, None if marginal else own)]
+        branches += [
+            (t + trees.MIXTURE * mixture, share * w)
+            for t, w in trees.table_branches(path, output, None if marginal else own)
+        ]
     regions = list(dict.fromkeys(regions)) or [trees.DEFAULT_REGION]
     text = trees.logic_tree_xml(dict.fromkeys(regions, branches))
     if len(regions) > 1 and len(branches) > 1:
@@ -196,5 +227,3 @@ def logic_tree(
             *(len(regions), f"{len(branches) ** len(regions):,}"),
         )
     return write_text(output, text)
-
-

@@ -49,17 +49,27 @@ CASES = (
 def _matching_curves(hazard: results.Hazard, theirs: Haz45Curves) -> tuple[int, int, np.ndarray]:
     """Return the calculation's site, IMT and levels that HAZ45's curves are for."""
     if theirs.site is None or theirs.period is None or theirs.levels is None:
-        raise InputError("Give HAZ45's out3 file too: only it names the site, the period and the levels.")
+        raise InputError(
+            "Give HAZ45's out3 file too: only it names the site, the period and the levels."
+        )
     distance = great_circle(hazard.sites["lon"], hazard.sites["lat"], *theirs.site)
     if distance.min() > _SAME_SITE:
-        raise InputError(f"The calculation has no site at HAZ45's ({theirs.site[0]:g}, {theirs.site[1]:g}).")
+        raise InputError(
+            f"The calculation has no site at HAZ45's ({theirs.site[0]:g}, {theirs.site[1]:g})."
+        )
     periods = np.array([1 / imts.frequency(imt) for imt in hazard.imts])
     found = np.flatnonzero(np.isclose(periods, theirs.period or 0.01, rtol=1e-3, atol=5e-5))
     if not len(found):
-        raise InputError(f"HAZ45's period is {theirs.period:g} s; the calculation has {listing(hazard.imts)}.")
-    same = np.isclose(hazard.levels[found[0]], theirs.levels[:, None], rtol=1e-5, atol=_LEVEL_ROUNDING)
+        raise InputError(
+            f"HAZ45's period is {theirs.period:g} s; the calculation has {listing(hazard.imts)}."
+        )
+    same = np.isclose(
+        hazard.levels[found[0]], theirs.levels[:, None], rtol=1e-5, atol=_LEVEL_ROUNDING
+    )
     if not same.any(axis=1).all():
-        raise InputError(f"The calculation lacks some of HAZ45's levels. Use these in the job: {theirs.levels.tolist()}.")
+        raise InputError(
+            f"The calculation lacks some of HAZ45's levels. Use these in the job: {theirs.levels.tolist()}."
+        )
     return int(distance.argmin()), int(found[0]), same.argmax(axis=1)
 
 
@@ -76,7 +86,15 @@ def misfits(hazard: results.Hazard, theirs: Haz45Curves, least_rate: float) -> p
         branches = zip(hazard.rates[site, :, imt][:, levels], theirs.branches, strict=True)
         pairs = {f"branch {k + 1}": pair for k, pair in enumerate(branches)} | pairs
     rows = pd.concat(
-        pd.DataFrame({"branch": name, "imt": hazard.imts[imt], "level": theirs.levels, "engine": ours, "haz45": other})
+        pd.DataFrame(
+            {
+                "branch": name,
+                "imt": hazard.imts[imt],
+                "level": theirs.levels,
+                "engine": ours,
+                "haz45": other,
+            }
+        )
         for name, (ours, other) in pairs.items()
     )
     compared = np.maximum(rows["engine"], rows["haz45"]) >= least_rate
@@ -89,10 +107,14 @@ def _case_rows(case: Case, folder: Path, least_rate: float) -> Iterator[pd.DataF
     def run(name: str) -> results.Hazard:
         log.info("Running %s, job_%s.ini", case.folder, name)
         overrides = {} if case.parallel else {"concurrent_tasks": "0"}
-        return results.read_hazard(jobs.run_job(jobs.read_parameters(folder / f"job_{name}.ini", overrides), quiet=True))
+        return results.read_hazard(
+            jobs.run_job(jobs.read_parameters(folder / f"job_{name}.ini", overrides), quiet=True)
+        )
 
     def compare(hazard: results.Hazard, name: str) -> pd.DataFrame:
-        theirs = read_haz45_curves([folder / "haz45" / f"{name}.{kind}" for kind in ("out1", "out3")])
+        theirs = read_haz45_curves(
+            [folder / "haz45" / f"{name}.{kind}" for kind in ("out1", "out3")]
+        )
         return misfits(hazard, theirs, least_rate).assign(case=case.folder)
 
     branches = run("nonerg")
@@ -111,8 +133,15 @@ def _reference_cases(least_rate: float, tolerance: float | None) -> pd.DataFrame
     frames = []
     with tempfile.TemporaryDirectory() as scratch:
         for case in CASES:
-            folder = Path(shutil.copytree(DEMO_JOBS / "verification" / case.folder, Path(scratch, case.folder)))
-            frames += [rows.assign(tolerance_percent=tolerance or case.tolerance) for rows in _case_rows(case, folder, least_rate)]
+            folder = Path(
+                shutil.copytree(
+                    DEMO_JOBS / "verification" / case.folder, Path(scratch, case.folder)
+                )
+            )
+            frames += [
+                rows.assign(tolerance_percent=tolerance or case.tolerance)
+                for rows in _case_rows(case, folder, least_rate)
+            ]
     return pd.concat(frames)
 
 
@@ -128,8 +157,14 @@ def verify(
     Returns each branch's largest misfit in percent at rates of ``least_rate`` and above, and
     whether it ``passed``. ``folder`` gets every number and a figure.
     """
-    if (calculation is None) != (not haz45) or not least_rate > 0 or not (tolerance is None or tolerance > 0):
-        raise InputError("Give both a calculation and --haz45 files, or neither; and a positive tolerance and rate.")
+    if (
+        (calculation is None) != (not haz45)
+        or not least_rate > 0
+        or not (tolerance is None or tolerance > 0)
+    ):
+        raise InputError(
+            "Give both a calculation and --haz45 files, or neither; and a positive tolerance and rate."
+        )
     if calculation is None:
         rows = _reference_cases(least_rate, tolerance)
     else:
@@ -141,6 +176,12 @@ def verify(
 
         write_csv(Path(folder, "misfits.csv"), rows[["case", *rows.columns.drop("case")]])
         write_bytes(Path(folder, "misfits.png"), style.png(checks.misfits(rows, least_rate)))
-    rows = rows[rows["compared"]].assign(largest_misfit_percent=lambda frame: frame["misfit_percent"].abs())
-    found = rows.groupby(["case", "branch"], sort=False)[["largest_misfit_percent", "tolerance_percent"]].max()
-    return found.assign(passed=found["largest_misfit_percent"] <= found["tolerance_percent"]).reset_index()
+    rows = rows[rows["compared"]].assign(
+        largest_misfit_percent=lambda frame: frame["misfit_percent"].abs()
+    )
+    found = rows.groupby(["case", "branch"], sort=False)[
+        ["largest_misfit_percent", "tolerance_percent"]
+    ].max()
+    return found.assign(
+        passed=found["largest_misfit_percent"] <= found["tolerance_percent"]
+    ).reset_index()

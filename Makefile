@@ -1,0 +1,63 @@
+# Every target sets up what it needs in .venv. The engine's files go to output/oqdata.
+PYTHON ?= python3
+VENV ?= .venv
+DATA ?= ../shared/data
+BIN := $(VENV)/bin
+ENGINES := 3.23.5 3.25.1 3.26.2
+
+# CI keeps the engine from asking GEM's server for its latest version.
+export CI := true
+export OQ_DATADIR ?= $(CURDIR)/output/oqdata
+
+.PHONY: install demo test test-install check format verify benchmarks engines models
+
+install: $(VENV)/installed
+
+$(VENV)/installed: setup.cfg setup.py
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[test]"
+	@echo "Compiling the engine's numerical code: about 90 s, once."
+	$(BIN)/python -c "import openquake.calculators.base"
+	touch $@
+
+demo: install
+	$(BIN)/oq-nonergodic demo output/demo
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Builds a wheel and installs it, and a git URL, into a new environment.
+test-install: install
+	$(BIN)/pytest tests/installation/check_installation.py
+
+check: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: install
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+verify: install
+	$(BIN)/oq-nonergodic verify -o output/verification
+
+benchmarks: install
+	$(BIN)/python -m benchmarks --data $(DATA) $(ONLY)
+
+models: install
+	$(BIN)/oq-nonergodic rebuild france $(DATA)/france_5hz/residuals.csv -o gsim_tables/france.hdf5
+	$(BIN)/oq-nonergodic rebuild california $(DATA)/california/eas_residuals.csv -o gsim_tables/california.hdf5
+
+# Each engine goes in as it is, and the plugin on top with --no-deps, as in docs/installing.md.
+engines: install $(ENGINES:%=.venv-%/installed)
+	for engine in $(ENGINES); do \
+		.venv-$$engine/bin/pip install --quiet --no-deps --force-reinstall . || exit 1; \
+	done
+	$(BIN)/python tests/engines/compare.py $(ENGINES:%=.venv-%)
+
+.venv-%/installed: tests/engines/%.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet --requirement $<
+	.venv-$*/bin/pip install --quiet --no-deps openquake.engine==$*
+	touch $@

@@ -1,0 +1,1 @@
+"""Speed, memory and predictive skill. `make benchmarks` runs them; docs/ holds the figures."""

@@ -1,0 +1,41 @@
+"""Run benchmarks by name, or all of them: ``python -m benchmarks --data FOLDER [NAME ...]``."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+from benchmarks import building, hazard, studies
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        *(
+            hazard.one_site,
+            hazard.haz45_job,
+            hazard.many_sites,
+            hazard.seeds,
+            hazard.french_sites,
+            hazard.collapsing,
+        ),
+        *(building.tables, building.fits, building.rvt),
+        *(studies.france, studies.italy, studies.california, studies.spectra),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the folder of the public data")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ.update(CI="true", HOME=scratch, OQ_DATADIR=f"{scratch}/oqdata")
+        Path(scratch, "oqdata").mkdir()
+        for name in options.names or BENCHMARKS:
+            print(f"\n== {name}: {BENCHMARKS[name].__doc__}", flush=True)
+            BENCHMARKS[name](Path(tempfile.mkdtemp(dir=scratch)), options.data.resolve())
+
+
+if __name__ == "__main__":
+    main()

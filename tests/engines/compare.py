@@ -1,0 +1,87 @@
+"""Run small jobs in several environments, and compare their curves. `make engines` calls this."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
+from oq_nonergodic import TableOptions, build_tables, logic_tree
+from tests.helpers import ACTIVE, SITE_1, STABLE, largest_difference, write_job
+
+TOLERANCE = 1e-3
+#: Run in each environment: saves the latest calculation's rates.
+READ = """
+import glob, os, sys, numpy, oq_nonergodic
+latest = max(glob.glob(os.environ["OQ_DATADIR"] + "/calc_*[0-9].hdf5"), key=os.path.getmtime)
+numpy.save(sys.argv[1], oq_nonergodic.read_hazard(latest).rates)
+"""
+
+
+def write_jobs(folder):
+    many = [(5.2 + 0.3 * i, 43.4 + 0.3 * j, SITE_1[2]) for i in range(4) for j in range(3)]
+    for name, sites in (("one_site", [SITE_1]), ("many_sites", many)):
+        positions = ", ".join(f"{lon:.4f} {lat:.4f}" for lon, lat, _ in sites)
+        job = write_job(
+            folder / name,
+            {ACTIVE: ["point", "simple"], STABLE: ["area"]},
+            sites=positions,
+            pointsource_distance=1000,
+        )
+        build_tables(
+            "france",
+            sites,
+            ["EAS(5)"],
+            folder / name / "table.hdf5",
+            TableOptions(10, max_distance=120),
+        )
+        logic_tree(folder / name / "table.hdf5", folder / name / "tree.xml", [ACTIVE, STABLE])
+        yield job
+
+
+def curves(environment, job, command):
+    home = job.parents[1] / environment.name
+    (home / "oqdata").mkdir(parents=True, exist_ok=True)
+    variables = os.environ | {"HOME": str(home), "OQ_DATADIR": str(home / "oqdata"), "CI": "true"}
+    ending = ["-o", "out"] if command == "oq-nonergodic" else []
+    for program, *arguments in (
+        [command, "run", job, *ending],
+        ["python", "-c", READ, "rates.npy"],
+    ):
+        done = subprocess.run(
+            [environment / "bin" / program, *arguments],
+            cwd=home,
+            env=variables,
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode or (
+            program == "oq-nonergodic" and "takes the fast path" not in done.stderr
+        ):
+            sys.exit(f"{environment.name}: {program} failed\n{done.stderr[-3000:]}")
+    return np.load(home / "rates.npy")
+
+
+def main(environments):
+    worst = 0
+    with tempfile.TemporaryDirectory() as folder:
+        for job in write_jobs(Path(folder)):
+            found = {
+                (e.name, command): curves(e, job, command)
+                for e in environments
+                for command in ("oq", "oq-nonergodic")
+            }
+            for (name, command), rates in found.items():
+                difference = largest_difference(rates, next(iter(found.values())))
+                print(
+                    f"{job.parent.name:<11} {name:<13} {command + ' run':<18} largest difference {difference:.1e}"
+                )
+                worst = max(worst, difference)
+    return worst > TOLERANCE
+
+
+if __name__ == "__main__":
+    sys.exit(int(main([Path(name).resolve() for name in sys.argv[1:]])))

@@ -1,0 +1,78 @@
+"""Files of every released format version still open, whole. Never regenerate tests/formats."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import oq_nonergodic
+from oq_nonergodic.io import hdf5
+from oq_nonergodic.model.storage import write_model
+from oq_nonergodic.tables.lookup import look_up_points
+from oq_nonergodic.tables.storage import write_table
+
+FOLDER = Path(__file__).parent / "formats"
+#: What the release that wrote each file computed from it.
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+def values_of(path):
+    if path.name.startswith("model"):
+        found = oq_nonergodic.predict(path, FOLDER / "records.csv", "EAS(5)")
+        return found[["adjustment", "epistemic_sd", "aleatory_sd"]].to_numpy()
+    table = oq_nonergodic.read_table(path)
+    found = look_up_points(
+        table, 0, table.imts[0], np.array([5.04, 4.93]), np.array([44.02, 43.9]), 5.6
+    )
+    return np.array(
+        [
+            *found.branch(0, "marginal"),
+            found.branch(0, 1)[0],
+            *table.sigma.at(0, found.site, np.full(2, 5.6)),
+        ]
+    )
+
+
+def contents(path):
+    found = {}
+    with h5py.File(path) as file:
+        file.visititems(
+            lambda name, item: (
+                found.update({name: item[()]}) if isinstance(item, h5py.Dataset) else None
+            )
+        )
+    return found
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_stored_files_give_the_numbers_they_gave_and_lose_nothing(name, tmp_path):
+    np.testing.assert_allclose(values_of(FOLDER / name), EXPECTED[name], atol=1e-5)
+    assert "version 1" in oq_nonergodic.info(FOLDER / name)["Format"]
+    read, write = (
+        (oq_nonergodic.read_model, write_model)
+        if name.startswith("model")
+        else (oq_nonergodic.read_table, write_table)
+    )
+    write(read(FOLDER / name), tmp_path / name)
+    np.testing.assert_equal(contents(tmp_path / name), contents(FOLDER / name))
+
+
+def test_every_format_version_has_a_stored_file():
+    stored = {hdf5.declared((FOLDER / name).read_bytes()) for name in EXPECTED}
+    assert stored == {
+        (kind, version + 1) for kind, newest in hdf5.VERSIONS.items() for version in range(newest)
+    }
+
+
+def test_a_model_is_not_taken_for_a_table_nor_a_newer_model_read(tmp_path):
+    with pytest.raises(
+        oq_nonergodic.InputError, match="is an oq-nonergodic model, not an oq-nonergodic table"
+    ):
+        oq_nonergodic.read_table(FOLDER / "model_v1_sung.hdf5")
+    (tmp_path / "new.hdf5").write_bytes((FOLDER / "model_v1_sung.hdf5").read_bytes())
+    with h5py.File(tmp_path / "new.hdf5", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(oq_nonergodic.InputError, match="Upgrade"):
+        oq_nonergodic.read_model(tmp_path / "new.hdf5")
