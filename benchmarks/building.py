@@ -37,7 +37,8 @@ def tables(folder: Path, data: Path) -> None:
             "t.hdf5",
         )
         print(
-            f"{model}, {len(imts)} IMTs: {found}, file {(folder / 't.hdf5').stat().st_size / 1e6:.0f} MB"
+            f"{model}, {len(imts)} IMTs: {found}, file "
+            f"{(folder / 't.hdf5').stat().st_size / 1e6:.0f} MB"
         )
         return found
 

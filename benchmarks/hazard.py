@@ -54,7 +54,8 @@ def one_site(folder: Path, data: Path) -> None:
     plain, stock = cost(folder, "oq", "run", job), latest_datastore()
     ours = cost(folder, "oq-nonergodic", "run", job, "-o", "out")
     print(
-        f"ergodic oq run: {ergodic}; 100 branches with oq run: {plain}; with run and its report: {ours}"
+        f"ergodic oq run: {ergodic}; 100 branches with oq run: {plain}; with run and its "
+        f"report: {ours}"
     )
     print(f"plain oq run over ergodic: {plain.seconds / ergodic.seconds:.2f}")
     verdict("run over ergodic, time", ours.seconds / ergodic.seconds, 1.15, 0.5)
@@ -89,7 +90,8 @@ def haz45_job(folder: Path, data: Path) -> None:
     began = time.perf_counter()
     _hazard(folder / "job.ini")
     print(
-        f"with the engine's start-up: {whole.seconds:.1f} s; without: {time.perf_counter() - began:.1f} s"
+        f"with the engine's start-up: {whole.seconds:.1f} s; without: "
+        f"{time.perf_counter() - began:.1f} s"
     )
 
 
@@ -112,12 +114,13 @@ def seeds(folder: Path, data: Path) -> None:
     verdict("sd of the ln motion over 30 seeds", np.log(rows["mean"]).std(), 0.035, 0.02)
     bias = np.log(rows["mean"] / motions(marginal.levels, marginal.mean, 1e-4).item()).mean()
     print(
-        f"mean less marginal: {bias:+.4f}; the report's own estimate of the sd: {rows['mean_ln_sampling_error'].mean():.4f}"
+        f"mean less marginal: {bias:+.4f}; the report's own estimate of the sd: "
+        f"{rows['mean_ln_sampling_error'].mean():.4f}"
     )
 
 
 def french_sites(folder: Path, data: Path) -> None:
-    """Ergodic over non-ergodic motion at 1e-4 and 5 Hz, from 100 branches and from the marginal one."""
+    """Ergodic over non-ergodic motion at 1e-4 and 5 Hz, by 100 branches and by the marginal."""
     for name, site in (("Site 1", SITE_1), ("Site 2", SITE_2)):
         job = share_job(folder, data, "job.ini", site, intensity_measure_types_and_levels=FIVE_HZ)
         for known in (None, (0.0, 0.0)):
@@ -129,7 +132,8 @@ def french_sites(folder: Path, data: Path) -> None:
                     1 / summarize(_hazard(job), [1e4]).motions["mean_over_ergodic"].item()
                 )
             print(
-                f"{name}, known site term {known}: branches {ratios[0]:.2f}, marginal {ratios[1]:.2f}"
+                f"{name}, known site term {known}: branches {ratios[0]:.2f}, marginal "
+                f"{ratios[1]:.2f}"
             )
 
 

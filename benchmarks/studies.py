@@ -1,4 +1,4 @@
-"""Predictive skill on the public data sets: the figures of docs/fitting.md, spectra.md and regions.md."""
+"""Predictive skill on the public data sets."""
 
 from pathlib import Path
 
@@ -172,7 +172,8 @@ def spectra(folder: Path, data: Path) -> None:
     )
     _show("correlation with 5 Hz", rows)
     print(
-        f"rms difference of the whole matrix: {np.sqrt(np.mean((matrices['all terms'] - matrices['published']) ** 2)):.3f}"
+        "rms difference of the whole matrix: "
+        f"{np.sqrt(np.mean((matrices['all terms'] - matrices['published']) ** 2)):.3f}"
     )
 
 

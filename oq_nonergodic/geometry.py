@@ -8,7 +8,7 @@ KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 
 
 def wrap(longitude: ArrayLike) -> np.ndarray:
-    """Bring longitudes, or their differences, into [-180, 180), leaving those inside as they are."""
+    """Bring longitudes or their differences into [-180, 180). Those inside do not change."""
     values = np.asarray(longitude, dtype=float)
     return values - 360 * np.floor((values + 180) / 360)
 

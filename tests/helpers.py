@@ -43,10 +43,12 @@ def area(name, corners):
 
 SOURCES = {
     "point": f"""<pointSource id="point" name="point"><pointGeometry><gml:Point>
-<gml:pos>5.93 43.81</gml:pos></gml:Point>{_CRUST}</pointGeometry>{_POINT_TAIL.format(a=2.5)}</pointSource>""",
+<gml:pos>5.93 43.81</gml:pos></gml:Point>{_CRUST}</pointGeometry>
+{_POINT_TAIL.format(a=2.5)}</pointSource>""",
     "area": area("area", "5.2 43.3 6.6 43.3 6.6 44.6 5.2 44.2"),
     "simple": f"""<simpleFaultSource id="simple" name="simple"><simpleFaultGeometry>
-{_line("5.5 43.5 5.7 43.9")}<dip>60</dip>{_CRUST}</simpleFaultGeometry>{_FAULT_TAIL}</simpleFaultSource>""",
+{_line("5.5 43.5 5.7 43.9")}<dip>60</dip>{_CRUST}</simpleFaultGeometry>
+{_FAULT_TAIL}</simpleFaultSource>""",
     "complex": f"""<complexFaultSource id="complex" name="complex"><complexFaultGeometry>
 <faultTopEdge>{_line("6.0 43.4 2 6.1 43.8 2")}</faultTopEdge>
 <faultBottomEdge>{_line("6.15 43.4 16 6.25 43.8 16")}</faultBottomEdge>
@@ -90,11 +92,12 @@ def unavailable(reason):
 
 
 def write_job(folder, sources=("point", "area"), name="job.ini", **changes):
-    """Write a small job. ``sources`` may map regions to names, or give XML; None drops a setting."""
+    """Write a small job. ``sources`` holds names or XML, perhaps by region. None drops a key."""
     folder.mkdir(parents=True, exist_ok=True)
     by_region = sources if isinstance(sources, dict) else {ACTIVE: sources}
     groups = "".join(
-        f'<sourceGroup tectonicRegion="{region}">{"".join(SOURCES.get(s, s) for s in names)}</sourceGroup>'
+        "<sourceGroup "
+        f'tectonicRegion="{region}">{"".join(SOURCES.get(s, s) for s in names)}</sourceGroup>'
         for region, names in by_region.items()
     )
     model = f'<sourceModel name="test" investigation_time="1">{groups}</sourceModel>'
@@ -107,7 +110,8 @@ def write_job(folder, sources=("point", "area"), name="job.ini", **changes):
         files += " sections.xml"
     (folder / "sources_tree.xml").write_text(
         _NRML.format(
-            '<logicTree logicTreeID="lt"><logicTreeBranchSet uncertaintyType="sourceModel" branchSetID="bs">'
+            '<logicTree logicTreeID="lt"><logicTreeBranchSet uncertaintyType="sourceModel" '
+            'branchSetID="bs">'
             f'<logicTreeBranch branchID="b"><uncertaintyModel>{files}</uncertaintyModel>'
             "<uncertaintyWeight>1</uncertaintyWeight></logicTreeBranch></logicTreeBranchSet></logicTree>"
         )
@@ -119,9 +123,15 @@ def write_job(folder, sources=("point", "area"), name="job.ini", **changes):
 
 
 def make_table(
-    path, function, realizations=1, sites=(SITE_1,), imts=("EAS(5)",), sigma=0.6,
-    backbone="SungAbrahamson2020", **fields,
-):  # fmt: skip
+    path,
+    function,
+    realizations=1,
+    sites=(SITE_1,),
+    imts=("EAS(5)",),
+    sigma=0.6,
+    backbone="SungAbrahamson2020",
+    **fields,
+):
     """Write a bilinear table of ``function(lon, lat, realization, magnitude)`` around Site 1."""
     grid = Grid(np.full(len(sites), 3.5), np.full(len(sites), 42.0), 0.25, 0.25, 19, 15)
     axes = grid.lats(0), grid.lons(0), fields.get("magnitudes", [6.0]), np.arange(realizations)
@@ -142,7 +152,7 @@ def make_table(
 
 
 def ramp(lon, lat, k, mag):
-    """A plane in position, so that bilinear interpolation is exact, different in each realization."""
+    """A different plane in each realization. Bilinear interpolation of it is exact."""
     return (
         0.4 * (lon - 5.8) * np.cos(k)
         + 0.5 * (lat - 43.7) * np.sin(k)
@@ -175,8 +185,12 @@ def command(*arguments, cwd=None, check=True, **environment):
     """Run an installed command in a process of its own."""
     done = subprocess.run(
         [BIN / arguments[0], *map(str, arguments[1:])],
-        cwd=cwd, env=os.environ | environment, capture_output=True, text=True, timeout=900,
-    )  # fmt: skip
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
     assert done.returncode == 0 or not check, done.stderr[-3000:]
     return done
 

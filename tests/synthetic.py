@@ -10,10 +10,19 @@ import pandas as pd
 import shapely
 
 TRUTH = {
-    "intercept_sd": 1.0, "anelastic_sd": 1.0, "source_sd": 0.25, "source_length": 50.0,
-    "event_sd": 0.3, "site_sd": 0.25, "site_length": 40.0, "station_sd": 0.35,
-    "vs30_slope_sd": 0.2, "vs30_slope_length": 60.0, "cells_sd": 0.004, "phi": 0.4,
-}  # fmt: skip
+    "intercept_sd": 1.0,
+    "anelastic_sd": 1.0,
+    "source_sd": 0.25,
+    "source_length": 50.0,
+    "event_sd": 0.3,
+    "site_sd": 0.25,
+    "site_length": 40.0,
+    "station_sd": 0.35,
+    "vs30_slope_sd": 0.2,
+    "vs30_slope_length": 60.0,
+    "cells_sd": 0.004,
+    "phi": 0.4,
+}
 
 
 def haversine(lon1, lat1, lon2, lat2):
@@ -108,7 +117,7 @@ def with_residuals(rows, seed, values=TRUTH):
 
 
 def conditional(repeatable, aleatory, residuals):
-    """Condition on the first rows, and return the mean and covariance of the others' repeatable part."""
+    """Given the first rows, return the mean and covariance of the others' repeatable part."""
     n = len(residuals)
     gain = np.linalg.solve((repeatable + aleatory)[:n, :n], repeatable[:n, n:]).T
     return gain @ np.asarray(residuals), repeatable[n:, n:] - gain @ repeatable[:n, n:]
@@ -123,9 +132,15 @@ def quadrants(path, west=4.0, size=2.0, splits=2):
     """Write square regions, named by column and row, over `network`'s square."""
     step = size / splits
     features = [
-        {"type": "Feature", "properties": {"id": f"{i}{j}"},
-         "geometry": shapely.box(west + i * step, 43 + j * step, west + (i + 1) * step, 43 + (j + 1) * step).__geo_interface__}
-        for i in range(splits) for j in range(splits)
-    ]  # fmt: skip
+        {
+            "type": "Feature",
+            "properties": {"id": f"{i}{j}"},
+            "geometry": shapely.box(
+                west + i * step, 43 + j * step, west + (i + 1) * step, 43 + (j + 1) * step
+            ).__geo_interface__,
+        }
+        for i in range(splits)
+        for j in range(splits)
+    ]
     path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     return path

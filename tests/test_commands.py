@@ -30,7 +30,7 @@ def test_demo_prints_the_motions_and_leaves_plain_jobs(run, tmp_path):
         for site in ("site1", "site2")
     )
     assert f"{near['mean']:.3g}" in printed
-    # Far from data the mean stays near the ergodic one (the report's section 7); near data it moves.
+    # Far from data the mean stays near the ergodic one (the report's section 7).
     assert far.mean_over_ergodic == pytest.approx(1, abs=0.1) and near.mean_over_ergodic < 0.87
     assert all(
         (tmp_path / "demo" / "site2" / f"{name}.png").exists()
@@ -72,7 +72,8 @@ def test_from_recordings_to_hazard(run, tmp_path):
     assert (errors.groupby("station_id").fold.nunique() == 1).all() and len(errors) == 3 * len(rows)
     assert (tmp_path / "checks" / "residuals_EAS_5.png").exists()
     run(
-        "tables --model model.hdf5 --site 5.7664 43.6748 2100 --site -1e-1 44 800 --imt EAS(5) --known-site-term -0.2 0.1 --max-distance 120 -o t.hdf5"
+        "tables --model model.hdf5 --site 5.7664 43.6748 2100 --site -1e-1 44 800 --imt EAS(5) "
+        "--known-site-term -0.2 0.1 --max-distance 120 -o t.hdf5"
     )
     assert "known: mean -0.2, sd 0.1" in run("info t.hdf5").out
     run("logic-tree t.hdf5 -o tree.xml")

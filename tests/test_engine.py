@@ -34,7 +34,7 @@ from tests.helpers import (
     run_engine,
     run_plain,
     write_job,
-)  # fmt: skip
+)
 
 CHILD = {"source_model_logic_tree_file": None, "gsim_logic_tree_file": None, "name": "child.ini"}
 DISAGGREGATION = {
@@ -169,7 +169,8 @@ def test_scenario_fields_have_the_tables_median_and_sigma(tmp_path):
         '<nrml xmlns="http://openquake.org/xmlns/nrml/0.5"><singlePlaneRupture><magnitude>6</magnitude><rake>0</rake>'
         '<hypocenter lon="6.3" lat="43.6748" depth="8"/><planarSurface strike="90" dip="90">'
         '<topLeft lon="6.1" lat="43.6748" depth="3"/><topRight lon="6.5" lat="43.6748" depth="3"/>'
-        '<bottomLeft lon="6.1" lat="43.6748" depth="13"/><bottomRight lon="6.5" lat="43.6748" depth="13"/>'
+        '<bottomLeft lon="6.1" lat="43.6748" depth="13"/><bottomRight lon="6.5" lat="43.6748" '
+        'depth="13"/>'
         "</planarSurface></singlePlaneRupture></nrml>"
     )
     settings = {

@@ -26,7 +26,7 @@ from tests.helpers import (
     run_engine,
     run_plain,
     write_job,
-)  # fmt: skip
+)
 
 SITES = [SITE_1, (5.2, 43.9, 2100.0), (6.9, 43.2, 2100.0)]
 POSITIONS = ", ".join(f"{lon} {lat}" for lon, lat, _ in SITES)
@@ -278,7 +278,8 @@ def test_import_path_gives_zmq_workers_on_loopback_the_fast_path(tmp_path):
     logic_tree(make_table(tmp_path / "t.hdf5", ramp, 4), tmp_path / "tree.xml", [ACTIVE, STABLE])
     job, port = write_job(tmp_path, {ACTIVE: ["point", "simple"], STABLE: ["area"]}), _free_port()
     (tmp_path / "openquake.cfg").write_text(
-        f"[dbserver]\nhost = 127.0.0.1\nreceiver_host = 127.0.0.1\n[zworkers]\nhost_cores = 127.0.0.1 -1\nctrl_port = {port}\n"
+        "[dbserver]\nhost = 127.0.0.1\nreceiver_host = 127.0.0.1\n[zworkers]\nhost_cores = "
+        f"127.0.0.1 -1\nctrl_port = {port}\n"
     )
     cluster = {
         "OQ_DISTRIBUTE": "zmq",

@@ -98,10 +98,16 @@ def test_landwehr_equals_its_product_kernel(rows):
     both = pd.concat([rows, rows.tail(6).assign(event_id="new", mag=7.0, rake=90)])
     spreading, mag, site = np.log(np.hypot(both.rjb, 6) / 40), both.mag - 5, np.log(both.vs30 / 500)
     constants = {
-        "intercept": 1 + 0 * mag, "magnitude": mag, "magnitude_squared": mag**2, "spreading_mean": spreading,
-        "spreading_by_magnitude": spreading * mag, "anelastic_mean": both.rjb / 100, "vs30_slope_mean": site,
-        "reverse": both.rake == 90, "normal": both.rake == -90,
-    }  # fmt: skip
+        "intercept": 1 + 0 * mag,
+        "magnitude": mag,
+        "magnitude_squared": mag**2,
+        "spreading_mean": spreading,
+        "spreading_by_magnitude": spreading * mag,
+        "anelastic_mean": both.rjb / 100,
+        "vs30_slope_mean": site,
+        "reverse": both.rake == 90,
+        "normal": both.rake == -90,
+    }
     fields = [
         ("source", "event", 1 + 0 * mag),
         ("spreading", "event", spreading),

@@ -149,7 +149,8 @@ def browser():
 
     options = webdriver.ChromeOptions()
     options.binary_location = program
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = "headless disable-gpu disable-quic no-first-run "
+    flags += "disable-background-networking disable-component-update disable-sync"
     for flag in [*flags.split(), "window-size=1200,900"] + ["no-sandbox"] * (
         hasattr(os, "geteuid") and os.geteuid() == 0
     ):
@@ -173,7 +174,8 @@ def test_the_page_stands_alone_in_a_browser(run, browser, request, tmp_path):
         "assumptions",
     ]
     assert script(
-        "return [...document.querySelectorAll('.scroll, html')].every(e => e.scrollWidth <= e.clientWidth)"
+        "return [...document.querySelectorAll('.scroll, html')].every(e => e.scrollWidth <= "
+        "e.clientWidth)"
     )
     text = script("return document.body.innerText")
     assert all(

@@ -76,10 +76,18 @@ def test_draws_and_moments_equal_the_dense_joint_posterior(tmp_path):
     table = build_tables(model, sites, ["EAS(5)"], options=TableOptions(MANY, max_distance=120))
     lon, lat = np.array([4.6, 4.7, 5.2, 5.5]), np.array([43.9, 43.9, 44.4, 43.6])
     new = pd.concat(
-        pd.DataFrame({"event_lon": lon, "event_lat": lat, "station_lon": x, "station_lat": y, "vs30": vs30, "station_id": name})
-        .assign(event_id="new", rrup=np.hypot(10, synthetic.haversine(lon, lat, x, y)))
+        pd.DataFrame(
+            {
+                "event_lon": lon,
+                "event_lat": lat,
+                "station_lon": x,
+                "station_lat": y,
+                "vs30": vs30,
+                "station_id": name,
+            }
+        ).assign(event_id="new", rrup=np.hypot(10, synthetic.haversine(lon, lat, x, y)))
         for (x, y, vs30), name in zip(sites, (station.station_id, "other"), strict=True)
-    )  # fmt: skip
+    )
     covariances = synthetic.sung_covariances(pd.concat([rows, new]), model.fits["EAS(5)"].values)
     mean, covariance = synthetic.conditional(*covariances, rows["residual_EAS(5)"])
     exact = np.hstack(

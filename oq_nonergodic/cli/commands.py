@@ -56,8 +56,14 @@ def _reading(options: Namespace, imts: bool = True) -> Any:
     if not hasattr(options, "unit"):
         return api.Reading(dict(options.column), defaults)
     return api.Reading(
-        *(dict(options.column), defaults, options.imt if imts else (), options.unit),
-        *(options.residuals, options.period_columns, options.repeats, options.allow_offset),
+        dict(options.column),
+        defaults,
+        options.imt if imts else (),
+        options.unit,
+        options.residuals,
+        options.period_columns,
+        options.repeats,
+        options.allow_offset,
     )
 
 
@@ -80,7 +86,10 @@ def demo(options: Namespace) -> None:
 
 def tables(options: Namespace) -> None:
     table = api.build_tables(
-        *(options.model, options.site or options.sites, options.imt, options.output),
+        options.model,
+        options.site or options.sites,
+        options.imt,
+        options.output,
         _filled(api.TableOptions, options),
         backbone=options.backbone,
         shape=options.spectral_shape,
@@ -88,7 +97,8 @@ def tables(options: Namespace) -> None:
         reading=_reading(options, imts=False),
     )
     print(
-        f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, realizations {table.realizations}"
+        f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, "
+        f"realizations {table.realizations}"
     )
 
 
@@ -122,14 +132,12 @@ def info(options: Namespace) -> None:
 
 def import_haz45(options: Namespace) -> None:
     api.import_haz45(
-        *(
-            options.files,
-            options.magnitudes,
-            options.imt,
-            options.backbone,
-            options.sigma,
-            options.output,
-        ),
+        options.files,
+        options.magnitudes,
+        options.imt,
+        options.backbone,
+        options.sigma,
+        options.output,
         **{name: getattr(options, name) for name in ("vs30", "shift", "by_position", "lookup")},
     )
     print("Wrote", options.output)
@@ -159,7 +167,8 @@ def verify(options: Namespace) -> int:
     _print_frame(found)
     failed = int((~found["passed"]).sum())
     print(
-        f"{failed} of {len(found)} curves are past the tolerance. Figure: {Path(options.output, 'misfits.png')}"
+        f"{failed} of {len(found)} curves are past the tolerance. Figure: "
+        f"{Path(options.output, 'misfits.png')}"
     )
     return int(failed > 0)
 
@@ -179,7 +188,8 @@ def fit(options: Namespace) -> None:
 def update(options: Namespace) -> None:
     changes = api.update(options.model, options.flatfile, options.output, _reading(options))
     print(
-        "What moved, and the sd before and after, where the new records are (ln units; cells per 100 km):"
+        "What moved, and the sd before and after, where the new records are (ln units; cells "
+        "per 100 km):"
     )
     _print_frame(changes)
     print("Wrote", options.output)
@@ -194,13 +204,11 @@ def predict(options: Namespace) -> None:
 
 def validate(options: Namespace) -> None:
     scores = api.validate(
-        *(
-            options.flatfile,
-            options.backbone,
-            options.output,
-            _filled(api.Specification, options),
-            _reading(options),
-        ),
+        options.flatfile,
+        options.backbone,
+        options.output,
+        _filled(api.Specification, options),
+        _reading(options),
         **{name: getattr(options, name) for name in ("by", "folds", "splits", "seed")},
     )
     print(scores.to_string(index=False, float_format="%.4f"))

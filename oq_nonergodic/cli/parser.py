@@ -70,7 +70,8 @@ def _reading(parser: argparse.ArgumentParser, with_values: bool = True) -> None:
             type=str.lower,
             choices=units,
             metavar="UNIT",
-            help="of the amplitudes: g (default), %%g, m/s2 or cm/s2; for EAS also g.s, m/s or cm/s",
+            help="of the amplitudes: g (default), %%g, m/s2 or cm/s2; for EAS also g.s, m/s or "
+            "cm/s",
         )
         add(
             "--residuals",
@@ -87,7 +88,8 @@ def _reading(parser: argparse.ArgumentParser, with_values: bool = True) -> None:
             "--repeats",
             choices=["identical", "first", "keep"],
             default="identical",
-            help="drop identical rows (default), all but the first of an event and station, or none",
+            help="drop identical rows (default), all but the first of an event and station, or "
+            "none",
         )
         add("--allow-offset", action="store_true", help="accept residuals far from zero on average")
 
@@ -353,9 +355,20 @@ def _rebuild(parser: argparse.ArgumentParser) -> None:
 
 
 _COMMANDS: tuple[Callable[[argparse.ArgumentParser], None], ...] = (
-    *(_demo, _tables, _logic_tree, _run, _report, _info),
-    *(_fit, _update, _predict, _validate),
-    *(_import_haz45, _export_haz45, _verify, _rebuild),
+    _demo,
+    _tables,
+    _logic_tree,
+    _run,
+    _report,
+    _info,
+    _fit,
+    _update,
+    _predict,
+    _validate,
+    _import_haz45,
+    _export_haz45,
+    _verify,
+    _rebuild,
 )
 
 

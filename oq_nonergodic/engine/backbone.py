@@ -115,7 +115,8 @@ def check_imts(gsim: Any, names: Sequence[str]) -> None:
     for imt in names:
         if kinds and imts.family(imt) not in kinds:
             raise InputError(
-                f"The backbone {type(gsim).__name__} predicts {', '.join(sorted(kinds))}, not {imt}. "
+                f"The backbone {type(gsim).__name__} predicts {', '.join(sorted(kinds))}, not "
+                f"{imt}. "
                 "Give one that does with --backbone."
             )
 

@@ -31,53 +31,50 @@ def _is_poissonian(group: Any) -> bool:
     )
 
 
+def _is_verified() -> bool:
+    return engine_version.partition("-")[0] in VERIFIED_ENGINES
+
+
 def obstacle(maker: Any, groups: list[Any], oq: Any) -> str | None:
     """Say why a branch set must take the stock path, if it must."""
-    gsims, version = list(maker.gsims), engine_version.partition("-")[0]
-    reasons = {
-        f"engine {version} is not among the verified {', '.join(VERIFIED_ENGINES)}": version
-        not in VERIFIED_ENGINES,
-        "the branch set holds other GSIMs": not all(map(is_ours, gsims)),
-        "the job uses amplification": "amplification" in oq.inputs,
-        "the job converts the horizontal component": maker.horiz_comp,
-        "a branch is a mixture of distributions": any(
-            hasattr(gsim, name) for gsim in gsims for name in ("mixture_model", "weights_signs")
-        ),
-        "the weights depend on the IMT": any(
-            len(getattr(g, "weight", None).dic) > 1 for g in gsims if hasattr(g, "weight")
-        ),
-        "there are non-Poissonian or mutually exclusive sources": not all(
-            _is_poissonian(group) for group in groups if group.trt == maker.trt
-        ),
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+    gsims = list(maker.gsims)
+    if not all(map(is_ours, gsims)):
+        return "the branch set holds other GSIMs"
+    if "amplification" in oq.inputs:
+        return "the job uses amplification"
+    if maker.horiz_comp:
+        return "the job converts the horizontal component"
+    if any(hasattr(gsim, name) for gsim in gsims for name in ("mixture_model", "weights_signs")):
+        return "a branch is a mixture of distributions"
+    if any(len(gsim.weight.dic) > 1 for gsim in gsims if hasattr(gsim, "weight")):
+        return "the weights depend on the IMT"
+    if not all(_is_poissonian(group) for group in groups if group.trt == maker.trt):
+        return "there are non-Poissonian or mutually exclusive sources"
+    return None
+
+
+def _reaches(area: Any, sites: SourceFilter, farthest: float) -> bool:
+    """Tell whether an area may have a rupture within ``farthest`` km of a site, erring to yes."""
+    beyond_point = min(get_rup_maxlen(area) + area.lower_seismogenic_depth, farthest / 2)
+    return bool(len(sites.close_sids(area, maxdist=1.05 * farthest + beyond_point)))
 
 
 class NonErgodicPreparation(preclassical.PreClassicalCalculator):
-    """Spares the fast path the splitting of areas that no site can reach."""
+    """Weighs the sources quickly, and leaves whole the areas that no site can reach."""
 
     def _process(self, atomic: Any, sources: Any, *arguments: Any, **keywords: Any) -> None:
-        oq, sites, makers = self.oqparam, self.csm.sitecol, self.cmakers.to_array()
-        if oq.calculation_mode in ("classical", "disaggregation") and sites and not oq.site_labels:
+        oq, sites = self.oqparam, self.csm.sitecol
+        suitable = oq.calculation_mode in ("classical", "disaggregation") and _is_verified()
+        # Engine 3.23 weighs its sources in another way, which is left as it is.
+        if suitable and sites and hasattr(self.cmakers, "to_array") and not oq.site_labels:
             for maker in self.cmakers:
                 if obstacle(maker, self.csm.src_groups, oq) is None:
                     FastContextMaker.adopt(maker, sites)
-            near = SourceFilter(sites, oq.maximum_distance)
-            for source in sources:
+            near, makers = SourceFilter(sites, oq.maximum_distance), self.cmakers.to_array()
+            for source in () if oq.ps_grid_spacing else sources:
                 maker = makers[source.grp_id]
-                if (
-                    source.code == b"A"
-                    and isinstance(maker, FastContextMaker)
-                    and not oq.ps_grid_spacing
-                ):
-                    # A rupture's length is more than it can reach beyond its point.
-                    farthest = maker.maximum_distance.y.max()
-                    reach = 1.05 * farthest + min(
-                        get_rup_maxlen(source) + source.lower_seismogenic_depth, farthest / 2
-                    )
-                    source.splittable = source.splittable and bool(
-                        len(near.close_sids(source, maxdist=reach))
-                    )
+                if source.code == b"A" and isinstance(maker, FastContextMaker):
+                    source.splittable &= _reaches(source, near, maker.maximum_distance.y.max())
         super()._process(atomic, sources, *arguments, **keywords)
 
 
@@ -86,29 +83,36 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
 
     fast = True
 
-    def _makers(self) -> list[Any]:
-        if hasattr(self, "cmdict"):
-            return [maker for makers in self.cmdict.values() for maker in makers]
-        return list(self.cmakers)  # engine 3.23
+    def _swap_makers(self) -> dict[str, str | None]:
+        """Return, for each region with our branches, why it was left on the stock path."""
+        sets = self.full_lt.gsim_lt.values
+        regions = [region for region, gsims in sets.items() if any(map(is_ours, gsims))]
+        if not self.fast:
+            return dict.fromkeys(regions, "the fast path is turned off")
+        if not _is_verified():
+            verified = ", ".join(VERIFIED_ENGINES)
+            return dict.fromkeys(
+                regions, f"engine {engine_version} is not among the verified {verified}"
+            )
+        reasons: dict[str, str | None] = {}
+        for makers in self.cmdict.values() if hasattr(self, "cmdict") else [self.cmakers]:  # 3.23
+            for maker in (maker for maker in makers if any(map(is_ours, maker.gsims))):
+                reason = obstacle(maker, self.csm.src_groups, self.oqparam)
+                if reason is None:
+                    FastContextMaker.adopt(maker, self.sitecol)
+                reasons[maker.trt] = reasons.get(maker.trt) or reason
+        return reasons
 
     def init_poes(self) -> None:
         super().init_poes()
         self.tallies: dict[str, Tally] = {}
-        ours, lines = [maker for maker in self._makers() if any(map(is_ours, maker.gsims))], {}
-        for maker in ours:
-            reason = (
-                obstacle(maker, self.csm.src_groups, self.oqparam)
-                if self.fast
-                else "the fast path is turned off"
-            )
-            if reason is None:
-                FastContextMaker.adopt(maker, self.sitecol)
-            lines[maker.trt] = f"the stock path, because {reason}" if reason else "the fast path"
-        for region, line in lines.items():
-            logging.warning("oq-nonergodic: %s takes %s", region, line)
-        for advice in jobs.collapse_advice(self.oqparam, self.csm.get_sources()) if ours else ():
+        reasons = self._swap_makers()
+        for region, reason in reasons.items():
+            path = f"the stock path, because {reason}" if reason else "the fast path"
+            logging.warning("oq-nonergodic: %s takes %s", region, path)
+        for advice in jobs.collapse_advice(self.oqparam, self.csm.get_sources()) if reasons else ():
             logging.warning("oq-nonergodic: %s", advice)
-        self.all_fast = bool(ours) and all(isinstance(maker, FastContextMaker) for maker in ours)
+        self.all_fast = bool(reasons) and not any(reasons.values())
         if self.all_fast:  # the engine allows no new dataset once the tasks have started
             shape = len(self.sitecol.complete), self.oqparam.imtls.size
             self.datastore[jobs.ERGODIC_RATES] = np.zeros(shape)

@@ -118,7 +118,7 @@ def add_by_bins(
 ) -> None:
     """Add the rates of ruptures with one sigma to ``out``, with axes (site, branch, level).
 
-    The rows are sorted by site. A branch adjusts a row by the sum of weight * values[branch, entry].
+    Rows are sorted by site. A row's adjustment is the sum of weight * values[branch, entry].
     """
     bins, _, lanes = terms.shape
     tail = 0.5 * math.erfc(truncation * math.sqrt(0.5))

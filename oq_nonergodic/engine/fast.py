@@ -83,10 +83,20 @@ class _Batch:
         for rows, table in zip(groups, tables, strict=True):
             assert table is not None
             exceedance.add_by_bins(
-                *(out, self.site[rows], self.rate[rows], mean[rows]),
-                *(entry[rows].astype(np.uint32), weight[rows], values),
-                *(sigma[rows[0]], self.levels, self.truncation),
-                *(table.start, table.step, table.terms, table.exact),
+                out,
+                self.site[rows],
+                self.rate[rows],
+                mean[rows],
+                entry[rows].astype(np.uint32),
+                weight[rows],
+                values,
+                sigma[rows[0]],
+                self.levels,
+                self.truncation,
+                table.start,
+                table.step,
+                table.terms,
+                table.exact,
             )
 
 
@@ -102,14 +112,21 @@ def _branch_rates(
             adjustment, variance = lookup.branch(imt, branch)
             batch.add_one(out[:, position], mean + adjustment, np.sqrt(sigma**2 + variance))
     else:
-        batch.add_all(out, mean, sigma, lookup.entry, lookup.weight, lookup.values[imt, branches])
+        batch.add_all(
+            out, mean, sigma, lookup.entry, lookup.weight, lookup.values[imt, np.array(branches)]
+        )
     return out
 
 
 def _ergodic_rates(batch: _Batch, common: Evaluation, imt: int, sites: int) -> np.ndarray:
     out, none = np.zeros((sites, 1, len(batch.levels))), np.zeros((len(batch.rate), 0))
     batch.add_all(
-        out, *common.ergodic[:2, imt], none.astype(int), none, np.zeros((1, 1), np.float32)
+        out,
+        common.ergodic[0, imt],
+        common.ergodic[1, imt],
+        none.astype(int),
+        none,
+        np.zeros((1, 1), np.float32),
     )
     return out[:, 0]
 
@@ -206,6 +223,6 @@ class FastContextMaker(ContextMaker):
                 span = np.arange(len(ln_levels)) + imt * len(ln_levels)
                 with self.poe_mon:
                     rates = _branch_rates(batch, common, imt, branches, len(sids)).swapaxes(1, 2)
-                    pmap.array[np.ix_(rows, span, columns)] += rates * self.tom.time_span
+                    pmap.array[np.ix_(rows, span, np.array(columns))] += rates * self.tom.time_span
                     ergodic = _ergodic_rates(batch, common, imt, len(sids))
                     tally.ergodic[np.ix_(sids, span)] += self.wei[columns].sum() * ergodic

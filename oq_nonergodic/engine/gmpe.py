@@ -77,9 +77,9 @@ class NonErgodicGMPE(GMPE):
         self.texts: dict[bool, str] = {}
         table, backbone = self.shared.table, self.shared.backbone
         self.realization = table.branch(realization)
-        vars(self).update(
-            {name: getattr(backbone, name) for name in _INHERITED if hasattr(backbone, name)}
-        )
+        for name in _INHERITED:
+            if hasattr(backbone, name):
+                setattr(self, name, getattr(backbone, name))
         if table.sigma.kind != "split":
             self.DEFINED_FOR_STANDARD_DEVIATION_TYPES = (
                 backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES

@@ -24,8 +24,14 @@ ERGODIC_RATES = "nonergodic_backbone_rates"
 #: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
 SAFE_POINTSOURCE_DISTANCE = 100.0
 _SITE_SETTINGS = (
-    *("sites", "sites_csv", "site_model_file", "region", "region_grid_spacing"),
-    *("reference_vs30_value", "override_vs30", "max_site_model_distance"),
+    "sites",
+    "sites_csv",
+    "site_model_file",
+    "region",
+    "region_grid_spacing",
+    "reference_vs30_value",
+    "override_vs30",
+    "max_site_model_distance",
 )
 
 

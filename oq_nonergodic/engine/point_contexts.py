@@ -4,6 +4,7 @@ The engine builds one small array for each magnitude. This gives the same rows, 
 geometry functions, in one or two calls.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -36,24 +37,30 @@ _SHARED = (
 )
 
 
-@dataclass(frozen=True)
 class _Ruptures:
-    """Ruptures without their position. ``rates`` has axes (magnitude, plane and depth)."""
+    """A source's ruptures, to be placed anywhere. ``rates`` has axes (magnitude, rupture)."""
 
-    planin: np.recarray
-    depths: np.ndarray
-    rates: np.ndarray
-
-    @classmethod
-    def of(cls, source: Any) -> "_Ruptures":
-        by_magnitude = source.get_annual_occurrence_rates()
-        planes, depths = (
+    def __init__(self, source: Any, shift_hypo: bool) -> None:
+        by_magnitude, planes = (
+            source.get_annual_occurrence_rates(),
             source.nodal_plane_distribution.data,
-            np.array(source.hypocenter_distribution.data),
         )
+        depths = [share for share, _ in source.hypocenter_distribution.data]
+        shares = np.outer([share for share, _ in planes], depths).ravel()
+        self.rates = np.outer([rate for _, rate in by_magnitude], shares)
+        # A copy that remembers what does not depend on its position.
         planin = source.get_planin([(rate, mag) for mag, rate in by_magnitude], planes)
-        shares = np.outer([share for share, _ in planes], depths[:, 0]).ravel()
-        return cls(planin, depths, np.outer([rate for _, rate in by_magnitude], shares))
+        self.prototype, self.shift_hypo = copy.copy(source), shift_hypo
+        self.prototype.get_annual_occurrence_rates = lambda: by_magnitude
+        self.prototype.get_planin = lambda *_: planin
+
+    def planes(self, location: Any, magnitudes: np.ndarray) -> np.ndarray:
+        """Return the engine's planes at a location, for some of the magnitudes."""
+        self.prototype.location = location
+        by_magnitude = list(self.prototype.get_planar(self.shift_hypo).values())
+        # Joining bytes is far quicker than concatenating structured arrays.
+        data = bytearray().join(by_magnitude[m][0].tobytes() for m in magnitudes)
+        return np.frombuffer(data, geometry.planar_array_dt).reshape(-1, 3)
 
 
 class Template:
@@ -67,12 +74,13 @@ class Template:
         self.in_range = (self.mags >= low) & (self.mags <= high)
         farthest = self.reach[self.reach > 0][-1] if self.reach.any() else 0.0
         self.limit = farthest + source.max_radius(farthest)
-        self.full = self.averaged = _Ruptures.of(source)
+        self.full = self.averaged = _Ruptures(source, bool(maker.shift_hypo))
         self.detail = np.full(len(self.mags), np.inf)
         if source.count_nphc() > 1:
             mean = calc_average([source])
             plane = NodalPlane(mean["strike"], mean["dip"], mean["rake"])
-            self.averaged = _Ruptures.of(source.restrict(plane, mean["dep"]))
+            along_dip = [mean["hypo_dip_frac"]] if "hypo_dip_frac" in mean else []  # engine 3.26
+            self.averaged = _Ruptures(source.restrict(plane, mean["dep"], *along_dip), False)
             reach = dict(zip(self.mags, self.reach, strict=True))
             self.detail[:] = [
                 source.get_psdist(m, mag, maker.pointsource_distance, reach)
@@ -80,7 +88,7 @@ class Template:
             ]
 
     def pairs(self, distance: np.ndarray, few_sites: bool) -> list[tuple[_Ruptures, np.ndarray]]:
-        """Return the full and the averaged ruptures, each with a mask (magnitude, site) of its use."""
+        """Return the full and the averaged ruptures, each with its mask (magnitude, site)."""
         wanted = self.in_range[:, None] & (distance <= self.limit)
         detailed = wanted & (distance <= self.detail[:, None])
         if few_sites:  # the engine then keeps all the planes if any site is close
@@ -102,31 +110,12 @@ class _Points:
     xyz: np.ndarray
 
 
-def _planes(source: Any, ruptures: _Ruptures, magnitudes: np.ndarray, shift: bool) -> np.ndarray:
-    where = source.location.x, source.location.y
-    crust = (
-        source.upper_seismogenic_depth,
-        source.lower_seismogenic_depth,
-        source.rupture_aspect_ratio,
-    )
-    planin = (
-        ruptures.planin if len(magnitudes) == len(ruptures.planin) else ruptures.planin[magnitudes]
-    )
-    return (
-        geometry.build_planar(planin, ruptures.depths, *where, *crust, shift)
-        .reshape(-1, 3)
-        .view(np.ndarray)
-    )
-
-
 def _contexts(
     maker: Any, source: Any, sites: Any, template: Template, ruptures: _Ruptures, wanted: np.ndarray
 ) -> np.ndarray:
     """Build the rows, sorted by site, of the pairs that ``wanted`` (magnitude, site) marks."""
     magnitudes, near = np.flatnonzero(wanted.any(axis=1)), np.flatnonzero(wanted.any(axis=0))
-    planes = _planes(
-        source, ruptures, magnitudes, bool(maker.shift_hypo) and ruptures is template.full
-    )
+    planes = ruptures.planes(source.location, magnitudes)
     each, points = ruptures.rates.shape[1], _Points(sites.xyz[near])
     magnitude = np.repeat(magnitudes, each)
     rrup, along, down = geometry.project(planes, points.xyz)

@@ -51,7 +51,7 @@ class Hazard:
 
 
 def locate(calculation: PathLike | int) -> tuple[Path, dict[str, Any]]:
-    """Return the datastore of a run's folder, a calculation number or a file, and the run's notes."""
+    """Return the datastore of a run's folder, number or file, and what `run` noted of it."""
     path, pointer = Path(str(calculation)), {}
     if path.is_dir():
         try:
@@ -114,7 +114,7 @@ def _stored_rates(store: Any, sites: int, columns: int, levels: int) -> np.ndarr
 def columns_by_group(
     store: Any, tree: Any
 ) -> tuple[list[list[tuple[Any, np.ndarray]]], np.ndarray]:
-    """Return, for each set of the engine's GSIM columns, its (GSIM, paths); and each group's set."""
+    """Return the engine's sets of columns as lists of (GSIM, paths), and each group's set."""
     from openquake.hazardlib import contexts
 
     sets = store["trt_smrs"][:]
@@ -223,13 +223,16 @@ def combine(parts: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     first, tables = parts[0], tuple(dict.fromkeys(table for part in parts for table in part.tables))
     for part in parts[1:]:
         places = [hazard.sites[["lon", "lat"]].to_numpy() for hazard in (first, part)]
-        same_sites = places[0].shape == places[1].shape and np.allclose(*places, rtol=0, atol=1e-5)
+        same_sites = places[0].shape == places[1].shape and np.allclose(
+            places[0], places[1], rtol=0, atol=1e-5
+        )
         same_levels = part.imts == first.imts and part.levels.shape == first.levels.shape
         if not (
             same_sites and same_levels and np.allclose(part.levels, first.levels, rtol=1e-6, atol=0)
         ):
             raise InputError(
-                f"{part.calculations[0]['datastore']} and {first.calculations[0]['datastore']} differ "
+                f"{part.calculations[0]['datastore']} and {first.calculations[0]['datastore']} "
+                "differ "
                 "in their sites, IMTs or levels. Combine only calculations that share them."
             )
     if len(parts) == 1:

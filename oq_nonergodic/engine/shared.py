@@ -96,7 +96,8 @@ class SharedTable:
         if not np.isfinite(ergodic[0]).all():
             raise InputError(
                 f"The backbone of {table.name} gives non-finite medians. Check the site "
-                f"parameters that it reads: {', '.join(sorted(self.backbone.REQUIRES_SITES_PARAMETERS))}."
+                "parameters that it reads: "
+                f"{', '.join(sorted(self.backbone.REQUIRES_SITES_PARAMETERS))}."
             )
         sigmas = [table.sigma.at(imt, lookup.site, context.mag) for imt in lookup.imts]
         tau, phi = np.array(sigmas).swapaxes(0, 1)

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from oq_nonergodic.errors import InputError
 
@@ -21,6 +22,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 log = logging.getLogger(__name__)
+
+
+def as_list(names: Any) -> list[Any]:
+    """Return one name or path, or several, as a list."""
+    return [names] if isinstance(names, str | int | os.PathLike) else list(names)
 
 
 def read_bytes(path: PathLike, limit: int = MAX_TEXT_BYTES) -> bytes:

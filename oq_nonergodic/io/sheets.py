@@ -91,7 +91,7 @@ def _check_length(rows: int, path: PathLike) -> None:
 
 
 def read_sheet(path: PathLike, known: Callable[[str], bool]) -> Sheet:
-    """Read a CSV or xlsx file. Its header is the early row in which ``known`` accepts most cells."""
+    """Read a CSV or xlsx file. Its header is the early row with most ``known`` cells."""
     rows = _rows(path, known)
     _check_length(len(rows), path)
     found, start = _header(rows, known)

@@ -34,13 +34,15 @@ def _hyperparameters(model: Model, imt: str, with_constants: bool) -> str:
     units |= {term.sd: " /km" for term in structure.terms if term.index == CELL}
     varying = [t for t in structure.terms if t.index != CONSTANT]
     lines = [
-        f"{fit.data.count:,} records of {len(fit.data.events)} events; sigma {np.hypot(fit.tau, fit.phi):.3f}"
+        f"{fit.data.count:,} records of {len(fit.data.events)} events; sigma "
+        f"{np.hypot(fit.tau, fit.phi):.3f}"
     ]
     for name in [name for t in varying for name in (t.sd, t.length) if name in fit.values] + [PHI]:
         value, spread = fit.values[name], fit.estimate.log_sd.get(name)
         interval = "held"
         if spread is not None:
-            interval = f"90%: {value * np.exp(-1.645 * spread):.3g} to {value * np.exp(1.645 * spread):.3g}"
+            factor = np.exp(1.645 * spread)
+            interval = f"90%: {value / factor:.3g} to {value * factor:.3g}"
         weak = "; not constrained by the data" if name in fit.estimate.unconstrained else ""
         lines.append(f"{name} = {value:.3g}{units.get(name, '')} ({interval}{weak})")
     for term, (mean, sd) in diagnostics.coefficients(model, imt).items() if with_constants else ():

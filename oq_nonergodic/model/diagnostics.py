@@ -71,7 +71,8 @@ def extrapolation_warnings(model: Model) -> list[str]:
 
 def warnings(model: Model) -> list[str]:
     """Say where the search did not converge, and what the data do not constrain."""
-    messages, weak = [], {}
+    messages = []
+    weak: dict[str, list[str]] = {}
     for imt, fit in model.fits.items():
         if not fit.estimate.converged:
             messages.append(

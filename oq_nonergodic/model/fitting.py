@@ -124,8 +124,13 @@ def fit_model(
         log.log(
             logging.DEBUG if quiet else logging.INFO,
             "[%d/%d] %s: %d records, tau %.3f, phi %.3f (%.1f s)",
-            *(len(fits), len(statistics), imt, statistics[imt].count),
-            *(fits[imt].tau, fits[imt].phi, time.perf_counter() - began),
+            len(fits),
+            len(statistics),
+            imt,
+            statistics[imt].count,
+            fits[imt].tau,
+            fits[imt].phi,
+            time.perf_counter() - began,
         )
     return Model(method.structure, network, method.backbone, fits)
 
@@ -138,7 +143,8 @@ def _check_new_events(model: Model, records: pd.DataFrame, residuals: pd.DataFra
         if data is not None and (twice := sorted(set(names[data.events]) & set(offered))):
             raise InputError(
                 f"The model has already counted {len(twice)} of these events at {imt}: "
-                f"{listing(twice)}. Remove their rows, or rename them if they are other earthquakes."
+                f"{listing(twice)}. Remove their rows, or rename them if they are other "
+                "earthquakes."
             )
 
 

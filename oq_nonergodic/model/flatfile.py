@@ -124,7 +124,8 @@ class FlatfileReader:
         if not found:
             raise InputError(
                 f"{self.path} has no column like EAS(5), SA(0.2) or residual_EAS(5). Name one with "
-                "--column 'residual_EAS(5)=HEADER', or use --period-columns for headers like T00p200."
+                "--column 'residual_EAS(5)=HEADER', or use --period-columns for headers like "
+                "T00p200."
             )
         names, picked = list(found), {}
         for imt in self.reading.imts:
@@ -261,7 +262,8 @@ class FlatfileReader:
             log.warning(
                 "%s: %d rows repeat an event and station, and count as records of their own. "
                 "--repeats first keeps one of each.",
-                *(self.path, pairs),
+                self.path,
+                pairs,
             )
         return frame
 

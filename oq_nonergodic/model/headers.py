@@ -11,8 +11,8 @@ from oq_nonergodic.io.sheets import Sheet, simplify
 #: By quantity, the headers that hold it, best first. Case, spaces and punctuation do not count.
 _ALIASES = {
     "event_id": "eqid, evid, ev_id, esm_event_id, earthquake id, event",
-    "event_lon": "ev_longitude, evlon, eq_lon, hypocenter longitude (deg), event_longitude, hypo_lon",
-    "event_lat": "ev_latitude, evlat, eq_lat, hypocenter latitude (deg), event_latitude, hypo_lat",
+    "event_lon": "ev_longitude, evlon, eq_lon, hypocenter longitude (deg), event_longitude",
+    "event_lat": "ev_latitude, evlat, eq_lat, hypocenter latitude (deg), event_latitude",
     "hypo_depth": "event_depth, ev_depth_km, evdep, zhyp, hypocenter depth (km)",
     "mag": "mw, earthquake magnitude, magnitude, evmw, emec_mw, m",
     "station_id": "station sequence number, ssn, statid, station_code, sta, station",
@@ -127,7 +127,9 @@ def measures(sheet: Sheet, chosen: Mapping[str, str], periods: str | None) -> di
         column = chosen_column(sheet, name, header)
         if found := measure(name, column):
             usual = measure(sheet.headers[column], column)
-            picked[found.imt] = Measure(column, found.imt, found.residual, usual and usual.unit)
+            picked[found.imt] = Measure(
+                column, found.imt, found.residual, usual.unit if usual else None
+            )
     taken = {found.column for found in picked.values()}
     recognized: dict[str, Measure] = {}
     for column, header in enumerate(sheet.headers):

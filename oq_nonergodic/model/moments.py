@@ -104,7 +104,9 @@ class Predictor:
                 covariance[i, i] = values[term.sd] ** 2 * unit
             for start in range(0, rows if held and not means_only else 0, _ROWS):
                 chunk = {terms[i]: designs[terms[i]][start : start + _ROWS] for i in held}
-                where = np.ix_(held, held, np.arange(start, min(start + _ROWS, rows)))
+                where = np.ix_(
+                    np.array(held), np.array(held), np.arange(start, min(start + _ROWS, rows))
+                )
                 covariance[where] -= posterior.variance_reduction(chunk, self.network)
         return Moments(mean, covariance)
 

@@ -56,7 +56,7 @@ def _new_event_design(
 def mean_adjustments(model: Model, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Return the posterior mean adjustment of records, with axes (IMT, record)."""
     network, designs = _new_event_design(model, records)
-    means = {}
+    means: dict[str, np.ndarray] = {}
     for family in families(model, names):
         predictor = Predictor(model, family, network, designs, means_only=True)
         means |= {imt: predictor.at(imt).total_mean for imt in family.members}

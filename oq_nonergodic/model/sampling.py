@@ -64,7 +64,8 @@ class Sampler:
 
     def _posterior_draws(self, family: Family) -> dict[Term, np.ndarray]:
         assert family.donor is not None
-        draws, position = {}, self.donors.index(family.donor)
+        draws: dict[Term, np.ndarray] = {}
+        position = self.donors.index(family.donor)
         for posterior in {id(step): step for step in family.posteriors.values()}.values():
             held = [term for term, holder in family.posteriors.items() if holder is posterior]
             prior = {}

@@ -122,7 +122,8 @@ def check_offset(residuals: pd.DataFrame, path: str) -> None:
                 _UNIT_FACTORS, key=lambda unit: abs(np.log(_UNIT_FACTORS[unit]) - abs(mean))
             )
             raise InputError(
-                f"{path}: the ln residuals of {imt} average {mean:+.2f}. That suggests a wrong unit "
+                f"{path}: the ln residuals of {imt} average {mean:+.2f}. That suggests a wrong "
+                "unit "
                 f"({likely} gives {np.log(_UNIT_FACTORS[likely]):.1f}). Give the amplitudes' unit "
                 "with --unit, or --allow-offset if the backbone really is that far off."
             )

@@ -156,7 +156,7 @@ def hazard(rows: pd.DataFrame) -> Figure | None:
             high = max(high, 1 / low)
             low = 1 / high
         layer = PolyCollection(
-            tiles, array=np.ma.masked_invalid(values), cmap=colours, norm=LogNorm(low, high)
+            list(tiles), array=np.ma.masked_invalid(values), cmap=colours, norm=LogNorm(low, high)
         )
         layer.set_cmap(layer.get_cmap().with_extremes(bad="0.8"))
         axes.add_collection(layer)

@@ -1,5 +1,7 @@
 """Figures of hazard curves, uniform hazard spectra and the sources of the spread."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,7 +15,7 @@ from oq_nonergodic.report.curves import Summary
 from oq_nonergodic.report.shares import PARTS
 
 _MOST_BRANCHES = 200
-_LINES = {
+_LINES: dict[str, dict[str, Any]] = {
     "ergodic": {"label": "Ergodic", "color": style.VERMILION, "linewidth": 2.0},
     "mean": {"label": "Non-ergodic mean", "color": style.BLUE, "linewidth": 2.4},
     "fractile_50": {"label": "50% fractile", "color": "black", "linestyle": "--", "linewidth": 1.1},
@@ -32,7 +34,9 @@ def _draw(
 ) -> None:
     for name, look in _LINES.items():
         if name in lines:
-            label = {"label": "Mean"} if name == "mean" and not hazard.tables else {}
+            label: dict[str, Any] = (
+                {"label": "Mean"} if name == "mean" and not hazard.tables else {}
+            )
             axes.plot(
                 x,
                 np.where(lines[name] > 0, lines[name], np.nan),

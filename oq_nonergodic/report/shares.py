@@ -63,9 +63,8 @@ def _hazard_weights(shared: Any, rows: pd.DataFrame, imt: str, motion: np.ndarra
 def _averages(table: Table, rows: pd.DataFrame, imt: str, weights: np.ndarray) -> np.ndarray:
     """Return the weighted mean adjustment of one site's ruptures, by realization."""
     grid, (lon, lat) = table.grid, positions(table, rows)
-    site = table.sites.find(
-        *(rows[name].to_numpy()[:1] for name in ("lon", "lat", "vs30")), table.name
-    )
+    first = rows[["lon", "lat", "vs30"]].to_numpy(float)[:1]
+    site = table.sites.find(first[:, 0], first[:, 1], first[:, 2], table.name)
     east, north = grid.steps(site, lon, lat)  # a thinned grid may end short of the last nodes
     lon, lat = grid.position(site, grid.nearest(east, north))
     found = look_up(table, rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat), [imt])
@@ -84,7 +83,7 @@ def _split(tables: list[Table], rows: pd.DataFrame, imt: str) -> dict[str, float
 
 
 def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
-    """Split the spread at motions with axes (site, IMT). ``weights`` says which ruptures were used."""
+    """Split the spread at motions with axes (site, IMT), a row for each site, IMT and table."""
     found = []
     for position, shared in enumerate(hazard.tables):
         table, sampled = shared.table, (hazard.realization[hazard.table == position] >= 0).any()

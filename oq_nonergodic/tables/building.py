@@ -29,8 +29,10 @@ def check_size(values: float) -> None:
     """Refuse a table of so many single-precision values that it would not load."""
     if 4 * values > 0.9 * hdf5.MAX_BYTES:
         raise InputError(
-            f"The table would take {4 * values / 1e9:.1f} GB; the limit is {0.9 * hdf5.MAX_BYTES / 1e9:g} GB. "
-            "Ask for fewer IMTs, sites or realizations, a larger --spacing or a smaller --max-distance."
+            f"The table would take {4 * values / 1e9:.1f} GB; the limit is "
+            f"{0.9 * hdf5.MAX_BYTES / 1e9:g} GB. "
+            "Ask for fewer IMTs, sites or realizations, a larger --spacing or a smaller "
+            "--max-distance."
         )
 
 

@@ -105,7 +105,8 @@ def describe_table(table: Table, imts: Sequence[str] = ()) -> dict[str, str]:
     }
     if model := about.get("model"):
         facts |= {
-            "Model": f"{model['preset']} against {model['backbone']}\n{describe_sources([model] if 'file' in model else [])}".strip(),
+            "Model": f"{model['preset']} against {model['backbone']}",
+            "Model's file": describe_sources([model] if "file" in model else []),
             "Model's data": describe_sources(model.get("flatfiles", [])),
             "Credit": model.get("credit"),
         }

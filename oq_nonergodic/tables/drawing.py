@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Drawn:
-    """The parts, their strata, and if they were asked for, the exact moments on each site's grid."""
+    """The parts, their strata, and if asked for, the exact moments on each site's grid."""
 
     parts: Parts
     strata: np.ndarray | None

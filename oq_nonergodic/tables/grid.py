@@ -76,7 +76,7 @@ class Grid:
 
 
 def windows(sites: Sites, radius: float, step: float) -> Grid:
-    """Return grids that hold ``radius`` km around each site, with nodes on multiples of ``step``."""
+    """Return grids of ``radius`` km around each site, with nodes on multiples of ``step``."""
     angle = radius / EARTH_RADIUS
     if np.abs(sites.lat).max() + np.degrees(angle) > 87:
         raise InputError("The grid would reach the pole. Lower --max-distance.")

@@ -85,7 +85,8 @@ def _by_coordinates(path: PathLike, rows: np.ndarray, header: Grid) -> tuple[Gri
         )
     if not np.array_equal(node, np.arange(header.nodes)):
         log.warning(
-            "%s: the rows are not in HAZ45's order, so HAZ45 misplaces them. Using their coordinates.",
+            "%s: the rows are not in HAZ45's order, so HAZ45 misplaces them. Using their "
+            "coordinates.",
             path,
         )
     if max(abs(shift_east), abs(shift_north)) <= _OFF_NODE:
@@ -93,7 +94,9 @@ def _by_coordinates(path: PathLike, rows: np.ndarray, header: Grid) -> tuple[Gri
     log.warning(
         "%s: the coordinates lie %.2f cells east and %.2f north of the header's cell centres, "
         "where HAZ45 puts the values. Using the coordinates.",
-        *(path, shift_east, shift_north),
+        path,
+        shift_east,
+        shift_north,
     )
     west, south = (
         header.west + shift_east * header.lon_step,
@@ -128,7 +131,8 @@ def read_adjustments(path: PathLike, by_position: bool = False) -> AdjustmentFil
     rows = np.array([_numbers(path, line, 3 + int(draws), what, exact=True) for line in lines[3:]])
     if len(huge := np.flatnonzero(np.abs(rows[:, 3:]).max(axis=1) > _LARGEST_ADJUSTMENT)):
         raise InputError(
-            f"{path}, line {lines[3 + huge[0]][0]}: an adjustment beyond {_LARGEST_ADJUSTMENT:g} ln "
+            f"{path}, line {lines[3 + huge[0]][0]}: an adjustment beyond "
+            f"{_LARGEST_ADJUSTMENT:g} ln "
             "units looks like a code for a missing value. Give every cell a value."
         )
     if (
@@ -175,24 +179,33 @@ def stack(
 
 def _check_exportable(table: Table, grid: Grid, magnitudes: np.ndarray) -> None:
     step = np.ceil(100 * grid.lon_step * max(grid.columns, grid.rows) / (MAX_CELLS - 4)) / 100
-    problems = {
-        f"it has {grid.columns} by {grid.rows} nodes, and HAZ45 takes {MAX_CELLS} by {MAX_CELLS}. "
-        f"Rebuild it for one site with --spacing {max(step, 0.2):g}, or a smaller --max-distance": max(
-            grid.columns, grid.rows
-        )
-        > MAX_CELLS,
-        f"it has {table.realizations} realizations, and HAZ45 takes {MAX_REALIZATIONS}. "
-        "Rebuild it with --realizations 100": table.realizations > MAX_REALIZATIONS,
-        "HAZ45 reads at the closest point. Rebuild it with --lookup closest": table.lookup
-        != CLOSEST,
-        "HAZ45 cannot vary sigma by source. Rebuild it without --nine-branches": table.remainder_in_sigma,
-        f"HAZ45 takes exactly {MAGNITUDE_FILES} rising magnitudes. Give them with --magnitudes": len(
-            magnitudes
-        )
-        != MAGNITUDE_FILES
-        or not np.all(np.diff(magnitudes) > 0),
-    }
-    for problem, found in problems.items():
+    problems = [
+        (
+            max(grid.columns, grid.rows) > MAX_CELLS,
+            f"it has {grid.columns} by {grid.rows} nodes, and HAZ45 takes {MAX_CELLS} by "
+            f"{MAX_CELLS}. "
+            f"Rebuild it for one site with --spacing {max(step, 0.2):g}, or a smaller "
+            "--max-distance",
+        ),
+        (
+            table.realizations > MAX_REALIZATIONS,
+            f"it has {table.realizations} realizations, and HAZ45 takes {MAX_REALIZATIONS}. "
+            "Rebuild it with --realizations 100",
+        ),
+        (
+            table.lookup != CLOSEST,
+            "HAZ45 reads at the closest point. Rebuild it with --lookup closest",
+        ),
+        (
+            table.remainder_in_sigma,
+            "HAZ45 cannot vary sigma by source. Rebuild it without --nine-branches",
+        ),
+        (
+            len(magnitudes) != MAGNITUDE_FILES or not np.all(np.diff(magnitudes) > 0),
+            f"HAZ45 takes exactly {MAGNITUDE_FILES} rising magnitudes. Give them with --magnitudes",
+        ),
+    ]
+    for found, problem in problems:
         if found:
             raise InputError(f"Cannot export {table.name}: {problem}.")
 
@@ -223,7 +236,8 @@ def export_texts(
         log.warning("The files hold the adjustments of strike-slip ruptures at 10 km depth.")
     if table.interpolation != BILINEAR:
         log.warning(
-            "HAZ45 interpolates between nodes, which loses some variance and lowers the mean hazard."
+            "HAZ45 interpolates between nodes, which loses some variance and lowers the mean "
+            "hazard."
         )
     corner = grid.west[site] - grid.lon_step / 2, grid.south[site] - grid.lat_step / 2
     head = [

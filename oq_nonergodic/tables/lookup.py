@@ -116,7 +116,8 @@ def _nodes(table: Table, site: np.ndarray, context: Any) -> tuple[np.ndarray, np
         lons, lats = grid.lons(site[i]), grid.lats(site[i])
         raise InputError(
             f"A rupture at ({lon[i]:.3f}, {lat[i]:.3f}), {away:.0f} km from the site, is outside "
-            f"the grid of {table.name} (longitude {lons[0]:g} to {lons[-1]:g}, latitude {lats[0]:g} "
+            f"the grid of {table.name} (longitude {lons[0]:g} to {lons[-1]:g}, latitude "
+            f"{lats[0]:g} "
             f"to {lats[-1]:g}). Lower the job's maximum_distance, or rebuild the table with a "
             "larger --max-distance."
         )

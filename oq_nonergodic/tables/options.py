@@ -37,29 +37,38 @@ class TableOptions:
     def __post_init__(self) -> None:
         mean, sd = self.known_site_term or (0, 0)
         low, high = self.magnitude_range
-        problems = {
-            f"--realizations must be from 1 to {MAX_REALIZATIONS:,}": not 1
-            <= self.realizations
-            <= MAX_REALIZATIONS,
-            "--seed must not be negative": self.seed < 0,
-            "--known-site-term takes a mean within 5 of zero and an sd from 0 to 5, in ln units": not (
-                math.fabs(mean) <= 5 and 0 <= sd <= 5
+        problems = [
+            (
+                not 1 <= self.realizations <= MAX_REALIZATIONS,
+                f"--realizations must be from 1 to {MAX_REALIZATIONS:,}",
             ),
-            "Choose either --known-site-term or --aleatory-site-term": self.known_site_term
-            and self.aleatory_site_term,
-            "--max-distance must be from 1 to 1,000 km": not 1 <= self.max_distance <= 1000,
-            "--spacing must be from 0.005 to 1 degree": self.spacing is not None
-            and not 0.005 <= self.spacing <= 1,
-            "--lookup must be closest or hypocentre": self.lookup
-            not in (None, CLOSEST, HYPOCENTRE),
-            "--layout must be net or parts": self.layout not in (None, NET, PARTS),
-            "--nine-branches needs the net layout": self.nine_branches and self.layout == PARTS,
-            "--magnitude-range takes two rising magnitudes from 2 to 9.5": not 2
-            <= low
-            < high
-            <= 9.5,
-        }
-        for message, wrong in problems.items():
+            (self.seed < 0, "--seed must not be negative"),
+            (
+                not (math.fabs(mean) <= 5 and 0 <= sd <= 5),
+                "--known-site-term takes a mean within 5 of zero and an sd from 0 to 5, in ln "
+                "units",
+            ),
+            (
+                self.known_site_term and self.aleatory_site_term,
+                "Choose either --known-site-term or --aleatory-site-term",
+            ),
+            (not 1 <= self.max_distance <= 1000, "--max-distance must be from 1 to 1,000 km"),
+            (
+                self.spacing is not None and not 0.005 <= self.spacing <= 1,
+                "--spacing must be from 0.005 to 1 degree",
+            ),
+            (
+                self.lookup not in (None, CLOSEST, HYPOCENTRE),
+                "--lookup must be closest or hypocentre",
+            ),
+            (self.layout not in (None, NET, PARTS), "--layout must be net or parts"),
+            (self.nine_branches and self.layout == PARTS, "--nine-branches needs the net layout"),
+            (
+                not 2 <= low < high <= 9.5,
+                "--magnitude-range takes two rising magnitudes from 2 to 9.5",
+            ),
+        ]
+        for wrong, message in problems:
             if wrong:
                 raise InputError(f"{message}.")
 

@@ -125,7 +125,7 @@ class Parts:
         return self.converter.at_periods(imts).factors(values, rrup, sites.vs30[site])
 
     def at(self, imts: list[int], site: np.ndarray, node: np.ndarray) -> np.ndarray:
-        """Form pairs of site and node. The axes are (IMT, pair, channel or magnitude, realization)."""
+        """Form pairs of site and node, with axes (IMT, pair, channel, realization)."""
         width = len(self.converter.magnitudes) if self.converter else 1
         step = max(1, _CHUNK // (self.common.size * width))
         channels = width if self.converter else len(self.covariates)

@@ -52,7 +52,8 @@ class Sites:
         if wrong.any():
             i = wrong.argmax()
             raise InputError(
-                f"The job gives the site {self.name(site[i])} a Vs30 of {vs30[i]:g} m/s, but {table} "
+                f"The job gives the site {self.name(site[i])} a Vs30 of {vs30[i]:g} m/s, but "
+                f"{table} "
                 f"was built for {expected[i]:g} m/s. Correct the job's Vs30, or rebuild the table."
             )
         return site

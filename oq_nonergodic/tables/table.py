@@ -91,10 +91,11 @@ class Table:
         """Check a branch's ``realization`` argument."""
         if isinstance(realization, str) and realization.lower() == MARGINAL:
             return MARGINAL
-        if type(realization) is not bool and isinstance(realization, int | np.integer):
-            if 0 <= realization < self.realizations:
-                return int(realization)
+        whole = isinstance(realization, int | np.integer) and not isinstance(realization, bool)
+        if whole and realization in range(self.realizations):
+            return int(str(realization))
         raise InputError(
             f"The realization {realization!r} is not in {self.name}. Use a whole number from 0 to "
-            f'{self.realizations - 1}, or "marginal"; `oq-nonergodic logic-tree` writes the branches.'
+            f'{self.realizations - 1}, or "marginal"; `oq-nonergodic logic-tree` writes the '
+            "branches."
         )

@@ -76,7 +76,7 @@ class World:
         return pd.DataFrame(columns | node_quantities(epicentral, stratification.MAGNITUDE))
 
     def channel_name(self, term: Term) -> str:
-        """Return the covariate that the rupture supplies for a term: none if site and node fix it."""
+        """Return a term's covariate, or ONE if the site and the node alone fix it."""
         with_cells = term.covariate == "ray_length" and self.box is not None
         fixed = with_cells or set(covariates.needs(term.covariate)) <= {"vs30"}
         return covariates.ONE if fixed else term.covariate
@@ -121,7 +121,10 @@ class World:
             return np.zeros((bands, *shape, realizations), dtype=np.float32)
 
         return Parts(
-            *(self.grid, self.sites, self.covariates, at_source),
+            self.grid,
+            self.sites,
+            self.covariates,
+            at_source,
             source=zeros(len(at_source), self.grid.nodes),
             site=zeros(count, channels),
             common=zeros(channels),

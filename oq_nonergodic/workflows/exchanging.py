@@ -41,7 +41,8 @@ def import_haz45(
         and all(0 < m < 11 for m in magnitudes)
     ):
         raise InputError(
-            f"Give one distinct magnitude for each of the {len(files)} files, not {listing(magnitudes)}."
+            f"Give one distinct magnitude for each of the {len(files)} files, not "
+            f"{listing(magnitudes)}."
         )
     imts, order = (names.standard(imt),), np.argsort(magnitudes)
     paths, spread = [files[i] for i in order], parse_sigma(sigma, imts)
@@ -56,8 +57,15 @@ def import_haz45(
         "sigma": f"given: {sigma}",
     }
     table = Table(
-        *(imts, sites, grid, values + np.float32(shift)),
-        *(np.full(values.shape[-1], 1 / values.shape[-1]), spread, text, lookup, BILINEAR),
+        imts,
+        sites,
+        grid,
+        values + np.float32(shift),
+        np.full(values.shape[-1], 1 / values.shape[-1]),
+        spread,
+        text,
+        lookup,
+        BILINEAR,
         magnitudes=np.array(magnitudes, dtype=float)[order],
         clamp_magnitudes=True,
         backbone_files=attached,

@@ -12,7 +12,7 @@ from oq_nonergodic.engine import comparison, jobs, results
 from oq_nonergodic.engine.logic_tree import checked_weights
 from oq_nonergodic.engine.results import Hazard
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.io.files import PathLike, check_output, make_folder, write_text
+from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
 from oq_nonergodic.report.curves import RETURN_PERIODS
 
 _OUTPUTS = ("report.html", "motions.csv", "curves.csv", "spread.csv", results.POINTER)
@@ -54,8 +54,7 @@ def write_report(
     """
     from oq_nonergodic.report.page import write_page
 
-    many = isinstance(calculations, Sequence) and not isinstance(calculations, str)
-    names = list(calculations) if many else [calculations]  # type: ignore[arg-type]
+    names = as_list(calculations)
     shares, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
     parts = [results.read_hazard(name) for name in names]
     hazard = results.combine([_with_ergodic(part) if ergodic else part for part in parts], shares)

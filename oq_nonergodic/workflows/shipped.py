@@ -25,7 +25,8 @@ _CREDITS = {
     "f134b48), from the RESIF data set of Traversa et al. (2020). Hyperparameters: Sung and "
     "Abrahamson, report SIGMA2-2020-D5-059.",
     "california": "Residuals: Campbell, Kuehn and Bozorgnia (nikuehn/Correlaton_EAS_NGAW2, "
-    "903bb30), from PEER NGA-West2. Coordinates: USGS gmprocess, Bodenmann et al. (2023) and Kuehn.",
+    "903bb30), from PEER NGA-West2. Coordinates: USGS gmprocess, Bodenmann et al. (2023) and "
+    "Kuehn.",
 }
 
 

@@ -13,7 +13,7 @@ from oq_nonergodic.engine import logic_tree as trees
 from oq_nonergodic.engine.logic_tree import checked_weights
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.geometry import cartesian
-from oq_nonergodic.io.files import PathLike, check_output, write_text
+from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
 from oq_nonergodic.model import french
 from oq_nonergodic.model.flatfile import FlatfileReader, Reading
 from oq_nonergodic.model.model import Model
@@ -97,7 +97,8 @@ def _with_published_sigma(options: TableOptions, backbone: str) -> TableOptions:
 def _advise(table: Table, options: TableOptions) -> None:
     if table.lookup == HYPOCENTRE and options.lookup is None:
         log.warning(
-            "The engine supplies closest points for up to %d sites, so this table is read at the hypocentre.",
+            "The engine supplies closest points for up to %d sites, so this table is read at "
+            "the hypocentre.",
             CLOSEST_POINT_SITES,
         )
     if bare := [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]:
@@ -146,7 +147,7 @@ def build_tables(
             output, [file, psa_residuals, sites if isinstance(sites, str | Path) else None]
         )
     fitted, places = model if isinstance(model, Model) else read_model(model), _sites(sites)
-    wanted = list(dict.fromkeys(map(names.standard, [imts] if isinstance(imts, str) else imts)))
+    wanted = list(dict.fromkeys(map(names.standard, as_list(imts))))
     if not wanted:
         raise InputError("Give at least one --imt.")
     has_response = any(map(names.is_response, fitted.fits))
@@ -166,7 +167,8 @@ def build_tables(
             )
         wanted = [fitted.find(imt) for imt in wanted]
     text, files = checked_backbone(backbone or fitted.backbone, wanted, places.vs30[0])
-    options, about = _with_published_sigma(options or TableOptions(), text), {}
+    options = _with_published_sigma(options or TableOptions(), text)
+    about: dict[str, object] = {}
     if converted:
         spectrum, effects = spectral_shape(fitted, shape), None
         about["spectral_shape"] = shape or fitted.backbone
@@ -206,9 +208,7 @@ def logic_tree(
     Several tables share the branch set by ``weights``, equally by default. ``mixture`` gives
     every branch HAZ45's equal mixture of 0.8 and 1.2 times sigma.
     """
-    paths = (
-        [table] if isinstance(table, str | Path) or not isinstance(table, Sequence) else list(table)
-    )
+    paths = as_list(table)
     check_output(output, paths)
     branches = []
     for path, share in zip(paths, checked_weights(weights, len(paths)), strict=True):
@@ -224,6 +224,7 @@ def logic_tree(
             "Plain `oq` combines the %d regions independently: %s paths, in which the site has "
             "different site terms at once. Its mean is right and its fractiles are wrong. "
             "`oq-nonergodic run` and `report` match the realizations.",
-            *(len(regions), f"{len(branches) ** len(regions):,}"),
+            len(regions),
+            f"{len(branches) ** len(regions):,}",
         )
     return write_text(output, text)

@@ -30,7 +30,8 @@ log = logging.getLogger(__name__)
 class Case:
     """A folder of demo_jobs/verification, and its tolerance in percent.
 
-    Each run NAME (erg, nonerg, and perhaps mixture) has the job job_NAME.ini and the curves haz45/NAME.out1 and .out3.
+    Each run NAME (erg, nonerg, and perhaps mixture) has the job job_NAME.ini and the
+    curves haz45/NAME.out1 and .out3.
     """
 
     folder: str
@@ -68,7 +69,8 @@ def _matching_curves(hazard: results.Hazard, theirs: Haz45Curves) -> tuple[int, 
     )
     if not same.any(axis=1).all():
         raise InputError(
-            f"The calculation lacks some of HAZ45's levels. Use these in the job: {theirs.levels.tolist()}."
+            "The calculation lacks some of HAZ45's levels. Use these in the job: "
+            f"{theirs.levels.tolist()}."
         )
     return int(distance.argmin()), int(found[0]), same.argmax(axis=1)
 
@@ -80,8 +82,10 @@ def misfits(hazard: results.Hazard, theirs: Haz45Curves, least_rate: float) -> p
     if theirs.branches is not None:
         if theirs.branches.shape != (len(hazard.weights), len(levels)):
             raise InputError(
-                f"HAZ45 has {len(theirs.branches)} branches of {theirs.branches.shape[1]} levels, and the "
-                f"calculation {len(hazard.weights)} of {len(levels)}. Give out3 alone to compare the means."
+                f"HAZ45 has {len(theirs.branches)} branches of {theirs.branches.shape[1]} "
+                "levels, and the "
+                f"calculation {len(hazard.weights)} of {len(levels)}. Give out3 alone to "
+                "compare the means."
             )
         branches = zip(hazard.rates[site, :, imt][:, levels], theirs.branches, strict=True)
         pairs = {f"branch {k + 1}": pair for k, pair in enumerate(branches)} | pairs
@@ -163,7 +167,8 @@ def verify(
         or not (tolerance is None or tolerance > 0)
     ):
         raise InputError(
-            "Give both a calculation and --haz45 files, or neither; and a positive tolerance and rate."
+            "Give both a calculation and --haz45 files, or neither; and a positive tolerance "
+            "and rate."
         )
     if calculation is None:
         rows = _reference_cases(least_rate, tolerance)

@@ -77,7 +77,8 @@ def main(environments):
             for (name, command), rates in found.items():
                 difference = largest_difference(rates, next(iter(found.values())))
                 print(
-                    f"{job.parent.name:<11} {name:<13} {command + ' run':<18} largest difference {difference:.1e}"
+                    f"{job.parent.name:<11} {name:<13} {command + ' run':<18} largest "
+                    f"difference {difference:.1e}"
                 )
                 worst = max(worst, difference)
     return worst > TOLERANCE
