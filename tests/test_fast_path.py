@@ -176,6 +176,19 @@ def test_parts_and_net_grids_give_the_same_curves_at_many_sites(
     assert largest_difference(curves["parts"].ergodic, hazard(ergodic).mean) < 1e-3
 
 
+def test_tasks_that_split_themselves_count_every_source_once(tmp_path):
+    logic_tree(
+        make_table(tmp_path / "t.hdf5", ramp, 3, SITES, lookup="hypocentre"), tmp_path / "tree.xml"
+    )
+    job = write_job(tmp_path, sites=POSITIONS, max_sites_disagg=1, concurrent_tasks=4)
+    path = run_engine(job, split_time="0")
+    with datastore.read(str(path)) as store:
+        assert b"baseclassical" in store["task_info"]["taskname"]
+    split, whole = read_hazard(path), hazard(job)
+    assert largest_difference(split.rates, whole.rates) < 1e-5
+    assert largest_difference(split.ergodic, whole.ergodic) < 1e-5
+
+
 def _mutually_exclusive(folder):
     job = write_job(
         folder,

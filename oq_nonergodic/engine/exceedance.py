@@ -100,6 +100,43 @@ def add_directly(
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
+def _locate(
+    positions: np.ndarray,
+    mean: np.ndarray,
+    entry: np.ndarray,
+    weight: np.ndarray,
+    adjustments: np.ndarray,
+    start: float,
+    step: float,
+) -> None:
+    """Find one branch's medians, in bins from the first."""
+    for row in range(len(positions)):
+        positions[row] = (mean[row] - start) / step
+    for term in range(entry.shape[1]):
+        for row in range(len(positions)):
+            positions[row] += weight[row, term] * adjustments[entry[row, term]] / step
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _drain(
+    histogram: np.ndarray, candidates: np.ndarray, terms: np.ndarray, total: np.ndarray
+) -> None:
+    """Apply the series to those of the candidate bins that are used, and empty them."""
+    total[:] = 0
+    for index in candidates:
+        if histogram[index, 0] > 0:
+            zeroth, linear = np.float32(histogram[index, 0]), np.float32(histogram[index, 1])
+            square = np.float32(histogram[index, 2])
+            histogram[index, 0] = histogram[index, 1] = histogram[index, 2] = 0
+            for lane in range(len(total)):
+                total[lane] += (
+                    zeroth * terms[index, 0, lane]
+                    + linear * terms[index, 1, lane]
+                    + square * terms[index, 2, lane]
+                )
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def add_by_bins(
     out: np.ndarray,
     site: np.ndarray,
@@ -124,44 +161,48 @@ def add_by_bins(
     tail = 0.5 * math.erfc(truncation * math.sqrt(0.5))
     kinked = (exact[:, 0, 1] > exact[:, 0, 0]) | (exact[:, 1, 1] > exact[:, 1, 0])
     histogram, total = np.zeros((bins, 3)), np.zeros(lanes, dtype=np.float32)
-    used = np.empty(bins + 1, dtype=np.uint32)
+    positions, used = np.empty(len(rate)), np.zeros(len(rate), dtype=np.uint32)
+    every = np.arange(bins).astype(np.uint32)
     first = 0
     while first < len(rate):
         last = first
         while last < len(rate) and site[last] == site[first]:
             last += 1
+        rates, at = rate[first:last], positions[first:last]
         for branch in range(len(values)):
-            adjustments, curve, count = values[branch], out[site[first], branch], 0
-            for row in range(np.uint64(first), np.uint64(last)):
-                median = mean[row]
-                for term in range(entry.shape[1]):
-                    median += weight[row, term] * adjustments[entry[row, term]]
-                position = min((median - start) / step, bins - 0.5)
+            curve = out[site[first], branch]
+            _locate(
+                at,
+                mean[first:last],
+                entry[first:last],
+                weight[first:last],
+                values[branch],
+                start,
+                step,
+            )
+            low, high = bins, 0
+            for row in range(len(at)):
+                position = min(at[row], bins - 0.5)
                 if position < 0:
                     continue
-                index = np.uint64(np.int64(position))
-                offset = position - np.int64(position) - 0.5
-                used[count] = index
-                count += histogram[index, 0] == 0
-                histogram[index, 0] += rate[row]
-                histogram[index, 1] += rate[row] * offset
-                histogram[index, 2] += rate[row] * offset * offset
+                whole = np.int64(position)
+                index, offset = np.uint64(whole), position - whole - 0.5
+                used[row] = index
+                low, high = min(low, whole), max(high, whole + 1)
+                histogram[index, 0] += rates[row]
+                histogram[index, 1] += rates[row] * offset
+                histogram[index, 2] += rates[row] * offset * offset
                 if kinked[index]:
                     for side in range(2):
                         for level in range(exact[index, side, 0], exact[index, side, 1]):
-                            epsilon = (levels[level] - median) / sigma
-                            curve[level] += rate[row] * _survival(epsilon, truncation, tail)
-            total[:] = 0
-            for index in used[:count]:
-                zeroth, linear = np.float32(histogram[index, 0]), np.float32(histogram[index, 1])
-                square = np.float32(histogram[index, 2])
-                histogram[index, 0] = histogram[index, 1] = histogram[index, 2] = 0
-                for lane in range(np.uint64(lanes)):
-                    total[lane] += (
-                        zeroth * terms[index, 0, lane]
-                        + linear * terms[index, 1, lane]
-                        + square * terms[index, 2, lane]
-                    )
+                            epsilon = (levels[level] - start - step * position) / sigma
+                            curve[level] += rates[row] * _survival(epsilon, truncation, tail)
+            _drain(
+                histogram,
+                used[: len(at)] if len(at) < high - low else every[low:high],
+                terms,
+                total,
+            )
             for level in range(len(levels)):
                 curve[level] += max(total[level], 0)
         first = last

@@ -150,6 +150,10 @@ class FastContextMaker(ContextMaker):
         self.templates: dict[tuple[object, ...], Template] = {}
         self.point_dtype: np.dtype | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the templates behind when a slow task hands part of its sources to another."""
+        return vars(self) | {"templates": {}}
+
     def _template(self, source: Any) -> Template:
         if (key := Template.key(source)) not in self.templates:
             if len(self.templates) >= _MAX_TEMPLATES:

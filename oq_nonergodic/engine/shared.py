@@ -83,13 +83,13 @@ class SharedTable:
         return str(copy)
 
     def evaluate(
-        self, context: np.recarray, imts: Sequence[Any], groups: Sequence[Any] = (slice(None),)
+        self, context: np.recarray, imts: Sequence[Any], groups: Sequence[np.ndarray] = ()
     ) -> Evaluation:
         """Evaluate the backbone and the look-up. ``groups`` splits the rows by magnitude."""
         table, ergodic, returned = self.table, np.zeros((4, len(imts), len(context))), None
         lookup = look_up(table, context, [imt.string for imt in imts])
-        for rows in groups:
-            part = context[rows].copy()  # some GSIMs write into their context
+        for rows in groups or [np.arange(len(context))]:
+            part = context.take(rows)  # a copy: some GSIMs write into their context
             out = np.zeros((4, len(imts), len(part)))
             returned = self.backbone.compute(part, imts, *out)
             ergodic[:, :, rows] = out
