@@ -267,8 +267,8 @@ def test_what_it_does_not_cover_takes_the_stock_path_with_one_line(
 @pytest.mark.parametrize(
     ("changes", "warned"),
     [
-        ({}, None),
-        ({"pointsource_distance": 20}, "pointsource_distance = 20"),
+        ({"pointsource_distance": 150}, None),
+        ({"pointsource_distance": 100}, "pointsource_distance = 100"),
         ({"ps_grid_spacing": 50, "pointsource_distance": 1000}, "ps_grid_spacing = 50"),
     ],
 )

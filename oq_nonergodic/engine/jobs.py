@@ -22,7 +22,7 @@ from oq_nonergodic.io.files import PathLike, make_folder, read_text
 #: Where our calculator stores the backbones' annual rates, with axes (site, level).
 ERGODIC_RATES = "nonergodic_backbone_rates"
 #: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
-SAFE_POINTSOURCE_DISTANCE = 100.0
+SAFE_POINTSOURCE_DISTANCE = 150.0
 _SITE_SETTINGS = (
     "sites",
     "sites_csv",

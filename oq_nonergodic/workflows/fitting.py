@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from oq_nonergodic import imts
 from oq_nonergodic.engine.backbone import name_of
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike, check_output
@@ -91,13 +90,12 @@ def prepare(
     reader = FlatfileReader(flatfile, reading)
     structure = _structure(wanted, reader, backbone, held)
     data = recordings.residuals(reader, backbone, structure.needs)
-    limits = {}
-    if name_of(backbone) == french.BACKBONE and not any(
-        t.name == "anelastic" for t in structure.terms
-    ):
-        spectral = [imt for imt in data.values if imts.family(imt) == "EAS"]
-        limits = {imt: -french.coefficient(imts.frequency(imt), "c7") for imt in spectral}
     fits = {imt: held.fits[held.find(imt)] for imt in data.values} if held else {}
+    # The cut belongs to the published prior. The likelihood knows nothing of it, so after
+    # estimating the cells' sd, which comes out twice as wide, it would bias medians low.
+    limits = {}
+    if name_of(backbone) == french.BACKBONE and all(t.name != "anelastic" for t in structure.terms):
+        limits = {imt: fit.cell_limit for imt, fit in fits.items() if fit.cell_limit is not None}
     return Method(structure, backbone, wanted.two_step, fits, limits), data
 
 
