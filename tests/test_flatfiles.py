@@ -53,6 +53,13 @@ def test_every_dialect_gives_the_same_records(
     )
 
 
+def test_full_width_brackets_and_digits(tmp_path):
+    wide = str.maketrans({sign: chr(ord(sign) + 0xFEE0) for sign in "()0123456789.-"})
+    (tmp_path / "rows.csv").write_text(ROWS.to_csv(index=False).translate(wide), encoding="utf-8")
+    found = FlatfileReader(tmp_path / "rows.csv", Reading()).read()
+    np.testing.assert_allclose(found.values["EAS(5)"], ROWS[RESIDUAL])
+
+
 def test_xlsx_with_a_cover_sheet_and_a_title(tmp_path):
     with pd.ExcelWriter(tmp_path / "rows.xlsx") as book:
         pd.DataFrame({"Notes": ["Read me"]}).to_excel(book, sheet_name="cover")

@@ -16,6 +16,7 @@ from oq_nonergodic.io.files import MAX_TEXT_BYTES, PathLike, decode, read_bytes,
 
 MAX_ROWS = 1_000_000
 _HEADER_SEARCH_ROWS = 50
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _MISSING_CODES = (-999.0, -9999.0, -99999.0)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
@@ -33,9 +34,14 @@ class Sheet:
     lines: np.ndarray
 
 
+def _plain(text: str) -> str:
+    """Replace full-width letters, digits and signs by their ordinary forms."""
+    return text.translate(_FULL_WIDTH)
+
+
 def simplify(header: str) -> str:
     """Reduce a header to lower-case letters, digits and points, for comparison."""
-    return re.sub(r"[\W_]+", "", header.lower().replace(".", "p"))
+    return re.sub(r"[\W_]+", "", _plain(header).lower().replace(".", "p"))
 
 
 def _excel_rows(data: bytes, path: PathLike) -> list[list[tuple[int, list[str]]]]:
@@ -100,7 +106,7 @@ def read_sheet(path: PathLike, known: Callable[[str], bool]) -> Sheet:
     if not found:
         first = ", ".join(next(row for _, row in rows if "".join(row).strip()))
         raise InputError(f"{path} has no header row with known columns; it starts {first[:200]!r}.")
-    headers = [cell.strip() for cell in rows[start][1]]
+    headers = [_plain(cell).strip() for cell in rows[start][1]]
     while not headers[-1]:
         headers.pop()
     width, body, lines = len(headers), [], []
@@ -148,7 +154,7 @@ def numbers(sheet: Sheet, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarra
     unreadable = np.isinf(values)
     commas_allowed = None
     for row, column in zip(*np.nonzero(np.isnan(values)), strict=True):
-        cell = text[row, column].replace("\N{MINUS SIGN}", "-")
+        cell = _plain(text[row, column]).replace("\N{MINUS SIGN}", "-")
         if cell.lower() in _BLANKS:
             continue
         if _DECIMAL_COMMA.fullmatch(cell):

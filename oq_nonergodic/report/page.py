@@ -110,11 +110,7 @@ def _cell(name: str, value: float) -> str:
         return "n/a"
     if name == "mean_ln_sampling_error":
         return f"±{100 * value:.1f}%"
-    return (
-        f"{value:.2f}"
-        if name == "mean_over_ergodic"
-        else np.format_float_positional(value, 3, False, False, "k").rstrip(".")
-    )
+    return f"{value:.2f}" if name == "mean_over_ergodic" else f"{value:#.3g}".rstrip(".")
 
 
 def _answer(rows: pd.DataFrame) -> dict[str, Any]:
