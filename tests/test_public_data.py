@@ -22,7 +22,6 @@ from oq_nonergodic.report.curves import motions
 from tests.helpers import (
     ACTIVE,
     SITE_1,
-    STABLE,
     command,
     hazard,
     largest_difference,
@@ -116,7 +115,8 @@ def test_the_real_run_with_plain_oq_and_with_the_fast_path(share):
 
 
 def test_default_site_term_and_two_regions(share):
-    one, two = hazard(share("default")), hazard(share("default", "two_regions", [ACTIVE, STABLE]))
+    one = hazard(share("default"))
+    two = hazard(share("default", "two_regions", [ACTIVE, "Stable Continental Crust"]))
     assert ergodic_over_nonergodic(one.ergodic, one) == pytest.approx(1.3, rel=0.06)
     assert len(two.weights) == 100
     assert largest_difference(two.rates, one.rates) < 1e-3

@@ -260,7 +260,7 @@ class FlatfileReader:
             frame = frame[~again]
         if pairs := frame.duplicated(list(IDENTIFIERS)).sum():
             log.warning(
-                "%s: %d rows repeat an event and station, and count as records of their own. "
+                "%s: rows that repeat an event and station (%d) count as records of their own. "
                 "--repeats first keeps one of each.",
                 self.path,
                 pairs,

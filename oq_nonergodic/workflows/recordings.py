@@ -50,7 +50,7 @@ def report_dropped(dropped: pd.DataFrame, path: PathLike | None) -> None:
     if len(dropped):
         where = f"; {path} lists them" if path else ""
         values = len(dropped) - len(rows)
-        log.warning("Dropped: %d rows and %d single values%s.", len(rows), values, where)
+        log.warning("Rows dropped: %d. Single values dropped: %d%s.", len(rows), values, where)
     if path and len(dropped):
         write_csv(path, dropped)
     elif path:
