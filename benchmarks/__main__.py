@@ -1,6 +1,7 @@
 """Run benchmarks by name, or all of them: ``python -m benchmarks --data FOLDER [NAME ...]``."""
 
 import argparse
+import logging
 import os
 import tempfile
 from pathlib import Path
@@ -29,6 +30,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of the public data")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
     options = parser.parse_args()
+    logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:
         os.environ.update(CI="true", HOME=scratch, OQ_DATADIR=f"{scratch}/oqdata")
         Path(scratch, "oqdata").mkdir()

@@ -1,5 +1,6 @@
 """Tables of response-spectral factors from a model of Fourier amplitudes."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -32,6 +33,7 @@ _MAGNITUDE_STEP = 0.125
 #: The largest error of linear interpolation in magnitude among the probes. The worst of all
 #: the nodes is larger, and is to stay under 0.02.
 _MAGNITUDE_TOLERANCE, _PROBES = 0.011, 200
+log = logging.getLogger(__name__)
 
 
 def bands(model: Model) -> list[str]:
@@ -123,6 +125,10 @@ def _sigma(
 
     site = {"station": [site_specific_sd(model, imt) * options.aleatory_site_term for imt in used]}
     if options.sigma is None and not fitted:
+        log.warning(
+            "Sigma is the EAS model's, carried through RVT. In California that is lower than PSA "
+            "recordings of M 5 show at short periods. Consider --psa-residuals or --sigma."
+        )
         tau = carry({"event": [model.fits[imt].tau for imt in used]})
         phi = carry({correlation.WITHIN: [model.fits[imt].phi for imt in used]} | site)
         return Sigma(SPLIT, converter.magnitudes, tau, phi), "the EAS model's, carried through RVT"
