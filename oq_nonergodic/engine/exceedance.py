@@ -185,7 +185,7 @@ def add_by_bins(
                 position = min(at[row], bins - 0.5)
                 if position < 0:
                     continue
-                whole = np.int64(position)
+                whole = int(position)
                 index, offset = np.uint64(whole), position - whole - 0.5
                 used[row] = index
                 low, high = min(low, whole), max(high, whole + 1)
