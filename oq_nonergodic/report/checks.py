@@ -20,11 +20,7 @@ def residuals(errors: pd.DataFrame) -> Figure:
         for axes, (name, label) in zip(panels[3 * row :], _AGAINST.items(), strict=False):
             shown = rows.iloc[:: -(-len(rows) // _MOST_POINTS)]
             axes.plot(shown[name], shown["error"], ".", color=style.SKY, markersize=2, alpha=0.5)
-            bins = rows.groupby(
-                pd.qcut(
-                    rows[name].rank(method="first"), min(_BINS, len(rows)), labels=False
-                ).to_numpy()
-            )
+            bins = rows.groupby(rows[name].rank().to_numpy() * _BINS // (len(rows) + 1))
             binned = bins[name].median(), bins["error"].mean(), bins["error"].std()
             axes.errorbar(
                 *binned, fmt="o", color="black", markersize=4, capsize=2, label="Mean and sd by bin"
