@@ -44,22 +44,19 @@ def _several(parser: Any, *flags: str, **keywords: Any) -> None:
 
 
 def _reading(parser: argparse.ArgumentParser, with_values: bool = True) -> None:
-    add = parser.add_argument_group("reading the flatfile").add_argument
-    add(
+    group = parser.add_argument_group("reading the flatfile")
+    add = group.add_argument
+    _several(
+        group,
         "--column",
         type=_pair,
-        nargs="+",
-        action="extend",
-        default=[],
         metavar="NAME=HEADER",
         help="the header of a quantity or an IMT",
     )
-    add(
+    _several(
+        group,
         "--set",
         type=_pair,
-        nargs="+",
-        action="extend",
-        default=[],
         metavar="NAME=VALUE",
         help="a value for rows that lack it",
     )

@@ -14,7 +14,7 @@ from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import read_bytes
 
-_FILE_ARGUMENTS = ("_file", "_table")
+FILE_ARGUMENTS = ("_file", "_table")
 _CHUNK = 20_000
 
 
@@ -42,7 +42,7 @@ def _with_paths(arguments: dict[str, Any], rename: Any) -> dict[str, Any]:
     def changed(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return _with_paths(value, rename)
-        return rename(value) if key.endswith(_FILE_ARGUMENTS) else value
+        return rename(value) if key.endswith(FILE_ARGUMENTS) else value
 
     return {key: changed(key, value) for key, value in arguments.items()}
 

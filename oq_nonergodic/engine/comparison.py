@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.engine import jobs, results
+from oq_nonergodic.engine.backbone import FILE_ARGUMENTS
 from oq_nonergodic.engine.logic_tree import Branch, logic_tree_xml
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import checksum
@@ -49,14 +50,13 @@ def _backbone_sets(tree: Any, folder: Path) -> dict[str, list[Branch]]:
     sets: dict[str, dict[str, float]] = {}
     for branch in tree.branches:
         gsim, text = branch.gsim, str(branch.gsim)
-        files = {Path(v).name: v for k, v in gsim.kwargs.items() if k.endswith(("_file", "_table"))}
         if is_ours(gsim):
             text = gsim.shared.table.backbone
             for name, data in gsim.shared.table.backbone_files.items():
                 unique = f"{gsim.shared.digest[:8]}_{name}"
                 (folder / unique).write_bytes(data)
                 text = text.replace(name, unique)
-        elif files:
+        elif any(name.endswith(FILE_ARGUMENTS) for name in gsim.kwargs):
             raise InputError(f"the branch {type(gsim).__name__} reads files of its own")
         text = text.strip("[]") if "\n" not in text else text
         weights = sets.setdefault(branch.trt, {})

@@ -216,14 +216,13 @@ class FastContextMaker(ContextMaker):
         site, sids = pd.factorize(ctx.sids)
         order = np.argsort(site.astype(np.min_scalar_type(len(sids))), kind="stable")
         rate, rows = np.ascontiguousarray(ctx.occurrence_rate), pmap.sidx[sids]
+        order = order[rate[order] > 0]
         for shared, columns in self._columns().items():
             with self.gmf_mon:
                 common = shared.evaluate(ctx, self.imts, _groups(ctx.mag))
             branches = [gsims[column].realization for column in columns]
             for imt, ln_levels in enumerate(levels):
-                batch = _Batch(
-                    site, order[rate[order] > 0], rate, ln_levels, max(self.truncation_level, 1e-9)
-                )
+                batch = _Batch(site, order, rate, ln_levels, max(self.truncation_level, 1e-9))
                 span = np.arange(len(ln_levels)) + imt * len(ln_levels)
                 with self.poe_mon:
                     rates = _branch_rates(batch, common, imt, branches, len(sids)).swapaxes(1, 2)

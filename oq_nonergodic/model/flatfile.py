@@ -45,7 +45,6 @@ _VELOCITY = {
     "m/s": 100.0,
 }
 _UNITS = {"SA": _ACCELERATION, "PGA": _ACCELERATION, "AvgSA": _ACCELERATION, "PGV": _VELOCITY}
-UNITS = tuple(_FOURIER)
 _WORDS = {
     "rake": {"nf": "-90", "tf": "90", "ss": "0", "ns": "-45", "ts": "45", "u": "", "o": ""},
     "vs30measured": {"true": "1", "measured": "1", "false": "0", "inferred": "0"},
