@@ -12,7 +12,7 @@ import oq_nonergodic
 from benchmarks.measure import FIVE_HZ, SITE_1, SITE_2, cost, latest_datastore, share_job, verdict
 from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
 from oq_nonergodic.engine import jobs
-from oq_nonergodic.engine.results import Hazard
+from oq_nonergodic.engine.hazard import Hazard
 from oq_nonergodic.report.curves import motions, summarize
 from oq_nonergodic.resources import DEMO_JOBS
 

@@ -1,14 +1,18 @@
 """Small jobs, tables with known values, and ways to call the engine."""
 
+import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine import jobs
+from oq_nonergodic.engine.logic_tree import logic_tree_xml
 from oq_nonergodic.engine.results import read_hazard
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.sigma import parse_sigma
@@ -245,3 +249,42 @@ def largest_difference(ours, reference, least=1e-7):
     counted = reference >= least
     assert counted.any()
     return np.abs(ours[counted] / reference[counted] - 1).max()
+
+
+def planes(*corners, dip=90):
+    """Return planar surfaces, each from its top edge (lon, lat, lon, lat) and two depths."""
+    return "".join(
+        f'<planarSurface strike="0" dip="{dip}"><topLeft lon="{x0}" lat="{y0}" depth="{top}"/>'
+        f'<topRight lon="{x1}" lat="{y1}" depth="{top}"/>'
+        f'<bottomLeft lon="{x0}" lat="{y0}" depth="{bottom}"/>'
+        f'<bottomRight lon="{x1}" lat="{y1}" depth="{bottom}"/></planarSurface>'
+        for x0, y0, x1, y1, top, bottom in corners
+    )
+
+
+def characteristic(surfaces, name="characteristic"):
+    return (
+        f'<characteristicFaultSource id="{name}" name="c"><incrementalMFD minMag="7" '
+        f'binWidth="0.1"><occurRates>0.001</occurRates></incrementalMFD><rake>0</rake><surface>'
+        f"{surfaces}</surface></characteristicFaultSource>"
+    )
+
+
+def zero_table(path, backbone, sites, imts, lookup="closest"):
+    """Write a table of zeros for the whole globe, with the backbone's own sigma."""
+    text, files = backbones.embed(backbone)
+    count = len(sites)
+    grid = Grid(np.full(count, -135.0), np.full(count, -45.0), 90.0, 90.0, 4, 2)
+    zeros, sigma = np.zeros((len(imts), count, 2, 4, 1, 1), "f4"), parse_sigma("backbone", imts)
+    table = Table(imts, make_sites(sites), grid, zeros, np.ones(1), sigma, text, lookup)
+    write_table(replace(table, backbone_files=files), path)
+    return path
+
+
+def write_tree(folder, sets):
+    """Write tree.xml from lists of (text, weight) by region."""
+    (folder / "tree.xml").write_text(logic_tree_xml(sets))
+
+
+def our_branch(realization, table="t.hdf5"):
+    return f'[NonErgodicGMPE]\nadjustment_file = "{table}"\nrealization = {json.dumps(realization)}'

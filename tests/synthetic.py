@@ -144,3 +144,18 @@ def quadrants(path, west=4.0, size=2.0, splits=2):
     ]
     path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     return path
+
+
+#: Each term's sd at frequencies without data, over that at 5 Hz.
+PRIOR_SCALES = {"EAS(5)": 1.0, "EAS(4)": 0.9, "EAS(3)": 1.2, "EAS(1)": 1.4}
+
+
+def priors():
+    """Return hyperparameters by frequency. As in France, only 5 Hz has constants."""
+    return {
+        imt: {
+            name: value * (1 if name.endswith("length") else scale) for name, value in TRUTH.items()
+        }
+        | ({} if imt == "EAS(5)" else {"intercept_sd": 0.0, "anelastic_sd": 0.0})
+        for imt, scale in PRIOR_SCALES.items()
+    }

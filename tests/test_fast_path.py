@@ -1,5 +1,6 @@
 """The fast path gives the stock path's ruptures and curves, or stands aside."""
 
+import re
 import socket
 
 import numpy as np
@@ -22,6 +23,7 @@ from tests.helpers import (
     largest_difference,
     latest_datastore,
     make_table,
+    our_branch,
     ramp,
     run_engine,
     run_plain,
@@ -206,6 +208,31 @@ def _mutually_exclusive(folder):
         )
     )
     return job
+
+
+def _negative_binomial(folder):
+    clustered = 'name="point" tom="NegativeBinomialTOM" mu="0.1" alpha="2"'
+    return write_job(folder, [SOURCES["point"].replace('name="point"', clustered)])
+
+
+@pytest.mark.parametrize("prepare", [_negative_binomial, _mutually_exclusive])
+def test_gsim_in_job_ini_does_not_hide_a_sources_temporal_model(tmp_path, prepare):
+    make_table(tmp_path / "t.hdf5", ramp)
+    job = prepare(tmp_path)
+    line = "gsim = " + our_branch(0).replace("\n", "\n  ")
+    job.write_text(job.read_text().replace("gsim_logic_tree_file = tree.xml", line))
+    np.testing.assert_array_equal(hazard(job).rates, read_hazard(run_plain(job)).rates)
+
+
+@pytest.mark.parametrize("magnitudes", ["7.2 6.1 5.0", "6.1 7.2 5.0", "5.0 7.2 7.2"])
+@pytest.mark.parametrize("source", ["point", "area"])
+def test_magnitudes_in_any_order_lose_no_rupture(tmp_path, source, magnitudes):
+    listed = f"<occurRates>0.002 0.01 0.05</occurRates><magnitudes>{magnitudes}</magnitudes>"
+    text = SOURCES[source].replace("5.93 43.81", "6.6 44.0")
+    text = re.sub("<truncGutenberg.*?/>", f"<arbitraryMFD>{listed}</arbitraryMFD>", text)
+    logic_tree(make_table(tmp_path / "t.hdf5", ramp, 2), tmp_path / "tree.xml")
+    job = write_job(tmp_path, [text], maximum_distance="[(5, 20), (7.5, 130)]")
+    assert largest_difference(hazard(job).rates, read_hazard(run_plain(job)).rates) < 1e-3
 
 
 def _amplified(folder):

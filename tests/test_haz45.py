@@ -122,7 +122,10 @@ def test_a_built_table_is_exported_within_the_limits_or_refused(site1_table, tmp
     options = TableOptions(spacing=0.2, independent_frequencies=True)
     built = oq_nonergodic.build_tables("france", [SITE_1], ["EAS(1)"], tmp_path / "t.hdf5", options)
     back = imported(export_haz45(tmp_path / "t.hdf5", tmp_path), MAGNITUDES)
-    np.testing.assert_allclose(back.values, np.repeat(built.values, 4, axis=4), atol=1e-5)
+    nodes = built.grid.position(np.zeros(built.grid.nodes, int), np.arange(built.grid.nodes))
+    for mag in (5, 6, 7, 8):
+        found = (look_up_points(t, 0, "EAS(1)", *nodes, mag).realizations(0) for t in (back, built))
+        np.testing.assert_allclose(*found, atol=1e-5)
 
 
 @pytest.mark.parametrize(

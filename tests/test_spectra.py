@@ -241,8 +241,14 @@ def test_a_users_model_borrows_a_shape_and_takes_a_shift_from_psa_residuals(tmp_
         build_tables(model, shape="BA18", psa_residuals=file, **request) for file in (None, path)
     )
     assert fitted.about["constant_shift"]["PGA"] == pytest.approx(0.3, abs=0.03)
+    shifted, unshifted = (
+        look_up_points(table, 0, "PGA", np.array([5.0, 5.2]), np.array([44.0, 43.8]), 5.4)
+        for table in (fitted, plain)
+    )
     np.testing.assert_allclose(
-        fitted.values - plain.values, fitted.about["constant_shift"]["PGA"], atol=1e-3
+        shifted.realizations(0) - unshifted.realizations(0),
+        fitted.about["constant_shift"]["PGA"],
+        atol=1e-3,
     )
     # The spectra are flat, so the factors are the EAS adjustments themselves.
     records = pd.read_csv(path).assign(hypo_depth=10)

@@ -32,6 +32,11 @@ def draws(table, lon, lat, site=0, imt="EAS(5)", mag=6.0):
     ).realizations(0)
 
 
+def at_nodes(table, imt):
+    nodes = table.grid.position(np.zeros(table.grid.nodes, int), np.arange(table.grid.nodes))
+    return look_up_points(table, 0, imt, *nodes, 6)
+
+
 def test_far_from_data_the_draws_have_the_priors_variance_and_correlation(france):
     table = build_tables(
         france, [ATLANTIC], ["EAS(5)"], options=TableOptions(MANY, max_distance=100)
@@ -128,7 +133,7 @@ def test_the_site_specific_term_is_counted_exactly_once(france):
 
 
 def test_smallest_epistemic_sd_at_site_1_matches_the_independent_fit(site1_table):
-    variance = oq_nonergodic.read_table(site1_table).covariance[0].min()
+    variance = at_nodes(oq_nonergodic.read_table(site1_table), "EAS(5)").moments(0)[1].min()
     # The reference grid is twice as coarse, so it passes farther from the events.
     assert np.sqrt([variance, variance - STATION**2]) == pytest.approx([0.54, 0.29], abs=0.03)
 
@@ -208,19 +213,18 @@ def test_data_at_5_hz_inform_the_neighbours_and_tables_say_how_far(france):
     table = build_tables(france, [SITE_1], names, options=TableOptions(**options))
     support = [table.about["data"][name]["support"] for name in names]
     assert support[0] == 1 and 0.7 < support[1] < 1 and support[2] < 0.5 and support[3] < 0.05
-    assert np.corrcoef(table.mean[0].ravel(), table.mean[1].ravel())[0, 1] > 0.95
-    assert np.corrcoef(table.values[0].ravel(), table.values[1].ravel())[0, 1] > 0.85
-    np.testing.assert_allclose(
-        table.values.var(axis=-1).mean(axis=(1, 2, 3, 4)),
-        table.covariance.mean(axis=(1, 2, 3, 4, 5)),
-        rtol=0.05,
-    )
-    np.testing.assert_allclose(table.values.mean(axis=-1), table.mean, atol=0.12)
+    found = [at_nodes(table, name) for name in names]
+    values = np.array([one.realizations(0) for one in found])
+    mean, variance = np.array([one.moments(0) for one in found]).swapaxes(0, 1)
+    assert np.corrcoef(mean[0], mean[1])[0, 1] > 0.95
+    assert np.corrcoef(values[0].ravel(), values[1].ravel())[0, 1] > 0.85
+    np.testing.assert_allclose(values.var(axis=1).mean(axis=1), variance.mean(axis=1), rtol=0.05)
+    np.testing.assert_allclose(values.mean(axis=1), mean, atol=0.12)
     alone = build_tables(
         france, [SITE_1], names[1:2], options=TableOptions(**options, independent_frequencies=True)
     )
     assert alone.about["data"]["EAS(4.8)"]["support"] == 0
-    assert np.abs(alone.mean).max() < 1e-3
+    assert np.abs(at_nodes(alone, "EAS(4.8)").moments(0)[0]).max() < 1e-3
 
 
 @pytest.mark.parametrize("preset", ["landwehr", "kotha"])
@@ -274,9 +278,8 @@ def test_a_table_across_the_antimeridian(france):
     table = build_tables(
         france, [(179.95, -17.0, 800), (-179.9, -17.1, 800)], ["EAS(1)"], options=options
     )
-    np.testing.assert_array_equal(
-        draws(table, 180.2, -17.2, imt="EAS(1)"), draws(table, -179.8, -17.2, imt="EAS(1)")
-    )
+    ruptures = context((179.95, -17.0, 800), clon=[180.2, -179.8], clat=-17.2)
+    np.testing.assert_array_equal(*look_up(table, ruptures, ["EAS(1)"]).realizations(0).T)
     with pytest.raises(InputError, match="outside the grid"):
         draws(table, 0.0, -17.2, imt="EAS(1)")
 

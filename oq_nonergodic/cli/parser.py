@@ -142,7 +142,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
     """Build an adjustment table from a model."""
     add = parser.add_argument
     add("--model", required=True, help=_MODEL)
-    sites = parser.add_mutually_exclusive_group(required=True).add_argument
+    sites = parser.add_mutually_exclusive_group().add_argument
     sites(
         "--site",
         nargs=3,
@@ -172,7 +172,17 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         help="the site-specific term, in ln units",
     )
     term("--aleatory-site-term", action="store_true", help="leave the site-specific term in sigma")
-    add("--sigma", help=f"default: the model's. Or published, or {_SIGMA}")
+    _several(
+        parser,
+        "--station",
+        dest="stations",
+        metavar="NAME",
+        help="give a recording station's terms to the nearest site; without sites, put one there",
+    )
+    add(
+        "--sigma",
+        help=f"without the site-specific term. Default: the model's. Or published, or {_SIGMA}",
+    )
     add(
         "--max-distance",
         type=float,

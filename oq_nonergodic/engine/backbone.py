@@ -1,5 +1,7 @@
 """Any engine GSIM as a backbone: made from its text, and evaluated on plain records."""
 
+import copy
+import hashlib
 import tempfile
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
+from oq_nonergodic.engine.nesting import OUR_NAME, nested_gsims
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import read_bytes
@@ -66,6 +69,30 @@ def embed(text: str) -> tuple[str, dict[str, bytes]]:
     return _text(name, _with_paths(arguments, keep)), files
 
 
+def _name_by_contents(gsim: Any, text: str, files: Mapping[str, bytes]) -> None:
+    """Give a backbone, and each GSIM inside it, a text that no other GSIM has.
+
+    The engine takes GSIMs with one text for the same, and `GMPETable` caches its medians by that.
+    """
+    contents = hashlib.sha256(text.encode())
+    for name in sorted(files):
+        contents.update(hashlib.sha256(files[name]).digest())
+    for position, inner in enumerate(nested_gsims(gsim)):
+        inner._toml = f"[{type(inner).__name__}]  # {contents.hexdigest()} {position}"
+
+
+def _check_adjustable(gsim: Any) -> None:
+    if any(type(inner).__name__ == "AvgPoeGMPE" for inner in nested_gsims(gsim)):
+        raise InputError(
+            "AvgPoeGMPE has no median to adjust. Make one table for each of its GSIMs."
+        )
+    if getattr(gsim, "conditional", False):
+        raise InputError(
+            f"{type(gsim).__name__} is conditional on another GSIM's motions, so it cannot be a "
+            "backbone by itself. Put it in a ModifiableGMPE."
+        )
+
+
 def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
     """Return the engine GSIM for a text. ``files`` holds the contents of the files it names."""
     load_engine()
@@ -75,7 +102,7 @@ def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
     if files is None:
         text, files = embed(text)
     name, arguments = _parsed(text)
-    if name not in registry or name == "NonErgodicGMPE":
+    if name not in registry or OUR_NAME in text:
         raise InputError(
             f"The engine has no ergodic GSIM {name!r}. Give one with --backbone; "
             "`oq info gsims` lists them."
@@ -93,11 +120,37 @@ def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
             )
         except Exception as error:  # a GSIM may raise anything at wrong arguments
             raise InputError(f"The backbone {name} refuses its arguments: {error!r}.") from None
-    if hasattr(gsim, "weights") and type(gsim).__name__ == "AvgPoeGMPE":
-        raise InputError(
-            "AvgPoeGMPE has no median to adjust. Make one table for each of its GSIMs."
-        )
+    _check_adjustable(gsim)
+    _name_by_contents(gsim, text, files)
     return gsim
+
+
+def compute(
+    gsim: Any, context: np.recarray, rows: np.ndarray, wanted: Sequence[Any]
+) -> tuple[np.ndarray, Any]:
+    """Evaluate a GSIM on rows of one magnitude, as the engine would call it.
+
+    Returns the mean, sigma, tau and phi, with axes (4, IMT, row), and what the GSIM gave back.
+    """
+    part = context.take(rows)  # a copy: some GSIMs write into their context
+    if hasattr(gsim, "set_tables"):  # engine 3.23 interpolates a GMPETable in advance
+        magnitudes = [f"{mag:.2f}" for mag in np.unique(np.round(part["mag"], 2))]
+        gsim.set_tables(magnitudes, [imt.string for imt in wanted])
+    out = np.zeros((4, len(wanted), len(part)))
+    return out, gsim.compute(part, wanted, *out)
+
+
+def _context_maker(gsim: Any) -> Any:
+    from openquake.hazardlib.contexts import simple_cmaker
+
+    stand_in = copy.copy(gsim)
+    stand_in.set_tables = lambda *_: None  # engine 3.23 would interpolate at once
+    return simple_cmaker([stand_in], ["PGA"], mags=["6.00"])
+
+
+def site_parameters(gsim: Any) -> set[str]:
+    """Return the site parameters that the engine gives a GSIM: more than it declares, for some."""
+    return set(_context_maker(gsim).REQUIRES_SITES_PARAMETERS)
 
 
 def requirements(gsim: Any) -> set[str]:
@@ -105,7 +158,7 @@ def requirements(gsim: Any) -> set[str]:
     return {
         *gsim.REQUIRES_DISTANCES,
         *gsim.REQUIRES_RUPTURE_PARAMETERS,
-        *gsim.REQUIRES_SITES_PARAMETERS,
+        *site_parameters(gsim),
     }
 
 
@@ -123,27 +176,23 @@ def check_imts(gsim: Any, names: Sequence[str]) -> None:
 
 def ln_medians(gsim: Any, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Return a GSIM's ln medians, with axes (IMT, record)."""
-    from openquake.hazardlib.contexts import simple_cmaker
     from openquake.hazardlib.imt import from_string
 
     check_imts(gsim, names)
     magnitudes = np.round(records["mag"].to_numpy(), 3)
-    mags = [f"{value:.2f}" for value in np.unique(magnitudes)]
-    context = simple_cmaker([gsim], ["PGA"], mags=mags).new_ctx(len(records))
+    context = _context_maker(gsim).new_ctx(len(records))
     for name in {*requirements(gsim), "rrup"}:
         context[name] = records[name].to_numpy()
     wanted, result = [from_string(imt) for imt in names], np.empty((len(names), len(records)))
     for same in pd.Series(magnitudes).groupby(magnitudes).indices.values():  # as the engine calls
         for rows in np.split(same, range(_CHUNK, len(same), _CHUNK)):
-            out = np.zeros((4, len(names), len(rows)))
             try:
-                gsim.compute(context[rows], wanted, *out)
+                result[:, rows] = compute(gsim, context, rows, wanted)[0][0]
             except KeyError as error:
                 raise InputError(
                     f"The backbone {type(gsim).__name__} has no coefficients for {error}. "
                     "Leave that IMT out with --imt."
                 ) from None
-            result[:, rows] = out[0]
     return result
 
 

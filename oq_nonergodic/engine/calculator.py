@@ -4,6 +4,7 @@
 imports this module itself, which installs it for the process.
 """
 
+import contextlib
 import logging
 import os
 from collections.abc import Callable
@@ -14,12 +15,17 @@ from openquake.baselib import __version__ as engine_version
 from openquake.calculators import base, classical, preclassical
 from openquake.commonlib import readinput
 from openquake.hazardlib.calc.filters import SourceFilter
+from openquake.hazardlib.gsim_lt import GsimLogicTree
 from openquake.hazardlib.source.point import get_rup_maxlen
 from openquake.hazardlib.tom import PoissonTOM
 
 from oq_nonergodic.engine import jobs
 from oq_nonergodic.engine.fast import FastContextMaker, Tally
-from oq_nonergodic.engine.matched import is_ours, match
+from oq_nonergodic.engine.gmpe import ERGODIC
+from oq_nonergodic.engine.matched import match, match_together
+from oq_nonergodic.engine.nesting import is_ours, ours_in
+from oq_nonergodic.engine.point_contexts import has_rising_magnitudes
+from oq_nonergodic.engine.tree_notes import UNLIKE_LABELS, untied_notes
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
 
@@ -38,7 +44,9 @@ def _is_verified() -> bool:
 def obstacle(maker: Any, groups: list[Any], oq: Any) -> str | None:
     """Say why a branch set must take the stock path, if it must."""
     gsims = list(maker.gsims)
-    if not all(map(is_ours, gsims)):
+    if any(ours_in(gsim) and not is_ours(gsim) for gsim in gsims):
+        return "a branch stands inside another GSIM"
+    if not all(is_ours(gsim) and gsim.realization != ERGODIC for gsim in gsims):
         return "the branch set holds other GSIMs"
     if "amplification" in oq.inputs:
         return "the job uses amplification"
@@ -48,14 +56,19 @@ def obstacle(maker: Any, groups: list[Any], oq: Any) -> str | None:
         return "a branch is a mixture of distributions"
     if any(len(gsim.weight.dic) > 1 for gsim in gsims if hasattr(gsim, "weight")):
         return "the weights depend on the IMT"
-    if not all(_is_poissonian(group) for group in groups if group.trt == maker.trt):
+    # With ``gsim =`` in job.ini, one branch set serves every region, under the name "*".
+    if not all(_is_poissonian(group) for group in groups if maker.trt in (group.trt, "*")):
         return "there are non-Poissonian or mutually exclusive sources"
     return None
 
 
 def _reaches(area: Any, sites: SourceFilter, farthest: float) -> bool:
     """Tell whether an area may have a rupture within ``farthest`` km of a site, erring to yes."""
-    beyond_point = min(get_rup_maxlen(area) + area.lower_seismogenic_depth, farthest / 2)
+    beyond_point = farthest / 2
+    # The engine measures the last magnitude's rupture, and fails on relations like PointMSR.
+    with contextlib.suppress(TypeError):
+        if has_rising_magnitudes(area):
+            beyond_point = min(get_rup_maxlen(area) + area.lower_seismogenic_depth, beyond_point)
     return bool(len(sites.close_sids(area, maxdist=1.05 * farthest + beyond_point)))
 
 
@@ -86,7 +99,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
     def _swap_makers(self) -> dict[str, str | None]:
         """Return, for each region with our branches, why it was left on the stock path."""
         sets = self.full_lt.gsim_lt.values
-        regions = [region for region, gsims in sets.items() if any(map(is_ours, gsims))]
+        regions = [region for region, gsims in sets.items() if ours_in(gsims)]
         if not self.fast:
             return dict.fromkeys(regions, "the fast path is turned off")
         if not _is_verified():
@@ -96,7 +109,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             )
         reasons: dict[str, str | None] = {}
         for makers in self.cmdict.values() if hasattr(self, "cmdict") else [self.cmakers]:  # 3.23
-            for maker in (maker for maker in makers if any(map(is_ours, maker.gsims))):
+            for maker in (maker for maker in makers if ours_in(list(maker.gsims))):
                 reason = obstacle(maker, self.csm.src_groups, self.oqparam)
                 if reason is None:
                     FastContextMaker.adopt(maker, self.sitecol)
@@ -112,6 +125,8 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             logging.warning("oq-nonergodic: %s takes %s", region, path)
         for advice in jobs.collapse_advice(self.oqparam, self.csm.get_sources()) if reasons else ():
             logging.warning("oq-nonergodic: %s", advice)
+        for note in untied_notes(self.full_lt.gsim_lt):
+            logging.warning("oq-nonergodic: %s", note)
         self.all_fast = bool(reasons) and not any(reasons.values())
         if self.all_fast:  # the engine allows no new dataset once the tasks have started
             shape = len(self.sitecol.complete), self.oqparam.imtls.size
@@ -143,15 +158,34 @@ class StockPathCalculator(NonErgodicCalculator):
 def install(fast: bool = True) -> Callable[[], None]:
     """Make the engine use our calculator and match realizations. Returns what undoes that."""
     calculators, read_tree = dict(base.calculators), readinput.get_gsim_lt
+    read_labels, read_labels_as_defined = GsimLogicTree.read_dict, vars(GsimLogicTree)["read_dict"]
+
+    def read_matched_labels(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+        trees = read_labels(*arguments, **keywords)
+        match_together(list(trees.values()))
+        return trees
+
+    def read_matched_tree(oq: Any, *arguments: Any, **keywords: Any) -> Any:
+        tree = read_tree(oq, *arguments, **keywords)
+        if oq.site_labels and "gsim_logic_tree" in oq.inputs:
+            _default, *labelled = read_labels(
+                oq.inputs["gsim_logic_tree"], list(tree.values)
+            ).values()
+            if not match_together([tree, *labelled]):
+                logging.warning("oq-nonergodic: %s", UNLIKE_LABELS)
+            return tree
+        return match(tree)
+
     base.calculators["classical"] = NonErgodicCalculator if fast else StockPathCalculator
     base.calculators["preclassical"] = (
         NonErgodicPreparation if fast else preclassical.PreClassicalCalculator
     )
-    readinput.get_gsim_lt = lambda *arguments, **keywords: match(read_tree(*arguments, **keywords))
+    readinput.get_gsim_lt = read_matched_tree
+    GsimLogicTree.read_dict = staticmethod(read_matched_labels)
 
     def undo() -> None:
         base.calculators.update(calculators)
-        readinput.get_gsim_lt = read_tree
+        readinput.get_gsim_lt, GsimLogicTree.read_dict = read_tree, read_labels_as_defined
 
     return undo
 

@@ -10,7 +10,7 @@ from openquake.baselib.general import RecordBuilder
 from openquake.hazardlib.contexts import ContextMaker
 
 from oq_nonergodic.engine import exceedance
-from oq_nonergodic.engine.point_contexts import Template, point_contexts
+from oq_nonergodic.engine.point_contexts import Template, has_rising_magnitudes, point_contexts
 from oq_nonergodic.engine.shared import Evaluation, SharedTable
 from oq_nonergodic.tables.table import MARGINAL
 
@@ -105,7 +105,7 @@ def _branch_rates(
 ) -> np.ndarray:
     """Return the annual rates of some branches of a table, with axes (site, branch, level)."""
     lookup, mean = common.lookup, common.ergodic[0, imt]
-    sigma = np.sqrt(common.tau[imt] ** 2 + common.phi[imt] ** 2)
+    sigma = common.sigma[imt]
     out = np.zeros((sites, len(branches), len(batch.levels)))
     if MARGINAL in branches or lookup.table.remainder_in_sigma:
         for position, branch in enumerate(branches):
@@ -147,19 +147,23 @@ class FastContextMaker(ContextMaker):
     def init_monitoring(self, monitor: Any) -> None:
         super().init_monitoring(monitor)
         self.cfactor = Tally()
-        self.templates: dict[tuple[object, ...], Template] = {}
+        self.templates: dict[tuple[object, ...], tuple[Any, Template | None]] = {}
         self.point_dtype: np.dtype | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the templates behind when a slow task hands part of its sources to another."""
         return vars(self) | {"templates": {}}
 
-    def _template(self, source: Any) -> Template:
+    def _template(self, source: Any) -> Template | None:
+        """Return a point source's template, or None for a source that the engine must build."""
+        if getattr(source, "code", None) != b"P":
+            return None
         if (key := Template.key(source)) not in self.templates:
             if len(self.templates) >= _MAX_TEMPLATES:
                 self.templates.clear()
-            self.templates[key] = Template(source, self)
-        return self.templates[key]
+            template = Template(source, self) if has_rising_magnitudes(source) else None
+            self.templates[key] = source, template
+        return self.templates[key][1]
 
     def set_weight(self, sources: Any, srcfilter: Any) -> None:
         """Weigh point sources by counting their contexts instead of building them.
@@ -168,12 +172,13 @@ class FastContextMaker(ContextMaker):
         again for each of them.
         """
         sites = self.few_sites or srcfilter.sitecol
-        others = [source for source in sources if source.code != b"P"]
+        others = [source for source in sources if self._template(source) is None]
         super().set_weight(others, srcfilter)
         for source in others if srcfilter.sitecol is None else ():  # the engine weighs none then
             source.weight = source.num_ruptures if source.splittable else source.weight
-        for source in (source for source in sources if source.code == b"P"):
-            template = self._template(source)
+        for source in sources:
+            if (template := self._template(source)) is None:
+                continue
             source.radius = template.source.radius
             uses = template.pairs(sites.get_cdist(source.location), self.few_sites is not None)
             count = sum(ruptures.rates.shape[1] * int(mask.sum()) for ruptures, mask in uses)
@@ -183,14 +188,15 @@ class FastContextMaker(ContextMaker):
     def _batched(
         self, stock: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any
     ) -> Any:
-        if getattr(source, "code", None) != b"P" or {"clon", "clat"} & self.REQUIRES_DISTANCES:
+        template = self._template(source)
+        if template is None or {"clon", "clat"} & self.REQUIRES_DISTANCES:
             return stock(source, sites, *arguments, **keywords)
         if self.point_dtype is None:
             self.fewsites = len(sites.complete) <= self.max_sites_disagg
             if self.fewsites:
                 self.defaultdict.update(clon=np.float64(0), clat=np.float64(0))
             self.point_dtype = RecordBuilder(**self.defaultdict, probs_occur=np.zeros(0)).dtype
-        return point_contexts(self, source, sites, self._template(source))
+        return point_contexts(self, source, sites, template)
 
     def get_ctx_iter(self, *arguments: Any, **keywords: Any) -> Any:
         return self._batched(super().get_ctx_iter, *arguments, **keywords)

@@ -9,8 +9,11 @@ from openquake.hazardlib import const
 from openquake.hazardlib.contexts import KNOWN_DISTANCES
 from openquake.hazardlib.gsim.base import GMPE
 
+from oq_nonergodic.engine import hooks
 from oq_nonergodic.errors import InputError
 
+#: In place of a realization: the table's backbone as it is, for a report's ergodic curves.
+ERGODIC = "ergodic"
 _SITE_PARAMETERS = {"lon", "lat", "vs30"}
 _INHERITED = (
     "DEFINED_FOR_TECTONIC_REGION_TYPE",
@@ -73,10 +76,11 @@ class NonErgodicGMPE(GMPE):
                 'NonErgodicGMPE needs adjustment_file = "TABLE.hdf5" and a realization, a number '
                 'or "marginal". `oq-nonergodic logic-tree` writes the branches.'
             )
+        hooks.on_use()
         self.shared = open_table(str(adjustment_file))
         self.texts: dict[bool, str] = {}
         table, backbone = self.shared.table, self.shared.backbone
-        self.realization = table.branch(realization)
+        self.realization = ERGODIC if realization == ERGODIC else table.branch(realization)
         for name in _INHERITED:
             if hasattr(backbone, name):
                 setattr(self, name, getattr(backbone, name))
@@ -91,8 +95,12 @@ class NonErgodicGMPE(GMPE):
             {*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures}
         )
         self.REQUIRES_SITES_PARAMETERS = frozenset(
-            {*backbone.REQUIRES_SITES_PARAMETERS, *_SITE_PARAMETERS}
+            {*self.shared.site_parameters, *_SITE_PARAMETERS}
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        hooks.on_use()  # in a worker
+        self.__dict__ = state
 
     def compute(
         self,
@@ -106,9 +114,15 @@ class NonErgodicGMPE(GMPE):
         if not len(ctx):
             return None
         common = self.shared.evaluate_once(ctx, imts)
+        if self.realization == ERGODIC:
+            mean[:], sig[:], tau[:], phi[:] = common.ergodic
+            return common.returned
         for row in range(len(imts)):
             adjustment, variance = common.lookup.branch(row, self.realization)
             mean[row] = common.ergodic[0, row] + adjustment
-            tau[row], within = common.tau[row], common.phi[row] ** 2 + variance
-            phi[row], sig[row] = np.sqrt(within), np.sqrt(common.tau[row] ** 2 + within)
+            sig[row] = np.sqrt(common.sigma[row] ** 2 + variance)
+            tau[row], phi[row] = common.tau[row], np.sqrt(common.phi[row] ** 2 + variance)
         return common.returned
+
+
+hooks.on_registration()

@@ -1,6 +1,7 @@
 """Reading and running the engine's jobs."""
 
 import configparser
+import copy
 import getpass
 import logging
 import os
@@ -15,6 +16,7 @@ from unittest import mock
 
 import numpy as np
 
+from oq_nonergodic.engine.inputs import Inputs
 from oq_nonergodic.engine.startup import engine_is_compiled, load_engine
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike, make_folder, read_text
@@ -33,6 +35,9 @@ _SITE_SETTINGS = (
     "override_vs30",
     "max_site_model_distance",
 )
+#: The engine gives a site the parameters of the site model's nearest point, within so many km.
+_SITE_MODEL_REACH = 8.0
+log = logging.getLogger(__name__)
 
 
 def collapse_advice(oq: Any, sources: Sequence[Any]) -> Iterator[str]:
@@ -86,6 +91,29 @@ def read_parameters(job: PathLike, overrides: Mapping[str, str] | None = None) -
         return readinput.get_params(os.path.abspath(job), dict(overrides or {}))
 
 
+def inputs_of(parameters: dict[str, Any]) -> Inputs:
+    """Return the contents of the job that some parameters describe."""
+    from openquake.commonlib import readinput
+
+    with engine_errors(parameters["inputs"]["job_ini"]):
+        # The engine rewrites the parameters that it is given: read twice, sites_csv gives
+        # another Vs30.
+        return Inputs.of(readinput.get_oqparam(copy.deepcopy(parameters)))
+
+
+def _with_site_parameters(sites: Any, oq: Any, store: Any) -> Any:
+    """Set the sites' Vs30 as a calculation does: with sites_csv, the job's reference value wins."""
+    from openquake.commonlib import readinput
+
+    if oq.prefer_global_site_params and not np.isnan(oq.reference_vs30_value):
+        sites.set_global_params(oq, ())
+    elif "site_model" in oq.inputs:
+        reach = 1.414 * oq.region_grid_spacing if oq.region_grid_spacing else _SITE_MODEL_REACH
+        mode = "warn" if oq.region_grid_spacing else "strict"
+        sites.assoc(readinput.get_site_model(oq, store), reach, mode)
+    return sites
+
+
 def job_sites(path: PathLike) -> np.ndarray:
     """Return the rows (lon, lat, vs30) of a job's sites or region grid, or of an XML site model."""
     load_engine()
@@ -114,7 +142,7 @@ def job_sites(path: PathLike) -> np.ndarray:
             tempfile.TemporaryDirectory() as folder,
             hdf5.File(f"{folder}/sites.hdf5", "w") as store,
         ):
-            sites = readinput.get_site_collection(oq, store)
+            sites = _with_site_parameters(readinput.get_site_collection(oq, store), oq, store)
     return np.column_stack([sites.lons, sites.lats, sites.vs30])
 
 
@@ -150,25 +178,44 @@ def early_workers() -> Iterator[None]:
         parallel.Starmap.shutdown()
 
 
-def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) -> Path:
-    """Run a job through the engine, with our calculator, and return its datastore."""
+def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
+    """Run a job with whatever calculators the engine has now, and return its datastore."""
     load_engine()
+    from openquake.baselib import config
     from openquake.commonlib import datastore
     from openquake.engine import engine
 
+    prepare_database()
+    parameters = copy.deepcopy(parameters)
+    parent = parameters.pop("hazard_calculation_id", None)
+    parent = int(parent) if str(parent).lstrip("-").isdigit() else parent
+    if str(parameters.pop("cache", "")).lower() in ("true", "1"):
+        log.warning(
+            "Computing anew in spite of cache = true: the engine's cache cannot tell how an "
+            "earlier calculation was run."
+        )
+    with (
+        # CI keeps the engine from asking GEM's server for its latest version.
+        mock.patch.dict(os.environ, CI="true"),
+        # The engine would wait for every job that it lists as executing, dead ones too.
+        mock.patch.dict(config.distribution, serialize_jobs=0),
+        engine_errors(parameters["inputs"]["job_ini"]),
+    ):
+        logging.getLogger().setLevel(logging.INFO)
+        (job,) = engine.create_jobs(
+            [parameters], "info", os.devnull if quiet else None, hc_id=parent
+        )
+        engine.run_jobs([job])
+    return Path(datastore.get_datadir(), f"calc_{job.calc_id}.hdf5").resolve()
+
+
+def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) -> Path:
+    """Run a job through the engine, with our calculator, and return its datastore."""
+    load_engine()
     from oq_nonergodic.engine import calculator
 
-    prepare_database()
     undo = calculator.install(fast)
     try:
-        # CI keeps the engine from asking GEM's server for its latest version.
-        with mock.patch.dict(os.environ, CI="true"), engine_errors(parameters["inputs"]["job_ini"]):
-            parent = parameters.pop("hazard_calculation_id", None)
-            parent = int(parent) if str(parent).lstrip("-").isdigit() else parent
-            logging.getLogger().setLevel(logging.INFO)
-            log_file = os.devnull if quiet else None
-            (job,) = engine.create_jobs([parameters], "info", log_file, hc_id=parent)
-            engine.run_jobs([job])
+        return run_stock(parameters, quiet)
     finally:
         undo()
-    return Path(datastore.get_datadir(), f"calc_{job.calc_id}.hdf5").resolve()

@@ -1,89 +1,280 @@
 """Logic trees in which tectonic regions share their realizations.
 
-The engine combines the branch sets of two regions independently, so a site would have two
-site terms at once. Here, sets that list the same realizations with the same weights are
-tied: a path takes the same realization in all of them.
+The engine combines the branch sets of two regions independently, so a site would have two site
+terms at once. Tied regions draw one realization k, with probability
+
+    w(k) = max_r m_r(k) / sum_k max_r m_r(k),
+
+where m_r(k) is the weight of region r's branches of realization k. Each region then takes one of
+those branches, with probability weight / w(k), or else one of its other GSIMs, in proportion to
+their weights. Every branch keeps its weight if sum_k max_r m_r(k) <= 1; otherwise the regions
+cannot be tied.
+
+Datastores name `MatchedLogicTree` by this module's path, so it must stay importable from here.
 """
 
-import copy
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+from openquake.hazardlib import lt
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
+from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.tables.table import MARGINAL
 
-def is_ours(gsim: Any) -> bool:
-    """Tell whether a GSIM is a NonErgodicGMPE."""
-    return type(gsim).__name__ == "NonErgodicGMPE"
+#: By how much hand-rounded weights may overfill the tie, and a share that counts as none.
+_ROUNDING, _NEGLIGIBLE = 1e-4, 1e-9
+
+#: A branch for each of some regions, and their joint weight for each of the tree's `_weight_names`.
+Path = tuple[dict[str, Any], np.ndarray]
 
 
-def leaders(tree: Any) -> dict[str, str]:
-    """Return, for each region that is tied to an earlier one, that earlier region."""
-    first: dict[tuple[object, ...], str] = {}
-    found = {}
-    for region in tree.values:
+def _weight_names(tree: Any) -> list[str]:
+    """Return the IMTs with weights of their own, then "weight", in the engine's order."""
+    return sorted({name for branch in tree.branches for name in branch.weight.dic})
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return part / np.where(whole > 0, whole, 1)
+
+
+@dataclass(frozen=True)
+class BranchSet:
+    """One region's branches. ``weights`` has axes (branch, weight name).
+
+    ``draws`` says which realization each branch reads, or None for any other GSIM.
+    """
+
+    region: str
+    branches: list[Any]
+    weights: np.ndarray
+    draws: list[Hashable | None]
+
+    @classmethod
+    def of(cls, tree: Any, region: str, by_table: bool = False) -> "BranchSet":
+        """With ``by_table``, the same realization of two tables counts as two draws."""
         branches = [branch for branch in tree.branches if branch.trt == region]
-        if len(branches) > 1 and all(is_ours(branch.gsim) for branch in branches):
-            several = len({branch.gsim.shared for branch in branches}) > 1
-            key = tuple(
-                (
-                    b.gsim.realization,
-                    several and b.gsim.shared.digest,
-                    *sorted(b.weight.dic.items()),
-                )
-                for b in branches
-            )
-            if first.setdefault(key, region) != region:
-                found[region] = first[key]
-    return found
+        read = [{(g.realization, g.shared.digest) for g in ours_in(b.gsim)} for b in branches]
+        pairs = [next(iter(found)) if len(found) == 1 else (None, None) for found in read]
+        numbered = any(isinstance(realization, int) for realization, _ in pairs)
+        draws: list[Hashable | None] = [
+            (realization, digest if by_table else None)
+            if isinstance(realization, int) or (realization == MARGINAL and not numbered)
+            else None
+            for realization, digest in pairs
+        ]
+        names = _weight_names(tree)
+        weights = np.array([[branch.weight[name] for name in names] for branch in branches])
+        return cls(region, branches, weights, draws)
+
+    @cached_property
+    def tables(self) -> list[Any]:
+        gsims = ours_in([branch.gsim for branch in self.branches])
+        return list(dict.fromkeys(gsim.shared for gsim in gsims))
+
+    def rows(self, draw: Hashable | None) -> list[int]:
+        return [row for row, own in enumerate(self.draws) if own == draw]
+
+    def mass(self, draw: Hashable | None) -> np.ndarray:
+        return self.weights[self.rows(draw)].sum(axis=0)
+
+    def given(self, draw: Hashable, probability: np.ndarray) -> list[Path]:
+        """Return the branches that go with a draw, and their conditional probabilities."""
+        has_others = self.mass(None) > 0
+        left = np.maximum(1 - _share(self.mass(draw), probability), 0) * has_others
+        own = {
+            row: (1 - left) * _share(self.weights[row], self.mass(draw)) for row in self.rows(draw)
+        }
+        others = {row: left * _share(self.weights[row], self.mass(None)) for row in self.rows(None)}
+        chances = own | others if left.max() > _NEGLIGIBLE else own
+        return [({self.region: self.branches[row]}, chance) for row, chance in chances.items()]
+
+
+def _product(choices: Sequence[list[Path]]) -> Iterator[Path]:
+    for combination in itertools.product(*choices):
+        branches = {region: b for taken, _ in combination for region, b in taken.items()}
+        yield branches, np.prod([weight for _, weight in combination], axis=0)
+
+
+def _pick(probabilities: np.ndarray, uniform: float) -> tuple[int, float]:
+    """Return the position that a uniform number selects, and a new uniform from what is left."""
+    edges = np.cumsum(probabilities) / probabilities.sum()
+    position = min(int(np.searchsorted(edges, uniform)), len(edges) - 1)
+    lower = edges[position - 1] if position else 0.0
+    return position, (uniform - lower) / (edges[position] - lower)
+
+
+@dataclass(frozen=True)
+class Tie:
+    """Regions that draw one realization between them."""
+
+    sets: tuple[BranchSet, ...]
+
+    @property
+    def regions(self) -> list[str]:
+        return [one.region for one in self.sets]
+
+    @cached_property
+    def draws(self) -> list[Hashable]:
+        return list(dict.fromkeys(d for one in self.sets for d in one.draws if d is not None))
+
+    @cached_property
+    def _largest_masses(self) -> np.ndarray:
+        return np.array([[one.mass(draw) for draw in self.draws] for one in self.sets]).max(axis=0)
+
+    @property
+    def possible(self) -> bool:
+        has_draws = all(any(draw is not None for draw in one.draws) for one in self.sets)
+        return has_draws and bool((self._largest_masses.sum(axis=0) <= 1 + _ROUNDING).all())
+
+    @cached_property
+    def _probabilities(self) -> np.ndarray:
+        return _share(self._largest_masses, self._largest_masses.sum(axis=0))
+
+    @cached_property
+    def _choices(self) -> list[list[list[Path]]]:
+        """For each draw and each region, the branches that go with it."""
+        return [
+            [one.given(draw, probability) for one in self.sets]
+            for draw, probability in zip(self.draws, self._probabilities, strict=True)
+        ]
+
+    def paths(self) -> list[Path]:
+        """Return the joint paths. One through other GSIMs alone goes with many draws."""
+        merged: dict[tuple[str, ...], Path] = {}
+        for probability, choices in zip(self._probabilities, self._choices, strict=True):
+            for branches, chance in _product(choices):
+                key = tuple(branch.id for branch in branches.values())
+                earlier = merged[key][1] if key in merged else 0
+                merged[key] = branches, earlier + probability * chance
+        return list(merged.values())
+
+    def pattern(self) -> list[list[str]]:
+        """Return, for each draw, the identifiers of the branches that go with it."""
+        return [
+            [branch.id for choice in choices for taken, _ in choice for branch in taken.values()]
+            for choices in self._choices
+        ]
+
+    def count(self) -> int:
+        """Return the number of `paths` without listing them: a sampled tree may have millions."""
+        through_tables = through_others = 0
+        for draw, choices in zip(self.draws, self._choices, strict=True):
+            sizes = [len(choice) for choice in choices]
+            others = math.prod(n - len(s.rows(draw)) for n, s in zip(sizes, self.sets, strict=True))
+            through_tables += math.prod(sizes) - others
+            through_others = max(through_others, others)
+        return through_tables + through_others
+
+    def sample(self, uniforms: np.ndarray) -> dict[str, Any]:
+        """Return a branch for each region, drawn by weight from a uniform number for each."""
+        position, rest = _pick(self._probabilities[:, -1], uniforms[0])
+        branches: dict[str, Any] = {}
+        for choice, uniform in zip(self._choices[position], [rest, *uniforms[1:]], strict=True):
+            branches |= choice[_pick(np.array([chance[-1] for _, chance in choice]), uniform)[0]][0]
+        return branches
+
+
+def groups(tree: Any) -> list[Tie]:
+    """Sort the regions that have our branches into groups, each of which can be tied."""
+    found: list[Tie] = []
+    for one in (BranchSet.of(tree, region) for region in tree.values):
+        for position, tie in enumerate(found if one.tables else ()):
+            if (larger := Tie((*tie.sets, one))).possible:
+                found[position] = larger
+                break
+        else:
+            found += [Tie((one,))] if one.tables else []
+    return [_by_table_too(tree, tie) for tie in found]
+
+
+def _by_table_too(tree: Any, tie: Tie) -> Tie:
+    """Regions that share several tables also take the same one, if their weights allow it."""
+    tables = [set(one.tables) for one in tie.sets]
+    if len(tables[0]) == 1 or any(other != tables[0] for other in tables):
+        return tie
+    finer = Tie(tuple(BranchSet.of(tree, region, by_table=True) for region in tie.regions))
+    return finer if finer.possible else tie
+
+
+def ties(tree: Any) -> list[Tie]:
+    """Return the groups in which tying changes the paths."""
+    return [tie for tie in groups(tree) if len(tie.sets) > 1 and len(tie.draws) > 1]
 
 
 class MatchedLogicTree(GsimLogicTree):
     """The engine's tree, with only the paths on which tied regions agree."""
 
-    def _untied(self) -> Any:
-        """Return a stock tree in which each following region has one branch, of weight 1."""
-        tree, followers = copy.copy(self), leaders(self)
-        tree.__class__, tree.branches = (
-            GsimLogicTree,
-            [b for b in self.branches if b.trt not in followers],
-        )
-        for region in followers:
-            branch = copy.copy(next(branch for branch in self.branches if branch.trt == region))
-            branch.weight = copy.copy(branch.weight)
-            branch.weight.dic = dict.fromkeys(branch.weight.dic, 1.0)
-            tree.branches.append(branch)
-        return tree
+    def _factors(self) -> list[Tie | BranchSet]:
+        """Return what the paths combine independently, in the order of the regions."""
+        tie_of = {region: tie for tie in ties(self) for region in tie.regions}
+        return [
+            tie_of.get(region) or BranchSet.of(self, region)
+            for region in self.values
+            if region not in tie_of or region == tie_of[region].regions[0]
+        ]
 
-    def _completed(self, paths: Any) -> Iterator[Any]:
-        regions, followers = list(self.values), leaders(self)
-        sets = {
-            region: [branch for branch in self.branches if branch.trt == region]
-            for region in regions
-        }
-        for path in paths:
-            gsims, names = list(path.value), list(path.lt_path)
-            for region, leader in followers.items():
-                taken = gsims[regions.index(leader)]
-                branch = sets[region][
-                    next(i for i, b in enumerate(sets[leader]) if b.gsim is taken)
-                ]
-                gsims[regions.index(region)], names[regions.index(region)] = branch.gsim, branch.id
-            path.value, path.lt_path = tuple(gsims), tuple(names)
-            yield path
+    def _realization(self, number: int, branches: dict[str, Any], weight: np.ndarray) -> Any:
+        taken = [branches[region] for region in self.values]
+        gsims, names = tuple(b.gsim for b in taken), tuple(b.id for b in taken)
+        return lt.Realization(gsims, weight, number, names)
 
     def __iter__(self) -> Iterator[Any]:
-        return self._completed(self._untied())
+        choices = [
+            factor.paths()
+            if isinstance(factor, Tie)
+            else [
+                ({factor.region: b}, w)
+                for b, w in zip(factor.branches, factor.weights, strict=True)
+            ]
+            for factor in self._factors()
+        ]
+        for number, (branches, weight) in enumerate(_product(choices)):
+            yield self._realization(number, branches, weight)
 
-    def sample(self, *arguments: Any, **keywords: Any) -> list[Any]:
-        return list(self._completed(self._untied().sample(*arguments, **keywords)))
+    def sample(self, n: int, seed: int, sampling_method: str = "early_weights") -> list[Any]:
+        """Sample as the engine does. Tied regions go by weight, so they add no late weight."""
+        regions, factors, found = list(self.values), self._factors(), []
+        for number, uniforms in enumerate(lt.random((n, len(regions)), seed, sampling_method)):
+            branches: dict[str, Any] = {}
+            weight = np.ones(1)
+            for factor in factors:
+                if isinstance(factor, Tie):
+                    branches |= factor.sample(uniforms[[regions.index(r) for r in factor.regions]])
+                else:
+                    uniform = uniforms[regions.index(factor.region)]
+                    (branch,) = lt.sample(factor.branches, [uniform], sampling_method)
+                    branches[factor.region], weight = branch, weight * branch.weight["weight"]
+            found.append(self._realization(number, branches, weight))
+        return found
 
     def get_num_paths(self) -> int:
-        return self._untied().get_num_paths()
+        return math.prod(
+            factor.count() if isinstance(factor, Tie) else len(factor.branches)
+            for factor in self._factors()
+        )
 
 
 def match(tree: Any) -> Any:
     """Tie a tree's regions, in place, if any can be tied."""
-    if leaders(tree):
+    if ties(tree):
         tree.__class__ = MatchedLogicTree
     return tree
+
+
+def match_together(trees: Sequence[Any]) -> bool:
+    """Tie the trees of a job's site labels, or none of them, and tell which.
+
+    The engine applies the default tree's paths to every label, so they must all have the same.
+    """
+    patterns = [[tie.pattern() for tie in ties(tree)] for tree in trees]
+    if any(pattern != patterns[0] for pattern in patterns):
+        return False
+    for tree in trees:
+        match(tree)
+    return True

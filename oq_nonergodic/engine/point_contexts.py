@@ -34,7 +34,14 @@ _SHARED = (
     "upper_seismogenic_depth",
     "lower_seismogenic_depth",
     "rupture_aspect_ratio",
+    "ps_grid_spacing",
+    "scaling_rate",
 )
+
+
+def has_rising_magnitudes(source: Any) -> bool:
+    """Tell whether a source lists each magnitude once, from the smallest to the largest."""
+    return bool((np.diff([mag for mag, _ in source.get_annual_occurrence_rates()]) > 0).all())
 
 
 class _Ruptures:
@@ -64,7 +71,7 @@ class _Ruptures:
 
 
 class Template:
-    """What the points of one area source have in common."""
+    """What the points of one area source have in common. Their magnitudes must rise."""
 
     def __init__(self, source: Any, maker: Any) -> None:
         self.source = source
@@ -98,8 +105,8 @@ class Template:
 
     @staticmethod
     def key(source: Any) -> tuple[object, ...]:
-        """Identify a template. It keeps its source alive, so the identities stay unique."""
-        values = (getattr(source, name) for name in _SHARED)
+        """Identify a template. The identities stay unique while the source is kept alive."""
+        values = (getattr(source, name, 1) for name in _SHARED)
         return tuple(value if isinstance(value, float | int) else id(value) for value in values)
 
 

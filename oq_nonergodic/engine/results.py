@@ -1,61 +1,55 @@
-"""Reading a finished classical calculation from the engine's datastore."""
+"""Reading a finished classical calculation, from its datastore or from a results folder."""
 
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+import re
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from oq_nonergodic import imts as names
-from oq_nonergodic.engine import jobs
+from oq_nonergodic.engine import archive, datastores, jobs
+from oq_nonergodic.engine.agreement import check_against_engine
+from oq_nonergodic.engine.datastores import Column
+from oq_nonergodic.engine.hazard import Hazard
+from oq_nonergodic.engine.inputs import Inputs
+from oq_nonergodic.engine.nesting import is_ours, ours_in
 from oq_nonergodic.engine.startup import load_engine
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, read_text
 
-#: In a run's output folder, the file that points to its datastore.
+#: In a run's output folder, the file that names its datastore and inputs.
 POINTER = "calculation.json"
 MAX_RATES = 400_000_000
 
 
-@dataclass(frozen=True)
-class Hazard:
-    """Annual exceedance rates, with axes (site, path, IMT, level); ``levels`` has (IMT, level).
+def _engine_checksum(path: Path) -> str:
+    with h5py.File(path, "r") as file:
+        return str(file.attrs.get("checksum32", ""))
 
-    ``realization`` is each path's realization of ``tables[table]``, or -1 where there is none.
-    ``ergodic`` is the mean rate with the backbones in the tables' place, where it is known.
-    ``tables`` holds `SharedTable` objects, and ``calculations`` describes each datastore read.
-    """
 
-    sites: pd.DataFrame
-    imts: tuple[str, ...]
-    levels: np.ndarray
-    rates: np.ndarray
-    weights: np.ndarray
-    table: np.ndarray
-    realization: np.ndarray
-    tables: tuple[Any, ...]
-    ergodic: np.ndarray | None
-    calculations: tuple[dict[str, Any], ...]
-    notes: tuple[str, ...] = ()
-
-    @property
-    def mean(self) -> np.ndarray:
-        """The mean rate, with axes (site, IMT, level)."""
-        return np.einsum("spml,p->sml", self.rates, self.weights)
+def _check_pointer(folder: Path, datastore: Path) -> None:
+    """Refuse a datastore that has only the name of the one behind a folder's CSV exports."""
+    number = datastore.stem.rpartition("_")[2]
+    exports = sorted(folder.glob(f"realizations_{number}.csv"))
+    written = [re.search(r"checksum=(\d+)", read_text(path)) for path in exports]
+    if not any(found and found[1] == _engine_checksum(datastore) for found in written):
+        raise InputError(
+            f"{datastore} does not have the checksum of the exports in {folder}, so it may be "
+            "another calculation. Give the right datastore, or run the job again."
+        )
 
 
 def locate(calculation: PathLike | int) -> tuple[Path, dict[str, Any]]:
     """Return the datastore of a run's folder, number or file, and what `run` noted of it."""
-    path, pointer = Path(str(calculation)), {}
-    if path.is_dir():
+    path = given = Path(str(calculation))
+    pointer = {}
+    if given.is_dir():
         try:
-            pointer = json.loads(read_text(path / POINTER))
+            pointer = json.loads(read_text(given / POINTER))
             path = Path(pointer["datastore"])
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not the output folder of `oq-nonergodic run`.") from None
@@ -69,82 +63,9 @@ def locate(calculation: PathLike | int) -> tuple[Path, dict[str, Any]]:
             f"{path} is not a datastore. Give a run's output folder, a calculation number (with "
             "the same OQ_DATADIR), or the path of its calc_N.hdf5."
         )
+    if pointer:
+        _check_pointer(given, path)
     return path.resolve(), pointer
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """Open a datastore and its parent."""
-    load_engine()
-    from openquake.commonlib import datastore
-
-    with jobs.engine_errors(path), datastore.read(str(path)) as store:
-        yield store
-
-
-def reportable(store: Any) -> str | None:
-    """Say why a calculation has no curves that we can read by branch, if it has none."""
-    oq = store["oqparam"]
-    if "_rates" not in store or not ("hcurves-stats" in store or "hcurves-rlzs" in store):
-        return "it is not a finished classical calculation"
-    if oq.soil_intensities is not None or getattr(oq, "site_labels", None):
-        return "amplification and site labels are not supported"
-    return None
-
-
-def _stored_rates(store: Any, sites: int, columns: int, levels: int) -> np.ndarray:
-    """Return the rates by the engine's GSIM column, with axes (column, site and level)."""
-    holder = store if "_rates" in store.hdf5 else store.parent
-    rates = np.zeros((columns, sites * levels), dtype=np.float32)
-
-    def add(group: h5py.Group) -> None:
-        sid, lid, gid, rate = (group[name][:] for name in ("sid", "lid", "gid", "rate"))
-        rates[:] += sparse.coo_array(
-            (rate, (gid, sid.astype(np.int64) * levels + lid)), rates.shape
-        ).toarray()
-
-    add(h5py.File.__getitem__(holder.hdf5, "_rates"))
-    for path in Path(holder.filename).with_suffix("").glob("*.hdf5"):  # large jobs spill here
-        with h5py.File(path, "r") as spilled:
-            if "_rates" in spilled:
-                add(spilled["_rates"])
-    return rates / np.float32(store["oqparam"].investigation_time)
-
-
-def columns_by_group(
-    store: Any, tree: Any
-) -> tuple[list[list[tuple[Any, np.ndarray]]], np.ndarray]:
-    """Return the engine's sets of columns as lists of (GSIM, paths), and each group's set."""
-    from openquake.hazardlib import contexts
-
-    sets = store["trt_smrs"][:]
-    inverse = np.arange(len(sets))
-    if hasattr(contexts, "get_unique_inverse"):  # from engine 3.24
-        sets, inverse = contexts.get_unique_inverse(sets)
-    found = [tree.get_rlzs_by_gsim(one).items() for one in sets]
-    return [[(gsim, np.asarray(paths, dtype=int)) for gsim, paths in one] for one in found], inverse
-
-
-def logic_tree(store: Any) -> tuple[Any, list[str]]:
-    """Return the calculation's logic tree with matched realizations, and notes for the reader."""
-    from oq_nonergodic.engine import matched
-
-    tree, notes = store["full_lt"], []
-    if any(len(branch.weight.dic) > 1 for branch in tree.gsim_lt.branches):
-        raise InputError(f"{store.filename}: weights that depend on the IMT are not supported.")
-    if (
-        matched.leaders(tree.gsim_lt)
-        and tree.num_samples
-        and not isinstance(tree.gsim_lt, matched.MatchedLogicTree)
-    ):
-        notes.append(
-            "Plain oq sampled the tectonic regions independently, so these fractiles are too "
-            "narrow. Run the job with oq-nonergodic run to match the realizations."
-        )
-    elif matched.leaders(tree.gsim_lt):
-        matched.match(tree.gsim_lt)
-        notes.append("The tectonic regions take the same realization on every path.")
-    return tree.init(), notes
 
 
 def _sites(store: Any) -> pd.DataFrame:
@@ -155,101 +76,133 @@ def _sites(store: Any) -> pd.DataFrame:
     return pd.DataFrame(columns).assign(site=named or [f"site {i}" for i in range(len(array))])
 
 
-def _describe(store: Any, pointer: dict[str, Any]) -> dict[str, Any]:
-    oq = store["oqparam"]
-    return {
+def _describe(store: Any, pointer: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return what is known of a calculation, and notes on what a child takes from its parent.
+
+    ``origins`` holds the `Inputs` of each calculation that shaped the rates, or None for one
+    that did not record them.
+    """
+    oq, holder = store["oqparam"], datastores.rate_holder(store)
+    own = Inputs.recorded(store.hdf5)
+    if own is None and "inputs" in pointer:
+        own = Inputs.of(oq, pointer["inputs"])
+    origins, notes = [own] if holder is store else [], []
+    if store.parent:
+        origins.append(parent := Inputs.recorded(store.parent.hdf5))
+        taken = "sites, sources and logic trees" if holder is store else "rates"
+        note = f"This calculation takes its {taken} from {Path(store.parent.filename).name}."
+        changed = own.differences(parent) if own and parent else []
+        if files := [name for name in changed if own and name in own.files]:
+            note += f" Its own {listing(files)} differ from that one's, and were not used."
+        notes.append(note)
+    about = {
         "datastore": Path(store.filename),
         "job": oq.inputs.get("job_ini", ""),
         "description": oq.description,
         "engine": str(store.hdf5.attrs.get("engine_version", "")),
         "checksum32": str(store.hdf5.attrs.get("checksum32", "")),
-        "truncation_level": oq.truncation_level,
-        "inputs": pointer.get("inputs", {}),
+        "truncation_level": holder["oqparam"].truncation_level,
+        "investigation_time": oq.investigation_time,
+        "use_rates": bool(oq.use_rates),
+        "inputs": origins[-1].files if origins[-1] else {},
+        "origins": [origin and asdict(origin) for origin in origins],
         "overrides": pointer.get("overrides"),
         "weight": 1.0,
     }
+    return about, notes
 
 
-def read_hazard(calculation: PathLike | int) -> Hazard:
+def matched_tree(store: Any) -> Any:
+    """Return a calculation's logic tree, with its regions tied unless it was sampled."""
+    from oq_nonergodic.engine.matched import match
+
+    tree = store["full_lt"]
+    if not tree.num_samples:
+        match(tree.gsim_lt)
+    return tree.init()
+
+
+def _branches(columns: list[Column], paths: int) -> tuple[tuple[Any, ...], np.ndarray, np.ndarray]:
+    """Return the tables, and each path's table and realization in its first region with one."""
+    tables = list(dict.fromkeys(g.shared for g in ours_in([gsim for gsim, _ in columns])))
+    table, realization = np.full((2, paths), -1)
+    for gsim, taken in reversed(columns):
+        if ours := ours_in(gsim):
+            numbered = len(ours) == 1 and isinstance(ours[0].realization, int)
+            table[taken] = tables.index(ours[0].shared)
+            realization[taken] = ours[0].realization if numbered else -1
+    return tuple(tables), table, realization
+
+
+def _engine_mean(store: Any) -> np.ndarray | None:
+    oq = store["oqparam"]
+    if "hcurves-stats" not in store or "mean" not in oq.hazard_stats():
+        return None
+    probability = store["hcurves-stats"][:, list(oq.hazard_stats()).index("mean")].astype(float)
+    with np.errstate(divide="ignore"):
+        return -np.log1p(-probability) / oq.investigation_time
+
+
+def _checked_counts(store: Any, tree: Any, sites: int) -> tuple[np.ndarray, list[Column]]:
+    """Return the expected counts by the engine's columns, and those columns' paths in ``tree``."""
+    as_run = store["full_lt"].init()
+    engines, ours = (datastores.columns_by_group(store, one)[0] for one in (as_run, tree))
+    columns = [column for group in engines for column in group]
+    counts = datastores.expected_counts(store, sites, len(columns), store["oqparam"].imtls.size)
+    member = datastores.membership(columns, len(as_run.weights))
+    check_against_engine(store, counts, member, as_run.weights[:, -1])
+    no_path = np.empty(0, dtype=int)
+    return counts, [
+        (gsim, paths.get(gsim, no_path))
+        for group, paths in zip(engines, map(dict, ours), strict=True)
+        for gsim, _ in group
+    ]
+
+
+def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
     """Read every path's curves, whether or not the job asked for individual realizations."""
-    path, pointer = locate(calculation)
-    with opened(path) as store:
-        from oq_nonergodic.engine.matched import is_ours
+    with datastores.opened(path) as store:
+        from oq_nonergodic.engine.tree_notes import tree_notes
 
-        if reason := reportable(store):
+        if reason := datastores.reportable(store):
             raise InputError(f"Cannot read hazard curves from {path}: {reason}.")
-        oq, sites, (tree, notes) = store["oqparam"], _sites(store), logic_tree(store)
-        columns = [column for group in columns_by_group(store, tree)[0] for column in group]
+        oq, sites, tree = store["oqparam"], _sites(store), matched_tree(store)
         weights, levels = tree.weights[:, -1], np.array([oq.imtls[imt] for imt in oq.imtls])
         if len(sites) * len(weights) * levels.size > MAX_RATES:
             raise InputError(
                 f"{path} has more than {MAX_RATES:,} rates by path. Sample the logic tree."
             )
-        stored = _stored_rates(store, len(sites), len(columns), levels.size)
-        tables = list(dict.fromkeys(gsim.shared for gsim, _ in columns if is_ours(gsim)))
-        member = sparse.lil_array((len(weights), len(columns)), dtype=np.float32)
-        table, realization = np.full((2, len(weights)), -1)
-        for column, (gsim, paths) in reversed(list(enumerate(columns))):
-            member[paths, [column]] = 1
-            if is_ours(gsim):
-                table[paths] = tables.index(gsim.shared)
-                realization[paths] = gsim.realization if isinstance(gsim.realization, int) else -1
-        member, ergodic = member.tocsr(), None
-        if jobs.ERGODIC_RATES in store:
+        counts, columns = _checked_counts(store, tree, len(sites))
+        by_column = counts.reshape(len(columns), -1) / np.float32(oq.investigation_time)
+        member, holder = datastores.membership(columns, len(weights)), datastores.rate_holder(store)
+        ergodic = None
+        if jobs.ERGODIC_RATES in holder.hdf5:
             others = (weights @ member) * [not is_ours(gsim) for gsim, _ in columns]
-            ergodic = (store[jobs.ERGODIC_RATES][:].ravel() + others @ stored).reshape(
-                -1, *levels.shape
-            )
-        rates = (member @ stored).reshape(len(weights), len(sites), *levels.shape).swapaxes(0, 1)
-        imts = tuple(names.parse(imt) or imt for imt in oq.imtls)
-        about = (_describe(store, pointer),)
+            backbones = holder[jobs.ERGODIC_RATES][:].ravel()
+            ergodic = (backbones + others @ by_column).reshape(-1, *levels.shape)
+        tables, table, realization = _branches(columns, len(weights))
+        about, notes = _describe(store, pointer)
         return Hazard(
             sites,
-            imts,
+            tuple(names.parse(imt) or imt for imt in oq.imtls),
             levels,
-            rates,
+            (member @ by_column).reshape(len(weights), len(sites), *levels.shape).swapaxes(0, 1),
             weights,
             table,
             realization,
-            tuple(tables),
+            tables,
             ergodic,
-            about,
-            tuple(notes),
+            (about,),
+            (*tree_notes(tree.gsim_lt), *notes),
+            _engine_mean(store),
         )
 
 
-def combine(parts: Sequence[Hazard], weights: np.ndarray) -> Hazard:
-    """Join calculations of the same sites and levels as alternatives with the given weights."""
-    first, tables = parts[0], tuple(dict.fromkeys(table for part in parts for table in part.tables))
-    for part in parts[1:]:
-        places = [hazard.sites[["lon", "lat"]].to_numpy() for hazard in (first, part)]
-        same_sites = places[0].shape == places[1].shape and np.allclose(
-            places[0], places[1], rtol=0, atol=1e-5
-        )
-        same_levels = part.imts == first.imts and part.levels.shape == first.levels.shape
-        if not (
-            same_sites and same_levels and np.allclose(part.levels, first.levels, rtol=1e-6, atol=0)
-        ):
-            raise InputError(
-                f"{part.calculations[0]['datastore']} and {first.calculations[0]['datastore']} "
-                "differ "
-                "in their sites, IMTs or levels. Combine only calculations that share them."
-            )
-    if len(parts) == 1:
-        return first
-    weighted = list(zip(parts, weights, strict=True))
-    renumbered = [np.array([*map(tables.index, part.tables), -1])[part.table] for part in parts]
-    known = [weight * part.ergodic for part, weight in weighted if part.ergodic is not None]
-    return replace(
-        first,
-        rates=np.concatenate([part.rates for part in parts], axis=1),
-        weights=np.concatenate([weight * part.weights for part, weight in weighted]),
-        table=np.concatenate(renumbered),
-        realization=np.concatenate([part.realization for part in parts]),
-        tables=tables,
-        ergodic=np.sum(known, axis=0) if len(known) == len(parts) else None,
-        calculations=tuple(
-            part.calculations[0] | {"weight": float(weight)} for part, weight in weighted
-        ),
-        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-    )
+def read_hazard(calculation: PathLike | int) -> Hazard:
+    """Read the curves of a results folder, a calculation number or a datastore.
+
+    A datastore's are first checked against the statistics that the engine stored.
+    """
+    if archive.is_in(folder := Path(str(calculation))):
+        return archive.read_archive(folder)
+    return read_datastore(*locate(calculation))

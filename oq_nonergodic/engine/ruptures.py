@@ -1,51 +1,58 @@
 """The ruptures that a calculation with few sites keeps in its datastore."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine import results
+from oq_nonergodic.engine import datastores, results
+from oq_nonergodic.engine.hazard import Hazard
+from oq_nonergodic.engine.nesting import ours_in
 
 #: Beyond this distance in km, ruptures are sampled with a chance that falls as its square.
 _KEEP_ALL_WITHIN = 30.0
 _ENOUGH = 20_000
 
 
-def stored_ruptures(hazard: results.Hazard, shared: Any) -> pd.DataFrame | None:
-    """Return a weighted sample of the ruptures that read a table, or None if none were kept.
+def _sample(stored: Any) -> pd.DataFrame:
+    """Return some of the stored ruptures, with rates that make up for those left out."""
+    rrup = stored["rrup"][:]
+    chance = np.ones(len(rrup))
+    if len(rrup) > _ENOUGH:
+        chance = np.minimum(1, (_KEEP_ALL_WITHIN / np.maximum(rrup, 1)) ** 2)
+    kept = np.random.default_rng(0).random(len(rrup)) < chance
+    rows = pd.DataFrame({name: stored[name][:][kept] for name in stored if name != "probs_occur"})
+    return rows.assign(occurrence_rate=rows["occurrence_rate"] / chance[kept])
+
+
+def _by_table(store: Any, hazard: Hazard) -> dict[str, pd.DataFrame]:
+    tree, sample, found = results.matched_tree(store), _sample(store["rup"]), {}
+    sets, inverse = datastores.columns_by_group(store, tree)
+    for shared in hazard.tables:
+        weights = [
+            sum(
+                tree.weights[paths, -1].sum()
+                for gsim, paths in columns
+                if any(ours.shared is shared for ours in ours_in(gsim))
+            )
+            for columns in sets
+        ]
+        weight = np.array(weights)[inverse][sample["grp_id"]]
+        rows = sample.assign(occurrence_rate=sample["occurrence_rate"] * weight)[weight > 0]
+        if any(weights) and rows["occurrence_rate"].notna().all():  # else non-Poissonian
+            rows = rows[rows["occurrence_rate"] > 0].sort_values("sids", kind="stable")
+            sites = hazard.sites[hazard.sites.columns.difference(rows.columns)]
+            found[shared.digest] = rows.join(sites, on="sids")
+    return found
+
+
+def with_ruptures(hazard: Hazard) -> Hazard:
+    """Add to one calculation a weighted sample of the ruptures that read each table.
 
     ``occurrence_rate`` includes the logic-tree weight of the rupture's source model.
     """
-    for about in hazard.calculations:
-        with results.opened(about["datastore"]) as store:
-            if "rup" not in store:
-                continue
-            sets, inverse = results.columns_by_group(store, tree := results.logic_tree(store)[0])
-            weights = [
-                sum(
-                    tree.weights[paths, -1].sum()
-                    for gsim, paths in columns
-                    if getattr(gsim, "shared", None) is shared
-                )
-                for columns in sets
-            ]
-            if not any(weights):
-                continue
-            group = store["rup"]
-            rrup = group["rrup"][:]
-            chance = (
-                np.minimum(1, (_KEEP_ALL_WITHIN / np.maximum(rrup, 1)) ** 2)
-                if len(rrup) > _ENOUGH
-                else 1 + 0 * rrup
-            )
-            kept = np.random.default_rng(0).random(len(rrup)) < chance
-            rows = pd.DataFrame(
-                {name: group[name][:][kept] for name in group if name != "probs_occur"}
-            )
-            rows["occurrence_rate"] *= np.array(weights)[inverse][rows["grp_id"]] / chance[kept]
-            if rows["occurrence_rate"].isna().any():  # non-Poissonian
-                return None
-            rows = rows[rows["occurrence_rate"] > 0].sort_values("sids", kind="stable")
-            return rows.join(hazard.sites[hazard.sites.columns.difference(rows.columns)], on="sids")
-    return None
+    if hazard.ruptures is not None or not hazard.tables:
+        return hazard
+    with datastores.opened(hazard.calculations[0]["datastore"]) as store:
+        return replace(hazard, ruptures=_by_table(store, hazard) if "rup" in store else {})

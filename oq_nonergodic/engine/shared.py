@@ -22,7 +22,6 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import read_bytes
 from oq_nonergodic.tables.lookup import Lookup, look_up
-from oq_nonergodic.tables.sigma import BACKBONE, TOTAL
 from oq_nonergodic.tables.storage import parse_table
 from oq_nonergodic.tables.table import Table
 
@@ -36,11 +35,13 @@ class Evaluation:
     """What all the branches of a table have in common for some ruptures.
 
     ``ergodic`` holds the backbone's mean, sigma, tau and phi, with axes (4, IMT, rupture).
-    ``tau`` and ``phi`` are the table's. ``returned`` is what the backbone's ``compute`` gave back.
+    ``sigma``, ``tau`` and ``phi`` are the table's, with axes (IMT, rupture). ``returned`` is what
+    the backbone's ``compute`` gave back.
     """
 
     ergodic: np.ndarray
     lookup: Lookup
+    sigma: np.ndarray
     tau: np.ndarray
     phi: np.ndarray
     returned: Any = None
@@ -64,6 +65,10 @@ class SharedTable:
     @cached_property
     def backbone(self) -> Any:
         return backbones.instantiate(self.table.backbone, self.table.backbone_files)
+
+    @cached_property
+    def site_parameters(self) -> set[str]:
+        return backbones.site_parameters(self.backbone)
 
     @property
     def label(self) -> str:
@@ -89,23 +94,15 @@ class SharedTable:
         table, ergodic, returned = self.table, np.zeros((4, len(imts), len(context))), None
         lookup = look_up(table, context, [imt.string for imt in imts])
         for rows in groups or [np.arange(len(context))]:
-            part = context.take(rows)  # a copy: some GSIMs write into their context
-            out = np.zeros((4, len(imts), len(part)))
-            returned = self.backbone.compute(part, imts, *out)
-            ergodic[:, :, rows] = out
+            ergodic[:, :, rows], returned = backbones.compute(self.backbone, context, rows, imts)
         if not np.isfinite(ergodic[0]).all():
             raise InputError(
                 f"The backbone of {table.name} gives non-finite medians. Check the site "
                 "parameters that it reads: "
                 f"{', '.join(sorted(self.backbone.REQUIRES_SITES_PARAMETERS))}."
             )
-        sigmas = [table.sigma.at(imt, lookup.site, context.mag) for imt in lookup.imts]
-        tau, phi = np.array(sigmas).swapaxes(0, 1)
-        if table.sigma.kind in (TOTAL, BACKBONE):  # divided as the backbone divides its own
-            total = ergodic[1] if table.sigma.kind == BACKBONE else phi
-            share = np.minimum(ergodic[2] / np.maximum(ergodic[1], 1e-12), 1)
-            tau, phi = total * share, total * np.sqrt(1 - share**2)
-        return Evaluation(ergodic, lookup, tau, phi, returned)
+        spread = table.sigma.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
+        return Evaluation(ergodic, lookup, *spread, returned)
 
     def evaluate_once(self, context: np.recarray, imts: Sequence[Any]) -> Evaluation:
         """Like `evaluate`, but reuse the result for a context with exactly the same contents."""
@@ -146,6 +143,11 @@ def _restore(digest: str, name: str, data: bytes) -> SharedTable:
         return shared
 
 
+def share(name: str, data: bytes) -> SharedTable:
+    """Return the one copy of a table's bytes in this process."""
+    return _restore(hashlib.sha256(data).hexdigest(), name, data)
+
+
 def open_table(path: str) -> SharedTable:
     """Return the shared copy of a table, reading its file only if it is new or has changed."""
     path, signature = os.path.abspath(path), _signature(path)
@@ -160,8 +162,7 @@ def open_table(path: str) -> SharedTable:
                 f"The table {path} does not exist. adjustment_file is relative to the logic "
                 "tree's folder: correct it, or build the table with `oq-nonergodic tables`."
             )
-        data = read_bytes(path, hdf5.MAX_BYTES)
-        shared = _restore(hashlib.sha256(data).hexdigest(), Path(path).name, data)
+        shared = share(Path(path).name, read_bytes(path, hdf5.MAX_BYTES))
         shared.copies = {p: s for p, s in shared.copies.items() if _signature(p) == s} | {
             path: signature
         }

@@ -13,15 +13,16 @@ from oq_nonergodic import __version__
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike, atomic
 
-TABLE, MODEL = "oq-nonergodic table", "oq-nonergodic model"
+TABLE, MODEL, RESULTS = "oq-nonergodic table", "oq-nonergodic model", "oq-nonergodic result"
 #: The newest version of each format that this release reads, and the one it writes.
-VERSIONS = {TABLE: 1, MODEL: 1}
+VERSIONS = {TABLE: 2, MODEL: 2, RESULTS: 1}
 MAX_BYTES = 10**9
-_MAX_ARRAY_BYTES = 4 * MAX_BYTES
+_MAX_ARRAY_BYTES, MAX_RESULTS_BYTES = 4 * MAX_BYTES, 8 * MAX_BYTES
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _REMEDIES = {
     TABLE: "Make a table with `oq-nonergodic tables` or `oq-nonergodic import-haz45`.",
     MODEL: "Make a model with `oq-nonergodic fit`.",
+    RESULTS: "Make a results folder with `oq-nonergodic run`.",
 }
 
 

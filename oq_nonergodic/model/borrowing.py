@@ -1,11 +1,13 @@
-"""How a frequency without data borrows from the nearest one that has some.
+"""How a frequency that was not fitted borrows from the nearest one that was.
 
 A term at such a frequency is rho (its sd / the donor's sd) times the donor's term, plus an
-independent field with the remaining 1 - rho^2 of its prior variance.
+independent field with the remaining 1 - rho^2 of its prior variance. Records that an update
+adds there then correct it: see `correction`.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +20,16 @@ from oq_nonergodic.model.terms import Term
 
 @dataclass(frozen=True)
 class Family:
-    """IMTs that rest on the data of one ``donor``, which may be among them, or on none."""
+    """IMTs that rest on the data of one ``donor``, which may be among them, or on none.
+
+    With ``coherent`` off, no IMT learns from another. ``latest`` is `correction_for`'s cache.
+    """
 
     donor: str | None
     members: list[str]
     posteriors: dict[Term, Posterior]
+    coherent: bool = True
+    latest: dict[Any, Any] = field(default_factory=dict)
 
 
 def donor_of(model: Model, imt: str, coherent: bool = True) -> str | None:
@@ -46,7 +53,7 @@ def families(model: Model, names: Sequence[str], coherent: bool = True) -> Itera
     donors = {imt: donor_of(model, imt, coherent) for imt in names}
     for donor in dict.fromkeys(donors.values()):
         members = [imt for imt in names if donors[imt] == donor]
-        yield Family(donor, members, model.posteriors(donor) if donor else {})
+        yield Family(donor, members, model.posteriors(donor) if donor else {}, coherent)
 
 
 def rho(model: Model, term: Term, imt: str, donor: str | None) -> float:
@@ -67,10 +74,14 @@ def shares(model: Model, term: Term, imt: str, donor: str | None) -> tuple[float
     return factor, sd * float(np.sqrt(1 - link**2))
 
 
-def data_support(model: Model, imt: str, coherent: bool = True) -> float:
-    """Return how far an IMT rests on data: 1 with its own, else the terms' mean rho^2."""
+def data_support(model: Model, imt: str, coherent: bool = True, left: float = 1.0) -> float:
+    """Return how far an IMT rests on data: 1 if it was fitted, else 1 - (1 - mean rho^2) left.
+
+    ``left`` is the share of the epistemic variance that added records leave where it matters.
+    """
     donor = donor_of(model, imt, coherent)
     if donor == imt:
         return 1.0
     terms = [term for term in model.structure.repeatable if model.fits[imt].values[term.sd]]
-    return float(np.mean([rho(model, term, imt, donor) ** 2 for term in terms]))
+    borrowed = float(np.mean([rho(model, term, imt, donor) ** 2 for term in terms]))
+    return 1 - (1 - borrowed) * left

@@ -10,8 +10,12 @@ from typing import Any
 import numpy as np
 
 ONE = "one"
+#: Rrup in units of `RAY_UNIT` km: what the cells along a ray multiply.
+RAY_LENGTH, RAY_UNIT = "ray_length", 100.0
 #: Kotha et al. (2020): hinge magnitude, reference magnitude and reference distance in km.
 _HINGE, _KOTHA_MAGNITUDE, _KOTHA_DISTANCE = 5.7, 4.5, 30.0
+#: The hypocentral depths in km at which their pseudo-depth steps.
+_SHALLOW, _DEEP = 10.0, 20.0
 #: Landwehr et al. (2016) fix the near-source term at 6 km. The centring is ours: it keeps a
 #: varying slope from also acting as a varying constant.
 _SATURATION, _CENTRE_MAGNITUDE, _CENTRE_DISTANCE = 6.0, 5.0, 40.0
@@ -22,7 +26,7 @@ def _spreading(distance: np.ndarray) -> np.ndarray:
 
 
 def _kotha_radii(distance: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    pseudo_depth = np.select([depth <= 10, depth <= 20], [4.0, 8.0], 12.0)
+    pseudo_depth = np.select([depth <= _SHALLOW, depth <= _DEEP], [4.0, 8.0], 12.0)
     return np.hypot(distance, pseudo_depth), np.hypot(_KOTHA_DISTANCE, pseudo_depth)
 
 
@@ -43,7 +47,7 @@ _COVARIATES = {
     "magnitude_squared": _Covariate(("mag",), lambda mag: (mag - _CENTRE_MAGNITUDE) ** 2),
     "reverse": _Covariate(("rake",), lambda rake: 1.0 * ((rake > 30) & (rake < 150))),
     "normal": _Covariate(("rake",), lambda rake: 1.0 * ((rake > -150) & (rake < -30))),
-    "ray_length": _Covariate(("rrup",), lambda rrup: rrup / 100),
+    RAY_LENGTH: _Covariate(("rrup",), lambda rrup: rrup / RAY_UNIT),
     "distance": _Covariate(("@",), lambda distance: distance / 100),
     "spreading": _Covariate(("@",), _spreading),
     "spreading_by_magnitude": _Covariate(
@@ -78,6 +82,14 @@ def evaluate(covariate: str, quantities: Any, size: int) -> np.ndarray:
         return np.ones(size)
     arguments = (np.asarray(quantities[name], dtype=float) for name in needs(covariate))
     return np.broadcast_to(_COVARIATES[covariate.partition("@")[0]].function(*arguments), size)
+
+
+def typical_of_class(quantity: str, values: np.ndarray) -> np.ndarray:
+    """Return, for rakes or depths, one of three values that every covariate treats alike."""
+    if quantity == "rake":
+        at = {"rake": values}
+        return 90 * (evaluate("reverse", at, len(values)) - evaluate("normal", at, len(values)))
+    return np.select([values <= _SHALLOW, values <= _DEEP], [_SHALLOW, _DEEP], _DEEP + 1)
 
 
 def is_path(covariate: str) -> bool:

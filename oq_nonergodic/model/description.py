@@ -56,6 +56,7 @@ def describe_model(model: Model) -> dict[str, str]:
     fitted = [imt for imt, fit in model.fits.items() if fit.data]
     distances = {term.covariate.partition("@")[2] for term in structure.terms} - {""}
     two_steps = any(fit.first_step for fit in model.fits.values())
+    added = {imt: model.added.count_at(imt) for imt in model.fits} if model.added else {}
     facts = {
         "Backbone": model.backbone,
         "Terms": f"{structure.preset}, {'two steps' if two_steps else 'joint'}: "
@@ -72,7 +73,12 @@ def describe_model(model: Model) -> dict[str, str]:
         ),
         "Data": describe_sources(model.provenance.get("flatfiles", [])),
         "Credit": model.provenance.get("credit", ""),
-        "Prior only, no data": listing((imt for imt in model.fits if imt not in fitted), 60),
+        "Added by updates": listing(
+            (f"{n:,} records at {imt}" for imt, n in added.items() if n), 60
+        ),
+        "Prior only, no data": listing(
+            (imt for imt in model.fits if not model.records_at(imt)), 60
+        ),
     }
     facts |= {imt: _hyperparameters(model, imt, len(fitted) <= _MOST_SOLVED) for imt in fitted}
     return {heading: text for heading, text in facts.items() if text}

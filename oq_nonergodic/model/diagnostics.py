@@ -1,7 +1,6 @@
 """What a user should know about a fit or an update."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -99,11 +98,7 @@ def changes(old: Model, new: Model, records: pd.DataFrame, names: Sequence[str])
     """
     network, matrices = incidence(new.structure, new.network, records)
     touched = {term: np.unique(matrices[term.index].indices) for term in new.structure.repeatable}
-    moved = {
-        imt: replace(fit, data=fit.data and fit.data.moved(old.structure, old.network, new.network))
-        for imt, fit in old.fits.items()
-    }
-    rows, earlier = [], replace(old, network=new.network, fits=moved)
+    rows, earlier = [], old.on(new.network)
     for imt in names:
         before, after = (_level_moments(model, imt, network, touched) for model in (earlier, new))
         for term, levels in touched.items():

@@ -5,11 +5,14 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.model.added import AddedRecords
+from oq_nonergodic.model.borrowing import donor_of
 from oq_nonergodic.model.estimation import Estimate, estimate, starting_values
 from oq_nonergodic.model.likelihood import Likelihood
 from oq_nonergodic.model.model import (
@@ -22,7 +25,7 @@ from oq_nonergodic.model.model import (
 from oq_nonergodic.model.network import Network, design, with_places
 from oq_nonergodic.model.statistics import Statistics
 from oq_nonergodic.model.system import check_size
-from oq_nonergodic.model.terms import CONSTANT, EVENT, Hyperparameters, Structure
+from oq_nonergodic.model.terms import CONSTANT, EVENT, STATION, Hyperparameters, Structure
 
 MIN_RECORDS, MIN_EVENTS = 10, 2
 log = logging.getLogger(__name__)
@@ -39,14 +42,21 @@ class Method:
     cell_limits: Mapping[str, float] = field(default_factory=dict)
 
 
+def _design_matrix(
+    structure: Structure, network: Network, records: pd.DataFrame
+) -> tuple[Network, sparse.csr_array]:
+    """Extend a network by records, and return their whole design matrix on it."""
+    check_size(structure, with_places(network, records))
+    network, blocks = design(structure, network, records, move=True)
+    check_size(structure, network)
+    return network, sparse.csr_array(sparse.hstack(list(blocks.values())))
+
+
 def summarize(
     structure: Structure, network: Network, records: pd.DataFrame, residuals: pd.DataFrame
 ) -> tuple[Network, dict[str, Statistics]]:
     """Extend a network by records, and return the statistics of each IMT's residuals on it."""
-    check_size(structure, with_places(network, records))
-    network, blocks = design(structure, network, records, move=True)
-    check_size(structure, network)
-    matrix = sparse.csr_array(sparse.hstack(list(blocks.values())))
+    network, matrix = _design_matrix(structure, network, records)
     events = network.levels(EVENT).get_indexer(records["event_id"])
     return network, {
         imt: Statistics.of(matrix, residuals[imt].to_numpy(), events) for imt in residuals
@@ -138,9 +148,8 @@ def fit_model(
 def _check_new_events(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -> None:
     names = model.network.levels(EVENT)
     for imt in residuals:
-        data = model.fits[imt].data
         offered = records["event_id"][residuals[imt].notna().to_numpy()]
-        if data is not None and (twice := sorted(set(names[data.events]) & set(offered))):
+        if twice := sorted(set(names[model.events_at(imt)]) & set(offered)):
             raise InputError(
                 f"The model has already counted {len(twice)} of these events at {imt}: "
                 f"{listing(twice)}. Remove their rows, or rename them if they are other "
@@ -149,13 +158,26 @@ def _check_new_events(model: Model, records: pd.DataFrame, residuals: pd.DataFra
 
 
 def update_model(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -> Model:
-    """Add records to a model's statistics. The hyperparameters stay as they are."""
+    """Add records to a model. The hyperparameters stay as they are.
+
+    They join the statistics of the fitted IMTs. A record with a value at an IMT that borrows
+    from those is kept among the model's added records instead, with all its values.
+    """
     _check_new_events(model, records, residuals)
-    network, added = summarize(model.structure, model.network, records, residuals)
-    fits = {}
-    for imt, fit in model.fits.items():
-        data = fit.data and fit.data.moved(model.structure, model.network, network)
-        if imt in added and added[imt].count:
-            data = added[imt] if data is None else data + added[imt]
-        fits[imt] = replace(fit, data=data)
-    return replace(model, network=network, fits=fits)
+    network, matrix = _design_matrix(model.structure, model.network, records)
+    model = model.on(network)
+    events, stations = (network.levels(i).get_indexer(records[f"{i}_id"]) for i in (EVENT, STATION))
+    borrowing = [imt for imt in residuals if donor_of(model, imt) not in (imt, None)]
+    apart = residuals[borrowing].notna().any(axis=1).to_numpy()
+    fits, added = dict(model.fits), model.added
+    for imt in residuals:
+        values = np.where(apart, np.nan, residuals[imt].to_numpy())
+        if (new := Statistics.of(matrix, values, events)).count:
+            old = fits[imt].data
+            fits[imt] = replace(fits[imt], data=old + new if old else new)
+    if len(rows := np.flatnonzero(apart)):
+        kept = residuals.iloc[rows].dropna(axis=1, how="all").reset_index(drop=True)
+        record = (events[rows].astype(np.int64) << 32) + stations[rows]
+        more = AddedRecords(matrix[rows], kept, record, np.ones(len(rows)))
+        added = added + more if added else more
+    return replace(model, fits=fits, added=added)

@@ -32,3 +32,16 @@ def correlation(
     _, row, column = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
     values[row, column] += NUGGET
     return values
+
+
+def cross_correlation(
+    points: np.ndarray, rows: np.ndarray, columns: np.ndarray, first: float, second: float
+) -> np.ndarray:
+    """Return the correlation between two fields that differ only in their lengths a and b.
+
+    It is (a b / l^2)^(n/2) exp(-distance / l), with l^2 = (a^2 + b^2) / 2 in n dimensions, which
+    is positive definite over any set of such fields (Paciorek and Schervish 2006).
+    """
+    length = np.sqrt((first**2 + second**2) / 2)
+    overlap = (first * second / length**2) ** (points.shape[1] / 2)
+    return overlap * correlation(points, rows, columns, length)

@@ -1,12 +1,13 @@
 """A fitted model: a structure, a network, and for each IMT hyperparameters and statistics."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.model.added import AddedRecords
 from oq_nonergodic.model.estimation import Estimate
 from oq_nonergodic.model.network import Network, offsets
 from oq_nonergodic.model.posterior import Posterior
@@ -47,6 +48,7 @@ class Model:
     """A non-ergodic model of the residuals against ``backbone``.
 
     ``correlation`` holds the model's own inter-frequency correlations, where it has them.
+    ``added`` holds the records that updates brought to IMTs whose fits have no data.
     """
 
     structure: Structure
@@ -55,6 +57,30 @@ class Model:
     fits: dict[str, Fit]
     correlation: dict[str, list[float]] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
+    added: AddedRecords | None = None
+
+    def records_at(self, imt: str) -> int:
+        """Return the number of records that have a value at an IMT."""
+        data = self.fits[imt].data
+        return (data.count if data else 0) + (self.added.count_at(imt) if self.added else 0)
+
+    def events_at(self, imt: str) -> np.ndarray:
+        """Return the levels of those records' events."""
+        data = self.fits[imt].data
+        events = data.events if data else np.empty(0, dtype=int)
+        if self.added is None:
+            return events
+        return np.union1d(events, self.added.events_at(imt, self.structure, self.network))
+
+    def on(self, network: Network) -> "Model":
+        """Return the same model on an extended network."""
+        change = self.structure, self.network, network
+        fits = {
+            imt: replace(fit, data=fit.data and fit.data.moved(*change))
+            for imt, fit in self.fits.items()
+        }
+        added = self.added and self.added.moved(*change)
+        return replace(self, network=network, fits=fits, added=added)
 
     def find(self, imt: str) -> str:
         """Return the model's own spelling of an IMT."""

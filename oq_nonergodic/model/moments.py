@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from oq_nonergodic.model import borrowing, kernels
 from oq_nonergodic.model.borrowing import Family
+from oq_nonergodic.model.correction import correction_for
 from oq_nonergodic.model.model import Model
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import CELL, Hyperparameters, Term
@@ -72,7 +73,8 @@ class Predictor:
         if self.cells:
             crossed = np.unique(designs[self.cells].indices)
             self.lengths = designs[self.cells][:, crossed]
-            self.donor_cells = self._donor_moments({self.cells: selection(network, CELL, crossed)})
+            self.each_cell = {self.cells: selection(network, CELL, crossed)}
+            self.donor_cells = self._donor_moments(self.each_cell)
 
     def _prior_variance(
         self, term: Term, design: sparse.csr_array, values: Hyperparameters
@@ -110,30 +112,59 @@ class Predictor:
                 covariance[where] -= posterior.variance_reduction(chunk, self.network)
         return Moments(mean, covariance)
 
+    def _borrowed(
+        self, imt: str, designs: Mapping[Term, sparse.csr_array], donor: Moments
+    ) -> Moments:
+        """Carry the donor's moments to a member, and add that member's independent fields."""
+        shares = [borrowing.shares(self.model, term, imt, self.family.donor) for term in designs]
+        factors, sds = np.array(shares).T
+        covariance = donor.covariance * np.outer(factors, factors)[..., None]
+        for i, (term, design) in enumerate(designs.items()):
+            if sds[i]:
+                unit = self._prior_variance(term, design, self.model.fits[imt].values)
+                covariance[i, i] += sds[i] ** 2 * unit
+        return Moments(donor.mean * factors[:, None], covariance)
+
+    def _corrected(
+        self, imt: str, designs: Mapping[Term, sparse.csr_array], donor: Moments
+    ) -> Moments:
+        """Return a member's moments given the added records too, before any cell is cut."""
+        moments = self._borrowed(imt, designs, donor)
+        correction = correction_for(self.model, self.family, imt)
+        for start in range(0, moments.mean.shape[1] if correction else 0, _ROWS):
+            assert correction is not None
+            rows = slice(start, start + _ROWS)
+            gains = np.array(
+                [
+                    correction.whitened_covariance(term, imt, self.network, design[rows])
+                    for term, design in designs.items()
+                ]
+            )
+            moments.mean[:, rows] += correction.whitened_innovation @ gains
+            moments.covariance[:, :, rows] -= np.einsum("ior,jor->ijr", gains, gains)
+        return moments
+
+    def variance_left(self, imt: str) -> float:
+        """Return the share of the variance that the added records leave, on average over rows."""
+        steps = self._borrowed, self._corrected
+        before, after = (step(imt, self.designs, self.donor).total_variance for step in steps)
+        return float(np.mean(after / before))
+
     def at(self, imt: str) -> Moments:
         """Return the moments at one member of the family."""
-        fit, donor = self.model.fits[imt], self.family.donor
-        factors, sds = np.array(
-            [borrowing.shares(self.model, t, imt, donor) for t in self.designs]
-        ).T
-        covariance = self.donor.covariance * np.outer(factors, factors)[..., None]
-        for i, (term, design) in enumerate(self.designs.items()):
-            if sds[i]:
-                covariance[i, i] += sds[i] ** 2 * self._prior_variance(term, design, fit.values)
-        moments = Moments(self.donor.mean * factors[:, None], covariance)
-        if self.cells is None or fit.cell_limit is None:
-            return moments
-        position = list(self.designs).index(self.cells)
-        return self._cut_cells(moments, position, factors[position], sds[position], fit.cell_limit)
-
-    def _cut_cells(
-        self, moments: Moments, i: int, factor: float, sd: float, limit: float
-    ) -> Moments:
-        """Cut the cells at their limit: exactly for each cell, and to first order between them."""
-        variance = factor**2 * self.donor_cells.total_variance + sd**2
-        cut_mean, cut_variance, below = cut_normal(
-            factor * self.donor_cells.mean[0], variance, limit
+        moments, limit = (
+            self._corrected(imt, self.designs, self.donor),
+            self.model.fits[imt].cell_limit,
         )
+        if self.cells is None or limit is None:
+            return moments
+        each_cell = self._corrected(imt, self.each_cell, self.donor_cells)
+        return self._cut_cells(moments, list(self.designs).index(self.cells), each_cell, limit)
+
+    def _cut_cells(self, moments: Moments, i: int, each_cell: Moments, limit: float) -> Moments:
+        """Cut the cells at their limit: exactly for each cell, and to first order between them."""
+        variance = each_cell.total_variance
+        cut_mean, cut_variance, below = cut_normal(each_cell.mean[0], variance, limit)
         slope, mean, covariance = below.mean(), moments.mean.copy(), moments.covariance.copy()
         mean[i] = self.lengths @ cut_mean
         covariance[i] *= slope

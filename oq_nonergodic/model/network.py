@@ -27,6 +27,8 @@ from oq_nonergodic.model.terms import (
 
 #: A site is a recording station within this distance in km and this ln ratio of Vs30.
 STATION_DISTANCE, STATION_VS30 = 0.1, 0.1
+#: A station is near a site within this distance in km. So many of the nearest are named.
+NEARBY, _MOST_NEARBY = 5.0, 3
 #: Starts the identifiers that we make up. Users' identifiers are stripped of white space.
 SYNTHETIC = " "
 OWNER = {SOURCE_REGION: EVENT, SITE_REGION: STATION}
@@ -79,6 +81,16 @@ class Network:
                 alike = [i for i in near if abs(np.log(velocity[i] / vs30[site])) <= STATION_VS30]
                 found[site] = max(sorted(alike), key=lambda i: records[i], default=-1)
         return found
+
+    def stations_near(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """Return rows of (site, station) for the stations near each site, the nearest first."""
+        stations = self.places[STATION]
+        if not len(stations):
+            return np.empty((0, 2), dtype=int)
+        tree = cKDTree(cartesian(stations["lon"], stations["lat"]))
+        distance, level = tree.query(cartesian(lon, lat), _MOST_NEARBY, distance_upper_bound=NEARBY)
+        site, rank = np.nonzero(np.isfinite(distance))
+        return np.column_stack([site, level[site, rank]])
 
 
 def _merged(old: pd.DataFrame, records: pd.DataFrame, index: str, move: bool) -> pd.DataFrame:
@@ -182,3 +194,12 @@ def offsets(structure: Structure, network: Network) -> dict[Block, slice]:
     """Return each block's columns in the whole design matrix."""
     ends = np.cumsum([0] + [network.size(index) for index, _ in structure.blocks])
     return {block: slice(ends[i], ends[i + 1]) for i, block in enumerate(structure.blocks)}
+
+
+def moved_columns(structure: Structure, old: Network, new: Network) -> tuple[np.ndarray, int]:
+    """Return where the design's columns lie on an extended network, and how many it has there."""
+    before, after = offsets(structure, old), offsets(structure, new)
+    moved = [
+        after[block].start + np.arange(part.stop - part.start) for block, part in before.items()
+    ]
+    return np.concatenate(moved), max(part.stop for part in after.values())

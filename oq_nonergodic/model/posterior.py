@@ -47,6 +47,12 @@ class Posterior:
     def reduction(self) -> np.ndarray:
         return self.root.unwhiten(explained(self.factor))
 
+    def reduce(self, matrix: np.ndarray) -> np.ndarray:
+        """Return ``reduction`` times a matrix, without forming it."""
+        whitened = self.root.apply(matrix, inverse=True)
+        left = linalg.cho_solve((self.factor, True), whitened, check_finite=False)
+        return self.root.apply(whitened - left, transpose=True, inverse=True)
+
     def link(
         self, term: Term, network: Network, levels: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | sparse.csr_array]:
@@ -77,8 +83,7 @@ class Posterior:
     def condition(
         self, prior: Mapping[Term, np.ndarray], network: Network
     ) -> dict[Term, np.ndarray]:
-        """Turn joint prior draws, with axes (level, realization), into joint posterior draws
-        of the repeatable terms.
+        """Turn joint prior draws, with axes (level, realization), into joint posterior draws.
 
         The unknowns' whitened prior draw is reused as the posterior's noise. So a field keeps
         its prior draw wherever the data say nothing, and draws that were correlated across
@@ -91,7 +96,7 @@ class Posterior:
         noise = self.root.apply(unknowns, inverse=True)
         change = self.whitened_mean[:, None] + triangular(self.factor, noise, True, True) - noise
         weights = self.root.apply(change, transpose=True, inverse=True)
-        return {t: prior[t] + self.spread(t, network, weights) for t in prior if t.repeatable}
+        return {t: x + self.spread(t, network, weights)[: len(x)] for t, x in prior.items()}
 
     def variance_reduction(
         self, designs: Mapping[Term, sparse.csr_array], network: Network

@@ -6,6 +6,7 @@ import numpy as np
 
 from oq_nonergodic.model import borrowing, correlation, kernels
 from oq_nonergodic.model.borrowing import Family
+from oq_nonergodic.model.correction import at_added_rows, correction_for, rows_for
 from oq_nonergodic.model.fields import FieldSampler
 from oq_nonergodic.model.model import Model
 from oq_nonergodic.model.network import Network
@@ -86,20 +87,49 @@ class Sampler:
         matrix = (self._correlation(term, names) - np.outer(links, links)) / np.outer(left, left)
         return correlated_noise(matrix, self._shape(term), self.generator)
 
+    def _within_noise(self, observed: list[str]) -> np.ndarray:
+        """Return standard within-site residuals, with axes (IMT, added row, realization)."""
+        assert self.model.added is not None
+        matrix = np.eye(len(observed))
+        if self.coherent:
+            matrix = correlation.matrix(self.model.correlation, correlation.WITHIN, observed)
+        shape = len(self.model.added.record), self.realizations
+        return correlated_noise(matrix, shape, self.generator)
+
     def draw(self, family: Family) -> Iterator[tuple[str, dict[Term, np.ndarray]]]:
-        """Yield each member's draws, with axes (level, realization)."""
-        model, terms = self.model, self.model.structure.repeatable
+        """Yield each member's draws of the repeatable terms, with axes (level, realization)."""
+        model, structure = self.model, self.model.structure
         known = self._posterior_draws(family) if family.donor else {}
-        borrowers = [imt for imt in family.members if imt != family.donor]
-        noise = {term: self._own_noise(term, borrowers, family.donor) for term in terms}
-        for imt in family.members:
-            fit, draws = model.fits[imt], {}
+        informing = (rows_for(model, imt, self.coherent) for imt in family.members)
+        observed = list(dict.fromkeys(imt for rows in informing for imt in rows))
+        borrowers = [imt for imt in dict.fromkeys(family.members + observed) if imt != family.donor]
+        noise = {
+            term: self._own_noise(term, borrowers, family.donor)
+            for term in (structure.terms if observed else structure.repeatable)
+        }
+
+        def borrowed(imt: str, terms: tuple[Term, ...]) -> dict[Term, np.ndarray]:
+            draws = {}
             for term in terms:
                 factor, sd = borrowing.shares(model, term, imt, family.donor)
-                values = factor * known[term] if factor else np.zeros(self._shape(term))
+                draws[term] = factor * known[term] if factor else np.zeros(self._shape(term))
                 if sd:
-                    values += sd * self._field(term, fit.values, noise[term][borrowers.index(imt)])
-                if term.index == CELL and fit.cell_limit is not None:
-                    np.minimum(values, fit.cell_limit, out=values)
-                draws[term] = values
+                    own = noise[term][borrowers.index(imt)]
+                    draws[term] += sd * self._field(term, model.fits[imt].values, own)
+            return draws
+
+        # What each realization would have recorded in place of the added rows.
+        simulated = {
+            imt: at_added_rows(model, borrowed(imt, structure.terms)) + model.fits[imt].phi * within
+            for imt, within in zip(
+                observed, self._within_noise(observed) if observed else (), strict=True
+            )
+        }
+        for imt in family.members:
+            draws, limit = borrowed(imt, structure.repeatable), model.fits[imt].cell_limit
+            if correction := correction_for(model, family, imt):
+                draws = correction.condition(imt, self.network, draws, simulated)
+            for term in draws:
+                if term.index == CELL and limit is not None:
+                    np.minimum(draws[term], limit, out=draws[term])
             yield imt, draws

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from oq_nonergodic.model.network import Network, offsets
+from oq_nonergodic.model.network import Network, moved_columns
 from oq_nonergodic.model.terms import Structure
 
 
@@ -51,14 +51,7 @@ class Statistics:
 
     def moved(self, structure: Structure, old: Network, new: Network) -> "Statistics":
         """Return the same statistics on an extended network."""
-        before, after = offsets(structure, old), offsets(structure, new)
-        column = np.concatenate(
-            [
-                after[block].start + np.arange(part.stop - part.start)
-                for block, part in before.items()
-            ]
-        )
-        size = max(part.stop for part in after.values())
+        column, size = moved_columns(structure, old, new)
         entries, moment = self.gram.tocoo(), np.zeros(size)
         moment[column] = self.moment
         where = column[entries.row], column[entries.col]

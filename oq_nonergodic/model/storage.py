@@ -1,6 +1,6 @@
 """The HDF5 format of models, described in docs/formats.md."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import h5py
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
+from oq_nonergodic.model.added import AddedRecords, from_statistics
 from oq_nonergodic.model.estimation import Estimate
 from oq_nonergodic.model.model import Fit, Model
 from oq_nonergodic.model.network import Network, offsets
@@ -57,6 +58,16 @@ def _put_statistics(group: h5py.Group, data: Statistics) -> None:
     hdf5.put(group, "events", data.events, "counted event", pack=True)
 
 
+def _put_added(group: h5py.Group, added: AddedRecords) -> None:
+    hdf5.put(group, "design_values", added.design.data, "entry", pack=True)
+    hdf5.put(group, "design_columns", added.design.indices, "entry", pack=True)
+    hdf5.put(group, "design_row_starts", added.design.indptr, "row + 1", pack=True)
+    hdf5.put(group, "imts", added.residuals.columns.to_numpy(dtype=object), "imt")
+    hdf5.put(group, "residuals", added.residuals.to_numpy(dtype=float), "row, imt", pack=True)
+    hdf5.put(group, "record", added.record, "row", pack=True)
+    hdf5.put(group, "count", added.count, "row", pack=True)
+
+
 def write_model(model: Model, path: PathLike) -> None:
     """Write a model atomically."""
     with hdf5.create(path, hdf5.MODEL, _describe(model)) as file:
@@ -71,6 +82,35 @@ def write_model(model: Model, path: PathLike) -> None:
         for imt, fit in model.fits.items():
             if fit.data:
                 _put_statistics(file.create_group(f"statistics/{imt}"), fit.data)
+        if model.added:
+            _put_added(file.create_group("added"), model.added)
+
+
+def _get_added(group: h5py.Group, size: int) -> AddedRecords:
+    parts = tuple(hdf5.get(group, f"design_{name}") for name in ("values", "columns", "row_starts"))
+    residuals = pd.DataFrame(hdf5.get(group, "residuals"), columns=hdf5.get(group, "imts"))
+    design = sparse.csr_array(parts, shape=(len(residuals), size))
+    design.check_format()
+    if not np.isfinite(design.data).all() or np.isinf(residuals.to_numpy()).any():
+        raise ValueError("its added records are not finite")
+    return AddedRecords(design, residuals, hdf5.get(group, "record"), hdf5.get(group, "count"))
+
+
+def _from_version_1(model: Model) -> Model:
+    """Set apart what updates brought to French frequencies that had only a prior.
+
+    Version 1 kept that as if those frequencies had been fitted to it alone. They are the only
+    ones whose intercept has an sd of zero.
+    """
+    updated = {
+        imt: fit.data
+        for imt, fit in model.fits.items()
+        if fit.data and fit.values.get("intercept_sd") == 0
+    }
+    if not updated:
+        return model
+    fits = model.fits | {imt: replace(model.fits[imt], data=None) for imt in updated}
+    return replace(model, fits=fits, added=from_statistics(updated))
 
 
 def _get_statistics(group: h5py.Group, size: int, squares: float, count: int) -> Statistics:
@@ -120,6 +160,14 @@ def read_model(name: PathLike) -> Model:
                 fit["values"], fit["log_sd"], fit["converged"], tuple(fit["unconstrained"])
             )
             fits[imt] = Fit(found, data, fit["first_step"], fit["cell_limit"])
-        return Model(
-            structure, network, about["backbone"], fits, about["correlation"], about["provenance"]
+        added = _get_added(file["added"], size) if "added" in file else None
+        model = Model(
+            structure,
+            network,
+            about["backbone"],
+            fits,
+            about["correlation"],
+            about["provenance"],
+            added,
         )
+        return _from_version_1(model) if file.attrs["format_version"] == 1 else model

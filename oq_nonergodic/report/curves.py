@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results import Hazard
+from oq_nonergodic.engine.hazard import Hazard
 from oq_nonergodic.geometry import cartesian
 from oq_nonergodic.tables.stratification import normal_scores
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
 RETURN_PERIODS = (475.0, 2475.0, 10_000.0)
 _MIN_REALIZATIONS = 10
+#: The two means are worth a note from this relative difference in motion.
+_NOTABLE = 5e-4
 
 
 def fractile_name(fractile: float) -> str:
@@ -54,6 +56,32 @@ def motions(levels: np.ndarray, rates: np.ndarray, target: float) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         found = x0 * (x1 / x0) ** (np.log(target / y0) / np.log(y1 / y0))
     return np.where((y0 >= target) & (y1 <= target) & (y1 > 0), found, np.nan)
+
+
+def _at_periods(hazard: Hazard, rates: np.ndarray, return_periods: Sequence[float]) -> np.ndarray:
+    """Return the motions of curves, with axes (site, IMT, return period)."""
+    return np.stack([motions(hazard.levels, rates, 1 / years) for years in return_periods], -1)
+
+
+def note_on_means(hazard: Hazard, return_periods: Sequence[float]) -> list[str]:
+    """Say how far one calculation's mean of rates is from the engine's mean of probabilities."""
+    (about,) = hazard.calculations
+    if hazard.engine_mean is None or about["use_rates"]:
+        return []
+    ours, engines = (
+        _at_periods(hazard, x, return_periods) for x in (hazard.mean, hazard.engine_mean)
+    )
+    shortfall = np.nan_to_num(1 - engines / ours)
+    if shortfall.max() < _NOTABLE:
+        return []
+    site, imt, period = np.unravel_index(shortfall.argmax(), shortfall.shape)
+    return [
+        "This report's mean is the mean of the annual rates. The engine's exported mean is that of "
+        f"the probabilities in {about['investigation_time']:g} years, and its motions are up to "
+        f"{shortfall.max():.1%} lower ({hazard.sites['site'][site]}, {hazard.imts[imt]}, "
+        f"{return_periods[period]:,.0f} years: {engines[site, imt, period]:.4g} against "
+        f"{ours[site, imt, period]:.4g}). With use_rates = true in the job, the two agree."
+    ]
 
 
 def _by_realization(hazard: Hazard, table: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -139,15 +167,14 @@ def summarize(hazard: Hazard, return_periods: Sequence[float]) -> Summary:
             zip(map(fractile_name, FRACTILES), np.concatenate(found, axis=1), strict=True)
         )
 
-    def at_periods(rates: np.ndarray) -> np.ndarray:
-        return np.stack([motions(hazard.levels, rates, 1 / years) for years in return_periods], -1)
-
-    columns = {name: at_periods(rates) for name, rates in curves.items()}
+    columns = {name: _at_periods(hazard, rates, return_periods) for name, rates in curves.items()}
     columns = {"return_period": np.broadcast_to(return_periods, columns["mean"].shape)} | columns
     if "ergodic" in columns:
         columns["mean_over_ergodic"] = columns["mean"] / columns["ergodic"]
     if (error := sampling_error(hazard)) is not None:
         columns["mean_ln_sampling_error"] = np.log(
-            at_periods(curves["mean"] + error) / columns["mean"]
+            _at_periods(hazard, curves["mean"] + error, return_periods) / columns["mean"]
         )
+    if hazard.engine_mean is not None:
+        columns["engine_mean"] = _at_periods(hazard, hazard.engine_mean, return_periods)
     return Summary(curves, _frame(hazard, columns))

@@ -19,10 +19,7 @@ from scipy.spatial import cKDTree
 from oq_nonergodic import imts
 from oq_nonergodic.geometry import wrap
 from oq_nonergodic.report import style
-from oq_nonergodic.tables import grid as grids
 from oq_nonergodic.tables.lookup import look_up_points
-from oq_nonergodic.tables.parts import Parts
-from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.table import Table
 
 MAGNITUDE = 6.0
@@ -67,19 +64,10 @@ def _frame(axes: Axes, box: Box) -> None:
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{wrap(round(x, 6)):g}"))
 
 
-def _window(table: Table, site: int) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(table.values, Parts):
-        return table.grid.lons(site), table.grid.lats(site)
-    alone = Sites(
-        *(axis[site : site + 1] for axis in (table.sites.lon, table.sites.lat, table.sites.vs30))
-    )
-    grid = grids.windows(alone, table.about["max_distance"], table.grid.lon_step)
-    return grid.lons(0), grid.lats(0)
-
-
 def adjustment(table: Table, site: int, imt: str) -> Figure:
     """Map the mean and sd of one site's adjustment by source position."""
-    lons, lats = _window(table, site)
+    window = table.window(site)
+    lons, lats = window.lons(0), window.lats(0)
     lon, lat = (axis.ravel() for axis in np.meshgrid(lons, lats))
     mag = (
         MAGNITUDE

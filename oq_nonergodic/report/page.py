@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from oq_nonergodic import __version__, imts
-from oq_nonergodic.engine.results import Hazard
+from oq_nonergodic.engine.hazard import Hazard
 from oq_nonergodic.geometry import cartesian
 from oq_nonergodic.io.files import write_bytes, write_text
 from oq_nonergodic.io.sheets import write_csv
@@ -96,7 +96,7 @@ def _site_pictures(
         for imt in sorted(support, key=lambda name: -support[name])[
             : _MOST_MAPS if distance < 1 else 0
         ]:
-            at = f", for magnitude {maps.MAGNITUDE:g}" if table.channels > 1 else ""
+            at = f", for magnitude {maps.MAGNITUDE:g}" if table.depends_on_magnitude else ""
             caption = f"The adjustment to {imt} by source position in {shared.name}{at}."
             name = f"adjustment_site{site}_{style.slug(imt)}" + (
                 f"_table{number}" if number else ""

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results import Hazard
+from oq_nonergodic.engine.hazard import Hazard
 from oq_nonergodic.report import style
 from oq_nonergodic.report.curves import Summary
 from oq_nonergodic.report.shares import PARTS

@@ -5,14 +5,14 @@ each weighted by its contribution to the hazard's slope. The same average of eac
 splits that. A share is a component's covariance with the whole, over the whole's variance.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.results import Hazard
-from oq_nonergodic.engine.ruptures import stored_ruptures
+from oq_nonergodic.engine.hazard import Hazard
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.tables import stratification
 from oq_nonergodic.tables.lookup import look_up, positions
@@ -47,68 +47,73 @@ def _typical_ruptures(hazard: Hazard, reach: float) -> pd.DataFrame:
     return rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat, weight=share, **quantities)
 
 
-def _hazard_weights(shared: Any, rows: pd.DataFrame, imt: str, motion: np.ndarray) -> np.ndarray:
+def _hazard_weights(
+    shared: Any, rows: pd.DataFrame, imts: Sequence[str], motions: np.ndarray
+) -> np.ndarray:
+    """Return each rupture's contribution to the hazard's slope, with axes (IMT, rupture)."""
     from openquake.hazardlib.imt import from_string
 
     rows = rows.assign(mag=rows["mag"].astype(float).round(3))
+    by_magnitude = list(rows.groupby("mag").indices.values())
     common = shared.evaluate(
-        rows.to_records(index=False), [from_string(imt)], list(rows.groupby("mag").indices.values())
+        rows.to_records(index=False), list(map(from_string, imts)), by_magnitude
     )
-    mean, variance = common.lookup.moments(0)
-    sigma = np.sqrt(common.tau[0] ** 2 + common.phi[0] ** 2 + variance)
-    epsilon = (np.log(motion[rows["sids"]]) - common.ergodic[0, 0] - mean) / sigma
+    mean, variance = np.array([common.lookup.moments(i) for i in range(len(imts))]).swapaxes(0, 1)
+    sigma = np.sqrt(common.sigma**2 + variance)
+    epsilon = (np.log(motions)[:, None] - common.ergodic[0] - mean) / sigma
     return rows["occurrence_rate"].to_numpy() * np.exp(-(epsilon**2) / 2) / sigma
 
 
-def _averages(table: Table, rows: pd.DataFrame, imt: str, weights: np.ndarray) -> np.ndarray:
-    """Return the weighted mean adjustment of one site's ruptures, by realization."""
+def _averages(
+    table: Table, rows: pd.DataFrame, imts: Sequence[str], weights: np.ndarray
+) -> np.ndarray:
+    """Return the weighted mean adjustment of one site's ruptures, with axes (IMT, realization)."""
     grid, (lon, lat) = table.grid, positions(table, rows)
     first = rows[["lon", "lat", "vs30"]].to_numpy(float)[:1]
     site = table.sites.find(first[:, 0], first[:, 1], first[:, 2], table.name)
     east, north = grid.steps(site, lon, lat)  # a thinned grid may end short of the last nodes
     lon, lat = grid.position(site, grid.nearest(east, north))
-    found = look_up(table, rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat), [imt])
-    by_entry = np.bincount(
-        found.entry.ravel(), (found.weight * weights[:, None]).ravel(), found.values.shape[2]
-    )
-    return found.values[0] @ by_entry / weights.sum()
+    found = look_up(table, rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat), imts)
+    averages = []
+    for values, weight in zip(found.values, weights, strict=True):
+        by_term = (found.weight * weight[:, None]).ravel()
+        by_entry = np.bincount(found.entry.ravel(), by_term, values.shape[1])
+        averages.append(values @ by_entry / weight.sum())
+    return np.array(averages)
 
 
-def _split(tables: list[Table], rows: pd.DataFrame, imt: str) -> dict[str, float]:
-    whole, path, site = (_averages(table, rows, imt, rows["weight"].to_numpy()) for table in tables)
+def _split(whole: np.ndarray, path: np.ndarray, site: np.ndarray) -> dict[str, float]:
     covariance = np.cov([whole - path - site, path, site, whole - site, whole], bias=True)
     shares = covariance[-1, :3] / max(covariance[-1, -1], 1e-12)
     spreads = {"sd": covariance[-1, -1] ** 0.5, "sd_with_known_site": covariance[3, 3] ** 0.5}
     return {f"{name}_share": share for name, share in zip(PARTS, shares, strict=True)} | spreads
 
 
+def _table_shares(hazard: Hazard, shared: Any, motions: np.ndarray) -> Iterator[dict[str, Any]]:
+    table, own = shared.table, (hazard.ruptures or {}).get(shared.digest)
+    ruptures = _typical_ruptures(hazard, table.about["max_distance"]) if own is None else own
+    tables = [table, *(_component(table, name) for name in COMPONENTS)]
+    for site, rows in ruptures.groupby("sids"):
+        if own is None:
+            weights = np.tile(rows["weight"].to_numpy(), (len(hazard.imts), 1))
+        else:
+            weights = _hazard_weights(shared, rows, hazard.imts, motions[site])
+        usable = weights.sum(axis=1) > 0  # not where the levels miss the return period
+        imts = [imt for imt, kept in zip(hazard.imts, usable, strict=True) if kept]
+        averages = [_averages(one, rows, imts, weights[usable]) for one in tables] if imts else []
+        for imt, *components in zip(imts, *averages, strict=True):
+            row = {"site": hazard.sites["site"][site], "site_index": site, "imt": imt}
+            how = {"weights": "typical" if own is None else "hazard"}
+            yield row | {"table": shared.name} | _split(*components) | how
+
+
 def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
-    """Split the spread at motions with axes (site, IMT), a row for each site, IMT and table."""
+    """Split the spread at motions with axes (site, IMT), a row for each table, IMT and site."""
     found = []
     for position, shared in enumerate(hazard.tables):
         table, sampled = shared.table, (hazard.realization[hazard.table == position] >= 0).any()
-        if (
-            not sampled
-            or table.remainder_in_sigma
-            or not (table.components is not None or isinstance(table.values, Parts))
-        ):
-            continue
-        own = stored_ruptures(hazard, shared)
-        rows = _typical_ruptures(hazard, table.about["max_distance"]) if own is None else own
-        tables = [table, *(_component(table, name) for name in COMPONENTS)]
-        for column, imt in enumerate(hazard.imts if len(rows) else ()):
-            if own is not None:
-                rows = own.assign(weight=_hazard_weights(shared, own, imt, motions[:, column]))
-            for site, group in rows[rows["weight"] > 0].groupby("sids"):
-                row = {
-                    "site": hazard.sites["site"][site],
-                    "site_index": site,
-                    "imt": imt,
-                    "table": shared.name,
-                }
-                found.append(
-                    row
-                    | _split(tables, group, imt)
-                    | {"weights": "typical" if own is None else "hazard"}
-                )
+        has_components = table.components is not None or isinstance(table.values, Parts)
+        if sampled and has_components and not table.remainder_in_sigma:
+            rows = _table_shares(hazard, shared, motions)
+            found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))
     return pd.DataFrame(found)

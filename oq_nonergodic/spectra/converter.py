@@ -99,7 +99,10 @@ class Converter:
         return result
 
     def _factors(self, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
-        (index, share), site = brackets(np.log(DISTANCES), np.log(rrup)), self.class_of(vs30)
+        (index, share), site = (
+            brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1))),
+            self.class_of(vs30),
+        )
         weights = np.einsum(
             "pk,pk...->p...", share.astype(np.float32), self.weights[site[:, None], index]
         )

@@ -7,10 +7,13 @@ import numpy as np
 
 from oq_nonergodic import imts as names
 from oq_nonergodic.errors import listing
+from oq_nonergodic.model import french
 from oq_nonergodic.model.description import describe_sources
 from oq_nonergodic.tables.parts import Parts
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT
 from oq_nonergodic.tables.table import CLOSEST, Table
+
+_MOST_STATIONS = 30
 
 
 def _span(values: np.ndarray) -> str:
@@ -21,7 +24,7 @@ def _span(values: np.ndarray) -> str:
 def _sigma(table: Table, imt: int) -> str:
     sigma = table.sigma
     if sigma.kind == BACKBONE:
-        return "the backbone's"
+        return "the backbone's" + f", and {_span(sigma.phi[imt])} more" * bool(sigma.phi.any())
     parts = (
         f" (tau {_span(sigma.tau[imt])}, phi {_span(sigma.phi[imt])})"
         if sigma.kind == SPLIT
@@ -31,6 +34,13 @@ def _sigma(table: Table, imt: int) -> str:
 
 
 def _basis(basis: dict[str, Any]) -> str:
+    if added := basis.get("added"):
+        counts = listing((f"{count:,} at {imt}" for imt, count in added.items()), 3)
+        borrowed = f"what data at {basis['informed_by']} say and " if basis["informed_by"] else ""
+        return (
+            f"the published prior, with {borrowed}added records ({counts}); "
+            f"{basis['support']:.0%} supported by data"
+        )
     if basis["records"]:
         return f"fitted to {basis['records']:,} records"
     if not basis["informed_by"]:
@@ -57,6 +67,52 @@ def _sites(table: Table) -> str:
     return f"{len(sites):,}, of which {len(stations)} at recording stations; the first is {one(0)}"
 
 
+def _nearby_station(table: Table, nearby: dict[str, Any]) -> str:
+    terms = ", ".join(f"{m:+.2f} ± {sd:.2f} at {imt}" for imt, (m, sd) in nearby["terms"].items())
+    site = table.sites.name(nearby["site"])
+    return (
+        f"{nearby['station']}, {1000 * nearby['km']:,.0f} m from {site} "
+        f"(Vs30 {nearby['vs30']:g} m/s, {nearby['records']} records, site-specific term {terms})"
+    )
+
+
+def cautions(table: Table) -> list[str]:
+    """Return what may make a table's numbers other than its user thinks."""
+    about, found = table.about, []
+    unused = [
+        n for n in about.get("nearby_stations", ()) if str(n["site"]) not in about["stations"]
+    ]
+    if unused:
+        closest = sorted(unused, key=lambda nearby: nearby["km"])
+        found.append(
+            "The site-specific term is the prior's, not that of a recording station nearby: "
+            f"{listing((_nearby_station(table, nearby) for nearby in closest), 5)}. If a site "
+            "responds as its station does, rebuild the table with --station NAME."
+        )
+    if "model" not in about or about.get("follows_ruptures"):
+        return found
+    if about["model"]["preset"] == "sung" or "spectral_shape" in about:
+        found.append(
+            "This table of version 1 measures a path to the rupture's grid node, not by its "
+            "Rrup. That matters most beside long faults with the hypocentre look-up. Rebuild it."
+        )
+    if about["site_term"] == "left in sigma" and about["sigma"].startswith("given"):
+        found.append(
+            "This table of version 1 has the site-specific term neither in its branches nor added "
+            "to the given sigma. Rebuild it, unless that sigma includes the term."
+        )
+    if (
+        about["model"].get("credit")
+        and about["model"]["backbone"] == french.BACKBONE
+        and len(about["model"]["flatfiles"]) > 1
+    ):
+        found.append(
+            "This table of version 1 comes from an updated French model. If the update had "
+            "frequencies other than 5 Hz, those near them lack the French records. Rebuild it."
+        )
+    return found
+
+
 def _grid(table: Table) -> str:
     grid, reach = table.grid, table.about.get("max_distance")
     layout = "sampled parts" if isinstance(table.values, Parts) else "net adjustments"
@@ -75,6 +131,10 @@ def describe_table(table: Table, imts: Sequence[str] = ()) -> dict[str, str]:
         "Backbone": table.backbone,
         "IMTs": listing((f"{table.imts[i]} in {names.unit(table.imts[i])}" for i in shown), 60),
         "Sites": _sites(table),
+        "Stations nearby": "\n".join(
+            _nearby_station(table, nearby)
+            for nearby in about.get("nearby_stations", [])[:_MOST_STATIONS]
+        ),
         "Realizations": f"{table.realizations} "
         + about.get("branches", "imported from HAZ45 files"),
         "Seed": about.get("seed"),

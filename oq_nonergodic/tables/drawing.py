@@ -3,20 +3,22 @@
 import itertools
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.model import correlation
 from oq_nonergodic.model.borrowing import Family, families
-from oq_nonergodic.model.moments import Predictor, level_moments
+from oq_nonergodic.model.moments import Predictor, level_moments, selection
 from oq_nonergodic.model.sampling import Sampler, correlated_noise
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION, Term
 from oq_nonergodic.tables import stratification
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.options import TableOptions
 from oq_nonergodic.tables.parts import Parts
+from oq_nonergodic.tables.stations import describe_nearby
 from oq_nonergodic.tables.world import World
 
 #: Miller and Rice's (1983) three points, as Kotha and Traversa print them: (sds, weight).
@@ -33,12 +35,18 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Drawn:
-    """The parts, their strata, and if asked for, the exact moments on each site's grid."""
+    """The parts, their strata, and if asked for, the exact moments on each site's grid.
+
+    ``variance_left`` is the share of each IMT's epistemic variance, for sources around the sites,
+    that the model's added records leave. ``nearby`` describes stations that sites do not take.
+    """
 
     parts: Parts
     strata: np.ndarray | None
     mean: np.ndarray | None
     covariance: np.ndarray | None
+    variance_left: dict[str, float]
+    nearby: list[dict[str, Any]]
 
 
 def _nine_branches(world: World, family: Family) -> Iterator[tuple[str, dict[Term, np.ndarray]]]:
@@ -96,21 +104,34 @@ def draw_parts(
     parts.site[:, :, 0] += known
 
     stratified = count >= stratification.MIN_REALIZATIONS
-    leading = world.leading_designs(options.max_distance) if stratified else {}
+    leading = world.leading_designs(options.max_distance) if stratified or model.added else {}
+    pairs = world.nearby_stations()
+    at_stations = {
+        term: selection(network, term.index, pairs[:, 1])
+        for term in world.terms
+        if term.site_specific and len(pairs)
+    }
+    variance_left, station_terms = dict.fromkeys(names, 1.0), {}
     on_grid = world.designs(*parts.pairs(exact_on), by_channel=True) if exact_on else {}
     to_channel = np.eye(len(world.covariates))[[world.channel(term) for term in world.terms]]
     strata = np.zeros(parts.shift.shape, dtype=np.int16)
     means, covariances, done = {}, {}, 0
     for family in families(model, names, coherent):
-        along, at_nodes = (
-            Predictor(model, family, network, x) if x else None for x in (leading, on_grid)
+        along, at_nodes, of_stations = (
+            Predictor(model, family, network, designs) if designs else None
+            for designs in (leading, on_grid, at_stations)
         )
         for imt, draws in (
             _nine_branches(world, family) if options.nine_branches else sampler.draw(family)
         ):
             band = list(names).index(imt)
             world.deposit(parts, band, draws)
-            if along:
+            if along and model.added:
+                variance_left[imt] = along.variance_left(imt)
+            if of_stations:
+                exact = of_stations.at(imt)
+                station_terms[imt] = exact.total_mean, np.sqrt(exact.total_variance)
+            if along and stratified:
                 drawn = known[band] + sum(matrix @ draws[term] for term, matrix in leading.items())
                 exact = along.at(imt)
                 target = exact.total_mean + known_mean, exact.total_variance + known_sd**2
@@ -126,12 +147,14 @@ def draw_parts(
                 log.info("Sampled %d of %d IMTs.", done, len(names))
     for values in (parts.source, parts.cells):
         _round(values)
+    with_records = {imt: station_terms[imt] for imt in station_terms if model.records_at(imt)}
+    shown = with_records or station_terms
+    nearby = describe_nearby(model.network, world.sites, pairs, shown) if shown else []
+    sampled = Drawn(parts, strata if stratified else None, None, None, variance_left, nearby)
     if exact_on is None:
-        return Drawn(parts, strata if stratified else None, None, None)
+        return sampled
     shape = len(names), len(world.sites), exact_on.rows, exact_on.columns, len(world.covariates)
     mean, covariance = (
         np.array([x[imt] for imt in names], np.float32) for x in (means, covariances)
     )
-    return Drawn(
-        parts, strata if stratified else None, mean.reshape(shape), covariance.reshape(*shape, -1)
-    )
+    return replace(sampled, mean=mean.reshape(shape), covariance=covariance.reshape(*shape, -1))

@@ -214,11 +214,11 @@ def export_texts(
     table: Table, site: int, imt: str, magnitudes: Sequence[float] | None = None
 ) -> dict[float, str]:
     """Return the text of the four files of one site and IMT, by magnitude."""
-    grid, own = table.grid, table.magnitudes
+    grid, own = table.window(site), table.magnitudes
     default = own if own is not None and len(own) == MAGNITUDE_FILES else DEFAULT_MAGNITUDES
     chosen = np.array(default if magnitudes is None else magnitudes, dtype=float)
     _check_exportable(table, grid, chosen)
-    lon, lat = grid.position(np.full(grid.nodes, site), np.arange(grid.nodes))
+    lon, lat = grid.position(np.zeros(grid.nodes, int), np.arange(grid.nodes))
 
     def values_at(mags: np.ndarray) -> np.ndarray:
         return np.array(
@@ -232,14 +232,17 @@ def export_texts(
         log.warning(
             "Between the four magnitudes, HAZ45 will differ from the table by up to %.2f ln.", error
         )
-    if len(table.covariates) > 1:
-        log.warning("The files hold the adjustments of strike-slip ruptures at 10 km depth.")
+    if table.needs - {"lon", "lat", "vs30", "mag"}:
+        log.warning(
+            "The files hold the adjustments of strike-slip points 10 km under the nodes: HAZ45 "
+            "cannot follow each rupture's own distance or mechanism."
+        )
     if table.interpolation != BILINEAR:
         log.warning(
             "HAZ45 interpolates between nodes, which loses some variance and lowers the mean "
             "hazard."
         )
-    corner = grid.west[site] - grid.lon_step / 2, grid.south[site] - grid.lat_step / 2
+    corner = grid.west[0] - grid.lon_step / 2, grid.south[0] - grid.lat_step / 2
     head = [
         f"{table.sites.lon[site]:.5f} {table.sites.lat[site]:.5f}",
         f"{grid.columns} {grid.rows} {grid.lon_step:.6f} {grid.lat_step:.6f} "

@@ -1,7 +1,7 @@
 """Finding ruptures in a table, once for all its realizations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,12 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.interpolation import brackets
 from oq_nonergodic.model import covariates
+from oq_nonergodic.spectra.converter import DISTANCES
 from oq_nonergodic.tables.parts import Parts, node_quantities
 from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Table
+
+#: Response spectra are formed at these distances in km, and are linear between them.
+_DISTANCE_KNOTS = np.r_[0.0, 2.0, DISTANCES[DISTANCES < 70], np.arange(75, 3000, 15)]
 
 
 @dataclass(frozen=True)
@@ -140,24 +144,77 @@ def _channels(table: Table, context: Any, size: int) -> tuple[np.ndarray, np.nda
     return brackets(table.magnitudes, mag)
 
 
+def _combined(
+    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Join two interpolations, each an index and a weight with axes (rupture, term), into one.
+
+    ``size`` is the range of the second's index.
+    """
+    index = first[0][:, :, None] * size + second[0][:, None, :]
+    weight = first[1][:, :, None] * second[1][:, None, :]
+    return index.reshape(len(weight), -1), weight.reshape(len(weight), -1)
+
+
+def _rupture_axis(name: str, context: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a quantity's values at which spectra are formed, and ruptures' weights on them."""
+    values = np.asarray(context[name], dtype=float)
+    if name in ("rrup", "rjb"):
+        return _DISTANCE_KNOTS, *brackets(_DISTANCE_KNOTS, values)
+    index, classes = pd.factorize(covariates.typical_of_class(name, values))
+    return classes, index[:, None], np.ones((len(values), 1))
+
+
+def _formed_spectra(
+    parts: Parts,
+    imts: list[int],
+    context: Any,
+    places: tuple[np.ndarray, np.ndarray],
+    magnitudes: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Apply random vibration theory at the places, distances and magnitudes that ruptures need.
+
+    Returns their entries and weights, and values with axes (IMT, entry, realization).
+    """
+    assert parts.converter is not None
+    axes, state = {}, places
+    for name in sorted(parts.converter_needs):
+        axes[name], index, weight = _rupture_axis(name, context)
+        state = _combined(state, (index, weight), len(axes[name]))
+    slot, keys = pd.factorize(state[0].ravel())
+    shape = len(parts.sites), parts.grid.nodes, *map(len, axes.values())
+    site, node, *positions = np.unravel_index(keys, shape)
+    ruptures = {name: axes[name][at] for name, at in zip(axes, positions, strict=True)}
+    channel, used = pd.factorize(magnitudes[0].ravel())
+    parts = replace(parts, converter=parts.converter.at_magnitudes(used.tolist()))
+    by_state = slot.reshape(state[0].shape), state[1]
+    entry, weight = _combined(by_state, (channel.reshape(-1, 2), magnitudes[1]), len(used))
+    return entry, weight, parts.at(imts, site, node, ruptures)
+
+
 def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     """Find ruptures, given as a record array or a dictionary of arrays with the engine's names."""
     chosen, site = [table.find(imt) for imt in imts], _sites(table, context)
     node, node_weight = _nodes(table, site, context)
-    channel, channel_weight = _channels(table, context, len(site))
-    place = site[:, None] * table.grid.nodes + node
-    slot, places = pd.factorize(place.ravel())
-    if isinstance(table.values, Parts):
-        values = table.values.at(chosen, *np.divmod(places, table.grid.nodes))
+    channels = _channels(table, context, len(site))
+    place, stored = site[:, None] * table.grid.nodes + node, table.values
+    if isinstance(stored, Parts) and stored.converter:
+        entry, weight, values = _formed_spectra(
+            stored, chosen, context, (place, node_weight), channels
+        )
     else:
-        flat = table.values.reshape(len(table.imts), -1, table.channels, table.realizations)
-        values = np.array([flat[imt, places] for imt in chosen])
+        slot, places = pd.factorize(place.ravel())
+        entry, weight = _combined(
+            (slot.reshape(place.shape), node_weight), channels, table.channels
+        )
+        if isinstance(stored, Parts):
+            values = stored.at(chosen, *np.divmod(places, table.grid.nodes))
+        else:
+            flat = stored.reshape(len(table.imts), -1, table.channels, table.realizations)
+            values = np.array([flat[imt, places] for imt in chosen])
     values = np.ascontiguousarray(
         values.reshape(len(chosen), -1, table.realizations).swapaxes(1, 2)
     )
-    entry = slot.reshape(place.shape)[:, :, None] * table.channels + channel[:, None, :]
-    weight = node_weight[:, :, None] * channel_weight[:, None, :]
-    entry, weight = entry.reshape(len(site), -1), weight.reshape(len(site), -1)
     return Lookup(table, chosen, site, place[:, 0], entry, weight, values)
 
 

@@ -1,9 +1,11 @@
 """The choices that shape a table."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import as_list
 from oq_nonergodic.tables.table import CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE
 
 NET, PARTS = "net", "parts"
@@ -18,7 +20,9 @@ class TableOptions:
 
     ``known_site_term`` is the (mean, sd) in ln units that replaces the site-specific term, and
     ``aleatory_site_term`` leaves that term in sigma. ``max_distance`` is in km and ``spacing``
-    in degrees. ``sigma`` is text for `parse_sigma`, "published" or None for the model's own.
+    in degrees. ``sigma`` is text for `parse_sigma`, "published" or None for the model's own; it
+    is without the site-specific term. ``stations`` names recording stations, each of which gives
+    its terms to the site nearest to it.
     """
 
     realizations: int = 100
@@ -33,8 +37,10 @@ class TableOptions:
     nine_branches: bool = False
     independent_frequencies: bool = False
     magnitude_range: tuple[float, float] = (3.0, 8.5)
+    stations: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "stations", tuple(map(str, as_list(self.stations))))
         mean, sd = self.known_site_term or (0, 0)
         low, high = self.magnitude_range
         problems = [
@@ -51,6 +57,11 @@ class TableOptions:
             (
                 self.known_site_term and self.aleatory_site_term,
                 "Choose either --known-site-term or --aleatory-site-term",
+            ),
+            (
+                self.stations and not self.samples_site_term,
+                "--station takes the site-specific term from a station, so it does not go with "
+                "--known-site-term or --aleatory-site-term",
             ),
             (not 1 <= self.max_distance <= 1000, "--max-distance must be from 1 to 1,000 km"),
             (

@@ -1,6 +1,8 @@
 """The sampled parts of one world, from which any site's adjustments are formed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +13,7 @@ from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.sites import Sites
 
-#: The depth in km from which a node's ray starts.
+#: The depth in km of a node's reference rupture.
 DEPTH = 10.0
 _CHUNK = 20_000_000
 
@@ -60,6 +62,9 @@ class Parts:
     - ``common``: (band, channel, realization), the constants
     - ``cells``: (band, cell of ``box``, realization), in 1/km
     - ``shift``: (band, site, realization), which stratifies the realizations
+
+    With ``follows_ruptures`` off, as in tables of version 1, rays and response spectra are those
+    of a reference rupture at the node instead of each rupture's own.
     """
 
     grid: Grid
@@ -73,6 +78,14 @@ class Parts:
     box: CellBox | None
     cells: np.ndarray
     converter: Converter | None = None
+    follows_ruptures: bool = True
+
+    @property
+    def converter_needs(self) -> set[str]:
+        """What a conversion to response spectra reads from each rupture, beside its magnitude."""
+        if not (self.converter and self.follows_ruptures):
+            return set()
+        return {"rrup", *(name for x in self.covariates for name in covariates.needs(x))} - {"mag"}
 
     def only(self, component: str) -> "Parts":
         """Return the "path" or the "site" component alone."""
@@ -89,12 +102,17 @@ class Parts:
         )
 
     def _sum(
-        self, bands: list[int], site: np.ndarray, node: np.ndarray, rrup: np.ndarray
+        self, bands: list[int], site: np.ndarray, node: np.ndarray, node_rrup: np.ndarray
     ) -> np.ndarray:
+        """Add up the parts, with axes (band, pair, channel, realization)."""
         values = np.empty((len(bands), len(site), *self.common.shape[1:]), dtype=np.float32)
         if self.box:
+            ray_channel, ray_length = 0, node_rrup
+            if self.follows_ruptures:
+                ray_channel = self.covariates.index(covariates.RAY_LENGTH)
+                ray_length = np.full(len(site), covariates.RAY_UNIT)
             ends = self.grid.position(site, node), (self.sites.lon[site], self.sites.lat[site])
-            ray, key, length = rays.trace(*ends, rrup, self.box.size)
+            ray, key, length = rays.trace(*ends, ray_length, self.box.size)
             entries = length.astype(np.float32), (ray, self.box.locate(key))
             lengths = sparse.csr_array(entries, shape=(len(site), self.cells.shape[1]))
         for out, band in zip(values, bands, strict=True):
@@ -103,36 +121,57 @@ class Parts:
             for position, channel in enumerate(self.source_channels):
                 out[:, channel] += self.source[band, position, node]
             if self.box:
-                out[:, 0] += lengths @ self.cells[band]
+                out[:, ray_channel] += lengths @ self.cells[band]
         return values
 
-    def _at(self, imts: list[int], site: np.ndarray, node: np.ndarray) -> np.ndarray:
+    def _factors(
+        self, channels: np.ndarray, site: np.ndarray, ruptures: Mapping[str, Any]
+    ) -> np.ndarray:
+        """Turn channels of EAS into factors, with axes (period, pair, magnitude, realization)."""
+        assert self.converter is not None
+        by_magnitude = any("mag" in covariates.needs(name) for name in self.covariates)
+        spectra = np.float32(0)
+        for position, name in enumerate(self.covariates):
+            weights = [
+                covariates.evaluate(name, {**ruptures, "mag": mag}, len(site))
+                for mag in self.converter.magnitudes[: None if by_magnitude else 1]
+            ]
+            weight = np.array(weights, dtype=np.float32).T[:, :, None]
+            spectra = spectra + weight * channels[:, :, position, None]
+        return self.converter.factors(np.asarray(spectra), ruptures["rrup"], self.sites.vs30[site])
+
+    def _at(
+        self, imts: list[int], site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any]
+    ) -> np.ndarray:
         sites = self.sites
         epicentral = great_circle(*self.grid.position(site, node), sites.lon[site], sites.lat[site])
-        rrup = np.hypot(epicentral, DEPTH)
+        at_node: dict[str, Any] = node_quantities(epicentral, np.nan)
         if self.converter is None:
-            return self._sum(imts, site, node, rrup)
-        values = self._sum(list(range(len(self.site))), site, node, rrup)
-        if len(self.covariates) > 1:
-            weights = [
-                [
-                    covariates.evaluate(name, node_quantities(epicentral, mag), len(site))
-                    for name in self.covariates
-                ]
-                for mag in self.converter.magnitudes
-            ]
-            values = np.array(weights, dtype=np.float32).transpose(2, 0, 1) @ values
-        return self.converter.at_periods(imts).factors(values, rrup, sites.vs30[site])
+            return self._sum(imts, site, node, at_node["rrup"])
+        channels = self._sum(list(range(len(self.site))), site, node, at_node["rrup"])
+        chosen = replace(self, converter=self.converter.at_periods(imts))
+        return chosen._factors(channels, site, {**at_node, **ruptures})
 
-    def at(self, imts: list[int], site: np.ndarray, node: np.ndarray) -> np.ndarray:
-        """Form pairs of site and node, with axes (IMT, pair, channel, realization)."""
+    def at(
+        self,
+        imts: list[int],
+        site: np.ndarray,
+        node: np.ndarray,
+        ruptures: Mapping[str, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Form pairs of site and node, with axes (IMT, pair, channel, realization).
+
+        With a converter the channels are its magnitudes, and ``ruptures`` gives each pair's
+        `converter_needs`. Without them, those of the node's reference rupture are taken.
+        """
         width = len(self.converter.magnitudes) if self.converter else 1
         step = max(1, _CHUNK // (self.common.size * width))
         channels = width if self.converter else len(self.covariates)
         values = np.empty((len(imts), len(site), channels, self.common.shape[-1]), dtype=np.float32)
         for start in range(0, len(site), step):
             part = slice(start, start + step)
-            values[:, part] = self._at(imts, site[part], node[part])
+            own = {name: column[part] for name, column in (ruptures or {}).items()}
+            values[:, part] = self._at(imts, site[part], node[part], own)
         return values
 
     def pairs(self, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

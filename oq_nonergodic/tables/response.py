@@ -19,9 +19,9 @@ from oq_nonergodic.spectra.converter import Converter, Shape, ergodic_power, few
 from oq_nonergodic.tables.building import assemble, lay_out, site_specific_sd
 from oq_nonergodic.tables.drawing import draw_parts
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.options import TableOptions
+from oq_nonergodic.tables.options import NET, TableOptions
 from oq_nonergodic.tables.parts import Parts
-from oq_nonergodic.tables.sigma import SPLIT, Sigma, parse_sigma
+from oq_nonergodic.tables.sigma import SPLIT, WITH_SITE_TERM, Sigma, parse_sigma
 from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.table import Table
 
@@ -43,7 +43,7 @@ def bands(model: Model) -> list[str]:
         apart = (
             not kept or np.log(imts.frequency(imt) / imts.frequency(kept[-1])) >= _FREQUENCY_STEP
         )
-        if apart or model.fits[imt].data:
+        if apart or model.records_at(imt):
             kept.append(imt)
     if len(kept) < 2:
         raise InputError(
@@ -141,10 +141,9 @@ def _sigma(
             f"published for California with {options.sigma}",
         )
     else:
-        return parse_sigma(options.sigma, tuple(names)), f"given: {options.sigma}"
+        sigma, origin = parse_sigma(options.sigma, tuple(names)), f"given: {options.sigma}"
     if options.aleatory_site_term:
-        phi = np.hypot(sigma.phi, carry(site) @ hats(converter.magnitudes, sigma.magnitudes).T)
-        sigma = replace(sigma, tau=np.broadcast_to(sigma.tau, phi.shape).copy(), phi=phi)
+        return sigma.plus(carry(site), converter.magnitudes), origin + WITH_SITE_TERM
     return sigma, origin
 
 
@@ -162,12 +161,12 @@ def _thin_magnitudes(parts: Parts, converter: Converter, windows: Grid) -> Conve
 
 
 def _support(
-    model: Model, shape: Shape, names: Sequence[str], vs30: float, coherent: bool
+    model: Model, shape: Shape, names: Sequence[str], vs30: float, by_band: Sequence[float]
 ) -> np.ndarray:
     """Average the frequencies' support over each oscillator's response to M 6 at 30 km."""
     used, fine = bands(model), np.log(seismology.FREQUENCIES)
     logs = np.log([imts.frequency(imt) for imt in used])
-    support = np.interp(fine, logs, [borrowing.data_support(model, imt, coherent) for imt in used])
+    support = np.interp(fine, logs, by_band)
     beyond = np.abs(fine - np.clip(fine, logs[0], logs[-1]))
     support *= correlation.curve(beyond, *correlation.parameters(model.correlation, "station")) ** 2
     power = ergodic_power(
@@ -188,20 +187,24 @@ def build_response_table(
     """Build a table of PGA and SA from an EAS model whose ergodic spectrum is ``shape``."""
     if options.nine_branches:
         raise InputError("--nine-branches needs a model fitted at the table's own IMTs.")
+    if options.layout == NET:
+        log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
     used, fitted = bands(model), fitted or {}
     world, windows = lay_out(model, sites, len(used), options, SPACING)
     converter = _converter(
         model, shape, names, options.magnitude_range, sites.vs30, _MAGNITUDE_STEP
     )
-    parts = draw_parts(world, used, options, None).parts
-    converter = _thin_magnitudes(parts, converter, windows)
+    drawn = draw_parts(world, used, options, None)
+    converter = _thin_magnitudes(drawn.parts, converter, windows)
     sigma, origin = _sigma(model, converter, sites, names, options, fitted)
     offset = np.array([fitted[imt].shift if fitted else 0.0 for imt in names])
-    parts = replace(parts, converter=replace(converter, offset=offset))
-    table = assemble(world, windows, parts, names, sigma, options)
+    parts = replace(drawn.parts, converter=replace(converter, offset=offset))
+    table = assemble(world, replace(drawn, parts=parts), names, sigma, options)
     coherent = not options.independent_frequencies
-    support = _support(model, shape, names, float(np.median(sites.vs30)), coherent)
-    measured = listing((imt for imt in used if model.fits[imt].data), 3)
+    by_band = [borrowing.data_support(model, i, coherent, drawn.variance_left[i]) for i in used]
+    support = _support(model, shape, names, float(np.median(sites.vs30)), by_band)
+    by_records = sorted(used, key=lambda imt: -model.records_at(imt))
+    measured = listing((imt for imt in by_records if model.records_at(imt)), 3)
     basis = {
         imt: {
             "support": round(float(share), 3),

@@ -1,24 +1,29 @@
 """A table's aleatory variability."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.interpolation import brackets, hats
 from oq_nonergodic.spectra import aleatory
 
 #: Tau and phi are given; only the total is, in ``phi``; or the backbone's own sigma holds.
 SPLIT, TOTAL, BACKBONE = "split", "total", "backbone"
+#: Ends the account of a sigma to which the site-specific term was added.
+WITH_SITE_TERM = ", plus the site-specific term"
 _LARGEST = 5.0
+_ANY_MAGNITUDE, _MAGNITUDE_STEP = np.array([6.0]), 0.1
 
 
 @dataclass(frozen=True)
 class Sigma:
     """``tau`` and ``phi`` have axes (IMT, site or 1, magnitude).
 
-    Each is linear between ``magnitudes`` and constant outside them.
+    Each is linear between ``magnitudes`` and constant outside them. Where the backbone's own
+    sigma holds, ``phi`` is what is added to it.
     """
 
     kind: str
@@ -35,6 +40,29 @@ class Sigma:
         tau, phi = (part[imt][site[:, None], node] for part in (self.tau, self.phi))
         # Written so that equal values at both nodes give exactly that value.
         return tuple(x[:, 0] + weight[:, 1] * (x[:, 1] - x[:, 0]) for x in (tau, phi))  # type: ignore[return-value]
+
+    def around(
+        self, ergodic: np.ndarray, imts: Sequence[int], site: np.ndarray, mag: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return sigma, tau and phi, from the backbone's own with axes (3, IMT, rupture)."""
+        tau, phi = np.array([self.at(imt, site, mag) for imt in imts]).swapaxes(0, 1)
+        if self.kind == BACKBONE:
+            return np.hypot(ergodic[0], phi), ergodic[1], np.hypot(ergodic[2], phi)
+        if self.kind == TOTAL:  # divided as the backbone divides its own
+            between_share = np.minimum(ergodic[1] / np.maximum(ergodic[0], 1e-12), 1)
+            return phi, phi * between_share, phi * np.sqrt(1 - between_share**2)
+        return np.sqrt(tau**2 + phi**2), tau, phi
+
+    def plus(self, sd: np.ndarray, magnitudes: np.ndarray = _ANY_MAGNITUDE) -> "Sigma":
+        """Add to phi, in quadrature, an sd with axes (IMT, site or 1, one of ``magnitudes``).
+
+        The sum is not linear in magnitude, so it gets more nodes.
+        """
+        between = np.arange(self.magnitudes[0], self.magnitudes[-1], _MAGNITUDE_STEP)
+        nodes = np.unique(np.r_[self.magnitudes, between, magnitudes].round(6))
+        tau, phi = (part @ hats(self.magnitudes, nodes).T for part in (self.tau, self.phi))
+        phi = np.hypot(phi, sd @ hats(magnitudes, nodes).T)
+        return Sigma(self.kind, nodes, np.broadcast_to(tau, phi.shape).copy(), phi)
 
 
 def _numbers(text: str) -> Sigma:

@@ -121,7 +121,7 @@ def _describe(table: Table) -> dict[str, Any]:
             "covariates": parts.covariates,
             "source_channels": parts.source_channels,
             "cells": box,
-        }
+        } | ({"follows_ruptures": True} if parts.follows_ruptures else {})
     return described
 
 
@@ -147,6 +147,7 @@ def _get_parts(file: h5py.File, about: dict[str, Any], grid: Grid, sites: Sites)
         tuple(about["source_channels"]),
         box=about["cells"] and CellBox(**about["cells"]),
         converter=converter,
+        follows_ruptures=about.get("follows_ruptures", False),
         **{name: hdf5.get(file["parts"], name) for name in _PARTS},
     )
 

@@ -1,6 +1,6 @@
 """The adjustment table."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.model import covariates
-from oq_nonergodic.tables.grid import Grid
+from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.parts import Parts
 from oq_nonergodic.tables.sigma import Sigma
 from oq_nonergodic.tables.sites import Sites
@@ -70,11 +70,25 @@ class Table:
         return len(self.covariates if self.magnitudes is None else self.magnitudes)
 
     @property
+    def depends_on_magnitude(self) -> bool:
+        scaled = any("mag" in covariates.needs(name) for name in self.covariates)
+        return scaled or (self.magnitudes is not None and len(self.magnitudes) > 1)
+
+    @property
     def needs(self) -> set[str]:
         """The engine's quantities that a look-up reads, apart from the closest point."""
         names = {"lon", "lat", "vs30", "mag"}
         names |= {name for covariate in self.covariates for name in covariates.needs(covariate)}
+        names |= self.values.converter_needs if isinstance(self.values, Parts) else set()
         return names | {"hypo_lon", "hypo_lat"} if self.lookup == HYPOCENTRE else names
+
+    def window(self, site: int) -> Grid:
+        """Return the part of the grid that serves one site, as a grid of that site alone."""
+        one, sites = slice(site, site + 1), self.sites
+        if not isinstance(self.values, Parts):
+            return replace(self.grid, west=self.grid.west[one], south=self.grid.south[one])
+        alone = Sites(sites.lon[one], sites.lat[one], sites.vs30[one])
+        return windows(alone, self.about["max_distance"], self.grid.lon_step)
 
     def find(self, imt: str) -> int:
         """Return an IMT's position."""

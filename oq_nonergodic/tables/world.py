@@ -38,9 +38,11 @@ class World:
     levels: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, model: Model, grid: Grid, sites: Sites, terms: tuple[Term, ...]) -> "World":
+    def of(
+        cls, model: Model, grid: Grid, sites: Sites, terms: tuple[Term, ...], match: np.ndarray
+    ) -> "World":
+        """``match`` gives the recording station that each site stands for, or -1."""
         structure, known = model.structure, model.network.levels(STATION).to_numpy()
-        match = model.network.stations_at(sites.lon, sites.lat, sites.vs30)
         stations = np.array(
             [known[m] if m >= 0 else f"{SYNTHETIC}{i}" for i, m in enumerate(match)], object
         )
@@ -76,9 +78,10 @@ class World:
         return pd.DataFrame(columns | node_quantities(epicentral, stratification.MAGNITUDE))
 
     def channel_name(self, term: Term) -> str:
-        """Return a term's covariate, or ONE if the site and the node alone fix it."""
-        with_cells = term.covariate == "ray_length" and self.box is not None
-        fixed = with_cells or set(covariates.needs(term.covariate)) <= {"vs30"}
+        """Return what a rupture multiplies a term by, or ONE if the site and the node fix it."""
+        if term.index == CELL:
+            return covariates.RAY_LENGTH
+        fixed = set(covariates.needs(term.covariate)) <= {"vs30"}
         return covariates.ONE if fixed else term.covariate
 
     @property
@@ -93,6 +96,8 @@ class World:
     ) -> dict[Term, sparse.csr_array]:
         """Return the terms' designs for pairs: of their channels, or of the reference rupture."""
         records = self.records(site, node)
+        if by_channel:
+            records = records.assign(rrup=covariates.RAY_UNIT)
         _, matrices = incidence(self.model.structure, self.network, records)
         found = {}
         for term in self.terms:
@@ -110,6 +115,12 @@ class World:
         node = self.grid.nearest(*self.grid.steps(site, lon, lat))
         average = sparse.csr_array((shares, (site, np.arange(len(site)))))
         return {term: average @ matrix for term, matrix in self.designs(site, node, False).items()}
+
+    def nearby_stations(self) -> np.ndarray:
+        """Return rows of (site, station) for the stations near a site, apart from its own."""
+        pairs = self.model.network.stations_near(self.sites.lon, self.sites.lat)
+        names = self.model.network.levels(STATION).to_numpy()[pairs[:, 1]]
+        return pairs[names != self.stations[pairs[:, 0]]]
 
     def empty_parts(self, bands: int, realizations: int) -> Parts:
         at_source = tuple(
@@ -148,9 +159,5 @@ class World:
                 parts.site[band, :, channel] += slope[:, None] * values
             elif term.index != CONSTANT:
                 parts.site[band, :, channel] += values
-            elif self.channel_name(term) != term.covariate:  # the cells' common slope
-                parts.cells[band] += values[0] * covariates.evaluate(
-                    term.covariate, {"rrup": 1.0}, 1
-                )
             else:
                 parts.common[band, channel] += values[0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from oq_nonergodic.engine.backbone import name_of
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model import diagnostics, french, presets
@@ -15,10 +15,11 @@ from oq_nonergodic.model.correlation import estimate_correlation
 from oq_nonergodic.model.fitting import Method, fit_model, update_model
 from oq_nonergodic.model.flatfile import Flatfile, FlatfileReader, Reading
 from oq_nonergodic.model.model import Model
+from oq_nonergodic.model.network import NEARBY
 from oq_nonergodic.model.prediction import check_places, predict_records, with_known_stations
 from oq_nonergodic.model.regions import read_regions
 from oq_nonergodic.model.storage import model_path, read_model, write_model
-from oq_nonergodic.model.terms import EVENT, SITE_REGION, SOURCE_REGION, Structure
+from oq_nonergodic.model.terms import EVENT, SITE_REGION, SOURCE_REGION, STATION, Structure
 from oq_nonergodic.workflows import recordings
 
 log = logging.getLogger(__name__)
@@ -125,6 +126,23 @@ def fit(
     return model
 
 
+def _warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
+    """Name the new stations that stand close to one of the model's, without taking its term."""
+    known = model.network.levels(STATION)
+    new = with_known_stations(model, records).drop_duplicates("station_id")
+    new = new[~new["station_id"].isin(known)]
+    pairs = model.network.stations_near(
+        new["station_lon"].to_numpy(), new["station_lat"].to_numpy()
+    )
+    if len(pairs):
+        log.warning(
+            "These count as new stations, though they are within %g km of the model's: %s. Give "
+            "one the model's name if it is the same.",
+            NEARBY,
+            listing(f"{new['station_id'].iloc[row]} near {known[level]}" for row, level in pairs),
+        )
+
+
 def update(
     model: PathLike, flatfile: PathLike, output: PathLike, reading: Reading | None = None
 ) -> pd.DataFrame:
@@ -140,6 +158,7 @@ def update(
     names = {imt: old.find(imt) for imt in reader.measures()}
     data = recordings.residuals(reader, old.backbone, old.structure.needs)
     check_places(old, data.records, EVENT)
+    _warn_of_nearby_stations(old, data.records)
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
     new = update_model(old, records, values)
     recordings.report_dropped(data.dropped, listed)
@@ -169,13 +188,14 @@ def predict(
     imt = fitted.find(imt)
     reader = FlatfileReader(flatfile, reading or Reading())
     data = reader.read(fitted.structure.needs, with_values=False)
+    _warn_of_nearby_stations(fitted, data.records)
     rows = data.records[["event_id", "station_id"]].join(predict_records(fitted, data.records, imt))
     rows = rows.reindex(reader.sheet.lines).join(
         data.dropped.set_index("line")["reason"].rename("note")
     )
     for line, reason in rows["note"].dropna().head(10).items():
         log.warning("Line %d has no prediction: %s.", line, reason)
-    if not fitted.fits[imt].data:
+    if not fitted.records_at(imt):
         log.warning("The model has no data at %s: these are its prior and what it borrows.", imt)
     rows = rows.rename_axis("line").reset_index()
     if output:

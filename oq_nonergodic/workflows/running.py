@@ -5,17 +5,21 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine import comparison, jobs, results
+from oq_nonergodic.engine import archive, comparison, datastores, jobs, results
+from oq_nonergodic.engine.hazard import TIED, Hazard, combine
 from oq_nonergodic.engine.logic_tree import checked_weights
-from oq_nonergodic.engine.results import Hazard
+from oq_nonergodic.engine.ruptures import with_ruptures
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
-from oq_nonergodic.report.curves import RETURN_PERIODS
+from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means
+from oq_nonergodic.tables.description import cautions
 
-_OUTPUTS = ("report.html", "motions.csv", "curves.csv", "spread.csv", results.POINTER)
+_OUTPUTS = ("report.html", "motions.csv", "curves.csv", "spread.csv", archive.FILE, results.POINTER)
 log = logging.getLogger(__name__)
 
 
@@ -25,18 +29,30 @@ def _checked_periods(return_periods: Sequence[float]) -> list[float]:
     return sorted(set(return_periods))
 
 
-def _with_ergodic(hazard: Hazard) -> Hazard:
+def _with_ergodic(hazard: Hazard) -> tuple[Hazard, list[str]]:
+    """Add the ergodic curves if they are missing, or say why that cannot be done."""
     if hazard.ergodic is not None or not hazard.tables:
-        return hazard
+        return hazard, []
     try:
-        rates = comparison.ergodic_rates(hazard.calculations[0])
-        if rates.shape != hazard.mean.shape:
-            raise InputError("the job now has other sites or levels")
+        return replace(hazard, ergodic=comparison.ergodic_rates(hazard)), []
     except InputError as error:
-        note = f"There is no ergodic comparison: {str(error).rstrip('.')}."
-        log.warning("%s", note)
-        return replace(hazard, notes=(*hazard.notes, note))
-    return replace(hazard, ergodic=rates)
+        return hazard, [f"There is no ergodic comparison: {str(error).rstrip('.')}."]
+
+
+def _report(
+    parts: Sequence[Hazard], shares: np.ndarray, folder: PathLike, years: Sequence[float]
+) -> pd.DataFrame:
+    """Write the report, and put its notes on screen too."""
+    from oq_nonergodic.report.page import write_page
+
+    hazard = combine([part.with_notes(*note_on_means(part, years)) for part in parts], shares)
+    for shared in hazard.tables:
+        hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in cautions(shared.table)))
+    for note in hazard.notes:
+        log.log(logging.INFO if note == TIED else logging.WARNING, "%s", note)
+    motions = write_page(hazard, make_folder(folder), years).motions
+    log.info("Wrote %s", Path(folder, "report.html"))
+    return motions
 
 
 def write_report(
@@ -52,15 +68,35 @@ def write_report(
     alternatives, with ``weights``. If one lacks its ergodic curves, its job is run again with
     the backbone, unless ``ergodic`` is off.
     """
-    from oq_nonergodic.report.page import write_page
-
     names = as_list(calculations)
     shares, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
-    parts = [results.read_hazard(name) for name in names]
-    hazard = results.combine([_with_ergodic(part) if ergodic else part for part in parts], shares)
-    motions = write_page(hazard, make_folder(folder), years).motions
-    log.info("Wrote %s", Path(folder, "report.html"))
-    return motions
+    parts = []
+    for name in names:
+        hazard = with_ruptures(results.read_hazard(name))
+        hazard, notes = _with_ergodic(hazard) if ergodic else (hazard, [])
+        parts.append(hazard.with_notes(*notes))
+    return _report(parts, shares, folder, years)
+
+
+def _calculate(
+    job: PathLike, folder: PathLike, fast: bool, overrides: Mapping[str, str], quiet: bool
+) -> tuple[Path, dict[str, Any]]:
+    """Run a job with its exports in a folder, and return its datastore and the folder's pointer."""
+    with jobs.early_workers():
+        parameters = jobs.read_parameters(job, overrides)
+        inputs = jobs.inputs_of(parameters).files
+        for name in _OUTPUTS:
+            check_output(
+                Path(folder, name), [Path(parameters["base_path"], path) for path in inputs]
+            )
+        parameters |= {"exports": "csv", "export_dir": str(make_folder(folder).resolve())}
+        datastore = jobs.run_job(parameters, fast, quiet)
+    if Path(folder, results.POINTER).exists():  # an earlier run's files would pass for this one's
+        for name in _OUTPUTS:
+            Path(folder, name).unlink(missing_ok=True)
+    pointer = {"datastore": str(datastore), "inputs": inputs, "overrides": dict(overrides)}
+    write_text(Path(folder, results.POINTER), json.dumps(pointer, indent=1))
+    return datastore, pointer
 
 
 def run(
@@ -79,21 +115,20 @@ def run(
     without classical hazard curves. Call it under ``if __name__ == "__main__"`` in a script.
     """
     years = _checked_periods(return_periods)
-    with jobs.early_workers():
-        parameters = jobs.read_parameters(job, overrides)
-        inputs = comparison.input_checksums(parameters)
-        for name in _OUTPUTS:
-            check_output(
-                Path(folder, name), [Path(parameters["base_path"], path) for path in inputs]
-            )
-        parameters |= {"exports": "csv", "export_dir": str(make_folder(folder).resolve())}
-        datastore = jobs.run_job(parameters, fast, quiet)
-    pointer = {"datastore": str(datastore), "inputs": inputs, "overrides": dict(overrides or {})}
-    write_text(Path(folder, results.POINTER), json.dumps(pointer, indent=1))
-    with results.opened(datastore) as store:
-        reason = results.reportable(store)
-    if reason and with_report:
-        log.warning("The engine's exports are in %s. There is no report: %s.", folder, reason)
-    return (
-        write_report(folder, folder, return_periods=years) if with_report and not reason else None
-    )
+    datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)
+    with datastores.opened(datastore) as store:
+        reason = datastores.reportable(store)
+    if reason:
+        if with_report:
+            log.warning("The engine's exports are in %s. There is no report: %s.", folder, reason)
+        return None
+    try:
+        hazard = with_ruptures(results.read_datastore(datastore, pointer))
+    except InputError as error:
+        if with_report:
+            raise
+        log.warning("%s holds the engine's exports, but cannot give a report: %s", folder, error)
+        return None
+    hazard, notes = _with_ergodic(hazard) if with_report else (hazard, [])
+    archive.write_archive(hazard, Path(folder))
+    return _report([hazard.with_notes(*notes)], np.ones(1), folder, years) if with_report else None

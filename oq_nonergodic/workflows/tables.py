@@ -22,8 +22,10 @@ from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.spectra.converter import Shape
 from oq_nonergodic.tables import response
 from oq_nonergodic.tables.building import build_table
+from oq_nonergodic.tables.description import cautions
 from oq_nonergodic.tables.options import TableOptions
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
+from oq_nonergodic.tables.stations import station_sites
 from oq_nonergodic.tables.storage import read_table, write_table
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, HYPOCENTRE, Table
 from oq_nonergodic.workflows import recordings
@@ -41,6 +43,12 @@ def checked_backbone(text: str, imts: Sequence[str], vs30: float) -> tuple[str, 
     text, files = backbones.embed(text)
     gsim = backbones.instantiate(text, files)
     backbones.check_imts(gsim, imts)
+    if hasattr(gsim, "weights"):
+        log.warning(
+            "The table adjusts the averaged median of %s. In a tree of its own, the engine "
+            "averages that GSIM's probabilities instead, which gives other curves.",
+            type(gsim).__name__,
+        )
     scenario = backbones.scenarios(gsim, np.array([6.0]), np.array([30.0]), np.array([vs30]))
     if not {"geology", "ec8", "ec8_p18", "siteclass"} & backbones.requirements(gsim):
         backbones.ln_medians(gsim, scenario, imts)
@@ -72,7 +80,13 @@ def spectral_shape(model: Model, borrowed: str | None = None) -> Shape:
     )
 
 
-def _sites(sites: Sites | PathLike | Sequence[Sequence[float]]) -> Sites:
+def _sites(
+    sites: Sites | PathLike | Sequence[Sequence[float]] | None, model: Model, options: TableOptions
+) -> Sites:
+    if sites is None and not options.stations:
+        raise InputError("Give the sites, with --site, --sites or --station.")
+    if sites is None:
+        return make_sites(station_sites(model.network, options.stations), options.stations)
     if isinstance(sites, Sites):
         return sites
     if isinstance(sites, Sequence | np.ndarray) and not isinstance(sites, str):
@@ -95,6 +109,8 @@ def _with_published_sigma(options: TableOptions, backbone: str) -> TableOptions:
 
 
 def _advise(table: Table, options: TableOptions) -> None:
+    for caution in cautions(table):
+        log.warning("%s", caution)
     if table.lookup == HYPOCENTRE and options.lookup is None:
         log.warning(
             "The engine supplies closest points for up to %d sites, so this table is read at "
@@ -124,7 +140,7 @@ def _advise(table: Table, options: TableOptions) -> None:
 
 def build_tables(
     model: PathLike | Model,
-    sites: Sites | PathLike | Sequence[Sequence[float]],
+    sites: Sites | PathLike | Sequence[Sequence[float]] | None,
     imts: Sequence[str],
     output: PathLike | None = None,
     options: TableOptions | None = None,
@@ -137,6 +153,7 @@ def build_tables(
     """Build a table from a model ("france", "california" or a file), and write it.
 
     ``sites`` holds rows of (lon, lat, vs30), or names a sites file, a site model or a job.ini.
+    None puts a site on each of the options' ``stations``.
     PGA and SA from an EAS model go through random vibration theory, around ``backbone``. Then
     ``shape`` borrows an ergodic EAS model, and the flatfile ``psa_residuals``, read as
     ``reading`` says, gives a constant shift and sigma.
@@ -146,7 +163,11 @@ def build_tables(
         check_output(
             output, [file, psa_residuals, sites if isinstance(sites, str | Path) else None]
         )
-    fitted, places = model if isinstance(model, Model) else read_model(model), _sites(sites)
+    fitted, options = (
+        model if isinstance(model, Model) else read_model(model),
+        options or TableOptions(),
+    )
+    places = _sites(sites, fitted, options)
     wanted = list(dict.fromkeys(map(names.standard, as_list(imts))))
     if not wanted:
         raise InputError("Give at least one --imt.")
@@ -167,7 +188,7 @@ def build_tables(
             )
         wanted = [fitted.find(imt) for imt in wanted]
     text, files = checked_backbone(backbone or fitted.backbone, wanted, places.vs30[0])
-    options = _with_published_sigma(options or TableOptions(), text)
+    options = _with_published_sigma(options, text)
     about: dict[str, object] = {}
     if converted:
         spectrum, effects = spectral_shape(fitted, shape), None

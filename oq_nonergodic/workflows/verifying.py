@@ -12,6 +12,7 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.engine import jobs, results
+from oq_nonergodic.engine.hazard import Hazard
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.files import PathLike, write_bytes
@@ -47,7 +48,7 @@ CASES = (
 )
 
 
-def _matching_curves(hazard: results.Hazard, theirs: Haz45Curves) -> tuple[int, int, np.ndarray]:
+def _matching_curves(hazard: Hazard, theirs: Haz45Curves) -> tuple[int, int, np.ndarray]:
     """Return the calculation's site, IMT and levels that HAZ45's curves are for."""
     if theirs.site is None or theirs.period is None or theirs.levels is None:
         raise InputError(
@@ -75,7 +76,7 @@ def _matching_curves(hazard: results.Hazard, theirs: Haz45Curves) -> tuple[int, 
     return int(distance.argmin()), int(found[0]), same.argmax(axis=1)
 
 
-def misfits(hazard: results.Hazard, theirs: Haz45Curves, least_rate: float) -> pd.DataFrame:
+def misfits(hazard: Hazard, theirs: Haz45Curves, least_rate: float) -> pd.DataFrame:
     """Compare the mean and, where HAZ45 gives them, the branches in their order."""
     site, imt, levels = _matching_curves(hazard, theirs)
     pairs = {"mean": (hazard.mean[site, imt, levels], theirs.mean)}
@@ -108,14 +109,14 @@ def misfits(hazard: results.Hazard, theirs: Haz45Curves, least_rate: float) -> p
 
 
 def _case_rows(case: Case, folder: Path, least_rate: float) -> Iterator[pd.DataFrame]:
-    def run(name: str) -> results.Hazard:
+    def run(name: str) -> Hazard:
         log.info("Running %s, job_%s.ini", case.folder, name)
         overrides = {} if case.parallel else {"concurrent_tasks": "0"}
         return results.read_hazard(
             jobs.run_job(jobs.read_parameters(folder / f"job_{name}.ini", overrides), quiet=True)
         )
 
-    def compare(hazard: results.Hazard, name: str) -> pd.DataFrame:
+    def compare(hazard: Hazard, name: str) -> pd.DataFrame:
         theirs = read_haz45_curves(
             [folder / "haz45" / f"{name}.{kind}" for kind in ("out1", "out3")]
         )

@@ -1,0 +1,68 @@
+"""GSIMs inside other GSIMs, as objects and as text."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import toml
+
+OUR_NAME = "NonErgodicGMPE"
+TABLE_ARGUMENT = "adjustment_file"
+
+
+def is_ours(gsim: Any) -> bool:
+    """Tell whether a GSIM is itself a NonErgodicGMPE."""
+    return type(gsim).__name__ == OUR_NAME
+
+
+def nested_gsims(holder: Any) -> Iterator[Any]:
+    """Yield a GSIM and all those that it holds, at any depth. Ours holds none in this sense."""
+    from openquake.hazardlib.gsim.base import GMPE
+
+    seen, pending = set(), [holder]
+    while pending:
+        item = pending.pop()
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, GMPE):
+            yield item
+            pending += [] if is_ours(item) else reversed(vars(item).values())
+        elif isinstance(item, dict):
+            pending += reversed(item.values())
+        elif isinstance(item, list | tuple):
+            pending += reversed(item)
+
+
+def ours_in(holder: Any) -> list[Any]:
+    """Return the NonErgodicGMPEs in a GSIM or a list of them, wrapped or not."""
+    return [gsim for gsim in nested_gsims(holder) if is_ours(gsim)]
+
+
+def names_a_table(text: str) -> bool:
+    """Tell whether a GSIM's text has one of our branches in it."""
+    return OUR_NAME in text and TABLE_ARGUMENT in text
+
+
+def _our_arguments(node: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(node, dict):
+        if TABLE_ARGUMENT in node:
+            yield node
+        for value in node.values():
+            yield from _our_arguments(value)
+
+
+def edited(text: str, edit: Callable[[dict[str, Any]], object]) -> str:
+    """Return a GSIM's TOML after ``edit`` has changed the arguments of each branch of ours."""
+    parsed = toml.loads(text)
+    for arguments in _our_arguments(parsed):
+        edit(arguments)
+    return toml.dumps(parsed).strip()
+
+
+def table_paths(text: str, folder: str) -> list[str]:
+    """Return the tables that a GSIM's TOML names, taking relative paths from ``folder``."""
+    return [
+        os.path.abspath(os.path.join(folder, str(arguments[TABLE_ARGUMENT])))
+        for arguments in _our_arguments(toml.loads(text))
+    ]

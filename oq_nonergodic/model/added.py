@@ -1,0 +1,109 @@
+"""Records that an update brought to frequencies at which the model had only a prior.
+
+Such a frequency already knew what it borrows from the fitted one, and so do its neighbours. Its
+new records must add to that, so they are kept apart from the fitted frequencies' statistics.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from oq_nonergodic import imts
+from oq_nonergodic.model.network import Network, moved_columns, offsets
+from oq_nonergodic.model.statistics import Statistics
+from oq_nonergodic.model.terms import EVENT, Structure
+
+#: Directions of a Gram matrix with less than this share of the largest eigenvalue are rounding.
+_RANK_TOLERANCE = 1e-12
+
+
+def gram_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return s and V of G = V diag(s)^2 V', without the directions that G lacks."""
+    eigenvalues, directions = np.linalg.eigh(gram)
+    kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
+    return np.sqrt(eigenvalues[kept]), directions[:, kept]
+
+
+@dataclass(frozen=True)
+class AddedRecords:
+    """Rows of the design matrix, and their ``residuals`` by IMT with NaN for missing.
+
+    ``record`` is the same for rows that describe the same recordings. ``count`` is how many
+    records a row stands for: one, except in a model that had kept only their statistics.
+    """
+
+    design: sparse.csr_array
+    residuals: pd.DataFrame
+    record: np.ndarray
+    count: np.ndarray
+
+    def __add__(self, other: "AddedRecords") -> "AddedRecords":
+        return AddedRecords(
+            sparse.csr_array(sparse.vstack([self.design, other.design])),
+            pd.concat([self.residuals, other.residuals], ignore_index=True),
+            np.concatenate([self.record, other.record]),
+            np.concatenate([self.count, other.count]),
+        )
+
+    def moved(self, structure: Structure, old: Network, new: Network) -> "AddedRecords":
+        """Return the same records on an extended network."""
+        column, size = moved_columns(structure, old, new)
+        entries = self.design.data, column[self.design.indices], self.design.indptr
+        return replace(self, design=sparse.csr_array(entries, shape=(len(self.record), size)))
+
+    def rows_at(self, imt: str) -> np.ndarray:
+        """Return the rows that have a value at an IMT."""
+        return np.flatnonzero(self.residuals[imt].notna() if imt in self.residuals else [])
+
+    def count_at(self, imt: str) -> int:
+        return round(self.count[self.rows_at(imt)].sum())
+
+    def events_at(self, imt: str, structure: Structure, network: Network) -> np.ndarray:
+        """Return the levels of the events with a value at an IMT."""
+        columns = next(c for (index, _), c in offsets(structure, network).items() if index == EVENT)
+        return np.unique(self.design[self.rows_at(imt)][:, columns].indices)
+
+    def nearest_to(self, imt: str) -> dict[str, np.ndarray]:
+        """Return rows by IMT, so that each record counts once: at its nearest frequency."""
+        names = sorted(
+            (name for name in self.residuals if imts.family(name) == imts.family(imt)),
+            key=lambda name: abs(np.log(imts.frequency(name) / imts.frequency(imt))),
+        )
+        found, unused = {}, np.ones(len(self.record), dtype=bool)
+        for name in names:
+            if len(rows := np.flatnonzero(unused & self.residuals[name].notna().to_numpy())):
+                found[name] = rows
+                unused &= ~np.isin(self.record, self.record[rows])
+        return found
+
+
+def _equivalent_rows(data: Statistics) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return a design Z and residuals y that have the given Z'Z and Z'y."""
+    touched = np.flatnonzero(data.gram.diagonal() > 0)
+    scales, directions = gram_root(data.gram[touched][:, touched].toarray())
+    rows = sparse.csr_array((directions * scales).T)
+    design = rows.data, touched[rows.indices], rows.indptr
+    shape = len(scales), len(data.moment)
+    return sparse.csr_array(design, shape=shape), data.moment[touched] @ directions / scales
+
+
+def from_statistics(statistics: Mapping[str, Statistics]) -> AddedRecords:
+    """Return records equivalent to the statistics that a model of version 1 kept by IMT.
+
+    IMTs that share events are taken to describe the same recordings.
+    """
+    events = [set(data.events) for data in statistics.values()]
+    overlap = np.array([[not one.isdisjoint(other) for other in events] for one in events])
+    groups, parts = connected_components(overlap)[1], []
+    for group, (imt, data) in zip(groups, statistics.items(), strict=True):
+        design, values = _equivalent_rows(data)
+        record, count = (
+            np.full(len(values), -1 - group),
+            np.full(len(values), data.count / len(values)),
+        )
+        parts.append(AddedRecords(design, pd.DataFrame({imt: values}), record, count))
+    return sum(parts[1:], parts[0])
