@@ -172,11 +172,14 @@ def run_engine(job, fast=True, **overrides):
 
 def run_plain(job, **overrides):
     """Run a job as `oq run` does, in this process, and return its datastore."""
+    from openquake.baselib import __version__ as engine_version
     from openquake.commands import run
 
     jobs.prepare_database()
     number = run.main(
-        str(job), param=[f"{key}={value}" for key, value in overrides.items()], loglevel="error"
+        [str(job)] if engine_version.startswith("3.23") else str(job),
+        param=[f"{key}={value}" for key, value in overrides.items()],
+        loglevel="error",
     )
     return Path(os.environ["OQ_DATADIR"], f"calc_{number}.hdf5")
 

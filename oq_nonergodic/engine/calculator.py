@@ -167,7 +167,7 @@ def install(fast: bool = True) -> Callable[[], None]:
 
     def read_matched_tree(oq: Any, *arguments: Any, **keywords: Any) -> Any:
         tree = read_tree(oq, *arguments, **keywords)
-        if oq.site_labels and "gsim_logic_tree" in oq.inputs:
+        if getattr(oq, "site_labels", None) and "gsim_logic_tree" in oq.inputs:
             _default, *labelled = read_labels(
                 oq.inputs["gsim_logic_tree"], list(tree.values)
             ).values()
