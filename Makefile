@@ -9,7 +9,7 @@ ENGINES := 3.23.5 3.25.1 3.26.2
 export CI := true
 export OQ_DATADIR ?= $(CURDIR)/output/oqdata
 
-.PHONY: install demo test test-install check format verify benchmarks engines models
+.PHONY: install demo test test-slow test-install check format verify benchmarks engines models
 
 install: $(VENV)/installed
 
@@ -24,7 +24,11 @@ demo: install
 	$(BIN)/oq-nonergodic demo output/demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+# The public data, HAZ45's cases, the demos, and tests that start the engine in new processes.
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 # Builds a wheel and installs it, and a git URL, into a new environment.
 test-install: install

@@ -54,6 +54,7 @@ def test_a_fault_in_two_planes_gives_the_curves_of_one(tmp_path, run):
     assert largest_difference(read_hazard(two).rates, read_hazard(one).rates, 1e-5) < 0.02
 
 
+@pytest.mark.slow
 def test_workers_of_plain_oq_find_it_for_a_non_parametric_rupture(tmp_path):
     source = (
         '<nonParametricSeismicSource id="n" name="n"> <multiPlanesRupture probs_occur="0.99 0.01">'

@@ -22,6 +22,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_demo_prints_the_motions_and_leaves_plain_jobs(run, tmp_path):
     printed = run("demo demo").out
     assert "illustrative" in printed
@@ -42,11 +43,13 @@ def test_demo_prints_the_motions_and_leaves_plain_jobs(run, tmp_path):
     assert "differs from the demo's" in run("demo demo", 2).err
 
 
+@pytest.mark.slow
 def test_an_instrument_at_the_site_narrows_the_fractiles(tmp_path):
     before, after = oq_nonergodic.demo(tmp_path, "update").eval("fractile_95 / fractile_5")
     assert after < 0.5 * before
 
 
+@pytest.mark.slow
 def test_the_regional_demo_gives_one_mean_from_both_trees(tmp_path):
     drawn, nine = oq_nonergodic.demo(tmp_path, "kotha")["mean"].to_numpy().reshape(2, 2)
     assert drawn == pytest.approx(nine, rel=0.06)  # 3 sd of the sampling error

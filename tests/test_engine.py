@@ -253,6 +253,7 @@ def test_a_backbone_that_reads_a_file_travels_inside_the_table(tmp_path):
     assert largest_difference(ours.ergodic, hazard(tmp_path / "job.ini").mean) < 1e-3
 
 
+@pytest.mark.slow
 def test_tables_with_one_name_survive_zip_deletion_export_and_a_child(tmp_path):
     job = write_job(tmp_path / "here", ["point"], individual_rlzs="true")
     tables = [
@@ -356,6 +357,7 @@ def test_a_job_that_the_table_does_not_cover_stops_with_one_message(tmp_path, ch
     assert "Traceback" not in str(caught.value) and 'File "' not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_oq_engine_knows_the_gsims_in_spawned_workers_with_no_variable(tmp_path):
     job = job_with(tmp_path / "job", ramp, 3, ["point", "area", "simple"])
     assert "OQ_IMPORT_PATH" not in os.environ

@@ -314,6 +314,7 @@ def _free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_import_path_gives_zmq_workers_on_loopback_the_fast_path(tmp_path):
     logic_tree(make_table(tmp_path / "t.hdf5", ramp, 4), tmp_path / "tree.xml", [ACTIVE, STABLE])
     job, port = write_job(tmp_path, {ACTIVE: ["point", "simple"], STABLE: ["area"]}), _free_port()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import oq_nonergodic
@@ -20,7 +21,8 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 
 def values_of(path):
     if path.name.startswith("model"):
-        found = oq_nonergodic.predict(path, FOLDER / "records.csv", "EAS(5)")
+        imt = "EAS(3)" if "added" in path.name else "EAS(5)"
+        found = oq_nonergodic.predict(path, FOLDER / "records.csv", imt)
         return found[["adjustment", "epistemic_sd", "aleatory_sd"]].to_numpy()
     table = oq_nonergodic.read_table(path)
     found = look_up_points(
@@ -49,7 +51,8 @@ def contents(path):
 @pytest.mark.parametrize("name", EXPECTED)
 def test_stored_files_give_the_numbers_they_gave_and_lose_nothing(name, tmp_path):
     np.testing.assert_allclose(values_of(FOLDER / name), EXPECTED[name], atol=1e-5)
-    assert "version 1" in oq_nonergodic.info(FOLDER / name)["Format"]
+    version = name.split("_")[1].removeprefix("v")
+    assert f"version {version}" in oq_nonergodic.info(FOLDER / name)["Format"]
     read, write = (
         (oq_nonergodic.read_model, write_model)
         if name.startswith("model")
@@ -59,8 +62,23 @@ def test_stored_files_give_the_numbers_they_gave_and_lose_nothing(name, tmp_path
     np.testing.assert_equal(contents(tmp_path / name), contents(FOLDER / name))
 
 
+def test_a_stored_results_folder_gives_the_report_it_gave(tmp_path):
+    oq_nonergodic.write_report(FOLDER / "result_v1", tmp_path)
+    for name in ("motions.csv", "spread.csv"):
+        stored = pd.read_csv(FOLDER / "result_v1" / name)
+        pd.testing.assert_frame_equal(
+            pd.read_csv(tmp_path / name)[stored.columns], stored, rtol=1e-4
+        )
+
+
+def test_tables_of_version_1_say_how_they_measure_a_path():
+    assert "grid node" in oq_nonergodic.info(FOLDER / "table_v1_net.hdf5")["Warnings"]
+    for name in ("table_v1_imported.hdf5", "table_v2_spectra.hdf5"):
+        assert "Warnings" not in oq_nonergodic.info(FOLDER / name)
+
+
 def test_every_format_version_has_a_stored_file():
-    stored = {hdf5.declared((FOLDER / name).read_bytes()) for name in EXPECTED}
+    stored = {hdf5.declared(path.read_bytes()) for path in FOLDER.rglob("*.hdf5")}
     assert stored == {
         (kind, version + 1) for kind, newest in hdf5.VERSIONS.items() for version in range(newest)
     }

@@ -158,6 +158,7 @@ def test_out1_out3_and_out6_agree():
         read_haz45_curves([folder / "source.txt"])
 
 
+@pytest.mark.slow
 def test_the_reference_cases_pass(tmp_path, capsys):
     assert main(["verify", "-o", str(tmp_path)]) == 0
     rows = pd.read_csv(tmp_path / "misfits.csv").query("haz45 >= 1e-5")

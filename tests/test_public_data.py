@@ -29,6 +29,8 @@ from tests.helpers import (
     write_job,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_california_loads_through_options_alone(data):
     found = FlatfileReader(

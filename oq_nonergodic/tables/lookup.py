@@ -92,12 +92,19 @@ def _sites(table: Table, context: Any) -> np.ndarray:
     return np.repeat(table.sites.find(lon, lat, vs30, table.name), lengths)
 
 
+def _are_placeholders(lon: np.ndarray, lat: np.ndarray, context: Any) -> bool:
+    """Tell zeros that the engine never filled in from ruptures that do lie at (0, 0)."""
+    if lon.any() or lat.any():
+        return False
+    return bool((great_circle(0, 0, context["lon"], context["lat"]) > context["rrup"] + 1).any())
+
+
 def positions(table: Table, context: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the point of each rupture at which a table is read."""
     names = ("clon", "clat") if table.lookup == CLOSEST else ("hypo_lon", "hypo_lat")
     try:
         lon, lat = (np.asarray(context[name], dtype=float) for name in names)
-        supplied = np.isfinite(lon + lat).all() and not ((lon == 0) & (lat == 0)).all()
+        supplied = np.isfinite(lon + lat).all() and not _are_placeholders(lon, lat, context)
     except (KeyError, ValueError):
         if table.lookup != CLOSEST:
             raise

@@ -7,10 +7,20 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from openquake import qa_tests_data
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from oq_nonergodic import TableOptions, build_tables, logic_tree
-from tests.helpers import ACTIVE, SITE_1, STABLE, largest_difference, write_job
+from tests.helpers import (
+    ACTIVE,
+    SITE_1,
+    STABLE,
+    characteristic,
+    largest_difference,
+    planes,
+    write_job,
+    zero_table,
+)
 
 TOLERANCE = 1e-3
 #: Run in each environment: saves the latest calculation's rates.
@@ -21,13 +31,29 @@ numpy.save(sys.argv[1], oq_nonergodic.read_hazard(latest).rates)
 """
 
 
+def gmpe_table_job(folder):
+    """Write a job with two backbones that are tables themselves."""
+    files = (Path(qa_tests_data.__file__).parent / "classical" / "case_18").glob("Wcrust_[lh]*")
+    job = write_job(
+        folder, ["point"], intensity_measure_types_and_levels='{"SA(1.0)": logscale(1e-3, 1, 9)}'
+    )
+    tables = [
+        zero_table(folder / file.name, f'[GMPETable]\ngmpe_table = "{file}"', [SITE_1], ("SA(1)",))
+        for file in sorted(files)
+    ]
+    logic_tree(tables, folder / "tree.xml")
+    return job
+
+
 def write_jobs(folder):
+    yield gmpe_table_job(folder / "gmpe_table")
+    fault = characteristic(planes((5.9, 43.3, 5.9, 44.0, 0, 15), (5.9, 44.0, 6.0, 44.2, 0, 15)))
     many = [(5.2 + 0.3 * i, 43.4 + 0.3 * j, SITE_1[2]) for i in range(4) for j in range(3)]
     for name, sites in (("one_site", [SITE_1]), ("many_sites", many)):
         positions = ", ".join(f"{lon:.4f} {lat:.4f}" for lon, lat, _ in sites)
         job = write_job(
             folder / name,
-            {ACTIVE: ["point", "simple"], STABLE: ["area"]},
+            {ACTIVE: ["point", "simple", fault], STABLE: ["area"]},
             sites=positions,
             pointsource_distance=1000,
         )
@@ -46,6 +72,9 @@ def curves(environment, job, command):
     home = job.parents[1] / environment.name
     (home / "oqdata").mkdir(parents=True, exist_ok=True)
     variables = os.environ | {"HOME": str(home), "OQ_DATADIR": str(home / "oqdata"), "CI": "true"}
+    # With custom_tmp, engine 3.23 keeps a many-site job's rates outside the datastore.
+    (home / "openquake.cfg").write_text(f"[directory]\ncustom_tmp = {home}\n")
+    variables["OQ_CONFIG_FILE"] = str(home / "openquake.cfg")
     ending = ["-o", "out"] if command == "oq-nonergodic" else []
     for program, *arguments in (
         [command, "run", job, *ending],
