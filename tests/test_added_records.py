@@ -1,5 +1,6 @@
 """Records at a frequency that had only a prior add to what it and its neighbours knew."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables, predict, update
-from oq_nonergodic.model import correlation, presets
+from oq_nonergodic.model import correlation, diagnostics, presets
+from oq_nonergodic.model.added import from_statistics
 from oq_nonergodic.model.estimation import Estimate
-from oq_nonergodic.model.fitting import update_model
+from oq_nonergodic.model.fitting import summarize, update_model
 from oq_nonergodic.model.model import Fit, Model
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.storage import write_model
@@ -49,9 +51,11 @@ def later_rows(events=12, stations=6):
 def joint_posterior(later, targets, imt):
     """Condition one Gaussian process over space and frequency, densely, in record space.
 
-    A later record enters once, at its frequency nearest to the target; 5 Hz uses only its own.
+    A later record enters once, at its frequency nearest to the target.
     """
-    order = {"EAS(5)": [5], "EAS(4)": [4, 5, 1], "EAS(3)": [4, 5, 1], "EAS(1)": [1, 4, 5]}[imt]
+    order = {"EAS(5)": [5, 4, 1], "EAS(4)": [4, 5, 1], "EAS(3)": [4, 5, 1], "EAS(1)": [1, 4, 5]}[
+        imt
+    ]
     values = later.reindex(columns=[f"residual_EAS({f})" for f in order]).dropna(how="all")
     first = values.notna().to_numpy().argmax(axis=1)
     used = later.loc[values.index].assign(imt=[f"EAS({order[i]})" for i in first])
@@ -137,13 +141,35 @@ def test_two_updates_equal_one_in_either_order_and_count_no_event_twice(tmp_path
 def test_a_model_updated_in_version_1_remembers_too(tmp_path):
     """The file is `base_model`, updated with the later rows' values at 4 Hz."""
     later = later_rows().drop(columns=["residual_EAS(5)", "residual_EAS(1)"])
-    for imt in PRIORS:
-        mean, covariance = joint_posterior(later, targets_at(BASE.iloc[0]), imt)
+    for imt in PRIORS:  # at 5 Hz it keeps the numbers that it gave
+        used = later.iloc[:0] if imt == "EAS(5)" else later
+        mean, covariance = joint_posterior(used, targets_at(BASE.iloc[0]), imt)
         found = predictions(FORMATS / "model_v1_updated.hdf5", tmp_path, imt)
         np.testing.assert_allclose(found.T, [mean, np.sqrt(covariance.diagonal())], atol=1e-4)
     count = later["residual_EAS(4)"].count()
     facts = oq_nonergodic.info(FORMATS / "model_v1_updated.hdf5")
     assert facts["Added by updates"] == f"{count} records at EAS(4)"
+
+
+def test_version_1_statistics_of_a_thin_frequency_do_not_hide_a_full_one():
+    later = later_rows(40, 3).assign(**{"residual_EAS(4)": 0.5})
+    values = pd.DataFrame(
+        {"EAS(4)": 0.5, "EAS(3)": np.where(np.arange(len(later)) < 3, 0.5, np.nan)}
+    )
+    model = base_model()
+    network, statistics = summarize(model.structure, model.network, later, values)
+    model = replace(model.on(network), added=from_statistics(statistics))
+    assert set(model.added.nearest_to("EAS(3)")) == {"EAS(3)", "EAS(4)"}
+    assert "Repeat that update" in diagnostics.overlap_warnings(model)[0]
+
+
+def test_records_that_5_hz_has_do_not_reach_it_again_from_another_frequency(tmp_path, caplog):
+    write_model(base_model(), tmp_path / "base.hdf5")
+    again = BASE.rename(columns={"residual_EAS(5)": "residual_EAS(4)"})
+    update(tmp_path / "base.hdf5", synthetic.save(again, tmp_path / "r.csv"), tmp_path / "new.hdf5")
+    assert f"{len(BASE)} added records were already counted at EAS(5)" in caplog.text
+    found = (predictions(tmp_path / name, tmp_path, "EAS(5)") for name in ("base.hdf5", "new.hdf5"))
+    np.testing.assert_allclose(*found, atol=1e-9)
 
 
 @pytest.fixture(scope="module")

@@ -147,6 +147,17 @@ def test_tables_inside_other_backbones_keep_their_own_medians(tmp_path):
         np.testing.assert_allclose(found, expected + np.log(2))
 
 
+def test_a_modifiable_gmpe_keeps_the_order_of_its_changes_inside_ours_and_around_it(tmp_path):
+    changes = "set_fixed_total_sigma.total_sigma.PGA = 0.5\nadd_delta_std_to_total_std.delta = 0.4"
+    text = f"[ModifiableGMPE]\ngmpe.BooreAtkinson2008 = {{}}\n{changes}"
+    inside = branch(zero_table(tmp_path / "inside.hdf5", text, [SITE], ("PGA",)), 0)
+    zero_table(tmp_path / "t.hdf5", "BooreAtkinson2008", [SITE], ("PGA",))
+    ours = 'gmpe.NonErgodicGMPE = {adjustment_file = "t.hdf5", realization = 0}'
+    around = valid.gsim(f"[ModifiableGMPE]\n{ours}\n{changes}", str(tmp_path))
+    for gsim in (inside, around, valid.gsim(str(around))):
+        np.testing.assert_allclose(through_the_engine(gsim, "PGA")[:, 1], np.hypot(0.5, 0.4))
+
+
 def test_a_jobs_sites_take_their_vs30_as_in_the_calculation(tmp_path):
     (tmp_path / "model.csv").write_text("lon,lat,vs30\n5.77,43.68,400\n6.5,44,900\n")
     job = write_job(tmp_path, ["point"], gsim="SungAbrahamson2020", site_model_file="model.csv")

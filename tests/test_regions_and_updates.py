@@ -332,7 +332,7 @@ def test_the_french_model_takes_data_at_a_frequency_that_had_none(tmp_path):
     before, after = (predict(model, path, "EAS(1)") for model in ("france", tmp_path / "new.hdf5"))
     assert after.adjustment.mean() == pytest.approx(0.8, abs=0.05)
     assert (after.epistemic_sd < 0.6 * before.epistemic_sd).all()
-    np.testing.assert_allclose(
-        *(predict(model, path, "EAS(5)").adjustment for model in ("france", tmp_path / "new.hdf5")),
-        atol=1e-9,
-    )
+    # 5 Hz learns a little too: the terms' correlations with 1 Hz are under 0.5.
+    old, new = (predict(model, path, "EAS(5)") for model in ("france", tmp_path / "new.hdf5"))
+    moved = (new.adjustment - old.adjustment).mean() / (after.adjustment - before.adjustment).mean()
+    assert 0 < moved < 0.5 and (new.epistemic_sd < old.epistemic_sd).all()

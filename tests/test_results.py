@@ -13,6 +13,7 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError, logic_tree, read_hazard, write_report
+from oq_nonergodic.engine import agreement
 from oq_nonergodic.report.curves import motions
 from tests.helpers import (
     command,
@@ -26,6 +27,7 @@ from tests.helpers import (
     run_plain,
     write_job,
 )
+from tests.test_engine import DISAGGREGATION
 
 ERGODIC = "SungAbrahamson2020"
 
@@ -132,6 +134,57 @@ def test_a_child_refuses_another_calculation_with_its_parents_number(tmp_path):
             read_hazard(child)
     shutil.copy(parent, tmp_path)
     np.testing.assert_array_equal(read_hazard(child).rates, read_hazard(parent).rates)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sites": "5.6 43.9"}, "other sites"),
+        (
+            DISAGGREGATION
+            | {"intensity_measure_types_and_levels": '{"EAS(5)": logscale(1e-3, 10, 20)}'},
+            "other intensity levels",
+        ),
+    ],
+)
+def test_a_child_with_other_sites_or_levels_is_refused(tmp_path, changes, message):
+    parent = run_plain(job_with(tmp_path, poes=0.001))
+    child = write_job(tmp_path, ["point"], poes=0.001, **changes)
+    with pytest.raises(InputError, match=message):
+        hazard(child, hazard_calculation_id=number(parent))
+
+
+def test_a_child_is_checked_by_the_settings_that_made_its_curves(tmp_path):
+    settings = {"poes": 0.05, "investigation_time": 50, "individual_rlzs": "true"}
+    parent = run_plain(job_with(tmp_path, **settings))
+    child = write_job(tmp_path, ["point"], use_rates="true", **settings, **DISAGGREGATION)
+    found = hazard(child, hazard_calculation_id=number(parent))
+    np.testing.assert_array_equal(found.rates, read_hazard(parent).rates)
+
+
+def test_a_grandchild_of_the_latest_calculation(tmp_path):
+    expected = hazard(job := job_with(tmp_path)).rates
+    run_plain(job, calculation_mode="preclassical")
+    for _ in range(2):
+        np.testing.assert_allclose(
+            hazard(job, hazard_calculation_id="-1").rates, expected, rtol=1e-5
+        )
+
+
+def test_quantiles_agree_where_paths_differ_only_by_rounding():
+    tiny = 1e-12 * np.array([1, 2, 1, 2])[:, None]
+    values, weights = np.array([[1.0], [1.0], [2.0], [2.0]]), np.array([0.15, 0.35, 0.15, 0.35])
+    for quantile in np.linspace(0.01, 0.99, 50):
+        low, high = agreement._quantile_bounds(values, weights, quantile)
+        for order in ([0, 1, 2, 3], [1, 0, 3, 2]):
+            engines = np.interp(quantile, weights[order].cumsum(), (values + tiny)[:, 0])
+            assert low - 1e-9 <= engines <= high + 1e-9
+
+
+def test_a_zipped_job_gets_its_ergodic_curves_on_the_stock_path(tmp_path, ergodic):
+    job = shutil.make_archive(tmp_path / "job", "zip", job_with(tmp_path / "in").parent)
+    oq_nonergodic.run(job, tmp_path / "out", fast=False, quiet=True)
+    assert largest_difference(curves(tmp_path / "out").ergodic.to_numpy(), ergodic) < 1e-3
 
 
 def test_inputs_are_recognized_by_contents_not_by_time(tmp_path, ergodic):

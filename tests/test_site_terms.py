@@ -17,7 +17,7 @@ OGMA = (5.535, 45.77394, 845.0)
 BESIDE, SOFTER = (OGMA[0], OGMA[1] + 0.001, OGMA[2]), (*OGMA[:2], 750.0)
 
 
-@pytest.mark.parametrize("sigma", ["0.55", "5:0.6,7:0.4", "5:0.3:0.5,7:0.2:0.4", "backbone"])
+@pytest.mark.parametrize("sigma", ["0.55", "5:0.6,7:0.4", "5:0.3:0.5,7:0.2:0.4"])
 def test_a_given_sigma_gains_what_the_branches_lose(france, tmp_path, sigma):
     found = []
     for aleatory in (False, True):
@@ -41,8 +41,15 @@ def test_a_given_sigma_gains_what_the_branches_lose(france, tmp_path, sigma):
     assert in_sigma[1] == pytest.approx(np.hypot(*in_sigma[2:]))
 
 
-@pytest.mark.parametrize("sigma", [0.55, "backbone"])
-def test_so_does_a_given_sigma_of_response_spectra(france, sigma):
+def test_an_ergodic_backbones_own_sigma_holds_the_term_already(france, tmp_path, caplog):
+    options = TableOptions(2, max_distance=30, sigma="backbone", aleatory_site_term=True)
+    build_tables(france, [OGMA], ["EAS(5)"], tmp_path / "t.hdf5", options)
+    rupture = context(OGMA, clon=5.6, clat=45.6)
+    assert compute(branch(tmp_path / "t.hdf5", 0), rupture)[1] == pytest.approx(0.94)  # Table 1
+    assert "single-station" in caplog.text and "recordings at OGMA say" in caplog.text
+
+
+def test_a_given_sigma_of_response_spectra_gains_the_term_too(france):
     def variance(**choices):
         options = TableOptions(2, max_distance=10, magnitude_range=(5, 7), **choices)
         table = build_tables(
@@ -50,7 +57,7 @@ def test_so_does_a_given_sigma_of_response_spectra(france, sigma):
         )
         return np.sum(np.square(table.sigma.at(0, np.zeros(2, int), np.array([5.0, 7.0]))), axis=0)
 
-    gained = variance(sigma=sigma, aleatory_site_term=True) - (0.55**2 if sigma == 0.55 else 0)
+    gained = variance(sigma=0.55, aleatory_site_term=True) - 0.55**2
     # An oscillator averages over frequency, so it keeps a little less than all of the term.
     assert ((np.sqrt(gained) > 0.85 * PHI_S2S) & (np.sqrt(gained) < 1.02 * PHI_S2S)).all()
 

@@ -113,6 +113,12 @@ def test_where_tying_is_impossible_the_screen_and_the_report_say_so(
     assert message in caplog.text and message in page and "same realization on every" not in page
 
 
+def test_regions_with_no_realization_in_common_stay_independent(folder):
+    first = [(our_branch("marginal"), 0.5), (ERGODIC, 0.5)]
+    write_tree(folder, {ACTIVE: first, STABLE: [*branches(4, 0.5), (ERGODIC, 0.5)]})
+    assert len(list(matched.match(GsimLogicTree(str(folder / "tree.xml"))))) == 2 * 5
+
+
 def test_regions_with_the_same_two_tables_take_the_same_table(tmp_path):
     tables = [
         make_table(tmp_path / f"{i}.hdf5", lambda *axes, i=i: ramp(*axes) + i, 3) for i in (0, 1)

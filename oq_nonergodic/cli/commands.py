@@ -100,7 +100,8 @@ def tables(options: Namespace) -> None:
         f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, "
         f"realizations {table.realizations}"
     )
-    for site, station in list(table.about["stations"].items())[:_MOST_ROWS]:
+    taken = table.about["stations"] if table.about["site_term"] == "sampled" else {}
+    for site, station in list(taken.items())[:_MOST_ROWS]:
         position, vs30 = table.sites.name(int(site)), table.sites.vs30[int(site)]
         print(f"The site {position}, Vs30 {vs30:g} m/s, has the terms of the station {station}.")
 

@@ -27,7 +27,8 @@ def _quantile_bounds(values: np.ndarray, weights: np.ndarray, quantile: float) -
     """Return the sorted values around a quantile. Between them it depends on how ties fall."""
     order = np.argsort(values, axis=0)
     ordered, cumulative = np.take_along_axis(values, order, 0), np.cumsum(weights[order], 0)
-    below = np.maximum((cumulative < quantile - _WEIGHT_ERROR).sum(axis=0) - 1, 0)
+    # Among values that differ only by rounding, the heaviest may come first in the engine.
+    below = np.maximum((cumulative < quantile - _WEIGHT_ERROR - weights.max()).sum(axis=0) - 1, 0)
     above = np.minimum((cumulative <= quantile + _WEIGHT_ERROR).sum(axis=0), len(weights) - 1)
     columns = np.arange(values.shape[1])
     return ordered[below, columns], ordered[above, columns]
@@ -59,7 +60,8 @@ def _compare(store: Any, name: str, stored: np.ndarray, bounds: Bounds, first_si
         f"The rates in {store.filename} disagree with the engine's own {name}: at site "
         f"{first_site + worst[0]} they give a probability of {high[worst]:.4g}, and the engine "
         f"stored {stored[worst]:.4g}. A large job keeps rates in files of their own: copy the "
-        "folder calc_N beside calc_N.hdf5, and a child's parent too. Otherwise run the job again."
+        "folder calc_N beside calc_N.hdf5, and a child's parent too. Otherwise, as when an "
+        "earlier release tied the regions in another way, run the job again."
     )
 
 
@@ -68,16 +70,18 @@ def check_against_engine(
 ) -> None:
     """Stop unless the engine's paths give every statistic and curve that it stored.
 
-    ``counts`` holds n with axes (GSIM column, site, level), and ``member`` (path, GSIM column)
-    says which columns a path adds up.
+    ``store`` is the datastore that holds them. ``counts`` holds n with axes (GSIM column, site,
+    level), and ``member`` (path, GSIM column) says which columns a path adds up.
     """
     oq, weights = store["oqparam"], weights / weights.sum()
-    statistics = list(oq.hazard_stats()) if "hcurves-stats" in store else []
+    statistics = list(oq.hazard_stats()) if "hcurves-stats" in store.hdf5 else []
     step = max(1, _CHUNK // (len(weights) * counts.shape[2]))
     for start in range(0, counts.shape[1], step):
         sites = slice(start, start + step)
         by_path = (member @ counts[:, sites].reshape(len(counts), -1)).astype(float)
-        if "hcurves-rlzs" in store and not oq.fastmean:  # which leaves a lone path's curve empty
+        if (
+            "hcurves-rlzs" in store.hdf5 and not oq.fastmean
+        ):  # which leaves a lone path's curve empty
             expected = (
                 _probability(by_path).reshape(len(weights), -1, counts.shape[2]).swapaxes(0, 1)
             )

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.nesting import OUR_NAME, nested_gsims
+from oq_nonergodic.engine.nesting import OUR_NAME, gsim_text, nested_gsims
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import read_bytes
@@ -50,12 +50,6 @@ def _with_paths(arguments: dict[str, Any], rename: Any) -> dict[str, Any]:
     return {key: changed(key, value) for key, value in arguments.items()}
 
 
-def _text(name: str, arguments: dict[str, Any]) -> str:
-    import toml
-
-    return toml.dumps({name: arguments}).strip() if arguments else name
-
-
 def embed(text: str) -> tuple[str, dict[str, bytes]]:
     """Return a backbone's text with its files under plain names, and those files' contents."""
     files: dict[str, bytes] = {}
@@ -66,7 +60,7 @@ def embed(text: str) -> tuple[str, dict[str, bytes]]:
         return name
 
     name, arguments = _parsed(text)
-    return _text(name, _with_paths(arguments, keep)), files
+    return gsim_text(name, _with_paths(arguments, keep)) if arguments else name, files
 
 
 def _name_by_contents(gsim: Any, text: str, files: Mapping[str, bytes]) -> None:

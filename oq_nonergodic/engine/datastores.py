@@ -57,19 +57,74 @@ def _open_alone(path: Path) -> Any:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """Open a datastore and its parent."""
+    """Open a datastore and its ancestors."""
     load_engine()
     with jobs.engine_errors(path), closing(_open_alone(path)) as store:
-        if parent := store["oqparam"].hazard_calculation_id:
-            store.parent = _open_alone(_parent_path(path, parent))
-            _check_parent(store, store.parent)
+        child = store
+        while parent := child["oqparam"].hazard_calculation_id:
+            found = _parent_path(Path(child.filename), parent)
+            if any(found.samefile(younger.filename) for younger in lineage(store)):
+                raise InputError(f"{found} is not the parent of {child.filename}. Copy that here.")
+            child.parent = _open_alone(found)
+            _check_parent(child, child.parent)
+            child = child.parent
         yield store
+
+
+def lineage(store: Any) -> list[Any]:
+    """Return an open datastore, then its parent, and so on."""
+    return [store, *(() if isinstance(store.parent, tuple) else lineage(store.parent))]
+
+
+def holder_of(store: Any, *names: str) -> Any:
+    """Return the youngest calculation that has one of some datasets itself, or None."""
+    return next((one for one in lineage(store) if any(name in one.hdf5 for name in names)), None)
+
+
+def rate_holder(store: Any) -> Any:
+    """Return the calculation that computed the rates: a child may only repeat its parent's."""
+    return holder_of(store, "_rates")
+
+
+def curve_holder(store: Any) -> Any:
+    """Return the calculation that made the engine's curves from those rates."""
+    return holder_of(store, "hcurves-stats", "hcurves-rlzs")
+
+
+def _same_sites(first: np.ndarray, second: np.ndarray) -> bool:
+    names = set(first.dtype.names or ()) & set(second.dtype.names or ())
+    return len(first) == len(second) and all(
+        np.allclose(first[name], second[name], rtol=1e-7, atol=1e-5, equal_nan=True)
+        for name in names
+        if first[name].dtype.kind == "f"
+    )
+
+
+def check_child(store: Any) -> None:
+    """Refuse a child that puts its own sites or levels on what was computed at its parent's."""
+    sites, levels = store["sitecol"].complete.array, store["oqparam"].imtls
+    for parent in lineage(store)[1:]:
+        unlike = []
+        if "sitecol" in parent.hdf5 and not _same_sites(sites, parent["sitecol"].complete.array):
+            unlike.append("sites")
+        theirs = parent["oqparam"].imtls
+        if parent is rate_holder(store) and not (
+            (list(levels), levels.size) == (list(theirs), theirs.size)
+            and np.allclose(levels.array, theirs.array, rtol=1e-6, atol=0)
+        ):
+            unlike.append("intensity levels")
+        if unlike:
+            raise InputError(
+                f"{store.filename} has other {' and '.join(unlike)} than its parent "
+                f"{parent.filename}, at whose the engine computed the rates. Its exports are "
+                "mislabelled: run the job without --hc."
+            )
 
 
 def reportable(store: Any) -> str | None:
     """Say why a calculation has no curves that we can read by branch, if it has none."""
     oq = store["oqparam"]
-    if "_rates" not in store or not ("hcurves-stats" in store or "hcurves-rlzs" in store):
+    if rate_holder(store) is None or curve_holder(store) is None:
         cached = ", or with cache = true it stands for an earlier one" * getattr(oq, "cache", False)
         return f"it is not a finished classical calculation{cached}"
     if oq.soil_intensities is not None or getattr(oq, "site_labels", None):
@@ -77,11 +132,6 @@ def reportable(store: Any) -> str | None:
     if any(len(branch.weight.dic) > 1 for branch in store["full_lt"].gsim_lt.branches):
         return "weights that depend on the IMT are not supported"
     return None
-
-
-def rate_holder(store: Any) -> Any:
-    """Return the calculation that computed the rates: a child may only repeat its parent's."""
-    return store if "_rates" in store.hdf5 else store.parent
 
 
 def _rate_files(holder: Any) -> list[Path]:

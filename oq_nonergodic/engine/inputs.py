@@ -79,6 +79,8 @@ class Inputs:
                 _plain(path, oq.base_path): checksum(path)
                 for path in sorted(filter(os.path.isfile, paths))
             }
+        packed = Path(oq.inputs.get("input_zip", "")).name  # its members count instead
+        files = {name: digest for name, digest in files.items() if Path(name).name != packed}
         names = {name for name, value in vars(type(oq)).items() if isinstance(value, Param)}
         settings = {name: getattr(oq, name, None) for name in sorted(names - _WITHOUT_EFFECT)}
         settings["intensity_measure_types_and_levels"] = getattr(oq, "hazard_imtls", None)

@@ -182,13 +182,15 @@ def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
     """Run a job with whatever calculators the engine has now, and return its datastore."""
     load_engine()
     from openquake.baselib import config
-    from openquake.commonlib import datastore
+    from openquake.commonlib import datastore, logs
     from openquake.engine import engine
 
     prepare_database()
     parameters = copy.deepcopy(parameters)
     parent = parameters.pop("hazard_calculation_id", None)
     parent = int(parent) if str(parent).lstrip("-").isdigit() else parent
+    if parent == -1:  # the user's latest, as in `oq run`
+        parent = logs.dbcmd("get_job", -1, getpass.getuser()).id
     if str(parameters.pop("cache", "")).lower() in ("true", "1"):
         log.warning(
             "Computing anew in spite of cache = true: the engine's cache cannot tell how an "

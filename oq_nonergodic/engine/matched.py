@@ -7,8 +7,8 @@ terms at once. Tied regions draw one realization k, with probability
 
 where m_r(k) is the weight of region r's branches of realization k. Each region then takes one of
 those branches, with probability weight / w(k), or else one of its other GSIMs, in proportion to
-their weights. Every branch keeps its weight if sum_k max_r m_r(k) <= 1; otherwise the regions
-cannot be tied.
+their weights. Every branch keeps its weight if sum_k max_r m_r(k) <= 1. Regions can be tied if
+that holds, and one of them lists all the realizations of the others.
 
 Datastores name `MatchedLogicTree` by this module's path, so it must stay importable from here.
 """
@@ -129,8 +129,9 @@ class Tie:
 
     @property
     def possible(self) -> bool:
-        has_draws = all(any(draw is not None for draw in one.draws) for one in self.sets)
-        return has_draws and bool((self._largest_masses.sum(axis=0) <= 1 + _ROUNDING).all())
+        counts = [len(set(one.draws) - {None}) for one in self.sets]
+        share_draws = min(counts) > 0 and max(counts) == len(self.draws)
+        return share_draws and bool((self._largest_masses.sum(axis=0) <= 1 + _ROUNDING).all())
 
     @cached_property
     def _probabilities(self) -> np.ndarray:

@@ -44,6 +44,24 @@ def names_a_table(text: str) -> bool:
     return OUR_NAME in text and TABLE_ARGUMENT in text
 
 
+def _sections(table: dict[str, Any], path: tuple[str, ...]) -> Iterator[str]:
+    inner = {key: value for key, value in table.items() if isinstance(value, dict)}
+    own = {key: value for key, value in table.items() if key not in inner}
+    for key in reversed(path):
+        own = {key: own}
+    yield toml.dumps(own).strip()
+    for key, value in inner.items():
+        yield from _sections(value, (*path, key))
+
+
+def gsim_text(name: str, arguments: dict[str, Any]) -> str:
+    """Return a GSIM's TOML, with its tables in their order.
+
+    ModifiableGMPE applies its changes in that order, which ``toml.dumps`` does not keep.
+    """
+    return "\n".join(_sections(arguments, (name,)))
+
+
 def _our_arguments(node: Any) -> Iterator[dict[str, Any]]:
     if isinstance(node, dict):
         if TABLE_ARGUMENT in node:
@@ -54,10 +72,10 @@ def _our_arguments(node: Any) -> Iterator[dict[str, Any]]:
 
 def edited(text: str, edit: Callable[[dict[str, Any]], object]) -> str:
     """Return a GSIM's TOML after ``edit`` has changed the arguments of each branch of ours."""
-    parsed = toml.loads(text)
-    for arguments in _our_arguments(parsed):
+    ((name, outermost),) = toml.loads(text).items()
+    for arguments in _our_arguments(outermost):
         edit(arguments)
-    return toml.dumps(parsed).strip()
+    return gsim_text(name, outermost)
 
 
 def table_paths(text: str, folder: str) -> list[str]:

@@ -86,9 +86,11 @@ def _describe(store: Any, pointer: dict[str, Any]) -> tuple[dict[str, Any], list
     own = Inputs.recorded(store.hdf5)
     if own is None and "inputs" in pointer:
         own = Inputs.of(oq, pointer["inputs"])
-    origins, notes = [own] if holder is store else [], []
-    if store.parent:
-        origins.append(parent := Inputs.recorded(store.parent.hdf5))
+    lineage, notes = datastores.lineage(store), []
+    recorded = [own, *(Inputs.recorded(ancestor.hdf5) for ancestor in lineage[1:])]
+    origins = recorded[[one is holder for one in lineage].index(True) :]
+    if len(lineage) > 1:
+        parent = origins[-1]
         taken = "sites, sources and logic trees" if holder is store else "rates"
         note = f"This calculation takes its {taken} from {Path(store.parent.filename).name}."
         changed = own.differences(parent) if own and parent else []
@@ -103,7 +105,7 @@ def _describe(store: Any, pointer: dict[str, Any]) -> tuple[dict[str, Any], list
         "checksum32": str(store.hdf5.attrs.get("checksum32", "")),
         "truncation_level": holder["oqparam"].truncation_level,
         "investigation_time": oq.investigation_time,
-        "use_rates": bool(oq.use_rates),
+        "use_rates": bool(datastores.curve_holder(store)["oqparam"].use_rates),
         "inputs": origins[-1].files if origins[-1] else {},
         "origins": [origin and asdict(origin) for origin in origins],
         "overrides": pointer.get("overrides"),
@@ -136,7 +138,7 @@ def _branches(columns: list[Column], paths: int) -> tuple[tuple[Any, ...], np.nd
 
 def _engine_mean(store: Any) -> np.ndarray | None:
     oq = store["oqparam"]
-    if "hcurves-stats" not in store or "mean" not in oq.hazard_stats():
+    if "hcurves-stats" not in store.hdf5 or "mean" not in oq.hazard_stats():
         return None
     probability = store["hcurves-stats"][:, list(oq.hazard_stats()).index("mean")].astype(float)
     with np.errstate(divide="ignore"):
@@ -150,7 +152,7 @@ def _checked_counts(store: Any, tree: Any, sites: int) -> tuple[np.ndarray, list
     columns = [column for group in engines for column in group]
     counts = datastores.expected_counts(store, sites, len(columns), store["oqparam"].imtls.size)
     member = datastores.membership(columns, len(as_run.weights))
-    check_against_engine(store, counts, member, as_run.weights[:, -1])
+    check_against_engine(datastores.curve_holder(store), counts, member, as_run.weights[:, -1])
     no_path = np.empty(0, dtype=int)
     return counts, [
         (gsim, paths.get(gsim, no_path))
@@ -166,6 +168,7 @@ def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
 
         if reason := datastores.reportable(store):
             raise InputError(f"Cannot read hazard curves from {path}: {reason}.")
+        datastores.check_child(store)
         oq, sites, tree = store["oqparam"], _sites(store), matched_tree(store)
         weights, levels = tree.weights[:, -1], np.array([oq.imtls[imt] for imt in oq.imtls])
         if len(sites) * len(weights) * levels.size > MAX_RATES:
@@ -194,7 +197,7 @@ def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
             ergodic,
             (about,),
             (*tree_notes(tree.gsim_lt), *notes),
-            _engine_mean(store),
+            _engine_mean(datastores.curve_holder(store)),
         )
 
 

@@ -10,15 +10,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from oq_nonergodic import imts
 from oq_nonergodic.model.network import Network, moved_columns, offsets
 from oq_nonergodic.model.statistics import Statistics
-from oq_nonergodic.model.terms import EVENT, Structure
+from oq_nonergodic.model.terms import EVENT, STATION, Structure
 
 #: Directions of a Gram matrix with less than this share of the largest eigenvalue are rounding.
 _RANK_TOLERANCE = 1e-12
+_STATIONS = 2**32
+
+
+def record_numbers(events: np.ndarray, stations: np.ndarray) -> np.ndarray:
+    """Number recordings by the levels of their event and station."""
+    return events.astype(np.int64) * _STATIONS + stations
 
 
 def gram_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,8 +37,9 @@ def gram_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class AddedRecords:
     """Rows of the design matrix, and their ``residuals`` by IMT with NaN for missing.
 
-    ``record`` is the same for rows that describe the same recordings. ``count`` is how many
-    records a row stands for: one, except in a model that had kept only their statistics.
+    ``record`` is the same for rows that describe the same recordings, and ``count`` is how many
+    records a row stands for. They are `record_numbers` and one, except in a model that had kept
+    only statistics: ``record`` is then negative.
     """
 
     design: sparse.csr_array
@@ -67,6 +73,13 @@ class AddedRecords:
         columns = next(c for (index, _), c in offsets(structure, network).items() if index == EVENT)
         return np.unique(self.design[self.rows_at(imt)][:, columns].indices)
 
+    def among(self, data: Statistics, structure: Structure, network: Network) -> np.ndarray:
+        """Tell which rows may be of recordings that some statistics hold."""
+        first = {index: c.start for (index, _), c in reversed(offsets(structure, network).items())}
+        event, station = np.divmod(np.maximum(self.record, 0), _STATIONS)
+        shared = data.gram[first[EVENT] + event, first[STATION] + station]
+        return (self.record < 0) | (np.ravel(shared) != 0)
+
     def nearest_to(self, imt: str) -> dict[str, np.ndarray]:
         """Return rows by IMT, so that each record counts once: at its nearest frequency."""
         names = sorted(
@@ -92,18 +105,21 @@ def _equivalent_rows(data: Statistics) -> tuple[sparse.csr_array, np.ndarray]:
 
 
 def from_statistics(statistics: Mapping[str, Statistics]) -> AddedRecords:
-    """Return records equivalent to the statistics that a model of version 1 kept by IMT.
+    """Return rows for the statistics that a model of version 1 kept by IMT.
 
-    IMTs that share events are taken to describe the same recordings.
+    Which recordings two IMTs share is lost. They are taken to have the same ones if the smaller
+    has mostly events of the larger, and at least half as many records.
     """
-    events = [set(data.events) for data in statistics.values()]
-    overlap = np.array([[not one.isdisjoint(other) for other in events] for one in events])
-    groups, parts = connected_components(overlap)[1], []
-    for group, (imt, data) in zip(groups, statistics.items(), strict=True):
-        design, values = _equivalent_rows(data)
-        record, count = (
-            np.full(len(values), -1 - group),
-            np.full(len(values), data.count / len(values)),
-        )
+    leaders: list[Statistics] = []
+    parts = []
+    for imt, data in sorted(statistics.items(), key=lambda item: -item[1].count):
+        alike = [
+            2 * data.count >= leader.count and np.isin(data.events, leader.events).mean() > 0.5
+            for leader in leaders
+        ]
+        if not any(alike):
+            leaders.append(data)
+        group, (design, values) = [*alike, True].index(True), _equivalent_rows(data)
+        record, count = (np.full(len(values), x) for x in (-1 - group, data.count / len(values)))
         parts.append(AddedRecords(design, pd.DataFrame({imt: values}), record, count))
     return sum(parts[1:], parts[0])

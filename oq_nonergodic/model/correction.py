@@ -27,15 +27,18 @@ _CHUNK = 20_000_000
 
 
 def rows_for(model: Model, imt: str, coherent: bool) -> dict[str, np.ndarray]:
-    """Return the added rows that inform an IMT, by the IMT of their values.
-
-    A fitted IMT uses only its own, as it does with all its data.
-    """
+    """Return the added rows that inform an IMT, by the IMT of their values."""
     if model.added is None:
         return {}
-    if coherent and not model.fits[imt].data:
-        return model.added.nearest_to(imt)
-    return {imt: rows} if len(rows := model.added.rows_at(imt)) else {}
+    nearest = model.added.nearest_to(imt)
+    if not coherent:
+        return {imt: nearest[imt]} if imt in nearest else {}
+    if (data := model.fits[imt].data) is None:
+        return nearest
+    # A fitted IMT does not take again, from another frequency, a record that it has itself.
+    has = model.added.among(data, model.structure, model.network)
+    found = {name: rows if name == imt else rows[~has[rows]] for name, rows in nearest.items()}
+    return {name: rows for name, rows in found.items() if len(rows)}
 
 
 @dataclass(frozen=True)

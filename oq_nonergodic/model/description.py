@@ -76,6 +76,7 @@ def describe_model(model: Model) -> dict[str, str]:
         "Added by updates": listing(
             (f"{n:,} records at {imt}" for imt, n in added.items() if n), 60
         ),
+        "Warnings": "\n".join(diagnostics.overlap_warnings(model)),
         "Prior only, no data": listing(
             (imt for imt in model.fits if not model.records_at(imt)), 60
         ),

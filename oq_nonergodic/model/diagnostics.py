@@ -1,5 +1,6 @@
 """What a user should know about a fit or an update."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, Term
 #: A correction outside the data's magnitudes is worth a warning from this size, in ln units.
 _NOTABLE = 0.1
 _HAZARD_MAGNITUDES = np.arange(4.5, 8.01, 0.5)
+log = logging.getLogger(__name__)
 
 
 def _level_moments(
@@ -68,6 +70,28 @@ def extrapolation_warnings(model: Model) -> list[str]:
     return messages
 
 
+def overlap_warnings(model: Model) -> list[str]:
+    """Say where added records cannot be told from those that the model has at other IMTs."""
+    if (added := model.added) is None:
+        return []
+    fitted = {imt: fit.data for imt, fit in model.fits.items() if fit.data}
+    if (added.record < 0).any():
+        events = [model.events_at(imt) for imt in {*fitted, *added.residuals}]
+        if len(np.unique(np.concatenate(events))) == sum(map(len, events)):
+            return []
+        return [
+            "The model was updated in format version 1, which did not keep which records its "
+            "frequencies share. Some may count twice, or not at all, away from their own "
+            "frequency. Repeat that update with its flatfile."
+        ]
+    return [
+        f"{twice:,} added records were already counted at {imt}. At their new frequencies they "
+        "count as independent of that, which understates the uncertainty a little."
+        for imt, data in fitted.items()
+        if (twice := added.among(data, model.structure, model.network).sum())
+    ]
+
+
 def warnings(model: Model) -> list[str]:
     """Say where the search did not converge, and what the data do not constrain."""
     messages = []
@@ -99,7 +123,10 @@ def changes(old: Model, new: Model, records: pd.DataFrame, names: Sequence[str])
     network, matrices = incidence(new.structure, new.network, records)
     touched = {term: np.unique(matrices[term.index].indices) for term in new.structure.repeatable}
     rows, earlier = [], old.on(new.network)
-    for imt in names:
+    for number, imt in enumerate(names, 1):
+        log.log(
+            logging.INFO if len(names) > 4 else logging.DEBUG, "[%d/%d] %s", number, len(names), imt
+        )
         before, after = (_level_moments(model, imt, network, touched) for model in (earlier, new))
         for term, levels in touched.items():
             unit = 100.0 if term.index == CELL else 1.0

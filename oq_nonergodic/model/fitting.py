@@ -11,7 +11,7 @@ from scipy import sparse
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.model.added import AddedRecords
+from oq_nonergodic.model.added import AddedRecords, record_numbers
 from oq_nonergodic.model.borrowing import donor_of
 from oq_nonergodic.model.estimation import Estimate, estimate, starting_values
 from oq_nonergodic.model.likelihood import Likelihood
@@ -177,7 +177,7 @@ def update_model(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -
             fits[imt] = replace(fits[imt], data=old + new if old else new)
     if len(rows := np.flatnonzero(apart)):
         kept = residuals.iloc[rows].dropna(axis=1, how="all").reset_index(drop=True)
-        record = (events[rows].astype(np.int64) << 32) + stations[rows]
+        record = record_numbers(events[rows], stations[rows])
         more = AddedRecords(matrix[rows], kept, record, np.ones(len(rows)))
         added = added + more if added else more
     return replace(model, fits=fits, added=added)

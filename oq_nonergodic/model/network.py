@@ -83,14 +83,16 @@ class Network:
         return found
 
     def stations_near(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """Return rows of (site, station) for the stations near each site, the nearest first."""
-        stations = self.places[STATION]
-        if not len(stations):
-            return np.empty((0, 2), dtype=int)
-        tree = cKDTree(cartesian(stations["lon"], stations["lat"]))
-        distance, level = tree.query(cartesian(lon, lat), _MOST_NEARBY, distance_upper_bound=NEARBY)
-        site, rank = np.nonzero(np.isfinite(distance))
-        return np.column_stack([site, level[site, rank]])
+        """Return rows of (site, station): each site's nearest stations, and its most recorded."""
+        stations, pairs = self.places[STATION], []
+        if len(stations):
+            tree, points = cKDTree(cartesian(stations["lon"], stations["lat"])), cartesian(lon, lat)
+            records = stations["records"].to_numpy()
+            for site, near in enumerate(tree.query_ball_point(points, NEARBY)):
+                near.sort(key=lambda level, at=points[site]: np.linalg.norm(tree.data[level] - at))
+                named = near[:_MOST_NEARBY] + sorted(near, key=lambda i: -records[i])[:1]
+                pairs += [(site, level) for level in dict.fromkeys(named)]
+        return np.array(pairs, dtype=int).reshape(-1, 2)
 
 
 def _merged(old: pd.DataFrame, records: pd.DataFrame, index: str, move: bool) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
-from oq_nonergodic.model import borrowing
+from oq_nonergodic.model import borrowing, diagnostics
 from oq_nonergodic.model.correction import rows_for
 from oq_nonergodic.model.model import Model
 from oq_nonergodic.model.network import SYNTHETIC
@@ -18,7 +18,7 @@ from oq_nonergodic.tables import grid as grids
 from oq_nonergodic.tables.drawing import NINE_WEIGHTS, Drawn, draw_parts
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.options import NET, TableOptions
-from oq_nonergodic.tables.sigma import SPLIT, WITH_SITE_TERM, Sigma, parse_sigma
+from oq_nonergodic.tables.sigma import SPLIT, Sigma, parse_sigma, site_term_remark
 from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.stations import stations_of
 from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Table
@@ -78,6 +78,7 @@ def _about(world: World, drawn: Drawn, options: TableOptions) -> dict[str, Any]:
         },
         "nearby_stations": drawn.nearby,
         "follows_ruptures": True,
+        "model_warnings": diagnostics.overlap_warnings(model),
         "model": {"preset": model.structure.preset, "backbone": model.backbone} | model.provenance,
     }
 
@@ -152,7 +153,7 @@ def _sigma(model: Model, names: Sequence[str], options: TableOptions) -> tuple[S
         sigma, origin = parse_sigma(options.sigma, tuple(names)), f"given: {options.sigma}"
     if options.aleatory_site_term:
         site = np.array([[[site_specific_sd(model, imt)]] for imt in names])
-        return sigma.plus(site), origin + WITH_SITE_TERM
+        return sigma.with_site_term(site), origin + site_term_remark(sigma)
     return sigma, origin
 
 

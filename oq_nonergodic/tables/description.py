@@ -24,7 +24,7 @@ def _span(values: np.ndarray) -> str:
 def _sigma(table: Table, imt: int) -> str:
     sigma = table.sigma
     if sigma.kind == BACKBONE:
-        return "the backbone's" + f", and {_span(sigma.phi[imt])} more" * bool(sigma.phi.any())
+        return "the backbone's"
     parts = (
         f" (tau {_span(sigma.tau[imt])}, phi {_span(sigma.phi[imt])})"
         if sigma.kind == SPLIT
@@ -78,7 +78,8 @@ def _nearby_station(table: Table, nearby: dict[str, Any]) -> str:
 
 def cautions(table: Table) -> list[str]:
     """Return what may make a table's numbers other than its user thinks."""
-    about, found = table.about, []
+    about = table.about
+    found = list(about.get("model_warnings", ()))
     unused = [
         n for n in about.get("nearby_stations", ()) if str(n["site"]) not in about["stations"]
     ]
@@ -89,14 +90,27 @@ def cautions(table: Table) -> list[str]:
             f"{listing((_nearby_station(table, nearby) for nearby in closest), 5)}. If a site "
             "responds as its station does, rebuild the table with --station NAME."
         )
-    if "model" not in about or about.get("follows_ruptures"):
+    if "model" not in about:
+        return found
+    in_sigma = about["site_term"] == "left in sigma"
+    if about["stations"] and about["site_term"] != "sampled":
+        found.append(
+            f"The site-specific term is {about['site_term']}, so what the recordings at "
+            f"{listing(about['stations'].values())} say of it is not used."
+        )
+    if in_sigma and table.sigma.kind == BACKBONE:
+        found.append(
+            "The site-specific term is left in the backbone's own sigma. If that is a "
+            "single-station sigma, the term is missing: give --sigma as numbers instead."
+        )
+    if about.get("follows_ruptures"):
         return found
     if about["model"]["preset"] == "sung" or "spectral_shape" in about:
         found.append(
             "This table of version 1 measures a path to the rupture's grid node, not by its "
             "Rrup. That matters most beside long faults with the hypocentre look-up. Rebuild it."
         )
-    if about["site_term"] == "left in sigma" and about["sigma"].startswith("given"):
+    if in_sigma and about["sigma"].startswith("given") and table.sigma.kind != BACKBONE:
         found.append(
             "This table of version 1 has the site-specific term neither in its branches nor added "
             "to the given sigma. Rebuild it, unless that sigma includes the term."

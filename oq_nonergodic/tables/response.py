@@ -21,7 +21,7 @@ from oq_nonergodic.tables.drawing import draw_parts
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.options import NET, TableOptions
 from oq_nonergodic.tables.parts import Parts
-from oq_nonergodic.tables.sigma import SPLIT, WITH_SITE_TERM, Sigma, parse_sigma
+from oq_nonergodic.tables.sigma import SPLIT, Sigma, parse_sigma, site_term_remark
 from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.table import Table
 
@@ -143,7 +143,9 @@ def _sigma(
     else:
         sigma, origin = parse_sigma(options.sigma, tuple(names)), f"given: {options.sigma}"
     if options.aleatory_site_term:
-        return sigma.plus(carry(site), converter.magnitudes), origin + WITH_SITE_TERM
+        return sigma.with_site_term(carry(site), converter.magnitudes), origin + site_term_remark(
+            sigma
+        )
     return sigma, origin
 
 

@@ -12,8 +12,6 @@ from oq_nonergodic.spectra import aleatory
 
 #: Tau and phi are given; only the total is, in ``phi``; or the backbone's own sigma holds.
 SPLIT, TOTAL, BACKBONE = "split", "total", "backbone"
-#: Ends the account of a sigma to which the site-specific term was added.
-WITH_SITE_TERM = ", plus the site-specific term"
 _LARGEST = 5.0
 _ANY_MAGNITUDE, _MAGNITUDE_STEP = np.array([6.0]), 0.1
 
@@ -22,8 +20,7 @@ _ANY_MAGNITUDE, _MAGNITUDE_STEP = np.array([6.0]), 0.1
 class Sigma:
     """``tau`` and ``phi`` have axes (IMT, site or 1, magnitude).
 
-    Each is linear between ``magnitudes`` and constant outside them. Where the backbone's own
-    sigma holds, ``phi`` is what is added to it.
+    Each is linear between ``magnitudes`` and constant outside them.
     """
 
     kind: str
@@ -45,24 +42,33 @@ class Sigma:
         self, ergodic: np.ndarray, imts: Sequence[int], site: np.ndarray, mag: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return sigma, tau and phi, from the backbone's own with axes (3, IMT, rupture)."""
-        tau, phi = np.array([self.at(imt, site, mag) for imt in imts]).swapaxes(0, 1)
         if self.kind == BACKBONE:
-            return np.hypot(ergodic[0], phi), ergodic[1], np.hypot(ergodic[2], phi)
+            return ergodic[0], ergodic[1], ergodic[2]
+        tau, phi = np.array([self.at(imt, site, mag) for imt in imts]).swapaxes(0, 1)
         if self.kind == TOTAL:  # divided as the backbone divides its own
             between_share = np.minimum(ergodic[1] / np.maximum(ergodic[0], 1e-12), 1)
             return phi, phi * between_share, phi * np.sqrt(1 - between_share**2)
         return np.sqrt(tau**2 + phi**2), tau, phi
 
-    def plus(self, sd: np.ndarray, magnitudes: np.ndarray = _ANY_MAGNITUDE) -> "Sigma":
+    def with_site_term(self, sd: np.ndarray, magnitudes: np.ndarray = _ANY_MAGNITUDE) -> "Sigma":
         """Add to phi, in quadrature, an sd with axes (IMT, site or 1, one of ``magnitudes``).
 
-        The sum is not linear in magnitude, so it gets more nodes.
+        The sum is not linear in magnitude, so it gets more nodes. An ergodic backbone's own sigma
+        holds the term already.
         """
+        if self.kind == BACKBONE:
+            return self
         between = np.arange(self.magnitudes[0], self.magnitudes[-1], _MAGNITUDE_STEP)
         nodes = np.unique(np.r_[self.magnitudes, between, magnitudes].round(6))
         tau, phi = (part @ hats(self.magnitudes, nodes).T for part in (self.tau, self.phi))
         phi = np.hypot(phi, sd @ hats(magnitudes, nodes).T)
         return Sigma(self.kind, nodes, np.broadcast_to(tau, phi.shape).copy(), phi)
+
+
+def site_term_remark(sigma: Sigma) -> str:
+    """Return how the account of a sigma ends once it has the site-specific term."""
+    held = sigma.kind == BACKBONE
+    return f", {'which is taken to hold' if held else 'plus'} the site-specific term"
 
 
 def _numbers(text: str) -> Sigma:

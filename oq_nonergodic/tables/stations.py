@@ -1,6 +1,7 @@
 """Which recording station a site stands for, and which others lie close to it."""
 
 import difflib
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,9 @@ from oq_nonergodic.model.terms import STATION
 from oq_nonergodic.tables.sites import Sites
 
 _MOST_IMTS = 3
+#: A named station is worth a warning from this distance in km, or this ln ratio of Vs30.
+_FAR, _UNLIKE = 1.0, 0.3
+log = logging.getLogger(__name__)
 
 
 def find_station(network: Network, name: str) -> int:
@@ -49,6 +53,18 @@ def stations_of(network: Network, sites: Sites, names: Sequence[str]) -> np.ndar
             raise InputError(
                 f"The stations {places.index[claimed[site]]} and {station.name} are both nearest "
                 f"to the site {sites.name(site)}. Name one of them."
+            )
+        if distances[site] > _FAR or abs(np.log(station["size"] / sites.vs30[site])) > _UNLIKE:
+            log.warning(
+                "The site %s, with Vs30 %g m/s, takes the terms of %s, which is %.1f km away with "
+                "Vs30 %g m/s. Make sure that they respond alike.",
+                *(
+                    sites.name(site),
+                    sites.vs30[site],
+                    station.name,
+                    distances[site],
+                    station["size"],
+                ),
             )
         found[site] = level
     return found

@@ -165,7 +165,7 @@ def update(
     sources = [*old.provenance.get("flatfiles", []), recordings.describe_flatfile(flatfile, data)]
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
     changes = diagnostics.changes(old, new, records, list(values))
-    for warning in diagnostics.extrapolation_warnings(new):
+    for warning in diagnostics.extrapolation_warnings(new) + diagnostics.overlap_warnings(new):
         log.warning("%s", warning)
     write_model(new, output)
     return changes
@@ -195,6 +195,8 @@ def predict(
     )
     for line, reason in rows["note"].dropna().head(10).items():
         log.warning("Line %d has no prediction: %s.", line, reason)
+    for warning in diagnostics.overlap_warnings(fitted):
+        log.warning("%s", warning)
     if not fitted.records_at(imt):
         log.warning("The model has no data at %s: these are its prior and what it borrows.", imt)
     rows = rows.rename_axis("line").reset_index()
