@@ -124,8 +124,8 @@ def test_a_built_table_is_exported_within_the_limits_or_refused(site1_table, tmp
     back = imported(export_haz45(tmp_path / "t.hdf5", tmp_path), MAGNITUDES)
     nodes = built.grid.position(np.zeros(built.grid.nodes, int), np.arange(built.grid.nodes))
     for mag in (5, 6, 7, 8):
-        found = (look_up_points(t, 0, "EAS(1)", *nodes, mag).realizations(0) for t in (back, built))
-        np.testing.assert_allclose(*found, atol=1e-5)
+        found = (look_up_points(t, 0, t.imts[0], *nodes, mag) for t in (back, built))
+        np.testing.assert_allclose(*(one.realizations(0) for one in found), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -91,6 +91,11 @@ def curve_holder(store: Any) -> Any:
     return holder_of(store, "hcurves-stats", "hcurves-rlzs")
 
 
+def stored_tree(store: Any) -> Any:
+    """Return a new copy of the logic tree behind the rates. A grandchild's own is a dummy."""
+    return (holder_of(store, "trt_smrs") or store)["full_lt"]
+
+
 def _same_sites(first: np.ndarray, second: np.ndarray) -> bool:
     names = set(first.dtype.names or ()) & set(second.dtype.names or ())
     return len(first) == len(second) and all(
@@ -129,7 +134,7 @@ def reportable(store: Any) -> str | None:
         return f"it is not a finished classical calculation{cached}"
     if oq.soil_intensities is not None or getattr(oq, "site_labels", None):
         return "amplification and site labels are not supported"
-    if any(len(branch.weight.dic) > 1 for branch in store["full_lt"].gsim_lt.branches):
+    if any(len(branch.weight.dic) > 1 for branch in stored_tree(store).gsim_lt.branches):
         return "weights that depend on the IMT are not supported"
     return None
 

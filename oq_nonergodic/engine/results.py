@@ -118,7 +118,7 @@ def matched_tree(store: Any) -> Any:
     """Return a calculation's logic tree, with its regions tied unless it was sampled."""
     from oq_nonergodic.engine.matched import match
 
-    tree = store["full_lt"]
+    tree = datastores.stored_tree(store)
     if not tree.num_samples:
         match(tree.gsim_lt)
     return tree.init()
@@ -147,7 +147,7 @@ def _engine_mean(store: Any) -> np.ndarray | None:
 
 def _checked_counts(store: Any, tree: Any, sites: int) -> tuple[np.ndarray, list[Column]]:
     """Return the expected counts by the engine's columns, and those columns' paths in ``tree``."""
-    as_run = store["full_lt"].init()
+    as_run = datastores.stored_tree(store).init()
     engines, ours = (datastores.columns_by_group(store, one)[0] for one in (as_run, tree))
     columns = [column for group in engines for column in group]
     counts = datastores.expected_counts(store, sites, len(columns), store["oqparam"].imtls.size)
