@@ -13,6 +13,7 @@ BENCHMARKS = {
     for function in (
         *(
             hazard.one_site,
+            hazard.one_site_spectra,
             hazard.haz45_job,
             hazard.many_sites,
             hazard.seeds,

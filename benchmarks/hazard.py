@@ -70,6 +70,27 @@ def one_site(folder: Path, data: Path) -> None:
     verdict("ten times the ruptures, time ratio", tenfold.seconds / ours.seconds, 10)
 
 
+def one_site_spectra(folder: Path, data: Path) -> None:
+    """The same at ten periods, for which the run applies random vibration theory."""
+    imts = ["PGA", *(f"SA({period})" for period in (0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.0, 3.0, 5.0))]
+    backbone = "AbrahamsonEtAl2014"
+    build_tables("france", [SITE_1], imts, folder / "table.hdf5", backbone=backbone)
+    logic_tree(folder / "table.hdf5", folder / "tree.xml")
+    levels = "{" + ", ".join(f'"{imt}": logscale(1e-4, 3, 30)' for imt in imts) + "}"
+    settings = {
+        "intensity_measure_types_and_levels": levels,
+        "reference_depth_to_1pt0km_per_sec": 10,
+    }
+    ergodic = cost(
+        folder, "oq", "run", share_job(folder, data, "ergodic.ini", gsim=backbone, **settings)
+    )
+    ours = cost(
+        folder, "oq-nonergodic", "run", share_job(folder, data, "job.ini", **settings), "-o", "out"
+    )
+    print(f"ergodic oq run: {ergodic}; 100 branches with run and its report: {ours}")
+    verdict("run over ergodic, time", ours.seconds / ergodic.seconds, 1.15)
+
+
 def haz45_job(folder: Path, data: Path) -> None:
     """2,400 points by 20 magnitudes, 100 branches and 15 levels, on one core."""
     _table(folder, SITE_1, ["EAS(5)"])

@@ -37,7 +37,7 @@ class Series:
     exact: np.ndarray
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=640)  # ten IMTs by 32 magnitudes, for the table and for its backbone
 def series(levels: tuple[float, ...], sigma: float, truncation: float) -> Series | None:
     """Tabulate Q for rising ln levels, or return None if sigma is too small for their range."""
     step, ln_levels = sigma / _BINS_PER_SIGMA, np.array(levels)
