@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 DATA ?= ../shared/data
+SINCE ?= HEAD
 BIN := $(VENV)/bin
 ENGINES := 3.23.5 3.25.1 3.26.2
 
@@ -9,7 +10,7 @@ ENGINES := 3.23.5 3.25.1 3.26.2
 export CI := true
 export OQ_DATADIR ?= $(CURDIR)/output/oqdata
 
-.PHONY: install demo test test-slow test-install check format verify benchmarks engines models
+.PHONY: install demo test test-slow test-install check format verify benchmarks engines unchanged models
 
 install: $(VENV)/installed
 
@@ -26,7 +27,7 @@ demo: install
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
-# The public data, HAZ45's cases, the demos, and tests that start the engine in new processes.
+# The public data, HAZ45's cases, the demos and examples, and tests that start the engine in new processes.
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 -m slow
 
@@ -38,6 +39,7 @@ check: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 format: install
 	$(BIN)/ruff check --fix .
@@ -49,6 +51,10 @@ verify: install
 benchmarks: install
 	$(BIN)/python -m benchmarks --data $(DATA) $(ONLY)
 
+# Shows that tables, fits, reports and messages are those of a git revision, byte for byte.
+unchanged: install
+	$(BIN)/python tests/revisions/compare.py $(SINCE)
+
 models: install
 	$(BIN)/oq-nonergodic rebuild france $(DATA)/france_5hz/residuals.csv -o gsim_tables/france.hdf5
 	$(BIN)/oq-nonergodic rebuild california $(DATA)/california/eas_residuals.csv -o gsim_tables/california.hdf5
@@ -58,9 +64,9 @@ engines: install $(ENGINES:%=.venv-%/installed)
 	for engine in $(ENGINES); do \
 		.venv-$$engine/bin/pip install --quiet --no-deps --force-reinstall . || exit 1; \
 	done
-	$(BIN)/python tests/engines/compare.py $(ENGINES:%=.venv-%)
+	$(BIN)/python tests/engine_versions/compare.py $(ENGINES:%=.venv-%)
 
-.venv-%/installed: tests/engines/%.txt
+.venv-%/installed: tests/engine_versions/%.txt
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/pip install --quiet --requirement $<
 	.venv-$*/bin/pip install --quiet --no-deps openquake.engine==$*

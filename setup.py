@@ -14,15 +14,15 @@ class BuildWithHook(build_py):
     """Put the .pth file at the wheel's root, and the data folders inside the package."""
 
     def run(self) -> None:
+        # An earlier build's modules may have moved since, and the engine can import them all.
+        shutil.rmtree(Path(self.build_lib, "oq_nonergodic"), ignore_errors=True)
         super().run()
         if self.editable_mode:
             shutil.copy(HOOK, self.get_finalized_command("install").install_lib)
             return
         shutil.copy(HOOK, self.build_lib)
         for folder in DATA_FOLDERS:
-            target = Path(self.build_lib, "oq_nonergodic", folder)
-            shutil.rmtree(target, ignore_errors=True)
-            shutil.copytree(folder, target)
+            shutil.copytree(folder, Path(self.build_lib, "oq_nonergodic", folder))
 
 
 setup(cmdclass={"build_py": BuildWithHook})

@@ -9,11 +9,11 @@ from pyrvt.motions import RvtMotion
 from pyrvt.peak_calculators import BooreThompson2015
 
 from benchmarks.measure import SITE_1, cost, verdict
-from oq_nonergodic import read_model, response_spectrum
+from oq_nonergodic import response_spectrum
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra import seismology
 from oq_nonergodic.spectra.converter import ergodic_power
-from oq_nonergodic.workflows.tables import spectral_shape
+from oq_nonergodic.workflows.backbones import ergodic_spectrum
 
 _PERIODS = ["PGA", *(f"SA({period})" for period in (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 5, 10))]
 
@@ -95,7 +95,7 @@ def rvt(folder: Path, data: Path) -> None:
         np.full(len(mag), 760.0),
         seismology.FREQUENCIES,
     )
-    amplitudes = np.sqrt(ergodic_power(spectral_shape(read_model("france")), mag, rrup, vs30))
+    amplitudes = np.sqrt(ergodic_power(ergodic_spectrum("SungAbrahamson2020"), mag, rrup, vs30))
     duration = seismology.abrahamson_silva_1996(mag, rrup, vs30)
     response_spectrum(frequencies, amplitudes[:1], periods, 6, 30, 5)  # tabulates the peak factor
     times = [time.perf_counter()]

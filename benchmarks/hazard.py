@@ -11,8 +11,9 @@ import shapely
 import oq_nonergodic
 from benchmarks.measure import FIVE_HZ, SITE_1, SITE_2, cost, latest_datastore, share_job, verdict
 from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
-from oq_nonergodic.engine import jobs
-from oq_nonergodic.engine.hazard import Hazard
+from oq_nonergodic.engine.jobs.parameters import read_parameters
+from oq_nonergodic.engine.jobs.running import run_job
+from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.report.curves import motions, summarize
 from oq_nonergodic.resources import DEMO_JOBS
 
@@ -38,7 +39,7 @@ def _table(folder: Path, site: tuple[float, ...], imts: list[str], **options: ob
 
 
 def _hazard(job: Path) -> Hazard:
-    return read_hazard(jobs.run_job(jobs.read_parameters(job), quiet=True))
+    return read_hazard(run_job(read_parameters(job), quiet=True))
 
 
 def _difference(ours: np.ndarray, reference: np.ndarray, least: float = 1e-7) -> float:

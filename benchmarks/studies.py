@@ -7,14 +7,15 @@ import pandas as pd
 
 import oq_nonergodic
 from oq_nonergodic import Reading, Specification, imts
+from oq_nonergodic.building.plan import rvt_frequencies
+from oq_nonergodic.building.response_spectra import fit_psa_residuals, record_factors
+from oq_nonergodic.fitted.fitting import FitSettings, fit_model
+from oq_nonergodic.fitted.prediction import predict_records
+from oq_nonergodic.fitted.validation import assign_folds
 from oq_nonergodic.model import correlation, presets
-from oq_nonergodic.model.fitting import Method, fit_model
-from oq_nonergodic.model.flatfile import FlatfileReader
-from oq_nonergodic.model.prediction import predict_records
-from oq_nonergodic.model.validation import assign_folds
+from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.spectra.aleatory import fit_mixed_effects
-from oq_nonergodic.tables import response
-from oq_nonergodic.workflows.tables import spectral_shape
+from oq_nonergodic.workflows.backbones import ergodic_spectrum
 
 _FRENCH = Reading({"residual_EAS(5)": "Total_residual"}, repeats="keep")
 _ITA18 = "LanzanoEtAl2019_RJB_OMO"
@@ -85,7 +86,8 @@ def california(folder: Path, data: Path) -> None:
         fits = oq_nonergodic.fit(path, "none", None, Specification("landwehr", without), _PSA).fits
         sigma[name] = {imt: np.hypot(fit.tau, fit.phi) for imt, fit in fits.items()}
     model, psa = oq_nonergodic.read_model("california"), FlatfileReader(path, _PSA).read()
-    fitted = response.fit_residuals(model, spectral_shape(model, "BA18"), psa.records, psa.values)
+    spectrum, frequencies = ergodic_spectrum("BA18"), rvt_frequencies(model, _PSA.imts)
+    fitted = fit_psa_residuals(model, spectrum, frequencies, psa.records, psa.values)
     for position, name in enumerate(("from EAS, fitted, M 5", "from EAS, fitted, M 6.5")):
         sigma[name] = {
             imt: np.hypot(found.tau, found.phi)[position] for imt, found in fitted.items()
@@ -115,7 +117,7 @@ def held_out_psa(data: Path, folds: int = 5) -> pd.DataFrame:
     The EAS fit holds the shipped model's hyperparameters. The direct fit estimates its own.
     """
     shipped = oq_nonergodic.read_model("california")
-    shape, generator = spectral_shape(shipped, "BA18"), np.random.default_rng(42)
+    spectrum, generator = ergodic_spectrum("BA18"), np.random.default_rng(42)
     eas = FlatfileReader(
         data / "california" / "eas_residuals.csv", Reading(residuals=True, periods="EAS")
     ).read()
@@ -125,13 +127,15 @@ def held_out_psa(data: Path, folds: int = 5) -> pd.DataFrame:
         held = fold_of == fold
         training = ~eas.records["event_id"].isin(psa.records["event_id"][held])
         model = fit_model(
-            Method(shipped.structure, "none", held=shipped.fits),
+            FitSettings(shipped.structure, "none", held=shipped.fits),
             eas.records[training],
             eas.values[training],
         )
-        left = psa.values - response.record_factors(model, shape, psa.records, list(psa.values)).T
+        frequencies = rvt_frequencies(model, _PSA.imts)
+        factors = record_factors(model, spectrum, frequencies, psa.records, list(psa.values))
+        left = psa.values - factors.T
         direct = fit_model(
-            Method(presets.structure("sung"), "none"), psa.records[~held], psa.values[~held]
+            FitSettings(presets.structure("sung"), "none"), psa.records[~held], psa.values[~held]
         )
         for imt, observed in psa.values[held].items():
             known = left[imt][~held].dropna().index

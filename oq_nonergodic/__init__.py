@@ -1,45 +1,123 @@
 """Non-ergodic probabilistic seismic hazard analysis in the OpenQuake engine.
 
-Every command is a function here. They load on first use, so that importing the package, which
-the engine does at every start, costs nothing.
+Every command is a function here, and raises `InputError` where the command prints an error.
+Longitude comes before latitude. Distances are in km, Vs30 in m/s, and adjustments and standard
+deviations in natural logarithms.
+
+The examples in the docstrings run in a clone's folder, after ``demo(".")`` has filled it.
 """
 
 import importlib
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
+# The engine imports this package at every start, so each name loads on its first use. Type
+# checkers and editors read the imports below instead. A test keeps the three lists alike.
 _HOMES = {
+    "Fit": "fitted.model",
+    "Haz45Curves": "haz45.curves",
+    "Hazard": "engine.results.hazard",
     "InputError": "errors",
-    "Reading": "model.flatfile",
+    "Model": "fitted.model",
+    "Reading": "records.reading",
+    "Sigma": "tables.sigma",
+    "Sites": "tables.sites",
     "Specification": "workflows.fitting",
-    "TableOptions": "tables.options",
+    "Table": "tables.table",
+    "TableOptions": "building.options",
+    "adjustment_maps": "tables.maps",
     "build_tables": "workflows.tables",
     "demo": "workflows.demonstrating",
     "export_haz45": "workflows.exchanging",
     "fit": "workflows.fitting",
+    "hyperparameters": "fitted.frames",
     "import_haz45": "workflows.exchanging",
     "info": "workflows.information",
-    "logic_tree": "workflows.tables",
-    "predict": "workflows.fitting",
-    "read_hazard": "engine.results",
-    "read_haz45_curves": "tables.haz45_curves",
-    "read_model": "model.storage",
+    "logic_tree": "workflows.trees",
+    "model_terms": "fitted.frames",
+    "predict": "workflows.applying",
+    "read_haz45_curves": "haz45.curves",
+    "read_hazard": "engine.results.reading",
+    "read_model": "fitted.storage",
     "read_table": "tables.storage",
     "rebuild": "workflows.shipped",
     "response_spectrum": "spectra.rvt",
     "run": "workflows.running",
-    "update": "workflows.fitting",
+    "update": "workflows.applying",
     "validate": "workflows.validating",
     "verify": "workflows.verifying",
     "write_report": "workflows.running",
 }
-__all__ = sorted(_HOMES)
+__all__ = [
+    "Fit",
+    "Haz45Curves",
+    "Hazard",
+    "InputError",
+    "Model",
+    "Reading",
+    "Sigma",
+    "Sites",
+    "Specification",
+    "Table",
+    "TableOptions",
+    "adjustment_maps",
+    "build_tables",
+    "demo",
+    "export_haz45",
+    "fit",
+    "hyperparameters",
+    "import_haz45",
+    "info",
+    "logic_tree",
+    "model_terms",
+    "predict",
+    "read_haz45_curves",
+    "read_hazard",
+    "read_model",
+    "read_table",
+    "rebuild",
+    "response_spectrum",
+    "run",
+    "update",
+    "validate",
+    "verify",
+    "write_report",
+]
 
+if TYPE_CHECKING:
+    from oq_nonergodic.building.options import TableOptions
+    from oq_nonergodic.engine.results.hazard import Hazard
+    from oq_nonergodic.engine.results.reading import read_hazard
+    from oq_nonergodic.errors import InputError
+    from oq_nonergodic.fitted.frames import hyperparameters, model_terms
+    from oq_nonergodic.fitted.model import Fit, Model
+    from oq_nonergodic.fitted.storage import read_model
+    from oq_nonergodic.haz45.curves import Haz45Curves, read_haz45_curves
+    from oq_nonergodic.records.reading import Reading
+    from oq_nonergodic.spectra.rvt import response_spectrum
+    from oq_nonergodic.tables.maps import adjustment_maps
+    from oq_nonergodic.tables.sigma import Sigma
+    from oq_nonergodic.tables.sites import Sites
+    from oq_nonergodic.tables.storage import read_table
+    from oq_nonergodic.tables.table import Table
+    from oq_nonergodic.workflows.applying import predict, update
+    from oq_nonergodic.workflows.demonstrating import demo
+    from oq_nonergodic.workflows.exchanging import export_haz45, import_haz45
+    from oq_nonergodic.workflows.fitting import Specification, fit
+    from oq_nonergodic.workflows.information import info
+    from oq_nonergodic.workflows.running import run, write_report
+    from oq_nonergodic.workflows.shipped import rebuild
+    from oq_nonergodic.workflows.tables import build_tables
+    from oq_nonergodic.workflows.trees import logic_tree
+    from oq_nonergodic.workflows.validating import validate
+    from oq_nonergodic.workflows.verifying import verify
+else:
 
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -2,7 +2,9 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from oq_nonergodic.errors import InputError
 
@@ -54,6 +56,17 @@ def frequency(imt: str) -> float:
     if imt == "PGA":
         return PGA_FREQUENCY
     return 1 / (number(imt) or 1.0)
+
+
+def period(imt: str) -> float:
+    """Return the period in s that stands for an IMT: 0.01 for PGA."""
+    return 1 / frequency(imt)
+
+
+def nearest_first(names: Iterable[str], imt: str) -> list[str]:
+    """Return those IMTs that are of an IMT's own family, by their distance in ln frequency."""
+    alike = [name for name in names if family(name) == family(imt)]
+    return sorted(alike, key=lambda name: abs(np.log(frequency(name) / frequency(imt))))
 
 
 def is_response(imt: str) -> bool:

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine import jobs
+from oq_nonergodic.engine.jobs.parameters import read_parameters
+from oq_nonergodic.engine.jobs.running import prepare_database, run_job
 from oq_nonergodic.engine.logic_tree import logic_tree_xml
-from oq_nonergodic.engine.results import read_hazard
+from oq_nonergodic.engine.results.reading import read_hazard
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
@@ -167,7 +168,7 @@ def ramp(lon, lat, k, mag):
 
 def run_engine(job, fast=True, **overrides):
     """Run a job in this process, with our calculator, and return its datastore."""
-    return jobs.run_job(jobs.read_parameters(job, overrides), fast, quiet=True)
+    return run_job(read_parameters(job, overrides), fast, quiet=True)
 
 
 def run_plain(job, **overrides):
@@ -175,7 +176,7 @@ def run_plain(job, **overrides):
     from openquake.baselib import __version__ as engine_version
     from openquake.commands import run
 
-    jobs.prepare_database()
+    prepare_database()
     number = run.main(
         [str(job)] if engine_version.startswith("3.23") else str(job),
         param=[f"{key}={value}" for key, value in overrides.items()],

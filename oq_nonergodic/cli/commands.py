@@ -6,11 +6,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import oq_nonergodic
+import oq_nonergodic as api  # it loads each name on first use, which keeps --help quick
 from oq_nonergodic.errors import InputError
 
-#: The package loads its functions on first use, which keeps --help quick.
-api: Any = oq_nonergodic
 _MOST_ROWS = 60
 _MOTION_COLUMNS = {
     "case": "case",
@@ -38,32 +36,31 @@ def _print_frame(frame: Any) -> None:
 
 
 def _print_motions(motions: Any) -> None:
-    if motions is not None and len(motions) <= _MOST_ROWS:
-        shown = [
-            name
-            for name in _MOTION_COLUMNS
-            if name in motions and (name != "site" or "case" not in motions)
-        ]
-        motions = motions.assign(return_period=motions["return_period"].round().astype(int))
-        _print_frame(motions[shown].rename(columns=_MOTION_COLUMNS))
+    if motions is None or len(motions) > _MOST_ROWS:
+        return
+    if "case" in motions:  # each of a demo's cases has one site
+        motions = motions.drop(columns="site")
+    motions = motions.assign(return_period=motions["return_period"].round().astype(int))
+    shown = [name for name in _MOTION_COLUMNS if name in motions]
+    _print_frame(motions[shown].rename(columns=_MOTION_COLUMNS))
 
 
-def _reading(options: Namespace, imts: bool = True) -> Any:
+def _reading(options: Namespace, with_imts: bool = True) -> "api.Reading":
     try:
         defaults = {name: float(value) for name, value in options.set}
     except ValueError as error:
         raise InputError(f"--set takes numbers: {error}.") from None
-    if not hasattr(options, "unit"):
+    if not hasattr(options, "unit"):  # a command that reads no motions
         return api.Reading(dict(options.column), defaults)
     return api.Reading(
-        dict(options.column),
-        defaults,
-        options.imt if imts else (),
-        options.unit,
-        options.residuals,
-        options.period_columns,
-        options.repeats,
-        options.allow_offset,
+        columns=dict(options.column),
+        defaults=defaults,
+        imts=options.imt if with_imts else (),
+        unit=options.unit,
+        residuals=options.residuals,
+        periods=options.period_columns,
+        repeats=options.repeats,
+        allow_offset=options.allow_offset,
     )
 
 
@@ -85,49 +82,64 @@ def demo(options: Namespace) -> None:
 
 
 def tables(options: Namespace) -> None:
+    table_options = _filled(api.TableOptions, options)
     table = api.build_tables(
         options.model,
         options.site or options.sites,
         options.imt,
         options.output,
-        _filled(api.TableOptions, options),
+        table_options,
         backbone=options.backbone,
         shape=options.spectral_shape,
         psa_residuals=options.psa_residuals,
-        reading=_reading(options, imts=False),
+        reading=_reading(options, with_imts=False),
     )
     print(
         f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, "
         f"realizations {table.realizations}"
     )
-    taken = table.about["stations"] if table.about["site_term"] == "sampled" else {}
+    taken = table.about["stations"] if table_options.samples_site_term else {}
     for site, station in list(taken.items())[:_MOST_ROWS]:
         position, vs30 = table.sites.name(int(site)), table.sites.vs30[int(site)]
         print(f"The site {position}, Vs30 {vs30:g} m/s, has the terms of the station {station}.")
 
 
 def logic_tree(options: Namespace) -> None:
-    choices = options.trt, options.marginal, options.weights or None, options.mixture
-    print("Wrote", api.logic_tree(options.tables, options.output, *choices))
+    path = api.logic_tree(
+        options.tables,
+        options.output,
+        regions=options.trt,
+        marginal=options.marginal,
+        weights=options.weights or None,
+        mixture=options.mixture,
+    )
+    print("Wrote", path)
 
 
 def run(options: Namespace) -> None:
-    overrides = dict(options.param) | (
-        {"hazard_calculation_id": str(options.hc)} if options.hc else {}
+    overrides = dict(options.param)
+    if options.hc:
+        overrides["hazard_calculation_id"] = str(options.hc)
+    motions = api.run(
+        options.job,
+        options.output,
+        fast=not options.no_fast,
+        overrides=overrides,
+        with_report=not options.no_report,
+        **_periods(options),
     )
-    choices = {
-        "fast": not options.no_fast,
-        "with_report": not options.no_report,
-        "overrides": overrides,
-    }
-    _print_motions(api.run(options.job, options.output, **choices, **_periods(options)))
+    _print_motions(motions)
 
 
 def report(options: Namespace) -> None:
-    choices = {"ergodic": not options.no_ergodic} | _periods(options)
-    _print_motions(
-        api.write_report(options.calculations, options.output, options.weights or None, **choices)
+    motions = api.write_report(
+        options.calculations,
+        options.output,
+        weights=options.weights or None,
+        ergodic=not options.no_ergodic,
+        **_periods(options),
     )
+    _print_motions(motions)
 
 
 def info(options: Namespace) -> None:
@@ -142,26 +154,25 @@ def import_haz45(options: Namespace) -> None:
         options.backbone,
         options.sigma,
         options.output,
-        **{name: getattr(options, name) for name in ("vs30", "shift", "by_position", "lookup")},
+        vs30=options.vs30,
+        shift=options.shift,
+        by_position=options.by_position,
+        lookup=options.lookup,
     )
     print("Wrote", options.output)
 
 
 def export_haz45(options: Namespace) -> None:
-    print(
-        "Wrote",
-        *api.export_haz45(
-            options.table, options.output, options.imt, options.site_index, options.magnitudes
-        ),
+    from oq_nonergodic.tables.description import describe_table
+
+    table = api.read_table(options.table)
+    paths = api.export_haz45(
+        table, options.output, options.imt, options.site_index, options.magnitudes
     )
+    print("Wrote", *paths)
     print("Give the run file these magnitudes, and this backbone and sigma:")
-    _print_facts(
-        {
-            name: text
-            for name, text in api.info(options.table).items()
-            if name.startswith(("Backbone", "Sigma"))
-        }
-    )
+    facts = describe_table(table)
+    _print_facts({name: facts[name] for name in facts if name.startswith(("Backbone", "Sigma"))})
 
 
 def verify(options: Namespace) -> int:
@@ -213,7 +224,10 @@ def validate(options: Namespace) -> None:
         options.output,
         _filled(api.Specification, options),
         _reading(options),
-        **{name: getattr(options, name) for name in ("by", "folds", "splits", "seed")},
+        by=options.by,
+        folds=options.folds,
+        splits=options.splits,
+        seed=options.seed,
     )
     print(scores.to_string(index=False, float_format="%.4f"))
     print("Wrote the scores, errors and residual plots to", options.output)

@@ -160,6 +160,15 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         required=True,
         help='such as "EAS(5)", "SA(0.2)" or PGA; may be repeated',
     )
+    _draws_and_sigma(parser)
+    _grid_and_branches(parser)
+    _response_spectra(parser)
+    _reading(parser)
+    _output(parser, "TABLE.hdf5")
+
+
+def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--realizations", type=int, default=100, metavar="N", help="default: 100")
     add("--seed", type=int, default=42, metavar="N", help="default: 42")
     add("--backbone", metavar="GSIM", help="default: the model's own")
@@ -183,6 +192,10 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         "--sigma",
         help=f"without the site-specific term. Default: the model's. Or published, or {_SIGMA}",
     )
+
+
+def _grid_and_branches(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "--max-distance",
         type=float,
@@ -208,6 +221,9 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="no correlation, and no borrowing, between IMTs",
     )
+
+
+def _response_spectra(parser: argparse.ArgumentParser) -> None:
     spectra = parser.add_argument_group("response spectra from an EAS model").add_argument
     spectra("--spectral-shape", metavar="GSIM", help="borrow an ergodic EAS model, such as BA18")
     spectra(
@@ -223,8 +239,6 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         metavar="FLATFILE",
         help="fit a constant shift and sigma to these recordings",
     )
-    _reading(parser)
-    _output(parser, "TABLE.hdf5")
 
 
 def _logic_tree(parser: argparse.ArgumentParser) -> None:

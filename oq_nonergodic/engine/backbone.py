@@ -163,30 +163,35 @@ def check_imts(gsim: Any, names: Sequence[str]) -> None:
         if kinds and imts.family(imt) not in kinds:
             raise InputError(
                 f"The backbone {type(gsim).__name__} predicts {', '.join(sorted(kinds))}, not "
-                f"{imt}. "
-                "Give one that does with --backbone."
+                f"{imt}. Give one that does with --backbone."
             )
+
+
+def engine_imts(names: Sequence[str]) -> list[Any]:
+    """Return the engine's objects for IMTs."""
+    from openquake.hazardlib.imt import from_string
+
+    return [from_string(imt) for imt in names]
 
 
 def ln_medians(gsim: Any, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Return a GSIM's ln medians, with axes (IMT, record)."""
-    from openquake.hazardlib.imt import from_string
-
     check_imts(gsim, names)
     magnitudes = np.round(records["mag"].to_numpy(), 3)
     context = _context_maker(gsim).new_ctx(len(records))
     for name in {*requirements(gsim), "rrup"}:
         context[name] = records[name].to_numpy()
-    wanted, result = [from_string(imt) for imt in names], np.empty((len(names), len(records)))
+    wanted, result = engine_imts(names), np.empty((len(names), len(records)))
     for same in pd.Series(magnitudes).groupby(magnitudes).indices.values():  # as the engine calls
         for rows in np.split(same, range(_CHUNK, len(same), _CHUNK)):
             try:
-                result[:, rows] = compute(gsim, context, rows, wanted)[0][0]
+                mean_and_sigmas, _ = compute(gsim, context, rows, wanted)
             except KeyError as error:
                 raise InputError(
                     f"The backbone {type(gsim).__name__} has no coefficients for {error}. "
                     "Leave that IMT out with --imt."
                 ) from None
+            result[:, rows] = mean_and_sigmas[0]
     return result
 
 

@@ -44,9 +44,8 @@ def table_branches(
 ) -> list[Branch]:
     """Return a table's branches, for a tree stored at ``tree``. No weights: the marginal branch."""
     folder = Path(tree).parent.resolve()
-    relative = Path(
-        os.path.relpath(Path(table).parent.resolve() / Path(table).name, folder)
-    ).as_posix()
+    table_path = Path(table).parent.resolve() / Path(table).name
+    relative = Path(os.path.relpath(table_path, folder)).as_posix()
     if relative.startswith("../"):
         log.warning("The table is outside the logic tree's folder: keep the two in place together.")
     # The engine looks for files by splitting lines at "=", so none may stand in the name.

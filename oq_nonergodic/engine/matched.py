@@ -43,6 +43,12 @@ def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return part / np.where(whole > 0, whole, 1)
 
 
+def _realization_and_table(gsim: Any) -> tuple[int | str | None, str | None]:
+    """Return what a branch reads, if that is one realization of one table."""
+    read = {(ours.realization, ours.shared.digest) for ours in ours_in(gsim)}
+    return read.pop() if len(read) == 1 else (None, None)
+
+
 @dataclass(frozen=True)
 class BranchSet:
     """One region's branches. ``weights`` has axes (branch, weight name).
@@ -59,15 +65,13 @@ class BranchSet:
     def of(cls, tree: Any, region: str, by_table: bool = False) -> "BranchSet":
         """With ``by_table``, the same realization of two tables counts as two draws."""
         branches = [branch for branch in tree.branches if branch.trt == region]
-        read = [{(g.realization, g.shared.digest) for g in ours_in(b.gsim)} for b in branches]
-        pairs = [next(iter(found)) if len(found) == 1 else (None, None) for found in read]
-        numbered = any(isinstance(realization, int) for realization, _ in pairs)
-        draws: list[Hashable | None] = [
-            (realization, digest if by_table else None)
-            if isinstance(realization, int) or (realization == MARGINAL and not numbered)
-            else None
-            for realization, digest in pairs
-        ]
+        read = [_realization_and_table(branch.gsim) for branch in branches]
+        any_numbered = any(isinstance(realization, int) for realization, _ in read)
+        draws: list[Hashable | None] = []
+        for realization, table in read:
+            # Beside numbered branches, a marginal one counts as another GSIM.
+            is_draw = isinstance(realization, int) or (realization == MARGINAL and not any_numbered)
+            draws.append((realization, table if by_table else None) if is_draw else None)
         names = _weight_names(tree)
         weights = np.array([[branch.weight[name] for name in names] for branch in branches])
         return cls(region, branches, weights, draws)
@@ -81,18 +85,30 @@ class BranchSet:
         return [row for row, own in enumerate(self.draws) if own == draw]
 
     def mass(self, draw: Hashable | None) -> np.ndarray:
+        """Return m_r(k), or with None the weight of the other GSIMs."""
         return self.weights[self.rows(draw)].sum(axis=0)
 
     def given(self, draw: Hashable, probability: np.ndarray) -> list[Path]:
-        """Return the branches that go with a draw, and their conditional probabilities."""
-        has_others = self.mass(None) > 0
-        left = np.maximum(1 - _share(self.mass(draw), probability), 0) * has_others
-        own = {
-            row: (1 - left) * _share(self.weights[row], self.mass(draw)) for row in self.rows(draw)
-        }
-        others = {row: left * _share(self.weights[row], self.mass(None)) for row in self.rows(None)}
-        chances = own | others if left.max() > _NEGLIGIBLE else own
+        """Return the branches that go with a draw k, and their probabilities given it.
+
+        Its own branches share m_r(k) / w(k), and the other GSIMs share the rest.
+        """
+        own_mass, other_mass = self.mass(draw), self.mass(None)
+        rest = np.where(other_mass > 0, np.maximum(1 - _share(own_mass, probability), 0), 0)
+        chances = {row: (1 - rest) * _share(self.weights[row], own_mass) for row in self.rows(draw)}
+        if rest.max() > _NEGLIGIBLE:
+            chances |= {
+                row: rest * _share(self.weights[row], other_mass) for row in self.rows(None)
+            }
         return [({self.region: self.branches[row]}, chance) for row, chance in chances.items()]
+
+    def paths(self) -> list[Path]:
+        """Return each branch alone, for a region that is not tied."""
+        weighted = zip(self.branches, self.weights, strict=True)
+        return [({self.region: branch}, weight) for branch, weight in weighted]
+
+    def count(self) -> int:
+        return len(self.branches)
 
 
 def _product(choices: Sequence[list[Path]]) -> Iterator[Path]:
@@ -135,6 +151,7 @@ class Tie:
 
     @cached_property
     def _probabilities(self) -> np.ndarray:
+        """w(k), with axes (draw, weight name)."""
         return _share(self._largest_masses, self._largest_masses.sum(axis=0))
 
     @cached_property
@@ -174,23 +191,27 @@ class Tie:
 
     def sample(self, uniforms: np.ndarray) -> dict[str, Any]:
         """Return a branch for each region, drawn by weight from a uniform number for each."""
-        position, rest = _pick(self._probabilities[:, -1], uniforms[0])
+        draw, unused = _pick(self._probabilities[:, -1], uniforms[0])
         branches: dict[str, Any] = {}
-        for choice, uniform in zip(self._choices[position], [rest, *uniforms[1:]], strict=True):
-            branches |= choice[_pick(np.array([chance[-1] for _, chance in choice]), uniform)[0]][0]
+        for choice, uniform in zip(self._choices[draw], [unused, *uniforms[1:]], strict=True):
+            position, _ = _pick(np.array([chance[-1] for _, chance in choice]), uniform)
+            taken, _ = choice[position]
+            branches |= taken
         return branches
 
 
 def groups(tree: Any) -> list[Tie]:
     """Sort the regions that have our branches into groups, each of which can be tied."""
     found: list[Tie] = []
-    for one in (BranchSet.of(tree, region) for region in tree.values):
-        for position, tie in enumerate(found if one.tables else ()):
-            if (larger := Tie((*tie.sets, one))).possible:
+    for branch_set in (BranchSet.of(tree, region) for region in tree.values):
+        if not branch_set.tables:
+            continue
+        for position, tie in enumerate(found):
+            if (larger := Tie((*tie.sets, branch_set))).possible:
                 found[position] = larger
                 break
         else:
-            found += [Tie((one,))] if one.tables else []
+            found.append(Tie((branch_set,)))
     return [_by_table_too(tree, tie) for tie in found]
 
 
@@ -226,15 +247,7 @@ class MatchedLogicTree(GsimLogicTree):
         return lt.Realization(gsims, weight, number, names)
 
     def __iter__(self) -> Iterator[Any]:
-        choices = [
-            factor.paths()
-            if isinstance(factor, Tie)
-            else [
-                ({factor.region: b}, w)
-                for b, w in zip(factor.branches, factor.weights, strict=True)
-            ]
-            for factor in self._factors()
-        ]
+        choices = [factor.paths() for factor in self._factors()]
         for number, (branches, weight) in enumerate(_product(choices)):
             yield self._realization(number, branches, weight)
 
@@ -255,10 +268,7 @@ class MatchedLogicTree(GsimLogicTree):
         return found
 
     def get_num_paths(self) -> int:
-        return math.prod(
-            factor.count() if isinstance(factor, Tie) else len(factor.branches)
-            for factor in self._factors()
-        )
+        return math.prod(factor.count() for factor in self._factors())
 
 
 def match(tree: Any) -> Any:

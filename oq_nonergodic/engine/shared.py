@@ -9,7 +9,7 @@ import tempfile
 import threading
 import weakref
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -48,7 +48,10 @@ class Evaluation:
 
 
 class SharedTable:
-    """A table's bytes, what they parse to, and its backbone."""
+    """A table's bytes, what they parse to, and its backbone.
+
+    ``copies`` holds the files known to have those bytes, each with its `_signature` at the time.
+    """
 
     def __init__(self, digest: str, name: str, data: bytes) -> None:
         self.digest, self.name, self.data = digest, name, data
@@ -101,8 +104,8 @@ class SharedTable:
                 "parameters that it reads: "
                 f"{', '.join(sorted(self.backbone.REQUIRES_SITES_PARAMETERS))}."
             )
-        spread = table.sigma.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
-        return Evaluation(ergodic, lookup, *spread, returned)
+        sigmas = table.sigma.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
+        return Evaluation(ergodic, lookup, *sigmas, returned)
 
     def evaluate_once(self, context: np.recarray, imts: Sequence[Any]) -> Evaluation:
         """Like `evaluate`, but reuse the result for a context with exactly the same contents."""
@@ -113,12 +116,14 @@ class SharedTable:
                 return evaluation
         evaluation = self.evaluate(context, imts)
         recent.append((key, evaluation))
-        while (
-            len(recent) > 1
-            and sum(len(k[0]) + e.lookup.values.nbytes for k, e in recent) > _REMEMBERED_BYTES
-        ):
+        while len(recent) > 1 and _size(recent) > _REMEMBERED_BYTES:
             recent.popleft()
         return evaluation
+
+
+def _size(recent: Iterable[tuple[Any, Evaluation]]) -> int:
+    """Return the bytes that remembered evaluations and their contexts take."""
+    return sum(len(context) + found.lookup.values.nbytes for (context, _, _), found in recent)
 
 
 _lock = threading.RLock()
@@ -163,7 +168,6 @@ def open_table(path: str) -> SharedTable:
                 "tree's folder: correct it, or build the table with `oq-nonergodic tables`."
             )
         shared = share(Path(path).name, read_bytes(path, hdf5.MAX_BYTES))
-        shared.copies = {p: s for p, s in shared.copies.items() if _signature(p) == s} | {
-            path: signature
-        }
+        unchanged = {copy: was for copy, was in shared.copies.items() if _signature(copy) == was}
+        shared.copies = unchanged | {path: signature}
         return shared

@@ -13,6 +13,7 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import MAX_TEXT_BYTES, PathLike, decode, read_bytes, write_text
+from oq_nonergodic.io.provenance import Provenance, provenance_of
 
 MAX_ROWS = 1_000_000
 _HEADER_SEARCH_ROWS = 50
@@ -23,6 +24,9 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
 _DECIMAL_POINT = re.compile(r"[+-]?\d*\.\d+(?:[eE][+-]?\d+)?")
 _ESCAPED_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
+#: A line's number, and its cells.
+Row = tuple[int, list[str]]
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -32,6 +36,7 @@ class Sheet:
     headers: tuple[str, ...]
     cells: np.ndarray
     lines: np.ndarray
+    provenance: Provenance
 
 
 def _plain(text: str) -> str:
@@ -44,7 +49,7 @@ def simplify(header: str) -> str:
     return re.sub(r"[\W_]+", "", _plain(header).lower().replace(".", "p"))
 
 
-def _excel_rows(data: bytes, path: PathLike) -> list[list[tuple[int, list[str]]]]:
+def _excel_rows(data: bytes, path: PathLike) -> list[list[Row]]:
     import openpyxl
 
     try:
@@ -64,7 +69,7 @@ def _excel_rows(data: bytes, path: PathLike) -> list[list[tuple[int, list[str]]]
     raise InputError(f"{path} unpacks to more than 1 GB. Save the needed columns as CSV.")
 
 
-def _text_rows(lines: Iterable[str], delimiter: str, path: PathLike) -> list[tuple[int, list[str]]]:
+def _text_rows(lines: Iterable[str], delimiter: str, path: PathLike) -> list[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         return [(reader.line_num, row) for row in reader]
@@ -72,14 +77,13 @@ def _text_rows(lines: Iterable[str], delimiter: str, path: PathLike) -> list[tup
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check the quotes.") from None
 
 
-def _header(rows: Sequence[tuple[int, list[str]]], known: Callable[[str], bool]) -> tuple[int, int]:
+def _header(rows: Sequence[Row], known: Callable[[str], bool]) -> tuple[int, int]:
     """Return the number of known headers in the row that has most, and that row's position."""
     counts = [sum(known(cell.strip()) for cell in row) for _, row in rows[:_HEADER_SEARCH_ROWS]]
     return (max(counts), int(np.argmax(counts))) if counts else (0, 0)
 
 
-def _rows(path: PathLike, known: Callable[[str], bool]) -> list[tuple[int, list[str]]]:
-    data = read_bytes(path)
+def _rows(data: bytes, path: PathLike, known: Callable[[str], bool]) -> list[Row]:
     if data.startswith(b"PK\x03\x04"):
         return max(_excel_rows(data, path), key=lambda page: _header(page, known)[0], default=[])
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -98,19 +102,29 @@ def _check_length(rows: int, path: PathLike) -> None:
 
 def read_sheet(path: PathLike, known: Callable[[str], bool]) -> Sheet:
     """Read a CSV or xlsx file. Its header is the early row with most ``known`` cells."""
-    rows = _rows(path, known)
+    data = read_bytes(path)
+    rows = _rows(data, path, known)
     _check_length(len(rows), path)
-    found, start = _header(rows, known)
-    if not rows or not any("".join(row).strip() for _, row in rows):
+    first_with_text = next((row for _, row in rows if "".join(row).strip()), None)
+    if first_with_text is None:
         raise InputError(f"{path} is empty.")
-    if not found:
-        first = ", ".join(next(row for _, row in rows if "".join(row).strip()))
-        raise InputError(f"{path} has no header row with known columns; it starts {first[:200]!r}.")
-    headers = [_plain(cell).strip() for cell in rows[start][1]]
+    known_headers, header_position = _header(rows, known)
+    if not known_headers:
+        start = ", ".join(first_with_text)[:200]
+        raise InputError(f"{path} has no header row with known columns; it starts {start!r}.")
+    headers = [_plain(cell).strip() for cell in rows[header_position][1]]
     while not headers[-1]:
         headers.pop()
-    width, body, lines = len(headers), [], []
-    for line, row in rows[start + 1 :]:
+    body = _body(rows[header_position + 1 :], headers, path)
+    cells = np.array([cells for _, cells in body], dtype=object)
+    lines = np.array([line for line, _ in body])
+    return Sheet(str(path), tuple(headers), cells, lines, provenance_of(path, data))
+
+
+def _body(rows: list[Row], headers: list[str], path: PathLike) -> list[Row]:
+    """Return the rows of data, each as wide as the headers. Those may be repeated among them."""
+    width, body = len(headers), []
+    for line, row in rows:
         cells = [cell.strip() for cell in row]
         if any(cells[width:]):
             raise InputError(
@@ -118,11 +132,10 @@ def read_sheet(path: PathLike, known: Callable[[str], bool]) -> Sheet:
                 "Look for a stray separator, or decimal commas in a comma-separated file."
             )
         if any(cells) and cells[:width] != headers and not _is_comment(cells, width):
-            body.append(cells[:width] + [""] * (width - len(cells)))
-            lines.append(line)
+            body.append((line, cells[:width] + [""] * (width - len(cells))))
     if not body:
         raise InputError(f"{path} has a header and no data rows.")
-    return Sheet(str(path), tuple(headers), np.array(body, dtype=object), np.array(lines))
+    return body
 
 
 def _is_comment(cells: list[str], width: int) -> bool:

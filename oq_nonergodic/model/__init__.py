@@ -1,1 +1,1 @@
-"""The statistical model: a residual is a sum of terms, each a covariate times a Gaussian field."""
+"""What a model is before it has data: its terms, their kernels, and the levels they live on."""

@@ -3,7 +3,7 @@
 A covariate that involves a distance names it after an ``@``: ``spreading@rjb``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,11 +21,16 @@ _SHALLOW, _DEEP = 10.0, 20.0
 _SATURATION, _CENTRE_MAGNITUDE, _CENTRE_DISTANCE = 6.0, 5.0, 40.0
 
 
+def _indicator(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    return ((values > low) & (values < high)).astype(float)
+
+
 def _spreading(distance: np.ndarray) -> np.ndarray:
     return np.log(np.hypot(distance, _SATURATION) / _CENTRE_DISTANCE)
 
 
 def _kotha_radii(distance: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return sqrt(R^2 + h^2) at the record's distance, and at the reference distance."""
     pseudo_depth = np.select([depth <= _SHALLOW, depth <= _DEEP], [4.0, 8.0], 12.0)
     return np.hypot(distance, pseudo_depth), np.hypot(_KOTHA_DISTANCE, pseudo_depth)
 
@@ -45,8 +50,8 @@ _COVARIATES = {
     "vs30": _Covariate(("vs30",), lambda vs30: np.log(vs30 / 500)),
     "magnitude": _Covariate(("mag",), lambda mag: mag - _CENTRE_MAGNITUDE),
     "magnitude_squared": _Covariate(("mag",), lambda mag: (mag - _CENTRE_MAGNITUDE) ** 2),
-    "reverse": _Covariate(("rake",), lambda rake: 1.0 * ((rake > 30) & (rake < 150))),
-    "normal": _Covariate(("rake",), lambda rake: 1.0 * ((rake > -150) & (rake < -30))),
+    "reverse": _Covariate(("rake",), lambda rake: _indicator(rake, 30, 150)),
+    "normal": _Covariate(("rake",), lambda rake: _indicator(rake, -150, -30)),
     RAY_LENGTH: _Covariate(("rrup",), lambda rrup: rrup / RAY_UNIT),
     "distance": _Covariate(("@",), lambda distance: distance / 100),
     "spreading": _Covariate(("@",), _spreading),
@@ -74,6 +79,11 @@ def needs(covariate: str) -> tuple[str, ...]:
         return ()
     name, _, distance = covariate.partition("@")
     return tuple(distance if item == "@" else item for item in _COVARIATES[name].needs)
+
+
+def all_needs(names: Iterable[str]) -> set[str]:
+    """Return the names of the quantities that any of some covariates reads."""
+    return {quantity for name in names for quantity in needs(name)}
 
 
 def evaluate(covariate: str, quantities: Any, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.interpolation import linear_weights
 from oq_nonergodic.resources import GSIM_TABLES
 
 BACKBONE = "SungAbrahamson2020"
@@ -25,18 +26,22 @@ def published(name: str = "sung_abrahamson_2020") -> dict[float, dict[str, float
     return {row.pop("frequency"): row for row in rows}
 
 
-def neighbours(frequency: float) -> list[tuple[float, dict[str, float]]]:
-    """Return the weights, linear in ln frequency, and coefficients of the nearest table rows."""
-    table = published()
-    nodes = np.array(list(table))
-    if not nodes[0] - _ROUNDING <= frequency <= nodes[-1] + _ROUNDING:
+def check_frequency(frequency: float) -> None:
+    """Refuse a frequency in Hz that the model does not cover."""
+    lowest, *_, highest = published()
+    if not lowest - _ROUNDING <= frequency <= highest + _ROUNDING:
         raise InputError(
-            f"{BACKBONE} covers {nodes[0]:g} to {nodes[-1]:g} Hz, not {frequency:g} Hz. "
+            f"{BACKBONE} covers {lowest:g} to {highest:g} Hz, not {frequency:g} Hz. "
             "Remove that frequency."
         )
-    position = float(np.interp(np.log(frequency), np.log(nodes), np.arange(len(nodes))))
-    weights = 1 - np.abs(np.arange(len(nodes)) - round(position, 9))
-    return [(weights[i], table[nodes[i]]) for i in np.flatnonzero(weights > 0)]
+
+
+def _weighted_rows(frequency: float) -> list[tuple[float, dict[str, float]]]:
+    """Return the weights, linear in ln frequency, and coefficients of the nearest table rows."""
+    check_frequency(frequency)
+    table = published()
+    (weights,) = linear_weights(np.log(list(table)), np.log([frequency]), decimals=9)
+    return [(weight, row) for weight, row in zip(weights, table.values(), strict=True) if weight]
 
 
 def _magnitude_term(c: dict[str, float], mag: np.ndarray) -> np.ndarray:
@@ -65,19 +70,13 @@ def ln_median(
     Between tabulated frequencies the predictions are interpolated, not the coefficients.
     """
     mag, rrup, vs30, ztor = (np.asarray(value, dtype=float) for value in (mag, rrup, vs30, ztor))
-    terms = [
-        weight
-        * (
-            _magnitude_term(c, mag)
-            + _path_term(c, mag, rrup)
-            + _site_term(c, vs30)
-            + _depth_term(c, ztor)
-        )
-        for weight, c in neighbours(frequency)
-    ]
-    return np.sum(terms, axis=0)
+    weighted = []
+    for weight, c in _weighted_rows(frequency):
+        source_and_path = _magnitude_term(c, mag) + _path_term(c, mag, rrup)
+        weighted.append(weight * (source_and_path + _site_term(c, vs30) + _depth_term(c, ztor)))
+    return np.sum(weighted, axis=0)
 
 
 def coefficient(frequency: float, name: str) -> float:
     """Return ``sigma``, ``tau`` or ``c7``, linear in ln frequency between the table's rows."""
-    return float(sum(weight * row[name] for weight, row in neighbours(frequency)))
+    return float(sum(weight * row[name] for weight, row in _weighted_rows(frequency)))

@@ -27,6 +27,8 @@ from oq_nonergodic.model.terms import (
 
 #: A site is a recording station within this distance in km and this ln ratio of Vs30.
 STATION_DISTANCE, STATION_VS30 = 0.1, 0.1
+#: Rows with one identifier may place a station or an event this far apart, in km.
+SAME_PLACE = {STATION: 2.0, EVENT: 10.0}
 #: A station is near a site within this distance in km. So many of the nearest are named.
 NEARBY, _MOST_NEARBY = 5.0, 3
 #: Starts the identifiers that we make up. Users' identifiers are stripped of white space.
@@ -56,6 +58,7 @@ class Network:
         return cls({EVENT: frame, STATION: frame}, {**labels, CELL: pd.Index([], dtype=np.int64)})
 
     def levels(self, index: str) -> pd.Index:
+        """Return the labels of an index's levels, in their order."""
         if index == CONSTANT:
             return pd.Index([0])
         return self.places[index].index if index in self.places else self.labels[index]
@@ -69,29 +72,32 @@ class Network:
         new = pd.Index(pd.unique(labels), dtype=old.dtype).difference(old)
         return Network(self.places, {**self.labels, index: pd.Index([*old, *new], dtype=old.dtype)})
 
+    def _stations_within(self, lon: np.ndarray, lat: np.ndarray, reach: float) -> list[list[int]]:
+        """Return the stations within ``reach`` km of each position, the nearest first."""
+        stations, points = self.places[STATION], cartesian(lon, lat)
+        if not len(stations):
+            return [[] for _ in points]
+        tree = cKDTree(cartesian(stations["lon"], stations["lat"]))
+        return [
+            sorted(near, key=lambda level: np.linalg.norm(tree.data[level] - point))
+            for point, near in zip(points, tree.query_ball_point(points, reach), strict=True)
+        ]
+
     def stations_at(self, lon: np.ndarray, lat: np.ndarray, vs30: np.ndarray) -> np.ndarray:
         """Return the station that each site coincides with, or -1. The most recorded wins."""
-        stations, found = self.places[STATION], np.full(len(lon), -1)
-        if len(stations):
-            tree = cKDTree(cartesian(stations["lon"], stations["lat"]))
-            velocity, records = stations["size"].to_numpy(), stations["records"].to_numpy()
-            for site, near in enumerate(
-                tree.query_ball_point(cartesian(lon, lat), STATION_DISTANCE)
-            ):
-                alike = [i for i in near if abs(np.log(velocity[i] / vs30[site])) <= STATION_VS30]
-                found[site] = max(sorted(alike), key=lambda i: records[i], default=-1)
+        station_vs30, records = self.places[STATION][["size", "records"]].to_numpy().T
+        found = np.full(len(lon), -1)
+        for site, near in enumerate(self._stations_within(lon, lat, STATION_DISTANCE)):
+            alike = [i for i in near if abs(np.log(station_vs30[i] / vs30[site])) <= STATION_VS30]
+            found[site] = max(sorted(alike), key=lambda level: records[level], default=-1)
         return found
 
     def stations_near(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         """Return rows of (site, station): each site's nearest stations, and its most recorded."""
-        stations, pairs = self.places[STATION], []
-        if len(stations):
-            tree, points = cKDTree(cartesian(stations["lon"], stations["lat"])), cartesian(lon, lat)
-            records = stations["records"].to_numpy()
-            for site, near in enumerate(tree.query_ball_point(points, NEARBY)):
-                near.sort(key=lambda level, at=points[site]: np.linalg.norm(tree.data[level] - at))
-                named = near[:_MOST_NEARBY] + sorted(near, key=lambda i: -records[i])[:1]
-                pairs += [(site, level) for level in dict.fromkeys(named)]
+        records, pairs = self.places[STATION]["records"].to_numpy(), []
+        for site, near in enumerate(self._stations_within(lon, lat, NEARBY)):
+            most_recorded = sorted(near, key=lambda level: -records[level])[:1]
+            pairs += [(site, level) for level in dict.fromkeys(near[:_MOST_NEARBY] + most_recorded)]
         return np.array(pairs, dtype=int).reshape(-1, 2)
 
 
@@ -104,14 +110,23 @@ def _merged(old: pd.DataFrame, records: pd.DataFrame, index: str, move: bool) ->
     if not move:
         new = new[~new.index.isin(old.index)]
     level, names = pd.factorize(np.concatenate([old.index.to_numpy(), new.index.to_numpy()]))
-    values = np.vstack([old.to_numpy(), new.to_numpy()])
-    origin = values[np.unique(level, return_index=True)[1], :3]
-    offsets = values[:, :3] - origin[level]
+    rows = np.vstack([old.to_numpy(), new.to_numpy()])
+    values, weights = rows[:, :3], rows[:, 3]
+
+    # Averaging the offsets from each level's first row works across the antimeridian too.
+    _, first_rows = np.unique(level, return_index=True)
+    offsets = values - values[first_rows][level]
     offsets[:, 0] = wrap(offsets[:, 0])
-    count = np.bincount(level, values[:, 3])
-    means = [np.bincount(level, column * values[:, 3]) / count for column in offsets.T]
-    table = np.column_stack([origin + np.column_stack(means), count])
+    count = np.bincount(level, weights)
+    mean_offsets = [np.bincount(level, column * weights) / count for column in offsets.T]
+    means = values[first_rows] + np.column_stack(mean_offsets)
+    table = np.column_stack([means, count])
     return pd.DataFrame(table, pd.Index(names, dtype=object), _PLACE_COLUMNS)
+
+
+def positions(records: pd.DataFrame, index: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the longitude and latitude of each record's event or station."""
+    return records[f"{index}_lon"].to_numpy(), records[f"{index}_lat"].to_numpy()
 
 
 def region_labels(structure: Structure, index: str, records: pd.DataFrame) -> np.ndarray:
@@ -121,8 +136,8 @@ def region_labels(structure: Structure, index: str, records: pd.DataFrame) -> np
     The future events outside share one region, so that their uncertainty does not average out.
     """
     owner, regions = OWNER[index], structure.regions[index]
-    points = records[f"{owner}_lon"].to_numpy() + 1j * records[f"{owner}_lat"].to_numpy()
-    points, inverse = np.unique(points, return_inverse=True)
+    lon, lat = positions(records, owner)
+    points, inverse = np.unique(lon + 1j * lat, return_inverse=True)
     found = regions.locate(points.real, points.imag)[inverse]
     names = records[f"{owner}_id"].astype(object)
     if owner == EVENT:
@@ -136,10 +151,7 @@ def _entries(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the row, the level's label and the weight of each entry of an index's matrix."""
     if index == CELL:
-        event, station = (
-            (records[f"{end}_lon"].to_numpy(), records[f"{end}_lat"].to_numpy())
-            for end in (EVENT, STATION)
-        )
+        event, station = positions(records, EVENT), positions(records, STATION)
         return rays.trace(event, station, records["rrup"].to_numpy(), structure.cell_size)
     if index == CONSTANT:
         labels = np.zeros(len(records), dtype=int)
@@ -186,22 +198,33 @@ def design(
     }
 
 
+def selection(network: Network, index: str, levels: np.ndarray) -> sparse.csr_array:
+    """Return the design whose rows each pick one level."""
+    entries = np.ones(len(levels)), (np.arange(len(levels)), levels)
+    return sparse.csr_array(entries, shape=(len(levels), network.size(index)))
+
+
 def scale_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
     """Multiply each row of a sparse matrix by a factor."""
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def offsets(structure: Structure, network: Network) -> dict[Block, slice]:
+def block_columns(structure: Structure, network: Network) -> dict[Block, slice]:
     """Return each block's columns in the whole design matrix."""
     ends = np.cumsum([0] + [network.size(index) for index, _ in structure.blocks])
     return {block: slice(ends[i], ends[i + 1]) for i, block in enumerate(structure.blocks)}
 
 
+def column_count(structure: Structure, network: Network) -> int:
+    """Return the width of the whole design matrix."""
+    return sum(network.size(index) for index, _ in structure.blocks)
+
+
 def moved_columns(structure: Structure, old: Network, new: Network) -> tuple[np.ndarray, int]:
     """Return where the design's columns lie on an extended network, and how many it has there."""
-    before, after = offsets(structure, old), offsets(structure, new)
+    before, after = block_columns(structure, old), block_columns(structure, new)
     moved = [
         after[block].start + np.arange(part.stop - part.start) for block, part in before.items()
     ]
-    return np.concatenate(moved), max(part.stop for part in after.values())
+    return np.concatenate(moved), column_count(structure, new)

@@ -80,7 +80,8 @@ def _selected(preset: str, without: Collection[str], free: Collection[str]) -> l
         raise InputError(
             f"The {preset} preset has no term {listing(unknown)}. Its terms: {listing(names, 20)}."
         )
-    left_out = _HELD_BY_DEFAULT.get(preset, set()) - set(free) | set(without)
+    still_held = _HELD_BY_DEFAULT.get(preset, set()) - set(free)
+    left_out = still_held | set(without)
     return [term for term in PRESETS[preset] if term.name not in left_out]
 
 

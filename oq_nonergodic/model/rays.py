@@ -25,6 +25,12 @@ def cell_position(key: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]
     return column, row
 
 
+def cell_centre(key: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the longitude and latitude of the middle of numbered cells."""
+    column, row = cell_position(key, size)
+    return wrap((column + 0.5) * size), (row + 0.5) * size
+
+
 def _crossings(start: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Return the fractions of each ray at which it meets an edge, padded with ones."""
     first = np.floor(np.minimum(start, start + change)) + 1
@@ -35,6 +41,7 @@ def _crossings(start: np.ndarray, change: np.ndarray) -> np.ndarray:
 
 
 def _pieces(x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> list[np.ndarray]:
+    """Return each piece's ray, column, row and share of its ray, from positions in cells."""
     ends = np.tile([0.0, 1.0], (len(x), 1))
     cuts = np.sort(np.hstack([ends, _crossings(x, dx), _crossings(y, dy)]), axis=1)
     shares = np.diff(cuts, axis=1)
@@ -42,7 +49,8 @@ def _pieces(x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> lis
     share = shares[ray, piece]
     middle = cuts[ray, piece] + share / 2
     column = np.floor(x[ray] + middle * dx[ray] + _NUDGE)
-    return [ray, column, np.floor(y[ray] + middle * dy[ray] + _NUDGE), share]
+    row = np.floor(y[ray] + middle * dy[ray] + _NUDGE)
+    return [ray, column, row, share]
 
 
 def trace(

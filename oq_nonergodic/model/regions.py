@@ -1,24 +1,12 @@
-"""Polygons that regionalize a term, from GeoJSON or a shapefile."""
+"""Polygons that regionalize a term."""
 
-import json
-import logging
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import shapely
 import shapely.geometry
 
-from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.geometry import wrap
-from oq_nonergodic.io.files import PathLike, read_text
-
-MAX_REGIONS = 5000
-#: Overlaps below this share of the smaller polygon are taken for slivers from digitizing.
-_SLIVER = 0.02
-_NAME_PROPERTIES = ("id", "name", "region", "zone", "code")
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -36,116 +24,3 @@ class Regions:
             point, polygon = tree.query(shapely.points(wrap(lon) + turn, lat), "intersects")
             np.minimum.at(found, point, polygon)
         return np.where(found < len(self.names), found, -1)
-
-
-def _geojson(path: PathLike) -> tuple[list[dict[str, Any]], str | None]:
-    try:
-        document = json.loads(read_text(path))
-        features = document["features"] if document["type"] == "FeatureCollection" else [document]
-        return list(features), ((document.get("crs") or {}).get("properties") or {}).get("name")
-    except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid GeoJSON ({error}). Export it again.") from None
-
-
-def _shapefile(path: PathLike) -> tuple[list[dict[str, Any]], str | None]:
-    import fiona
-
-    try:
-        with fiona.open(Path(path).resolve(), enabled_drivers=["ESRI Shapefile"]) as layer:
-            features = [
-                {"geometry": feature.geometry, "properties": dict(feature.properties)}
-                for feature in layer
-            ]
-            return features, layer.crs_wkt or None
-    except fiona.errors.FionaError as error:
-        raise InputError(
-            f"Cannot read the shapefile {path} ({error}). Keep its .shx and .dbf files beside it."
-        ) from None
-
-
-def _name(feature: dict[str, Any], position: int) -> str:
-    properties = {key.lower(): value for key, value in (feature.get("properties") or {}).items()}
-    candidates = [properties.get(key) for key in _NAME_PROPERTIES] + [feature.get("id")]
-    return next((str(value) for value in candidates if value is not None), f"polygon {position}")
-
-
-def _to_degrees(polygon: shapely.Geometry, system: str, path: PathLike) -> shapely.Geometry:
-    import pyproj
-
-    try:
-        transformer = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise InputError(f"{path}: unknown coordinate system {system!r}. Use WGS 84.") from None
-    if pyproj.CRS(system).is_projected:  # straight edges bend; follow them
-        polygon = shapely.segmentize(polygon, polygon.length / 500)
-    return shapely.transform(polygon, lambda xy: np.column_stack(transformer.transform(*xy.T)))
-
-
-def _across_antimeridian(polygon: shapely.Geometry) -> shapely.Geometry:
-    """Move to longitudes of 0 to 360 a polygon with an edge that jumps across the antimeridian."""
-    rings = shapely.get_rings(shapely.get_parts(polygon))
-    steps = np.concatenate([np.abs(np.diff(shapely.get_coordinates(ring)[:, 0])) for ring in rings])
-    if not ((steps > 180) & (steps < 360)).any():
-        return polygon
-    return shapely.transform(polygon, lambda xy: np.column_stack([xy[:, 0] % 360, xy[:, 1]]))
-
-
-def _polygon(geometry: Any, name: str, system: str | None, path: PathLike) -> shapely.Geometry:
-    try:
-        polygon = shapely.force_2d(shapely.geometry.shape(geometry))
-    except (ValueError, TypeError, AttributeError, KeyError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"{path}: region {name} has an invalid ring ({error}). Mend it.") from None
-    if polygon.geom_type not in ("Polygon", "MultiPolygon") or polygon.is_empty:
-        raise InputError(f"{path}: region {name} is a {polygon.geom_type} without area. Remove it.")
-    if system:
-        polygon = _to_degrees(polygon, system, path)
-    west, south, east, north = polygon.bounds
-    if not (west >= -360 and east <= 360 and south >= -90 and north <= 90):
-        raise InputError(
-            f"{path}: region {name} is not in degrees of longitude and latitude. "
-            "Declare the coordinate system (a .prj file, or a crs member), or convert to WGS 84."
-        )
-    polygon = _across_antimeridian(polygon)
-    if not polygon.is_valid:
-        reason = shapely.is_valid_reason(polygon)
-        raise InputError(f"{path}: region {name} has an invalid ring ({reason}). Mend it.")
-    return polygon
-
-
-def _check_overlaps(regions: Regions, path: PathLike) -> None:
-    polygons, slivers, overlaps = regions.polygons, [], []
-    for first, second in shapely.STRtree(polygons).query(polygons, "intersects").T:
-        if first < second:
-            common = polygons[first].intersection(polygons[second]).area
-            share = common / min(polygons[first].area, polygons[second].area)
-            pair = f"{regions.names[first]} and {regions.names[second]}"
-            if share > _SLIVER:
-                overlaps.append(f"{pair} ({share:.0%})")
-            elif share > 1e-9:
-                slivers.append(pair)
-    if overlaps:
-        raise InputError(f"{path}: regions overlap: {listing(overlaps)}. Make them disjoint.")
-    if slivers:
-        log.warning(
-            "%s: regions overlap slightly: %s. There, the first name holds.", path, listing(slivers)
-        )
-
-
-def read_regions(path: PathLike) -> Regions:
-    """Read polygons. Features with the same name form one region."""
-    features, system = (_shapefile if Path(path).suffix.lower() == ".shp" else _geojson)(path)
-    if not 0 < len(features) <= MAX_REGIONS:
-        raise InputError(f"{path} has {len(features)} polygons. Give 1 to {MAX_REGIONS}.")
-    pieces: dict[str, list[shapely.Geometry]] = {}
-    for position, feature in enumerate(features, 1):
-        if not isinstance(feature, dict):
-            raise InputError(f"{path}: feature {position} is not a GeoJSON object. Remove it.")
-        name = _name(feature, position)
-        polygon = _polygon(feature.get("geometry", feature), name, system, path)
-        pieces.setdefault(name, []).append(polygon)
-    if shared := [name for name, parts in pieces.items() if len(parts) > 1]:
-        log.warning("%s: features that share a name form one region: %s.", path, listing(shared))
-    names = tuple(sorted(pieces))
-    regions = Regions(names, tuple(shapely.union_all(pieces[name]) for name in names))
-    _check_overlaps(regions, path)
-    return regions

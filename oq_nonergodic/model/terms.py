@@ -1,4 +1,8 @@
-"""Terms, and the structure of a model that is a sum of them."""
+"""Terms, and the structure of a model that is a sum of them.
+
+A term's *index* is its grouping factor: what it varies with, such as the event or the station.
+One event or one station is a *level* of that index.
+"""
 
 from dataclasses import dataclass, field
 
@@ -86,7 +90,7 @@ class Structure:
     @property
     def needs(self) -> set[str]:
         """The quantities that the terms read from a record, beside its positions."""
-        names = {name for term in self.terms for name in covariates.needs(term.covariate)}
+        names = covariates.all_needs(term.covariate for term in self.terms)
         return names | {"rrup"} if self.has_cells else names
 
 

@@ -1,7 +1,11 @@
 """Figures of cross-validation and of verification against HAZ45."""
 
+import itertools
+import math
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
@@ -18,7 +22,7 @@ def residuals(errors: pd.DataFrame) -> Figure:
     limit = 1.05 * errors["error"].abs().quantile(0.999)
     for row, (model, rows) in enumerate(models):
         for axes, (name, label) in zip(panels[3 * row :], _AGAINST.items(), strict=False):
-            shown = rows.iloc[:: -(-len(rows) // _MOST_POINTS)]
+            shown = rows.iloc[:: math.ceil(len(rows) / _MOST_POINTS)]
             axes.plot(shown[name], shown["error"], ".", color=style.SKY, markersize=2, alpha=0.5)
             bins = rows.groupby(rows[name].rank().to_numpy() * _BINS // (len(rows) + 1))
             binned = bins[name].median(), bins["error"].mean(), bins["error"].std()
@@ -35,42 +39,25 @@ def residuals(errors: pd.DataFrame) -> Figure:
     return figure
 
 
+def _draw_branch(top: Axes, bottom: Axes, name: str, curve: pd.DataFrame, colour: str) -> None:
+    engine, haz45 = (curve[program].where(curve[program] > 0) for program in ("engine", "haz45"))
+    top.plot(curve["level"], engine, color=colour, linewidth=1, label=name)
+    top.plot(curve["level"], haz45, "o", color=colour, ms=3, mfc="none")
+    misfit = curve["misfit_percent"].where(curve["compared"])
+    bottom.plot(curve["level"], misfit, ".-", color=colour, linewidth=1)
+
+
 def misfits(rows: pd.DataFrame, least_rate: float) -> Figure:
     """Draw each case's curves from both programs, and under them the misfit of each branch."""
     cases = list(rows.groupby("case", sort=False))
     figure, panels = style.panels(2 * len(cases), columns=len(cases), size=(4.4, 3.3))
     for top, bottom, (case, own) in zip(panels, panels[len(cases) :], cases, strict=False):
         branches = list(own.groupby("branch", sort=False))
-        for number, (branch, curve) in enumerate(branches):
-            colour = style.PALETTE[number % len(style.PALETTE)]
-            top.plot(
-                curve["level"],
-                curve["engine"].where(curve["engine"] > 0),
-                color=colour,
-                linewidth=1,
-                label=branch,
-            )
-            top.plot(
-                curve["level"],
-                curve["haz45"].where(curve["haz45"] > 0),
-                "o",
-                color=colour,
-                ms=3,
-                mfc="none",
-            )
-            bottom.plot(
-                curve["level"],
-                curve["misfit_percent"].where(curve["compared"]),
-                ".-",
-                color=colour,
-                linewidth=1,
-            )
+        for (name, curve), colour in zip(branches, itertools.cycle(style.PALETTE)):
+            _draw_branch(top, bottom, name, curve, colour)
         label = f"{own['imt'].iloc[0]} ({imts.unit(own['imt'].iloc[0])})"
-        top.set(
-            xlabel=label,
-            ylabel="Rate of exceedance (1/year)",
-            ylim=(least_rate / 100, 2 * own["haz45"].max()),
-        )
+        rate_range = least_rate / 100, 2 * own["haz45"].max()
+        top.set(xlabel=label, ylabel="Rate of exceedance (1/year)", ylim=rate_range)
         top.set_title(f"{case}\nlines: engine; circles: HAZ45", fontsize=10, parse_math=False)
         style.log_axes(top, own["level"].to_numpy())
         if len(branches) <= len(style.PALETTE):

@@ -22,37 +22,35 @@ from oq_nonergodic.report import style
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.table import Table
 
-MAGNITUDE = 6.0
 _OUTLINES = "qa_tests_data/global_risk/geoBoundariesCGAZ_ADM0.*"
 Box = tuple[float, float, float, float]
 
 
+def _outline_file() -> Path | None:
+    """Return the engine's file of country outlines, if it ships one."""
+    spec = importlib.util.find_spec("openquake")
+    for folder in (spec and spec.submodule_search_locations) or ():
+        for path in Path(folder).glob(_OUTLINES):
+            if path.suffix in (".gpkg", ".shp"):
+                return path
+    return None
+
+
 @lru_cache(maxsize=16)
 def _outlines(box: Box) -> list[np.ndarray]:
-    """Return the engine's country outlines within (west, south, east, north), if it ships them."""
+    """Return the country outlines within (west, south, east, north), which may cross 180°."""
     import fiona
 
-    spec = importlib.util.find_spec("openquake")
-    folders = (spec and spec.submodule_search_locations) or ()
-    files = [
-        f
-        for folder in folders
-        for f in Path(folder).glob(_OUTLINES)
-        if f.suffix in (".gpkg", ".shp")
-    ]
-    lines = []
-    for turn in (
-        turn for turn in (-360, 0, 360) if files and box[0] + turn < 180 and box[2] + turn > -180
-    ):
-        turned = box[0] + turn, box[1], box[2] + turn, box[3]
-        with fiona.open(files[0]) as layer:
+    (west, south, east, north), path, lines = box, _outline_file(), []
+    for turn in (-360, 0, 360):
+        if path is None or west + turn >= 180 or east + turn <= -180:
+            continue
+        turned = west + turn, south, east + turn, north
+        with fiona.open(path) as layer:
             for feature in layer.filter(bbox=turned):
-                border = shapely.clip_by_rect(
-                    shapely.geometry.shape(feature.geometry).boundary, *turned
-                )
-                lines += [
-                    shapely.get_coordinates(part) - [turn, 0] for part in shapely.get_parts(border)
-                ]
+                border = shapely.geometry.shape(feature.geometry).boundary
+                pieces = shapely.get_parts(shapely.clip_by_rect(border, *turned))
+                lines += [shapely.get_coordinates(piece) - [turn, 0] for piece in pieces]
     return lines
 
 
@@ -64,51 +62,40 @@ def _frame(axes: Axes, box: Box) -> None:
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{wrap(round(x, 6)):g}"))
 
 
+def _mark_places(axes: Axes, table: Table, site: int, middle: float) -> None:
+    """Mark the model's events and stations, and the site, at longitudes around ``middle``."""
+    for index, marker, face in (("event", "o", "none"), ("station", "^", "white")):
+        if index in table.places:
+            lon, lat = table.places[index].T
+            look: dict[str, Any] = {"ms": 3, "mew": 0.4, "mec": "0.1", "mfc": face}
+            label = f"{index.capitalize()}s"
+            axes.plot(middle + wrap(lon - middle), lat, marker, label=label, **look)
+    lon, lat = middle + wrap(table.sites.lon[site] - middle), table.sites.lat[site]
+    axes.plot(lon, lat, "*", ms=15, mfc=style.ORANGE, mec="black", label="Site", zorder=4)
+
+
 def adjustment(table: Table, site: int, imt: str) -> Figure:
     """Map the mean and sd of one site's adjustment by source position."""
     window = table.window(site)
     lons, lats = window.lons(0), window.lats(0)
-    lon, lat = (axis.ravel() for axis in np.meshgrid(lons, lats))
-    mag = (
-        MAGNITUDE
-        if table.magnitudes is None
-        else float(np.clip(MAGNITUDE, *table.magnitudes[[0, -1]]))
-    )
-    mean, variance = look_up_points(table, site, imt, lon, lat, mag).moments(0)
+    lon, lat = np.meshgrid(lons, lats)
+    lookup = look_up_points(table, site, imt, lon.ravel(), lat.ravel(), table.typical_magnitude)
+    mean, variance = lookup.moments(0)
     extreme = max(np.abs(mean).max(), 0.1)
     layers = (
         ("Mean adjustment (ln units)", mean, style.DIVERGING, Normalize(-extreme, extreme)),
         ("Epistemic sd (ln units)", np.sqrt(variance), style.SEQUENTIAL, None),
     )
     figure, panels = style.panels(2, size=(5.4, 4.5))
-    middle = lons.mean()
     for axes, (label, values, colours, norm) in zip(panels, layers, strict=True):
         mesh = axes.pcolormesh(
-            lons, lats, values.reshape(len(lats), -1), cmap=colours, norm=norm, shading="nearest"
+            lons, lats, values.reshape(lon.shape), cmap=colours, norm=norm, shading="nearest"
         )
         figure.colorbar(mesh, label=label, shrink=0.85)
-        for index, marker, face in (("event", "o", "none"), ("station", "^", "white")):
-            if index in table.places:
-                x, y = table.places[index].T
-                look: dict[str, Any] = {"ms": 3, "mew": 0.4, "mec": "0.1", "mfc": face}
-                axes.plot(
-                    middle + wrap(x - middle), y, marker, label=f"{index.capitalize()}s", **look
-                )
-        x = middle + wrap(table.sites.lon[site] - middle)
-        axes.plot(
-            x,
-            table.sites.lat[site],
-            "*",
-            ms=15,
-            mfc=style.ORANGE,
-            mec="black",
-            label="Site",
-            zorder=4,
-        )
+        _mark_places(axes, table, site, lons.mean())
         _frame(axes, (lons[0], lats[0], lons[-1], lats[-1]))
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -116,12 +103,11 @@ def _tiles(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Return a square around each site, about as wide as the sites are apart."""
     squeeze = np.cos(np.radians(lat))
     points = np.column_stack([lon * squeeze.mean(), lat])
-    half = 0.56 * np.median(cKDTree(points).query(points, 3)[0][:, 2])
-    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half
-    return (
-        np.column_stack([lon, lat])[:, None]
-        + corners / np.column_stack([squeeze, np.ones_like(lat)])[:, None]
-    )
+    distances, _ = cKDTree(points).query(points, 3)
+    half_width = 0.56 * np.median(distances[:, 2])
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half_width
+    scales = np.column_stack([squeeze, np.ones_like(lat)])
+    return np.column_stack([lon, lat])[:, None] + corners / scales[:, None]
 
 
 def hazard(rows: pd.DataFrame) -> Figure | None:

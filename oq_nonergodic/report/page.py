@@ -12,18 +12,21 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from oq_nonergodic import __version__, imts
-from oq_nonergodic.engine.hazard import Hazard
-from oq_nonergodic.geometry import cartesian
+from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.io.files import write_bytes, write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, plots, style
 from oq_nonergodic.report.curves import Summary, curves_frame, summarize
 from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.tables.description import describe_table
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
+from oq_nonergodic.tables.sites import SAME_SITE
+from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Table
 
 #: Figures show at most so many IMTs; the CSV files hold them all.
 _MOST_CURVES, _MOST_MAPS, _MOST_HAZARD_MAPS = 6, 2, 3
+#: The adjustments of at most so many tables are mapped.
+_MOST_TABLES = 2
+_TEMPLATE = Path(__file__).with_name("template.html")
 _HEADINGS = {
     "ergodic": "Ergodic",
     "mean": "Mean",
@@ -62,47 +65,79 @@ def _detailed_sites(hazard: Hazard, longest: pd.DataFrame) -> list[int]:
     """Return all of few sites; of many, those with the highest, middle and lowest motion."""
     if len(hazard.sites) <= CLOSEST_POINT_SITES:
         return list(range(len(hazard.sites)))
-    first = (
-        longest[longest["imt"] == hazard.imts[0]]
-        .dropna(subset="mean")
-        .sort_values("mean", ascending=False)
-    )
-    return [int(first["site_index"].iloc[i]) for i in _spread_over(len(first), 3)] or [0]
+    first_imt = longest[longest["imt"] == hazard.imts[0]].dropna(subset="mean")
+    ranked = first_imt.sort_values("mean", ascending=False)["site_index"]
+    return [int(ranked.iloc[rank]) for rank in _spread_over(len(ranked), 3)] or [0]
 
 
-def _site_pictures(
-    folder: Path, hazard: Hazard, summary: Summary, site: int, with_maps: bool
-) -> list[Picture]:
-    shown = _spread_over(len(hazard.imts), _MOST_CURVES)
-    pictures = _picture(
-        folder,
-        f"curves_site{site}",
-        "Hazard curves.",
-        plots.hazard_curves(hazard, summary, site, shown),
+def _curve_pictures(folder: Path, hazard: Hazard, summary: Summary, site: int) -> list[Picture]:
+    curves = plots.hazard_curves(
+        hazard, summary, site, _spread_over(len(hazard.imts), _MOST_CURVES)
     )
-    own = summary.motions[summary.motions["site_index"] == site]
-    pictures += _picture(
-        folder, f"spectra_site{site}", "Uniform hazard spectra.", plots.spectra(hazard, own)
-    )
-    for number, shared in enumerate(hazard.tables[:2] if with_maps else ()):
+    spectra = plots.spectra(hazard, summary.motions[summary.motions["site_index"] == site])
+    return [
+        *_picture(folder, f"curves_site{site}", "Hazard curves.", curves),
+        *_picture(folder, f"spectra_site{site}", "Uniform hazard spectra.", spectra),
+    ]
+
+
+def _data_support(table: Table, imt: str) -> float:
+    basis = table.about.get("data", {}).get(table.imts[table.find(imt)], {})
+    return basis.get("support", 1)
+
+
+def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Picture]:
+    """Map a site's adjustments at the IMTs that rest most on data."""
+    pictures, position = [], hazard.sites.loc[site, ["lon", "lat"]].astype(float)
+    for number, shared in enumerate(hazard.tables[:_MOST_TABLES]):
         table = shared.table
-        distance, found = table.sites.tree.query(
-            cartesian(*hazard.sites.loc[site, ["lon", "lat"]].astype(float))
-        )
-        support = {
-            imt: table.about.get("data", {}).get(table.imts[table.find(imt)], {}).get("support", 1)
-            for imt in hazard.imts
-        }
-        for imt in sorted(support, key=lambda name: -support[name])[
-            : _MOST_MAPS if distance < 1 else 0
-        ]:
-            at = f", for magnitude {maps.MAGNITUDE:g}" if table.depends_on_magnitude else ""
+        distance, table_site = table.sites.nearest(*position)
+        if distance > SAME_SITE:
+            continue
+        at = f", for magnitude {table.typical_magnitude:g}" if table.depends_on_magnitude else ""
+        ending = f"_table{number}" if number else ""
+        for imt in sorted(hazard.imts, key=lambda name: -_data_support(table, name))[:_MOST_MAPS]:
+            name = f"adjustment_site{site}_{style.slug(imt)}{ending}"
             caption = f"The adjustment to {imt} by source position in {shared.name}{at}."
-            name = f"adjustment_site{site}_{style.slug(imt)}" + (
-                f"_table{number}" if number else ""
+            pictures += _picture(
+                folder, name, caption, maps.adjustment(table, int(table_site), imt)
             )
-            pictures += _picture(folder, name, caption, maps.adjustment(table, int(found), imt))
     return pictures
+
+
+def _site_section(
+    folder: Path, hazard: Hazard, summary: Summary, site: int, with_maps: bool
+) -> dict[str, Any]:
+    pictures = _curve_pictures(folder, hazard, summary, site)
+    if with_maps:
+        pictures += _adjustment_pictures(folder, hazard, site)
+    answer = _answer(summary.motions[summary.motions["site_index"] == site])
+    return hazard.sites.iloc[site].to_dict() | {"answer": answer, "pictures": pictures}
+
+
+def _hazard_maps(folder: Path, hazard: Hazard, longest: pd.DataFrame, years: str) -> list[Picture]:
+    pictures = []
+    for position in _spread_over(len(hazard.imts), _MOST_HAZARD_MAPS):
+        imt = hazard.imts[position]
+        caption = f"{imt} at {years} years. Grey sites lie outside the job's levels."
+        figure = maps.hazard(longest[longest["imt"] == imt])
+        pictures += _picture(folder, f"map_{style.slug(imt)}", caption, figure)
+    return pictures
+
+
+def _spread_section(
+    folder: Path, hazard: Hazard, longest: pd.DataFrame, many_sites: bool
+) -> tuple[pd.DataFrame, list[Picture]]:
+    """Write the shares of the epistemic variance, and return those to show, with their figure."""
+    spread = spread_shares(hazard, longest["mean"].to_numpy().reshape(len(hazard.sites), -1))
+    if spread.empty:
+        return spread, []
+    write_csv(folder / "spread.csv", spread)
+    pictures = _picture(folder, "spread", "Shares of the epistemic variance.", plots.shares(spread))
+    if many_sites:
+        by_imt = spread.groupby(["table", "imt", "weights"], sort=False)
+        spread = by_imt.mean(numeric_only=True).reset_index()
+    return spread, pictures
 
 
 def _cell(name: str, value: float) -> str:
@@ -114,89 +149,49 @@ def _cell(name: str, value: float) -> str:
 
 
 def _answer(rows: pd.DataFrame) -> dict[str, Any]:
+    """Return one site's table of motions."""
     names = [name for name in _HEADINGS if name in rows]
-    body = [
-        [
-            f"{row['imt']} ({row['unit']})",
-            f"{row['return_period']:,.0f}",
-            *(_cell(name, row[name]) for name in names),
-        ]
-        for row in rows.to_dict("records")
-    ]
-    return {
-        "headings": [_HEADINGS[name] for name in names],
-        "rows": body,
-        "gaps": bool(rows[names].isna().any(axis=None)),
-    }
+    body = []
+    for row in rows.to_dict("records"):
+        labels = f"{row['imt']} ({row['unit']})", f"{row['return_period']:,.0f}"
+        body.append([*labels, *(_cell(name, row[name]) for name in names)])
+    has_gaps = bool(rows[names].isna().any(axis=None))
+    return {"headings": [_HEADINGS[name] for name in names], "rows": body, "gaps": has_gaps}
 
 
 def _regional(longest: pd.DataFrame) -> list[list[str]]:
     """Summarize many sites by the 5%, median and 95% of their values."""
-    return [
-        [
-            f"{imt} ({imts.unit(imt)})",
-            _HEADINGS[name],
-            *(_cell(name, x) for x in rows[name].quantile([0.05, 0.5, 0.95])),
-        ]
-        for imt, rows in longest.groupby("imt", sort=False)
-        for name in ("ergodic", "mean", "mean_over_ergodic")
-        if name in rows
-    ]
+    body = []
+    for imt, rows in longest.groupby("imt", sort=False):
+        for name in rows.columns.intersection(["ergodic", "mean", "mean_over_ergodic"]):
+            cells = [_cell(name, value) for value in rows[name].quantile([0.05, 0.5, 0.95])]
+            body.append([f"{imt} ({imts.unit(imt)})", _HEADINGS[name], *cells])
+    return body
 
 
 def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) -> Summary:
     """Write the page, the figures and the numbers."""
     summary = summarize(hazard, return_periods)
     longest = summary.motions[summary.motions["return_period"] == max(return_periods)]
-    many, detailed = len(hazard.sites) > CLOSEST_POINT_SITES, _detailed_sites(hazard, longest)
-    spread = spread_shares(hazard, longest["mean"].to_numpy().reshape(len(hazard.sites), -1))
-    sites = [
-        hazard.sites.iloc[site].to_dict()
-        | {"answer": _answer(summary.motions[summary.motions["site_index"] == site])}
-        | {
-            "pictures": _site_pictures(
-                folder, hazard, summary, site, not many or site == detailed[0]
-            )
-        }
-        for site in detailed
-    ]
-    hazard_maps = []
-    for imt in (hazard.imts[i] for i in _spread_over(len(hazard.imts), _MOST_HAZARD_MAPS) if many):
-        caption = (
-            f"{imt} at {max(return_periods):,.0f} years. Grey sites lie outside the job's levels."
-        )
-        hazard_maps += _picture(
-            folder, f"map_{style.slug(imt)}", caption, maps.hazard(longest[longest["imt"] == imt])
-        )
-    shares = []
-    if len(spread):
-        shares = _picture(
-            folder, "spread", "Shares of the epistemic variance.", plots.shares(spread)
-        )
-        write_csv(folder / "spread.csv", spread)
-    write_csv(folder / "motions.csv", summary.motions)
-    write_csv(folder / "curves.csv", curves_frame(hazard, summary))
-    if many and len(spread):
-        spread = (
-            spread.groupby(["table", "imt", "weights"], sort=False)
-            .mean(numeric_only=True)
-            .reset_index()
-        )
+    years = f"{max(return_periods):,.0f}"
+    many_sites, detailed = len(hazard.sites) > CLOSEST_POINT_SITES, _detailed_sites(hazard, longest)
+    mapped = detailed[:1] if many_sites else detailed
+    spread, spread_pictures = _spread_section(folder, hazard, longest, many_sites)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    page = environment.from_string(
-        Path(__file__).with_name("template.html").read_text("utf-8")
-    ).render(
+    page = environment.from_string(_TEMPLATE.read_text("utf-8")).render(
         hazard=hazard,
-        sites=sites,
-        years=f"{max(return_periods):,.0f}",
-        regional=_regional(longest) if many else [],
-        hazard_maps=hazard_maps,
+        sites=[_site_section(folder, hazard, summary, site, site in mapped) for site in detailed],
+        years=years,
+        regional=_regional(longest) if many_sites else [],
+        hazard_maps=_hazard_maps(folder, hazard, longest, years) if many_sites else [],
         spread=spread.to_dict("records"),
-        shares=shares,
+        shares=spread_pictures,
         tables=[(shared, describe_table(shared.table, hazard.imts)) for shared in hazard.tables],
         version=__version__,
     )
+    write_csv(folder / "motions.csv", summary.motions)
+    write_csv(folder / "curves.csv", curves_frame(hazard, summary))
     write_text(folder / "report.html", page)
     return summary

@@ -1,5 +1,6 @@
 """Figures of hazard curves, uniform hazard spectra and the sources of the spread."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.hazard import Hazard
+from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.report import style
 from oq_nonergodic.report.curves import Summary
-from oq_nonergodic.report.shares import PARTS
+from oq_nonergodic.report.shares import SHARED_AMONG
 
 _MOST_BRANCHES = 200
 _LINES: dict[str, dict[str, Any]] = {
@@ -33,17 +34,11 @@ def _draw(
     axes: Axes, hazard: Hazard, x: np.ndarray, lines: dict[str, np.ndarray], marker: str = ""
 ) -> None:
     for name, look in _LINES.items():
+        if name == "mean" and not hazard.tables:
+            look = look | {"label": "Mean"}
         if name in lines:
-            label: dict[str, Any] = (
-                {"label": "Mean"} if name == "mean" and not hazard.tables else {}
-            )
-            axes.plot(
-                x,
-                np.where(lines[name] > 0, lines[name], np.nan),
-                marker=marker,
-                markersize=3,
-                **look | label,
-            )
+            positive = np.where(lines[name] > 0, lines[name], np.nan)
+            axes.plot(x, positive, marker=marker, markersize=3, **look)
 
 
 def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int]) -> Figure:
@@ -52,14 +47,13 @@ def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int])
     for axes, imt in zip(panels, shown, strict=True):
         levels, name = hazard.levels[imt], hazard.imts[imt]
         if len(hazard.weights) > 1:
-            rates = hazard.rates[site, :: -(-len(hazard.weights) // _MOST_BRANCHES), imt]
+            rates = hazard.rates[site, :: math.ceil(len(hazard.weights) / _MOST_BRANCHES), imt]
             branches = [np.column_stack([levels, row])[row > 0] for row in rates]
             axes.add_collection(
                 LineCollection(branches, colors="0.7", linewidths=0.5, label="Branches")
             )
-        _draw(
-            axes, hazard, levels, {key: curves[site, imt] for key, curves in summary.curves.items()}
-        )
+        lines = {statistic: curves[site, imt] for statistic, curves in summary.curves.items()}
+        _draw(axes, hazard, levels, lines)
         top = max(summary.curves["mean"][site, imt].max() * 3, 1e-3)
         axes.set(
             ylim=(1e-7, top),
@@ -91,13 +85,8 @@ def spectra(hazard: Hazard, motions: pd.DataFrame) -> Figure | None:
     ]
     figure, panels = style.panels(len(groups))
     for axes, (years, group) in zip(panels, groups, strict=True):
-        _draw(
-            axes,
-            hazard,
-            group["x"].to_numpy(),
-            {k: group[k].to_numpy() for k in _LINES if k in group},
-            "o",
-        )
+        lines = {name: group[name].to_numpy() for name in _LINES if name in group}
+        _draw(axes, hazard, group["x"].to_numpy(), lines, marker="o")
         axes.set(xlabel=labels[0], ylabel=labels[1], title=f"{years:,.0f} years")
         style.log_axes(axes)
         style.plain_ticks(axes.xaxis)
@@ -108,9 +97,9 @@ def spectra(hazard: Hazard, motions: pd.DataFrame) -> Figure | None:
 
 def shares(rows: pd.DataFrame) -> Figure:
     """Draw the components' shares of the epistemic variance, averaged over sites, by IMT."""
-    means = 100 * rows.groupby("imt", sort=False)[[f"{name}_share" for name in PARTS]].mean()
+    means = 100 * rows.groupby("imt", sort=False)[[f"{name}_share" for name in SHARED_AMONG]].mean()
     figure, (axes,) = style.panels(1, size=(max(4.6, 0.9 * len(means) + 1.5), 3.2))
-    for offset, (name, colour) in enumerate(zip(PARTS, style.PALETTE, strict=False)):
+    for offset, (name, colour) in enumerate(zip(SHARED_AMONG, style.PALETTE, strict=False)):
         x = np.arange(len(means)) + 0.26 * (offset - 1)
         axes.bar_label(
             axes.bar(x, means[f"{name}_share"], 0.24, color=colour, label=name),

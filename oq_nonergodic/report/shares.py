@@ -5,6 +5,7 @@ each weighted by its contribution to the hazard's slope. The same average of eac
 splits that. A share is a component's covariance with the whole, over the whole's variance.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,20 +13,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.hazard import Hazard
+from oq_nonergodic.building import stratification
+from oq_nonergodic.engine.backbone import engine_imts
+from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.geometry import great_circle
-from oq_nonergodic.tables import stratification
 from oq_nonergodic.tables.lookup import look_up, positions
-from oq_nonergodic.tables.parts import Parts, node_quantities
+from oq_nonergodic.tables.samples import TermSamples, reference_rupture
 from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Table
 
-PARTS = ("source", "path", "site")
+SHARED_AMONG = ("source", "path", "site")
 #: Of many sites, about so many are looked at.
 _MOST_SITES = 40
 
 
 def _component(table: Table, name: str) -> Table:
-    if isinstance(table.values, Parts):
+    if isinstance(table.values, TermSamples):
         return replace(table, values=table.values.only(name))
     assert table.components is not None
     return replace(
@@ -36,28 +38,26 @@ def _component(table: Table, name: str) -> Table:
 
 
 def _typical_ruptures(hazard: Hazard, reach: float) -> pd.DataFrame:
-    sites = hazard.sites.iloc[:: -(-len(hazard.sites) // _MOST_SITES)]
+    sites = hazard.sites.iloc[:: math.ceil(len(hazard.sites) / _MOST_SITES)]
     site, lon, lat, share = stratification.nearby_sources(
         sites["lon"].to_numpy(), sites["lat"].to_numpy(), reach
     )
     rows = sites[["sids", "lon", "lat", "vs30"]].iloc[site].reset_index(drop=True)
-    quantities = node_quantities(
-        great_circle(lon, lat, rows["lon"], rows["lat"]), stratification.MAGNITUDE
-    )
+    epicentral = great_circle(lon, lat, rows["lon"], rows["lat"])
+    quantities = reference_rupture(epicentral, stratification.MAGNITUDE)
     return rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat, weight=share, **quantities)
 
 
 def _hazard_weights(
     shared: Any, rows: pd.DataFrame, imts: Sequence[str], motions: np.ndarray
 ) -> np.ndarray:
-    """Return each rupture's contribution to the hazard's slope, with axes (IMT, rupture)."""
-    from openquake.hazardlib.imt import from_string
+    """Return each rupture's contribution to the hazard's slope, with axes (IMT, rupture).
 
+    It is rate exp(-epsilon^2 / 2) / sigma on the marginal branch, at each IMT's motion.
+    """
     rows = rows.assign(mag=rows["mag"].astype(float).round(3))
     by_magnitude = list(rows.groupby("mag").indices.values())
-    common = shared.evaluate(
-        rows.to_records(index=False), list(map(from_string, imts)), by_magnitude
-    )
+    common = shared.evaluate(rows.to_records(index=False), engine_imts(imts), by_magnitude)
     mean, variance = np.array([common.lookup.moments(i) for i in range(len(imts))]).swapaxes(0, 1)
     sigma = np.sqrt(common.sigma**2 + variance)
     epsilon = (np.log(motions)[:, None] - common.ergodic[0] - mean) / sigma
@@ -71,22 +71,25 @@ def _averages(
     grid, (lon, lat) = table.grid, positions(table, rows)
     first = rows[["lon", "lat", "vs30"]].to_numpy(float)[:1]
     site = table.sites.find(first[:, 0], first[:, 1], first[:, 2], table.name)
-    east, north = grid.steps(site, lon, lat)  # a thinned grid may end short of the last nodes
-    lon, lat = grid.position(site, grid.nearest(east, north))
+    # A thinned grid may end short of the last ruptures, so they are moved onto its nodes.
+    lon, lat = grid.position(site, grid.nearest_node(site, lon, lat))
     found = look_up(table, rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat), imts)
     averages = []
     for values, weight in zip(found.values, weights, strict=True):
-        by_term = (found.weight * weight[:, None]).ravel()
-        by_entry = np.bincount(found.entry.ravel(), by_term, values.shape[1])
+        by_addend = (found.weight * weight[:, None]).ravel()
+        by_entry = np.bincount(found.entry.ravel(), by_addend, values.shape[1])
         averages.append(values @ by_entry / weight.sum())
     return np.array(averages)
 
 
 def _split(whole: np.ndarray, path: np.ndarray, site: np.ndarray) -> dict[str, float]:
-    covariance = np.cov([whole - path - site, path, site, whole - site, whole], bias=True)
-    shares = covariance[-1, :3] / max(covariance[-1, -1], 1e-12)
-    spreads = {"sd": covariance[-1, -1] ** 0.5, "sd_with_known_site": covariance[3, 3] ** 0.5}
-    return {f"{name}_share": share for name, share in zip(PARTS, shares, strict=True)} | spreads
+    """Return cov(component, whole) / var(whole), and the sd with and without the site terms."""
+    source, without_site = whole - path - site, whole - site
+    covariance = np.cov([source, path, site, without_site, whole], bias=True)
+    variance, variance_without_site = covariance[4, 4], covariance[3, 3]
+    shares = covariance[4, :3] / max(variance, 1e-12)
+    by_name = {f"{name}_share": share for name, share in zip(SHARED_AMONG, shares, strict=True)}
+    return by_name | {"sd": variance**0.5, "sd_with_known_site": variance_without_site**0.5}
 
 
 def _table_shares(hazard: Hazard, shared: Any, motions: np.ndarray) -> Iterator[dict[str, Any]]:
@@ -112,7 +115,7 @@ def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
     found = []
     for position, shared in enumerate(hazard.tables):
         table, sampled = shared.table, (hazard.realization[hazard.table == position] >= 0).any()
-        has_components = table.components is not None or isinstance(table.values, Parts)
+        has_components = table.components is not None or isinstance(table.values, TermSamples)
         if sampled and has_components and not table.remainder_in_sigma:
             rows = _table_shares(hazard, shared, motions)
             found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))

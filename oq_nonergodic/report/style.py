@@ -44,13 +44,11 @@ def log_axes(axes: Axes, x: np.ndarray | None = None) -> None:
 def plain_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with plain numbers, as many as its span has room for."""
     low, high = axis.get_view_interval()
-    steps = (
-        (1,)
-        if high / low > 500
-        else (1, 2, 5)
-        if high / low > 4
-        else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
-    )
+    steps: tuple[float, ...] = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+    if high / low > 500:
+        steps = (1,)
+    elif high / low > 4:
+        steps = (1, 2, 5)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import optimize
 
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.interpolation import hats
+from oq_nonergodic.interpolation import linear_weights
 from oq_nonergodic.resources import GSIM_TABLES
 from oq_nonergodic.spectra.converter import Converter
 
@@ -16,21 +16,22 @@ MAGNITUDES = np.array([5.0, 6.5])
 PUBLISHED = {"AbrahamsonEtAl2014": "ASK14", "ChiouYoungs2014": "CY14"}
 REFERENCE_DISTANCE = 30.0
 _DRAWS = 2048
-_MIN_EVENTS, _MIN_LARGE_EVENTS = 5, 5
+_MIN_EVENTS, _MIN_EVENTS_BY_SIDE = 5, 5
 
 
-def carried(converter: Converter, covariance: np.ndarray) -> np.ndarray:
+def propagated_sd(converter: Converter, covariance: np.ndarray) -> np.ndarray:
     """Return the sd of ln PSA that a variability of ln EAS causes at the reference distance.
 
     ``covariance`` is between frequencies. The result's axes are (period, Vs30 class, magnitude).
     """
+    noise = np.random.default_rng(0).standard_normal((_DRAWS, len(covariance)))
+    orthonormal, _ = np.linalg.qr(noise - noise.mean(axis=0))
+    white = orthonormal.T * np.sqrt(_DRAWS)  # exactly uncorrelated
     variances, directions = np.linalg.eigh(covariance)
-    white = np.random.default_rng(0).standard_normal((_DRAWS, len(covariance)))
-    white = np.linalg.qr(white - white.mean(axis=0))[0].T * np.sqrt(_DRAWS)  # exactly uncorrelated
     draws = directions * np.sqrt(np.maximum(variances, 0)) @ white
-    places = len(converter.vs30)
-    spectra = np.broadcast_to(draws[:, None, None], (len(draws), places, 1, _DRAWS))
-    factors = converter.factors(spectra, np.full(places, REFERENCE_DISTANCE), converter.vs30)
+    classes = len(converter.vs30)
+    spectra = np.broadcast_to(draws[:, None, None], (len(draws), classes, 1, _DRAWS))
+    factors = converter.factors(spectra, np.full(classes, REFERENCE_DISTANCE), converter.vs30)
     return factors.std(axis=-1, dtype=float)
 
 
@@ -50,8 +51,9 @@ def published(name: str, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             f"The published sigma for {name} covers {known[0]:g} to {known[-1]:g} s. "
             "Leave the other periods out, or choose another --sigma."
         )
-    weights = hats(np.log(known), np.log(periods))
-    tau, phi = (weights @ rows[[f"{x}_small", f"{x}_large"]].to_numpy() for x in ("tau", "phi"))
+    weights = linear_weights(np.log(known), np.log(periods))
+    tau = weights @ rows[["tau_small", "tau_large"]].to_numpy()
+    phi = weights @ rows[["phi_small", "phi_large"]].to_numpy()
     return tau, phi
 
 
@@ -65,31 +67,37 @@ class MixedEffects:
 
 
 def fit_mixed_effects(residuals: np.ndarray, events: np.ndarray, mag: np.ndarray) -> MixedEffects:
-    """Fit eqs. 25 to 27 by maximum likelihood.
+    """Fit residual = shift + between-event + within-event (eqs. 25 to 27) by maximum likelihood.
 
-    With too few events on one side of the magnitude range, sigma does not depend on magnitude.
+    An event whose n residuals have the mean m, and the sum of squares s about it, adds
+
+        (n - 1) ln phi^2 + s / phi^2 + ln v + (m - shift)^2 / v,    v = tau^2 + phi^2 / n,
+
+    to the deviance. With too few events on one side of the magnitude range, tau and phi do not
+    depend on magnitude.
     """
-    event = pd.factorize(events)[0]
+    event, _ = pd.factorize(events)
     count = np.bincount(event)
     if len(count) < _MIN_EVENTS:
         raise InputError(f"Fitting sigma takes {_MIN_EVENTS} events or more, not {len(count)}.")
     mean = np.bincount(event, residuals) / count
-    scatter = np.bincount(event, (residuals - mean[event]) ** 2)
-    weights = hats(MAGNITUDES, np.bincount(event, mag) / count)
-    nodes = 2 if (weights > 0.5).sum(axis=0).min() >= _MIN_LARGE_EVENTS else 1
+    squares = np.bincount(event, (residuals - mean[event]) ** 2)
+    weights = linear_weights(MAGNITUDES, np.bincount(event, mag) / count)
+    events_by_side = (weights > 0.5).sum(axis=0)
+    sd_count = 4 if events_by_side.min() >= _MIN_EVENTS_BY_SIDE else 2
 
-    def unpack(x: np.ndarray) -> MixedEffects:
-        tau, phi = (np.exp(np.resize(part, 2)) for part in np.split(x[1:], 2))
-        return MixedEffects(float(x[0]), tau, phi)
+    def unpack(parameters: np.ndarray) -> MixedEffects:
+        ln_tau, ln_phi = np.split(parameters[1:], 2)
+        tau, phi = np.exp(np.resize(ln_tau, 2)), np.exp(np.resize(ln_phi, 2))
+        return MixedEffects(float(parameters[0]), tau, phi)
 
-    def deviance(x: np.ndarray) -> float:
-        found = unpack(x)
-        within = (weights @ found.phi) ** 2
-        between = (weights @ found.tau) ** 2 + within / count
-        terms = (count - 1) * np.log(within) + scatter / within
-        return float(np.sum(terms + np.log(between) + (mean - found.shift) ** 2 / between))
+    def deviance(parameters: np.ndarray) -> float:
+        fit = unpack(parameters)
+        within = (weights @ fit.phi) ** 2
+        of_mean = (weights @ fit.tau) ** 2 + within / count
+        about_mean = (count - 1) * np.log(within) + squares / within
+        return float(np.sum(about_mean + np.log(of_mean) + (mean - fit.shift) ** 2 / of_mean))
 
-    start = np.array([mean.mean(), *[np.log(0.4)] * (2 * nodes)])
-    return unpack(
-        optimize.minimize(deviance, start, bounds=[(None, None)] + [(-5, 2)] * (2 * nodes)).x
-    )
+    start = np.array([mean.mean(), *np.full(sd_count, np.log(0.4))])
+    bounds = [(None, None)] + [(-5, 2)] * sd_count
+    return unpack(optimize.minimize(deviance, start, bounds=bounds).x)

@@ -11,23 +11,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oq_nonergodic.interpolation import brackets, hats
+from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.spectra import rvt, seismology
 
 #: An ergodic EAS model: (frequencies, mag, rrup, vs30) -> ln EAS with axes (frequency, scenario).
-Shape = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+ErgodicSpectrum = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 #: The ergodic spectrum is evaluated at these frequencies in Hz, and extended beyond them.
-BAND = np.round(np.geomspace(0.1, 23.5, 56), 4)
+SPECTRUM_FREQUENCIES = np.round(np.geomspace(0.1, 23.5, 56), 4)
 DISTANCES = np.geomspace(4, 1200, 26)
 MAX_VS30_CLASSES = 16
 _CHUNK = 2_000_000
 
 
-def ergodic_power(shape: Shape, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
+def ergodic_power(
+    spectrum: ErgodicSpectrum, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray
+) -> np.ndarray:
     """Return squared extended spectra, scaled to a peak of 1, with axes (scenario, frequency)."""
-    spectra = seismology.extend(BAND, shape(BAND, mag, rrup, vs30).T, mag, vs30)
-    return np.exp(2 * (spectra - spectra.max(axis=1, keepdims=True)))
+    ln_amplitudes = spectrum(SPECTRUM_FREQUENCIES, mag, rrup, vs30).T
+    extended = seismology.extend(SPECTRUM_FREQUENCIES, ln_amplitudes, mag, vs30)
+    return np.exp(2 * (extended - extended.max(axis=1, keepdims=True)))
 
 
 def _vs30_classes(vs30: np.ndarray) -> np.ndarray:
@@ -53,20 +56,25 @@ class Converter:
     @classmethod
     def of(
         cls,
-        shape: Shape,
+        spectrum: ErgodicSpectrum,
         frequencies: np.ndarray,
         periods: np.ndarray,
         magnitudes: np.ndarray,
         vs30: np.ndarray,
     ) -> "Converter":
+        """Work out w_kj, the part of the ergodic moment m_k that goes with frequency j.
+
+        It is the integral for m_k with frequency j's interpolation weight inside. The weights are
+        scaled so that the ergodic m_0 is 1.
+        """
         classes, fine = _vs30_classes(vs30), seismology.FREQUENCIES
-        share = hats(np.log(frequencies), np.log(fine))
-        kernel = share[:, :, None, None] * rvt.moment_weights(fine, periods)[:, None]
-        grid = np.meshgrid(classes, DISTANCES, magnitudes, indexing="ij")
-        site, distance, mag = (axis.ravel() for axis in grid)
-        weights = np.tensordot(ergodic_power(shape, mag, distance, site), kernel, axes=1)
+        interpolation = linear_weights(np.log(frequencies), np.log(fine))
+        integrands = interpolation[:, :, None, None] * rvt.moment_weights(fine, periods)[:, None]
+        site, distance, mag = np.meshgrid(classes, DISTANCES, magnitudes, indexing="ij")
+        power = ergodic_power(spectrum, mag.ravel(), distance.ravel(), site.ravel())
+        weights = np.tensordot(power, integrands, axes=1)
         weights /= weights[:, :, :1].sum(axis=1, keepdims=True)
-        weights = weights.reshape(*grid[0].shape, *kernel.shape[1:]).astype(np.float32)
+        weights = weights.reshape(*site.shape, *integrands.shape[1:]).astype(np.float32)
         return cls(classes, magnitudes, weights, np.zeros(len(periods)))
 
     def at_magnitudes(self, positions: list[int]) -> "Converter":
@@ -85,35 +93,37 @@ class Converter:
         return np.abs(np.log(vs30[:, None] / self.vs30)).argmin(axis=1)
 
     def factors(self, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
-        """Convert ln adjustments with axes (frequency, place, magnitude or 1, realization).
+        """Convert ln adjustments with axes (frequency, scenario, magnitude or 1, realization).
 
-        Returns ln factors with axes (period, place, magnitude, realization).
+        Returns ln factors with axes (period, scenario, magnitude, realization).
         """
-        _, places, _, realizations = adjustments.shape
-        shape = len(self.offset), places, len(self.magnitudes), realizations
-        result = np.empty(shape, dtype=np.float32)
-        step = max(1, _CHUNK // (shape[0] * shape[2] * max(realizations, len(adjustments))))
-        for start in range(0, places, step):
-            part = slice(start, start + step)
-            result[:, part] = self._factors(adjustments[:, part], rrup[part], vs30[part])
+        frequencies, scenarios, _, realizations = adjustments.shape
+        periods, magnitudes = len(self.offset), len(self.magnitudes)
+        result = np.empty((periods, scenarios, magnitudes, realizations), dtype=np.float32)
+        step = max(1, _CHUNK // (periods * magnitudes * max(realizations, frequencies)))
+        for start in range(0, scenarios, step):
+            some = slice(start, start + step)
+            result[:, some] = self._factors(adjustments[:, some], rrup[some], vs30[some])
         return result
 
+    def _weights_at(self, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
+        """Return w, linear in ln distance, with axes (scenario, magnitude, frequency, ...)."""
+        distance, share = brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1)))
+        around = self.weights[self.class_of(vs30)[:, None], distance]
+        return np.einsum("pk,pk...->p...", share.astype(np.float32), around)
+
     def _factors(self, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
-        (index, share), site = (
-            brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1))),
-            self.class_of(vs30),
-        )
-        weights = np.einsum(
-            "pk,pk...->p...", share.astype(np.float32), self.weights[site[:, None], index]
-        )
+        """Return ln peak(m) - ln peak(ergodic m), with m_k = sum of w_kj exp(2 adjustment_j)."""
+        weights = self._weights_at(rrup, vs30)
         power = np.exp(2 * adjustments.astype(np.float32, copy=False)).transpose(1, 2, 3, 0)
         moments = np.ascontiguousarray(power) @ weights.reshape(*weights.shape[:3], -1)
+        # Both get the axes (order, period, scenario, magnitude, realization).
         moments = moments.reshape(*moments.shape[:3], 3, -1).transpose(3, 4, 0, 1, 2)
-        ergodic = weights.sum(axis=2).transpose(2, 3, 0, 1)[..., None]
+        ergodic_moments = weights.sum(axis=2).transpose(2, 3, 0, 1)[..., None]
         duration = seismology.abrahamson_silva_1996(self.magnitudes, rrup[:, None], vs30[:, None])
         duration = duration[..., None].astype(np.float32)
-        base = rvt.ln_peak(ergodic, duration) - self.offset[:, None, None, None]
-        return rvt.ln_peak(moments, duration) - base
+        ergodic_peak = rvt.ln_peak(ergodic_moments, duration) - self.offset[:, None, None, None]
+        return rvt.ln_peak(moments, duration) - ergodic_peak
 
 
 def fewest_magnitudes(factors: np.ndarray, magnitudes: np.ndarray, tolerance: float) -> list[int]:
@@ -121,8 +131,9 @@ def fewest_magnitudes(factors: np.ndarray, magnitudes: np.ndarray, tolerance: fl
 
     def error(first: int, last: int) -> float:
         span = slice(first, last + 1)
-        weights = hats(magnitudes[[first, last]], magnitudes[span])
-        return float(np.abs(np.tensordot(weights, factors[[first, last]], 1) - factors[span]).max())
+        weights = linear_weights(magnitudes[[first, last]], magnitudes[span])
+        interpolated = np.tensordot(weights, factors[[first, last]], 1)
+        return float(np.abs(interpolated - factors[span]).max())
 
     kept = [0]
     for candidate in range(2, len(magnitudes)):

@@ -9,7 +9,10 @@ FREQUENCIES = np.geomspace(0.01, 100, 2048)
 
 
 def corner_frequency(mag: ArrayLike, stress: ArrayLike, velocity: float) -> np.ndarray:
-    """Return Brune's corner frequency in Hz, for a stress drop in bar and a velocity in km/s."""
+    """Return Brune's corner frequency in Hz, for a stress drop in bar and a velocity in km/s.
+
+    fc = 4.9e6 velocity (stress / M0)^(1/3),    M0 = 10^(1.5 M + 16.05) dyne cm.
+    """
     moment = 10 ** (1.5 * np.asarray(mag, dtype=float) + 16.05)
     return 4.9e6 * velocity * np.cbrt(np.asarray(stress) / moment)
 

@@ -1,1 +1,1 @@
-"""Adjustment tables: their format, their look-up, building them, and HAZ45's files."""
+"""The adjustment table, its file and its look-up: all that a GSIM needs while a job runs."""

@@ -7,9 +7,8 @@ import numpy as np
 
 from oq_nonergodic import imts as names
 from oq_nonergodic.errors import listing
-from oq_nonergodic.model import french
-from oq_nonergodic.model.description import describe_sources
-from oq_nonergodic.tables.parts import Parts
+from oq_nonergodic.io.provenance import describe_inputs
+from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT
 from oq_nonergodic.tables.table import CLOSEST, Table
 
@@ -25,12 +24,9 @@ def _sigma(table: Table, imt: int) -> str:
     sigma = table.sigma
     if sigma.kind == BACKBONE:
         return "the backbone's"
-    parts = (
-        f" (tau {_span(sigma.tau[imt])}, phi {_span(sigma.phi[imt])})"
-        if sigma.kind == SPLIT
-        else ""
-    )
-    return _span(np.hypot(sigma.tau[imt], sigma.phi[imt])) + parts
+    tau, phi = sigma.tau[imt], sigma.phi[imt]
+    total = _span(np.hypot(tau, phi))
+    return f"{total} (tau {_span(tau)}, phi {_span(phi)})" if sigma.kind == SPLIT else total
 
 
 def _basis(basis: dict[str, Any]) -> str:
@@ -58,16 +54,16 @@ def _sites(table: Table) -> str:
 
     def one(i: int) -> str:
         vs30 = "any Vs30" if np.isnan(sites.vs30[i]) else f"Vs30 {sites.vs30[i]:g} m/s"
-        return f"{sites.name(i)}, {vs30}" + (
-            f", at station {stations[str(i)]}" if str(i) in stations else ""
-        )
+        station = f", at station {stations[str(i)]}" if str(i) in stations else ""
+        return f"{sites.name(i)}, {vs30}{station}"
 
     if len(sites) <= 10:
         return "\n".join(map(one, range(len(sites))))
     return f"{len(sites):,}, of which {len(stations)} at recording stations; the first is {one(0)}"
 
 
-def _nearby_station(table: Table, nearby: dict[str, Any]) -> str:
+def describe_station(table: Table, nearby: dict[str, Any]) -> str:
+    """Describe one entry of a table's about["nearby_stations"]."""
     terms = ", ".join(f"{m:+.2f} ± {sd:.2f} at {imt}" for imt, (m, sd) in nearby["terms"].items())
     site = table.sites.name(nearby["site"])
     return (
@@ -76,112 +72,59 @@ def _nearby_station(table: Table, nearby: dict[str, Any]) -> str:
     )
 
 
-def cautions(table: Table) -> list[str]:
-    """Return what may make a table's numbers other than its user thinks."""
-    about = table.about
-    found = list(about.get("model_warnings", ()))
-    unused = [
-        n for n in about.get("nearby_stations", ()) if str(n["site"]) not in about["stations"]
-    ]
-    if unused:
-        closest = sorted(unused, key=lambda nearby: nearby["km"])
-        found.append(
-            "The site-specific term is the prior's, not that of a recording station nearby: "
-            f"{listing((_nearby_station(table, nearby) for nearby in closest), 5)}. If a site "
-            "responds as its station does, rebuild the table with --station NAME."
-        )
-    if "model" not in about:
-        return found
-    in_sigma = about["site_term"] == "left in sigma"
-    if about["stations"] and about["site_term"] != "sampled":
-        found.append(
-            f"The site-specific term is {about['site_term']}, so what the recordings at "
-            f"{listing(about['stations'].values())} say of it is not used."
-        )
-    if in_sigma and table.sigma.kind == BACKBONE:
-        found.append(
-            "The site-specific term is left in the backbone's own sigma. If that is a "
-            "single-station sigma, the term is missing: give --sigma as numbers instead."
-        )
-    if about.get("follows_ruptures"):
-        return found
-    if about["model"]["preset"] == "sung" or "spectral_shape" in about:
-        found.append(
-            "This table of version 1 measures a path to the rupture's grid node, not by its "
-            "Rrup. That matters most beside long faults with the hypocentre look-up. Rebuild it."
-        )
-    if in_sigma and about["sigma"].startswith("given") and table.sigma.kind != BACKBONE:
-        found.append(
-            "This table of version 1 has the site-specific term neither in its branches nor added "
-            "to the given sigma. Rebuild it, unless that sigma includes the term."
-        )
-    if (
-        about["model"].get("credit")
-        and about["model"]["backbone"] == french.BACKBONE
-        and len(about["model"]["flatfiles"]) > 1
-    ):
-        found.append(
-            "This table of version 1 comes from an updated French model. If the update had "
-            "frequencies other than 5 Hz, those near them lack the French records. Rebuild it."
-        )
-    return found
-
-
 def _grid(table: Table) -> str:
     grid, reach = table.grid, table.about.get("max_distance")
-    layout = "sampled parts" if isinstance(table.values, Parts) else "net adjustments"
+    layout = "sampled parts" if isinstance(table.values, TermSamples) else "net adjustments"
     text = (
         f"{layout} on {grid.columns} by {grid.rows} nodes, {grid.lon_step:g}° by {grid.lat_step:g}°"
     )
     return text + (f", for a maximum_distance up to {reach:g} km" if reach else "")
 
 
-def describe_table(table: Table, imts: Sequence[str] = ()) -> dict[str, str]:
-    """Return a table's facts by heading, for all its IMTs or some."""
-    about, shown = table.about, [table.find(imt) for imt in imts or table.imts]
+def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
+    about = table.about
+    nearby = about.get("nearby_stations", [])[:_MOST_STATIONS]
+    sigmas = [f"{imt}: {_sigma(table, table.find(imt))}" for imt in shown]
+    bases = [f"{imt}: {_basis(about['data'][imt])}" for imt in shown] if "data" in about else []
+    remainder = "the epistemic variance that the branches leave" if table.remainder_in_sigma else ""
     point = "closest point to the site" if table.lookup == CLOSEST else "hypocentre"
-    magnitudes = table.magnitudes
-    facts = {
+    magnitudes = [] if table.magnitudes is None else [f"{mag:g}" for mag in table.magnitudes]
+    shifts = [f"{imt} {shift:+.3f}" for imt, shift in about.get("constant_shift", {}).items()]
+    branches = about.get("branches", "imported from HAZ45 files")
+    return {
         "Backbone": table.backbone,
-        "IMTs": listing((f"{table.imts[i]} in {names.unit(table.imts[i])}" for i in shown), 60),
+        "IMTs": listing((f"{imt} in {names.unit(imt)}" for imt in shown), 60),
         "Sites": _sites(table),
-        "Stations nearby": "\n".join(
-            _nearby_station(table, nearby)
-            for nearby in about.get("nearby_stations", [])[:_MOST_STATIONS]
-        ),
-        "Realizations": f"{table.realizations} "
-        + about.get("branches", "imported from HAZ45 files"),
+        "Stations nearby": "\n".join(describe_station(table, station) for station in nearby),
+        "Realizations": f"{table.realizations} {branches}",
         "Seed": about.get("seed"),
         "Site-specific term": about.get("site_term"),
-        "Sigma (ln units)": "\n".join(
-            [*(f"{table.imts[i]}: {_sigma(table, i)}" for i in shown), about.get("sigma", "")]
-        ).strip(),
-        "Added to sigma": "the epistemic variance that the branches leave"
-        if table.remainder_in_sigma
-        else None,
-        "Basis in data": "\n".join(
-            f"{table.imts[i]}: {_basis(about['data'][table.imts[i]])}"
-            for i in shown
-            if "data" in about
-        ),
+        "Sigma (ln units)": "\n".join([*sigmas, about.get("sigma", "")]).strip(),
+        "Added to sigma": remainder,
+        "Basis in data": "\n".join(bases),
         "Look-up": f"at the rupture's {point}; {table.interpolation} in space",
         "Grid": _grid(table),
-        "Magnitudes": None if magnitudes is None else listing((f"{m:g}" for m in magnitudes), 50),
+        "Magnitudes": listing(magnitudes, 50),
         "Scales with": listing(table.covariates[1:], 20),
         "Spectral shape": about.get("spectral_shape"),
-        "Constant shift": listing(
-            (f"{imt} {shift:+.3f}" for imt, shift in about.get("constant_shift", {}).items()), 60
-        ),
-        "Imported from": describe_sources(about.get("imported", [])),
-        "PSA residuals": describe_sources(
-            [about["psa_residuals"]] if "psa_residuals" in about else []
-        ),
+        "Constant shift": listing(shifts, 60),
     }
+
+
+def _inputs(about: dict[str, Any]) -> dict[str, object]:
+    facts: dict[str, object] = {"Imported from": describe_inputs(about.get("imported", []))}
+    if "psa_residuals" in about:
+        facts["PSA residuals"] = describe_inputs([about["psa_residuals"]])
     if model := about.get("model"):
-        facts |= {
-            "Model": f"{model['preset']} against {model['backbone']}",
-            "Model's file": describe_sources([model] if "file" in model else []),
-            "Model's data": describe_sources(model.get("flatfiles", [])),
-            "Credit": model.get("credit"),
-        }
+        facts["Model"] = f"{model['preset']} against {model['backbone']}"
+        facts["Model's file"] = describe_inputs([model]) if "file" in model else ""
+        facts["Model's data"] = describe_inputs(model.get("flatfiles", []))
+        facts["Credit"] = model.get("credit")
+    return facts
+
+
+def describe_table(table: Table, imts: Sequence[str] = ()) -> dict[str, str]:
+    """Return a table's facts by heading, for all its IMTs or some."""
+    shown = [table.imts[table.find(imt)] for imt in imts or table.imts]
+    facts = _adjustments(table, shown) | _inputs(table.about)
     return {heading: str(text) for heading, text in facts.items() if text not in (None, "")}

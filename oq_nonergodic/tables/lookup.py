@@ -10,10 +10,10 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
-from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
 from oq_nonergodic.spectra.converter import DISTANCES
-from oq_nonergodic.tables.parts import Parts, node_quantities
+from oq_nonergodic.tables.samples import TermSamples, reference_rupture
 from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Table
 
 #: Response spectra are formed at these distances in km, and are linear between them.
@@ -24,7 +24,7 @@ _DISTANCE_KNOTS = np.r_[0.0, 2.0, DISTANCES[DISTANCES < 70], np.arange(75, 3000,
 class Lookup:
     """Each rupture's adjustment, as a weighted sum of a few entries of ``values``.
 
-    ``entry`` and ``weight`` have axes (rupture, term); ``values`` (IMT, realization, entry).
+    ``entry`` and ``weight`` have axes (rupture, addend); ``values`` (IMT, realization, entry).
     ``imts`` holds the IMTs' positions in the table, ``site`` each rupture's site, and ``place``
     its first node, counted through all the sites' grids.
     """
@@ -38,6 +38,7 @@ class Lookup:
     values: np.ndarray
 
     def realization(self, imt: int, realization: int) -> np.ndarray:
+        """Return each rupture's adjustment in one realization."""
         return np.einsum("ij,ij->i", self.values[imt, realization][self.entry], self.weight)
 
     def realizations(self, imt: int) -> np.ndarray:
@@ -45,23 +46,28 @@ class Lookup:
         return np.array([self.realization(imt, k) for k in range(self.table.realizations)])
 
     @cached_property
-    def _sample_moments(self) -> np.ndarray:
-        moments = np.zeros((len(self.imts), 2, len(self.site)))
-        for imt, (mean, square) in enumerate(moments):
+    def _sample_moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The mean and variance over the realizations, for each IMT."""
+        moments = []
+        for imt in range(len(self.imts)):
+            mean, mean_square = np.zeros((2, len(self.site)))
             for realization, weight in enumerate(self.table.weights):
                 values = self.realization(imt, realization)
                 mean += weight * values
-                square += weight * values**2
-            square[:] = np.maximum(square - mean**2, 0)
+                mean_square += weight * values**2
+            moments.append((mean, np.maximum(mean_square - mean**2, 0)))
         return moments
 
     def moments(self, imt: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance: exact if the table has them, else over the realizations."""
-        table, channels = self.table, self.table.channels
+        """Return the mean and variance: exact if the table has them, else over the realizations.
+
+        With x a rupture's covariates, the exact ones are x' mean and x' covariance x.
+        """
+        table, size = self.table, self.table.coefficients
         if table.mean is None or table.covariance is None:
-            return self._sample_moments[imt, 0], self._sample_moments[imt, 1]
-        mean = table.mean[self.imts[imt]].reshape(-1, channels)[self.place]
-        covariance = table.covariance[self.imts[imt]].reshape(-1, channels, channels)[self.place]
+            return self._sample_moments[imt]
+        mean = table.mean[self.imts[imt]].reshape(-1, size)[self.place]
+        covariance = table.covariance[self.imts[imt]].reshape(-1, size, size)[self.place]
         variance = np.einsum("ij,ijk,ik->i", self.weight, covariance, self.weight)
         return np.einsum("ij,ij->i", mean, self.weight), np.maximum(variance, 0)
 
@@ -73,9 +79,10 @@ class Lookup:
         if not self.table.remainder_in_sigma:
             return values, 0.0
         # Terms that trade off can leave less variance in all than the branches spread over.
-        (mean, total), spread = self.moments(imt), self._sample_moments[imt, 1]
-        shrink = np.sqrt(np.minimum(total / np.maximum(spread, 1e-12), 1))
-        return mean + shrink * (values - mean), np.maximum(total - spread, 0)
+        mean, variance = self.moments(imt)
+        _, among_branches = self._sample_moments[imt]
+        shrinkage = np.sqrt(np.minimum(variance / np.maximum(among_branches, 1e-12), 1))
+        return mean + shrinkage * (values - mean), np.maximum(variance - among_branches, 0)
 
 
 def _run_starts(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +125,8 @@ def positions(table: Table, context: Any) -> tuple[np.ndarray, np.ndarray]:
     return lon, lat
 
 
-def _nodes(table: Table, site: np.ndarray, context: Any) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(table: Table, site: np.ndarray, context: Any) -> Stencil:
+    """Return the nodes that each rupture reads."""
     grid, (lon, lat) = table.grid, positions(table, context)
     east, north = grid.steps(site, lon, lat)
     if not (inside := grid.contains(east, north)).all():
@@ -128,19 +136,19 @@ def _nodes(table: Table, site: np.ndarray, context: Any) -> tuple[np.ndarray, np
         raise InputError(
             f"A rupture at ({lon[i]:.3f}, {lat[i]:.3f}), {away:.0f} km from the site, is outside "
             f"the grid of {table.name} (longitude {lons[0]:g} to {lons[-1]:g}, latitude "
-            f"{lats[0]:g} "
-            f"to {lats[-1]:g}). Lower the job's maximum_distance, or rebuild the table with a "
-            "larger --max-distance."
+            f"{lats[0]:g} to {lats[-1]:g}). Lower the job's maximum_distance, or rebuild the "
+            "table with a larger --max-distance."
         )
     if table.interpolation == NEAREST:
-        return grid.nearest(east, north)[:, None], np.ones((len(site), 1))
+        return Stencil.of_one(grid.nearest(east, north))
     return grid.bilinear(east, north)
 
 
-def _channels(table: Table, context: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _coefficients(table: Table, context: Any, size: int) -> Stencil:
+    """Return the coefficients that each rupture reads: its covariates', or two magnitudes'."""
     if table.magnitudes is None:
         weights = [covariates.evaluate(name, context, size) for name in table.covariates]
-        return np.arange(len(weights))[None], np.column_stack(weights)
+        return Stencil(np.arange(len(weights))[None], np.column_stack(weights))
     mag, (low, high) = np.asarray(context["mag"], dtype=float), table.magnitudes[[0, -1]]
     outside = ~((mag >= low - 1e-3) & (mag <= high + 1e-3))
     if outside.any() and not table.clamp_magnitudes:
@@ -151,78 +159,72 @@ def _channels(table: Table, context: Any, size: int) -> tuple[np.ndarray, np.nda
     return brackets(table.magnitudes, mag)
 
 
-def _combined(
-    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray], size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Join two interpolations, each an index and a weight with axes (rupture, term), into one.
-
-    ``size`` is the range of the second's index.
-    """
-    index = first[0][:, :, None] * size + second[0][:, None, :]
-    weight = first[1][:, :, None] * second[1][:, None, :]
-    return index.reshape(len(weight), -1), weight.reshape(len(weight), -1)
+def _renumbered(stencil: Stencil) -> tuple[Stencil, np.ndarray]:
+    """Return a stencil on only the nodes that it uses, and those nodes."""
+    position, used = pd.factorize(stencil.node.ravel())
+    return Stencil(position.reshape(stencil.node.shape), stencil.weight), used
 
 
-def _rupture_axis(name: str, context: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _stored_values(
+    table: Table, imts: list[int], places: Stencil, coefficients: Stencil
+) -> tuple[Stencil, np.ndarray]:
+    """Return the ruptures' entries, and values with axes (IMT, place, coefficient, realization)."""
+    places, used = _renumbered(places)
+    entries = places.product(coefficients, table.coefficients)
+    if isinstance(table.values, TermSamples):
+        site, node = np.divmod(used, table.grid.nodes)
+        return entries, table.values.at(imts, site, node)
+    by_place = table.values.reshape(len(table.imts), -1, table.coefficients, table.realizations)
+    return entries, np.array([by_place[imt, used] for imt in imts])
+
+
+def _rupture_axis(name: str, context: Any) -> tuple[np.ndarray, Stencil]:
     """Return a quantity's values at which spectra are formed, and ruptures' weights on them."""
     values = np.asarray(context[name], dtype=float)
     if name in ("rrup", "rjb"):
-        return _DISTANCE_KNOTS, *brackets(_DISTANCE_KNOTS, values)
+        return _DISTANCE_KNOTS, brackets(_DISTANCE_KNOTS, values)
     index, classes = pd.factorize(covariates.typical_of_class(name, values))
-    return classes, index[:, None], np.ones((len(values), 1))
+    return classes, Stencil.of_one(index)
 
 
-def _formed_spectra(
-    parts: Parts,
-    imts: list[int],
-    context: Any,
-    places: tuple[np.ndarray, np.ndarray],
-    magnitudes: tuple[np.ndarray, np.ndarray],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Apply random vibration theory at the places, distances and magnitudes that ruptures need.
+def _response_spectra(
+    samples: TermSamples, imts: list[int], context: Any, places: Stencil, magnitudes: Stencil
+) -> tuple[Stencil, np.ndarray]:
+    """Apply random vibration theory to only the scenarios and magnitudes that ruptures need.
 
-    Returns their entries and weights, and values with axes (IMT, entry, realization).
+    A scenario is a site, a node, and a value on each axis that the converter reads. Returns the
+    ruptures' entries, and values with axes (IMT, scenario, magnitude, realization).
     """
-    assert parts.converter is not None
-    axes, state = {}, places
-    for name in sorted(parts.converter_needs):
-        axes[name], index, weight = _rupture_axis(name, context)
-        state = _combined(state, (index, weight), len(axes[name]))
-    slot, keys = pd.factorize(state[0].ravel())
-    shape = len(parts.sites), parts.grid.nodes, *map(len, axes.values())
-    site, node, *positions = np.unravel_index(keys, shape)
-    ruptures = {name: axes[name][at] for name, at in zip(axes, positions, strict=True)}
-    channel, used = pd.factorize(magnitudes[0].ravel())
-    parts = replace(parts, converter=parts.converter.at_magnitudes(used.tolist()))
-    by_state = slot.reshape(state[0].shape), state[1]
-    entry, weight = _combined(by_state, (channel.reshape(-1, 2), magnitudes[1]), len(used))
-    return entry, weight, parts.at(imts, site, node, ruptures)
+    assert samples.converter is not None
+    axes, scenarios = {}, places
+    for name in sorted(samples.converter_needs):
+        axes[name], along_axis = _rupture_axis(name, context)
+        scenarios = scenarios.product(along_axis, len(axes[name]))
+    scenarios, used = _renumbered(scenarios)
+    shape = len(samples.sites), samples.grid.nodes, *map(len, axes.values())
+    site, node, *on_axes = np.unravel_index(used, shape)
+    ruptures = {name: axes[name][at] for name, at in zip(axes, on_axes, strict=True)}
+
+    magnitudes, used_magnitudes = _renumbered(magnitudes)
+    converter = samples.converter.at_magnitudes(used_magnitudes.tolist())
+    values = replace(samples, converter=converter).at(imts, site, node, ruptures)
+    return scenarios.product(magnitudes, len(used_magnitudes)), values
 
 
 def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     """Find ruptures, given as a record array or a dictionary of arrays with the engine's names."""
     chosen, site = [table.find(imt) for imt in imts], _sites(table, context)
-    node, node_weight = _nodes(table, site, context)
-    channels = _channels(table, context, len(site))
-    place, stored = site[:, None] * table.grid.nodes + node, table.values
-    if isinstance(stored, Parts) and stored.converter:
-        entry, weight, values = _formed_spectra(
-            stored, chosen, context, (place, node_weight), channels
-        )
+    nodes = _nodes(table, site, context)
+    places = Stencil(site[:, None] * table.grid.nodes + nodes.node, nodes.weight)
+    coefficients = _coefficients(table, context, len(site))
+    if isinstance(table.values, TermSamples) and table.values.converter:
+        entries, values = _response_spectra(table.values, chosen, context, places, coefficients)
     else:
-        slot, places = pd.factorize(place.ravel())
-        entry, weight = _combined(
-            (slot.reshape(place.shape), node_weight), channels, table.channels
-        )
-        if isinstance(stored, Parts):
-            values = stored.at(chosen, *np.divmod(places, table.grid.nodes))
-        else:
-            flat = stored.reshape(len(table.imts), -1, table.channels, table.realizations)
-            values = np.array([flat[imt, places] for imt in chosen])
-    values = np.ascontiguousarray(
-        values.reshape(len(chosen), -1, table.realizations).swapaxes(1, 2)
-    )
-    return Lookup(table, chosen, site, place[:, 0], entry, weight, values)
+        entries, values = _stored_values(table, chosen, places, coefficients)
+    by_entry = values.reshape(len(chosen), -1, table.realizations)
+    by_realization = np.ascontiguousarray(by_entry.swapaxes(1, 2))
+    first_place = places.node[:, 0]
+    return Lookup(table, chosen, site, first_place, entries.node, entries.weight, by_realization)
 
 
 def look_up_points(
@@ -230,7 +232,7 @@ def look_up_points(
 ) -> Lookup:
     """Find strike-slip point ruptures of one magnitude, for maps and exports."""
     sites = table.sites
-    context = node_quantities(great_circle(lon, lat, sites.lon[site], sites.lat[site]), mag)
+    context = reference_rupture(great_circle(lon, lat, sites.lon[site], sites.lat[site]), mag)
     context |= {"lon": sites.lon[site], "lat": sites.lat[site], "vs30": sites.vs30[site]}
     context |= {"clon": lon, "clat": lat, "hypo_lon": lon, "hypo_lat": lat}
     return look_up(table, {k: np.broadcast_to(v, len(lon)) for k, v in context.items()}, [imt])

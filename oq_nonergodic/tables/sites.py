@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
 from oq_nonergodic.errors import InputError, listing
@@ -21,7 +22,22 @@ _HEADERS = {"lon": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat", "
 
 @dataclass(frozen=True)
 class Sites:
-    """Longitudes and latitudes in degrees, and Vs30 in m/s, which is NaN where any will do."""
+    """A table's sites, as found in `Table.sites`. `build_tables` takes them too.
+
+    Attributes
+    ----------
+    lon, lat : ndarray
+        In degrees.
+    vs30 : ndarray
+        In m/s. It is NaN where an imported table accepts any.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> sites = nonergodic.read_table("site1.hdf5").sites
+    >>> len(sites), sites.name(0), sites.vs30
+    (1, '(5.76640, 43.67480)', array([2100.]))
+    """
 
     lon: np.ndarray
     lat: np.ndarray
@@ -35,11 +51,16 @@ class Sites:
         return cKDTree(cartesian(self.lon, self.lat))
 
     def name(self, site: int) -> str:
+        """Return a site's coordinates as text."""
         return f"({self.lon[site]:.5f}, {self.lat[site]:.5f})"
 
-    def find(self, lon: np.ndarray, lat: np.ndarray, vs30: np.ndarray, table: str) -> np.ndarray:
-        """Return the site at each position, having checked its Vs30."""
-        distance, site = self.tree.query(cartesian(lon, lat))
+    def nearest(self, lon: ArrayLike, lat: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distance in km from each position to the nearest site, and that site."""
+        return self.tree.query(cartesian(lon, lat))
+
+    def match(self, lon: np.ndarray, lat: np.ndarray, table: str) -> np.ndarray:
+        """Return the site at each position. ``table`` is named if there is none."""
+        distance, site = self.nearest(lon, lat)
         if (distance > SAME_SITE).any():
             i = distance.argmax()
             raise InputError(
@@ -47,14 +68,19 @@ class Sites:
                 f"{self.name(site[i])}, {distance[i]:.2f} km away. Use the table's coordinates in "
                 "the job, or build a table for this site with `oq-nonergodic tables`."
             )
+        return site
+
+    def find(self, lon: np.ndarray, lat: np.ndarray, vs30: np.ndarray, table: str) -> np.ndarray:
+        """Like `match`, but check each site's Vs30 too."""
+        site = self.match(lon, lat, table)
         expected = self.vs30[site]
-        wrong = ~(np.abs(vs30 - expected) <= SAME_VS30 * expected) & ~np.isnan(expected)
-        if wrong.any():
-            i = wrong.argmax()
+        accepted = (np.abs(vs30 - expected) <= SAME_VS30 * expected) | np.isnan(expected)
+        if not accepted.all():
+            i = accepted.argmin()
             raise InputError(
                 f"The job gives the site {self.name(site[i])} a Vs30 of {vs30[i]:g} m/s, but "
-                f"{table} "
-                f"was built for {expected[i]:g} m/s. Correct the job's Vs30, or rebuild the table."
+                f"{table} was built for {expected[i]:g} m/s. Correct the job's Vs30, or rebuild "
+                "the table."
             )
         return site
 

@@ -1,6 +1,7 @@
 """The HDF5 format of tables, described in docs/formats.md."""
 
-from dataclasses import asdict, fields
+from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any
 
 import h5py
@@ -12,12 +13,16 @@ from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.parts import CellBox, Parts
+from oq_nonergodic.tables.samples import CellBox, TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, TOTAL, Sigma
 from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, NEAREST, Table
 
+# The file's "channel" is a coefficient, its "band" a sampled IMT, and its "parts" `TermSamples`.
 _NET = "imt, site, latitude, longitude, channel"
+_SITES = {"lon": "site", "lat": "site", "vs30": "site"}
+_GRID = {"west": "site", "south": "site"}
+_SIGMA = {"tau": "imt, site, magnitude", "phi": "imt, site, magnitude", "magnitudes": "magnitude"}
 _OPTIONAL = {
     "strata": "imt, site, realization",
     "magnitudes": "channel",
@@ -50,26 +55,27 @@ _SETTINGS = (
 
 def _arrays(table: Table) -> dict[str, tuple[np.ndarray, str]]:
     """Return every array of numbers with its axes, by its name in the file."""
-    arrays = {f"sites/{f.name}": (getattr(table.sites, f.name), "site") for f in fields(Sites)}
-    arrays |= {f"grid/{name}": (getattr(table.grid, name), "site") for name in ("west", "south")}
-    arrays |= {
-        f"sigma/{x}": (getattr(table.sigma, x), "imt, site, magnitude") for x in ("tau", "phi")
-    }
-    arrays |= {"sigma/magnitudes": (table.sigma.magnitudes, "magnitude")}
-    arrays |= {"weights": (table.weights, "realization")}
-    arrays |= {
-        f"places/{name}": (values, "place, (lon lat)") for name, values in table.places.items()
-    }
-    arrays |= {name: (getattr(table, name), axes) for name, axes in _OPTIONAL.items()}
-    if isinstance(table.values, Parts):
-        arrays |= {f"parts/{n}": (getattr(table.values, n), axes) for n, axes in _PARTS.items()}
-        if converter := table.values.converter:
-            arrays |= {
-                f"converter/{n}": (getattr(converter, n), axes) for n, axes in _CONVERTER.items()
-            }
+    arrays = {}
+
+    def add(prefix: str, holder: object, axes_by_name: dict[str, str]) -> None:
+        for name, axes in axes_by_name.items():
+            if (values := getattr(holder, name)) is not None:
+                arrays[prefix + name] = values, axes
+
+    add("sites/", table.sites, _SITES)
+    add("grid/", table.grid, _GRID)
+    add("sigma/", table.sigma, _SIGMA)
+    arrays["weights"] = table.weights, "realization"
+    for name, positions in table.places.items():
+        arrays[f"places/{name}"] = positions, "place, (lon lat)"
+    add("", table, _OPTIONAL)
+    if isinstance(table.values, TermSamples):
+        add("parts/", table.values, _PARTS)
+        if table.values.converter:
+            add("converter/", table.values.converter, _CONVERTER)
     else:
         arrays["adjustment"] = table.values, f"{_NET}, realization"
-    return {name: pair for name, pair in arrays.items() if pair[0] is not None}
+    return arrays
 
 
 def _check_finite(table: Table) -> None:
@@ -81,21 +87,30 @@ def _check_finite(table: Table) -> None:
             )
 
 
+def _has_right_shape(table: Table) -> bool:
+    grid, values, site_count = table.grid, table.values, len(table.sites)
+    if len(grid.west) != site_count:
+        return False
+    if isinstance(values, TermSamples):
+        by_site = site_count, len(values.covariates), table.realizations
+        return values.site.shape[1:] == by_site and values.source.shape[2] == grid.nodes
+    net = len(table.imts), site_count, grid.rows, grid.columns, table.coefficients
+    mean_fits = table.mean is None or table.mean.shape == net
+    return values.shape == (*net, table.realizations) and mean_fits
+
+
+def _has_valid_sigma(table: Table) -> bool:
+    sigma = table.sigma
+    shapes = [(len(table.imts), sites, len(sigma.magnitudes)) for sites in (1, len(table.sites))]
+    if sigma.kind not in (SPLIT, TOTAL, BACKBONE) or sigma.phi.shape not in shapes:
+        return False
+    return sigma.kind == BACKBONE or bool(sigma.phi.min() > 0 and sigma.tau.min() >= 0)
+
+
 def _check_consistent(table: Table) -> None:
-    grid, sigma, count = table.grid, table.sigma, len(table.sites)
-    net = len(table.imts), count, grid.rows, grid.columns, table.channels
-    if isinstance(parts := table.values, Parts):
-        expected = count, len(parts.covariates), table.realizations
-        fits = parts.site.shape[1:] == expected and parts.source.shape[2] == grid.nodes
-    else:
-        fits = parts.shape == (*net, table.realizations) and (
-            table.mean is None or table.mean.shape == net
-        )
     checks = {
-        "the adjustments' shape": fits and len(grid.west) == count,
-        "sigma": sigma.kind in (SPLIT, TOTAL, BACKBONE)
-        and sigma.phi.shape in [(len(table.imts), n, len(sigma.magnitudes)) for n in (1, count)]
-        and (sigma.kind == BACKBONE or (sigma.phi.min() > 0 and sigma.tau.min() >= 0)),
+        "the adjustments' shape": _has_right_shape(table),
+        "sigma": _has_valid_sigma(table),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
         "the sum of the weights": abs(table.weights.sum() - 1) < 1e-6,
@@ -106,23 +121,25 @@ def _check_consistent(table: Table) -> None:
 
 
 def _describe(table: Table) -> dict[str, Any]:
+    settings = {name: getattr(table, name) for name in _SETTINGS}
     grid = {name: getattr(table.grid, name) for name in ("lon_step", "lat_step", "columns", "rows")}
-    described = {name: getattr(table, name) for name in _SETTINGS} | {
+    units = {"adjustment": "natural logarithm", "position": "degrees", "vs30": "m/s"}
+    description: dict[str, Any] = settings | {
         "imts": table.imts,
-        "units": {"adjustment": "natural logarithm", "position": "degrees", "vs30": "m/s"}
-        | {imt: imts.unit(imt) for imt in table.imts},
+        "units": units | {imt: imts.unit(imt) for imt in table.imts},
         "grid": grid,
         "sigma": table.sigma.kind,
         "covariates": table.covariates,
     }
-    if isinstance(parts := table.values, Parts):
-        box = parts.box and asdict(parts.box)
-        described["parts"] = {
-            "covariates": parts.covariates,
-            "source_channels": parts.source_channels,
-            "cells": box,
-        } | ({"follows_ruptures": True} if parts.follows_ruptures else {})
-    return described
+    if isinstance(samples := table.values, TermSamples):
+        description["parts"] = {
+            "covariates": samples.covariates,
+            "source_channels": samples.source_coefficients,
+            "cells": asdict(samples.box) if samples.box else None,
+        }
+        if samples.follows_ruptures:
+            description["parts"]["follows_ruptures"] = True
+    return description
 
 
 def write_table(table: Table, path: PathLike) -> None:
@@ -133,54 +150,54 @@ def write_table(table: Table, path: PathLike) -> None:
         for name, (values, axes) in _arrays(table).items():
             hdf5.put(file, name, values, axes, pack=name.startswith("parts/"))
         for name, data in table.backbone_files.items():
-            hdf5.put(file, f"backbone_files/{name}", np.frombuffer(data, np.uint8), "byte", True)
+            hdf5.put(
+                file, f"backbone_files/{name}", np.frombuffer(data, np.uint8), "byte", pack=True
+            )
 
 
-def _get_parts(file: h5py.File, about: dict[str, Any], grid: Grid, sites: Sites) -> Parts:
-    converter = None
+def _get_all(group: h5py.Group, names: Iterable[str]) -> dict[str, Any]:
+    return {name: hdf5.get(group, name) for name in names}
+
+
+def _get_values(
+    file: h5py.File, description: dict[str, Any], grid: Grid, sites: Sites
+) -> np.ndarray | TermSamples:
+    if "parts" not in description:
+        return hdf5.get(file, "adjustment")
+    parts, converter = description["parts"], None
     if "converter" in file:
-        converter = Converter(**{name: hdf5.get(file["converter"], name) for name in _CONVERTER})
-    return Parts(
-        grid,
-        sites,
-        tuple(about["covariates"]),
-        tuple(about["source_channels"]),
-        box=about["cells"] and CellBox(**about["cells"]),
+        converter = Converter(**_get_all(file["converter"], _CONVERTER))
+    return TermSamples(
+        grid=grid,
+        sites=sites,
+        covariates=tuple(parts["covariates"]),
+        source_coefficients=tuple(parts["source_channels"]),
+        box=CellBox(**parts["cells"]) if parts["cells"] else None,
         converter=converter,
-        follows_ruptures=about.get("follows_ruptures", False),
-        **{name: hdf5.get(file["parts"], name) for name in _PARTS},
+        follows_ruptures=parts.get("follows_ruptures", False),
+        **_get_all(file["parts"], _PARTS),
     )
 
 
 def parse_table(data: bytes, name: PathLike) -> Table:
     """Read a table from a file's bytes, and check it."""
-    with hdf5.opened(data, name, hdf5.TABLE) as (file, about):
-        sites = Sites(*(hdf5.get(file["sites"], field.name) for field in fields(Sites)))
-        grid = Grid(hdf5.get(file, "grid/west"), hdf5.get(file, "grid/south"), **about["grid"])
+    with hdf5.opened(data, name, hdf5.TABLE) as (file, description):
+        sites = Sites(**_get_all(file["sites"], _SITES))
+        grid = Grid(**_get_all(file["grid"], _GRID), **description["grid"])
+        files, places = file.get("backbone_files", {}), file.get("places", {})
         table = Table(
-            tuple(about["imts"]),
-            sites,
-            grid,
-            _get_parts(file, about["parts"], grid, sites)
-            if "parts" in about
-            else hdf5.get(file, "adjustment"),
-            hdf5.get(file, "weights"),
-            Sigma(
-                about["sigma"], *(hdf5.get(file["sigma"], x) for x in ("magnitudes", "tau", "phi"))
-            ),
-            covariates=tuple(about["covariates"]),
-            magnitudes=hdf5.optional(file, "magnitudes"),
-            mean=hdf5.optional(file, "mean"),
-            covariance=hdf5.optional(file, "covariance"),
-            strata=hdf5.optional(file, "strata"),
-            components=hdf5.optional(file, "components"),
-            backbone_files={
-                key: hdf5.get(file["backbone_files"], key).tobytes()
-                for key in file.get("backbone_files", ())
-            },
-            places={key: hdf5.get(file["places"], key) for key in file.get("places", ())},
+            imts=tuple(description["imts"]),
+            sites=sites,
+            grid=grid,
+            values=_get_values(file, description, grid, sites),
+            weights=hdf5.get(file, "weights"),
+            sigma=Sigma(description["sigma"], **_get_all(file["sigma"], _SIGMA)),
+            covariates=tuple(description["covariates"]),
+            backbone_files={key: hdf5.get(files, key).tobytes() for key in files},
+            places=_get_all(places, places),
             name=str(name),
-            **{setting: about[setting] for setting in _SETTINGS},
+            **_get_all(file, [key for key in _OPTIONAL if key in file]),
+            **{setting: description[setting] for setting in _SETTINGS},
         )
         _check_finite(table)
         _check_consistent(table)
@@ -188,5 +205,23 @@ def parse_table(data: bytes, name: PathLike) -> Table:
 
 
 def read_table(path: PathLike) -> Table:
-    """Read a table."""
+    """Read an adjustment table.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `build_tables` or `import_haz45` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    Table
+        Give it to `adjustment_maps` for a site's values.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> table = nonergodic.read_table("site1.hdf5")
+    >>> table.imts, table.realizations
+    (('EAS(5)',), 100)
+    """
     return parse_table(read_bytes(path, hdf5.MAX_BYTES), path)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic import imts
-from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.grid import Grid, windows
-from oq_nonergodic.tables.parts import Parts
+from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.sigma import Sigma
 from oq_nonergodic.tables.sites import Sites
 
@@ -21,28 +21,83 @@ CLOSEST_POINT_SITES = 10
 #: The components, which only apportion the spread, are kept at every so many nodes.
 COMPONENT_STRIDE = 4
 COMPONENTS = ("path", "site")
+#: Two of the values that files hold in about["site_term"]. The third gives a known term's numbers.
+SITE_TERM_SAMPLED, SITE_TERM_IN_SIGMA = "sampled", "left in sigma"
+_TYPICAL_MAGNITUDE = 6.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Table:
     """Adjustments to a backbone's ln median, by IMT, site, source position and realization.
 
-    ``values`` is the net grid, with axes (IMT, site, latitude, longitude, channel, realization),
-    or the parts that form it. The channels are the nodes of ``magnitudes`` if there are any,
-    and otherwise the coefficients of ``covariates``, which the rupture supplies.
+    `read_table`, `build_tables` and `import_haz45` return it. `adjustment_maps` gives its values
+    with labels, whatever its layout.
 
-    ``mean`` (..., channel) and ``covariance`` (..., channel, channel) are the exact moments on
-    the net grid, where they are known. With ``remainder_in_sigma``, the branches are a
-    quadrature of some terms only, and the rest of that variance joins sigma.
-    ``components`` holds the net grid of each of `COMPONENTS` at every `COMPONENT_STRIDE`-th node.
-    ``strata``, with axes (IMT, site, realization), ranks stratified realizations.
-    ``about`` describes how the table was made, and ``places`` where the model's data lie.
+    An adjustment is a weighted sum of *coefficients*. The weights are the rupture's
+    ``covariates``, or if the table has ``magnitudes``, those of linear interpolation among them.
+
+    Attributes
+    ----------
+    imts : tuple of str
+        In the order of the IMT axes.
+    sites : Sites
+        Their ``lon`` and ``lat`` in degrees, and ``vs30`` in m/s.
+    grid : Grid
+        The source positions: ``lons(site)`` and ``lats(site)``, in degrees.
+    values : ndarray or TermSamples
+        In ln units. In the net layout it has axes (IMT, site, latitude, longitude, coefficient,
+        realization). In the parts layout it holds the sampled terms that form those.
+    weights : ndarray
+        Of the realizations. They add up to 1.
+    sigma : Sigma
+        The aleatory standard deviations.
+    backbone : str
+        The ergodic GSIM, as written in a logic tree.
+    lookup : str
+        Where a rupture reads the table: at its "closest" point to the site, or its "hypocentre".
+    interpolation : str
+        In space: "nearest", or "bilinear" for imported tables.
+    magnitudes : ndarray or None
+        The moment magnitude of each coefficient.
+    clamp_magnitudes : bool
+        Whether the end magnitudes hold beyond their range. Otherwise that is an error.
+    covariates : tuple of str
+        What multiplies each coefficient where there are no ``magnitudes``. The first is "one".
+    mean, covariance : ndarray or None
+        The coefficients' exact posterior moments on the net grid, in ln units and their square.
+        They have no axis of realizations, and ``covariance`` has two of coefficients.
+    remainder_in_sigma : bool
+        Whether the branches are a quadrature of some terms only. The rest of the epistemic
+        variance then joins sigma.
+    components : ndarray or None
+        The net grids of the path and of the site terms alone, at every fourth node, in ln units.
+    strata : ndarray or None
+        The rank of each stratified realization, with axes (IMT, site, realization).
+    backbone_files : dict of bytes
+        The files that the backbone reads, by name.
+    places : dict of ndarray
+        The longitude and latitude in degrees of the model's "event"s and "station"s.
+    about : dict
+        How it was made: its seed, site-specific term, basis in data, and inputs' checksums.
+    name : str
+        What messages call it.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> table = nonergodic.read_table("site1.hdf5")
+    >>> table
+    <Table: EAS(5) around SungAbrahamson2020; 1 site, 100 realizations>
+    >>> table.covariates, table.values.shape
+    (('one', 'ray_length'), (1, 1, 57, 79, 2, 100))
+    >>> table.about["data"]["EAS(5)"]
+    {'support': 1.0, 'records': 5992, 'informed_by': 'EAS(5)'}
     """
 
     imts: tuple[str, ...]
     sites: Sites
     grid: Grid
-    values: np.ndarray | Parts
+    values: np.ndarray | TermSamples
     weights: np.ndarray
     sigma: Sigma
     backbone: str
@@ -61,31 +116,53 @@ class Table:
     about: dict[str, Any] = field(default_factory=dict)
     name: str = "the table"
 
+    def __repr__(self) -> str:
+        sites, draws = counted(len(self.sites), "site"), counted(self.realizations, "realization")
+        return (
+            f"<Table: {listing(self.imts, 4)} around {' '.join(self.backbone.split())}; "
+            f"{sites}, {draws}>"
+        )
+
     @property
     def realizations(self) -> int:
+        """The number of realizations."""
         return len(self.weights)
 
     @property
-    def channels(self) -> int:
+    def coefficients(self) -> int:
+        """The number of coefficients."""
         return len(self.covariates if self.magnitudes is None else self.magnitudes)
+
+    #: The same, under the name that the file format gives that axis.
+    channels = coefficients
+
+    @property
+    def typical_magnitude(self) -> float:
+        """The magnitude for maps: 6, or the nearest that the table covers."""
+        if self.magnitudes is None:
+            return _TYPICAL_MAGNITUDE
+        return float(np.clip(_TYPICAL_MAGNITUDE, self.magnitudes[0], self.magnitudes[-1]))
 
     @property
     def depends_on_magnitude(self) -> bool:
-        scaled = any("mag" in covariates.needs(name) for name in self.covariates)
+        """Whether the adjustments change with magnitude."""
+        scaled = "mag" in covariates.all_needs(self.covariates)
         return scaled or (self.magnitudes is not None and len(self.magnitudes) > 1)
 
     @property
     def needs(self) -> set[str]:
         """The engine's quantities that a look-up reads, apart from the closest point."""
-        names = {"lon", "lat", "vs30", "mag"}
-        names |= {name for covariate in self.covariates for name in covariates.needs(covariate)}
-        names |= self.values.converter_needs if isinstance(self.values, Parts) else set()
-        return names | {"hypo_lon", "hypo_lat"} if self.lookup == HYPOCENTRE else names
+        names = {"lon", "lat", "vs30", "mag"} | covariates.all_needs(self.covariates)
+        if isinstance(self.values, TermSamples):
+            names |= self.values.converter_needs
+        if self.lookup == HYPOCENTRE:
+            names |= {"hypo_lon", "hypo_lat"}
+        return names
 
     def window(self, site: int) -> Grid:
         """Return the part of the grid that serves one site, as a grid of that site alone."""
         one, sites = slice(site, site + 1), self.sites
-        if not isinstance(self.values, Parts):
+        if not isinstance(self.values, TermSamples):
             return replace(self.grid, west=self.grid.west[one], south=self.grid.south[one])
         alone = Sites(sites.lon[one], sites.lat[one], sites.vs30[one])
         return windows(alone, self.about["max_distance"], self.grid.lon_step)

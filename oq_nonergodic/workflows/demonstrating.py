@@ -7,14 +7,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic.building.options import TableOptions
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, make_folder, write_bytes
-from oq_nonergodic.model.flatfile import Reading
+from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.resources import DEMO_JOBS
-from oq_nonergodic.tables.options import TableOptions
-from oq_nonergodic.workflows.fitting import Specification, fit, update
+from oq_nonergodic.workflows.applying import update
+from oq_nonergodic.workflows.fitting import Specification, fit
 from oq_nonergodic.workflows.running import run, write_report
-from oq_nonergodic.workflows.tables import build_tables, logic_tree
+from oq_nonergodic.workflows.tables import build_tables
+from oq_nonergodic.workflows.trees import logic_tree
 
 #: Sung and Abrahamson (2020), Table 5.
 FRENCH_SITES = {"site1": (5.7664, 43.6748, 2100.0), "site2": (-0.1673, 47.2294, 1020.0)}
@@ -100,11 +102,8 @@ def _california(folder: Path) -> list[pd.DataFrame]:
                 shape="BA18",
             )
             _run(folder, name, with_report=False)
-        found.append(
-            write_report([folder / name for name in runs], folder / case).assign(
-                case=f"site term {case}"
-            )
-        )
+        combined = write_report([folder / name for name in runs], folder / case)
+        found.append(combined.assign(case=f"site term {case}"))
     return found
 
 
@@ -130,7 +129,29 @@ EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
 
 
 def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
-    """Run a worked example in a folder, and return its motions at 1e-4 per year."""
+    """Run a worked example from illustrative sources, and leave its jobs, tables and reports.
+
+    Parameters
+    ----------
+    folder : str or path
+        Where to work. The example's files never replace others of their names that differ.
+    example : {"france", "update", "california", "kotha"}
+        Two French sites; an instrument at a site; response spectra at Berkeley; or regional terms.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The motions at 1e-4 per year, as `run` gives them, for each ``case``.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> motions = nonergodic.demo(".")
+    >>> motions[["case", "unit", "ergodic", "mean"]].round(3)
+        case unit  ergodic   mean
+    2  site1  g s    0.020  0.016
+    5  site2  g s    0.022  0.021
+    """
     if example not in EXAMPLES:
         raise InputError(f"There is no example {example!r}. Choose from {listing(EXAMPLES)}.")
     motions = pd.concat(EXAMPLES[example](make_folder(folder)), ignore_index=True)

@@ -7,18 +7,18 @@ import numpy as np
 
 from oq_nonergodic import imts as names
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.io.files import PathLike, check_output, write_text
-from oq_nonergodic.tables import haz45
+from oq_nonergodic.haz45 import adjustments
+from oq_nonergodic.haz45.export import export_texts
+from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
 from oq_nonergodic.tables.storage import read_table, write_table
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, Table
-from oq_nonergodic.workflows import recordings
-from oq_nonergodic.workflows.tables import checked_backbone
+from oq_nonergodic.workflows.backbones import checked_backbone
 
 
 def import_haz45(
-    files: Sequence[PathLike],
+    files: PathLike | Sequence[PathLike],
     magnitudes: Sequence[float],
     imt: str,
     backbone: str,
@@ -30,46 +30,76 @@ def import_haz45(
     by_position: bool = False,
     lookup: str = CLOSEST,
 ) -> Table:
-    """Turn HAZ45 adjustment files, one for each magnitude, into a table.
+    """Turn HAZ45's adjustment files of one site and period into a table.
 
-    ``shift`` is added to every value, like a run file's constants. With ``vs30``, jobs must use it.
+    It is bilinear in space, and linear in magnitude with the ends held, as HAZ45 is.
+
+    Parameters
+    ----------
+    files : str or path, or a sequence of them
+        One for each magnitude.
+    magnitudes : sequence of float
+        Their moment magnitudes.
+    imt : str
+        Their IMT, such as "SA(0.2)" in s or "EAS(5)" in Hz.
+    backbone : str
+        The GSIM that they adjust, as written in a logic tree.
+    sigma : str or float
+        In ln units, written as for `TableOptions`.
+    output : str or path, optional
+        The HDF5 file to write.
+    vs30 : float, optional
+        The site's, in m/s. Jobs must then use it. By default they may use any.
+    shift : float
+        In ln units. It is added to every value, like a run file's constants.
+    by_position : bool
+        Ignore the rows' coordinates, as HAZ45 does.
+    lookup : {"closest", "hypocentre"}
+        The point of a rupture at which the table is read.
+
+    Returns
+    -------
+    Table
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> magnitudes = 5, 6, 7, 8
+    >>> files = [f"demo_jobs/verification/points_gr/haz45/adj_M{m}.txt" for m in magnitudes]
+    >>> nonergodic.import_haz45(files, magnitudes, "SA(0.25)", "AbrahamsonEtAl2014", "ASK14")
+    <Table: SA(0.25) around AbrahamsonEtAl2014; 1 site, 4 realizations>
     """
+    files = as_list(files)
     if output:
         check_output(output, files)
-    if not (
-        len(files) == len(magnitudes) == len(set(magnitudes))
-        and all(0 < m < 11 for m in magnitudes)
-    ):
+    one_each = len(files) == len(magnitudes) == len(set(magnitudes))
+    if not (one_each and all(0 < mag < 11 for mag in magnitudes)):
         raise InputError(
             f"Give one distinct magnitude for each of the {len(files)} files, not "
             f"{listing(magnitudes)}."
         )
-    imts, order = (names.standard(imt),), np.argsort(magnitudes)
-    paths, spread = [files[i] for i in order], parse_sigma(sigma, imts)
-    sites, grid, values = haz45.stack(
-        [haz45.read_adjustments(p, by_position) for p in paths], paths, vs30
-    )
+    imt, rising = names.standard(imt), np.argsort(magnitudes)
+    table_sigma = parse_sigma(sigma, (imt,))
+    by_magnitude = [adjustments.read_adjustments(files[i], by_position) for i in rising]
+    sites, grid, values = adjustments.stack(by_magnitude, vs30)
     if vs30 is not None:
-        make_sites([[sites.lon[0], sites.lat[0], vs30]])
-    text, attached = checked_backbone(backbone, imts, vs30 or 760.0)
-    about = {
-        "imported": [recordings.describe_input(path) for path in paths],
-        "sigma": f"given: {sigma}",
-    }
+        make_sites([[sites.lon[0], sites.lat[0], vs30]])  # which checks its range
+    gsim = checked_backbone(backbone, [imt], vs30 or 760.0)
+    about = {"imported": [file.provenance for file in by_magnitude], "sigma": f"given: {sigma}"}
     table = Table(
-        imts,
-        sites,
-        grid,
-        values + np.float32(shift),
-        np.full(values.shape[-1], 1 / values.shape[-1]),
-        spread,
-        text,
-        lookup,
-        BILINEAR,
-        magnitudes=np.array(magnitudes, dtype=float)[order],
+        imts=(imt,),
+        sites=sites,
+        grid=grid,
+        values=values + np.float32(shift),
+        weights=np.full(values.shape[-1], 1 / values.shape[-1]),
+        sigma=table_sigma,
+        backbone=gsim.text,
+        backbone_files=gsim.files,
+        lookup=lookup,
+        interpolation=BILINEAR,
+        magnitudes=np.array(magnitudes, dtype=float)[rising],
         clamp_magnitudes=True,
-        backbone_files=attached,
-        about=about | ({"constant_shift": {imts[0]: shift}} if shift else {}),
+        about=about | ({"constant_shift": {imt: shift}} if shift else {}),
     )
     if output:
         write_table(table, output)
@@ -77,22 +107,49 @@ def import_haz45(
 
 
 def export_haz45(
-    table: PathLike,
+    table: Table | PathLike,
     folder: PathLike,
     imt: str | None = None,
     site: int | None = None,
     magnitudes: Sequence[float] | None = None,
 ) -> list[Path]:
-    """Write the four HAZ45 adjustment files of one IMT and one site, counted from 0."""
-    source = read_table(table)
+    """Write one site and IMT of a table as HAZ45's four adjustment files.
+
+    Parameters
+    ----------
+    table : Table, str or path
+        A table or its file, of at most 55 by 55 nodes and 100 realizations.
+    folder : str or path
+        Where to write.
+    imt : str, optional
+        Needed if the table has several.
+    site : int, optional
+        Counted from 0. Needed if the table has several.
+    magnitudes : sequence of float, optional
+        Four rising moment magnitudes. By default the table's own four, or 5, 6, 7 and 8.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files, which hold ln adjustments.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> coarse = nonergodic.TableOptions(spacing=0.2)
+    >>> table = nonergodic.build_tables("france", [(5.77, 43.67, 800)], "EAS(5)", options=coarse)
+    >>> [path.name for path in nonergodic.export_haz45(table, "haz45")]
+    ['adj_M5.txt', 'adj_M6.txt', 'adj_M7.txt', 'adj_M8.txt']
+    """
+    source = table if isinstance(table, Table) else read_table(table)
     if imt is None and len(source.imts) > 1:
         raise InputError(f"HAZ45 takes one period. Choose with --imt from {listing(source.imts)}.")
     if (site is None and len(source.sites) > 1) or not 0 <= (site or 0) < len(source.sites):
         raise InputError(
             f"HAZ45 takes one site. Choose with --site-index from 0 to {len(source.sites) - 1}."
         )
-    texts = haz45.export_texts(source, site or 0, imt or source.imts[0], magnitudes)
+    texts = export_texts(source, site or 0, imt or source.imts[0], magnitudes)
     paths = {Path(folder, f"adj_M{mag:g}.txt"): text for mag, text in texts.items()}
     for path in paths:
-        check_output(path, [table])
+        check_output(path, [source.name])
     return [write_text(path, text) for path, text in paths.items()]

@@ -10,10 +10,10 @@ import pandas as pd
 
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.io.files import PathLike, checksum
+from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.io.sheets import write_csv
-from oq_nonergodic.model import screening
-from oq_nonergodic.model.flatfile import Flatfile, FlatfileReader
+from oq_nonergodic.records import screening
+from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 
 _SHOWN = 10
 log = logging.getLogger(__name__)
@@ -55,16 +55,3 @@ def report_dropped(dropped: pd.DataFrame, path: PathLike | None) -> None:
         write_csv(path, dropped)
     elif path:
         Path(path).unlink(missing_ok=True)
-
-
-def describe_input(path: PathLike, **facts: object) -> dict[str, object]:
-    """Return a file's name and checksum, for the provenance of what was made from it."""
-    return {"file": Path(path).name, "sha256": checksum(path), **facts}
-
-
-def describe_flatfile(path: PathLike, data: Flatfile) -> dict[str, object]:
-    """Return a flatfile's provenance, with the ranges that its records cover."""
-    ranges = {
-        name: [data.records[name].min(), data.records[name].max()] for name in ("mag", "rrup")
-    }
-    return describe_input(path, records=len(data.records), **ranges)

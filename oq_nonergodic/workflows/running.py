@@ -10,16 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine import archive, comparison, datastores, jobs, results
-from oq_nonergodic.engine.hazard import TIED, Hazard, combine
+from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
+from oq_nonergodic.engine.jobs.running import early_workers, run_job
 from oq_nonergodic.engine.logic_tree import checked_weights
-from oq_nonergodic.engine.ruptures import with_ruptures
+from oq_nonergodic.engine.results import archive, comparison, datastores
+from oq_nonergodic.engine.results.hazard import TIED, Hazard, combine
+from oq_nonergodic.engine.results.locating import POINTER
+from oq_nonergodic.engine.results.reading import read_datastore, read_hazard
+from oq_nonergodic.engine.results.ruptures import with_ruptures
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
 from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means
-from oq_nonergodic.tables.description import cautions
+from oq_nonergodic.tables.cautions import cautions
 
-_OUTPUTS = ("report.html", "motions.csv", "curves.csv", "spread.csv", archive.FILE, results.POINTER)
+_OUTPUTS = ("report.html", "motions.csv", "curves.csv", "spread.csv", archive.FILE, POINTER)
 log = logging.getLogger(__name__)
 
 
@@ -40,12 +44,12 @@ def _with_ergodic(hazard: Hazard) -> tuple[Hazard, list[str]]:
 
 
 def _report(
-    parts: Sequence[Hazard], shares: np.ndarray, folder: PathLike, years: Sequence[float]
+    hazards: Sequence[Hazard], weights: np.ndarray, folder: PathLike, years: Sequence[float]
 ) -> pd.DataFrame:
     """Write the report, and put its notes on screen too."""
     from oq_nonergodic.report.page import write_page
 
-    hazard = combine([part.with_notes(*note_on_means(part, years)) for part in parts], shares)
+    hazard = combine([one.with_notes(*note_on_means(one, years)) for one in hazards], weights)
     for shared in hazard.tables:
         hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in cautions(shared.table)))
     for note in hazard.notes:
@@ -62,40 +66,63 @@ def write_report(
     return_periods: Sequence[float] = RETURN_PERIODS,
     ergodic: bool = True,
 ) -> pd.DataFrame:
-    """Write report.html, PNG and CSV files for calculations, and return the motions.
+    """Write the report of finished calculations: report.html, and its PNG and CSV files.
 
-    A calculation is a run's output folder, a calculation number or a datastore. Several are
-    alternatives, with ``weights``. If one lacks its ergodic curves, its job is run again with
-    the backbone, unless ``ergodic`` is off.
+    Parameters
+    ----------
+    calculations : str, path or int, or a sequence of them
+        Each is a results folder, a calculation number or a datastore. Several are alternatives,
+        with the same sites and levels.
+    folder : str or path
+        Where to write.
+    weights : sequence of float, optional
+        Of several calculations, adding up to 1. By default they are equal.
+    return_periods : sequence of float
+        In years.
+    ergodic : bool
+        Whether to run a job again with the backbones, if its calculation lacks the ergodic curves.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The motions, as `run` gives them.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> motions = nonergodic.write_report("site1", "report", return_periods=[1000, 10_000])
+    >>> motions[["return_period", "fractile_5", "mean", "fractile_95"]].round(3)
+       return_period  fractile_5   mean  fractile_95
+    0           1000       0.002  0.004        0.008
+    1          10000       0.005  0.016        0.029
     """
     names = as_list(calculations)
-    shares, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
-    parts = []
+    checked, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
+    hazards = []
     for name in names:
-        hazard = with_ruptures(results.read_hazard(name))
+        hazard = with_ruptures(read_hazard(name))
         hazard, notes = _with_ergodic(hazard) if ergodic else (hazard, [])
-        parts.append(hazard.with_notes(*notes))
-    return _report(parts, shares, folder, years)
+        hazards.append(hazard.with_notes(*notes))
+    return _report(hazards, checked, folder, years)
 
 
 def _calculate(
     job: PathLike, folder: PathLike, fast: bool, overrides: Mapping[str, str], quiet: bool
 ) -> tuple[Path, dict[str, Any]]:
     """Run a job with its exports in a folder, and return its datastore and the folder's pointer."""
-    with jobs.early_workers():
-        parameters = jobs.read_parameters(job, overrides)
-        inputs = jobs.inputs_of(parameters).files
+    with early_workers():
+        parameters = read_parameters(job, overrides)
+        inputs = inputs_of(parameters).files
+        input_paths = [Path(parameters["base_path"], path) for path in inputs]
         for name in _OUTPUTS:
-            check_output(
-                Path(folder, name), [Path(parameters["base_path"], path) for path in inputs]
-            )
+            check_output(Path(folder, name), input_paths)
         parameters |= {"exports": "csv", "export_dir": str(make_folder(folder).resolve())}
-        datastore = jobs.run_job(parameters, fast, quiet)
-    if Path(folder, results.POINTER).exists():  # an earlier run's files would pass for this one's
+        datastore = run_job(parameters, fast, quiet)
+    if Path(folder, POINTER).exists():  # an earlier run's files would pass for this one's
         for name in _OUTPUTS:
             Path(folder, name).unlink(missing_ok=True)
     pointer = {"datastore": str(datastore), "inputs": inputs, "overrides": dict(overrides)}
-    write_text(Path(folder, results.POINTER), json.dumps(pointer, indent=1))
+    write_text(Path(folder, POINTER), json.dumps(pointer, indent=1))
     return datastore, pointer
 
 
@@ -109,10 +136,42 @@ def run(
     with_report: bool = True,
     quiet: bool = False,
 ) -> pd.DataFrame | None:
-    """Run any job through the engine, export its CSV files to ``folder``, and report on it.
+    """Run any job through the engine, export its CSV files, and report on it.
 
-    ``overrides`` replaces parameters of the job. Returns the motions, or None for a job
-    without classical hazard curves. Call it under ``if __name__ == "__main__"`` in a script.
+    In a script, call it under ``if __name__ == "__main__"``: the engine starts worker processes.
+
+    Parameters
+    ----------
+    job : str or path
+        A job.ini, or a zip with one.
+    folder : str or path
+        The results folder.
+    fast : bool
+        Take the fast path where it applies. Otherwise, the engine's stock path.
+    return_periods : sequence of float
+        Of the reported motions, in years.
+    overrides : mapping of str to str, optional
+        Parameters that replace the job's, written as in job.ini.
+    with_report : bool
+        Whether to write the report.
+    quiet : bool
+        Keep the engine's log off the screen.
+
+    Returns
+    -------
+    pandas.DataFrame or None
+        The motions, with a row for each ``site``, ``imt`` and ``return_period``. The columns
+        ``ergodic``, ``mean`` and ``fractile_5`` to ``fractile_95`` are in the row's ``unit``, and
+        NaN where the job's levels do not reach. docs/report.md explains the others. The result is
+        None without a report, as for a job that has no classical hazard curves.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> motions = nonergodic.run("job_site1.ini", "results", return_periods=[10_000], quiet=True)
+    >>> motions[["imt", "unit", "ergodic", "mean"]].round(3)
+          imt unit  ergodic   mean
+    0  EAS(5)  g s     0.02  0.016
     """
     years = _checked_periods(return_periods)
     datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)
@@ -123,7 +182,7 @@ def run(
             log.warning("The engine's exports are in %s. There is no report: %s.", folder, reason)
         return None
     try:
-        hazard = with_ruptures(results.read_datastore(datastore, pointer))
+        hazard = with_ruptures(read_datastore(datastore, pointer))
     except InputError as error:
         if with_report:
             raise

@@ -6,17 +6,17 @@ from pathlib import Path
 import pandas as pd
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.fitted.fitting import update_model
+from oq_nonergodic.fitted.model import Fit, Model
+from oq_nonergodic.fitted.storage import write_model
+from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.io.files import PathLike, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model import correlation, french, presets
-from oq_nonergodic.model.estimation import Estimate
-from oq_nonergodic.model.fitting import update_model
-from oq_nonergodic.model.flatfile import FlatfileReader, Reading
-from oq_nonergodic.model.model import Fit, Model
 from oq_nonergodic.model.network import Network
-from oq_nonergodic.model.storage import write_model
+from oq_nonergodic.records.flatfile import FlatfileReader
+from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.workflows.fitting import fit
-from oq_nonergodic.workflows.recordings import describe_flatfile
 
 #: The report gives no prior for its intercept C0. This one reproduces its site terms.
 _INTERCEPT_SD = 0.1
@@ -31,17 +31,16 @@ _CREDITS = {
 
 
 def _france(flatfile: PathLike) -> Model:
-    fits = {
-        f"EAS({frequency:g})": Fit(
-            Estimate(values | {"intercept_sd": _INTERCEPT_SD if frequency == 5 else 0.0}, {}),
-            cell_limit=-french.coefficient(frequency, "c7"),
-        )
-        for frequency, values in french.published("sung_abrahamson_2020_nonergodic").items()
-    }
+    """Update the published prior with the 5 Hz residuals."""
+    fits = {}
+    for frequency, values in french.published("sung_abrahamson_2020_nonergodic").items():
+        intercept = {"intercept_sd": _INTERCEPT_SD if frequency == 5 else 0.0}
+        cell_limit = -french.coefficient(frequency, "c7")
+        fits[f"EAS({frequency:g})"] = Fit(Estimate(values | intercept, {}), cell_limit=cell_limit)
     structure = presets.structure("sung", without=["anelastic"], metric="degrees")
     reading = Reading({"residual_EAS(5)": "Total_residual"}, repeats="keep")  # as the authors did
     data = FlatfileReader(flatfile, reading).read()
-    sources = {"flatfiles": [describe_flatfile(flatfile, data)]}
+    sources = {"flatfiles": [data.provenance]}
     prior = Model(structure, Network.empty(), french.BACKBONE, fits, provenance=sources)
     return update_model(prior, data.records, data.values)
 
@@ -51,7 +50,27 @@ def _california(flatfile: PathLike) -> Model:
 
 
 def rebuild(name: str, flatfile: PathLike, output: PathLike) -> Model:
-    """Rebuild "france" or "california". California's correlations are written beside it."""
+    """Rebuild a shipped model from its public residuals.
+
+    Parameters
+    ----------
+    name : {"france", "california"}
+        Which model.
+    flatfile : str or path
+        Its ln residuals, as gsim_tables/README.md describes them.
+    output : str or path
+        The HDF5 file to write. California's correlations between frequencies are written beside it.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> nonergodic.rebuild("france", "france_5hz/residuals.csv", "france.hdf5")
+    <Model: sung against SungAbrahamson2020; 52 IMTs, 463 events, 377 stations>
+    """
     if name not in _CREDITS:
         raise InputError(f"No model {name!r} ships with the package. Choose france or california.")
     check_output(output, [flatfile])

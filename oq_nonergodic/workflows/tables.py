@@ -1,111 +1,187 @@
-"""`tables` and `logic-tree`."""
+"""`tables`: the entrance to `building`, where files are read and the options are settled."""
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from oq_nonergodic import imts as names
-from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine import logic_tree as trees
-from oq_nonergodic.engine.logic_tree import checked_weights
+from oq_nonergodic import imts as imt_names
+from oq_nonergodic.building.options import TableOptions
+from oq_nonergodic.building.pipeline import build_table
+from oq_nonergodic.building.plan import RvtInputs, make_plan, needs_rvt, own_imts, rvt_frequencies
+from oq_nonergodic.building.response_spectra import fit_psa_residuals
+from oq_nonergodic.building.stations import station_sites
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.geometry import cartesian
-from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.storage import model_path, parse_model
+from oq_nonergodic.io import hdf5
+from oq_nonergodic.io.files import PathLike, as_list, check_output, read_bytes
+from oq_nonergodic.io.provenance import Provenance, provenance_of
 from oq_nonergodic.model import french
-from oq_nonergodic.model.flatfile import FlatfileReader, Reading
-from oq_nonergodic.model.model import Model
-from oq_nonergodic.model.storage import model_path, read_model
-from oq_nonergodic.spectra import aleatory
-from oq_nonergodic.spectra.converter import Shape
-from oq_nonergodic.tables import response
-from oq_nonergodic.tables.building import build_table
-from oq_nonergodic.tables.description import cautions
-from oq_nonergodic.tables.options import TableOptions
+from oq_nonergodic.records.flatfile import FlatfileReader
+from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.tables.cautions import cautions
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
-from oq_nonergodic.tables.stations import station_sites
-from oq_nonergodic.tables.storage import read_table, write_table
+from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, HYPOCENTRE, Table
 from oq_nonergodic.workflows import recordings
+from oq_nonergodic.workflows.backbones import checked_backbone, ergodic_spectrum
 
-_SHAPE_ALIASES = {"BA18": "BaylessAbrahamson2018"}
+#: Sites this far from all of a model's stations, in km, are worth a warning.
+_FAR_FROM_DATA = 500
 log = logging.getLogger(__name__)
 
+SiteRows = Sequence[Sequence[float]] | np.ndarray
 
-def checked_backbone(text: str, imts: Sequence[str], vs30: float) -> tuple[str, dict[str, bytes]]:
-    """Return a backbone's text and files, having seen it predict the IMTs."""
-    if text == french.BACKBONE and all(names.family(imt) == "EAS" for imt in imts):
-        for imt in imts:  # no need to wait for the engine
-            french.neighbours(names.frequency(imt))
-        return text, {}
-    text, files = backbones.embed(text)
-    gsim = backbones.instantiate(text, files)
-    backbones.check_imts(gsim, imts)
-    if hasattr(gsim, "weights"):
+
+def build_tables(
+    model: PathLike | Model,
+    sites: Sites | PathLike | SiteRows | None,
+    imts: str | Sequence[str],
+    output: PathLike | None = None,
+    options: TableOptions | None = None,
+    *,
+    backbone: str | None = None,
+    shape: str | None = None,
+    psa_residuals: PathLike | None = None,
+    reading: Reading | None = None,
+) -> Table:
+    """Build the adjustment table of some sites and IMTs from a model.
+
+    PGA and SA from a model of EAS go through random vibration theory.
+
+    Parameters
+    ----------
+    model : Model, str or path
+        A model, its file, or the shipped "france" or "california".
+    sites : sequence of (float, float, float), Sites, str, path or None
+        Rows of longitude and latitude in degrees and Vs30 in m/s; or a CSV or xlsx file of those,
+        a site model, or a job.ini. None puts a site on each of the options' ``stations``.
+    imts : str or sequence of str
+        Such as "EAS(5)" in Hz, "SA(0.2)" in s, or "PGA".
+    output : str or path, optional
+        The HDF5 file to write.
+    options : TableOptions, optional
+        The draws, the grid, the site-specific term and sigma.
+    backbone : str, optional
+        The GSIM to adjust, as written in a logic tree. By default, the model's own. Response
+        spectra from EAS need one.
+    shape : str, optional
+        For response spectra from EAS: an ergodic EAS model, such as "BA18", to take the place of
+        the model's own backbone.
+    psa_residuals : str or path, optional
+        For response spectra from EAS: a flatfile to which to fit a constant shift and sigma.
+    reading : Reading, optional
+        How to read ``psa_residuals``.
+
+    Returns
+    -------
+    Table
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> site = 5.7664, 43.6748, 2100
+    >>> nonergodic.build_tables("france", [site], ["EAS(1)", "EAS(5)"], "fourier.hdf5")
+    <Table: EAS(1), EAS(5) around SungAbrahamson2020; 1 site, 100 realizations>
+    >>> near = nonergodic.TableOptions(max_distance=50, sigma=0.55)
+    >>> nonergodic.build_tables("france", [site], "PGA", options=near, backbone="BooreEtAl2014")
+    <Table: PGA around BooreEtAl2014; 1 site, 100 realizations>
+    """
+    options = options or TableOptions()
+    if output:
+        sites_file = sites if isinstance(sites, str | os.PathLike) else None
+        model_file = None if isinstance(model, Model) else model_path(model)
+        check_output(output, [model_file, psa_residuals, sites_file])
+    fitted, provenance = _read_model(model)
+    places = _sites(sites, fitted, options)
+    names, through_rvt = _route(fitted, imts, backbone, shape, psa_residuals)
+    backbone = backbone or fitted.backbone
+    gsim = checked_backbone(backbone, names, places.vs30[0])
+    rvt = None
+    if through_rvt:
+        rvt = _rvt_inputs(fitted, names, backbone, shape, psa_residuals, reading or Reading())
+    elif backbone != fitted.backbone:
         log.warning(
-            "The table adjusts the averaged median of %s. In a tree of its own, the engine "
-            "averages that GSIM's probabilities instead, which gives other curves.",
-            type(gsim).__name__,
+            "The terms were fitted against %s, and now adjust %s.", fitted.backbone, gsim.text
         )
-    scenario = backbones.scenarios(gsim, np.array([6.0]), np.array([30.0]), np.array([vs30]))
-    if not {"geology", "ec8", "ec8_p18", "siteclass"} & backbones.requirements(gsim):
-        backbones.ln_medians(gsim, scenario, imts)
-    return text, files
+
+    table = build_table(make_plan(fitted, provenance, gsim, places, names, rvt, options))
+    _advise(table, options)
+    if output:
+        write_table(table, output)
+    return table
 
 
-def spectral_shape(model: Model, borrowed: str | None = None) -> Shape:
-    """Return the ergodic EAS model that the adjustments ride on: the model's own, or another."""
-    text = _SHAPE_ALIASES.get(borrowed.upper(), borrowed) if borrowed else model.backbone
-    if text == french.BACKBONE:
-
-        def french_shape(
-            frequencies: np.ndarray, mag: np.ndarray, rrup: np.ndarray, vs30: np.ndarray
-        ) -> np.ndarray:
-            ztor = backbones.typical_ztor(mag, rrup)
-            return np.array([french.ln_median(f, mag, rrup, vs30, ztor) for f in frequencies])
-
-        return french_shape
-    try:
-        gsim = backbones.instantiate(text)
-        backbones.check_imts(gsim, ["EAS(1)"])
-    except InputError:
-        raise InputError(
-            f"Response spectra need an ergodic Fourier spectrum, and the engine has no EAS model "
-            f"{text!r}. Borrow one with --spectral-shape BA18."
-        ) from None
-    return lambda frequencies, mag, rrup, vs30: backbones.ln_medians(
-        gsim, backbones.scenarios(gsim, mag, rrup, vs30), [f"EAS({f:g})" for f in frequencies]
-    )
+def _read_model(model: PathLike | Model) -> tuple[Model, Provenance]:
+    if isinstance(model, Model):
+        return model, {}
+    path = model_path(model)
+    data = read_bytes(path, hdf5.MAX_BYTES)
+    return parse_model(data, path), provenance_of(path, data)
 
 
-def _sites(
-    sites: Sites | PathLike | Sequence[Sequence[float]] | None, model: Model, options: TableOptions
-) -> Sites:
+def _sites(sites: Sites | PathLike | SiteRows | None, model: Model, options: TableOptions) -> Sites:
     if sites is None and not options.stations:
         raise InputError("Give the sites, with --site, --sites or --station.")
     if sites is None:
         return make_sites(station_sites(model.network, options.stations), options.stations)
     if isinstance(sites, Sites):
         return sites
-    if isinstance(sites, Sequence | np.ndarray) and not isinstance(sites, str):
+    if not isinstance(sites, str | os.PathLike):
         return make_sites(sites)
     if Path(sites).suffix.lower() in (".ini", ".xml"):
-        from oq_nonergodic.engine.jobs import job_sites
+        from oq_nonergodic.engine.jobs.sites import job_sites
 
         return make_sites(job_sites(sites))
     return read_sites(sites)
 
 
-def _with_published_sigma(options: TableOptions, backbone: str) -> TableOptions:
-    if str(options.sigma).lower() != "published":
-        return options
-    if backbones.name_of(backbone) not in aleatory.PUBLISHED:
+def _route(
+    model: Model,
+    imts: str | Sequence[str],
+    backbone: str | None,
+    shape: str | None,
+    psa_residuals: PathLike | None,
+) -> tuple[list[str], bool]:
+    """Return the table's IMTs, and whether they go through random vibration theory."""
+    wanted = list(dict.fromkeys(map(imt_names.standard, as_list(imts))))
+    if not wanted:
+        raise InputError("Give at least one --imt.")
+    if needs_rvt(model, wanted, borrows_spectrum=shape is not None):
+        if backbone is None:
+            raise InputError(
+                "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."
+            )
+        return wanted, True
+    if shape or psa_residuals:
         raise InputError(
-            f"Sigma is published only for {listing(aleatory.PUBLISHED)}. Choose another --sigma."
+            "--spectral-shape and --psa-residuals are for PGA and SA from an EAS model."
         )
-    return replace(options, sigma=aleatory.PUBLISHED[backbones.name_of(backbone)])
+    return own_imts(model, wanted), False
+
+
+def _rvt_inputs(
+    model: Model,
+    names: list[str],
+    backbone: str,
+    shape: str | None,
+    psa_residuals: PathLike | None,
+    reading: Reading,
+) -> RvtInputs:
+    spectrum_name = shape or model.backbone
+    spectrum, frequencies = ergodic_spectrum(spectrum_name), rvt_frequencies(model, names)
+    if not psa_residuals:
+        return RvtInputs(frequencies, spectrum, spectrum_name, {}, None)
+    reader = FlatfileReader(psa_residuals, replace(reading, imts=names))
+    flatfile = recordings.residuals(reader, backbone, model.structure.needs)
+    recordings.report_dropped(flatfile.dropped, None)
+    residuals = flatfile.values.set_axis(names, axis=1)
+    fits = fit_psa_residuals(model, spectrum, frequencies, flatfile.records, residuals)
+    return RvtInputs(frequencies, spectrum, spectrum_name, fits, flatfile.provenance)
 
 
 def _advise(table: Table, options: TableOptions) -> None:
@@ -117,135 +193,20 @@ def _advise(table: Table, options: TableOptions) -> None:
             "the hypocentre.",
             CLOSEST_POINT_SITES,
         )
-    if bare := [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]:
-        log.warning("Resting mostly on the prior, not on data: %s.", listing(bare))
-    if (
-        table.backbone == french.BACKBONE
-        and min(map(names.frequency, table.imts)) < french.PROVISIONAL_BELOW
-    ):
+    if on_prior := [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]:
+        log.warning("Resting mostly on the prior, not on data: %s.", listing(on_prior))
+    lowest_frequency = min(map(imt_names.frequency, table.imts))
+    if table.backbone == french.BACKBONE and lowest_frequency < french.PROVISIONAL_BELOW:
         log.warning("The French model is provisional below 1 Hz.")
-    if (
-        len(table.places["station"])
-        and table.sites.tree.query(cartesian(*table.places["station"].T))[0].min() > 500
-    ):
-        log.warning("Every site is more than 500 km from the model's stations. Is longitude first?")
-    reach = max(
-        (source["rrup"][1] for source in table.about["model"].get("flatfiles", ())), default=np.inf
-    )
+    from_stations, _ = table.sites.nearest(*table.places["station"].T)
+    if len(from_stations) and from_stations.min() > _FAR_FROM_DATA:
+        log.warning(
+            "Every site is more than %d km from the model's stations. Is longitude first?",
+            _FAR_FROM_DATA,
+        )
+    flatfiles = table.about["model"].get("flatfiles", ())
+    reach = max((flatfile["rrup"][1] for flatfile in flatfiles), default=np.inf)
     if options.max_distance > 1.5 * reach:
         log.warning(
             "The model's records reach %.0f km: its path terms are extrapolated beyond.", reach
         )
-
-
-def build_tables(
-    model: PathLike | Model,
-    sites: Sites | PathLike | Sequence[Sequence[float]] | None,
-    imts: Sequence[str],
-    output: PathLike | None = None,
-    options: TableOptions | None = None,
-    *,
-    backbone: str | None = None,
-    shape: str | None = None,
-    psa_residuals: PathLike | None = None,
-    reading: Reading | None = None,
-) -> Table:
-    """Build a table from a model ("france", "california" or a file), and write it.
-
-    ``sites`` holds rows of (lon, lat, vs30), or names a sites file, a site model or a job.ini.
-    None puts a site on each of the options' ``stations``.
-    PGA and SA from an EAS model go through random vibration theory, around ``backbone``. Then
-    ``shape`` borrows an ergodic EAS model, and the flatfile ``psa_residuals``, read as
-    ``reading`` says, gives a constant shift and sigma.
-    """
-    file = None if isinstance(model, Model) else model_path(model)
-    if output:
-        check_output(
-            output, [file, psa_residuals, sites if isinstance(sites, str | Path) else None]
-        )
-    fitted, options = (
-        model if isinstance(model, Model) else read_model(model),
-        options or TableOptions(),
-    )
-    places = _sites(sites, fitted, options)
-    wanted = list(dict.fromkeys(map(names.standard, as_list(imts))))
-    if not wanted:
-        raise InputError("Give at least one --imt.")
-    has_response = any(map(names.is_response, fitted.fits))
-    converted = all(map(names.is_response, wanted)) and (not has_response or shape is not None)
-    if converted and backbone is None:
-        raise InputError(
-            "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."
-        )
-    if not converted and (shape or psa_residuals):
-        raise InputError(
-            "--spectral-shape and --psa-residuals are for PGA and SA from an EAS model."
-        )
-    if not converted:
-        if any(map(names.is_response, wanted)) and not has_response:
-            raise InputError(
-                "A table has one backbone: build one table for EAS and another for PGA and SA."
-            )
-        wanted = [fitted.find(imt) for imt in wanted]
-    text, files = checked_backbone(backbone or fitted.backbone, wanted, places.vs30[0])
-    options = _with_published_sigma(options, text)
-    about: dict[str, object] = {}
-    if converted:
-        spectrum, effects = spectral_shape(fitted, shape), None
-        about["spectral_shape"] = shape or fitted.backbone
-        if psa_residuals:
-            reader = FlatfileReader(psa_residuals, replace(reading or Reading(), imts=wanted))
-            data = recordings.residuals(reader, backbone or text, fitted.structure.needs)
-            recordings.report_dropped(data.dropped, None)
-            effects = response.fit_residuals(
-                fitted, spectrum, data.records, data.values.set_axis(wanted, axis=1)
-            )
-            about["psa_residuals"] = recordings.describe_flatfile(psa_residuals, data)
-        table = response.build_response_table(fitted, places, wanted, options, spectrum, effects)
-    else:
-        if backbone and backbone != fitted.backbone:
-            log.warning(
-                "The terms were fitted against %s, and now adjust %s.", fitted.backbone, text
-            )
-        table = build_table(fitted, places, wanted, options)
-    about["model"] = table.about["model"] | (recordings.describe_input(file) if file else {})
-    table = replace(table, backbone=text, backbone_files=files, about=table.about | about)
-    _advise(table, options)
-    if output:
-        write_table(table, output)
-    return table
-
-
-def logic_tree(
-    table: PathLike | Sequence[PathLike],
-    output: PathLike,
-    regions: Sequence[str] = (),
-    marginal: bool = False,
-    weights: Sequence[float] | None = None,
-    mixture: bool = False,
-) -> Path:
-    """Write a logic tree of a table's branches, the same in every tectonic region.
-
-    Several tables share the branch set by ``weights``, equally by default. ``mixture`` gives
-    every branch HAZ45's equal mixture of 0.8 and 1.2 times sigma.
-    """
-    paths = as_list(table)
-    check_output(output, paths)
-    branches = []
-    for path, share in zip(paths, checked_weights(weights, len(paths)), strict=True):
-        own = read_table(path).weights.tolist()
-        branches += [
-            (t + trees.MIXTURE * mixture, share * w)
-            for t, w in trees.table_branches(path, output, None if marginal else own)
-        ]
-    regions = list(dict.fromkeys(regions)) or [trees.DEFAULT_REGION]
-    text = trees.logic_tree_xml(dict.fromkeys(regions, branches))
-    if len(regions) > 1 and len(branches) > 1:
-        log.warning(
-            "Plain `oq` combines the %d regions independently: %s paths, in which the site has "
-            "different site terms at once. Its mean is right and its fractiles are wrong. "
-            "`oq-nonergodic run` and `report` match the realizations.",
-            len(regions),
-            f"{len(branches) ** len(regions):,}",
-        )
-    return write_text(output, text)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.fitted.validation import cross_validate, scores
 from oq_nonergodic.io.files import PathLike, check_output, write_bytes
 from oq_nonergodic.io.sheets import write_csv
-from oq_nonergodic.model.flatfile import Reading
-from oq_nonergodic.model.validation import cross_validate, scores
+from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.report import checks, style
 from oq_nonergodic.workflows import recordings
 from oq_nonergodic.workflows.fitting import Specification, prepare
@@ -41,29 +41,70 @@ def validate(
     splits: int = 1,
     seed: int = 42,
 ) -> pd.DataFrame:
-    """Cross-validate the ergodic, station-term and full models, and return their scores.
+    """Cross-validate the backbone alone, a model of station terms, and the full model.
 
-    Whole events, or stations, are held out. ``splits`` repeats that with other random folds.
-    ``folder`` gets the scores, every held-out error, and residual plots.
+    The hyperparameters are estimated again in each fold, unless the specification holds them.
+
+    Parameters
+    ----------
+    flatfile : str or path
+        A CSV or xlsx file of amplitudes, or of ln residuals.
+    backbone : str
+        The ergodic GSIM against which the residuals are taken, as written in a logic tree.
+    folder : str or path, optional
+        Where to write the scores, every held-out error, and plots of those.
+    specification : Specification, optional
+        Which model. By default, the "sung" preset.
+    reading : Reading, optional
+        How to read the flatfile.
+    by : {"event", "station"}
+        What is held out whole.
+    folds : int
+        The number of folds.
+    splits : int
+        How often to repeat that with other random folds.
+    seed : int
+        Of the folds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``imt`` and ``model``: the ``rmse`` in ln units and ``rmse_log10``, the mean
+        log predictive density ``log_score`` (higher is better), and ``coverage_50``,
+        ``coverage_90`` and ``coverage_95``: the shares of the records inside those intervals.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> flatfile = "demo_jobs/kotha/synthetic_flatfile.csv"
+    >>> no_cells, pga = nonergodic.Specification(without="cells"), nonergodic.Reading(imts="PGA")
+    >>> scores = nonergodic.validate(flatfile, "KothaEtAl2020", None, no_cells, pga, folds=3)
+    >>> scores[["model", "rmse"]].round(2)
+               model  rmse
+    0        ergodic  0.98
+    1  station terms  0.75
+    2           full  0.66
     """
     if by not in ("event", "station") or splits < 1 or seed < 0:
         raise InputError(
             "Validate by event or by station, with at least one split and a seed of 0 or more."
         )
     wanted = specification or Specification()
-    for name in ("scores.csv", "errors.csv", "dropped.csv") if folder else ():
-        check_output(Path(folder or "", name), [flatfile, *wanted.inputs])
-    method, data = prepare(flatfile, backbone, wanted, reading or Reading())
-    recordings.report_dropped(data.dropped, folder and Path(folder, "dropped.csv"))
-    errors = cross_validate(
-        method, data.records, data.values, np.random.default_rng(seed), by, folds, splits
-    )
-    found = scores(errors)
     if folder:
-        write_csv(Path(folder, "scores.csv"), found)
-        write_csv(Path(folder, "errors.csv"), errors[_COLUMNS].rename_axis("line").reset_index())
-        for imt, rows in errors[errors["repeat"] == 1].groupby("imt"):
-            write_bytes(
-                Path(folder, f"residuals_{style.slug(imt)}.png"), style.png(checks.residuals(rows))
-            )
-    return found
+        for name in ("scores.csv", "errors.csv", "dropped.csv"):
+            check_output(Path(folder, name), [flatfile, *wanted.inputs])
+    settings, data = prepare(flatfile, backbone, wanted, reading or Reading())
+    recordings.report_dropped(data.dropped, Path(folder, "dropped.csv") if folder else None)
+    generator = np.random.default_rng(seed)
+    errors = cross_validate(settings, data.records, data.values, generator, by, folds, splits)
+    summary = scores(errors)
+    if folder:
+        _write(Path(folder), summary, errors)
+    return summary
+
+
+def _write(folder: Path, summary: pd.DataFrame, errors: pd.DataFrame) -> None:
+    write_csv(folder / "scores.csv", summary)
+    write_csv(folder / "errors.csv", errors[_COLUMNS].rename_axis("line").reset_index())
+    for imt, rows in errors[errors["repeat"] == 1].groupby("imt"):
+        write_bytes(folder / f"residuals_{style.slug(imt)}.png", style.png(checks.residuals(rows)))

@@ -6,12 +6,14 @@ It downloads packages and compiles the engine, so `make test` leaves it out.
 import os
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from oq_nonergodic import read_hazard
 from tests.helpers import hazard, largest_difference, latest_datastore, write_job
+from tests.test_public_api import USER_PROGRAM
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,6 +39,12 @@ def test_a_wheel_and_a_git_url_install_everything(tmp_path):
     assert "openquake.engine==3.25.1" in run(scripts / "pip", "freeze").replace("_", ".")
     assert "compiles" in run(scripts / "oq-nonergodic", "demo", "demo")
 
+    (tmp_path / "user.py").write_text(USER_PROGRAM)
+    mypy = sys.executable, "-m", "mypy", "--python-executable", scripts / "python", "user.py"
+    checked = subprocess.run(mypy, cwd=tmp_path, capture_output=True, text=True)
+    assert 'Unexpected keyword argument "trt" for "logic_tree"' in checked.stdout
+    assert "Found 4 errors in 1 file" in checked.stdout
+
     job = write_job(tmp_path / "demo", gsim_logic_tree_file="gmpe_logic_tree_site1.xml")
     expected = hazard(job).rates
     run(scripts / "oq", "run", job, OQ_DISTRIBUTE="processpool")
@@ -49,3 +57,15 @@ def test_a_wheel_and_a_git_url_install_everything(tmp_path):
     np.testing.assert_allclose(
         read_hazard(latest_datastore()).rates, expected, rtol=1e-3, atol=1e-9
     )
+
+
+def test_a_wheel_holds_no_module_of_an_earlier_build(tmp_path):
+    subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path / "clone"], check=True)
+    moved = tmp_path / "clone" / "build" / "lib" / "oq_nonergodic" / "moved.py"
+    moved.parent.mkdir(parents=True)
+    moved.touch()
+    build = sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, tmp_path / "clone"
+    subprocess.run(build, check=True, capture_output=True)
+    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
+    assert "oq_nonergodic/engine/fast/kernel.py" in names and "oq_nonergodic/py.typed" in names
+    assert "oq_nonergodic/moved.py" not in names

@@ -1,0 +1,103 @@
+"""Step 4, assemble: the table in its layout, with the record of how it was made."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic.building.conversion import Converted
+from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.building.stations import describe_nearby
+from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.model import covariates
+from oq_nonergodic.model.terms import STATION
+from oq_nonergodic.tables.table import (
+    COMPONENT_STRIDE,
+    COMPONENTS,
+    SITE_TERM_IN_SIGMA,
+    SITE_TERM_SAMPLED,
+    Table,
+)
+
+
+def assemble(domain: SimulationDomain, sample: Sample, converted: Converted) -> Table:
+    """Return the table."""
+    plan, terms = domain.plan, converted.terms
+    places = plan.model.network.places
+    table = Table(
+        imts=tuple(plan.imts),
+        sites=plan.sites,
+        grid=domain.grid,
+        values=terms,
+        weights=plan.weights,
+        sigma=converted.sigma,
+        backbone=plan.backbone.text,
+        backbone_files=plan.backbone.files,
+        lookup=plan.lookup,
+        magnitudes=terms.converter.magnitudes if terms.converter else None,
+        covariates=(covariates.ONE,) if terms.converter else terms.covariates,
+        remainder_in_sigma=plan.nine_branches,
+        strata=converted.strata,
+        places={index: frame[["lon", "lat"]].to_numpy() for index, frame in places.items()},
+        about=_about(plan, sample, converted),
+    )
+    return _with_net_grids(table, domain, sample) if domain.is_net else table
+
+
+def _with_net_grids(table: Table, domain: SimulationDomain, sample: Sample) -> Table:
+    """Add up the sampled terms on a grid for each site, and put the exact moments beside it."""
+    terms, grid = sample.terms, domain.site_grids
+    coarse = grid.thinned(COMPONENT_STRIDE)
+    moments = [on_grid for imt in table.imts if (on_grid := sample.exact[imt].on_grid)]
+    shape = len(table.imts), len(table.sites), grid.rows, grid.columns, len(table.covariates)
+    return replace(
+        table,
+        grid=grid,
+        values=terms.net(grid),
+        components=np.array([terms.only(name).net(coarse) for name in COMPONENTS]),
+        mean=np.array([mean for mean, _ in moments]).reshape(shape),
+        covariance=np.array([covariance for _, covariance in moments]).reshape(*shape, -1),
+    )
+
+
+def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
+    model, station_names = plan.model, plan.model.network.levels(STATION)
+    identity = {"preset": model.structure.preset, "backbone": model.backbone}
+    return {
+        "seed": plan.seed,
+        "site_term": _site_term(plan),
+        "max_distance": plan.max_distance,
+        "branches": "nine-point quadrature" if plan.nine_branches else "posterior draws",
+        "coherent_across_frequency": plan.correlated,
+        "stations": {
+            str(site): station_names[station]
+            for site, station in enumerate(plan.stations)
+            if station >= 0
+        },
+        "nearby_stations": _nearby_stations(plan, sample),
+        "follows_ruptures": True,
+        "model_warnings": diagnostics.overlap_warnings(model),
+        "model": identity | model.provenance | plan.model_file,
+        "sigma": converted.sigma_origin,
+        "data": converted.basis,
+        **converted.about,
+    }
+
+
+def _site_term(plan: Plan) -> str:
+    if plan.known_site_term:
+        mean, sd = plan.known_site_term
+        return f"known: mean {mean:g}, sd {sd:g}"
+    return SITE_TERM_IN_SIGMA if plan.site_term_in_sigma else SITE_TERM_SAMPLED
+
+
+def _nearby_stations(plan: Plan, sample: Sample) -> list[dict[str, Any]]:
+    """Describe the stations that sites do not take, at IMTs with records if there are any."""
+    by_imt = {imt: exact.at_stations for imt, exact in sample.exact.items() if exact.at_stations}
+    if not by_imt:
+        return []
+    recorded = {imt: moments for imt, moments in by_imt.items() if plan.model.records_at(imt)}
+    network = plan.model.network
+    return describe_nearby(network, plan.sites, sample.nearby_stations, recorded or by_imt)

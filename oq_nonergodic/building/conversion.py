@@ -1,0 +1,86 @@
+"""Step 3, convert: from the sampled IMTs to the table's. This is the direct route.
+
+Where the model has the table's IMTs the draws stay as they are, and only sigma and the basis in
+data are left to state. `response_spectra` is the other route.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic import imts
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.fitted import borrowing, kriging
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.tables.sigma import ANY_MAGNITUDE, BACKBONE, SPLIT, Sigma
+
+
+@dataclass(frozen=True)
+class Converted:
+    """A sample at the table's own IMTs.
+
+    ``basis`` says by IMT which data it rests on, and how far. ``about`` is whatever else the
+    route has to record.
+    """
+
+    terms: TermSamples
+    sigma: Sigma
+    sigma_origin: str
+    strata: np.ndarray | None
+    basis: dict[str, dict[str, Any]]
+    about: dict[str, Any] = field(default_factory=dict)
+
+
+def keep_as_drawn(plan: Plan, sample: Sample) -> Converted:
+    """Take the direct route."""
+    sigma, origin = plan.given_sigma or _models_sigma(plan)
+    if plan.site_term_in_sigma:
+        site_sd = site_specific_sds(plan.model, plan.imts)[:, None, None]
+        sigma, origin = with_site_term(sigma, origin, site_sd, ANY_MAGNITUDE)
+    basis = {imt: _basis(plan, sample, imt) for imt in sorted(plan.imts, key=imts.frequency)}
+    return Converted(sample.terms, sigma, origin, sample.strata, basis)
+
+
+def site_specific_sds(model: Model, names: list[str]) -> np.ndarray:
+    """Return the site-specific term's prior sd at each IMT, or zeros if the model has none."""
+    terms = [term for term in model.structure.terms if term.site_specific]
+    return np.array([sum(model.fits[imt].values[term.sd] for term in terms) for imt in names])
+
+
+def with_site_term(
+    sigma: Sigma, origin: str, sd: np.ndarray, magnitudes: np.ndarray
+) -> tuple[Sigma, str]:
+    """Put the site-specific term in sigma. An ergodic backbone's own holds it already."""
+    if sigma.kind == BACKBONE:
+        return sigma, f"{origin}, which is taken to hold the site-specific term"
+    return sigma.with_added_phi(sd, magnitudes), f"{origin}, plus the site-specific term"
+
+
+def data_support(plan: Plan, sample: Sample, imt: str) -> float:
+    """Return how far a sampled IMT rests on data at the table's sites, from 0 to 1."""
+    variance_left = sample.exact[imt].variance_left
+    return borrowing.data_support(plan.model, imt, plan.correlated, variance_left)
+
+
+def _models_sigma(plan: Plan) -> tuple[Sigma, str]:
+    fits = [plan.model.fits[imt] for imt in plan.imts]
+    tau = np.array([fit.tau for fit in fits])[:, None, None]
+    phi = np.array([fit.phi for fit in fits])[:, None, None]
+    return Sigma(SPLIT, ANY_MAGNITUDE, tau, phi), "the model's tau and phi"
+
+
+def _basis(plan: Plan, sample: Sample, imt: str) -> dict[str, Any]:
+    model = plan.model
+    basis: dict[str, Any] = {
+        "support": round(data_support(plan, sample, imt), 3),
+        "records": model.records_at(imt),
+        "informed_by": borrowing.reference_of(model, imt, plan.correlated),
+    }
+    if model.added and not model.fits[imt].data:
+        informing = kriging.informing_rows(model, imt, plan.correlated)
+        counts = model.added.count
+        basis["added"] = {name: round(counts[rows].sum()) for name, rows in informing.items()}
+    return basis

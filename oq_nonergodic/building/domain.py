@@ -1,0 +1,173 @@
+"""Step 1, lay out: the grid, the sites and the cells at which the terms are to be drawn."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from oq_nonergodic.building import stratification
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.fitted.moments import Designs
+from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.io import hdf5
+from oq_nonergodic.model import covariates
+from oq_nonergodic.model.network import SYNTHETIC, Network, incidence, scale_rows
+from oq_nonergodic.model.terms import CELL, EVENT, SOURCE_REGION, STATION, Term
+from oq_nonergodic.tables.grid import Grid, union, windows
+from oq_nonergodic.tables.samples import CellBox, reference_rupture
+from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS
+
+#: The indices that a grid node fixes. The site fixes the others, apart from the cells.
+AT_SOURCE = (EVENT, SOURCE_REGION)
+_MOST_BYTES, _BYTES_PER_VALUE = 0.9 * hdf5.MAX_BYTES, 4
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SimulationDomain:
+    """The model's ``network``, extended by the grid's nodes as events and the sites as stations.
+
+    ``grid`` holds all of ``site_grids``, which have each site's own reach, and ``box`` the cells
+    under it. ``levels`` gives, by index, the level of each node, each site or each cell.
+    ``is_net`` says that the table will store a net grid for each site.
+    """
+
+    plan: Plan
+    grid: Grid
+    site_grids: Grid
+    box: CellBox | None
+    network: Network
+    levels: dict[str, np.ndarray]
+    is_net: bool
+
+    @cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """What a rupture will multiply each of the table's coefficients by."""
+        return _covariates(self.plan.terms)
+
+    def coefficient_of(self, term: Term) -> int:
+        """Return the position of the table's coefficient that a term adds to."""
+        return self.covariates.index(_rupture_covariate(term))
+
+    def coefficient_designs(self, site: np.ndarray, node: np.ndarray) -> Designs:
+        """Return the designs of what each term adds to its coefficient, at pairs."""
+        records = _records(self.plan, self.grid, site, node).assign(rrup=covariates.RAY_UNIT)
+        built_in = {
+            term: term.covariate if _rupture_covariate(term) == covariates.ONE else covariates.ONE
+            for term in self.plan.terms
+        }
+        return self._designs(records, built_in)
+
+    def near_site_designs(self) -> Designs:
+        """Return the designs of each site's adjustment, averaged over the sources near it."""
+        sites = self.plan.sites
+        sources = stratification.nearby_sources(sites.lon, sites.lat, self.plan.max_distance)
+        node = self.grid.nearest_node(sources.site, sources.lon, sources.lat)
+        records = _records(self.plan, self.grid, sources.site, node)
+        designs = self._designs(records, {term: term.covariate for term in self.plan.terms})
+        average = sparse.csr_array((sources.weight, (sources.site, np.arange(len(node)))))
+        return {term: average @ design for term, design in designs.items()}
+
+    def _designs(self, records: pd.DataFrame, covariate_of: dict[Term, str]) -> Designs:
+        _, matrices = incidence(self.plan.model.structure, self.network, records)
+        return {
+            term: scale_rows(matrices[term.index], covariates.evaluate(name, records, len(records)))
+            for term, name in covariate_of.items()
+        }
+
+
+def lay_out(plan: Plan) -> SimulationDomain:
+    """Return the domain of a table, having checked that the table is not too large."""
+    structure = plan.model.structure
+    site_grids = windows(plan.sites, plan.radius, plan.spacing)
+    grid = union(site_grids)
+    _check_size(_sampled_bytes(plan, grid))
+    network, levels = _with_nodes_and_sites(plan, grid)
+    box = CellBox.under(grid, structure.cell_size) if structure.has_cells else None
+    if box:
+        network = network.with_labels(CELL, box.keys())
+        levels[CELL] = network.levels(CELL).get_indexer(box.keys())
+    is_net = plan.prefers_net and _net_grids_fit(plan, site_grids)
+    return SimulationDomain(plan, grid, site_grids, box, network, levels, is_net)
+
+
+def _rupture_covariate(term: Term) -> str:
+    """Return what a rupture multiplies a term by, or ONE if the site and the node fix it."""
+    if term.index == CELL:
+        return covariates.RAY_LENGTH
+    is_fixed = set(covariates.needs(term.covariate)) <= {"vs30"}
+    return covariates.ONE if is_fixed else term.covariate
+
+
+def _covariates(terms: tuple[Term, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([covariates.ONE, *map(_rupture_covariate, terms)]))
+
+
+def _records(plan: Plan, grid: Grid, site: np.ndarray, node: np.ndarray) -> pd.DataFrame:
+    """Return records of reference ruptures, for pairs of site and node."""
+    sites, known = plan.sites, plan.model.network.levels(STATION).to_numpy()
+    identifiers = [
+        known[station] if station >= 0 else f"{SYNTHETIC}{number}"
+        for number, station in enumerate(plan.stations)
+    ]
+    lon, lat = grid.position(site, node)
+    columns = {
+        "event_id": [f"{SYNTHETIC}{number}" for number in node],
+        "event_lon": lon,
+        "event_lat": lat,
+        "station_id": np.array(identifiers, dtype=object)[site],
+        "station_lon": sites.lon[site],
+        "station_lat": sites.lat[site],
+        "vs30": sites.vs30[site],
+    }
+    epicentral = great_circle(lon, lat, sites.lon[site], sites.lat[site])
+    return pd.DataFrame(columns | reference_rupture(epicentral, stratification.MAGNITUDE))
+
+
+def _with_nodes_and_sites(plan: Plan, grid: Grid) -> tuple[Network, dict[str, np.ndarray]]:
+    """Extend the model's network, and return the level of each node or site by index."""
+    structure, site_count = plan.model.structure, len(plan.sites)
+    no_rays = replace(structure, terms=tuple(t for t in structure.terms if t.index != CELL))
+    every_node = _records(plan, grid, np.zeros(grid.nodes, int), np.arange(grid.nodes))
+    every_site = _records(plan, grid, np.arange(site_count), np.zeros(site_count, int))
+    network, by_node = incidence(no_rays, plan.model.network, every_node)
+    network, by_site = incidence(no_rays, network, every_site)
+    levels = {}
+    for index in by_node:
+        one_level_per_row = by_node[index] if index in AT_SOURCE else by_site[index]
+        levels[index] = one_level_per_row.indices
+    return network, levels
+
+
+def _sampled_bytes(plan: Plan, grid: Grid) -> float:
+    structure = plan.model.structure
+    cells_per_node = (grid.lon_step / structure.cell_size) ** 2 if structure.has_cells else 0
+    fields = max(1, sum(term.index == EVENT for term in plan.terms))
+    levels = grid.nodes * (fields + cells_per_node) + 2 * len(plan.sites)
+    return _BYTES_PER_VALUE * len(plan.sampled_imts) * plan.realizations * levels
+
+
+def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
+    coefficients = len(_covariates(plan.terms))
+    with_components = plan.realizations * (1 + len(COMPONENTS) / COMPONENT_STRIDE**2)
+    per_node = coefficients * (with_components + coefficients + 1)  # the last two are moments
+    size = _BYTES_PER_VALUE * len(plan.imts) * len(plan.sites) * site_grids.nodes * per_node
+    if plan.nine_branches:  # they need the exact moments, which only net grids have
+        _check_size(size)
+    if size > _MOST_BYTES:
+        log.warning("Net grids would take %.1f GB, so the table keeps its parts.", size / 1e9)
+    return size <= _MOST_BYTES
+
+
+def _check_size(size: float) -> None:
+    """Refuse a table of so many bytes that it would not load."""
+    if size > _MOST_BYTES:
+        raise InputError(
+            f"The table would take {size / 1e9:.1f} GB; the limit is {_MOST_BYTES / 1e9:g} GB. "
+            "Ask for fewer IMTs, sites or realizations, a larger --spacing or a smaller "
+            "--max-distance."
+        )

@@ -1,0 +1,121 @@
+"""The choices that shape a table."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import as_list
+from oq_nonergodic.tables.table import CLOSEST, HYPOCENTRE
+
+NET, PARTS = "net", "parts"
+MAX_REALIZATIONS = 20_000
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How `build_tables` builds a table. Where a field is None, the sites and IMTs decide.
+
+    Parameters
+    ----------
+    realizations : int
+        The number of draws from the posterior, each a logic-tree branch.
+    seed : int
+        The same seed and request give the same table.
+    known_site_term : (float, float), optional
+        The mean and sd, in ln units, that replace the site-specific term.
+    aleatory_site_term : bool
+        Leave the site-specific term in sigma, and out of the branches.
+    max_distance : float
+        The largest ``maximum_distance`` of the jobs that will read the table, in km.
+    spacing : float, optional
+        Of the grid, in degrees: by default 0.1, or 0.2 for response spectra from an EAS model.
+    lookup : {"closest", "hypocentre"}, optional
+        The point of a rupture at which the table is read: by default the closest up to 10 sites.
+    layout : {"net", "parts"}, optional
+        Store a grid for each site, the default up to 10 sites, or the sampled terms that form it.
+    sigma : str or float, optional
+        In ln units, and without the site-specific term: a total (0.59), totals by magnitude
+        ("5:0.62,6.5:0.46"), or tau and phi by magnitude ("5:0.36:0.5,6.5:0.25:0.39"). Or
+        "backbone" for the backbone's own, or "ASK14", "CY14" or "published" for California's. By
+        default, the model's.
+    nine_branches : bool
+        Kotha and Traversa's tree instead of realizations.
+    independent_frequencies : bool
+        No correlation, and no borrowing, between IMTs.
+    magnitude_range : (float, float)
+        The moment magnitudes that response spectra from an EAS model cover.
+    stations : str or sequence of str
+        Recording stations, each of which gives its terms to the site nearest to it.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> options = nonergodic.TableOptions(max_distance=100, known_site_term=(0.1, 0.2))
+    >>> table = nonergodic.build_tables("france", [(5.77, 43.67, 800)], "EAS(5)", options=options)
+    >>> table.about["site_term"]
+    'known: mean 0.1, sd 0.2'
+    """
+
+    realizations: int = 100
+    seed: int = 42
+    known_site_term: tuple[float, float] | None = None
+    aleatory_site_term: bool = False
+    max_distance: float = 300.0
+    spacing: float | None = None
+    lookup: str | None = None
+    layout: str | None = None
+    sigma: str | float | None = None
+    nine_branches: bool = False
+    independent_frequencies: bool = False
+    magnitude_range: tuple[float, float] = (3.0, 8.5)
+    stations: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "stations", tuple(map(str, as_list(self.stations))))
+        mean, sd = self.known_site_term or (0, 0)
+        low, high = self.magnitude_range
+        problems = [
+            (
+                not 1 <= self.realizations <= MAX_REALIZATIONS,
+                f"--realizations must be from 1 to {MAX_REALIZATIONS:,}",
+            ),
+            (self.seed < 0, "--seed must not be negative"),
+            (
+                not (math.fabs(mean) <= 5 and 0 <= sd <= 5),
+                "--known-site-term takes a mean within 5 of zero and an sd from 0 to 5, in ln "
+                "units",
+            ),
+            (
+                self.known_site_term and self.aleatory_site_term,
+                "Choose either --known-site-term or --aleatory-site-term",
+            ),
+            (
+                self.stations and not self.samples_site_term,
+                "--station takes the site-specific term from a station, so it does not go with "
+                "--known-site-term or --aleatory-site-term",
+            ),
+            (not 1 <= self.max_distance <= 1000, "--max-distance must be from 1 to 1,000 km"),
+            (
+                self.spacing is not None and not 0.005 <= self.spacing <= 1,
+                "--spacing must be from 0.005 to 1 degree",
+            ),
+            (
+                self.lookup not in (None, CLOSEST, HYPOCENTRE),
+                "--lookup must be closest or hypocentre",
+            ),
+            (self.layout not in (None, NET, PARTS), "--layout must be net or parts"),
+            (self.nine_branches and self.layout == PARTS, "--nine-branches needs the net layout"),
+            (
+                not 2 <= low < high <= 9.5,
+                "--magnitude-range takes two rising magnitudes from 2 to 9.5",
+            ),
+        ]
+        for wrong, message in problems:
+            if wrong:
+                raise InputError(f"{message}.")
+
+    @property
+    def samples_site_term(self) -> bool:
+        """Whether the model's own site-specific term is drawn in the realizations."""
+        return not (self.known_site_term or self.aleatory_site_term)

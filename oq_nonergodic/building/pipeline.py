@@ -1,0 +1,20 @@
+"""Building a table, from top to bottom. `plan` has already settled every option."""
+
+from oq_nonergodic.building.assembly import assemble
+from oq_nonergodic.building.conversion import keep_as_drawn
+from oq_nonergodic.building.domain import lay_out
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.response_spectra import to_response_spectra
+from oq_nonergodic.building.sampling import draw_sample
+from oq_nonergodic.tables.table import Table
+
+
+def build_table(plan: Plan) -> Table:
+    """Lay out, sample, convert, assemble. The two routes differ only in how they convert."""
+    domain = lay_out(plan)
+    sample = draw_sample(domain)
+    if plan.rvt:
+        converted = to_response_spectra(domain, sample, plan.rvt)
+    else:
+        converted = keep_as_drawn(plan, sample)
+    return assemble(domain, sample, converted)

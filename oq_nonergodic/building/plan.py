@@ -1,0 +1,227 @@
+"""A request for a table with every choice made. The steps of `pipeline` read nothing else."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from oq_nonergodic import imts
+from oq_nonergodic.building import nine_branches
+from oq_nonergodic.building.options import NET, TableOptions
+from oq_nonergodic.building.stations import stations_of
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.io.provenance import Provenance
+from oq_nonergodic.model.terms import Term
+from oq_nonergodic.spectra import aleatory
+from oq_nonergodic.spectra.aleatory import MixedEffects
+from oq_nonergodic.spectra.converter import ErgodicSpectrum
+from oq_nonergodic.tables.sigma import Sigma, parse_sigma
+from oq_nonergodic.tables.sites import Sites
+from oq_nonergodic.tables.table import CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE
+
+#: The grid's default step in degrees.
+SPACING, RVT_SPACING = 0.1, 0.2
+#: How much farther than its closest point a rupture's hypocentre may lie, in km.
+HYPOCENTRE_MARGIN = 150.0
+#: Random vibration theory serves these periods, in s.
+SHORTEST_PERIOD, LONGEST_PERIOD = 0.01, 10.0
+#: Frequencies without data are thinned to this step in ln frequency, an oscillator's bandwidth.
+_FREQUENCY_STEP = 0.1
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Backbone:
+    """A GSIM that predicts the table's IMTs: its class name, its text, and the files it reads."""
+
+    name: str
+    text: str
+    files: dict[str, bytes]
+
+
+@dataclass(frozen=True)
+class RvtInputs:
+    """What the route through random vibration theory needs beside the model.
+
+    ``psa_fits`` holds each IMT's constant shift and sigma, if PSA residuals were given.
+    """
+
+    frequencies: list[str]
+    spectrum: ErgodicSpectrum
+    spectrum_name: str
+    psa_fits: Mapping[str, MixedEffects]
+    psa_flatfile: Provenance | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to build."""
+
+    model: Model
+    #: Empty for a model that was not read from a file.
+    model_file: Provenance
+    backbone: Backbone
+    sites: Sites
+    #: The recording station that each site stands for, or -1.
+    stations: np.ndarray
+    imts: list[str]
+    #: None where the model has the table's IMTs itself.
+    rvt: RvtInputs | None
+    magnitude_range: tuple[float, float]
+
+    #: Those whose draws go into the branches.
+    terms: tuple[Term, ...]
+    #: One for each realization.
+    weights: np.ndarray
+    nine_branches: bool
+    seed: int
+    #: Whether the IMTs are correlated, and so borrow from each other.
+    correlated: bool
+    #: The mean and sd that replace the site-specific term, in ln units.
+    known_site_term: tuple[float, float] | None
+    site_term_in_sigma: bool
+    #: The user's sigma, and the words that say where it is from.
+    given_sigma: tuple[Sigma, str] | None
+
+    #: In km: the jobs' largest maximum_distance, and how far the grid must reach for it.
+    max_distance: float
+    radius: float
+    #: In degrees.
+    spacing: float
+    lookup: str
+    #: Whether to store a net grid for each site, if that fits in a file.
+    prefers_net: bool
+
+    @property
+    def sampled_imts(self) -> list[str]:
+        """The IMTs at which the terms are drawn."""
+        return self.rvt.frequencies if self.rvt else self.imts
+
+    @property
+    def realizations(self) -> int:
+        return len(self.weights)
+
+
+def needs_rvt(model: Model, wanted: Sequence[str], borrows_spectrum: bool) -> bool:
+    """Tell whether IMTs are response spectra that must come from the model's Fourier terms."""
+    has_response_spectra = any(map(imts.is_response, model.fits))
+    return all(map(imts.is_response, wanted)) and (borrows_spectrum or not has_response_spectra)
+
+
+def own_imts(model: Model, wanted: Sequence[str]) -> list[str]:
+    """Return the model's spelling of IMTs that it must have itself."""
+    if any(map(imts.is_response, wanted)) and not any(map(imts.is_response, model.fits)):
+        raise InputError(
+            "A table has one backbone: build one table for EAS and another for PGA and SA."
+        )
+    return list(dict.fromkeys(model.find(imt) for imt in wanted))
+
+
+def rvt_frequencies(model: Model, wanted: Sequence[str]) -> list[str]:
+    """Return the model's EAS frequencies from which to get response spectra, in rising order."""
+    kept: list[str] = []
+    fourier = [imt for imt in model.fits if imts.family(imt) == "EAS"]
+    for imt in sorted(fourier, key=imts.frequency):
+        step = np.log(imts.frequency(imt) / imts.frequency(kept[-1])) if kept else np.inf
+        if step >= _FREQUENCY_STEP or model.records_at(imt):
+            kept.append(imt)
+    if len(kept) < 2:
+        raise InputError(
+            f"Response spectra need a model of EAS at several frequencies; this one has "
+            f"{listing(model.fits)}. Ask for one of those, or fit more frequencies."
+        )
+    outside = [
+        imt for imt in wanted if not SHORTEST_PERIOD <= round(imts.period(imt), 9) <= LONGEST_PERIOD
+    ]
+    if outside:
+        raise InputError(
+            f"Periods run from {SHORTEST_PERIOD:g} to {LONGEST_PERIOD:g} s. Leave out "
+            f"{listing(outside)}."
+        )
+    return kept
+
+
+def make_plan(
+    model: Model,
+    model_file: Provenance,
+    backbone: Backbone,
+    sites: Sites,
+    names: list[str],
+    rvt: RvtInputs | None,
+    options: TableOptions,
+) -> Plan:
+    """Settle what the options leave open, and refuse what the model cannot give."""
+    terms = _sampled_terms(model, options)
+    few_sites = len(sites) <= CLOSEST_POINT_SITES
+    lookup = options.lookup or (CLOSEST if few_sites else HYPOCENTRE)
+    margin = HYPOCENTRE_MARGIN if lookup == HYPOCENTRE else 0.0
+    return Plan(
+        model=model,
+        model_file=model_file,
+        backbone=backbone,
+        sites=sites,
+        imts=names,
+        rvt=rvt,
+        magnitude_range=options.magnitude_range,
+        terms=terms,
+        weights=_weights(terms, options, rvt),
+        nine_branches=options.nine_branches,
+        seed=options.seed,
+        correlated=not options.independent_frequencies,
+        known_site_term=options.known_site_term,
+        site_term_in_sigma=options.aleatory_site_term,
+        given_sigma=_given_sigma(options.sigma, backbone, names, rvt),
+        stations=stations_of(model.network, sites, options.stations),
+        max_distance=options.max_distance,
+        radius=options.max_distance + margin,
+        spacing=options.spacing or (RVT_SPACING if rvt else SPACING),
+        lookup=lookup,
+        prefers_net=_prefers_net(options, few_sites, rvt),
+    )
+
+
+def _sampled_terms(model: Model, options: TableOptions) -> tuple[Term, ...]:
+    terms = model.structure.repeatable
+    if not options.samples_site_term:
+        terms = tuple(term for term in terms if not term.site_specific)
+    if not terms:
+        raise InputError("The model has only a site-specific term, which these options remove.")
+    return terms
+
+
+def _weights(terms: tuple[Term, ...], options: TableOptions, rvt: RvtInputs | None) -> np.ndarray:
+    if not options.nine_branches:
+        return np.full(options.realizations, 1 / options.realizations)
+    if rvt:
+        raise InputError("--nine-branches needs a model fitted at the table's own IMTs.")
+    nine_branches.check_terms(terms)
+    return nine_branches.WEIGHTS
+
+
+def _given_sigma(
+    text: str | float | None, backbone: Backbone, names: list[str], rvt: RvtInputs | None
+) -> tuple[Sigma, str] | None:
+    if text is None:
+        return None
+    if str(text).lower() == "published":
+        if backbone.name not in aleatory.PUBLISHED:
+            raise InputError(
+                f"Sigma is published only for {listing(aleatory.PUBLISHED)}. Choose another "
+                "--sigma."
+            )
+        text = aleatory.PUBLISHED[backbone.name]
+    is_published = rvt is not None and str(text).upper() in aleatory.PUBLISHED.values()
+    origin = f"published for California with {text}" if is_published else f"given: {text}"
+    return parse_sigma(text, tuple(names)), origin
+
+
+def _prefers_net(options: TableOptions, few_sites: bool, rvt: RvtInputs | None) -> bool:
+    if rvt and options.layout == NET:
+        log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
+    if rvt:
+        return False
+    if options.layout:
+        return options.layout == NET
+    return few_sites or options.nine_branches

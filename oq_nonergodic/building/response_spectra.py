@@ -1,0 +1,202 @@
+"""Step 3, convert: from Fourier terms to response spectra, by random vibration theory.
+
+The draws stay those of EAS. The table gets a `Converter`, which a run applies to each rupture.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic import imts
+from oq_nonergodic.building import conversion
+from oq_nonergodic.building.conversion import Converted
+from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.plan import Plan, RvtInputs
+from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.errors import listing
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.prediction import mean_adjustments
+from oq_nonergodic.interpolation import linear_weights
+from oq_nonergodic.model import correlation
+from oq_nonergodic.spectra import aleatory, seismology
+from oq_nonergodic.spectra.aleatory import MixedEffects
+from oq_nonergodic.spectra.converter import (
+    Converter,
+    ErgodicSpectrum,
+    ergodic_power,
+    fewest_magnitudes,
+)
+from oq_nonergodic.spectra.rvt import moment_weights
+from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.tables.sigma import SPLIT, Sigma
+
+#: Between the magnitudes from which a table's are chosen, and between those used for records.
+_MAGNITUDE_STEP, _RECORD_MAGNITUDE_STEP = 0.125, 0.5
+#: The largest error of linear interpolation in magnitude among the probes. The worst of all
+#: the nodes is larger, and is to stay under 0.02.
+_MAGNITUDE_TOLERANCE, _PROBES = 0.011, 200
+log = logging.getLogger(__name__)
+
+
+def to_response_spectra(domain: SimulationDomain, sample: Sample, rvt: RvtInputs) -> Converted:
+    """Take the route through random vibration theory."""
+    plan = domain.plan
+    magnitudes = _spaced(*plan.magnitude_range, _MAGNITUDE_STEP)
+    converter = _converter(rvt.spectrum, rvt.frequencies, plan.imts, magnitudes, plan.sites.vs30)
+    converter = _with_fewest_magnitudes(converter, sample.terms, domain)
+    sigma, origin = _sigma(plan, rvt, converter)
+    about: dict[str, Any] = {"spectral_shape": rvt.spectrum_name}
+    if rvt.psa_fits:
+        shifts = np.array([rvt.psa_fits[imt].shift for imt in plan.imts])
+        converter = replace(converter, offset=shifts)
+        by_imt = dict(zip(plan.imts, shifts.round(4).tolist(), strict=True))
+        about = {"constant_shift": by_imt, **about, "psa_residuals": rvt.psa_flatfile}
+    terms = replace(sample.terms, converter=converter)
+    # The strata are those of the frequencies, which do not rank the periods' realizations.
+    return Converted(terms, sigma, origin, None, _basis(plan, rvt, sample), about)
+
+
+def _spaced(low: float, high: float, most_apart: float) -> np.ndarray:
+    return np.linspace(low, high, max(2, int(np.ceil((high - low) / most_apart)) + 1))
+
+
+def _converter(
+    spectrum: ErgodicSpectrum,
+    frequencies: Sequence[str],
+    names: Sequence[str],
+    magnitudes: np.ndarray,
+    vs30: np.ndarray,
+) -> Converter:
+    hertz = np.array([imts.frequency(imt) for imt in frequencies])
+    periods = np.array([imts.period(imt) for imt in names])
+    return Converter.of(spectrum, hertz, periods, magnitudes, vs30)
+
+
+def _with_fewest_magnitudes(
+    converter: Converter, terms: TermSamples, domain: SimulationDomain
+) -> Converter:
+    """Keep the magnitudes that a spread of sites and nodes needs."""
+    generator, site_grids = np.random.default_rng(0), domain.site_grids
+    site = generator.integers(len(terms.sites), size=_PROBES)
+    lon, lat = site_grids.position(site, generator.integers(site_grids.nodes, size=_PROBES))
+    node = terms.grid.nearest_node(site, lon, lat)
+    every_period = list(range(len(converter.offset)))
+    factors = replace(terms, converter=converter).at(every_period, site, node)
+    by_magnitude = np.moveaxis(factors, 2, 0).reshape(len(converter.magnitudes), -1)
+    kept = fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE)
+    return converter.at_magnitudes(kept)
+
+
+def _sigma(plan: Plan, rvt: RvtInputs, converter: Converter) -> tuple[Sigma, str]:
+    """Return the user's sigma, else that of the PSA residuals, else the EAS model's."""
+    if plan.given_sigma is None and not rvt.psa_fits:
+        return _propagated_sigma(plan, converter), "the EAS model's, carried through RVT"
+    sigma, origin = plan.given_sigma or (_fitted_sigma(plan, rvt), "fitted to PSA residuals")
+    if not plan.site_term_in_sigma:
+        return sigma, origin
+    site_sds = conversion.site_specific_sds(plan.model, rvt.frequencies)
+    site_sd = _propagated_sd(plan, converter, {"station": site_sds})
+    return conversion.with_site_term(sigma, origin, site_sd, converter.magnitudes)
+
+
+def _fitted_sigma(plan: Plan, rvt: RvtInputs) -> Sigma:
+    tau = np.array([rvt.psa_fits[imt].tau for imt in plan.imts])
+    phi = np.array([rvt.psa_fits[imt].phi for imt in plan.imts])
+    return Sigma(SPLIT, aleatory.MAGNITUDES, tau[:, None], phi[:, None])
+
+
+def _propagated_sigma(plan: Plan, converter: Converter) -> Sigma:
+    log.warning(
+        "Sigma is the EAS model's, carried through RVT. In California that is lower than PSA "
+        "recordings of M 5 show at short periods. Consider --psa-residuals or --sigma."
+    )
+    fits = [plan.model.fits[imt] for imt in plan.sampled_imts]
+    between_event = {"event": np.array([fit.tau for fit in fits])}
+    within_event = {correlation.WITHIN: np.array([fit.phi for fit in fits])}
+    if plan.site_term_in_sigma:
+        within_event["station"] = conversion.site_specific_sds(plan.model, plan.sampled_imts)
+    tau = _propagated_sd(plan, converter, between_event)
+    phi = _propagated_sd(plan, converter, within_event)
+    return Sigma(SPLIT, converter.magnitudes, tau, phi)
+
+
+def _propagated_sd(
+    plan: Plan, converter: Converter, sds_by_kind: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Return the sd of ln PSA, with axes (period, site, magnitude), that some kinds of term cause.
+
+    Between frequencies i and j, ln EAS has the covariance: sum over kinds of sd_i sd_j rho_ij.
+    """
+    covariance = sum(
+        np.outer(sds, sds) * correlation.matrix(plan.model.correlation, kind, plan.sampled_imts)
+        for kind, sds in sds_by_kind.items()
+    )
+    by_vs30_class = aleatory.propagated_sd(converter, np.asarray(covariance))
+    return by_vs30_class[:, converter.class_of(plan.sites.vs30)]
+
+
+def _basis(plan: Plan, rvt: RvtInputs, sample: Sample) -> dict[str, dict[str, Any]]:
+    recorded = [imt for imt in rvt.frequencies if plan.model.records_at(imt)]
+    most_recorded = listing(sorted(recorded, key=lambda imt: -plan.model.records_at(imt)), 3)
+    origin = {"records": 0, "informed_by": f"{most_recorded}, through RVT"}
+    return {
+        imt: {"support": round(float(support), 3), **origin}
+        for imt, support in zip(plan.imts, _data_support(plan, rvt, sample), strict=True)
+    }
+
+
+def _data_support(plan: Plan, rvt: RvtInputs, sample: Sample) -> np.ndarray:
+    """Average the frequencies' support over each oscillator's response to M 6 at 30 km.
+
+    Beyond the model's frequencies, the support falls as the site-specific term's rho^2.
+    """
+    fine = np.log(seismology.FREQUENCIES)
+    sampled = np.log([imts.frequency(imt) for imt in rvt.frequencies])
+    by_frequency = [conversion.data_support(plan, sample, imt) for imt in rvt.frequencies]
+    beyond = np.abs(fine - np.clip(fine, sampled[0], sampled[-1]))
+    rho = correlation.curve(beyond, *correlation.parameters(plan.model.correlation, "station"))
+    support = np.interp(fine, sampled, by_frequency) * rho**2
+
+    mag, rrup, vs30 = np.array([[6.0], [aleatory.REFERENCE_DISTANCE], [np.median(plan.sites.vs30)]])
+    periods = np.array([imts.period(imt) for imt in plan.imts])
+    zeroth_moment = moment_weights(seismology.FREQUENCIES, periods)[:, 0]
+    response = ergodic_power(rvt.spectrum, mag, rrup, vs30).T * zeroth_moment
+    return support @ response / response.sum(axis=0)
+
+
+def record_factors(
+    model: Model,
+    spectrum: ErgodicSpectrum,
+    frequencies: Sequence[str],
+    records: pd.DataFrame,
+    names: Sequence[str],
+) -> np.ndarray:
+    """Return the ln factors of records' posterior mean spectra, with axes (IMT, record)."""
+    mag, rrup, vs30 = (records[name].to_numpy() for name in ("mag", "rrup", "vs30"))
+    magnitudes = _spaced(mag.min(), mag.max() + 0.01, _RECORD_MAGNITUDE_STEP)
+    converter = _converter(spectrum, frequencies, names, magnitudes, vs30)
+    adjustments = mean_adjustments(model, records, frequencies)[:, :, None, None]
+    by_magnitude = converter.factors(adjustments, np.maximum(rrup, 0.1), vs30)[..., 0]
+    return np.einsum("ipm,pm->ip", by_magnitude, linear_weights(magnitudes, mag))
+
+
+def fit_psa_residuals(
+    model: Model,
+    spectrum: ErgodicSpectrum,
+    frequencies: Sequence[str],
+    records: pd.DataFrame,
+    residuals: pd.DataFrame,
+) -> dict[str, MixedEffects]:
+    """Fit the constant shift and sigma to what the factors leave of PSA residuals, by IMT."""
+    factors = record_factors(model, spectrum, frequencies, records, list(residuals))
+    fits = {}
+    for imt, remainder in (residuals - factors.T).items():
+        used = records[remainder.notna()]
+        fits[imt] = aleatory.fit_mixed_effects(
+            remainder.dropna().to_numpy(), used["event_id"].to_numpy(), used["mag"].to_numpy()
+        )
+    return fits

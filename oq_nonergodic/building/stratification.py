@@ -1,0 +1,78 @@
+"""Stratifying the realizations along the direction that drives a site's hazard.
+
+That direction is the adjustment averaged over the sources near the site. Its draws keep their
+ranks and are moved onto evenly spaced normal scores, by a constant added to each realization.
+The constants have about 2% of the variance, so the fields keep their covariance.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.special import ndtri
+
+from oq_nonergodic.geometry import KM_PER_DEGREE
+
+#: With fewer realizations the constants would be large, so the draws are left as they are.
+MIN_REALIZATIONS = 30
+#: Rings of sources around a site: radius in km, and a typical share of the hazard.
+RINGS = {7.0: 0.22, 17.0: 0.30, 32.0: 0.26, 60.0: 0.16, 100.0: 0.06}
+AZIMUTHS = 8
+MAGNITUDE = 5.5
+#: A typical slope of a hazard curve, 2.5, times a typical epistemic sd, 0.6.
+_TAIL_SLOPE = 1.5
+
+
+@cache
+def normal_scores(count: int) -> np.ndarray:
+    """Return one score for each of ``count`` equally likely strata of the standard normal.
+
+    They are the strata's means, with the outer two and the scale set to give the normal's
+    variance and its mean of exp(1.5 z). A mean hazard is much like that mean: it rests on the
+    upper tail, which plain quantiles thin.
+    """
+    edges = ndtri(np.linspace(0, 1, count + 1))
+    means = -np.diff(np.exp(-(edges**2) / 2)) * count / np.sqrt(2 * np.pi)
+
+    def scores(outer: float) -> np.ndarray:
+        values = np.concatenate([[-outer], means[1:-1], [outer]])
+        return values / values.std()
+
+    def excess(outer: float) -> float:
+        return np.exp(_TAIL_SLOPE * scores(outer)).mean() - np.exp(_TAIL_SLOPE**2 / 2)
+
+    return scores(optimize.brentq(excess, means[-2], 3 * means[-1]))
+
+
+def stratify(
+    draws: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the strata of draws with axes (site, realization), and what moves them there:
+
+    shift = mean + sd score(rank of the draw) - draw.
+    """
+    strata = draws.argsort(axis=1).argsort(axis=1)
+    scores = normal_scores(draws.shape[1])[strata]
+    return strata, mean[:, None] + np.sqrt(variance)[:, None] * scores - draws
+
+
+class NearbySources(NamedTuple):
+    """Source positions, each with its site and its typical share of that site's hazard."""
+
+    site: np.ndarray
+    lon: np.ndarray
+    lat: np.ndarray
+    weight: np.ndarray
+
+
+def nearby_sources(lon: np.ndarray, lat: np.ndarray, reach: float) -> NearbySources:
+    """Return the points of the `RINGS` around sites, drawn in to at most ``reach`` km."""
+    ring, turn = np.divmod(np.arange(len(RINGS) * AZIMUTHS), AZIMUTHS)
+    radius = np.minimum(list(RINGS), reach)[ring] / KM_PER_DEGREE
+    azimuth = 2 * np.pi * (turn / AZIMUTHS + 0.37 * ring)  # staggered from ring to ring
+    source_lat = lat[:, None] + radius * np.cos(azimuth)
+    source_lon = lon[:, None] + radius * np.sin(azimuth) / np.cos(np.radians(source_lat))
+    weight = np.array(list(RINGS.values()))[ring] / AZIMUTHS
+    site = np.repeat(np.arange(len(lon)), len(ring))
+    return NearbySources(site, source_lon.ravel(), source_lat.ravel(), np.tile(weight, len(lon)))

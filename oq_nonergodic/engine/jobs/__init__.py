@@ -1,0 +1,1 @@
+"""Reading the engine's jobs and their sites, and running them."""

@@ -1,0 +1,60 @@
+"""Reading a job's parameters as the engine does."""
+
+import copy
+import logging
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from oq_nonergodic.engine.inputs import Inputs
+from oq_nonergodic.engine.startup import load_engine
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import PathLike
+
+
+@contextmanager
+def engine_errors(path: PathLike) -> Iterator[None]:
+    """Turn whatever stops the engine into an `InputError`, without its workers' tracebacks.
+
+    The engine also reconfigures the root logger, which is put back afterwards.
+    """
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
+    root.addHandler(logging.NullHandler())
+    try:
+        yield
+    except Exception as error:
+        text = str(error).strip()
+        if "\n  File " in f"\n  {text}":
+            text = re.split(r"^[\w.]+(?:Error|Exception|File): ", text, flags=re.MULTILINE)[-1]
+        ours = isinstance(error, InputError)
+        raise InputError(
+            text if ours else f"The engine stopped on {path}. {type(error).__name__}: {text}"
+        ) from error
+    finally:
+        root.handlers[:] = handlers
+        root.setLevel(level)
+
+
+def read_parameters(job: PathLike, overrides: Mapping[str, str] | None = None) -> dict[str, Any]:
+    """Return a job's parameters, as the engine reads them."""
+    if not Path(job).is_file():
+        raise InputError(f"{job} does not exist. Give the path of a job.ini, or of a zip with one.")
+    load_engine()
+    from openquake.commonlib import readinput
+
+    with engine_errors(job):
+        return readinput.get_params(os.path.abspath(job), dict(overrides or {}))
+
+
+def inputs_of(parameters: dict[str, Any]) -> Inputs:
+    """Return the contents of the job that some parameters describe."""
+    from openquake.commonlib import readinput
+
+    with engine_errors(parameters["inputs"]["job_ini"]):
+        # The engine rewrites the parameters that it is given: read twice, sites_csv gives
+        # another Vs30.
+        return Inputs.of(readinput.get_oqparam(copy.deepcopy(parameters)))

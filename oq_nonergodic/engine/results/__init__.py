@@ -1,0 +1,1 @@
+"""The hazard curves of a finished calculation, from its datastore or its results folder."""

@@ -1,0 +1,90 @@
+"""What a results folder keeps of its calculation: all that a report needs, on any machine."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.shared import SharedTable, share
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io import hdf5
+from oq_nonergodic.io.files import read_bytes
+
+FILE = "hazard.hdf5"
+_CURVES = "site, imt, level"
+_ARRAYS = {
+    "levels": "imt, level",
+    "rates": "site, path, imt, level",
+    "weights": "path",
+    "table": "path",
+    "realization": "path",
+}
+_OPTIONAL = {"ergodic": _CURVES, "engine_mean": _CURVES}
+
+
+def is_in(folder: Path) -> bool:
+    """Tell whether a folder holds an archive."""
+    return (folder / FILE).is_file()
+
+
+def _put_frame(file: h5py.File, name: str, frame: pd.DataFrame, axis: str) -> None:
+    file.require_group(name)
+    for column, values in frame.items():
+        if not pd.api.types.is_numeric_dtype(values):
+            values = values.map(lambda x: x.decode(errors="replace") if isinstance(x, bytes) else x)
+        hdf5.put(file, f"{name}/{column}", values.to_numpy(), axis)
+
+
+def _get_frame(group: h5py.Group) -> pd.DataFrame:
+    return pd.DataFrame({name: hdf5.get(group, name) for name in group})
+
+
+def write_archive(hazard: Hazard, folder: Path) -> None:
+    """Keep one calculation's curves, tables and sample of ruptures in a folder."""
+    (about,) = hazard.calculations
+    description = {
+        "imts": hazard.imts,
+        "calculation": about | {"datastore": str(about["datastore"])},
+        "tables": [{"name": shared.name, "sha256": shared.digest} for shared in hazard.tables],
+        "notes": hazard.notes,
+    }
+    with hdf5.create(folder / FILE, hdf5.RESULTS, description) as file:
+        for name, axes in (_ARRAYS | _OPTIONAL).items():
+            if (values := getattr(hazard, name)) is not None:
+                hdf5.put(file, name, values, axes)
+        _put_frame(file, "sites", hazard.sites, "site")
+        for shared in hazard.tables:
+            hdf5.put(file, f"tables/{shared.digest}", np.frombuffer(shared.data, np.uint8), "byte")
+        for digest, rows in (hazard.ruptures or {}).items():
+            _put_frame(file, f"ruptures/{digest}", rows, "rupture and site")
+
+
+def _get_table(file: h5py.File, name: str, sha256: str) -> SharedTable:
+    shared = share(name, hdf5.get(file["tables"], sha256).tobytes())
+    if shared.digest != sha256:
+        raise InputError(f"The copy of {name} in {FILE} is damaged. Copy the folder again.")
+    return shared
+
+
+def read_archive(folder: Path) -> Hazard:
+    """Read what `write_archive` kept."""
+    data = read_bytes(folder / FILE, hdf5.MAX_RESULTS_BYTES)
+    with hdf5.opened(data, folder / FILE, hdf5.RESULTS) as (file, description):
+        about = description["calculation"]
+        return Hazard(
+            sites=_get_frame(file["sites"]),
+            imts=tuple(description["imts"]),
+            tables=tuple(_get_table(file, **table) for table in description["tables"]),
+            calculations=(about | {"datastore": Path(about["datastore"])},),
+            notes=tuple(description["notes"]),
+            ruptures={key: _get_frame(rows) for key, rows in file.get("ruptures", {}).items()},
+            levels=hdf5.get(file, "levels"),
+            rates=hdf5.get(file, "rates"),
+            weights=hdf5.get(file, "weights"),
+            table=hdf5.get(file, "table"),
+            realization=hdf5.get(file, "realization"),
+            ergodic=hdf5.optional(file, "ergodic"),
+            engine_mean=hdf5.optional(file, "engine_mean"),
+        )

@@ -1,0 +1,1 @@
+"""A model fitted to records: fitting, updating and storing it, and what it predicts."""

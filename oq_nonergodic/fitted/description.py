@@ -1,0 +1,78 @@
+"""A model in words and numbers, for `info` and `fit`."""
+
+import numpy as np
+
+from oq_nonergodic.errors import listing
+from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.model import Fit, Model
+from oq_nonergodic.io.provenance import describe_inputs
+from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, PHI, STATION
+
+#: The constants take a solve for each IMT, so they are shown for models with few.
+_MOST_SOLVED = 4
+_SDS_FOR_90_PERCENT = 1.645
+
+
+def _hyperparameter(fit: Fit, name: str, unit: str) -> str:
+    value, interval = fit.values[name], "held"
+    if name in fit.estimate.log_sd:
+        factor = np.exp(_SDS_FOR_90_PERCENT * fit.estimate.log_sd[name])
+        interval = f"90%: {value / factor:.3g} to {value * factor:.3g}"
+    weak = "; not constrained by the data" if name in fit.estimate.unconstrained else ""
+    return f"{name} = {value:.3g}{unit} ({interval}{weak})"
+
+
+def _fit(model: Model, imt: str, with_constants: bool) -> str:
+    fit, structure = model.fits[imt], model.structure
+    assert fit.data is not None
+    lines = [
+        f"{fit.data.count:,} records of {len(fit.data.events)} events; sigma "
+        f"{np.hypot(fit.tau, fit.phi):.3f}"
+    ]
+    for term in structure.terms:
+        if term.index != CONSTANT:
+            lines.append(_hyperparameter(fit, term.sd, " /km" if term.index == CELL else ""))
+        if term.spatial:
+            lines.append(_hyperparameter(fit, term.length, f" {structure.metric}"))
+    lines.append(_hyperparameter(fit, PHI, ""))
+    if with_constants:
+        for term, (mean, sd) in diagnostics.coefficients(model, imt).items():
+            lines.append(f"{term.name} = {mean:+.3f} ± {sd:.3f}")
+    if not fit.estimate.converged:
+        lines.append("The search did not converge.")
+    return "\n".join(lines)
+
+
+def _network(model: Model) -> str:
+    network = model.network
+    text = f"{network.size(EVENT):,} events, {network.size(STATION):,} stations"
+    if model.structure.has_cells:
+        text += f", {network.size(CELL):,} cells of {model.structure.cell_size:g}°"
+    return text
+
+
+def describe_model(model: Model) -> dict[str, str]:
+    """Return a model's facts by heading."""
+    structure = model.structure
+    steps = "two steps" if any(fit.first_step for fit in model.fits.values()) else "joint"
+    terms = listing((term.name for term in structure.terms), 30)
+    distances = {term.covariate.partition("@")[2] for term in structure.terms} - {""}
+    regions = [f"{len(found.names)} for {index}" for index, found in structure.regions.items()]
+    added_counts = {imt: model.added.count_at(imt) for imt in model.fits} if model.added else {}
+    added = [f"{count:,} records at {imt}" for imt, count in added_counts.items() if count]
+    without_data = [imt for imt in model.fits if not model.records_at(imt)]
+    facts = {
+        "Backbone": model.backbone,
+        "Terms": f"{structure.preset}, {steps}: {terms}",
+        "Distance": listing(distances),
+        "Network": _network(model),
+        "Regions": listing(regions),
+        "Data": describe_inputs(model.provenance.get("flatfiles", [])),
+        "Credit": model.provenance.get("credit", ""),
+        "Added by updates": listing(added, 60),
+        "Warnings": "\n".join(diagnostics.overlap_warnings(model)),
+        "Prior only, no data": listing(without_data, 60),
+    }
+    fitted = [imt for imt, fit in model.fits.items() if fit.data]
+    facts |= {imt: _fit(model, imt, with_constants=len(fitted) <= _MOST_SOLVED) for imt in fitted}
+    return {heading: text for heading, text in facts.items() if text}

@@ -1,0 +1,110 @@
+"""A model's terms and hyperparameters as data frames."""
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.fitted.borrowing import group_of
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.moments import Moments, level_moments
+from oq_nonergodic.fitted.storage import read_model
+from oq_nonergodic.io.files import PathLike
+from oq_nonergodic.model import rays
+from oq_nonergodic.model.terms import CELL, CONSTANT, Term
+
+
+def model_terms(model: Model | PathLike, imt: str) -> pd.DataFrame:
+    """Return each term's posterior at every event, station, cell or region of a model.
+
+    The terms trade off against each other. So their means add up, but their variances do not:
+    `predict` gives the sd of a sum.
+
+    Parameters
+    ----------
+    model : Model, str or path
+        A model, its file, or the name of a shipped one.
+    imt : str
+        One of the model's IMTs. One that was not fitted gives what it borrows from the others.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by ``term`` and ``level``: the name of an event, station or region, the key of a
+        cell as text, or "" for a constant. The columns are:
+
+        - ``lon`` and ``lat``: in degrees, of the event, the station or the cell's centre;
+        - ``mean`` and ``sd``: relative to the backbone, in ln units per unit of the covariate;
+        - ``covariate``: what the term multiplies, as docs/method.md defines it. For the cells it
+          is "km", the ray's length in the cell;
+        - ``repeatable``: False for the between-event term, which stays in sigma.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> terms = nonergodic.model_terms("france", "EAS(5)")
+    >>> list(terms.index.unique("term"))
+    ['intercept', 'source', 'event', 'site', 'station', 'vs30_slope', 'cells']
+    >>> terms.loc["station"].loc[["OGMA"], ["lon", "lat", "mean", "sd"]].round(2)
+            lon    lat  mean    sd
+    level
+    OGMA   5.54  45.77  1.47  0.24
+    """
+    model = model if isinstance(model, Model) else read_model(model)
+    imt, network = model.find(imt), model.network
+    levels = {term: np.arange(network.size(term.index)) for term in model.structure.terms}
+    by_term = level_moments(model, group_of(model, imt), imt, network, levels)
+    frames = {term.name: _term_frame(model, term, moments) for term, moments in by_term.items()}
+    return pd.concat(frames, names=["term", "level"])
+
+
+def _term_frame(model: Model, term: Term, moments: Moments) -> pd.DataFrame:
+    labels = model.network.levels(term.index)
+    lon = lat = np.full(len(labels), np.nan)
+    if term.index == CELL:
+        lon, lat = rays.cell_centre(labels.to_numpy(), model.structure.cell_size)
+    elif term.index in model.network.places:
+        lon, lat = model.network.places[term.index][["lon", "lat"]].to_numpy().T
+    columns = {
+        "lon": lon,
+        "lat": lat,
+        "mean": moments.total_mean,
+        "sd": moments.total_sd,
+        "covariate": "km" if term.index == CELL else term.covariate,
+        "repeatable": term.repeatable,
+    }
+    return pd.DataFrame(columns, index=[""] if term.index == CONSTANT else labels.astype(str))
+
+
+def hyperparameters(model: Model | PathLike) -> pd.DataFrame:
+    """Return a model's standard deviations and correlation lengths at every IMT.
+
+    Parameters
+    ----------
+    model : Model, str or path
+        A model, its file, or the name of a shipped one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by ``imt``, with the number of ``records``, and these:
+
+        - ``TERM_sd``: the term's prior sd, in ln units per unit of its covariate; for the cells,
+          per km. ``event_sd`` is tau;
+        - ``TERM_length``: its correlation length, in km or degrees as ``model.structure.metric``
+          says;
+        - ``phi``: the within-site sd, in ln units.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> values = nonergodic.hyperparameters("france")
+    >>> values.loc[["EAS(1)", "EAS(5)"], ["records", "source_sd", "source_length", "phi"]]
+            records  source_sd  source_length    phi
+    imt
+    EAS(1)        0      0.392          0.425  0.521
+    EAS(5)     5992      0.372          0.436  0.486
+    """
+    model = model if isinstance(model, Model) else read_model(model)
+    rows = {
+        imt: {"records": model.records_at(imt), **fit.values} for imt, fit in model.fits.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("imt")

@@ -1,0 +1,1 @@
+"""Exact Gaussian inference at one IMT, from sufficient statistics. docs/method.md derives it."""

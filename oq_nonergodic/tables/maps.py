@@ -1,0 +1,128 @@
+"""A site's adjustments as labelled maps."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.io.files import PathLike, as_list
+from oq_nonergodic.tables.lookup import look_up_points
+from oq_nonergodic.tables.samples import REFERENCE_DEPTH, reference_rupture
+from oq_nonergodic.tables.storage import read_table
+from oq_nonergodic.tables.table import Table
+
+if TYPE_CHECKING:
+    import xarray
+
+_MAP, _LN = ("imt", "lat", "lon"), {"units": "ln units"}
+
+
+def adjustment_maps(
+    table: Table | PathLike,
+    imts: str | Sequence[str] = (),
+    *,
+    site: int | tuple[float, float] | None = None,
+    magnitude: float | None = None,
+) -> "xarray.Dataset":
+    """Return what a table adds to the backbone's ln median at one site, by source position.
+
+    Each value is the one that a job takes for a strike-slip point rupture 10 km under the node.
+    Where a term scales with distance or mechanism, another rupture there gets another value.
+
+    Parameters
+    ----------
+    table : Table, str or path
+        A table in any layout, or its file.
+    imts : str or sequence of str
+        By default, all the table's.
+    site : int or (float, float), optional
+        Its position in the table from 0, or its longitude and latitude in degrees. A table of
+        one site needs none.
+    magnitude : float, optional
+        The ruptures' moment magnitude. By default 6, or the nearest that the table covers.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``adjustment`` by ``imt``, ``lat``, ``lon`` and ``realization``, and its epistemic ``mean``
+        and ``sd``, all in ln units. Those two are the marginal branch's: exact where the table
+        has exact moments, and otherwise those of the realizations. The coordinates also hold each
+        realization's ``weight`` and each node's ``rrup`` in km. Across the antimeridian, ``lon``
+        runs past 180 degrees.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> maps = nonergodic.adjustment_maps("site1.hdf5", "EAS(5)")
+    >>> dict(maps["adjustment"].sizes)
+    {'imt': 1, 'lat': 57, 'lon': 79, 'realization': 100}
+    >>> node = maps.sel(imt="EAS(5)").sel(lon=6.0, lat=44.0, method="nearest")
+    >>> print(f"{node['mean']:.2f} ± {node['sd']:.2f}, at {node['rrup']:.0f} km")
+    -0.03 ± 0.59, at 42 km
+    >>> image = maps["mean"].sel(imt="EAS(5)").plot()
+    """
+    table = table if isinstance(table, Table) else read_table(table)
+    names = list(dict.fromkeys(table.imts[table.find(imt)] for imt in as_list(imts) or table.imts))
+    position = _site_position(table, site)
+    magnitude = table.typical_magnitude if magnitude is None else magnitude
+    if not 0 < magnitude < 11:
+        raise InputError(f"The magnitude is {magnitude:g}. Give a moment magnitude, such as 6.")
+    return _dataset(table, names, position, magnitude)
+
+
+def _site_position(table: Table, site: int | tuple[float, float] | None) -> int:
+    count, given = len(table.sites), np.asarray(site)
+    if site is None and count == 1:
+        return 0
+    if given.shape == () and given.dtype.kind in "iu" and 0 <= given < count:
+        return int(given)
+    if given.shape == (2,) and given.dtype.kind in "iuf" and np.isfinite(given).all():
+        return int(table.sites.match(given[:1], given[1:], table.name)[0])
+    raise InputError(
+        f"Choose a site of {table.name}: a number from 0 to {count - 1}, or its (lon, lat). "
+        f"The site given is {site!r}."
+    )
+
+
+def _dataset(table: Table, names: list[str], site: int, magnitude: float) -> "xarray.Dataset":
+    try:
+        import xarray
+    except ImportError:
+        raise InputError("adjustment_maps needs xarray. Run `pip install xarray`.") from None
+
+    grid, sites = table.window(site), table.sites
+    lon, lat = np.meshgrid(grid.lons(0), grid.lats(0))
+    adjustment = np.empty((len(names), *lon.shape, table.realizations), dtype=np.float32)
+    mean, variance = np.empty((2, len(names), *lon.shape))
+    for row, imt in enumerate(names):
+        lookup = look_up_points(table, site, imt, lon.ravel(), lat.ravel(), magnitude)
+        mean[row].flat, variance[row].flat = lookup.moments(0)
+        for realization in range(table.realizations):
+            values, _ = lookup.branch(0, realization)
+            adjustment[row, :, :, realization] = values.reshape(lon.shape)
+    epicentral = great_circle(lon, lat, sites.lon[site], sites.lat[site])
+    return xarray.Dataset(
+        data_vars={
+            "adjustment": ((*_MAP, "realization"), adjustment, _LN),
+            "mean": (_MAP, mean, _LN),
+            "sd": (_MAP, np.sqrt(variance), _LN),
+        },
+        coords={
+            "imt": names,
+            "lat": ("lat", grid.lats(0).round(9), {"units": "degrees_north"}),
+            "lon": ("lon", grid.lons(0).round(9), {"units": "degrees_east"}),
+            "realization": np.arange(table.realizations),
+            "weight": ("realization", table.weights),
+            "rrup": (_MAP[1:], reference_rupture(epicentral, magnitude)["rrup"], {"units": "km"}),
+        },
+        attrs={
+            "backbone": table.backbone,
+            "site_lon": float(sites.lon[site]),
+            "site_lat": float(sites.lat[site]),
+            "site_vs30": float(sites.vs30[site]),
+            "magnitude": magnitude,
+            "depth": REFERENCE_DEPTH,
+        },
+    )

@@ -1,0 +1,149 @@
+"""`update` and `predict`: a model meets a flatfile that it was not fitted to."""
+
+import logging
+from dataclasses import replace
+
+import pandas as pd
+
+from oq_nonergodic.errors import listing
+from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.fitting import update_model
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.prediction import check_places, predict_records, with_known_stations
+from oq_nonergodic.fitted.storage import model_path, read_model, write_model
+from oq_nonergodic.io.files import PathLike, check_output
+from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.model.network import NEARBY, positions
+from oq_nonergodic.model.terms import EVENT, STATION
+from oq_nonergodic.records.flatfile import FlatfileReader
+from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.workflows import recordings
+
+log = logging.getLogger(__name__)
+
+
+def _warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
+    """Name the new stations that stand close to one of the model's, without taking its term."""
+    known = model.network.levels(STATION)
+    new = with_known_stations(model, records).drop_duplicates("station_id")
+    new = new[~new["station_id"].isin(known)]
+    pairs = model.network.stations_near(*positions(new, STATION))
+    if len(pairs):
+        log.warning(
+            "These count as new stations, though they are within %g km of the model's: %s. Give "
+            "one the model's name if it is the same.",
+            NEARBY,
+            listing(f"{new['station_id'].iloc[row]} near {known[level]}" for row, level in pairs),
+        )
+
+
+def update(
+    model: PathLike, flatfile: PathLike, output: PathLike, reading: Reading | None = None
+) -> pd.DataFrame:
+    """Add the recordings of new events to a model, holding its hyperparameters.
+
+    Parameters
+    ----------
+    model : str or path
+        A model's file, or the shipped "france" or "california". It is not changed.
+    flatfile : str or path
+        The new recordings, as CSV or xlsx.
+    output : str or path
+        The HDF5 file of the new model.
+    reading : Reading, optional
+        How to read the flatfile.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``imt`` and ``term``, over the ``levels`` that the new records touch: the
+        ``rms_shift`` and ``largest_shift`` of the posterior mean, ``where`` that is, and the mean
+        ``sd_before`` and ``sd_after``. They are in ln units, and for the cells per 100 km.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> recordings = "demo_jobs/update/synthetic_recordings.csv"
+    >>> changes = nonergodic.update("france", recordings, "updated.hdf5").set_index("term")
+    >>> changes.loc["station", ["sd_before", "sd_after"]].astype(float).round(2).tolist()
+    [0.46, 0.28]
+    """
+    listed = recordings.dropped_path(output)
+    for path in (output, listed):
+        check_output(path, [model_path(model), flatfile])
+    old = read_model(model)
+    reader = FlatfileReader(flatfile, reading or Reading())
+    names = {imt: old.find(imt) for imt in reader.measures()}
+    data = recordings.residuals(reader, old.backbone, old.structure.needs)
+    check_places(old, data.records, EVENT)
+    _warn_of_nearby_stations(old, data.records)
+    records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
+    new = update_model(old, records, values)
+    recordings.report_dropped(data.dropped, listed)
+    sources = [*old.provenance.get("flatfiles", []), data.provenance]
+    new = replace(new, provenance=old.provenance | {"flatfiles": sources})
+    changes = diagnostics.changes(old, new, records, list(values))
+    for warning in diagnostics.extrapolation_warnings(new) + diagnostics.overlap_warnings(new):
+        log.warning("%s", warning)
+    write_model(new, output)
+    return changes
+
+
+def predict(
+    model: PathLike | Model,
+    flatfile: PathLike,
+    imt: str,
+    output: PathLike | None = None,
+    reading: Reading | None = None,
+) -> pd.DataFrame:
+    """Predict the adjustment for every row of a flatfile, taking each event for a new one.
+
+    Parameters
+    ----------
+    model : Model, str or path
+        A model, its file, or the shipped "france" or "california".
+    flatfile : str or path
+        A CSV or xlsx file of events and stations. It needs no motions.
+    imt : str
+        One of the model's IMTs.
+    output : str or path, optional
+        The CSV file to write.
+    reading : Reading, optional
+        How to read the flatfile.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each row in order: its ``line``, ``event_id`` and ``station_id``, and in ln units its
+        ``adjustment`` to the backbone's median, ``epistemic_sd`` and ``aleatory_sd``. A row that
+        cannot be predicted keeps its place, with no numbers and the reason in ``note``.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> rows = nonergodic.predict("france", "demo_jobs/update/synthetic_recordings.csv", "EAS(5)")
+    >>> rows[["line", "adjustment", "epistemic_sd", "aleatory_sd"]].head(2).round(2)
+       line  adjustment  epistemic_sd  aleatory_sd
+    0     2        0.04          0.66         0.59
+    1     3        0.08          0.66         0.59
+    """
+    if output:
+        check_output(output, [flatfile, None if isinstance(model, Model) else model_path(model)])
+    fitted = model if isinstance(model, Model) else read_model(model)
+    imt = fitted.find(imt)
+    reader = FlatfileReader(flatfile, reading or Reading())
+    data = reader.read(fitted.structure.needs, with_values=False)
+    _warn_of_nearby_stations(fitted, data.records)
+    rows = data.records[["event_id", "station_id"]].join(predict_records(fitted, data.records, imt))
+    notes = data.dropped.set_index("line")["reason"].rename("note")
+    rows = rows.reindex(reader.sheet.lines).join(notes)
+    for line, reason in rows["note"].dropna().head(10).items():
+        log.warning("Line %d has no prediction: %s.", line, reason)
+    for warning in diagnostics.overlap_warnings(fitted):
+        log.warning("%s", warning)
+    if not fitted.records_at(imt):
+        log.warning("The model has no data at %s: these are its prior and what it borrows.", imt)
+    rows = rows.rename_axis("line").reset_index()
+    if output:
+        write_csv(output, rows)
+    return rows
