@@ -37,7 +37,7 @@ def flags():
 
 
 def attributes():
-    """Return the public attributes of the objects that the functions return."""
+    """Return the public attributes of the objects that the functions take and return."""
     model = oq_nonergodic.read_model("france")
     table = oq_nonergodic.read_table("tests/formats/table_v1_net.hdf5")
     objects = {
@@ -46,6 +46,12 @@ def attributes():
         "Table": table,
         "Sites": table.sites,
         "Grid": table.grid,
+        "Sigma": table.sigma,
+        "Structure": model.structure,
+        "Network": model.network,
+        "TableOptions": oq_nonergodic.TableOptions(),
+        "Specification": oq_nonergodic.Specification(),
+        "Reading": oq_nonergodic.Reading(),
         "Hazard": oq_nonergodic.read_hazard("tests/formats/result_v1"),
     }
     return {name: [a for a in dir(item) if a[0] != "_"] for name, item in objects.items()}

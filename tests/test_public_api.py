@@ -32,7 +32,7 @@ def test_released_flags_keep_their_defaults():
         assert set(released) <= set(now[name]), name
 
 
-def test_returned_objects_keep_their_attributes(monkeypatch):
+def test_objects_keep_their_attributes(monkeypatch):
     monkeypatch.chdir(ROOT)
     now = interface.attributes()
     for name, released in RELEASED["attributes"].items():

@@ -16,8 +16,6 @@ from oq_nonergodic.model.terms import STATION
 from oq_nonergodic.tables.table import (
     COMPONENT_STRIDE,
     COMPONENTS,
-    SITE_TERM_IN_SIGMA,
-    SITE_TERM_SAMPLED,
     Table,
 )
 
@@ -67,7 +65,7 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
     identity = {"preset": model.structure.preset, "backbone": model.backbone}
     return {
         "seed": plan.seed,
-        "site_term": _site_term(plan),
+        "site_term": plan.site_term,
         "max_distance": plan.max_distance,
         "branches": "nine-point quadrature" if plan.nine_branches else "posterior draws",
         "coherent_across_frequency": plan.correlated,
@@ -84,13 +82,6 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         "data": converted.basis,
         **converted.about,
     }
-
-
-def _site_term(plan: Plan) -> str:
-    if plan.known_site_term:
-        mean, sd = plan.known_site_term
-        return f"known: mean {mean:g}, sd {sd:g}"
-    return SITE_TERM_IN_SIGMA if plan.site_term_in_sigma else SITE_TERM_SAMPLED
 
 
 def _nearby_stations(plan: Plan, sample: Sample) -> list[dict[str, Any]]:

@@ -53,10 +53,9 @@ def site_specific_sds(model: Model, names: list[str]) -> np.ndarray:
 def with_site_term(
     sigma: Sigma, origin: str, sd: np.ndarray, magnitudes: np.ndarray
 ) -> tuple[Sigma, str]:
-    """Put the site-specific term in sigma. An ergodic backbone's own holds it already."""
-    if sigma.kind == BACKBONE:
-        return sigma, f"{origin}, which is taken to hold the site-specific term"
-    return sigma.with_added_phi(sd, magnitudes), f"{origin}, plus the site-specific term"
+    """Put the site-specific term in sigma, and say so in the words on its origin."""
+    relation = "which is taken to hold" if sigma.kind == BACKBONE else "plus"
+    return sigma.with_site_term(sd, magnitudes), f"{origin}, {relation} the site-specific term"
 
 
 def data_support(plan: Plan, sample: Sample, imt: str) -> float:

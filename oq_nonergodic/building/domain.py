@@ -56,11 +56,12 @@ class SimulationDomain:
     def coefficient_designs(self, site: np.ndarray, node: np.ndarray) -> Designs:
         """Return the designs of what each term adds to its coefficient, at pairs."""
         records = _records(self.plan, self.grid, site, node).assign(rrup=covariates.RAY_UNIT)
-        built_in = {
+        # What a rupture will supply is left out. A covariate that the site fixes is applied now.
+        applied_now = {
             term: term.covariate if _rupture_covariate(term) == covariates.ONE else covariates.ONE
             for term in self.plan.terms
         }
-        return self._designs(records, built_in)
+        return self._designs(records, applied_now)
 
     def near_site_designs(self) -> Designs:
         """Return the designs of each site's adjustment, averaged over the sources near it."""
@@ -154,7 +155,8 @@ def _sampled_bytes(plan: Plan, grid: Grid) -> float:
 def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
     coefficients = len(_covariates(plan.terms))
     with_components = plan.realizations * (1 + len(COMPONENTS) / COMPONENT_STRIDE**2)
-    per_node = coefficients * (with_components + coefficients + 1)  # the last two are moments
+    mean_and_covariance = 1 + coefficients
+    per_node = coefficients * (with_components + mean_and_covariance)
     size = _BYTES_PER_VALUE * len(plan.imts) * len(plan.sites) * site_grids.nodes * per_node
     if plan.nine_branches:  # they need the exact moments, which only net grids have
         _check_size(size)

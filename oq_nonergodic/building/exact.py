@@ -13,18 +13,18 @@ from oq_nonergodic.fitted.moments import Designs, Moments, Predictor
 from oq_nonergodic.model.network import selection
 
 
-@dataclass(frozen=True)
+@dataclass
 class ExactMoments:
     """What is known exactly at one IMT. What the table does not need is None."""
 
     #: The mean and variance of each site's adjustment, averaged over the sources near it.
-    near_site: tuple[np.ndarray, np.ndarray] | None
+    near_site: tuple[np.ndarray, np.ndarray] | None = None
     #: The share of that variance which the model's added records leave.
-    variance_left: float
+    variance_left: float = 1.0
     #: The site-specific term of each of `MomentDesigns.nearby_stations`.
-    at_stations: Moments | None
+    at_stations: Moments | None = None
     #: The coefficients' mean and covariance, with axes (site and node, coefficient, ...).
-    on_grid: tuple[np.ndarray, np.ndarray] | None
+    on_grid: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class MomentDesigns:
@@ -51,14 +51,17 @@ class MomentDesigns:
         near_site = self._predictor(group, self.near_site)
         on_grid = self._predictor(group, self.on_grid)
         at_stations = self._predictor(group, self.at_stations)
-        has_added = self.domain.plan.model.added is not None
         for imt in group.imts:
-            yield ExactMoments(
-                self._in_total(near_site.at(imt)) if near_site and self.is_stratified else None,
-                near_site.variance_left(imt) if near_site and has_added else 1.0,
-                at_stations.at(imt) if at_stations else None,
-                self._by_coefficient(on_grid.at(imt)) if on_grid else None,
-            )
+            exact = ExactMoments()
+            if near_site and self.is_stratified:
+                exact.near_site = self._in_total(near_site.at(imt))
+            if near_site and self.domain.plan.model.added:
+                exact.variance_left = near_site.variance_left(imt)
+            if at_stations:
+                exact.at_stations = at_stations.at(imt)
+            if on_grid:
+                exact.on_grid = self._by_coefficient(on_grid.at(imt))
+            yield exact
 
     def _predictor(self, group: ImtGroup, designs: Designs) -> Predictor | None:
         model, network = self.domain.plan.model, self.domain.network
@@ -66,8 +69,9 @@ class MomentDesigns:
 
     def _in_total(self, by_term: Moments) -> tuple[np.ndarray, np.ndarray]:
         """Add up the terms, and the user's site term."""
-        known_mean, known_sd = self.domain.plan.known_site_term or (0.0, 0.0)
-        return by_term.total_mean + known_mean, by_term.total_variance + known_sd**2
+        plan = self.domain.plan
+        mean = by_term.total_mean + plan.known_site_mean
+        return mean, by_term.total_variance + plan.known_site_sd**2
 
     def _by_coefficient(self, by_term: Moments) -> tuple[np.ndarray, np.ndarray]:
         """Add up the terms of each coefficient. The user's site term joins the first."""
@@ -76,7 +80,6 @@ class MomentDesigns:
         summation = np.eye(len(domain.covariates))[positions]  # axes (term, coefficient)
         mean = by_term.mean.T @ summation
         covariance = summation.T @ by_term.covariance.transpose(2, 0, 1) @ summation
-        known_mean, known_sd = domain.plan.known_site_term or (0.0, 0.0)
-        mean[:, 0] += known_mean
-        covariance[:, 0, 0] += known_sd**2
+        mean[:, 0] += domain.plan.known_site_mean
+        covariance[:, 0, 0] += domain.plan.known_site_sd**2
         return mean.astype(np.float32), covariance.astype(np.float32)

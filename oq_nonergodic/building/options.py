@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import as_list
-from oq_nonergodic.tables.table import CLOSEST, HYPOCENTRE
+from oq_nonergodic.tables.table import CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE
 
 NET, PARTS = "net", "parts"
 MAX_REALIZATIONS = 20_000
+#: How much farther than its closest point a rupture's hypocentre may lie, in km.
+HYPOCENTRE_MARGIN = 150.0
 
 
 @dataclass(frozen=True)
@@ -119,3 +121,16 @@ class TableOptions:
     def samples_site_term(self) -> bool:
         """Whether the model's own site-specific term is drawn in the realizations."""
         return not (self.known_site_term or self.aleatory_site_term)
+
+    def lookup_for(self, sites: int) -> str:
+        """Return the look-up for a table of so many sites."""
+        return self.lookup or (CLOSEST if sites <= CLOSEST_POINT_SITES else HYPOCENTRE)
+
+    def layout_for(self, sites: int) -> str:
+        """Return the layout preferred for a table of so many sites."""
+        return self.layout or (NET if sites <= CLOSEST_POINT_SITES or self.nine_branches else PARTS)
+
+    def radius_for(self, sites: int) -> float:
+        """Return how far, in km, the grid of a table of so many sites must reach from each."""
+        margin = HYPOCENTRE_MARGIN if self.lookup_for(sites) == HYPOCENTRE else 0.0
+        return self.max_distance + margin

@@ -1,4 +1,4 @@
-"""Building a table, from top to bottom. `plan` has already settled every option."""
+"""Building a table, from top to bottom. `plan` has already settled the options."""
 
 from oq_nonergodic.building.assembly import assemble
 from oq_nonergodic.building.conversion import keep_as_drawn

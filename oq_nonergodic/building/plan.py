@@ -19,12 +19,10 @@ from oq_nonergodic.spectra.aleatory import MixedEffects
 from oq_nonergodic.spectra.converter import ErgodicSpectrum
 from oq_nonergodic.tables.sigma import Sigma, parse_sigma
 from oq_nonergodic.tables.sites import Sites
-from oq_nonergodic.tables.table import CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE
+from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
 
 #: The grid's default step in degrees.
 SPACING, RVT_SPACING = 0.1, 0.2
-#: How much farther than its closest point a rupture's hypocentre may lie, in km.
-HYPOCENTRE_MARGIN = 150.0
 #: Random vibration theory serves these periods, in s.
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.01, 10.0
 #: Frequencies without data are thinned to this step in ln frequency, an oscillator's bandwidth.
@@ -79,9 +77,11 @@ class Plan:
     seed: int
     #: Whether the IMTs are correlated, and so borrow from each other.
     correlated: bool
-    #: The mean and sd that replace the site-specific term, in ln units.
-    known_site_term: tuple[float, float] | None
-    site_term_in_sigma: bool
+    #: Where the site-specific term goes, in the words that a table stores.
+    site_term: str
+    #: The mean and sd of the user's own site term, in ln units. They are zero if there is none.
+    known_site_mean: float
+    known_site_sd: float
     #: The user's sigma, and the words that say where it is from.
     given_sigma: tuple[Sigma, str] | None
 
@@ -103,11 +103,15 @@ class Plan:
     def realizations(self) -> int:
         return len(self.weights)
 
+    @property
+    def site_term_in_sigma(self) -> bool:
+        return self.site_term == SITE_TERM_IN_SIGMA
 
-def needs_rvt(model: Model, wanted: Sequence[str], borrows_spectrum: bool) -> bool:
+
+def needs_rvt(model: Model, wanted: Sequence[str], has_given_spectrum: bool) -> bool:
     """Tell whether IMTs are response spectra that must come from the model's Fourier terms."""
     has_response_spectra = any(map(imts.is_response, model.fits))
-    return all(map(imts.is_response, wanted)) and (borrows_spectrum or not has_response_spectra)
+    return all(map(imts.is_response, wanted)) and (has_given_spectrum or not has_response_spectra)
 
 
 def own_imts(model: Model, wanted: Sequence[str]) -> list[str]:
@@ -154,9 +158,9 @@ def make_plan(
 ) -> Plan:
     """Settle what the options leave open, and refuse what the model cannot give."""
     terms = _sampled_terms(model, options)
-    few_sites = len(sites) <= CLOSEST_POINT_SITES
-    lookup = options.lookup or (CLOSEST if few_sites else HYPOCENTRE)
-    margin = HYPOCENTRE_MARGIN if lookup == HYPOCENTRE else 0.0
+    known_site_mean, known_site_sd = options.known_site_term or (0.0, 0.0)
+    if rvt and options.layout == NET:
+        log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
     return Plan(
         model=model,
         model_file=model_file,
@@ -170,15 +174,16 @@ def make_plan(
         nine_branches=options.nine_branches,
         seed=options.seed,
         correlated=not options.independent_frequencies,
-        known_site_term=options.known_site_term,
-        site_term_in_sigma=options.aleatory_site_term,
+        site_term=_site_term(options),
+        known_site_mean=known_site_mean,
+        known_site_sd=known_site_sd,
         given_sigma=_given_sigma(options.sigma, backbone, names, rvt),
         stations=stations_of(model.network, sites, options.stations),
         max_distance=options.max_distance,
-        radius=options.max_distance + margin,
+        radius=options.radius_for(len(sites)),
         spacing=options.spacing or (RVT_SPACING if rvt else SPACING),
-        lookup=lookup,
-        prefers_net=_prefers_net(options, few_sites, rvt),
+        lookup=options.lookup_for(len(sites)),
+        prefers_net=rvt is None and options.layout_for(len(sites)) == NET,
     )
 
 
@@ -189,6 +194,13 @@ def _sampled_terms(model: Model, options: TableOptions) -> tuple[Term, ...]:
     if not terms:
         raise InputError("The model has only a site-specific term, which these options remove.")
     return terms
+
+
+def _site_term(options: TableOptions) -> str:
+    if options.known_site_term:
+        mean, sd = options.known_site_term
+        return f"known: mean {mean:g}, sd {sd:g}"
+    return SITE_TERM_IN_SIGMA if options.aleatory_site_term else SITE_TERM_SAMPLED
 
 
 def _weights(terms: tuple[Term, ...], options: TableOptions, rvt: RvtInputs | None) -> np.ndarray:
@@ -215,13 +227,3 @@ def _given_sigma(
     is_published = rvt is not None and str(text).upper() in aleatory.PUBLISHED.values()
     origin = f"published for California with {text}" if is_published else f"given: {text}"
     return parse_sigma(text, tuple(names)), origin
-
-
-def _prefers_net(options: TableOptions, few_sites: bool, rvt: RvtInputs | None) -> bool:
-    if rvt and options.layout == NET:
-        log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
-    if rvt:
-        return False
-    if options.layout:
-        return options.layout == NET
-    return few_sites or options.nine_branches

@@ -161,7 +161,8 @@ def _data_support(plan: Plan, rvt: RvtInputs, sample: Sample) -> np.ndarray:
     rho = correlation.curve(beyond, *correlation.parameters(plan.model.correlation, "station"))
     support = np.interp(fine, sampled, by_frequency) * rho**2
 
-    mag, rrup, vs30 = np.array([[6.0], [aleatory.REFERENCE_DISTANCE], [np.median(plan.sites.vs30)]])
+    mag, rrup = np.array([6.0]), np.array([aleatory.REFERENCE_DISTANCE])
+    vs30 = np.median(plan.sites.vs30, keepdims=True)
     periods = np.array([imts.period(imt) for imt in plan.imts])
     zeroth_moment = moment_weights(seismology.FREQUENCIES, periods)[:, 0]
     response = ergodic_power(rvt.spectrum, mag, rrup, vs30).T * zeroth_moment

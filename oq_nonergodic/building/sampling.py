@@ -36,31 +36,49 @@ class Sample:
 
 
 def draw_sample(domain: SimulationDomain) -> Sample:
-    """Draw the terms at each sampled IMT, and stratify the draws by their exact moments."""
+    """Draw the terms, stratify them if there are enough realizations, and round them."""
+    designs = MomentDesigns(domain)
+    terms, near_site, exact = _draw(domain, designs)
+    strata = None
+    if designs.is_stratified:
+        strata = _stratify(terms, near_site, [exact[imt] for imt in domain.plan.sampled_imts])
+    _round(terms.source)
+    _round(terms.cells)
+    return Sample(terms, strata, exact, designs.nearby_stations)
+
+
+def _draw(
+    domain: SimulationDomain, designs: MomentDesigns
+) -> tuple[TermSamples, np.ndarray, dict[str, ExactMoments]]:
+    """Return the terms' draws, their average over the sources near each site, and the moments.
+
+    A posterior is large and slow to solve, so its draws and its moments are taken in one pass.
+    """
     plan = domain.plan
     generator = np.random.default_rng(plan.seed)
     draw_group = _source_of_draws(domain, generator)
     known_site_terms = _known_site_terms(plan, generator)
-    terms = _empty_samples(domain)
+    terms, near_site = _empty_samples(domain), known_site_terms.astype(float)
+    exact: dict[str, ExactMoments] = {}
     terms.site[:, :, 0] += known_site_terms
-
-    designs, exact = MomentDesigns(domain), {}
-    strata = np.zeros(terms.shift.shape, dtype=np.int16)
-    # A posterior is large and slow to solve, so its draws and moments are taken in one pass.
     for group in imt_groups(plan.model, plan.sampled_imts, plan.correlated):
-        for (imt, draws), moments in zip(draw_group(group), designs.moments(group), strict=True):
-            position, exact[imt] = plan.sampled_imts.index(imt), moments
+        for imt, draws in draw_group(group):
+            position = plan.sampled_imts.index(imt)
             _add_draws(domain, terms, position, draws)
-            if moments.near_site:
-                of_terms = sum(design @ draws[term] for term, design in designs.near_site.items())
-                near_site = known_site_terms[position] + of_terms
-                stratified = stratification.stratify(near_site, *moments.near_site)
-                strata[position], terms.shift[position] = stratified
-            _log_progress(len(exact), len(plan.sampled_imts))
+            by_term = (design @ draws[term] for term, design in designs.near_site.items())
+            near_site[position] += sum(by_term)
+            _log_progress(len(exact) + group.imts.index(imt) + 1, len(plan.sampled_imts))
+        exact |= zip(group.imts, designs.moments(group), strict=True)
+    return terms, near_site, exact
 
-    _round(terms.source)
-    _round(terms.cells)
-    return Sample(terms, strata if designs.is_stratified else None, exact, designs.nearby_stations)
+
+def _stratify(terms: TermSamples, near_site: np.ndarray, exact: list[ExactMoments]) -> np.ndarray:
+    """Fill in the terms' ``shift``, and return the strata, with axes (IMT, site, realization)."""
+    strata = np.zeros(near_site.shape, dtype=np.int16)
+    for imt, moments in enumerate(exact):
+        assert moments.near_site is not None
+        strata[imt], terms.shift[imt] = stratification.stratify(near_site[imt], *moments.near_site)
+    return strata
 
 
 def _source_of_draws(
@@ -77,7 +95,7 @@ def _source_of_draws(
 
 def _known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:
     """Return draws of the user's site term, or zeros, with axes (IMT, site, realization)."""
-    mean, sd = plan.known_site_term or (0.0, 0.0)
+    mean, sd = plan.known_site_mean, plan.known_site_sd
     names, shape = plan.sampled_imts, (len(plan.sites), plan.realizations)
     if plan.nine_branches:  # its variance goes to sigma, through the exact moments
         return np.full((len(names), *shape), mean)

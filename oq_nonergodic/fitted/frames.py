@@ -88,10 +88,12 @@ def hyperparameters(model: Model | PathLike) -> pd.DataFrame:
         Indexed by ``imt``, with the number of ``records``, and these:
 
         - ``TERM_sd``: the term's prior sd, in ln units per unit of its covariate; for the cells,
-          per km. ``event_sd`` is tau;
+          per km. ``event_sd`` is tau. A constant's is fixed, not estimated;
         - ``TERM_length``: its correlation length, in km or degrees as ``model.structure.metric``
           says;
         - ``phi``: the within-site sd, in ln units.
+
+        Of a two-step fit, these are the second regression's. `Fit.first_step` has the first's.
 
     Examples
     --------

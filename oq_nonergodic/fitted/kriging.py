@@ -195,7 +195,8 @@ class KrigingUpdate:
                 covariance += at_one_level * kernel
         else:
             is_same_level = levels[:, None] == observed.levels[term]
-            covariance = sum(at_one_level for at_one_level, _, _ in fields) * is_same_level
+            variance = sum(at_one_level for at_one_level, _, _ in fields)
+            covariance = np.where(is_same_level, variance, 0.0)
         return (observed.designs[term] @ covariance.T).T
 
     @cached_property

@@ -49,7 +49,7 @@ class _Objective:
 
     @property
     def is_flat(self) -> bool:
-        """Whether a Newton step would gain next to nothing: g' H^-1 g / 2."""
+        """Whether a Newton step would gain next to nothing: gradient' hessian^-1 gradient / 2."""
         gain = float(self.gradient @ np.linalg.solve(self.hessian, self.gradient)) / 2
         return gain < _TOLERANCE
 
@@ -131,7 +131,7 @@ def estimate(
 
 
 def _with_uncertainty(values: Hyperparameters, names: list[str], at_mode: _Objective) -> Estimate:
-    """Add Laplace's approximation: the logs have the covariance H^-1."""
+    """Add Laplace's approximation: the logs' covariance is the inverse of the Hessian."""
     log_sd = np.sqrt(np.linalg.inv(at_mode.hessian).diagonal())
     invertible = at_mode.information + 1e-2 * np.eye(len(names))
     from_data_alone = np.sqrt(np.linalg.inv(invertible).diagonal())

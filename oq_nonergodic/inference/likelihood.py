@@ -165,7 +165,8 @@ class Likelihood:
             for name, (effects, trace) in changes.items()
         }
 
-        # Scaling every sd scales V, so phi's derivative is what the others leave of that one's.
+        # Scaling every sd at once scales V, with the derivative y' V^-1 y - n. Of that, the terms
+        # take m'm - tr(I - A^-1) and the cells their own gradient. The rest is phi's.
         by_scale = chi_squared - self.data.count
         by_phi = by_scale - (whitened_mean @ whitened_mean - np.trace(resolution))
         if self.cell_term:

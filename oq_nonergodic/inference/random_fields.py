@@ -1,13 +1,12 @@
 """Draws of a unit-variance exponential field at many points, at a cost linear in their number.
 
 Each point is drawn given its nearest neighbours among the points before it, from coarse
-to fine (Vecchia 1988). With K the neighbours' correlations, k theirs with the point, and e white
+to fine (Vecchia 1988). With P the neighbours' correlations, p theirs with the point, and e white
 noise:
 
-    value = k' K^-1 (the neighbours' values) + sqrt(1 - k' K^-1 k) e.
+    value = p' P^-1 (the neighbours' values) + sqrt(1 - p' P^-1 p) e.
 
-The first points are exact. With 40 neighbours, the covariances of the rest are within 0.01 of the
-kernel's.
+The first points are exact. docs/method.md gives the error of the rest.
 """
 
 from dataclasses import dataclass
@@ -33,8 +32,7 @@ def _coarse_to_fine(points: np.ndarray) -> np.ndarray:
         boxes_per_unit = 2 ** (current / 2) / (points.max() + 1e-9)
         corners = (points * boxes_per_unit).astype(np.int64)
         _, box = np.unique(corners @ box_numbering, return_inverse=True)
-        taken_by_box = np.bincount(box, stage < current)
-        in_empty_box = np.flatnonzero(taken_by_box[box] == 0)
+        in_empty_box = np.flatnonzero(~np.isin(box, box[stage < current]))
         _, first_of_each_box = np.unique(box[in_empty_box], return_index=True)
         stage[in_empty_box[first_of_each_box]] = current
     return shuffle[np.argsort(stage, kind="stable")]

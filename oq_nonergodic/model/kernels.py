@@ -37,9 +37,9 @@ def correlation(
 def cross_correlation(
     points: np.ndarray, rows: np.ndarray, columns: np.ndarray, first: float, second: float
 ) -> np.ndarray:
-    """Return the correlation between two fields that differ only in their lengths a and b.
+    """Return the correlation between two fields that differ only in their lengths, l1 and l2.
 
-    It is (a b / l^2)^(n/2) exp(-distance / l), with l^2 = (a^2 + b^2) / 2 in n dimensions, which
+    It is (l1 l2 / l^2)^(dimensions / 2) exp(-distance / l), with l^2 = (l1^2 + l2^2) / 2, which
     is positive definite over any set of such fields (Paciorek and Schervish 2006).
     """
     length = np.sqrt((first**2 + second**2) / 2)

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
+from oq_nonergodic.errors import InputError
+
 DAMPING = 0.05
 #: The peak factor is tabulated by ln zero crossings and by bandwidth. Fewer crossings than the
 #: least are raised to it, as in pyrvt.
@@ -96,8 +98,8 @@ def response_spectrum(
     Parameters
     ----------
     frequencies : array
-        Rising, in Hz. They must cover the spectrum, and resolve each oscillator's peak: about 500
-        to a decade.
+        Rising, in Hz. The integral is taken on them as they are, so they must cover the spectrum
+        and resolve each oscillator's peak: 100 or more to a decade. Interpolate a coarser one.
     amplitudes : array
         Fourier amplitudes of acceleration in g s, with axes (scenario, frequency) or (frequency).
     periods : float or array
@@ -123,6 +125,8 @@ def response_spectrum(
     >>> nonergodic.response_spectrum(frequencies, amplitudes, [0.2, 1], 6, 20, 8).round(2)
     array([[0.16, 0.06]])
     """
+    if not (np.diff(np.asarray(frequencies)) >= 0).all():
+        raise InputError("The frequencies must rise. Sort them, with their amplitudes.")
     squares, periods = np.atleast_2d(amplitudes) ** 2, np.atleast_1d(periods).astype(float)
     mag, distance, duration = (np.broadcast_to(x, len(squares)) for x in (mag, distance, duration))
     moments = np.tensordot(squares, moment_weights(np.asarray(frequencies), periods), axes=1)

@@ -21,7 +21,8 @@ def abrahamson_silva_1996(mag: ArrayLike, rrup: ArrayLike, vs30: ArrayLike) -> n
     """Return the median 5-85% significant duration in s (eqs. 14 to 16), from km and m/s."""
     stress = np.exp(5.204 + 0.851 * (np.asarray(mag, dtype=float) - 6))
     path = 0.063 * np.maximum(np.asarray(rrup) - 10, 0)
-    to_75 = 1 / corner_frequency(mag, stress, 3.2) + path + 0.805 * (np.asarray(vs30) < 500)
+    soil = np.where(np.asarray(vs30) < 500, 0.805, 0.0)
+    to_75 = 1 / corner_frequency(mag, stress, 3.2) + path + soil
     interval = np.log((0.85 - 0.05) / (1 - 0.85))
     return to_75 * np.exp(-0.532 + 0.552 * interval - 0.0262 * interval**2)
 

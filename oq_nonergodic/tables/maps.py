@@ -21,7 +21,7 @@ _MAP, _LN = ("imt", "lat", "lon"), {"units": "ln units"}
 
 def adjustment_maps(
     table: Table | PathLike,
-    imts: str | Sequence[str] = (),
+    imts: str | Sequence[str] | None = None,
     *,
     site: int | tuple[float, float] | None = None,
     magnitude: float | None = None,
@@ -35,7 +35,7 @@ def adjustment_maps(
     ----------
     table : Table, str or path
         A table in any layout, or its file.
-    imts : str or sequence of str
+    imts : str or sequence of str, optional
         By default, all the table's.
     site : int or (float, float), optional
         Its position in the table from 0, or its longitude and latitude in degrees. A table of
@@ -47,10 +47,10 @@ def adjustment_maps(
     -------
     xarray.Dataset
         ``adjustment`` by ``imt``, ``lat``, ``lon`` and ``realization``, and its epistemic ``mean``
-        and ``sd``, all in ln units. Those two are the marginal branch's: exact where the table
-        has exact moments, and otherwise those of the realizations. The coordinates also hold each
-        realization's ``weight`` and each node's ``rrup`` in km. Across the antimeridian, ``lon``
-        runs past 180 degrees.
+        and ``sd``, all in ln units. Those two are the marginal branch's; the attribute
+        ``moments`` says whether they are "exact" or "sampled" from the realizations. The
+        coordinates also hold each realization's ``weight`` and each node's ``rrup`` in km. Across
+        the antimeridian, ``lon`` runs on from the site's own, past 180 or -180 degrees.
 
     Examples
     --------
@@ -64,7 +64,8 @@ def adjustment_maps(
     >>> image = maps["mean"].sel(imt="EAS(5)").plot()
     """
     table = table if isinstance(table, Table) else read_table(table)
-    names = list(dict.fromkeys(table.imts[table.find(imt)] for imt in as_list(imts) or table.imts))
+    wanted = table.imts if imts is None else as_list(imts)
+    names = list(dict.fromkeys(table.imts[table.find(imt)] for imt in wanted))
     position = _site_position(table, site)
     magnitude = table.typical_magnitude if magnitude is None else magnitude
     if not 0 < magnitude < 11:
@@ -122,6 +123,7 @@ def _dataset(table: Table, names: list[str], site: int, magnitude: float) -> "xa
             "site_lon": float(sites.lon[site]),
             "site_lat": float(sites.lat[site]),
             "site_vs30": float(sites.vs30[site]),
+            "moments": "sampled" if table.mean is None else "exact",
             "magnitude": magnitude,
             "depth": REFERENCE_DEPTH,
         },

@@ -71,11 +71,14 @@ class Sigma:
             return total, total * tau_ratio, total * np.sqrt(1 - tau_ratio**2)
         return np.sqrt(tau**2 + phi**2), tau, phi
 
-    def with_added_phi(self, sd: np.ndarray, magnitudes: np.ndarray) -> "Sigma":
+    def with_site_term(self, sd: np.ndarray, magnitudes: np.ndarray = ANY_MAGNITUDE) -> "Sigma":
         """Add to phi, in quadrature, an sd with axes (IMT, site or 1, one of ``magnitudes``).
 
-        The sum is not linear in magnitude, so it gets more nodes.
+        The sum is not linear in magnitude, so it gets more nodes. An ergodic backbone's own sigma
+        holds the term already.
         """
+        if self.kind == BACKBONE:
+            return self
         between = np.arange(self.magnitudes[0], self.magnitudes[-1], _MAGNITUDE_STEP)
         nodes = np.unique(np.r_[self.magnitudes, between, magnitudes].round(6))
         to_nodes = linear_weights(self.magnitudes, nodes).T

@@ -160,12 +160,18 @@ class Table:
         return names
 
     def window(self, site: int) -> Grid:
-        """Return the part of the grid that serves one site, as a grid of that site alone."""
+        """Return the nodes around one site, as a grid of that site alone.
+
+        Its longitudes run on from the site's own, even across the antimeridian. In the parts
+        layout it reaches the table's maximum distance, without any margin for hypocentres.
+        """
         one, sites = slice(site, site + 1), self.sites
-        if not isinstance(self.values, TermSamples):
-            return replace(self.grid, west=self.grid.west[one], south=self.grid.south[one])
-        alone = Sites(sites.lon[one], sites.lat[one], sites.vs30[one])
-        return windows(alone, self.about["max_distance"], self.grid.lon_step)
+        turn = 360 * round((self.grid.lons(site).mean() - sites.lon[site]) / 360)
+        window = replace(self.grid, west=self.grid.west[one], south=self.grid.south[one])
+        if isinstance(self.values, TermSamples):
+            alone = Sites(sites.lon[one] + turn, sites.lat[one], sites.vs30[one])
+            window = windows(alone, self.about["max_distance"], self.grid.lon_step)
+        return replace(window, west=window.west - turn)
 
     def find(self, imt: str) -> int:
         """Return an IMT's position."""

@@ -68,8 +68,8 @@ def update(
     >>> changes.loc["station", ["sd_before", "sd_after"]].astype(float).round(2).tolist()
     [0.46, 0.28]
     """
-    listed = recordings.dropped_path(output)
-    for path in (output, listed):
+    dropped_file = recordings.dropped_path(output)
+    for path in (output, dropped_file):
         check_output(path, [model_path(model), flatfile])
     old = read_model(model)
     reader = FlatfileReader(flatfile, reading or Reading())
@@ -79,7 +79,7 @@ def update(
     _warn_of_nearby_stations(old, data.records)
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
     new = update_model(old, records, values)
-    recordings.report_dropped(data.dropped, listed)
+    recordings.report_dropped(data.dropped, dropped_file)
     sources = [*old.provenance.get("flatfiles", []), data.provenance]
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
     changes = diagnostics.changes(old, new, records, list(values))

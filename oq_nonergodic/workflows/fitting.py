@@ -13,6 +13,7 @@ from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
 from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.model import french, presets
+from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION, Structure
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons import read_regions
@@ -74,53 +75,66 @@ class Specification:
         return [held, self.source_regions, self.site_regions]
 
 
+def _left_out_and_freed(
+    specification: Specification, backbone: str, held: Model | None
+) -> tuple[set[str], set[str]]:
+    """Return the names of the preset's terms to leave out, and of the held ones to fit."""
+    left_out, freed = set(as_list(specification.without)), set(as_list(specification.free))
+    is_french = specification.preset == "sung" and name_of(backbone) == french.BACKBONE
+    if is_french and "anelastic" not in freed:
+        left_out.add("anelastic")  # its own coefficient is the cells' prior mean
+    if held and held.structure.preset == specification.preset:  # take that model's terms
+        freed |= {term.name for term in held.structure.terms}
+        in_preset = {term.name for term in presets.PRESETS[specification.preset]}
+        left_out |= in_preset - freed
+    return left_out, freed
+
+
+def _regions(specification: Specification) -> dict[str, Regions]:
+    files = {SOURCE_REGION: specification.source_regions, SITE_REGION: specification.site_regions}
+    return {index: read_regions(path) for index, path in files.items() if path}
+
+
 def _structure(
-    wanted: Specification, reader: FlatfileReader, backbone: str, held: Model | None
+    specification: Specification, reader: FlatfileReader, backbone: str, held: Model | None
 ) -> Structure:
-    without, free = set(as_list(wanted.without)), set(as_list(wanted.free))
-    if wanted.preset == "sung" and name_of(backbone) == french.BACKBONE:
-        without |= {"anelastic"} - free  # its own coefficient is the cells' prior mean
-    if held and held.structure.preset == wanted.preset:
-        present = {term.name for term in held.structure.terms}
-        without |= {term.name for term in presets.PRESETS[wanted.preset]} - present - free
-        free |= present
-    if held and wanted.metric not in (None, held.structure.metric):
+    """Return the specified structure. What is not specified is the held model's, or the default."""
+    if held and specification.metric not in (None, held.structure.metric):
         raise InputError(f"The held lengths are in {held.structure.metric}. Drop --metric.")
-    files = {SOURCE_REGION: wanted.source_regions, SITE_REGION: wanted.site_regions}
-    regions = {index: read_regions(path) for index, path in files.items() if path}
+    defaults = held.structure if held else Structure(specification.preset, terms=())
+    left_out, freed = _left_out_and_freed(specification, backbone, held)
     distance = "rjb" if reader.has("rjb") else "rrup"
     structure = presets.structure(
-        wanted.preset,
-        without=without,
-        free=free,
+        specification.preset,
+        without=left_out,
+        free=freed,
         distance=distance,
-        metric=wanted.metric or (held.structure.metric if held else "km"),
-        cell_size=wanted.cell_size or (held.structure.cell_size if held else 0.2),
-        regions=regions or (held.structure.regions if held else {}),
+        metric=specification.metric or defaults.metric,
+        cell_size=specification.cell_size or defaults.cell_size,
+        regions=_regions(specification) or defaults.regions,
     )
     if any("@" in term.covariate for term in structure.terms):
-        log.info(
-            "The distance terms use %s.", "Rjb" if distance == "rjb" else "Rrup: there is no Rjb"
-        )
-    if wanted.two_step and not structure.has_cells:
+        used = "Rjb" if distance == "rjb" else "Rrup: there is no Rjb"
+        log.info("The distance terms use %s.", used)
+    if specification.two_step and not structure.has_cells:
         raise InputError("--two-step needs the cells of the sung preset. Drop the option.")
     return structure
 
 
-def prepare(
-    flatfile: PathLike, backbone: str, wanted: Specification, reading: Reading
+def read_fit_inputs(
+    flatfile: PathLike, backbone: str, specification: Specification, reading: Reading
 ) -> tuple[FitSettings, Flatfile]:
-    """Read what a fit needs."""
-    held = read_model(wanted.hyperparameters) if wanted.hyperparameters else None
+    """Return the settings of a fit, and the flatfile's records with their ln residuals."""
+    held = read_model(specification.hyperparameters) if specification.hyperparameters else None
     reader = FlatfileReader(flatfile, reading)
-    structure = _structure(wanted, reader, backbone, held)
+    structure = _structure(specification, reader, backbone, held)
     data = recordings.residuals(reader, backbone, structure.needs)
     fits = {imt: held.fits[held.find(imt)] for imt in data.values} if held else {}
     # The cut belongs to the published prior. The likelihood knows nothing of it, so after
     # estimating the cells' sd, which comes out twice as wide, it would bias medians low.
     fits_anelastic = any(term.name == "anelastic" for term in structure.terms)
     cuts_cells = name_of(backbone) == french.BACKBONE and not fits_anelastic
-    return FitSettings(structure, backbone, wanted.two_step, fits, cuts_cells), data
+    return FitSettings(structure, backbone, specification.two_step, fits, cuts_cells), data
 
 
 def fit(
@@ -157,13 +171,13 @@ def fit(
     >>> print(model.records_at("PGA"), f"records; phi {model.fits['PGA'].phi:.1f}")
     744 records; phi 0.5
     """
-    wanted, listed = specification or Specification(), None
+    specification, dropped_file = specification or Specification(), None
     if output:
-        listed = recordings.dropped_path(output)
-        for path in (output, listed):
-            check_output(path, [flatfile, *wanted.inputs])
-    settings, data = prepare(flatfile, backbone, wanted, reading or Reading())
-    recordings.report_dropped(data.dropped, listed)
+        dropped_file = recordings.dropped_path(output)
+        for path in (output, dropped_file):
+            check_output(path, [flatfile, *specification.inputs])
+    settings, data = read_fit_inputs(flatfile, backbone, specification, reading or Reading())
+    recordings.report_dropped(data.dropped, dropped_file)
     model = fit_model(settings, data.records, data.values)
     model = replace(
         model,

@@ -1,4 +1,4 @@
-"""`tables`: the entrance to `building`, where files are read and the options are settled."""
+"""`tables`: the entrance to `building`, where files are read and the route is chosen."""
 
 import logging
 import os
@@ -67,8 +67,8 @@ def build_tables(
     options : TableOptions, optional
         The draws, the grid, the site-specific term and sigma.
     backbone : str, optional
-        The GSIM to adjust, as written in a logic tree. By default, the model's own. Response
-        spectra from EAS need one.
+        The GSIM to adjust, as written in a logic tree. By default the model's own, if the
+        engine has it. Response spectra from EAS need one.
     shape : str, optional
         For response spectra from EAS: an ergodic EAS model, such as "BA18", to take the place of
         the model's own backbone.
@@ -130,9 +130,14 @@ def _sites(sites: Sites | PathLike | SiteRows | None, model: Model, options: Tab
     if sites is None:
         return make_sites(station_sites(model.network, options.stations), options.stations)
     if isinstance(sites, Sites):
-        return sites
-    if not isinstance(sites, str | os.PathLike):
+        return make_sites(np.column_stack([sites.lon, sites.lat, sites.vs30]))
+    if isinstance(sites, Sequence | np.ndarray) and not isinstance(sites, str):
         return make_sites(sites)
+    if not isinstance(sites, str | os.PathLike):  # a data frame's columns may be in any order
+        raise InputError(
+            f"Give the sites as rows of (lon, lat, vs30) or as a file, not as a "
+            f"{type(sites).__name__}. Of a data frame, give frame[['lon', 'lat', 'vs30']].values."
+        )
     if Path(sites).suffix.lower() in (".ini", ".xml"):
         from oq_nonergodic.engine.jobs.sites import job_sites
 
@@ -151,7 +156,7 @@ def _route(
     wanted = list(dict.fromkeys(map(imt_names.standard, as_list(imts))))
     if not wanted:
         raise InputError("Give at least one --imt.")
-    if needs_rvt(model, wanted, borrows_spectrum=shape is not None):
+    if needs_rvt(model, wanted, has_given_spectrum=shape is not None):
         if backbone is None:
             raise InputError(
                 "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."

@@ -12,7 +12,7 @@ from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.report import checks, style
 from oq_nonergodic.workflows import recordings
-from oq_nonergodic.workflows.fitting import Specification, prepare
+from oq_nonergodic.workflows.fitting import Specification, read_fit_inputs
 
 _COLUMNS = [
     "imt",
@@ -89,11 +89,11 @@ def validate(
         raise InputError(
             "Validate by event or by station, with at least one split and a seed of 0 or more."
         )
-    wanted = specification or Specification()
+    specification = specification or Specification()
     if folder:
         for name in ("scores.csv", "errors.csv", "dropped.csv"):
-            check_output(Path(folder, name), [flatfile, *wanted.inputs])
-    settings, data = prepare(flatfile, backbone, wanted, reading or Reading())
+            check_output(Path(folder, name), [flatfile, *specification.inputs])
+    settings, data = read_fit_inputs(flatfile, backbone, specification, reading or Reading())
     recordings.report_dropped(data.dropped, Path(folder, "dropped.csv") if folder else None)
     generator = np.random.default_rng(seed)
     errors = cross_validate(settings, data.records, data.values, generator, by, folds, splits)

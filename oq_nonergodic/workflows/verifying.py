@@ -124,7 +124,7 @@ def verify(
       branch  passed
     0   mean    True
     """
-    files = as_list(haz45)
+    files = as_list(haz45 or ())
     both_or_neither = (calculation is None) == (not files)
     if not (both_or_neither and least_rate > 0 and (tolerance is None or tolerance > 0)):
         raise InputError(

@@ -223,3 +223,10 @@ def test_report_on_a_plain_run_finds_the_ergodic_curves_or_says_why_not(tmp_path
     shutil.rmtree(tmp_path / "in")
     assert "ergodic" not in write_report(number, tmp_path / "c")
     assert "no ergodic comparison" in (tmp_path / "c" / "report.html").read_text()
+
+
+def test_a_maps_caption_names_the_magnitude_that_it_shows(tmp_path):
+    large = {"magnitudes": np.array([6.5, 8.0]), "clamp_magnitudes": True}
+    logic_tree(make_table(tmp_path / "t.hdf5", ramp, 2, **large), tmp_path / "tree.xml")
+    oq_nonergodic.run(write_job(tmp_path, ["point"]), tmp_path / "out", quiet=True)
+    assert "for magnitude 6.5." in (tmp_path / "out" / "report.html").read_text()

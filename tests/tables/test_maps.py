@@ -5,7 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from oq_nonergodic import InputError, TableOptions, adjustment_maps, build_tables, read_table
+from oq_nonergodic import (
+    InputError,
+    TableOptions,
+    adjustment_maps,
+    build_tables,
+    export_haz45,
+    read_table,
+)
 from tests import synthetic
 from tests.helpers import SITE_1, SITE_2, branch, compute, context, make_table, ramp
 
@@ -70,3 +77,20 @@ def test_what_the_table_lacks_is_an_error(tmp_path, choices, message):
     path = make_table(tmp_path / "t.hdf5", ramp, sites=sites, magnitudes=magnitudes)
     with pytest.raises(InputError, match=message):
         adjustment_maps(path, **choices)
+
+
+def test_across_the_antimeridian_maps_and_exports_lie_around_their_own_site(france, tmp_path):
+    """The spacing does not divide 360, so nodes counted from -180 would not be the table's."""
+    sites, by_layout = [(179.95, -40, 800), (-179.9, -40.2, 800)], []
+    for layout in ("net", "parts"):
+        options = TableOptions(3, max_distance=40, spacing=0.35, layout=layout)
+        table = build_tables(france, sites, "EAS(5)", options=options)
+        maps = adjustment_maps(table, site=1)
+        assert maps.rrup.sel(lon=-179.9, lat=-40.2, method="nearest") == maps.rrup.min()
+        assert maps.moments == {"net": "exact", "parts": "sampled"}[layout]
+        by_layout.append(maps.adjustment)
+        header = export_haz45(table, tmp_path, site=1)[0].read_text().split()
+        site_lon, _, columns, _, step, _, west = map(float, header[:7])
+        assert west < site_lon < west + columns * step
+    np.testing.assert_allclose(*by_layout, atol=1e-5)
+    np.testing.assert_allclose(*(adjustment.lon for adjustment in by_layout))

@@ -10,8 +10,8 @@ and Q's Taylor series about the centre's epsilon gives the bin's rate of exceeda
 
     H_0 Q(epsilon) + H_1 pdf(epsilon) / 40 + H_2 epsilon pdf(epsilon) / (2 * 40^2).
 
-That errs by under 1e-4. Where truncation puts a kink of Q in or next to a bin, that level is
-evaluated exactly for each rupture.
+Where truncation puts a sharp kink of Q in or next to a bin, that level is evaluated exactly for
+each rupture. docs/method.md gives the error.
 """
 
 import math
@@ -92,7 +92,8 @@ def taylor_series(
     exact, level = _levels_at_kinks(ln_levels, centres, sigma, truncation), np.arange(len(levels))
     is_exact = ((level >= exact[..., :1]) & (level < exact[..., 1:])).any(axis=1)
     by_order[:, is_exact] = 0
-    by_order[:, -1], exact[-1] = np.array([[1], [0], [0]]), 0
+    by_order[:, -1] = np.array([[1], [0], [0]])  # the last bin takes every higher median
+    exact[-1] = 0
     return TaylorSeries(start, step, coefficients, exact)
 
 

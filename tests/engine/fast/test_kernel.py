@@ -1,6 +1,7 @@
 """The binned rates of exceedance, against the truncated normal."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -28,3 +29,17 @@ def test_kernel_equals_the_truncated_normal(seed, truncation, sigma, count):
     chance = stats.truncnorm.sf((levels[:, None, None] - median) / sigmas, -truncation, truncation)
     expected = np.array([(chance @ (rate * (site == s))).T for s in (0, 1)])
     np.testing.assert_allclose(out, expected, rtol=3e-4, atol=1e-11)
+
+
+@pytest.mark.parametrize(("truncation", "at_worst"), [(3, 3.1e-4), (5, 1.2e-3), (99, 3e-4)])
+def test_one_ruptures_error_is_what_the_method_states(truncation, at_worst):
+    epsilon = np.linspace(-7, min(truncation, 8.4), 10_000, endpoint=False)
+    site, nothing = np.arange(len(epsilon)), np.zeros((len(epsilon), 0))
+    for first_level in np.linspace(-1, -1.025, 6):  # which moves the bins' edges
+        levels, out = np.array([first_level, 0]), np.zeros((len(site), 1, 2))
+        ones, no_values = np.ones(len(site)), np.zeros((1, 1), "f4")
+        batch = context_maker._Batch(site, site, ones, levels, truncation)
+        batch.add_all(out, -epsilon, ones, nothing.astype(int), nothing, no_values)
+        error = np.abs(out[:, 0, 1] / stats.truncnorm.sf(epsilon, -truncation, truncation) - 1)
+        assert error[epsilon < min(truncation - 0.1, 6)].max() < 1e-4
+        assert error.max() < at_worst
