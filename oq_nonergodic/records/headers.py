@@ -40,7 +40,6 @@ ALIASES = {
     for name, others in _ALIASES.items()
 }
 _KNOWN = {alias for aliases in ALIASES.values() for alias in aliases}
-RESIDUAL = "residual_"
 _NGA = re.compile(r"t(\d+[.,]\d+)s")
 _ESM = re.compile(r"rotd50_(?:t(\d+)_(\d+)|(pga|pgv))")
 _BARE_PERIOD = re.compile(r"t(\d+)p(\d+)")

@@ -1,1 +1,1 @@
-"""One function for each command: files in, files out. The package exports them all."""
+"""One function for each command, files in and files out, and what they share."""
