@@ -1,65 +1,20 @@
 """Maps of a table's adjustments, and of the hazard at many sites."""
 
-import importlib.util
-from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
-import shapely.geometry
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 from scipy.spatial import cKDTree
 
 from oq_nonergodic import imts
 from oq_nonergodic.geometry import wrap
-from oq_nonergodic.report import style
+from oq_nonergodic.report import basemap, style
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.table import Table
-
-_OUTLINES = "qa_tests_data/global_risk/geoBoundariesCGAZ_ADM0.*"
-Box = tuple[float, float, float, float]
-
-
-def _outline_file() -> Path | None:
-    """Return the engine's file of country outlines, if it ships one."""
-    spec = importlib.util.find_spec("openquake")
-    for folder in (spec and spec.submodule_search_locations) or ():
-        for path in Path(folder).glob(_OUTLINES):
-            if path.suffix in (".gpkg", ".shp"):
-                return path
-    return None
-
-
-@lru_cache(maxsize=16)
-def _outlines(box: Box) -> list[np.ndarray]:
-    """Return the country outlines within (west, south, east, north), which may cross 180°."""
-    import fiona
-
-    (west, south, east, north), path, lines = box, _outline_file(), []
-    for turn in (-360, 0, 360):
-        if path is None or west + turn >= 180 or east + turn <= -180:
-            continue
-        turned = west + turn, south, east + turn, north
-        with fiona.open(path) as layer:
-            for feature in layer.filter(bbox=turned):
-                border = shapely.geometry.shape(feature.geometry).boundary
-                pieces = shapely.get_parts(shapely.clip_by_rect(border, *turned))
-                lines += [shapely.get_coordinates(piece) - [turn, 0] for piece in pieces]
-    return lines
-
-
-def _frame(axes: Axes, box: Box) -> None:
-    axes.add_collection(LineCollection(_outlines(box), colors="0.15", linewidths=0.6, zorder=3))
-    axes.set(xlim=box[::2], ylim=box[1::2], xlabel="Longitude (°)", ylabel="Latitude (°)")
-    axes.set_aspect(1 / np.cos(np.radians((box[1] + box[3]) / 2)))
-    axes.locator_params(axis="x", nbins=6)
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{wrap(round(x, 6)):g}"))
 
 
 def _mark_places(axes: Axes, table: Table, site: int, middle: float) -> None:
@@ -93,7 +48,7 @@ def adjustment(table: Table, site: int, imt: str) -> Figure:
         )
         figure.colorbar(mesh, label=label, shrink=0.85)
         _mark_places(axes, table, site, lons.mean())
-        _frame(axes, (lons[0], lats[0], lons[-1], lats[-1]))
+        basemap.frame(axes, (lons[0], lats[0], lons[-1], lats[-1]))
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -135,5 +90,5 @@ def hazard(rows: pd.DataFrame) -> Figure | None:
         layer.set_cmap(layer.get_cmap().with_extremes(bad="0.8"))
         axes.add_collection(layer)
         style.plain_ticks(figure.colorbar(layer, label=label, shrink=0.85).ax.yaxis)
-        _frame(axes, (west, south, east, north))
+        basemap.frame(axes, (west, south, east, north))
     return figure

@@ -1,22 +1,19 @@
 """report.html, with its figures as PNG files and its numbers as CSV files beside it."""
 
-import base64
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from oq_nonergodic import __version__, imts
+from oq_nonergodic import imts
 from oq_nonergodic.engine.results.hazard import Hazard
-from oq_nonergodic.io.files import write_bytes, write_text
+from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, plots, style
 from oq_nonergodic.report.curves import Summary, curves_frame, summarize
+from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
 from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.tables.description import describe_table
 from oq_nonergodic.tables.sites import SAME_SITE
@@ -26,7 +23,6 @@ from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Table
 _MOST_CURVES, _MOST_MAPS, _MOST_HAZARD_MAPS = 6, 2, 3
 #: The adjustments of at most so many tables are mapped.
 _MOST_TABLES = 2
-_TEMPLATE = Path(__file__).with_name("template.html")
 _HEADINGS = {
     "ergodic": "Ergodic",
     "mean": "Mean",
@@ -40,44 +36,21 @@ _HEADINGS = {
 }
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A figure on the page."""
-
-    name: str
-    caption: str
-    source: str
-
-
-def _picture(folder: Path, name: str, caption: str, figure: Figure | None) -> list[Picture]:
-    if figure is None:
-        return []
-    data = style.png(figure)
-    write_bytes(folder / f"{name}.png", data)
-    return [Picture(name, caption, "data:image/png;base64," + base64.b64encode(data).decode())]
-
-
-def _spread_over(count: int, most: int) -> list[int]:
-    return sorted({round(x) for x in np.linspace(0, count - 1, min(count, most))})
-
-
 def _detailed_sites(hazard: Hazard, longest: pd.DataFrame) -> list[int]:
     """Return all of few sites; of many, those with the highest, middle and lowest motion."""
     if len(hazard.sites) <= CLOSEST_POINT_SITES:
         return list(range(len(hazard.sites)))
     first_imt = longest[longest["imt"] == hazard.imts[0]].dropna(subset="mean")
     ranked = first_imt.sort_values("mean", ascending=False)["site_index"]
-    return [int(ranked.iloc[rank]) for rank in _spread_over(len(ranked), 3)] or [0]
+    return [int(ranked.iloc[rank]) for rank in spread_over(len(ranked), 3)] or [0]
 
 
 def _curve_pictures(folder: Path, hazard: Hazard, summary: Summary, site: int) -> list[Picture]:
-    curves = plots.hazard_curves(
-        hazard, summary, site, _spread_over(len(hazard.imts), _MOST_CURVES)
-    )
+    curves = plots.hazard_curves(hazard, summary, site, spread_over(len(hazard.imts), _MOST_CURVES))
     spectra = plots.spectra(hazard, summary.motions[summary.motions["site_index"] == site])
     return [
-        *_picture(folder, f"curves_site{site}", "Hazard curves.", curves),
-        *_picture(folder, f"spectra_site{site}", "Uniform hazard spectra.", spectra),
+        *picture(folder, f"curves_site{site}", "Hazard curves.", curves),
+        *picture(folder, f"spectra_site{site}", "Uniform hazard spectra.", spectra),
     ]
 
 
@@ -99,9 +72,7 @@ def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Pictur
         for imt in sorted(hazard.imts, key=lambda name: -_data_support(table, name))[:_MOST_MAPS]:
             name = f"adjustment_site{site}_{style.slug(imt)}{ending}"
             caption = f"The adjustment to {imt} by source position in {shared.name}{at}."
-            pictures += _picture(
-                folder, name, caption, maps.adjustment(table, int(table_site), imt)
-            )
+            pictures += picture(folder, name, caption, maps.adjustment(table, int(table_site), imt))
     return pictures
 
 
@@ -117,11 +88,11 @@ def _site_section(
 
 def _hazard_maps(folder: Path, hazard: Hazard, longest: pd.DataFrame, years: str) -> list[Picture]:
     pictures = []
-    for position in _spread_over(len(hazard.imts), _MOST_HAZARD_MAPS):
+    for position in spread_over(len(hazard.imts), _MOST_HAZARD_MAPS):
         imt = hazard.imts[position]
         caption = f"{imt} at {years} years. Grey sites lie outside the job's levels."
         figure = maps.hazard(longest[longest["imt"] == imt])
-        pictures += _picture(folder, f"map_{style.slug(imt)}", caption, figure)
+        pictures += picture(folder, f"map_{style.slug(imt)}", caption, figure)
     return pictures
 
 
@@ -133,7 +104,7 @@ def _spread_section(
     if spread.empty:
         return spread, []
     write_csv(folder / "spread.csv", spread)
-    pictures = _picture(folder, "spread", "Shares of the epistemic variance.", plots.shares(spread))
+    pictures = picture(folder, "spread", "Shares of the epistemic variance.", plots.shares(spread))
     if many_sites:
         by_imt = spread.groupby(["table", "imt", "weights"], sort=False)
         spread = by_imt.mean(numeric_only=True).reset_index()
@@ -177,10 +148,8 @@ def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) ->
     many_sites, detailed = len(hazard.sites) > CLOSEST_POINT_SITES, _detailed_sites(hazard, longest)
     mapped = detailed[:1] if many_sites else detailed
     spread, spread_pictures = _spread_section(folder, hazard, longest, many_sites)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    page = environment.from_string(_TEMPLATE.read_text("utf-8")).render(
+    page = render(
+        "hazard.html",
         hazard=hazard,
         sites=[_site_section(folder, hazard, summary, site, site in mapped) for site in detailed],
         years=years,
@@ -189,7 +158,6 @@ def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) ->
         spread=spread.to_dict("records"),
         shares=spread_pictures,
         tables=[(shared, describe_table(shared.table, hazard.imts)) for shared in hazard.tables],
-        version=__version__,
     )
     write_csv(folder / "motions.csv", summary.motions)
     write_csv(folder / "curves.csv", curves_frame(hazard, summary))
