@@ -1,8 +1,6 @@
-"""Reading the polygons of regions, from GeoJSON or a shapefile."""
+"""The polygons of regions: their names, their coordinates in degrees, and their checks."""
 
-import json
 import logging
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,8 +8,9 @@ import shapely
 import shapely.geometry
 
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.io.files import PathLike, read_text
+from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.model.regions import Regions
+from oq_nonergodic.records.polygon_files import read_features, split_layer
 
 MAX_REGIONS = 5000
 #: Overlaps below this share of the smaller polygon are taken for slivers from digitizing.
@@ -20,29 +19,9 @@ _NAME_PROPERTIES = ("id", "name", "region", "zone", "code")
 log = logging.getLogger(__name__)
 
 
-def _geojson(path: PathLike) -> tuple[list[dict[str, Any]], str | None]:
-    try:
-        document = json.loads(read_text(path))
-        features = document["features"] if document["type"] == "FeatureCollection" else [document]
-        return list(features), ((document.get("crs") or {}).get("properties") or {}).get("name")
-    except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid GeoJSON ({error}). Export it again.") from None
-
-
-def _shapefile(path: PathLike) -> tuple[list[dict[str, Any]], str | None]:
-    import fiona
-
-    try:
-        with fiona.open(Path(path).resolve(), enabled_drivers=["ESRI Shapefile"]) as layer:
-            features = [
-                {"geometry": feature.geometry, "properties": dict(feature.properties)}
-                for feature in layer
-            ]
-            return features, layer.crs_wkt or None
-    except fiona.errors.FionaError as error:
-        raise InputError(
-            f"Cannot read the shapefile {path} ({error}). Keep its .shx and .dbf files beside it."
-        ) from None
+def polygons_file(path: PathLike) -> PathLike:
+    """Return the file that FILE or FILE:LAYER names."""
+    return split_layer(path)[0]
 
 
 def _name(feature: dict[str, Any], position: int) -> str:
@@ -57,7 +36,10 @@ def _to_degrees(polygon: shapely.Geometry, system: str, path: PathLike) -> shape
     try:
         transformer = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True)
     except pyproj.exceptions.ProjError:
-        raise InputError(f"{path}: unknown coordinate system {system!r}. Use WGS 84.") from None
+        raise InputError(
+            f"{path}: unknown coordinate system {str(system)[:80]!r}. Correct the .prj file or "
+            "the crs member, or convert to WGS 84."
+        ) from None
     if pyproj.CRS(system).is_projected:  # straight edges bend; follow them
         polygon = shapely.segmentize(polygon, polygon.length / 500)
     return shapely.transform(polygon, lambda xy: np.column_stack(transformer.transform(*xy.T)))
@@ -73,6 +55,8 @@ def _across_antimeridian(polygon: shapely.Geometry) -> shapely.Geometry:
 
 
 def _polygon(geometry: Any, name: str, system: str | None, path: PathLike) -> shapely.Geometry:
+    if geometry is None:
+        raise InputError(f"{path}: region {name} has no shape, or a damaged one. Remove it.")
     try:
         polygon = shapely.force_2d(shapely.geometry.shape(geometry))
     except (ValueError, TypeError, AttributeError, KeyError, shapely.errors.ShapelyError) as error:
@@ -114,8 +98,12 @@ def _check_overlaps(regions: Regions, path: PathLike) -> None:
 
 
 def read_regions(path: PathLike) -> Regions:
-    """Read polygons. Features with the same name form one region."""
-    features, system = (_shapefile if Path(path).suffix.lower() == ".shp" else _geojson)(path)
+    """Read polygons. Features with the same name form one region.
+
+    ``path`` is GeoJSON, a shapefile, a GeoPackage or a zip archive of those. FILE:LAYER chooses
+    among several layers of polygons.
+    """
+    features, system = read_features(path)
     if not 0 < len(features) <= MAX_REGIONS:
         raise InputError(f"{path} has {len(features)} polygons. Give 1 to {MAX_REGIONS}.")
     pieces: dict[str, list[shapely.Geometry]] = {}
