@@ -10,6 +10,8 @@ import oq_nonergodic as api  # it loads each name on first use, which keeps --he
 from oq_nonergodic.errors import InputError
 
 _MOST_ROWS = 60
+#: A model's facts that `fit` has already given as warnings.
+_SAID_ON_READING = ("Dropped", "On reading")
 _MOTION_COLUMNS = {
     "case": "case",
     "site": "site",
@@ -50,17 +52,26 @@ def _reading(options: Namespace, with_imts: bool = True) -> "api.Reading":
         defaults = {name: float(value) for name, value in options.set}
     except ValueError as error:
         raise InputError(f"--set takes numbers: {error}.") from None
+    rows = {
+        "columns": dict(options.column),
+        "defaults": defaults,
+        "where": options.where,
+        "sheet": options.sheet,
+        "point_source_up_to": options.point_source_up_to,
+    }
     if not hasattr(options, "unit"):  # a command that reads no motions
-        return api.Reading(dict(options.column), defaults)
+        return api.Reading(**rows)
     return api.Reading(
-        columns=dict(options.column),
-        defaults=defaults,
+        **rows,
         imts=options.imt if with_imts else (),
         unit=options.unit,
         residuals=options.residuals,
         periods=options.period_columns,
         repeats=options.repeats,
         allow_offset=options.allow_offset,
+        component=options.component,
+        usable_factor=options.usable_factor,
+        keep_outliers=options.keep_outliers,
     )
 
 
@@ -189,15 +200,22 @@ def verify(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> None:
-    api.fit(
+    from oq_nonergodic.fitted.description import describe_model
+    from oq_nonergodic.workflows.recordings import beside
+
+    model = api.fit(
         options.flatfile,
         options.backbone,
         options.output,
         _filled(api.Specification, options),
         _reading(options),
+        with_page=not options.no_page,
     )
-    _print_facts(api.info(options.output))
+    facts = describe_model(model, every_constant=True)
+    _print_facts({name: facts[name] for name in facts if name not in _SAID_ON_READING})
     print("Wrote", options.output)
+    if not options.no_page:
+        print("Look at the records and the fit in", beside(options.output, ".html"))
 
 
 def update(options: Namespace) -> None:
@@ -228,9 +246,12 @@ def validate(options: Namespace) -> None:
         folds=options.folds,
         splits=options.splits,
         seed=options.seed,
+        with_page=not options.no_page,
     )
     print(scores.to_string(index=False, float_format="%.4f"))
     print("Wrote the scores, errors and residual plots to", options.output)
+    if not options.no_page:
+        print("Look at them in", Path(options.output, "validation.html"))
 
 
 def rebuild(options: Namespace) -> None:

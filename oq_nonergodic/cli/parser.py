@@ -7,6 +7,8 @@ from typing import Any
 
 from oq_nonergodic import __version__
 from oq_nonergodic.cli import commands
+from oq_nonergodic.cli.options import pair, several
+from oq_nonergodic.cli.reading import add_reading_options
 
 _MODEL = "a model file, or the shipped france or california"
 _CALCULATION = "a run's output folder, a calculation number or a calc_N.hdf5"
@@ -24,71 +26,11 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"^-\.?\d")  # -1e-3 too
 
 
-def _pair(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (equals and name.strip() and value.strip()):
-        raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
-    return name.strip(), value.strip()
-
-
 def _output(parser: argparse.ArgumentParser, name: str, default: str | None = None) -> None:
     help_text = "where to write" + (f" (default: {default})" if default else "")
     parser.add_argument(
         "-o", "--output", metavar=name, required=default is None, default=default, help=help_text
     )
-
-
-def _several(parser: Any, *flags: str, **keywords: Any) -> None:
-    """Add an option that takes values after one flag or after many."""
-    parser.add_argument(*flags, nargs="+", action="extend", default=[], **keywords)
-
-
-def _reading(parser: argparse.ArgumentParser, with_values: bool = True) -> None:
-    group = parser.add_argument_group("reading the flatfile")
-    add = group.add_argument
-    _several(
-        group,
-        "--column",
-        type=_pair,
-        metavar="NAME=HEADER",
-        help="the header of a quantity or an IMT",
-    )
-    _several(
-        group,
-        "--set",
-        type=_pair,
-        metavar="NAME=VALUE",
-        help="a value for rows that lack it",
-    )
-    if with_values:
-        units = ["g", "%g", "m/s2", "cm/s2", "gal", "g.s", "m/s", "cm/s"]
-        add(
-            "--unit",
-            type=str.lower,
-            choices=units,
-            metavar="UNIT",
-            help="of the amplitudes: g (default), %%g, m/s2 or cm/s2; for EAS also g.s, m/s or "
-            "cm/s",
-        )
-        add(
-            "--residuals",
-            action="store_true",
-            help="the IMT columns hold ln residuals, not amplitudes",
-        )
-        add(
-            "--period-columns",
-            type=str.upper,
-            choices=["SA", "EAS"],
-            help="what columns like T00p200 hold",
-        )
-        add(
-            "--repeats",
-            choices=["identical", "first", "keep"],
-            default="identical",
-            help="drop identical rows (default), all but the first of an event and station, or "
-            "none",
-        )
-        add("--allow-offset", action="store_true", help="accept residuals far from zero on average")
 
 
 def _specification(parser: argparse.ArgumentParser) -> None:
@@ -99,14 +41,14 @@ def _specification(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--imt", action="append", default=[], help="an IMT to use (default: all)")
     group = parser.add_argument_group("the model")
     group.add_argument("--preset", choices=["sung", "landwehr", "kotha"], default="sung")
-    _several(
+    several(
         group,
         "--without",
         "--hold",
         metavar="TERM",
         help="leave terms out, which holds a coefficient at the backbone's value",
     )
-    _several(group, "--free", metavar="TERM", help="fit coefficients that the preset holds")
+    several(group, "--free", metavar="TERM", help="fit coefficients that the preset holds")
     group.add_argument("--cell-size", type=float, metavar="DEGREES", help="default: 0.2")
     group.add_argument(
         "--metric", choices=["km", "degrees"], help="of the correlation lengths (default: km)"
@@ -119,15 +61,16 @@ def _specification(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--hyperparameters", metavar="MODEL.hdf5", help=f"hold those of {_MODEL}")
     for end in ("source", "site"):
         group.add_argument(
-            f"--{end}-regions", metavar="FILE", help="polygons, as GeoJSON or a shapefile"
+            f"--{end}-regions",
+            metavar="FILE",
+            help="GeoJSON, a shapefile, a zip or a GeoPackage; FILE:LAYER chooses a layer",
         )
-    _reading(parser)
+    parser.add_argument("--no-page", action="store_true", help="do not write the HTML page")
+    add_reading_options(parser)
 
 
 def _return_periods(parser: argparse.ArgumentParser) -> None:
-    _several(
-        parser, "--return-periods", type=float, metavar="YEARS", help="default: 475 2475 10000"
-    )
+    several(parser, "--return-periods", type=float, metavar="YEARS", help="default: 475 2475 10000")
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -163,7 +106,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
     _draws_and_sigma(parser)
     _grid_and_branches(parser)
     _response_spectra(parser)
-    _reading(parser)
+    add_reading_options(parser)
     _output(parser, "TABLE.hdf5")
 
 
@@ -181,7 +124,7 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
         help="the site-specific term, in ln units",
     )
     term("--aleatory-site-term", action="store_true", help="leave the site-specific term in sigma")
-    _several(
+    several(
         parser,
         "--station",
         dest="stations",
@@ -244,16 +187,14 @@ def _response_spectra(parser: argparse.ArgumentParser) -> None:
 def _logic_tree(parser: argparse.ArgumentParser) -> None:
     """Write the ground-motion logic tree of a table."""
     parser.add_argument("tables", nargs="+", metavar="TABLE.hdf5")
-    _several(parser, "--trt", help="the tectonic regions (default: Active Shallow Crust)")
+    several(parser, "--trt", help="the tectonic regions (default: Active Shallow Crust)")
     parser.add_argument(
         "--marginal", action="store_true", help="one branch that gives the mean hazard"
     )
     parser.add_argument(
         "--mixture", action="store_true", help="HAZ45's mixture of 0.8 and 1.2 sigma"
     )
-    _several(
-        parser, "--weights", type=float, metavar="W", help="of several tables (default: equal)"
-    )
+    several(parser, "--weights", type=float, metavar="W", help="of several tables (default: equal)")
     _output(parser, "gmpe_logic_tree.xml")
 
 
@@ -263,8 +204,8 @@ def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-fast", action="store_true", help="take the engine's stock path")
     parser.add_argument("--no-report", action="store_true", help="write only the engine's exports")
     parser.add_argument("--hc", type=int, metavar="N", help="the parent calculation")
-    _several(
-        parser, "--param", type=_pair, metavar="NAME=VALUE", help="override the job's parameters"
+    several(
+        parser, "--param", type=pair, metavar="NAME=VALUE", help="override the job's parameters"
     )
     _return_periods(parser)
     _output(parser, "DIR")
@@ -273,7 +214,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
 def _report(parser: argparse.ArgumentParser) -> None:
     """Report on finished calculations, combining several by their weights."""
     parser.add_argument("calculations", nargs="+", metavar="CALCULATION", help=_CALCULATION)
-    _several(parser, "--weights", type=float, metavar="W", help="default: equal")
+    several(parser, "--weights", type=float, metavar="W", help="default: equal")
     parser.add_argument(
         "--no-ergodic", action="store_true", help="never run a job again for the ergodic curves"
     )
@@ -317,7 +258,7 @@ def _export_haz45(parser: argparse.ArgumentParser) -> None:
 def _verify(parser: argparse.ArgumentParser) -> None:
     """Compare with HAZ45: the reference cases, or your own calculation."""
     parser.add_argument("calculation", nargs="?", metavar="CALCULATION", help=_CALCULATION)
-    _several(parser, "--haz45", metavar="FILE", help="HAZ45's out3, and its out1 or out6")
+    several(parser, "--haz45", metavar="FILE", help="HAZ45's out3, and its out1 or out6")
     parser.add_argument(
         "--tolerance",
         type=float,
@@ -341,7 +282,7 @@ def _update(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL.hdf5", help=_MODEL)
     parser.add_argument("flatfile", metavar="FLATFILE")
     parser.add_argument("--imt", action="append", default=[], help="an IMT to use (default: all)")
-    _reading(parser)
+    add_reading_options(parser)
     _output(parser, "NEW_MODEL.hdf5")
 
 
@@ -350,7 +291,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL.hdf5", help=_MODEL)
     parser.add_argument("flatfile", metavar="FLATFILE")
     parser.add_argument("--imt", required=True)
-    _reading(parser, with_values=False)
+    add_reading_options(parser, with_values=False)
     _output(parser, "predicted.csv")
 
 

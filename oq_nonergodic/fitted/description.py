@@ -5,7 +5,7 @@ import numpy as np
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.model import Fit, Model
-from oq_nonergodic.io.provenance import describe_inputs
+from oq_nonergodic.io.provenance import describe_inputs, describe_reading
 from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, PHI, STATION
 
 #: The constants take a solve for each IMT, so they are shown for models with few.
@@ -51,8 +51,8 @@ def _network(model: Model) -> str:
     return text
 
 
-def describe_model(model: Model) -> dict[str, str]:
-    """Return a model's facts by heading."""
+def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]:
+    """Return a model's facts by heading. With many IMTs, the constants only if asked for."""
     structure = model.structure
     steps = "two steps" if any(fit.first_step for fit in model.fits.values()) else "joint"
     terms = listing((term.name for term in structure.terms), 30)
@@ -68,11 +68,13 @@ def describe_model(model: Model) -> dict[str, str]:
         "Network": _network(model),
         "Regions": listing(regions),
         "Data": describe_inputs(model.provenance.get("flatfiles", [])),
+        **describe_reading(model.provenance.get("flatfiles", [])),
         "Credit": model.provenance.get("credit", ""),
         "Added by updates": listing(added, 60),
         "Warnings": "\n".join(diagnostics.overlap_warnings(model)),
         "Prior only, no data": listing(without_data, 60),
     }
     fitted = [imt for imt, fit in model.fits.items() if fit.data]
-    facts |= {imt: _fit(model, imt, with_constants=len(fitted) <= _MOST_SOLVED) for imt in fitted}
+    with_constants = every_constant or len(fitted) <= _MOST_SOLVED
+    facts |= {imt: _fit(model, imt, with_constants) for imt in fitted}
     return {heading: text for heading, text in facts.items() if text}

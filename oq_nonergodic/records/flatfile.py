@@ -1,48 +1,32 @@
 """Reading a flatfile into records, with a reason for every row that is left out."""
 
 import logging
+import re
 from collections.abc import Collection
-from dataclasses import dataclass
-from itertools import compress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.geometry import great_circle, wrap
+from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.geometry import wrap
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.io.provenance import Provenance
-from oq_nonergodic.io.sheets import Sheet, numbers, read_sheet
-from oq_nonergodic.model.network import positions
-from oq_nonergodic.model.terms import EVENT, STATION
-from oq_nonergodic.records import headers, screening
-from oq_nonergodic.records.headers import Measure, public_name, quantity_name
+from oq_nonergodic.io.sheets import read_sheet
+from oq_nonergodic.records import components, mixing, screening, selection, usable
+from oq_nonergodic.records.columns import Columns, is_known
+from oq_nonergodic.records.fallbacks import FINITE_FAULT, POINT_SOURCE, Quantities
+from oq_nonergodic.records.ledger import Ledger
+from oq_nonergodic.records.measures import Measures, asked_for, find_measures, measure
+from oq_nonergodic.records.motions import Motions, is_residual
+from oq_nonergodic.records.quantities import BASIC, public_name, quantity, quantity_name
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.records.units import factor_to_engine
+from oq_nonergodic.records.target import Target
 
-IDENTIFIERS = ("event_id", "station_id")
-BASIC = (
-    *IDENTIFIERS,
-    "event_lon",
-    "event_lat",
-    "mag",
-    "station_lon",
-    "station_lat",
-    "vs30",
-    "rrup",
-)
-_WORDS = {
-    "rake": {"nf": "-90", "tf": "90", "ss": "0", "ns": "-45", "ts": "45", "u": "", "o": ""},
-    "vs30measured": {"true": "1", "measured": "1", "false": "0", "inferred": "0"},
-    "backarc": {"true": "1", "false": "0"},
-}
-_SAME_AS = {
-    "hypo_lon": "event_lon",
-    "hypo_lat": "event_lat",
-    "lon": "station_lon",
-    "lat": "station_lat",
-}
+_ANGLES = ("event_lon", "station_lon", "hypo_lon", "lon", "rake")
+_SOUNDS_VERTICAL = re.compile(r"(?<![a-z])vert(ical)?(?![a-z])|_z$", re.IGNORECASE)
 log = logging.getLogger(__name__)
 
 
@@ -51,217 +35,230 @@ class Flatfile:
     """The usable rows of a flatfile, indexed by line.
 
     ``values`` holds, by IMT, ln residuals, or ln amplitudes in the engine's unit for those in
-    ``amplitudes``. ``dropped`` has ``line``, ``imt`` and ``reason``. ``provenance`` identifies the
-    file, and gives the ranges that its records cover.
+    ``amplitudes``. ``origins`` says where each row's quantities, motions and limits came from.
+    ``source`` identifies the file, its layout and the user's choices.
     """
 
     records: pd.DataFrame
     values: pd.DataFrame
     amplitudes: tuple[str, ...]
-    dropped: pd.DataFrame
-    provenance: Provenance
+    origins: pd.DataFrame
+    ledger: Ledger
+    source: Provenance
+
+    def with_values(self, values: pd.DataFrame) -> "Flatfile":
+        """Return it with other values, and only the records that have one."""
+        values = values.dropna(how="all")
+        if values.empty:
+            raise self.ledger.nothing_left("value")
+        rows, amplitudes = values.index, tuple(imt for imt in self.amplitudes if imt in values)
+        kept = {"records": self.records.loc[rows], "origins": self.origins.loc[rows]}
+        return replace(self, values=values, amplitudes=amplitudes, **kept)
+
+    @property
+    def provenance(self) -> Provenance:
+        """What a model records of it: the file, how it was read, and the ranges that it covers."""
+        counts = {
+            name: origin[origin != ""].value_counts() for name, origin in self.origins.items()
+        }
+        return self.source | {
+            "records": len(self.records),
+            **{
+                name: [self.records[name].min(), self.records[name].max()]
+                for name in ("mag", "rrup")
+            },
+            "origins": {name: list(by.to_dict().items()) for name, by in counts.items() if len(by)},
+            "dropped": self.ledger.summary(),
+            "warnings": list(self.ledger.warnings),
+        }
 
 
 class FlatfileReader:
     """An open flatfile, which can say what it holds before its rows are read."""
 
     def __init__(self, path: PathLike, reading: Reading) -> None:
-        self.path, self.reading = str(path), reading
-        self.sheet: Sheet = read_sheet(path, lambda cell: headers.is_known(cell, reading.columns))
-        self.defaults = {quantity_name(name): value for name, value in reading.defaults.items()}
-        self.chosen = {
-            quantity_name(name): headers.chosen_column(self.sheet, name, header)
-            for name, header in reading.columns.items()
-            if not headers.measure(name, 0)
-        }
-        self._dropped: list[pd.DataFrame] = []
-
-    def column(self, name: str) -> int | None:
-        """Return the column of a quantity: the user's choice, else that of a usual header."""
-        if name in self.chosen:
-            return self.chosen[name]
-        return headers.quantity_column(self.sheet, name)
+        self.path, self.reading, self.ledger = str(path), reading, Ledger(str(path))
+        self.sheet = read_sheet(
+            path, lambda cell: is_known(cell, reading.columns), reading.sheet, "--sheet"
+        )
+        chosen = {quantity_name(n): h for n, h in reading.columns.items() if not measure(n)}
+        defaults = {quantity_name(name): value for name, value in reading.defaults.items()}
+        self.columns = Columns(self.sheet, chosen)
+        self.quantities = Quantities(self.columns, defaults, reading.point_source_up_to)
+        self._left_out: set[str] = set()
+        if self.columns.is_published:
+            log.info("%s has the layout of %s.", path, self.columns.layout.name)
 
     def has(self, name: str) -> bool:
         """Tell whether some row gives a quantity."""
-        if (column := self.column(name)) is None:
-            return False
-        values, _ = numbers(self.sheet, [column])
-        return bool(np.isfinite(values).any())
+        return bool(self.columns.values(name).value.notna().any())
 
-    def measures(self) -> dict[str, Measure]:
-        """Return the IMT columns that are asked for: by default, all."""
-        found = headers.measures(self.sheet, self.reading.columns, self.reading.periods)
-        if not found:
-            raise InputError(
-                f"{self.path} has no column like EAS(5), SA(0.2) or residual_EAS(5). Name one with "
-                "--column 'residual_EAS(5)=HEADER', or use --period-columns for headers like "
-                "T00p200."
-            )
-        names, picked = list(found), {}
-        for imt in as_list(self.reading.imts):
-            position = imts.find(imts.standard(imt), names)
-            if position is None:
-                raise InputError(
-                    f"{self.path} has no column for {imt}; it has {listing(names, 40)}."
-                )
-            picked[names[position]] = found[names[position]]
-        return picked or found
+    @cached_property
+    def _all_measures(self) -> Measures:
+        return find_measures(self.columns, self.reading)
+
+    def measures(self) -> Measures:
+        """Return the columns of the IMTs to read."""
+        asked = asked_for(self._all_measures, self.reading, self.path)
+        return {imt: found for imt, found in asked.items() if imt not in self._left_out}
 
     def amplitudes(self) -> tuple[str, ...]:
         """Return the IMTs whose residuals a backbone has to give."""
-        found = self.measures()
-        return tuple(imt for imt in found if not (found[imt].residual or self.reading.residuals))
+        return tuple(
+            imt
+            for imt, found in self.measures().items()
+            if not any(is_residual(one, self.reading) for one in found.values())
+        )
 
-    def _drop(self, lines: Collection[int], reasons: list[str] | str, imt: str = "") -> None:
-        if len(lines):
-            self._dropped.append(pd.DataFrame({"line": list(lines), "imt": imt, "reason": reasons}))
+    def leave_out(self, names: Collection[str], why: str) -> None:
+        """Go on without some IMTs, unless the user asked for them or there are no others.
 
-    def _locate(self, needed: list[str]) -> dict[str, int]:
-        located = {name: self.column(name) for name in [*needed, "hypo_depth"]}
-        if unknown := sorted({*self.chosen, *self.defaults} - {*headers.ALIASES, *needed}):
-            raise InputError(
-                f"--column or --set names {listing(unknown)}, which nothing here reads. "
-                f"Use an IMT or one of {listing(map(public_name, needed), 30)}."
-            )
-        derived = {*self.defaults, "repi", "rhypo", *_SAME_AS}
-        if missing := [public_name(n) for n in needed if located[n] is None and n not in derived]:
-            raise InputError(
-                f"{self.path} has no column for {listing(missing, 20)}. Name it with --column "
-                f"{missing[0]}=HEADER, or give every row a value with --set {missing[0]}=VALUE."
-            )
-        return {name: column for name, column in located.items() if column is not None}
+        Then they stay, for the step that cannot do with them to refuse.
+        """
+        if names and not self.reading.imts and len(names) < len(self.measures()):
+            self._left_out |= set(names)
+            self.ledger.warn(f"Left out, as {why}: {listing(names)}.")
 
-    def _identifiers(self, name: str, column: int) -> np.ndarray:
-        text = pd.Series(self.sheet.cells[:, column], dtype=object)
-        text = text.mask(text.isin(["-999", "-999.0"]), "")
-        network = self.column("network_code")
-        if name == "station_id" and network is not None and name not in self.chosen:
-            text = text.mask(text != "", self.sheet.cells[:, network] + "." + text)
-        return text.mask(text == "", None).to_numpy(dtype=object)
-
-    def _frames(
-        self, needed: list[str], measures: dict[str, Measure]
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the numbers, NaN where there is none, and the text of the unreadable cells."""
-        sheet, located = self.sheet, self._locate(needed)
-        names = {n: self._identifiers(n, located.pop(n)) for n in IDENTIFIERS if n in located}
-        for name in _WORDS.keys() & located.keys():
-            cells = sheet.cells[:, located[name]]
-            cells[:] = [_WORDS[name].get(cell.lower(), cell) for cell in cells]
-        located |= {imt: found.column for imt, found in measures.items()}
-        values, unreadable = numbers(sheet, list(located.values()))
-        text = np.where(unreadable, sheet.cells[:, list(located.values())], "")
-        frame = pd.DataFrame(values, sheet.lines, list(located))
-        for name, value in self.defaults.items():
-            if name in needed:
-                frame[name] = frame[name].fillna(value) if name in frame else value
-        for name in IDENTIFIERS:
-            given = names.get(name, str(self.defaults.get(name)))
-            frame[name] = pd.Series(given, sheet.lines, dtype=object)
-        return frame, pd.DataFrame(text, sheet.lines, list(located), dtype=object)
-
-    def _complete_rows(
-        self, frame: pd.DataFrame, unreadable: pd.DataFrame, needed: list[str]
-    ) -> pd.DataFrame:
-        """Drop the rows that lack a needed quantity."""
-        for name in [name for name in needed if name in frame]:
-            text = unreadable.get(name, pd.Series("", frame.index))[frame.index]
-            bad, label = frame[name].isna() | (text != ""), public_name(name)
-            reasons = [
-                f"{label} is not a number: {cell!r}" if cell else f"no {label}"
-                for cell in text[bad]
-            ]
-            self._drop(frame.index[bad], reasons)
-            frame = frame[~bad]
-        return frame
-
-    def _plausible_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Drop the rows that fail a check, each for its first reason."""
-        for check in screening.CHECKS:
-            keep = np.ones(len(frame), dtype=bool)
-            for bad, reasons in check(frame, self.path):
-                first_reasons = list(compress(reasons, keep[bad]))
-                self._drop(frame.index[bad & keep], first_reasons)
-                keep &= ~bad
-            frame = frame[keep]
-        return frame
-
-    def _logarithms(self, values: pd.Series, found: Measure) -> pd.Series:
-        """Return ln amplitudes in the engine's unit."""
-        factor = factor_to_engine(found.imt, self.reading.unit or found.unit)
-        bad = values <= 0
-        if bad.sum() > max(0.05 * values.count(), 1):
-            raise InputError(
-                f"{self.path}: {bad.sum()} amplitudes of {found.imt} are not positive. If the "
-                f"column holds ln residuals, give --residuals or name it residual_{found.imt}."
-            )
-        self._drop(values.index[bad], "the amplitude is not positive", found.imt)
-        return np.log(values.mask(bad) * factor)
-
-    def _values(self, frame: pd.DataFrame, text: pd.DataFrame) -> pd.DataFrame:
-        measures, amplitudes = self.measures(), self.amplitudes()
-        values = frame[list(measures)].copy()
-        for imt, found in measures.items():
-            cells = text[imt][values.index[values[imt].isna()]]
-            self._drop(
-                cells.index, [f"not a number: {c!r}" if c else "no value" for c in cells], imt
-            )
-            if imt in amplitudes:
-                values[imt] = self._logarithms(values[imt], found)
-        if empty := [imt for imt in values if values[imt].isna().all()]:
-            if self.reading.imts or len(empty) == len(measures):
-                raise InputError(
-                    f"{self.path} has no usable value of {listing(empty)}. Check the column."
-                )
-            log.warning("%s has no usable value of %s: left out.", self.path, listing(empty))
-        return values.drop(columns=empty).dropna(how="all")
-
-    def _without_repeats(self, frame: pd.DataFrame) -> pd.DataFrame:
-        policy = self.reading.repeats
-        if policy != "keep":
-            keys = list(IDENTIFIERS) if policy == "first" else list(frame)
-            group = frame.groupby(keys, dropna=False, sort=False).ngroup()
-            first = frame.index.to_series().groupby(group).transform("first")
-            again = first != frame.index
-            self._drop(frame.index[again], [f"repeats line {line}" for line in first[again]])
-            frame = frame[~again]
-        if pairs := frame.duplicated(list(IDENTIFIERS)).sum():
-            log.warning(
-                "%s: rows that repeat an event and station (%d) count as records of their own. "
-                "--repeats first keeps one of each.",
-                self.path,
-                pairs,
-            )
-        return frame
-
-    def _derive(self, frame: pd.DataFrame, needed: list[str]) -> pd.DataFrame:
-        """Wrap the angles, and add the needed quantities that follow from the others."""
-        angles = [name for name in ("event_lon", "station_lon", "rake") if name in frame]
-        frame = frame.assign(**{name: wrap(frame[name]) for name in angles})
-        known = {new: frame[old] for new, old in _SAME_AS.items()}
-        known["repi"] = great_circle(*positions(frame, EVENT), *positions(frame, STATION))
-        if "hypo_depth" in frame:
-            known["rhypo"] = np.hypot(known["repi"], frame["hypo_depth"])
-        return frame.assign(**{name: known[name] for name in needed if name not in frame})
-
-    def read(self, needs: Collection[str] = (), with_values: bool = True) -> Flatfile:
-        """Read the rows that have the basic quantities and ``needs``."""
-        extra = {*needs, "hypo_depth"} if "rhypo" in needs else needs
-        needed, self._dropped = list(dict.fromkeys([*BASIC, *sorted(extra)])), []
+    def read(
+        self, needs: Collection[str] = (), with_values: bool = True, target: Target | None = None
+    ) -> Flatfile:
+        """Read the rows that have the basic quantities and ``needs``, for a backbone's target."""
+        target, needed = target or Target(), list(dict.fromkeys([*BASIC, *sorted(needs)]))
         measures = self.measures() if with_values else {}
-        frame, text = self._frames(needed, measures)
-        frame = self._plausible_rows(self._complete_rows(frame, text, needed))
-        if frame.empty:
-            line, _, reason = self._dropped[0].iloc[0]
-            raise InputError(f"{self.path} has no usable row; on line {line}: {reason}.")
-        values = pd.DataFrame(index=frame.index)
+        self.quantities.check(needed)
+        self._parse(needed, measures)
+
+        rows, selected_on = self._chosen_rows(target)
+        rows = self._complete_rows(rows, needed)
+        rows = mixing.moment_magnitudes(rows, self.quantities, self.ledger)
+        records = self._plausible_records(rows, needed)
+        values = pd.DataFrame(index=records.index)
+        origins: dict[str, pd.Series] = {}
         if with_values:
-            values = self._values(self._without_repeats(frame), text)
-        records = self._derive(frame.loc[values.index].drop(columns=list(measures)), needed)
-        dropped = pd.concat(self._dropped or [pd.DataFrame(columns=["line", "imt", "reason"])])
-        amplitudes = tuple(imt for imt in self.amplitudes() if imt in values) if with_values else ()
-        ranges = {name: [records[name].min(), records[name].max()] for name in ("mag", "rrup")}
-        provenance = self.sheet.provenance | {"records": len(records)} | ranges
-        dropped = dropped.sort_values("line", kind="stable")
-        return Flatfile(records, values, amplitudes, dropped, provenance)
+            values, origins = self._motions(measures, records.index, target, selected_on)
+            values = values.loc[self._distinct_rows(records.loc[values.index].join(values))]
+        rows = values.index
+        self._warn_of_point_sources(rows, needed)
+
+        origins = {public_name(name): self.quantities[name].origin for name in needed} | origins
+        angles = {name: wrap(records[name]) for name in _ANGLES if name in records}
+        return Flatfile(
+            records=records.assign(**angles).loc[rows],
+            values=values,
+            amplitudes=tuple(imt for imt in values if imt in self.amplitudes()),
+            origins=pd.DataFrame({name: origin[rows] for name, origin in origins.items()}),
+            ledger=self.ledger,
+            source=self._source(rows),
+        )
+
+    def _parse(self, needed: list[str], measures: Measures) -> None:
+        numeric = [name for name in needed if not quantity(name).is_text]
+        columns = [column for name in numeric for column in self.columns.sources(name)]
+        motions = [one.column for found in measures.values() for one in found.values()]
+        self.columns.parse(columns + motions)
+
+    def _chosen_rows(self, target: Target) -> tuple[pd.Index, set[int]]:
+        """Return the rows of the wanted kind, and the columns by which the user chose."""
+        quantities, ledger = self.quantities, self.ledger
+        conditions = [selection.parse(text, quantities) for text in as_list(self.reading.where)]
+        selected_on = {column for condition in conditions for column in condition.columns}
+        rows = selection.select(pd.Index(self.sheet.lines), conditions, ledger)
+        by_class = mixing.is_selected_on(quantities, "tectonic_class", selected_on)
+        rows = mixing.one_tectonic_class(rows, quantities, target.tectonic_class, by_class, ledger)
+        return mixing.surface_sensors(rows, quantities, ledger), selected_on
+
+    def _complete_rows(self, rows: pd.Index, needed: list[str]) -> pd.Index:
+        """Drop the rows that lack a needed quantity."""
+        for name in needed:
+            found, label = self.quantities[name], public_name(name)
+            cause = f"{label} is not a number"
+            reasons = found.unreadable.map(lambda cell, cause=cause: f"{cause}: {cell!r}")
+            rows = self.ledger.keep(rows, found.unreadable != "", cause, reasons)
+            if self.quantities.allows_point_source(name):
+                limit = self.quantities.point_source_up_to
+                too_large = found.lacking & (self.quantities["mag"].value > limit)
+                cause = f"no {label}, and too large for a point source"
+                remedy = f"--point-source-up-to raises the limit of M {limit:g}"
+                rows = self.ledger.keep(rows, too_large, f"{cause}. {remedy}", cause)
+            cause = ". ".join(filter(None, [f"no {label}", quantity(name).remedy]))
+            rows = self.ledger.keep(rows, found.lacking, cause, f"no {label}")
+        return rows
+
+    def _plausible_records(self, rows: pd.Index, needed: list[str]) -> pd.DataFrame:
+        """Return the records that pass every check. A depth is checked even if it is not needed."""
+        names = [*needed, "hypo_depth"] if self.quantities.has_column("hypo_depth") else needed
+        records = pd.DataFrame({name: self.quantities[name].value[rows] for name in names})
+        for check in screening.CHECKS:
+            for bad, cause, reasons in check(records.loc[rows], self.path):
+                rows = self.ledger.keep(rows, bad, cause, reasons)
+        if not len(rows):
+            raise self.ledger.nothing_left()
+        if "hypo_depth" in needed and self.has("rhypo"):
+            repi, rhypo = (self.quantities[name].value[rows] for name in ("repi", "rhypo"))
+            screening.check_depths(records.loc[rows, "hypo_depth"], repi, rhypo, self.ledger)
+        return records.loc[rows]
+
+    def _component(self, rows: pd.Index, target: Target, selected_on: set[int]) -> str | None:
+        """Return the component of the columns whose headers name none, if the file states it."""
+        is_chosen = mixing.is_selected_on(self.quantities, "component", selected_on)
+        stated = mixing.one_component(rows, self.quantities, is_chosen)
+        stated = self.columns.layout.component or stated
+        name = self.sheet.name or Path(self.path).stem
+        is_open = not (stated or self.reading.component) and target.component != components.VERTICAL
+        if is_open and _SOUNDS_VERTICAL.search(name):
+            self.ledger.warn(
+                f"The name {name!r} suggests vertical motions, yet they count as the backbone's "
+                "component. State theirs with --component."
+            )
+        return stated
+
+    def _motions(
+        self, measures: Measures, rows: pd.Index, target: Target, selected_on: set[int]
+    ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+        """Return the values inside their usable band, of the rows that have any, and origins."""
+        component = self._component(rows, target, selected_on)
+        motions = Motions(self.columns, self.reading, target, component, self.ledger)
+        if any(imts.family(imt) == "SA" for imt in measures):
+            mixing.check_damping(rows, self.quantities)
+            motions.check_accelerations(self._all_measures, rows)
+        values, origins = motions.read(measures, rows)
+        is_vertical = target.component == components.VERTICAL
+        band = usable.Band.of(self.quantities, self.reading.usable_factor, is_vertical)
+        outside = usable.outside_band(values, band, self.ledger)
+        motions.explain_missing(measures, values.isna() & ~outside)
+        values = values.mask(outside)
+        if empty := [imt for imt in measures if imt not in values or values[imt].isna().all()]:
+            if self.reading.imts or len(empty) == len(measures):
+                why = f"all lie {usable.OUTSIDE}" if empty[0] in values else "check the column"
+                raise InputError(f"{self.path} has no usable value of {listing(empty)}: {why}.")
+            self.ledger.warn(f"Left out, with no usable value: {listing(empty)}.")
+        return values.dropna(axis=1, how="all").dropna(how="all"), origins | band.origins(
+            values.columns
+        )
+
+    def _distinct_rows(self, frame: pd.DataFrame) -> pd.Index:
+        if self.reading.repeats != "keep":
+            frame = frame.loc[mixing.one_instrument(frame.index, self.quantities, self.ledger)]
+        return mixing.without_repeats(frame, self.reading.repeats, self.ledger)
+
+    def _warn_of_point_sources(self, rows: pd.Index, needed: list[str]) -> None:
+        finite = [name for name in FINITE_FAULT if name in needed]
+        points = pd.DataFrame({n: self.quantities[n].origin[rows] == POINT_SOURCE for n in finite})
+        if (any_point := points.any(axis=1)).any():
+            largest = self.quantities["mag"].value[rows][any_point].max()
+            self.ledger.warn(
+                f"A point at the hypocentre gives {listing(points.columns[points.any()])} in "
+                f"{counted(any_point.sum(), 'row')}, up to M {largest:g}."
+            )
+
+    def _source(self, rows: pd.Index) -> Provenance:
+        facts = {
+            "layout": self.columns.layout.name,
+            "rows": len(self.sheet.lines),
+            "sheet": self.sheet.name,
+            "where": as_list(self.reading.where),
+            "tectonic_classes": sorted(
+                self.quantities["tectonic_class"].value[rows].dropna().unique()
+            ),
+        }
+        return self.sheet.provenance | {name: fact for name, fact in facts.items() if fact}

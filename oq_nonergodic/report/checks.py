@@ -12,25 +12,27 @@ from oq_nonergodic import imts
 from oq_nonergodic.report import style
 
 _AGAINST = {"mag": "Magnitude", "rrup": "Rupture distance (km)", "vs30": "Vs30 (m/s)"}
-_BINS, _MOST_POINTS = 8, 8000
+_BINS, _FEW, _MOST_POINTS = 8, 600, 8000
 
 
-def residuals(errors: pd.DataFrame) -> Figure:
-    """Draw one IMT's held-out errors, with a row for each model, and their binned mean and sd."""
+def residuals(errors: pd.DataFrame, quantity: str = "Held-out error (ln units)") -> Figure:
+    """Draw one IMT's errors, with a row for each model, and their binned mean and sd."""
+    errors = errors.assign(rrup=errors["rrup"].clip(lower=style.NEAREST))
     models = list(errors.groupby("model", sort=False))
     figure, panels = style.panels(3 * len(models), size=(4.2, 2.9))
     limit = 1.05 * errors["error"].abs().quantile(0.999)
     for row, (model, rows) in enumerate(models):
         for axes, (name, label) in zip(panels[3 * row :], _AGAINST.items(), strict=False):
             shown = rows.iloc[:: math.ceil(len(rows) / _MOST_POINTS)]
-            axes.plot(shown[name], shown["error"], ".", color=style.SKY, markersize=2, alpha=0.5)
+            size, alpha = (2, 0.5) if len(rows) > _FEW else (5, 0.9)
+            axes.plot(shown[name], shown["error"], ".", color=style.SKY, ms=size, alpha=alpha)
             bins = rows.groupby(rows[name].rank().to_numpy() * _BINS // (len(rows) + 1))
             binned = bins[name].median(), bins["error"].mean(), bins["error"].std()
             axes.errorbar(
                 *binned, fmt="o", color="black", markersize=4, capsize=2, label="Mean and sd by bin"
             )
             axes.axhline(0, color="0.3", linewidth=0.8)
-            axes.set(xlabel=label, ylabel="Held-out error (ln units)", ylim=(-limit, limit))
+            axes.set(xlabel=label, ylabel=quantity, ylim=(-limit, limit))
             axes.set_title(f"{rows['imt'].iloc[0]}, {model}", fontsize=10)
             if name != "mag":
                 axes.set_xscale("log")

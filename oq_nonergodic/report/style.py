@@ -19,6 +19,8 @@ BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = (
     "#CC79A7",
 )
 PALETTE = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
+#: On a logarithmic axis, a distance of less than this in km is drawn here.
+NEAREST = 0.1
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
 

@@ -17,6 +17,7 @@ from oq_nonergodic.model.network import NEARBY, positions
 from oq_nonergodic.model.terms import EVENT, STATION
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.records.target import Target
 from oq_nonergodic.workflows import recordings
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,13 @@ def _warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
             NEARBY,
             listing(f"{new['station_id'].iloc[row]} near {known[level]}" for row, level in pairs),
         )
+
+
+def _target_of(model: Model) -> Target:
+    """Return the tectonic class of a model's records, if they were all of one."""
+    flatfiles = model.provenance.get("flatfiles", [])
+    classes = {name for flatfile in flatfiles for name in flatfile.get("tectonic_classes", ())}
+    return Target(tectonic_class=classes.pop() if len(classes) == 1 else None)
 
 
 def update(
@@ -68,18 +76,20 @@ def update(
     >>> changes.loc["station", ["sd_before", "sd_after"]].astype(float).round(2).tolist()
     [0.46, 0.28]
     """
-    dropped_file = recordings.dropped_path(output)
+    dropped_file = recordings.beside(output, ".dropped.csv")
     for path in (output, dropped_file):
         check_output(path, [model_path(model), flatfile])
     old = read_model(model)
     reader = FlatfileReader(flatfile, reading or Reading())
+    recordings.leave_out_unknown(reader, old)
     names = {imt: old.find(imt) for imt in reader.measures()}
     data = recordings.residuals(reader, old.backbone, old.structure.needs)
     check_places(old, data.records, EVENT)
     _warn_of_nearby_stations(old, data.records)
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
     new = update_model(old, records, values)
-    recordings.report_dropped(data.dropped, dropped_file)
+    recordings.report_origins(data)
+    recordings.report_dropped(data, dropped_file)
     sources = [*old.provenance.get("flatfiles", []), data.provenance]
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
     changes = diagnostics.changes(old, new, records, list(values))
@@ -132,10 +142,10 @@ def predict(
     fitted = model if isinstance(model, Model) else read_model(model)
     imt = fitted.find(imt)
     reader = FlatfileReader(flatfile, reading or Reading())
-    data = reader.read(fitted.structure.needs, with_values=False)
+    data = reader.read(fitted.structure.needs, with_values=False, target=_target_of(fitted))
     _warn_of_nearby_stations(fitted, data.records)
     rows = data.records[["event_id", "station_id"]].join(predict_records(fitted, data.records, imt))
-    notes = data.dropped.set_index("line")["reason"].rename("note")
+    notes = data.ledger.dropped().set_index("line")["reason"].rename("note")
     rows = rows.reindex(reader.sheet.lines).join(notes)
     for line, reason in rows["note"].dropna().head(10).items():
         log.warning("Line %d has no prediction: %s.", line, reason)

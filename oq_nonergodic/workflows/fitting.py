@@ -4,22 +4,26 @@ import logging
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from oq_nonergodic.engine.backbone import name_of
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.correlation_fit import estimate_correlation
-from oq_nonergodic.fitted.fitting import FitSettings, fit_model
+from oq_nonergodic.fitted.fitting import MIN_EVENTS, MIN_RECORDS, FitSettings, fit_model
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
 from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.model import french, presets
+from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION, Structure
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
-from oq_nonergodic.records.polygons import read_regions
+from oq_nonergodic.records.polygons import polygons_file, read_regions
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.workflows import recordings
 
+_COMPANIONS = (".dropped.csv", ".records.csv", ".html")
 log = logging.getLogger(__name__)
 
 
@@ -45,7 +49,8 @@ class Specification:
         A model whose hyperparameters are held. It also supplies the defaults of ``metric``,
         ``cell_size`` and the polygons, and its terms if the preset is the same.
     source_regions, site_regions : str or path, optional
-        The polygons of the "kotha" preset, as GeoJSON or a shapefile.
+        The polygons of the "kotha" preset, as GeoJSON, a shapefile, which may be zipped, or a
+        GeoPackage. "FILE:LAYER" chooses one of several layers.
 
     Examples
     --------
@@ -69,10 +74,16 @@ class Specification:
     site_regions: PathLike | None = None
 
     @property
+    def polygon_files(self) -> dict[str, PathLike]:
+        """The files of polygons that it names, by the index that they regionalize."""
+        files = {SOURCE_REGION: self.source_regions, SITE_REGION: self.site_regions}
+        return {index: path for index, path in files.items() if path}
+
+    @property
     def inputs(self) -> list[PathLike | None]:
         """The files that it names, which no output may replace."""
         held = self.hyperparameters and model_path(self.hyperparameters)
-        return [held, self.source_regions, self.site_regions]
+        return [held, *map(polygons_file, self.polygon_files.values())]
 
 
 def _left_out_and_freed(
@@ -91,8 +102,49 @@ def _left_out_and_freed(
 
 
 def _regions(specification: Specification) -> dict[str, Regions]:
-    files = {SOURCE_REGION: specification.source_regions, SITE_REGION: specification.site_regions}
-    return {index: read_regions(path) for index, path in files.items() if path}
+    return {index: read_regions(path) for index, path in specification.polygon_files.items()}
+
+
+def _check_regions(specification: Specification, structure: Structure, data: Flatfile) -> None:
+    """Refuse polygons that hold no record, and warn where they hold few."""
+    for index, path in specification.polygon_files.items():
+        if index not in structure.regions:
+            continue
+        owner, regions = OWNER[index], structure.regions[index]
+        lon, lat = positions(data.records.drop_duplicates(f"{owner}_id"), owner)
+        inside = (regions.locate(lon, lat) >= 0).sum()
+        if not inside:
+            swapped = (regions.locate(lat, lon) >= 0).any()
+            hint = "They would with longitude and latitude swapped: put longitude first."
+            raise InputError(
+                f"The polygons of {path} hold no record: none of the {len(lon)} {owner}s is in "
+                f"them. {hint if swapped else 'Check their coordinate system and their extent.'}"
+            )
+        if inside < len(lon) / 2:
+            data.ledger.warn(f"Only {inside} of {len(lon)} {owner}s lie in the polygons of {path}.")
+
+
+def _with_enough_records(data: Flatfile, reading: Reading, spare: int) -> Flatfile:
+    """Leave out the IMTs that have too few records to be fitted, unless they were asked for.
+
+    While other IMTs have them, it takes ``spare`` times the least numbers of records and events.
+    """
+    records = data.values.count()
+    events = data.values.notna().groupby(data.records["event_id"]).any().sum()
+    ample = np.minimum(records / MIN_RECORDS, events / MIN_EVENTS)
+    if ample.max() < 1:
+        best = records.idxmax()
+        recordings.report_dropped(data, None)
+        raise InputError(
+            f"{data.ledger.path} has too few usable records: at most {records[best]} of "
+            f"{counted(events[best], 'event')}, at {best}. Estimating hyperparameters takes at "
+            f"least {MIN_RECORDS} of {MIN_EVENTS}. Give more, or give --hyperparameters."
+        )
+    too_few = data.values.columns[ample < min(spare, ample.max())]
+    if reading.imts or too_few.empty:
+        return data
+    data.ledger.warn(f"Left out, with too few records or events: {listing(too_few)}.")
+    return data.with_values(data.values.drop(columns=too_few))
 
 
 def _structure(
@@ -122,13 +174,24 @@ def _structure(
 
 
 def read_fit_inputs(
-    flatfile: PathLike, backbone: str, specification: Specification, reading: Reading
+    flatfile: PathLike,
+    backbone: str,
+    specification: Specification,
+    reading: Reading,
+    spare: int = 1,
 ) -> tuple[FitSettings, Flatfile]:
-    """Return the settings of a fit, and the flatfile's records with their ln residuals."""
+    """Return the settings of a fit, and the flatfile's records with their ln residuals.
+
+    With a ``spare`` of 2, an IMT needs twice the records of one fit, as folds of it do.
+    """
     held = read_model(specification.hyperparameters) if specification.hyperparameters else None
     reader = FlatfileReader(flatfile, reading)
     structure = _structure(specification, reader, backbone, held)
+    if held:
+        recordings.leave_out_unknown(reader, held)
     data = recordings.residuals(reader, backbone, structure.needs)
+    data = data if held else _with_enough_records(data, reading, spare)
+    _check_regions(specification, structure, data)
     fits = {imt: held.fits[held.find(imt)] for imt in data.values} if held else {}
     # The cut belongs to the published prior. The likelihood knows nothing of it, so after
     # estimating the cells' sd, which comes out twice as wide, it would bias medians low.
@@ -137,12 +200,24 @@ def read_fit_inputs(
     return FitSettings(structure, backbone, specification.two_step, fits, cuts_cells), data
 
 
+def fit_records(settings: FitSettings, data: Flatfile, quiet: bool = False) -> Model:
+    """Fit the terms, and their correlation between frequencies."""
+    model = fit_model(settings, data.records, data.values, quiet)
+    return replace(
+        model,
+        correlation=estimate_correlation(model, data.records, data.values),
+        provenance={"flatfiles": [data.provenance]},
+    )
+
+
 def fit(
     flatfile: PathLike,
     backbone: str,
     output: PathLike | None = None,
     specification: Specification | None = None,
     reading: Reading | None = None,
+    *,
+    with_page: bool = True,
 ) -> Model:
     """Fit a non-ergodic model to a flatfile, at each of its IMTs.
 
@@ -153,11 +228,14 @@ def fit(
     backbone : str
         The ergodic GSIM against which the residuals are taken, as written in a logic tree.
     output : str or path, optional
-        The HDF5 file to write. MODEL.dropped.csv, beside it, lists any rows that were left out.
+        The HDF5 file to write. Beside it, MODEL.records.csv has the records as they were fitted,
+        and MODEL.dropped.csv any rows and values that were left out.
     specification : Specification, optional
         Which model. By default, the "sung" preset.
     reading : Reading, optional
         How to read the flatfile.
+    with_page : bool
+        Also write MODEL.html, which shows the records, the residuals and the terms.
 
     Returns
     -------
@@ -171,21 +249,21 @@ def fit(
     >>> print(model.records_at("PGA"), f"records; phi {model.fits['PGA'].phi:.1f}")
     744 records; phi 0.5
     """
-    specification, dropped_file = specification or Specification(), None
-    if output:
-        dropped_file = recordings.dropped_path(output)
-        for path in (output, dropped_file):
-            check_output(path, [flatfile, *specification.inputs])
+    specification = specification or Specification()
+    companions = {kind: recordings.beside(output, kind) for kind in _COMPANIONS} if output else {}
+    for path in filter(None, [output, *companions.values()]):
+        check_output(path, [flatfile, *specification.inputs])
     settings, data = read_fit_inputs(flatfile, backbone, specification, reading or Reading())
-    recordings.report_dropped(data.dropped, dropped_file)
-    model = fit_model(settings, data.records, data.values)
-    model = replace(
-        model,
-        correlation=estimate_correlation(model, data.records, data.values),
-        provenance={"flatfiles": [data.provenance]},
-    )
+    recordings.report_dropped(data, companions.get(".dropped.csv"))
+    model = fit_records(settings, data)
     for warning in diagnostics.warnings(model):
         log.warning("%s", warning)
-    if output:
-        write_model(model, output)
+    if not output:
+        return model
+    write_model(model, output)
+    recordings.write_records(data, companions[".records.csv"])
+    if with_page:
+        from oq_nonergodic.report.fit_page import write_fit_page  # matplotlib is slow to load
+
+        write_fit_page(companions[".html"], model, data)
     return model

@@ -1,57 +1,102 @@
-"""From a flatfile and a backbone to records with ln residuals."""
+"""From a flatfile and a backbone to records with ln residuals, and the account of that."""
 
 import logging
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import imts
 from oq_nonergodic.engine import backbone as backbones
+from oq_nonergodic.engine import definitions
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.io.files import PathLike
+from oq_nonergodic.io.provenance import describe_origins
 from oq_nonergodic.io.sheets import write_csv
-from oq_nonergodic.records import screening
+from oq_nonergodic.records import outliers
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
+from oq_nonergodic.records.quantities import CRUSTAL, INTERFACE, SLAB, public_name
+from oq_nonergodic.records.target import Target
 
-_SHOWN = 10
+#: By the engine's name for a backbone's tectonic region.
+_TECTONIC_CLASSES = {
+    **dict.fromkeys(("ACTIVE_SHALLOW_CRUST", "STABLE_CONTINENTAL"), CRUSTAL),
+    **dict.fromkeys(("VOLCANIC", "GEOTHERMAL", "INDUCED"), CRUSTAL),
+    "SUBDUCTION_INTERFACE": INTERFACE,
+    "SUBDUCTION_INTRASLAB": SLAB,
+}
 log = logging.getLogger(__name__)
+
+
+def _target(gsim: Any) -> Target:
+    tectonic_class = _TECTONIC_CLASSES.get(definitions.tectonic_region(gsim) or "")
+    return Target(definitions.component(gsim), tectonic_class, definitions.over_geometric_mean)
+
+
+def _against_backbone(reader: FlatfileReader, backbone: str, needs: Collection[str]) -> Flatfile:
+    gsim = backbones.instantiate(backbone)
+    reader.leave_out(definitions.unpredicted(gsim, reader.amplitudes()), "the backbone lacks them")
+    data = reader.read({*needs, *backbones.requirements(gsim)}, target=_target(gsim))
+    medians = backbones.ln_medians(gsim, data.records, data.amplitudes)
+    if not np.isfinite(medians).all():
+        line = data.records.index[~np.isfinite(medians).all(axis=0)][0]
+        raise InputError(f"{reader.path}, line {line}: the backbone has no value. Check the row.")
+    values = data.values.copy()
+    values[list(data.amplitudes)] -= medians.T
+    return replace(data, values=values, amplitudes=())
 
 
 def residuals(reader: FlatfileReader, backbone: str, needs: Collection[str]) -> Flatfile:
     """Read a flatfile, and turn its amplitudes into residuals. Only amplitudes need the engine."""
-    gsim = backbones.instantiate(backbone) if reader.amplitudes() else None
-    data = reader.read({*needs, *(backbones.requirements(gsim) if gsim else ())})
-    values = data.values.copy()
-    if data.amplitudes:
-        medians = backbones.ln_medians(gsim, data.records, data.amplitudes)
-        if not np.isfinite(medians).all():
-            line = data.records.index[~np.isfinite(medians).all(axis=0)][0]
-            raise InputError(
-                f"{reader.path}, line {line}: the backbone has no value. Check the row."
-            )
-        values[list(data.amplitudes)] -= medians.T
+    data = _against_backbone(reader, backbone, needs) if reader.amplitudes() else reader.read(needs)
+    if not reader.reading.keep_outliers:
+        data = data.with_values(outliers.without_wild_values(data.values, data.ledger))
     if not reader.reading.allow_offset:
-        screening.check_offset(values, reader.path)
-    return replace(data, values=values, amplitudes=())
+        outliers.check_offset(data.values, reader.path)
+    return data
 
 
-def dropped_path(output: PathLike) -> Path:
-    """Return the file, beside an output, that lists the dropped rows."""
-    return Path(output).with_suffix(".dropped.csv")
+def leave_out_unknown(reader: FlatfileReader, model: Model) -> None:
+    """Pass over a publisher's IMTs that a model lacks. In a plain file, each is meant."""
+    if reader.columns.is_published:
+        unknown = [imt for imt in reader.measures() if imts.find(imt, list(model.fits)) is None]
+        reader.leave_out(unknown, "the model lacks them")
 
 
-def report_dropped(dropped: pd.DataFrame, path: PathLike | None) -> None:
-    """Log the first dropped rows, and list them all in a file."""
-    rows = dropped[dropped["imt"] == ""]
-    for line, _, reason in rows.head(_SHOWN).itertuples(index=False):
-        log.warning("Line %d is dropped: %s.", line, reason)
-    if len(dropped):
-        where = f"; {path} lists them" if path else ""
-        values = len(dropped) - len(rows)
-        log.warning("Rows dropped: %d. Single values dropped: %d%s.", len(rows), values, where)
+def beside(output: PathLike, suffix: str) -> Path:
+    """Return the file that goes with an output: MODEL.html for MODEL.hdf5."""
+    path = Path(output).with_suffix(suffix)
+    return Path(f"{output}{suffix}") if path == Path(output) else path
+
+
+def report_origins(data: Flatfile) -> None:
+    """Log what was taken from which column."""
+    log.info("Taken from %s:\n%s", data.ledger.path, describe_origins(data.provenance))
+
+
+def report_dropped(data: Flatfile, path: PathLike | None) -> None:
+    """Log what was dropped, by cause, and list it all in a file."""
+    dropped = data.ledger.dropped().drop(columns="cause")
+    for sentence in data.ledger.summary():
+        log.warning("Dropped %s", sentence)
     if path and len(dropped):
         write_csv(path, dropped)
+        log.info("%s lists what was dropped.", path)
     elif path:
         Path(path).unlink(missing_ok=True)
+
+
+def write_records(data: Flatfile, path: PathLike) -> None:
+    """Write the records as they were fitted, with the origin of whatever had several."""
+    origins = data.origins.loc[:, data.origins.nunique() > 1]
+    parts = [
+        data.records.index.to_series(name="line"),
+        data.records.rename(columns=public_name),
+        data.values.add_prefix("residual_"),
+        origins.add_suffix(" from"),
+    ]
+    write_csv(path, pd.concat(parts, axis=1))

@@ -183,7 +183,7 @@ def _rvt_inputs(
         return RvtInputs(frequencies, spectrum, spectrum_name, {}, None)
     reader = FlatfileReader(psa_residuals, replace(reading, imts=names))
     flatfile = recordings.residuals(reader, backbone, model.structure.needs)
-    recordings.report_dropped(flatfile.dropped, None)
+    recordings.report_dropped(flatfile, None)
     residuals = flatfile.values.set_axis(names, axis=1)
     fits = fit_psa_residuals(model, spectrum, frequencies, flatfile.records, residuals)
     return RvtInputs(frequencies, spectrum, spectrum_name, fits, flatfile.provenance)

@@ -5,15 +5,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, counted
 from oq_nonergodic.fitted.validation import cross_validate, scores
 from oq_nonergodic.io.files import PathLike, check_output, write_bytes
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.report import checks, style
+from oq_nonergodic.report.fit_page import validation_section, write_fit_page
 from oq_nonergodic.workflows import recordings
-from oq_nonergodic.workflows.fitting import Specification, read_fit_inputs
+from oq_nonergodic.workflows.fitting import Specification, fit_records, read_fit_inputs
 
+_PAGE = "validation.html"
 _COLUMNS = [
     "imt",
     "model",
@@ -40,6 +42,7 @@ def validate(
     folds: int = 5,
     splits: int = 1,
     seed: int = 42,
+    with_page: bool = True,
 ) -> pd.DataFrame:
     """Cross-validate the backbone alone, a model of station terms, and the full model.
 
@@ -52,7 +55,8 @@ def validate(
     backbone : str
         The ergodic GSIM against which the residuals are taken, as written in a logic tree.
     folder : str or path, optional
-        Where to write the scores, every held-out error, and plots of those.
+        Where to write the scores, every held-out error, plots of those, and validation.html,
+        which shows them with the records and one fit to them all.
     specification : Specification, optional
         Which model. By default, the "sung" preset.
     reading : Reading, optional
@@ -65,6 +69,8 @@ def validate(
         How often to repeat that with other random folds.
     seed : int
         Of the folds.
+    with_page : bool
+        Write the page too.
 
     Returns
     -------
@@ -91,20 +97,33 @@ def validate(
         )
     specification = specification or Specification()
     if folder:
-        for name in ("scores.csv", "errors.csv", "dropped.csv"):
+        for name in ("scores.csv", "errors.csv", "dropped.csv", _PAGE):
             check_output(Path(folder, name), [flatfile, *specification.inputs])
-    settings, data = read_fit_inputs(flatfile, backbone, specification, reading or Reading())
-    recordings.report_dropped(data.dropped, Path(folder, "dropped.csv") if folder else None)
+    reading = reading or Reading()
+    settings, data = read_fit_inputs(flatfile, backbone, specification, reading, spare=2)
+    recordings.report_origins(data)
+    recordings.report_dropped(data, Path(folder, "dropped.csv") if folder else None)
     generator = np.random.default_rng(seed)
     errors = cross_validate(settings, data.records, data.values, generator, by, folds, splits)
     summary = scores(errors)
-    if folder:
-        _write(Path(folder), summary, errors)
+    if not folder:
+        return summary
+    plots = _write(Path(folder), summary, errors)
+    if with_page:
+        method = (
+            f"Whole {by}s are left out, in {folds} folds and {counted(splits, 'random split')}."
+        )
+        section = validation_section(summary, plots, method)
+        write_fit_page(Path(folder, _PAGE), fit_records(settings, data, quiet=True), data, section)
     return summary
 
 
-def _write(folder: Path, summary: pd.DataFrame, errors: pd.DataFrame) -> None:
+def _write(folder: Path, summary: pd.DataFrame, errors: pd.DataFrame) -> dict[str, bytes]:
+    """Write the scores, the errors and their plots. Returns the plots, by IMT."""
     write_csv(folder / "scores.csv", summary)
     write_csv(folder / "errors.csv", errors[_COLUMNS].rename_axis("line").reset_index())
+    plots = {}
     for imt, rows in errors[errors["repeat"] == 1].groupby("imt"):
-        write_bytes(folder / f"residuals_{style.slug(imt)}.png", style.png(checks.residuals(rows)))
+        plots[imt] = style.png(checks.residuals(rows))
+        write_bytes(folder / f"residuals_{style.slug(imt)}.png", plots[imt])
+    return plots

@@ -1,0 +1,62 @@
+"""What a backbone is defined for: its component, its tectonic region and its IMTs."""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic.engine import backbone
+from oq_nonergodic.engine.nesting import nested_gsims
+from oq_nonergodic.errors import InputError
+
+
+def _declared(gsim: Any, attribute: str) -> str | None:
+    """Return the name of an enumerated attribute. A wrapper has that of the GSIM inside it."""
+    values = (getattr(inner, attribute, None) for inner in nested_gsims(gsim))
+    return next((value.name for value in values if isinstance(value, Enum)), None)
+
+
+def component(gsim: Any) -> str | None:
+    """Return the engine's name for the component that a GSIM predicts, if it declares one."""
+    return _declared(gsim, "DEFINED_FOR_INTENSITY_MEASURE_COMPONENT")
+
+
+def tectonic_region(gsim: Any) -> str | None:
+    """Return the engine's name for a GSIM's tectonic region, if it declares one."""
+    return _declared(gsim, "DEFINED_FOR_TECTONIC_REGION_TYPE")
+
+
+def over_geometric_mean(name: str, imt: str) -> float | None:
+    """Return a horizontal component's median over the geometric mean's, if the engine has it.
+
+    These are the factors of a job's ``horiz_comp_to_geom_mean``.
+    """
+    from openquake.hazardlib import const
+
+    if imt not in ("PGA", "PGV") and not imt.startswith("SA("):
+        return None
+    if name == "GEOMETRIC_MEAN":
+        return 1.0
+    if name not in const.OK_COMPONENTS:
+        return None
+    try:
+        median, _, _ = const.IMC[name].apply_conversion(*backbone.engine_imts([imt]))
+    except IndexError:  # it has no PGV for the random horizontal
+        return None
+    return float(median)
+
+
+def unpredicted(gsim: Any, names: Sequence[str]) -> list[str]:
+    """Return those IMTs for which a GSIM has no median, by asking it for a typical rupture's."""
+    typical = backbone.scenarios(gsim, np.array([6.0]), np.array([20.0]), np.array([760.0]))
+
+    def fails(imt: str) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                backbone.ln_medians(gsim, typical, [imt])
+        except (InputError, ValueError):
+            return True
+        return False
+
+    return [imt for imt in names if fails(imt)]

@@ -1,0 +1,191 @@
+"""Finding a quantity's columns in a sheet, and reading them row by row."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.io.sheets import Sheet, is_blank, numbers, simplify
+from oq_nonergodic.records import layouts, units
+from oq_nonergodic.records.layouts import PLAIN, Source
+from oq_nonergodic.records.quantities import IDENTIFIERS, QUANTITIES, Codes, public_name, quantity
+
+_KNOWN = {simplify(name) for name in QUANTITIES}.union(
+    *(layout.headers() for layout in (PLAIN, *layouts.PUBLISHED))
+)
+
+
+def is_known(header: str, chosen: Mapping[str, str]) -> bool:
+    """Tell whether a cell looks like one of a flatfile's headers."""
+    return simplify(header) in _KNOWN or header in chosen.values()
+
+
+@dataclass(frozen=True)
+class Values:
+    """A quantity in every row, indexed by line.
+
+    ``value`` is NaN, or for text None, where there is none. ``origin`` says where each came from,
+    and ``unreadable`` has the text of the cells that are not numbers. Both are empty otherwise.
+    """
+
+    value: pd.Series
+    origin: pd.Series
+    unreadable: pd.Series
+
+    @classmethod
+    def none(cls, lines: np.ndarray, is_text: bool = False) -> "Values":
+        blank = pd.Series("", lines, dtype=object)
+        return cls(pd.Series(None, lines, dtype=object if is_text else float), blank, blank)
+
+    @property
+    def lacking(self) -> pd.Series:
+        """The rows that another source may fill. One that holds nonsense is not among them."""
+        return self.value.isna() & (self.unreadable == "")
+
+    def or_else(self, other: pd.Series | float | str, origin: str) -> "Values":
+        """Fill the rows that lack a value."""
+        filling = self.lacking & pd.notna(other)
+        value, origins = self.value.mask(filling, other), self.origin.mask(filling, origin)
+        return replace(self, value=value, origin=origins)
+
+
+class Columns:
+    """A sheet with its layout. ``chosen`` gives the user's own headers, by quantity."""
+
+    def __init__(self, sheet: Sheet, chosen: Mapping[str, str]) -> None:
+        self.sheet, self.layout = sheet, layouts.recognize(sheet.headers)
+        self._whole = [simplify(header) for header in sheet.headers]
+        self._stems = [simplify(units.split_unit(header)[0]) for header in sheet.headers]
+        self._missing = {*self.layout.missing, *PLAIN.missing}
+        self._parsed: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.chosen = {name: self._choices(name, text) for name, text in chosen.items()}
+
+    def named(self, header: str) -> list[int]:
+        """Return the columns under a header: those spelled exactly so, or else those alike."""
+        exact = [i for i, text in enumerate(self.sheet.headers) if text == header.strip()]
+        return exact or [i for i, text in enumerate(self._whole) if text == simplify(header) != ""]
+
+    def choice(self, name: str, header: str) -> int:
+        """Return the column that ``--column NAME=HEADER`` points to."""
+        found = self.named(header)
+        if len(found) != 1:
+            raise InputError(
+                f"{self.sheet.path} has {len(found) or 'no'} columns {header!r} for --column "
+                f"{name}. Its headers: {listing(self.sheet.headers, 40)}."
+            )
+        return found[0]
+
+    def _choices(self, name: str, text: str) -> list[int]:
+        headers = [text] if text.strip() in self.sheet.headers else text.split("|")
+        return [self.choice(public_name(name), header) for header in headers]
+
+    def _find(self, name: str, source: Source) -> int | None:
+        """Return the column under the first of a source's headers, with or without a unit."""
+        for header in map(simplify, source.headers.split("|")):
+            for spellings in (self._whole, self._stems):
+                if spellings.count(header) > 1:
+                    raise InputError(
+                        f"{self.sheet.path} has two columns for {public_name(name)}. Remove one, "
+                        "or choose with --column."
+                    )
+                if header in spellings:
+                    return spellings.index(header)
+        return None
+
+    def _present(self, name: str, sources: Iterable[Source]) -> dict[int, Source]:
+        found: dict[int, Source] = {}
+        for source in sources:
+            if (column := self._find(name, source)) is not None:
+                found.setdefault(column, source)
+        return found
+
+    def sources(self, name: str) -> dict[int, Source]:
+        """Return the sources of a quantity by their columns, best first."""
+        published = self._present(name, self.layout.sources(name)) if self.is_published else {}
+        if name in self.chosen:
+            return {column: published.get(column, Source("")) for column in self.chosen[name]}
+        if name in self.layout.ignored:
+            return {}
+        # A layout may put our own name to another use, or code its column in its own way.
+        is_taken = self.is_published and simplify(name) in self.layout.headers()
+        own = {} if is_taken else self._present(name, [Source(f"{name}|{public_name(name)}")])
+        is_placed = self.is_published and (own or published)
+        found = own | (published if is_placed else self._present(name, PLAIN.sources(name)))
+        return dict(list(found.items())[:1]) if name in IDENTIFIERS else found
+
+    @property
+    def is_published(self) -> bool:
+        return self.layout is not PLAIN
+
+    def parse(self, columns: Iterable[int]) -> None:
+        """Read columns as numbers together, so that they must share one decimal mark."""
+        new = [column for column in dict.fromkeys(columns) if column not in self._parsed]
+        values, unreadable = numbers(self.sheet, new, self._missing)
+        self._parsed |= {column: (values[:, i], unreadable[:, i]) for i, column in enumerate(new)}
+
+    def text(self, column: int) -> pd.Series:
+        """Return a column's cells, with None for blanks and the marks of a missing value."""
+        cells = pd.Series(self.sheet.cells[:, column], self.sheet.lines, dtype=object)
+        marks = ["", *(f"{code:.{digits}f}" for code in self._missing for digits in (0, 1))]
+        return cells.mask(cells.isin(marks), None)
+
+    def numbers(self, column: int) -> tuple[pd.Series, pd.Series]:
+        """Return a column's numbers, and the text of its cells that are none."""
+        self.parse([column])
+        values, unreadable = self._parsed[column]
+        text = np.where(unreadable, self.sheet.cells[:, column], "")
+        return pd.Series(values, self.sheet.lines), pd.Series(text, self.sheet.lines, dtype=object)
+
+    def _decoded(self, column: int, codes: Codes) -> pd.Series:
+        """Return what each cell stands for, of the cells that are codes."""
+        cells, meanings = self.text(column).dropna(), {}
+        for cell in cells.unique():
+            matches = (
+                meant for code, meant in codes.items() if re.fullmatch(code, cell, re.IGNORECASE)
+            )
+            if not is_blank(cell) and (meaning := next(matches, None)) is not None:
+                meanings[cell] = meaning
+        return cells[cells.isin(meanings)].map(meanings)
+
+    def _column(self, name: str, column: int, source: Source) -> tuple[pd.Series, pd.Series, str]:
+        """Return one source's values in the quantity's unit, its unreadable cells, and a label."""
+        kind, label = quantity(name), self.sheet.headers[column]
+        codes = source.codes or kind.codes
+        if kind.is_text:
+            value, unreadable = self.text(column), Values.none(self.sheet.lines).unreadable
+            if codes:
+                value = self._decoded(column, codes).astype(object).reindex(value.index)
+            return value.mask(value == "", None), unreadable, label
+        value, unreadable = (series.copy() for series in self.numbers(column))
+        stated = source.unit or units.split_unit(label)[1]
+        if (factor := units.scale(stated, kind.unit)) != 1:
+            value, label = value * factor, f"{label}, from {stated} to {kind.unit}"
+        if codes:
+            decoded = self._decoded(column, codes)
+            value[decoded.index], unreadable[decoded.index] = decoded.astype(float), ""
+        if source.only_if:
+            header, wanted = source.only_if
+            switch = self.named(header)
+            value = value.where(self.text(switch[0]) == wanted) if switch else value * np.nan
+        return value, unreadable, label
+
+    def each(self, name: str) -> dict[str, pd.Series]:
+        """Return the values that each of a quantity's columns gives, by header."""
+        read = [self._column(name, *item) for item in self.sources(name).items()]
+        return {label: value for value, _, label in read}
+
+    def values(self, name: str) -> Values:
+        """Return a quantity as the file gives it, each row from the best column that it fills."""
+        kind = quantity(name)
+        found = Values.none(self.sheet.lines, kind.is_text)
+        if kind.combine != "first" and (each := self.each(name)):
+            corners = pd.DataFrame(each).where(lambda frame: frame > 0)  # zero: no filter
+            return found.or_else(corners.agg(kind.combine, axis=1), " and ".join(each))
+        for column, source in self.sources(name).items():
+            value, unreadable, label = self._column(name, column, source)
+            found = found.or_else(value, label)
+            found = replace(found, unreadable=found.unreadable.mask(found.lacking, unreadable))
+        return found

@@ -1,0 +1,193 @@
+"""Keeping apart what one model must not mix. Each step takes rows, and returns those to keep."""
+
+import re
+from collections.abc import Collection
+
+import pandas as pd
+
+from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.io.sheets import simplify
+from oq_nonergodic.records import components
+from oq_nonergodic.records.fallbacks import Quantities
+from oq_nonergodic.records.ledger import Ledger, lines_text
+from oq_nonergodic.records.quantities import CRUSTAL, IDENTIFIERS, SUBDUCTION
+
+#: A sensor deeper than this, in m, is in a borehole. An event deeper, in km, is hardly crustal.
+BOREHOLE, _CRUST = 10.0, 40.0
+_DAMPING = 5.0
+_MOMENT, _UNSTATED = r"(mw|moment).*", r"|m|u|unk.*|na|nan"
+#: Simplified headers of moment magnitudes, and of the other scales.
+_MOMENT_HEADER = re.compile(r".*(mw|moment).*")
+_OTHER_HEADER = re.compile(r"(ev|event|mag)?(ml.?|ms|mb(lg)?|md|mj(ma)?)|.*local.*")
+#: The second letter of an accelerometer's SEED code is one of these.
+_ACCELEROMETER = r"(.*\.)?[A-Z][NGL]"
+
+
+def _header(quantities: Quantities, name: str) -> str:
+    return quantities.columns.sheet.headers[next(iter(quantities.columns.sources(name)))]
+
+
+def _counts(values: pd.Series) -> str:
+    return listing(f"{name} ({count:,})" for name, count in values.value_counts().items())
+
+
+def is_selected_on(quantities: Quantities, name: str, selected: Collection[int]) -> bool:
+    """Tell whether the user chose rows by a quantity. ``selected`` are the columns of --where."""
+    return bool(set(selected) & set(quantities.columns.sources(name)))
+
+
+def _warn_of_depths(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> None:
+    deep = rows[quantities["hypo_depth"].value[rows] > _CRUST]
+    if len(deep):
+        ledger.warn(
+            f"{counted(len(deep), 'row')} with no tectonic class and a depth over {_CRUST:g} km "
+            f"({lines_text(deep)}) count as crustal, like the backbone. "
+            f'--where "event_depth<={_CRUST:g}" leaves them out.'
+        )
+
+
+def _warn_of_disagreement(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> None:
+    used = quantities["tectonic_class"]
+    for header, classes in quantities.columns.each("tectonic_class").items():
+        other = rows[classes[rows].notna() & (classes[rows] != used.value[rows])]
+        if len(other):
+            ledger.warn(
+                f"{header} gives {counted(len(other), 'row')} another tectonic class than "
+                f"{used.origin[other[0]]}, which holds ({lines_text(other)}). Choose with --where."
+            )
+
+
+def one_tectonic_class(
+    rows: pd.Index, quantities: Quantities, wanted: str | None, is_chosen: bool, ledger: Ledger
+) -> pd.Index:
+    """Keep the events of the backbone's class, unless the user has chosen among the classes."""
+    classes = quantities["tectonic_class"].value[rows]
+    stated = classes.dropna()
+    alike = {wanted, SUBDUCTION} if wanted != CRUSTAL else {wanted}
+    other = classes.notna() & ~classes.isin(alike)
+    if is_chosen:
+        if wanted and other.any():
+            ledger.warn(f"The backbone is for {wanted} events; these are {_counts(stated)}.")
+        elif stated.nunique() > 1:
+            ledger.warn(f"The rows mix tectonic classes: {_counts(stated)}.")
+    elif wanted and other.any():
+        cause = (
+            f"not {wanted} events, which the backbone is for. "
+            f"--where on {_header(quantities, 'tectonic_class')} chooses otherwise"
+        )
+        rows = ledger.keep(rows, other, cause, "the event is " + classes.fillna(""))
+    elif not wanted and stated.nunique() > 1:
+        raise InputError(
+            f"{ledger.path} mixes tectonic classes: {_counts(stated)}. Choose one with "
+            f'--where "tectonic_class={stated.mode()[0]}".'
+        )
+    _warn_of_disagreement(rows, quantities, ledger)
+    unstated = rows[classes[rows].isna()]
+    if len(unstated) and len(stated):
+        ledger.warn(
+            f"{counted(len(unstated), 'row')} of no known tectonic class are kept "
+            f"({lines_text(unstated)})."
+        )
+    if wanted == CRUSTAL:
+        _warn_of_depths(unstated, quantities, ledger)
+    return rows
+
+
+def moment_magnitudes(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> pd.Index:
+    """Drop magnitudes on another scale, or warn of them if the user named the column."""
+    origin = quantities["mag"].origin[rows]
+    scales = quantities["mag_type"].value[rows].fillna("").astype(str)
+    for header in origin.unique():
+        if _MOMENT_HEADER.fullmatch(simplify(header)):
+            scales[origin == header] = "Mw"
+        elif _OTHER_HEADER.fullmatch(simplify(header)):
+            scales[origin == header] = header
+    unstated = scales.str.fullmatch(_UNSTATED, case=False)
+    other = ~unstated & ~scales.str.fullmatch(_MOMENT, case=False)
+    if quantities.has_column("mag_type") and unstated.any():
+        ledger.warn(
+            f"{counted(unstated.sum(), 'magnitude')} of no stated type count as moment magnitudes "
+            f"({lines_text(rows[unstated])})."
+        )
+    if not other.any():
+        return rows
+    if "mag" in quantities.columns.chosen:
+        ledger.warn(f"These count as moment magnitudes, unconverted: {_counts(scales[other])}.")
+        return rows
+    cause = f'not a moment magnitude. --column "mag={origin[other].iloc[0]}" takes it for one'
+    return ledger.keep(rows, other, cause, "the magnitude is " + scales)
+
+
+def surface_sensors(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> pd.Index:
+    """Drop the sensors in boreholes, unless there are no others."""
+    depth = quantities["sensor_depth"].value[rows].abs()
+    buried = depth > BOREHOLE
+    if len(rows) and buried.all():
+        ledger.warn("Every sensor is in a borehole: the model will not be one of the surface.")
+        return rows
+    reasons = depth.map("the sensor is {:g} m down".format)
+    return ledger.keep(rows, buried, f"a borehole sensor, over {BOREHOLE:g} m down", reasons)
+
+
+def check_damping(rows: pd.Index, quantities: Quantities) -> None:
+    """Refuse response spectra that are not damped at 5%, whether stated so or as 0.05."""
+    damping = quantities["damping"].value[rows].dropna()
+    if len(other := damping[~damping.isin([_DAMPING, _DAMPING / 100])]):
+        raise InputError(
+            f"{quantities.columns.sheet.path}, line {other.index[0]}: the damping is "
+            f"{other.iloc[0]:g}%, and backbones predict {_DAMPING:g}%. Use the publisher's file "
+            f'for that, or choose its rows with --where "damping={_DAMPING:g}".'
+        )
+
+
+def one_component(rows: pd.Index, quantities: Quantities, is_chosen: bool) -> str | None:
+    """Return the component that a column gives the rows, if any. Refuse several."""
+    stated = quantities["component"].value[rows].dropna()
+    found = {components.parse(text) or text for text in stated.unique()}
+    if len(found) > 1 and (not is_chosen or components.VERTICAL in found):
+        raise InputError(
+            f"{quantities.columns.sheet.path} mixes components: {_counts(stated)}. Choose one "
+            f'with --where "{_header(quantities, "component")}={stated.iloc[0]}".'
+        )
+    return " and ".join(sorted(found)) or None
+
+
+def one_instrument(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> pd.Index:
+    """Keep each station's most recorded location, and there one instrument for each event.
+
+    An accelerometer goes before a seismometer, which may clip; then the first in the file.
+    """
+    names = (*IDENTIFIERS, "location_code", "instrument")
+    frame = pd.DataFrame({name: quantities[name].value[rows].fillna("") for name in names})
+    location = frame["location_code"].astype(str).str.lstrip("0-")  # blank, 00 and -- are one
+    recorded = location.groupby([frame["station_id"], location]).transform("size")
+    ranked = pd.DataFrame({"recorded": -recorded, "code": location}).sort_values(
+        ["recorded", "code"]
+    )
+    main = ranked["code"].groupby(frame["station_id"]).transform("first")[rows]
+    cause = "a second instrument at the station. --repeats keep keeps it"
+    reasons = "its location code is " + frame["location_code"].astype(str).replace("", "blank")
+    rows = ledger.keep(rows, location != main, cause, reasons)
+
+    frame = frame.loc[rows].astype(str)
+    may_clip = ~frame["instrument"].str.fullmatch(_ACCELEROMETER, case=False)
+    ranked = frame.assign(line=rows).loc[may_clip.sort_values(kind="stable").index]
+    kept = ranked.groupby(list(IDENTIFIERS))[["instrument", "line"]].transform("first").loc[rows]
+    reasons = "line " + kept["line"].astype(str) + " has the same event and station"
+    return ledger.keep(rows, frame["instrument"] != kept["instrument"], cause, reasons)
+
+
+def without_repeats(frame: pd.DataFrame, policy: str, ledger: Ledger) -> pd.Index:
+    """Drop the rows that repeat an earlier one: wholly, or with "first" in event and station."""
+    rows = frame.index
+    if policy != "keep":
+        keys = list(IDENTIFIERS) if policy == "first" else list(frame)
+        group = frame.groupby(keys, dropna=False, sort=False).ngroup()
+        first = rows.to_series().groupby(group).transform("first")
+        rows = ledger.keep(rows, first != rows, "a repeat", "repeats line " + first.astype(str))
+    if pairs := frame.loc[rows].duplicated(list(IDENTIFIERS)).sum():
+        ledger.warn(
+            f"Rows that repeat an event and station ({pairs}) count as records of their own. "
+            "--repeats first keeps one of each."
+        )
+    return rows

@@ -1,0 +1,124 @@
+"""The quantities that a flatfile can give: their units, plausible ranges and usual codes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+CRUSTAL, INTERFACE, SLAB, SUBDUCTION = "crustal", "interface", "slab", "subduction"
+BASIN_DEPTHS = ("z1pt0", "z2pt5")
+#: As a basin depth, this asks the backbone for its own estimate from Vs30, as in a site model.
+FROM_VS30 = -999.0
+
+#: What a cell stands for, by a pattern that it matches whole, in any case. The first match holds.
+Codes = Mapping[str, float | str]
+
+_MECHANISMS: Codes = {
+    "ss|s|strike.?slip": 0,
+    "tf|r|rv|reverse|thrust": 90,
+    "nf|n|nm|normal": -90,
+    "ts|ro|reverse.?oblique": 45,
+    "ns|no|normal.?oblique": -45,
+    "u|o|unknown": math.nan,
+}
+_TECTONIC_CLASSES: Codes = {
+    "int|.*interface.*": INTERFACE,
+    ".*slab.*": SLAB,
+    "subduction.*|outer.?rise": SUBDUCTION,
+    ".*crust.*|active.*|stable.*|asc|volcanic|geothermal|induced": CRUSTAL,
+    ".*": "",
+}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """How to read a quantity.
+
+    Where several columns hold it, a row takes the first that it fills, or with ``combine`` the
+    "max" or "min" of them. ``remedy`` is the advice for rows that lack it.
+    """
+
+    unit: str = ""
+    limits: tuple[float, float] | None = None
+    is_text: bool = False
+    codes: Codes = field(default_factory=dict)
+    combine: str = "first"
+    remedy: str = ""
+
+
+_TEXT = Quantity(is_text=True)
+_LONGITUDE, _LATITUDE = Quantity("°", (-180, 360)), Quantity("°", (-90, 90))
+_DISTANCE = Quantity("km", (0, 3000))
+_HIGHPASS, _LOWPASS = Quantity("Hz", combine="max"), Quantity("Hz", combine="min")
+_BASIN = "--set {}=-999 leaves it to the backbone, if that can estimate it from Vs30"
+
+#: Under the engine's names where it has one. Any other that a backbone reads is a plain number.
+QUANTITIES = {
+    "event_id": _TEXT,
+    "event_lon": _LONGITUDE,
+    "event_lat": _LATITUDE,
+    "hypo_depth": Quantity("km", (-9, 700)),
+    "mag": Quantity("", (-1, 10), remedy="Only moment magnitudes are taken unasked"),
+    "mag_type": _TEXT,
+    "tectonic_class": Quantity(is_text=True, codes=_TECTONIC_CLASSES),
+    "rake": Quantity("°", (-180, 360), codes=_MECHANISMS, remedy="--set rake=0 keeps such rows"),
+    "dip": Quantity("°", (0, 90), remedy="--set dip=DEGREES keeps such rows"),
+    "strike": Quantity("°", (-180, 360)),
+    "ztor": Quantity("km", (-9, 700)),
+    "zbot": Quantity("km", (0, 700)),
+    "width": Quantity("km", (0, 500), remedy="--set width=KM keeps such rows"),
+    "station_id": _TEXT,
+    "network_code": _TEXT,
+    "location_code": _TEXT,
+    "instrument": _TEXT,
+    "sensor_depth": Quantity("m"),
+    "station_lon": _LONGITUDE,
+    "station_lat": _LATITUDE,
+    "vs30": Quantity("m/s", (30, 6000)),
+    "vs30measured": Quantity("", (0, 1), codes={"true|measured.*": 1, "false|inferred.*": 0}),
+    "z1pt0": Quantity("m", (0, 8000), remedy=_BASIN.format("z1pt0")),
+    "z2pt5": Quantity("km", (0, 20), remedy=_BASIN.format("z2pt5")),
+    "backarc": Quantity("", (0, 2), codes={"true|back.?arc": 1, "false|fore.?arc": 0}),
+    "slope": Quantity("m/m", (0, 3)),
+    "geology": _TEXT,
+    "siteclass": _TEXT,
+    "rrup": _DISTANCE,
+    "rjb": _DISTANCE,
+    "repi": _DISTANCE,
+    "rhypo": _DISTANCE,
+    "rx": Quantity("km", (-3000, 3000)),
+    "ry0": _DISTANCE,
+    "rvolc": _DISTANCE,
+    "component": _TEXT,
+    "damping": Quantity("%"),
+    "lowest_frequency": Quantity("Hz"),
+    "highest_frequency": Quantity("Hz"),
+    "longest_period": Quantity("s"),
+    "shortest_period": Quantity("s"),
+    "highpass": _HIGHPASS,
+    "lowpass": _LOWPASS,
+    "vertical_highpass": _HIGHPASS,
+    "vertical_lowpass": _LOWPASS,
+}
+IDENTIFIERS = ("event_id", "station_id")
+#: What every record has.
+BASIC = (
+    *IDENTIFIERS,
+    *("event_lon", "event_lat", "mag"),
+    *("station_lon", "station_lat", "vs30", "rrup"),
+)
+
+
+def quantity(name: str) -> Quantity:
+    """Return how to read a quantity."""
+    return QUANTITIES.get(name, Quantity())
+
+
+def quantity_name(name: str) -> str:
+    """Return the name that records use for a quantity."""
+    name = name.strip().lower()
+    return "hypo_depth" if name == "event_depth" else name
+
+
+def public_name(name: str) -> str:
+    """Return the name that flatfiles use for a quantity."""
+    return "event_depth" if name == "hypo_depth" else name

@@ -1,0 +1,127 @@
+"""The page of a fit or a validation: the data, what was dropped, the residuals and the terms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from oq_nonergodic import imts
+from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.frames import model_terms
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.prediction import mean_adjustments
+from oq_nonergodic.io.files import PathLike, write_text
+from oq_nonergodic.io.provenance import describe_counts
+from oq_nonergodic.records.flatfile import Flatfile
+from oq_nonergodic.records.usable import OUTSIDE
+from oq_nonergodic.report import checks, fit_figures, style
+from oq_nonergodic.report.rendering import Picture, embedded, render, spread_over
+
+#: Residuals and terms are drawn at so many IMTs: these if there are more, or else a spread.
+_MOST_IMTS, _USUAL_IMTS = 3, ("PGA", "SA(0.2)", "SA(1)")
+_SCORES = {
+    "rmse": ("RMSE", "{:.3f}"),
+    "log_score": ("Log score", "{:.3f}"),
+    "coverage_50": ("In the 50% interval", "{:.1%}"),
+    "coverage_90": ("In the 90%", "{:.1%}"),
+    "coverage_95": ("In the 95%", "{:.1%}"),
+}
+
+
+def _pictures(caption: str, figure: Figure | None) -> list[Picture]:
+    return [embedded(caption, style.png(figure))] if figure else []
+
+
+def _shown_imts(model: Model) -> list[str]:
+    names = sorted(model.fits, key=imts.period)
+    if all(imt in names for imt in _USUAL_IMTS):
+        return list(_USUAL_IMTS)
+    return [names[position] for position in spread_over(len(names), _MOST_IMTS)]
+
+
+def _by_imt(model: Model, data: Flatfile) -> pd.DataFrame:
+    """Return each IMT's counts, the mean and sd of its residuals, and its aleatory sds."""
+    dropped = data.ledger.dropped()
+    outside = dropped["imt"][dropped["cause"] == OUTSIDE].value_counts()
+    rows = {
+        imt: {
+            "records": model.records_at(imt),
+            "events": len(model.events_at(imt)),
+            "outside": outside.get(imt, 0),
+            "mean": data.values[imt].mean(),
+            "ergodic": data.values[imt].std(),
+            "tau": model.fits[imt].tau,
+            "phi": model.fits[imt].phi,
+            "sigma": np.hypot(model.fits[imt].tau, model.fits[imt].phi),
+        }
+        for imt in sorted(model.fits, key=lambda imt: (imts.family(imt), imts.number(imt)))
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _imt_rows(by_imt: pd.DataFrame) -> list[list[str]]:
+    return [
+        [imt, *(f"{count:,.0f}" for count in row[:3]), f"{row[3]:+.3f}"]
+        + [f"{sd:.3f}" for sd in row[4:]]
+        for imt, *row in by_imt.itertuples()
+    ]
+
+
+def _imt_section(model: Model, data: Flatfile, imt: str) -> dict[str, Any]:
+    before = data.values[imt].dropna()
+    records = data.records.loc[before.index].assign(imt=imt)
+    after = before - mean_adjustments(model, records, [imt])[0]
+    stages = [
+        records.assign(model="before", error=before),
+        records.assign(model="after", error=after),
+    ]
+    residuals = checks.residuals(pd.concat(stages), "Residual (ln units)")
+    maps = fit_figures.term_maps(model.structure, model_terms(model, imt), data.records)
+    return {
+        "imt": imt,
+        "residuals": _pictures(f"{imt}: residuals before and after the adjustment.", residuals),
+        "terms": _pictures(f"{imt}: the terms' posterior means. Red is positive.", maps),
+    }
+
+
+def _score_rows(scores: pd.DataFrame) -> list[list[str]]:
+    return [
+        [row["imt"], row["model"], *(form.format(row[name]) for name, (_, form) in _SCORES.items())]
+        for row in scores.to_dict("records")
+    ]
+
+
+def validation_section(
+    scores: pd.DataFrame, plots: Mapping[str, bytes], method: str
+) -> dict[str, Any]:
+    """Return what a validation adds to the page. ``plots`` are PNG files by IMT."""
+    headings = ["IMT", "Model", *(heading for heading, _ in _SCORES.values())]
+    pictures = {imt: embedded(f"{imt}: held-out errors.", png) for imt, png in plots.items()}
+    return {"method": method, "headings": headings, "rows": _score_rows(scores), "plots": pictures}
+
+
+def write_fit_page(
+    path: PathLike, model: Model, data: Flatfile, validation: Mapping[str, Any] | None = None
+) -> None:
+    """Write the page of a model and the records that it was fitted to."""
+    source, by_imt = data.provenance, _by_imt(model, data)
+    page = render(
+        "fit.html",
+        model=model,
+        source=source,
+        events=data.records["event_id"].nunique(),
+        stations=data.records["station_id"].nunique(),
+        warnings=[*source["warnings"], *diagnostics.warnings(model)],
+        origins={name: describe_counts(counts, "\n") for name, counts in source["origins"].items()},
+        data_pictures=[
+            *_pictures("Events, stations and rays.", fit_figures.network(data.records)),
+            *_pictures("Magnitudes, distances and sites.", fit_figures.coverage(data.records)),
+        ],
+        imt_rows=_imt_rows(by_imt),
+        spectrum=_pictures("Records and sds across the spectrum.", fit_figures.by_period(by_imt)),
+        sections=[_imt_section(model, data, imt) for imt in _shown_imts(model)],
+        validation=validation,
+    )
+    write_text(path, page)
