@@ -139,6 +139,7 @@ class FlatfileReader:
             values = values.loc[self._distinct_rows(records.loc[values.index].join(values))]
         rows = values.index
         self._warn_of_point_sources(rows, needed)
+        mixing.warn_of_classes(rows, self.quantities, target.tectonic_class, self.ledger)
 
         origins = {public_name(name): self.quantities[name].origin for name in needed} | origins
         angles = {name: wrap(records[name]) for name in _ANGLES if name in records}

@@ -40,8 +40,8 @@ def _warn_of_depths(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> N
     deep = rows[quantities["hypo_depth"].value[rows] > _CRUST]
     if len(deep):
         ledger.warn(
-            f"{counted(len(deep), 'row')} with no tectonic class and a depth over {_CRUST:g} km "
-            f"({lines_text(deep)}) count as crustal, like the backbone. "
+            f"Taken for crustal, with no tectonic class and a depth over {_CRUST:g} km: "
+            f"{counted(len(deep), 'row')} ({lines_text(deep)}). "
             f'--where "event_depth<={_CRUST:g}" leaves them out.'
         )
 
@@ -81,16 +81,23 @@ def one_tectonic_class(
             f"{ledger.path} mixes tectonic classes: {_counts(stated)}. Choose one with "
             f'--where "tectonic_class={stated.mode()[0]}".'
         )
+    return rows
+
+
+def warn_of_classes(
+    rows: pd.Index, quantities: Quantities, wanted: str | None, ledger: Ledger
+) -> None:
+    """Name the rows that are kept, though their tectonic class is unknown or in doubt."""
     _warn_of_disagreement(rows, quantities, ledger)
+    classes = quantities["tectonic_class"].value
     unstated = rows[classes[rows].isna()]
-    if len(unstated) and len(stated):
+    if len(unstated) and quantities.has_column("tectonic_class"):
         ledger.warn(
-            f"{counted(len(unstated), 'row')} of no known tectonic class are kept "
-            f"({lines_text(unstated)})."
+            f"Kept, with no tectonic class that we know: {counted(len(unstated), 'row')} "
+            f"({lines_text(unstated)}). Choose with --where."
         )
     if wanted == CRUSTAL:
         _warn_of_depths(unstated, quantities, ledger)
-    return rows
 
 
 def moment_magnitudes(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> pd.Index:
@@ -106,7 +113,7 @@ def moment_magnitudes(rows: pd.Index, quantities: Quantities, ledger: Ledger) ->
     other = ~unstated & ~scales.str.fullmatch(_MOMENT, case=False)
     if quantities.has_column("mag_type") and unstated.any():
         ledger.warn(
-            f"{counted(unstated.sum(), 'magnitude')} of no stated type count as moment magnitudes "
+            f"Taken for moment magnitudes, with no stated type: {counted(unstated.sum(), 'row')} "
             f"({lines_text(rows[unstated])})."
         )
     if not other.any():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.records.ledger import Ledger, lines_text
 
 #: A residual is wild beyond so many robust sds from the median, and worth a look beyond so many.
@@ -14,6 +14,8 @@ _FEW, _USUAL_SD = 30, 0.6
 _MAD_TO_SD = 1.4826
 #: When more than this share of a column is wild, the file is wrong rather than its rows.
 _SYSTEMATIC = 0.2
+#: Many rows in another unit are not wild, but widen the sd past this.
+_WIDE = 1.5
 #: A mean ln residual beyond this suggests a unit; m/s2 taken for g gives 2.3.
 _UNIT_OFFSET = 1.8
 _UNIT_FACTORS = {"cm/s2": 980.665, "m/s2": 9.80665, "%g or cm for m": 100.0}
@@ -56,7 +58,13 @@ def without_wild_values(residuals: pd.DataFrame, ledger: Ledger) -> pd.DataFrame
     if suspect.any():
         lines = lines_text(residuals.index[suspect])
         ledger.warn(f"Kept, though over {_SUSPECT:g} sds from the median residual: {lines}.")
-    return residuals.mask(wild)[~wild_rows]
+    kept = residuals.mask(wild)[~wild_rows]
+    if len(wide := kept.columns[kept.std() > _WIDE]):
+        ledger.warn(
+            f"The residuals of {listing(wide, 4)} have an sd of up to {kept.std().max():.1f}, "
+            "where under 1 is usual. Their rows may mix units."
+        )
+    return kept
 
 
 def check_offset(residuals: pd.DataFrame, path: str) -> None:

@@ -21,6 +21,8 @@ from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, Structure, Term
 from oq_nonergodic.report import basemap, style
 
 _MOST_RAYS = 6000
+#: A map is widened until its height over its width is this.
+_TALLEST = 1.1
 _SIGMAS = {
     "ergodic": ("Residuals' sd", style.VERMILION),
     "sigma": ("Sigma", style.BLUE),
@@ -41,16 +43,17 @@ class _Region:
         lon = self.unwrap(lon)
         margin = 0.2 + 0.04 * max(np.ptp(lon), np.ptp(lat))
         south, north = max(lat.min() - margin, -89), min(lat.max() + margin, 89)
-        self.box = lon.min() - margin, south, lon.max() + margin, north
+        squeeze = np.cos(np.radians((south + north) / 2))
+        reach = min(max(np.ptp(lon) / 2 + margin, (north - south) / squeeze / _TALLEST / 2), 180)
+        self.box = self.middle - reach, south, self.middle + reach, north
+        self.height_over_width = (north - south) / (2 * reach * squeeze)
 
     def unwrap(self, lon: Any) -> np.ndarray:
         return self.middle + wrap(np.asarray(lon) - self.middle)
 
     def panel_size(self, width: float) -> tuple[float, float]:
         """Return the size in inches of a map with its colour bar."""
-        west, south, east, north = self.box
-        shape = (north - south) / (east - west) / np.cos(np.radians((north + south) / 2))
-        return width, 0.9 + float(np.clip(shape, 0.4, 1.2)) * (width - 1.6)
+        return width, 0.9 + max(self.height_over_width, 0.3) * (width - 1.6)
 
 
 def network(records: pd.DataFrame) -> Figure:
@@ -168,7 +171,8 @@ def term_maps(structure: Structure, terms: pd.DataFrame, records: pd.DataFrame) 
     if not mapped:
         return None
     region = _Region(records)
-    figure, panels = style.panels(len(mapped), size=region.panel_size(4.3))
+    columns = 3 if region.height_over_width > 0.7 else 2
+    figure, panels = style.panels(len(mapped), columns, region.panel_size(13 / columns))
     for axes, term in zip(panels, mapped, strict=True):
         drawn = _draw_term(axes, structure, term, terms.loc[term.name], region)
         label = "ln units" if term.covariate == ONE else "Slope"

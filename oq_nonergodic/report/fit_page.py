@@ -113,7 +113,7 @@ def write_fit_page(
         source=source,
         events=data.records["event_id"].nunique(),
         stations=data.records["station_id"].nunique(),
-        warnings=[*source["warnings"], *diagnostics.warnings(model)],
+        fit_warnings=diagnostics.warnings(model),
         origins={name: describe_counts(counts, "\n") for name, counts in source["origins"].items()},
         data_pictures=[
             *_pictures("Events, stations and rays.", fit_figures.network(data.records)),
