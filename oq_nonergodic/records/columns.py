@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -177,13 +178,22 @@ class Columns:
         read = [self._column(name, *item) for item in self.sources(name).items()]
         return {label: value for value, _, label in read}
 
+    def _strictest_corner(self, name: str) -> Values:
+        """Combine the filter corners of several components. A corner of zero means no filter."""
+        corners, texts, labels = zip(
+            *(self._column(name, *item) for item in self.sources(name).items()), strict=True
+        )
+        filtered = pd.concat(corners, axis=1).where(lambda frame: frame > 0)
+        strictest = filtered.agg(quantity(name).combine, axis=1)
+        found = Values.none(self.sheet.lines).or_else(strictest, " and ".join(labels))
+        return replace(found, unreadable=reduce(lambda a, b: a.mask(a == "", b), texts))
+
     def values(self, name: str) -> Values:
         """Return a quantity as the file gives it, each row from the best column that it fills."""
         kind = quantity(name)
         found = Values.none(self.sheet.lines, kind.is_text)
-        if kind.combine != "first" and (each := self.each(name)):
-            corners = pd.DataFrame(each).where(lambda frame: frame > 0)  # zero: no filter
-            return found.or_else(corners.agg(kind.combine, axis=1), " and ".join(each))
+        if kind.combine != "first" and self.sources(name):
+            return self._strictest_corner(name)
         for column, source in self.sources(name).items():
             value, unreadable, label = self._column(name, column, source)
             found = found.or_else(value, label)

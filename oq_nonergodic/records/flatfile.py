@@ -21,7 +21,13 @@ from oq_nonergodic.records.fallbacks import FINITE_FAULT, POINT_SOURCE, Quantiti
 from oq_nonergodic.records.ledger import Ledger
 from oq_nonergodic.records.measures import Measures, asked_for, find_measures, measure
 from oq_nonergodic.records.motions import Motions, is_residual
-from oq_nonergodic.records.quantities import BASIC, public_name, quantity, quantity_name
+from oq_nonergodic.records.quantities import (
+    BAND_LIMITS,
+    BASIC,
+    public_name,
+    quantity,
+    quantity_name,
+)
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
 
@@ -129,7 +135,9 @@ class FlatfileReader:
         self._parse(needed, measures)
 
         rows, selected_on = self._chosen_rows(target)
-        rows = self._complete_rows(rows, needed)
+        has_spectra = any(map(imts.number, measures))
+        guards = ["sensor_depth", *(BAND_LIMITS if has_spectra else ())]
+        rows = self._complete_rows(self._readable_rows(rows, [*needed, *guards]), needed)
         rows = mixing.moment_magnitudes(rows, self.quantities, self.ledger)
         records = self._plausible_records(rows, needed)
         values = pd.DataFrame(index=records.index)
@@ -168,13 +176,17 @@ class FlatfileReader:
         rows = mixing.one_tectonic_class(rows, quantities, target.tectonic_class, by_class, ledger)
         return mixing.surface_sensors(rows, quantities, ledger), selected_on
 
+    def _readable_rows(self, rows: pd.Index, names: list[str]) -> pd.Index:
+        """Drop the rows that have something other than a number for a quantity."""
+        for name in names:
+            text, cause = self.quantities[name].unreadable, f"{public_name(name)} is not a number"
+            rows = self.ledger.keep(rows, text != "", cause, f"{cause}: " + text.map(repr))
+        return rows
+
     def _complete_rows(self, rows: pd.Index, needed: list[str]) -> pd.Index:
         """Drop the rows that lack a needed quantity."""
         for name in needed:
             found, label = self.quantities[name], public_name(name)
-            cause = f"{label} is not a number"
-            reasons = found.unreadable.map(lambda cell, cause=cause: f"{cause}: {cell!r}")
-            rows = self.ledger.keep(rows, found.unreadable != "", cause, reasons)
             if self.quantities.allows_point_source(name):
                 limit = self.quantities.point_source_up_to
                 too_large = found.lacking & (self.quantities["mag"].value > limit)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from oq_nonergodic.io.sheets import simplify
 from oq_nonergodic.records import components
-from oq_nonergodic.records.quantities import Codes
+from oq_nonergodic.records.quantities import BAND_LIMITS, Codes
 
 
 @dataclass(frozen=True)
@@ -371,11 +371,7 @@ PUBLISHED = (
 
 #: Columns that keep a record out of a fit count under any publisher's header, so that a file cut
 #: down to a few of its columns is still guarded.
-_GUARDS = (
-    *("mag_type", "tectonic_class", "sensor_depth", "component", "damping"),
-    *("lowest_frequency", "highest_frequency", "longest_period", "shortest_period"),
-    *("highpass", "lowpass"),
-)
+_GUARDS = ("mag_type", "tectonic_class", "sensor_depth", "component", "damping", *BAND_LIMITS)
 _OTHER_GUARDS = {
     "tectonic_class": "trt|tectonic_region|tectonic_region_type",
     "component": "imc",

@@ -172,7 +172,7 @@ def one_instrument(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> pd
         ["recorded", "code"]
     )
     main = ranked["code"].groupby(frame["station_id"]).transform("first")[rows]
-    cause = "a second instrument at the station. --repeats keep keeps it"
+    cause = "a second instrument at the station. To use it, give --repeats keep"
     reasons = "its location code is " + frame["location_code"].astype(str).replace("", "blank")
     rows = ledger.keep(rows, location != main, cause, reasons)
 

@@ -5,6 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 CRUSTAL, INTERFACE, SLAB, SUBDUCTION = "crustal", "interface", "slab", "subduction"
+#: What a usable band is made of.
+BAND_LIMITS = (
+    *("lowest_frequency", "highest_frequency", "longest_period", "shortest_period"),
+    *("highpass", "lowpass"),
+)
 BASIN_DEPTHS = ("z1pt0", "z2pt5")
 #: As a basin depth, this asks the backbone for its own estimate from Vs30, as in a site model.
 FROM_VS30 = -999.0

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.io.sheets import as_number
+from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.io.sheets import as_number, is_blank
 from oq_nonergodic.records.fallbacks import Quantities
 from oq_nonergodic.records.ledger import Ledger
 from oq_nonergodic.records.quantities import QUANTITIES, quantity_name
@@ -75,7 +75,7 @@ def _numbers(cells: pd.Series) -> pd.Series:
     return cells.map({cell: as_number(cell) for cell in cells.dropna().unique()}).astype(float)
 
 
-def _ordered(condition: Condition) -> pd.Series:
+def _ordered(condition: Condition, ledger: Ledger) -> pd.Series:
     """Compare numbers, or dates as far as the condition spells them. A blank never passes."""
     cells, wanted, compare = condition.cells, condition.wanted, _ORDERS[condition.sign]
     if re.fullmatch(_DATE, wanted):
@@ -84,6 +84,12 @@ def _ordered(condition: Condition) -> pd.Series:
         if len(dates):
             return compare(dates, wanted.replace("T", " ")).reindex(cells.index, fill_value=False)
     elif pd.notna(limit := as_number(wanted)) and (values := _numbers(cells)).notna().any():
+        text = cells[values.isna()].dropna().astype(str)
+        if len(text := text[~text.map(is_blank).astype(bool)]):
+            ledger.warn(
+                f"--where {condition.text!r} leaves out {counted(len(text), 'row')} whose cell is "
+                f"no number, such as {text.iloc[0]!r} on line {text.index[0]}."
+            )
         return compare(values, limit)
     raise InputError(
         f"--where {condition.text!r}: {condition.sign} compares numbers, or dates like 2010-09-04. "
@@ -110,7 +116,7 @@ def select(rows: pd.Index, conditions: Collection[Condition], ledger: Ledger) ->
     """Return the rows that meet every condition."""
     for condition in conditions:
         if condition.sign in _ORDERS:
-            passes = _ordered(condition)
+            passes = _ordered(condition, ledger)
         else:
             matches = _equal(condition, ledger)
             passes = ~matches if condition.sign == "!=" else matches

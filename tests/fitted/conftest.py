@@ -44,6 +44,7 @@ def regional(tmp_path_factory):
             "KothaEtAl2020",
             folder / "model.hdf5",
             Specification("kotha", source_regions=regions, site_regions=regions),
+            with_page=False,
         ),
         truth,
         folder,

@@ -27,6 +27,7 @@ def test_half_and_update_equals_one_fit_in_either_order(preset, tmp_path):
         "none",
         tmp_path / "whole.hdf5",
         Specification(**choices, source_regions=regions, site_regions=regions),
+        with_page=False,
     )
     first = rows.event_id < "event2"
     halves = [
@@ -39,6 +40,7 @@ def test_half_and_update_equals_one_fit_in_either_order(preset, tmp_path):
             "none",
             tmp_path / "half.hdf5",
             Specification(**choices, hyperparameters=tmp_path / "whole.hdf5"),
+            with_page=False,
         )
         before = (tmp_path / "half.hdf5").read_bytes()
         changes = update(tmp_path / "half.hdf5", rest, tmp_path / "updated.hdf5")

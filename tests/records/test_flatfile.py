@@ -146,7 +146,10 @@ def test_every_dropped_row_is_reported_with_its_reason(tmp_path):
     for row, (name, value) in enumerate(changes):
         rows.loc[row, name] = value
     model = oq_nonergodic.fit(
-        synthetic.save(rows, tmp_path / "rows.csv"), "none", tmp_path / "model.hdf5"
+        synthetic.save(rows, tmp_path / "rows.csv"),
+        "none",
+        tmp_path / "model.hdf5",
+        with_page=False,
     )
     dropped = pd.read_csv(tmp_path / "model.dropped.csv")
     assert list(dropped.line) == [*range(2, 9), len(rows) + 1]

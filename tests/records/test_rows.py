@@ -130,6 +130,13 @@ def test_one_instrument_is_kept_at_a_station(tmp_path):
     assert len(read(rows, tmp_path, repeats="keep").values) == 85
 
 
+@pytest.mark.parametrize(("column", "cell"), [("sensor_depth_m", "100 m"), ("V_hp", "0.5 Hz")])
+def test_a_guard_that_is_no_number_does_not_let_its_row_in(tmp_path, column, cell):
+    rows = ESM.assign(**{column: ESM[column].astype(object).mask(FIRST_EVENT, cell)})
+    assert dropped(read(rows, tmp_path), f"not a number: '{cell}'") == lines(FIRST_EVENT)
+    assert warned(read(rows, tmp_path, where=f"{column}<1"), f"no number, such as '{cell}'")
+
+
 def test_boreholes_alone_can_be_chosen(tmp_path):
     found = read(ESM.assign(sensor_depth_m=100 * ODD), tmp_path, where="sensor_depth>10")
     assert used(found) == lines(ODD) and warned(found, "Every sensor is in a borehole")
