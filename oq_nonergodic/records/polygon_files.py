@@ -1,6 +1,7 @@
 """The files that hold polygons: GeoJSON, shapefiles, GeoPackages, and zip archives of those."""
 
 import json
+import logging
 import lzma
 import os
 import re
@@ -10,7 +11,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -26,6 +27,9 @@ _SHAPEFILE, _GEOPACKAGE = "ESRI Shapefile", "GPKG"
 _ZIP_MARK, _SQLITE_MARK, _SHAPEFILE_MARK = b"PK", b"SQLite format 3\0", b"\0\0\x27\x0a"
 #: A shapefile's codes for points, lines and multipoints: plain, with heights and with measures.
 _SHAPES_WITHOUT_AREA = {1, 3, 8, 11, 13, 18, 21, 23, 28}
+#: The byte of a .dbf file that names its code page, or is zero.
+_CODE_PAGE_BYTE = 29
+log = logging.getLogger(__name__)
 
 
 class Features(NamedTuple):
@@ -205,9 +209,8 @@ def _read_shapefile(file: Path, label: str) -> Features:
     if projection and projection.stat().st_size and not system:
         # GDAL reads neither a byte-order mark nor every dialect. PROJ is asked about the text.
         system = decode(read_bytes(projection), f"The .prj file of {label}").strip() or None
-    if code_page is None:
-        for feature in features:
-            feature["properties"] = {k: _as_utf8(v) for k, v in feature["properties"].items()}
+    is_declared = bool(code_page or _head(attributes)[_CODE_PAGE_BYTE])
+    _mend_text(features, file, label, is_declared)
     return Features(features, system)
 
 
@@ -242,12 +245,28 @@ def _check_attributes(file: Path, label: str, shapes: int) -> None:
         )
 
 
-def _as_utf8(value: Any) -> Any:
-    """Mend text that was read as Latin-1, for want of a .cpg file, but is valid UTF-8."""
-    if isinstance(value, str):
-        with suppress(UnicodeError):
-            return value.encode("latin-1").decode()
-    return value
+def _mend_text(features: list[Any], file: Path, label: str, is_declared: bool) -> None:
+    """Decode the text that GDAL could not: it reads that as Latin-1, or leaves it out."""
+    with _opened(file, label, _SHAPEFILE, encoding="ISO-8859-1") as layer:
+        rows = [list(feature.properties.values()) for feature in layer]
+    guessed = []
+    for feature, row in zip(features, rows, strict=True):
+        properties = feature["properties"]
+        for (key, value), latin in zip(list(properties.items()), row, strict=False):
+            if isinstance(latin, str) and not latin.isascii() and value in (None, latin):
+                try:
+                    properties[key] = latin.encode("latin-1").decode()
+                except UnicodeError:
+                    properties[key] = latin
+                    if value is None or not is_declared:
+                        guessed.append(latin)
+    if guessed:
+        log.warning(
+            "The shapefile %s declares no encoding that fits its text: reading it as Latin-1, as "
+            "in %r. If that is wrong, name the encoding in its .cpg file.",
+            label,
+            guessed[0],
+        )
 
 
 def _geopackage_layers(file: Path, label: str) -> list[_Layer]:
@@ -267,14 +286,14 @@ def _geopackage_layers(file: Path, label: str) -> list[_Layer]:
 
 
 def _has_polygons(file: Path, label: str, name: str) -> bool:
-    with _opened(file, label, _GEOPACKAGE, name) as layer:
+    with _opened(file, label, _GEOPACKAGE, layer=name) as layer:
         if re.search("Point|Line|None", str(layer.schema["geometry"])):
             return False
         return any(feature.geometry and "Polygon" in feature.geometry.type for feature in layer)
 
 
 def _read_geopackage(file: Path, label: str, name: str) -> Features:
-    with _opened(file, label, _GEOPACKAGE, name) as layer:
+    with _opened(file, label, _GEOPACKAGE, layer=name) as layer:
         features, system = _features(layer)
         if len(features) < len(layer):
             raise InputError(
@@ -300,10 +319,10 @@ def _gdal_errors(label: str) -> Iterator[None]:
 
 
 @contextmanager
-def _opened(file: Path, label: str, driver: str, name: str | None = None) -> Iterator[Any]:
+def _opened(file: Path, label: str, driver: str, **options: str) -> Iterator[Any]:
     import fiona
 
-    with _gdal_errors(label), fiona.open(file.resolve(), layer=name, enabled_drivers=[driver]) as f:
+    with _gdal_errors(label), fiona.open(file.resolve(), enabled_drivers=[driver], **options) as f:
         yield f
 
 

@@ -63,6 +63,8 @@ def _polygon(geometry: Any, name: str, system: str | None, path: PathLike) -> sh
         raise InputError(f"{path}: region {name} has an invalid ring ({error}). Mend it.") from None
     if polygon.geom_type not in ("Polygon", "MultiPolygon") or polygon.is_empty:
         raise InputError(f"{path}: region {name} is a {polygon.geom_type} without area. Remove it.")
+    if not np.isfinite(shapely.get_coordinates(polygon)).all():
+        raise InputError(f"{path}: region {name} has a coordinate that is not finite. Mend it.")
     if system:
         polygon = _to_degrees(polygon, system, path)
     west, south, east, north = polygon.bounds

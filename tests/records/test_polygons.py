@@ -192,7 +192,7 @@ def test_several_layers_are_named_and_one_is_chosen(tmp_path):
 def test_names_keep_their_accents_and_degrees_need_no_prj(tmp_path, encoding):
     parts = shapefile_parts(tmp_path, encoding=encoding)
     marked = b"\xef\xbb\xbf" + parts[".prj"]
-    for changes in ({}, {".cpg": None}, {".prj": None}, {".prj": marked}):
+    for changes in ({}, {".cpg": None}, {".cpg": b"UTF-8"}, {".prj": None}, {".prj": marked}):
         assert_two(write_zip(tmp_path / "r.zip", named("zones", parts | changes)))
 
 
