@@ -37,13 +37,17 @@ def station_sites(network: Network, names: Sequence[str]) -> np.ndarray:
 
 
 def stations_of(network: Network, sites: Sites, names: Sequence[str]) -> np.ndarray:
-    """Return each site's station, or -1. A named station goes to the site that is nearest to it."""
+    """Return each site's station, or -1.
+
+    A named station goes to the nearest site. Of several there, it goes to the most like it in Vs30.
+    """
     found, places = network.stations_at(sites.lon, sites.lat, sites.vs30), network.places[STATION]
     claimed: dict[int, int] = {}
     for level in dict.fromkeys(find_station(network, name) for name in names):
         station = places.iloc[level]
         distances = great_circle(sites.lon, sites.lat, station["lon"], station["lat"])
-        site = int(distances.argmin())
+        nearest = sites.sharing(int(distances.argmin()))
+        site = int(nearest[np.abs(np.log(sites.vs30[nearest] / station["size"])).argmin()])
         if distances[site] > NEARBY:
             raise InputError(
                 f"The station {station.name} at ({station['lon']:.5f}, {station['lat']:.5f}) is "

@@ -32,9 +32,11 @@ def _at_site(table: Table, site: int, imt: str) -> np.ndarray:
 
 def _are_other_draws(first: Table, second: Table) -> bool:
     """Tell whether two tables' realizations are unrelated, at a site and an IMT of both."""
-    distance, site = second.sites.nearest(first.sites.lon, first.sites.lat)
+    distance, site = second.sites.closest(first.sites.lon, first.sites.lat, first.sites.vs30)
     common = [imt for imt in first.imts if imts.find(imt, second.imts) is not None]
-    count, own = min(first.realizations, second.realizations), int(distance.argmin())
+    count = min(first.realizations, second.realizations)
+    other_vs30 = ~second.sites.accepts(site, first.sites.vs30)
+    own = int(np.lexsort((distance, other_vs30, distance > SAME_SITE))[0])
     if not common or count < _ENOUGH or distance[own] > SAME_SITE:
         return False
     pairs = (first, own), (second, int(site[own]))

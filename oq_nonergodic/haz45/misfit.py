@@ -11,6 +11,22 @@ from oq_nonergodic.haz45.curves import Haz45Curves
 
 #: HAZ45 prints levels to six decimals, and its site to three.
 _LEVEL_ROUNDING, _SAME_SITE = 5.1e-7, 0.15
+#: Those decimals cannot tell apart sites within this distance in km.
+_TOO_CLOSE = 0.03
+
+
+def _matching_site(sites: pd.DataFrame, lon: float, lat: float) -> int:
+    distance = great_circle(sites["lon"], sites["lat"], lon, lat)
+    if distance.min() > _SAME_SITE:
+        raise InputError(f"The calculation has no site at HAZ45's ({lon:g}, {lat:g}).")
+    site = int(distance.argmin())
+    apart = great_circle(sites["lon"], sites["lat"], sites["lon"][site], sites["lat"][site])
+    if len(candidates := sites["site"][apart < _TOO_CLOSE]) > 1:
+        raise InputError(
+            f"The calculation has several sites at HAZ45's ({lon:g}, {lat:g}): "
+            f"{listing(candidates)}. Run the job with only the one that HAZ45 computed."
+        )
+    return site
 
 
 def _matching_curves(hazard: Hazard, theirs: Haz45Curves) -> tuple[int, int, np.ndarray]:
@@ -19,11 +35,7 @@ def _matching_curves(hazard: Hazard, theirs: Haz45Curves) -> tuple[int, int, np.
         raise InputError(
             "Give HAZ45's out3 file too: only it names the site, the period and the levels."
         )
-    distance = great_circle(hazard.sites["lon"], hazard.sites["lat"], *theirs.site)
-    if distance.min() > _SAME_SITE:
-        raise InputError(
-            f"The calculation has no site at HAZ45's ({theirs.site[0]:g}, {theirs.site[1]:g})."
-        )
+    site = _matching_site(hazard.sites, *theirs.site)
     periods = np.array([imts.period(imt) for imt in hazard.imts])
     found = np.flatnonzero(np.isclose(periods, theirs.period or 0.01, rtol=1e-3, atol=5e-5))
     if not len(found):
@@ -38,7 +50,7 @@ def _matching_curves(hazard: Hazard, theirs: Haz45Curves) -> tuple[int, int, np.
             "The calculation lacks some of HAZ45's levels. Use these in the job: "
             f"{theirs.levels.tolist()}."
         )
-    return int(distance.argmin()), int(found[0]), same.argmax(axis=1)
+    return site, int(found[0]), same.argmax(axis=1)
 
 
 def misfits(hazard: Hazard, theirs: Haz45Curves, least_rate: float) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from oq_nonergodic import imts
 from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.report.sampling_error import sampling_error
+from oq_nonergodic.tables.sites import shares_position
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
 RETURN_PERIODS = (475.0, 2475.0, 10_000.0)
@@ -103,7 +104,10 @@ def _frame(hazard: Hazard, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     """Lay out arrays with axes (site, IMT, ...) as rows."""
     shape = next(iter(columns.values())).shape
     site, imt = (axis.ravel() for axis in np.indices(shape)[:2])
-    frame = hazard.sites[["site", "lon", "lat"]].iloc[site].reset_index(drop=True)
+    labels = ["site", "lon", "lat"]
+    if "vs30" in hazard.sites and shares_position(hazard.sites["lon"], hazard.sites["lat"]).any():
+        labels.append("vs30")
+    frame = hazard.sites[labels].iloc[site].reset_index(drop=True)
     frame = frame.assign(site_index=site, imt=np.array(hazard.imts)[imt])
     frame = frame.assign(unit=np.array([imts.unit(name) for name in hazard.imts])[imt])
     return frame.assign(**{name: values.ravel() for name, values in columns.items()})

@@ -16,6 +16,9 @@ from oq_nonergodic.report import basemap, style
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.table import Table
 
+#: A hazard map needs so many sites. It is at most so many tiles wide, with this margin in degrees.
+_FEWEST_SITES, _MOST_TILES, _MARGIN = 3, 150, 0.2
+
 
 def _mark_places(axes: Axes, table: Table, site: int, middle: float) -> None:
     """Mark the model's events and stations, and the site, at longitudes around ``middle``."""
@@ -55,11 +58,12 @@ def adjustment(table: Table, site: int, imt: str) -> Figure:
 
 
 def _tiles(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Return a square around each site, about as wide as the sites are apart."""
+    """Return a square around each site, about as wide as the sites are apart, but visible."""
     squeeze = np.cos(np.radians(lat))
     points = np.column_stack([lon * squeeze.mean(), lat])
     distances, _ = cKDTree(points).query(points, 3)
-    half_width = 0.56 * np.median(distances[:, 2])
+    map_width = np.ptp(points, axis=0).max() + 2 * _MARGIN
+    half_width = max(0.56 * np.median(distances[:, 2]), map_width / _MOST_TILES / 2)
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half_width
     scales = np.column_stack([squeeze, np.ones_like(lat)])
     return np.column_stack([lon, lat])[:, None] + corners / scales[:, None]
@@ -67,6 +71,8 @@ def _tiles(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 def hazard(rows: pd.DataFrame) -> Figure | None:
     """Map the mean motion, its ratio to ergodic and the fractile spread, for one IMT and period."""
+    if len(rows) < _FEWEST_SITES:
+        return None
     imt = rows["imt"].iloc[0]
     layers = {f"Mean {imt} ({imts.unit(imt)})": (rows["mean"], style.SEQUENTIAL)}
     if "mean_over_ergodic" in rows:
@@ -77,7 +83,8 @@ def hazard(rows: pd.DataFrame) -> Figure | None:
         return None
     first = rows["lon"].iloc[0]
     tiles = _tiles(first + wrap(rows["lon"] - first), rows["lat"].to_numpy())
-    (west, south), (east, north) = tiles.min(axis=(0, 1)) - 0.2, tiles.max(axis=(0, 1)) + 0.2
+    west, south = tiles.min(axis=(0, 1)) - _MARGIN
+    east, north = tiles.max(axis=(0, 1)) + _MARGIN
     figure, panels = style.panels(len(layers), size=(4.9, 4.0))
     for axes, (label, (values, colours)) in zip(panels, layers.items(), strict=True):
         low, high = values.min() / 1.001, values.max() * 1.001

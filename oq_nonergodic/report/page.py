@@ -16,7 +16,7 @@ from oq_nonergodic.report.curves import Summary, curves_frame, summarize
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
 from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.tables.description import describe_table
-from oq_nonergodic.tables.sites import SAME_SITE
+from oq_nonergodic.tables.sites import SAME_SITE, shares_position
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Table
 
 #: Figures show at most so many IMTs; the CSV files hold them all.
@@ -61,10 +61,10 @@ def _data_support(table: Table, imt: str) -> float:
 
 def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Picture]:
     """Map a site's adjustments at the IMTs that rest most on data."""
-    pictures, position = [], hazard.sites.loc[site, ["lon", "lat"]].astype(float)
+    pictures, row = [], hazard.sites.iloc[[site]]
     for number, shared in enumerate(hazard.tables[:_MOST_TABLES]):
         table = shared.table
-        distance, table_site = table.sites.nearest(*position)
+        (distance,), (table_site,) = table.sites.closest(row["lon"], row["lat"], row["vs30"])
         if distance > SAME_SITE:
             continue
         at = f", for magnitude {table.typical_magnitude:g}" if table.depends_on_magnitude else ""
@@ -86,13 +86,25 @@ def _site_section(
     return hazard.sites.iloc[site].to_dict() | {"answer": answer, "pictures": pictures}
 
 
+def _map_layers(sites: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Choose the sites of each map: all, or where several share a position, those of one Vs30."""
+    shared = shares_position(sites["lon"], sites["lat"])
+    if not shared.any() or "vs30" not in sites:
+        return {"": np.arange(len(sites))}
+    vs30 = sites["vs30"].to_numpy()
+    return {f"{one:g}": np.flatnonzero(~shared | (vs30 == one)) for one in np.unique(vs30[shared])}
+
+
 def _hazard_maps(folder: Path, hazard: Hazard, longest: pd.DataFrame, years: str) -> list[Picture]:
-    pictures = []
+    pictures, layers = [], _map_layers(hazard.sites)
     for position in spread_over(len(hazard.imts), _MOST_HAZARD_MAPS):
         imt = hazard.imts[position]
-        caption = f"{imt} at {years} years. Grey sites lie outside the job's levels."
-        figure = maps.hazard(longest[longest["imt"] == imt])
-        pictures += picture(folder, f"map_{style.slug(imt)}", caption, figure)
+        for vs30, sites in layers.items():
+            name = f"map_{style.slug(imt)}" + (f"_vs{vs30}" if vs30 else "")
+            where = f", for Vs30 {vs30} m/s where a position has several" if vs30 else ""
+            caption = f"{imt} at {years} years{where}. Grey sites lie outside the job's levels."
+            rows = longest[(longest["imt"] == imt) & longest["site_index"].isin(sites)]
+            pictures += picture(folder, name, caption, maps.hazard(rows))
     return pictures
 
 

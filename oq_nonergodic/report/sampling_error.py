@@ -48,7 +48,7 @@ def sampling_error(hazard: Hazard) -> np.ndarray | None:
         variance = deviations**2 @ weights**2
         all_weigh_alike = len(used) == table.realizations and np.ptp(weights) < 1e-9
         if table.strata is not None and all_weigh_alike:
-            _, site = table.sites.nearest(hazard.sites["lon"], hazard.sites["lat"])
+            _, site = table.sites.closest(*hazard.sites[["lon", "lat", "vs30"]].to_numpy().T)
             strata = table.strata[[table.find(imt) for imt in hazard.imts]][:, site].swapaxes(0, 1)
             left = _stratified_deviations(rates, normal_scores(len(used))[strata])
             variance = np.minimum(variance, left**2 @ weights**2)

@@ -19,6 +19,7 @@ from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.tables.lookup import look_up, positions
 from oq_nonergodic.tables.samples import TermSamples, reference_rupture
+from oq_nonergodic.tables.sites import position_numbers
 from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Table
 
 SHARED_AMONG = ("source", "path", "site")
@@ -38,7 +39,9 @@ def _component(table: Table, name: str) -> Table:
 
 
 def _typical_ruptures(hazard: Hazard, reach: float) -> pd.DataFrame:
-    sites = hazard.sites.iloc[:: math.ceil(len(hazard.sites) / _MOST_SITES)]
+    # Whole positions are skipped, so that each of their Vs30 keeps its part in the average.
+    position = position_numbers(hazard.sites["lon"], hazard.sites["lat"])
+    sites = hazard.sites[position % math.ceil(len(hazard.sites) / _MOST_SITES) == 0]
     site, lon, lat, share = stratification.nearby_sources(
         sites["lon"].to_numpy(), sites["lat"].to_numpy(), reach
     )

@@ -66,6 +66,8 @@ def describe_station(table: Table, nearby: dict[str, Any]) -> str:
     """Describe one entry of a table's about["nearby_stations"]."""
     terms = ", ".join(f"{m:+.2f} ± {sd:.2f} at {imt}" for imt, (m, sd) in nearby["terms"].items())
     site = table.sites.name(nearby["site"])
+    if len(table.sites.sharing(nearby["site"])) > 1:
+        site += f" at {table.sites.vs30[nearby['site']]:g} m/s"
     return (
         f"{nearby['station']}, {1000 * nearby['km']:,.0f} m from {site} "
         f"(Vs30 {nearby['vs30']:g} m/s, {nearby['records']} records, site-specific term {terms})"

@@ -23,7 +23,7 @@ def adjustment_maps(
     table: Table | PathLike,
     imts: str | Sequence[str] | None = None,
     *,
-    site: int | tuple[float, float] | None = None,
+    site: int | tuple[float, ...] | None = None,
     magnitude: float | None = None,
 ) -> "xarray.Dataset":
     """Return what a table adds to the backbone's ln median at one site, by source position.
@@ -37,9 +37,9 @@ def adjustment_maps(
         A table in any layout, or its file.
     imts : str or sequence of str, optional
         By default, all the table's.
-    site : int or (float, float), optional
-        Its position in the table from 0, or its longitude and latitude in degrees. A table of
-        one site needs none.
+    site : int or tuple of float, optional
+        Its position in the table from 0, or its longitude and latitude in degrees. Where several
+        sites share those, add its Vs30 in m/s. A table of one site needs none.
     magnitude : float, optional
         The ruptures' moment magnitude. By default 6, or the nearest that the table covers.
 
@@ -73,17 +73,20 @@ def adjustment_maps(
     return _dataset(table, names, position, magnitude)
 
 
-def _site_position(table: Table, site: int | tuple[float, float] | None) -> int:
+def _site_position(table: Table, site: int | tuple[float, ...] | None) -> int:
     count, given = len(table.sites), np.asarray(site)
     if site is None and count == 1:
         return 0
     if given.shape == () and given.dtype.kind in "iu" and 0 <= given < count:
         return int(given)
-    if given.shape == (2,) and given.dtype.kind in "iuf" and np.isfinite(given).all():
+    are_numbers = given.dtype.kind in "iuf" and np.isfinite(given).all()
+    if are_numbers and given.shape == (2,):
         return int(table.sites.match(given[:1], given[1:], table.name)[0])
+    if are_numbers and given.shape == (3,):
+        return int(table.sites.find(given[:1], given[1:2], given[2:], table.name)[0])
     raise InputError(
-        f"Choose a site of {table.name}: a number from 0 to {count - 1}, or its (lon, lat). "
-        f"The site given is {site!r}."
+        f"Choose a site of {table.name}: a number from 0 to {count - 1}, or its (lon, lat) or "
+        f"(lon, lat, vs30). The site given is {site!r}."
     )
 
 

@@ -261,7 +261,7 @@ def test_a_table_across_the_antimeridian(france):
         ([SITE_1], "PGA", {}, "need a PSA backbone"),
         ([(5.7, 95, 800)], "EAS(5)", {}, "lat is 95"),
         ([(5.7, 43, np.nan)], "EAS(5)", {}, "vs30 is missing"),
-        ([SITE_1, SITE_1], "EAS(5)", {}, "within 30 m"),
+        ([SITE_1, SITE_1], "EAS(5)", {}, "are the same site"),
         ([SITE_1, (100, -40, 800)], "EAS(5)", {}, "limit is 400,000"),
         ([SITE_1], "EAS(5)", {"realizations": 20_000, "spacing": 0.05}, "limit is 0.9 GB"),
         ([SITE_1], "EAS(5)", {"realizations": 0}, "--realizations"),

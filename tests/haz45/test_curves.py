@@ -11,6 +11,7 @@ from oq_nonergodic import (
     read_haz45_curves,
 )
 from oq_nonergodic.cli import main
+from oq_nonergodic.haz45.misfit import _matching_site
 from oq_nonergodic.resources import DEMO_JOBS
 from tests.helpers import run_plain
 
@@ -33,6 +34,13 @@ def test_out1_out3_and_out6_agree():
     np.testing.assert_allclose(one.branches.mean(axis=0), one.mean, rtol=5e-4)
     with pytest.raises(InputError, match="no title line"):
         read_haz45_curves([folder / "source.txt"])
+
+
+def test_haz45s_site_must_be_one_site_of_the_calculation():
+    sites = pd.DataFrame({"site": ["a", "b", "c"], "lon": [5, 5, 5.01], "lat": 44})
+    assert _matching_site(sites, 5.01, 44) == 2
+    with pytest.raises(InputError, match="several sites at HAZ45's .5, 44.: a, b"):
+        _matching_site(sites, 5, 44)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.tables.sites import shares_position
 
 #: The one note that is no warning.
 TIED = "The tectonic regions take the same realization on every path."
@@ -87,7 +88,11 @@ class Hazard:
 
     def is_comparable(self, other: "Hazard") -> bool:
         """Tell whether two calculations have the same sites, IMTs and levels."""
-        ours, theirs = (hazard.sites[["lon", "lat"]].to_numpy() for hazard in (self, other))
+        labels = ["lon", "lat"]
+        by_vs30 = shares_position(self.sites["lon"], self.sites["lat"]).any()
+        if by_vs30 and "vs30" in self.sites and "vs30" in other.sites:
+            labels.append("vs30")
+        ours, theirs = (hazard.sites[labels].to_numpy() for hazard in (self, other))
         same_shapes = ours.shape == theirs.shape and self.levels.shape == other.levels.shape
         return (
             same_shapes
