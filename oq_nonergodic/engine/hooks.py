@@ -90,6 +90,20 @@ def _recording_inputs(stock: Function) -> Function:
     return get_checksum32
 
 
+def _checking_sites(stock: Function) -> Function:
+    """Stop a job whose sites the engine has misnumbered, before it computes."""
+    from oq_nonergodic.engine.inputs import tables_of
+    from oq_nonergodic.engine.numbering import check_numbering
+
+    def read_sites(calculator: Any) -> None:
+        stock(calculator)
+        oq, sites = calculator.oqparam, getattr(calculator, "sitecol", None)
+        if oq.override_vs30 and sites and tables_of(oq):
+            check_numbering(sites.complete.array, oq.inputs["job_ini"])
+
+    return read_sites
+
+
 def on_registration() -> None:
     """Add the hook that must precede the first of our branches."""
     from openquake.hazardlib import valid
@@ -109,3 +123,6 @@ def on_use() -> None:
     if readinput := sys.modules.get("openquake.commonlib.readinput"):
         _hook(readinput, "get_input_files", _listing_tables)
         _hook(readinput, "get_checksum32", _recording_inputs)
+    calculators = sys.modules.get("openquake.calculators.base")
+    if hasattr(calculator := getattr(calculators, "HazardCalculator", None), "_read_risk3"):
+        _hook(calculator, "_read_risk3", _checking_sites)

@@ -1,6 +1,10 @@
-"""A job's sites, with the Vs30 that the engine will give them."""
+"""A job's sites, with the Vs30 that the engine will give them.
+
+The engine's versions settle sites in different ways, so its own calculator does it here too.
+"""
 
 import configparser
+import logging
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -8,63 +12,124 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.engine.numbering import check_numbering
 from oq_nonergodic.engine.startup import load_engine
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, read_text
 
-_SITE_SETTINGS = (
-    "sites",
-    "sites_csv",
-    "site_model_file",
-    "region",
-    "region_grid_spacing",
-    "reference_vs30_value",
-    "override_vs30",
-    "max_site_model_distance",
-)
-#: The engine gives a site the parameters of the site model's nearest point, within so many km.
-_SITE_MODEL_REACH = 8.0
-
-
-def _with_site_parameters(sites: Any, oq: Any, store: Any) -> Any:
-    """Set the sites' Vs30 as a calculation does: with sites_csv, the job's reference value wins."""
-    from openquake.commonlib import readinput
-
-    if oq.prefer_global_site_params and not np.isnan(oq.reference_vs30_value):
-        sites.set_global_params(oq, ())
-    elif "site_model" in oq.inputs:
-        reach = 1.414 * oq.region_grid_spacing if oq.region_grid_spacing else _SITE_MODEL_REACH
-        mode = "warn" if oq.region_grid_spacing else "strict"
-        sites.assoc(readinput.get_site_model(oq, store), reach, mode)
-    return sites
+#: Only these are read: the job's logic tree may name the very table that is to be built.
+_SITE_SETTINGS = {
+    *("sites", "sites_csv", "sites_file", "siteid", "tile_spec"),
+    *("region", "region_constraint", "region_grid_spacing"),
+    *("site_model_file", "site_model_csv", "prefer_global_site_params"),
+    *("reference_vs30_value", "override_vs30"),
+    *("exposure_file", "exposure_csv", "asset_hazard_distance", "station_data_file"),
+    *("ignore_encoding_errors", "ignore_missing_costs"),
+}
+#: A scenario keeps only the assets that its rupture reaches.
+_RUPTURE_SETTINGS = {
+    *("rupture_model_file", "rupture_dict", "maximum_distance"),
+    *("rupture_mesh_spacing", "complex_fault_mesh_spacing"),
+}
+_PARENT = "hazard_calculation_id"
+log = logging.getLogger(__name__)
 
 
 def job_sites(path: PathLike) -> np.ndarray:
-    """Return the rows (lon, lat, vs30) of a job's sites or region grid, or of an XML site model."""
+    """Return the rows (lon, lat, vs30) of a job.ini, a zipped job or an XML site model."""
+    if not Path(path).is_file():
+        raise InputError(f"{path} does not exist. Check the name and the folder.")
     load_engine()
-    from openquake.baselib import hdf5
+    with tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch:
+        job = Path(path).absolute()
+        if job.suffix.lower() == ".zip":
+            job = _unpacked_job(job, scratch)
+        with engine_errors(path):
+            settings = _settings(job)
+            oq = _site_parameters(job, settings)
+            sites = _calculation_sites(oq, scratch)
+    if settings.get(_PARENT):
+        _check_parent(path, has_sites=sites is not None, has_model="site_model" in oq.inputs)
+    if sites is None:
+        raise InputError(
+            f"{path} has no sites. Give it sites, a site_model_file, an exposure_file, or a "
+            "region with a region_grid_spacing."
+        )
+    if np.isnan(sites.vs30).any():
+        raise InputError(
+            f"{path} gives its sites no Vs30. Set reference_vs30_value, or name a site_model_file."
+        )
+    check_numbering(sites.array, path)
+    return np.column_stack([sites.lons, sites.lats, sites.vs30])
+
+
+def _unpacked_job(archive: Path, scratch: str) -> Path:
+    """Unpack a job, and return the job.ini that the engine takes."""
+    from openquake.commonlib import readinput
+
+    with engine_errors(archive):
+        jobs = [Path(job) for job in readinput.extract_from_zip(archive, ".ini", f"{scratch}/job")]
+    if not jobs:
+        raise InputError(f"{archive} holds no job.ini. Give a job, or a file of sites.")
+    if len(jobs) > 1:
+        names = listing(job.name for job in jobs)
+        log.warning("%s holds several jobs: %s. These are the sites of the first.", archive, names)
+    return jobs[0]
+
+
+def _settings(job: Path) -> dict[str, str]:
+    if job.suffix.lower() == ".xml":
+        return {"site_model_file": job.name}
+    parser = configparser.ConfigParser(interpolation=None)
+    parser.read_string(read_text(job), job.name)
+    return {key: value for section in parser.sections() for key, value in parser.items(section)}
+
+
+def _site_parameters(job: Path, settings: dict[str, str]) -> Any:
+    """Return the engine's parameters for a job that has these sites and computes nothing."""
     from openquake.commonlib import readinput
     from openquake.commonlib.oqvalidation import OqParam
 
-    path, settings = Path(path).absolute(), configparser.ConfigParser(interpolation=None)
-    with engine_errors(path):
-        if path.suffix.lower() == ".xml":
-            items = [("site_model_file", path.name)]
-        else:  # only the sites: the job's logic tree may name the very table that is to be built
-            settings.read_string(read_text(path))
-            items = [
-                item
-                for name in settings.sections()
-                for item in settings.items(name)
-                if item[0] in _SITE_SETTINGS
-            ]
-        parameters = {"base_path": str(path.parent), "inputs": {"job_ini": str(path)}}
-        readinput.update(parameters, items, str(path.parent))
-        oq = OqParam(calculation_mode="custom", truncation_level="3", **parameters)
-        oq.req_site_params = {"vs30"}
-        # The engine assigns a site model to the sites through a datastore.
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            hdf5.File(f"{folder}/sites.hdf5", "w") as store,
-        ):
-            sites = _with_site_parameters(readinput.get_site_collection(oq, store), oq, store)
-    return np.column_stack([sites.lons, sites.lats, sites.vs30])
+    has_assets = any(key.startswith("exposure_") for key in settings)
+    wanted = _SITE_SETTINGS | _RUPTURE_SETTINGS if has_assets else _SITE_SETTINGS
+    parameters = {"base_path": str(job.parent), "inputs": {"job_ini": str(job)}}
+    items = [(key, value) for key, value in settings.items() if key in wanted]
+    readinput.update(parameters, items, str(job.parent))
+    oq = OqParam(
+        calculation_mode="custom",
+        truncation_level="3",
+        ground_motion_fields="false",
+        discard_assets="true",
+        **parameters,
+    )
+    oq.req_site_params = ["vs30"]
+    return oq
+
+
+def _calculation_sites(oq: Any, scratch: str) -> Any:
+    """Take the steps of `HazardCalculator.read_inputs` that settle the site collection, if any."""
+    from openquake.calculators.classical import ClassicalCalculator
+    from openquake.commonlib.datastore import DataStore
+
+    calculator = object.__new__(ClassicalCalculator)  # its constructor needs the database
+    calculator.oqparam, calculator.datastore = oq, DataStore(f"{scratch}/sites.hdf5")
+    try:
+        calculator._read_risk1()
+        calculator._read_risk3()
+    finally:
+        calculator.datastore.close()
+    return calculator.sitecol.complete if calculator.sitecol else None
+
+
+def _check_parent(path: PathLike, has_sites: bool, has_model: bool) -> None:
+    if not has_sites:
+        raise InputError(
+            f"{path} takes its sites from a parent calculation ({_PARENT}). Give the parent's job."
+        )
+    if not has_model:
+        log.warning(
+            "%s has a parent calculation (%s), from which the engine may take another Vs30. The "
+            "parent was not read.",
+            path,
+            _PARENT,
+        )

@@ -11,6 +11,7 @@ from oq_nonergodic import imts as names
 from oq_nonergodic.engine.fast import ERGODIC_RATES
 from oq_nonergodic.engine.inputs import Inputs
 from oq_nonergodic.engine.nesting import is_ours, ours_in
+from oq_nonergodic.engine.numbering import check_numbering
 from oq_nonergodic.engine.results import archive, datastores
 from oq_nonergodic.engine.results.agreement import check_against_engine
 from oq_nonergodic.engine.results.datastores import Column
@@ -24,10 +25,15 @@ MAX_RATES = 400_000_000
 
 def _sites(store: Any) -> pd.DataFrame:
     array = store["sitecol"].complete.array
+    check_numbering(array, store.filename)
     columns = {name: array[name] for name in array.dtype.names if array[name].ndim == 1}
     labels = columns.pop("custom_site_id", None)
     named = [label.decode(errors="replace") for label in labels] if labels is not None else None
-    return pd.DataFrame(columns).assign(site=named or [f"site {i}" for i in range(len(array))])
+    sites = pd.DataFrame(columns).assign(site=named or [f"site {i}" for i in range(len(array))])
+    if "vs30" in sites:  # override_vs30 names sites by soil class, which two Vs30 can share
+        alike = sites["site"].duplicated(keep=False)
+        sites.loc[alike, "site"] += [f" ({vs30:g} m/s)" for vs30 in sites["vs30"][alike]]
+    return sites
 
 
 def _parent_note(store: Any, own: Inputs | None, oldest: Inputs | None) -> str:
