@@ -112,7 +112,8 @@ def _calculation_sites(oq: Any, scratch: str) -> Any:
     from openquake.commonlib.datastore import DataStore
 
     calculator = object.__new__(ClassicalCalculator)  # its constructor needs the database
-    calculator.oqparam, calculator.datastore = oq, DataStore(f"{scratch}/sites.hdf5")
+    calculator.oqparam = oq
+    calculator.datastore = DataStore(f"{scratch}/calc_1.hdf5")  # engine 3.23 needs a number
     try:
         calculator._read_risk1()
         calculator._read_risk3()
