@@ -94,9 +94,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         metavar=("LON", "LAT", "VS30"),
         help="may be repeated",
     )
-    sites(
-        "--sites", metavar="FILE", help="a CSV with lon, lat and vs30, a site model, or a job.ini"
-    )
+    sites("--sites", metavar="FILE", help="a CSV with lon, lat and vs30, a site model, or a job")
     add(
         "--imt",
         action="append",

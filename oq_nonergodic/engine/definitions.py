@@ -19,6 +19,8 @@ def _declared(gsim: Any, attribute: str) -> str | None:
 
 def component(gsim: Any) -> str | None:
     """Return the engine's name for the component that a GSIM predicts, if it declares one."""
+    if any(type(inner).__name__.endswith("Vert") for inner in nested_gsims(gsim)):
+        return "VERTICAL"  # GarciaEtAl2005SSlabVert inherits its horizontal twin's declaration
     return _declared(gsim, "DEFINED_FOR_INTENSITY_MEASURE_COMPONENT")
 
 

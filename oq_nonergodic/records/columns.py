@@ -1,6 +1,5 @@
 """Finding a quantity's columns in a sheet, and reading them row by row."""
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -9,10 +8,17 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.io.sheets import Sheet, is_blank, numbers, simplify
+from oq_nonergodic.io.sheets import Sheet, as_number, is_blank, numbers, simplify
 from oq_nonergodic.records import layouts, units
 from oq_nonergodic.records.layouts import PLAIN, Source
-from oq_nonergodic.records.quantities import IDENTIFIERS, QUANTITIES, Codes, public_name, quantity
+from oq_nonergodic.records.quantities import (
+    IDENTIFIERS,
+    QUANTITIES,
+    Codes,
+    meaning,
+    public_name,
+    quantity,
+)
 
 _KNOWN = {simplify(name) for name in QUANTITIES}.union(
     *(layout.headers() for layout in (PLAIN, *layouts.PUBLISHED))
@@ -60,6 +66,8 @@ class Columns:
         self.sheet, self.layout = sheet, layouts.recognize(sheet.headers)
         self._whole = [simplify(header) for header in sheet.headers]
         self._stems = [simplify(units.split_unit(header)[0]) for header in sheet.headers]
+        ignored = {simplify(header) for header in self.layout.ignored}
+        self._ignored = {column for column, text in enumerate(self._whole) if text in ignored}
         self._missing = {*self.layout.missing, *PLAIN.missing}
         self._parsed: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.chosen = {name: self._choices(name, text) for name, text in chosen.items()}
@@ -85,15 +93,19 @@ class Columns:
 
     def _find(self, name: str, source: Source) -> int | None:
         """Return the column under the first of a source's headers, with or without a unit."""
-        for header in map(simplify, source.headers.split("|")):
+        for header in source.headers.split("|"):
             for spellings in (self._whole, self._stems):
-                if spellings.count(header) > 1:
+                found = {i for i, text in enumerate(spellings) if text == simplify(header)}
+                found -= self._ignored
+                if self.is_published and len(found) > 1:  # station_id beside their StationID
+                    found = {i for i in found if self.sheet.headers[i] == header} or found
+                if len(found) > 1:
                     raise InputError(
                         f"{self.sheet.path} has two columns for {public_name(name)}. Remove one, "
                         "or choose with --column."
                     )
-                if header in spellings:
-                    return spellings.index(header)
+                if found:
+                    return found.pop()
         return None
 
     def _present(self, name: str, sources: Iterable[Source]) -> dict[int, Source]:
@@ -108,13 +120,11 @@ class Columns:
         published = self._present(name, self.layout.sources(name)) if self.is_published else {}
         if name in self.chosen:
             return {column: published.get(column, Source("")) for column in self.chosen[name]}
-        if name in self.layout.ignored:
-            return {}
-        # A layout may put our own name to another use, or code its column in its own way.
-        is_taken = self.is_published and simplify(name) in self.layout.headers()
-        own = {} if is_taken else self._present(name, [Source(f"{name}|{public_name(name)}")])
-        is_placed = self.is_published and (own or published)
-        found = own | (published if is_placed else self._present(name, PLAIN.sources(name)))
+        own = self._present(name, [Source(f"{name}|{public_name(name)}")])
+        if self.is_published and simplify(name) in self.layout.headers():
+            # The publisher puts a header like our name to its own use.
+            own = {i: source for i, source in own.items() if self.sheet.headers[i] == name}
+        found = own | published or self._present(name, PLAIN.sources(name))
         return dict(list(found.items())[:1]) if name in IDENTIFIERS else found
 
     @property
@@ -142,13 +152,9 @@ class Columns:
 
     def _decoded(self, column: int, codes: Codes) -> pd.Series:
         """Return what each cell stands for, of the cells that are codes."""
-        cells, meanings = self.text(column).dropna(), {}
-        for cell in cells.unique():
-            matches = (
-                meant for code, meant in codes.items() if re.fullmatch(code, cell, re.IGNORECASE)
-            )
-            if not is_blank(cell) and (meaning := next(matches, None)) is not None:
-                meanings[cell] = meaning
+        cells = self.text(column).dropna()
+        meanings = {cell: meaning(cell, codes) for cell in cells.unique() if not is_blank(cell)}
+        meanings = {cell: meant for cell, meant in meanings.items() if meant is not None}
         return cells[cells.isin(meanings)].map(meanings)
 
     def _column(self, name: str, column: int, source: Source) -> tuple[pd.Series, pd.Series, str]:
@@ -161,7 +167,7 @@ class Columns:
                 value = self._decoded(column, codes).astype(object).reindex(value.index)
             return value.mask(value == "", None), unreadable, label
         value, unreadable = (series.copy() for series in self.numbers(column))
-        stated = source.unit or units.split_unit(label)[1]
+        stated = units.split_unit(label)[1] or source.unit
         if (factor := units.scale(stated, kind.unit)) != 1:
             value, label = value * factor, f"{label}, from {stated} to {kind.unit}"
         if codes:
@@ -170,7 +176,8 @@ class Columns:
         if source.only_if:
             header, wanted = source.only_if
             switch = self.named(header)
-            value = value.where(self.text(switch[0]) == wanted) if switch else value * np.nan
+            applies = bool(switch) and self.text(switch[0]).fillna("").map(as_number) == wanted
+            value = value.where(pd.Series(applies, value.index))
         return value, unreadable, label
 
     def each(self, name: str) -> dict[str, pd.Series]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.io.sheets import simplify
 from oq_nonergodic.records.columns import Columns, Values
 from oq_nonergodic.records.quantities import BASIN_DEPTHS, QUANTITIES, public_name, quantity
 
@@ -47,6 +48,8 @@ class Quantities:
         found = self.columns.values(name)
         if name == "station_id" and name not in self.columns.chosen:
             found = self._with_network(found)
+        if name == "vs30measured" and name not in self.columns.chosen:
+            found = self._of_the_vs30_in_use(found)
         if name not in self.defaults:
             return found
         value = self.defaults[name]
@@ -60,6 +63,16 @@ class Quantities:
         joined = sheet.cells[:, columns[0]] + "." + stations.value.fillna("")
         origin = f"{sheet.headers[columns[0]]} and " + stations.origin
         return Values(joined.where(named, None), origin.where(named, ""), stations.unreadable)
+
+    def _of_the_vs30_in_use(self, flags: Values) -> Values:
+        """Where being measured follows from the column of a Vs30, go by the column that gave it."""
+        origin, vs30_headers = self["vs30"].origin, self.columns.layout.headers("vs30")
+        found = Values.none(self.columns.sheet.lines)
+        for header, flag in self.columns.each("vs30measured").items():
+            applies = (origin == header) | (simplify(header) not in vs30_headers)
+            found = found.or_else(flag.where(applies), header)
+        found = found.or_else(pd.Series(0.0, origin.index).where(origin == _SET), _SET)
+        return Values(found.value, found.origin, flags.unreadable)
 
     def _estimated(self, name: str, found: Values) -> Values:
         if name in _SAME_AS:

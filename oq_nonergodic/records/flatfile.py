@@ -22,6 +22,7 @@ from oq_nonergodic.records.ledger import Ledger
 from oq_nonergodic.records.measures import Measures, asked_for, find_measures, measure
 from oq_nonergodic.records.motions import Motions, is_residual
 from oq_nonergodic.records.quantities import (
+    ANGLES,
     BAND_LIMITS,
     BASIC,
     public_name,
@@ -31,7 +32,6 @@ from oq_nonergodic.records.quantities import (
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
 
-_ANGLES = ("event_lon", "station_lon", "hypo_lon", "lon", "rake")
 _SOUNDS_VERTICAL = re.compile(r"(?<![a-z])vert(ical)?(?![a-z])|_z$", re.IGNORECASE)
 log = logging.getLogger(__name__)
 
@@ -64,15 +64,11 @@ class Flatfile:
     @property
     def provenance(self) -> Provenance:
         """What a model records of it: the file, how it was read, and the ranges that it covers."""
-        counts = {
-            name: origin[origin != ""].value_counts() for name, origin in self.origins.items()
-        }
+        counts = {name: text[text != ""].value_counts() for name, text in self.origins.items()}
+        ranges = self.records[["mag", "rrup"]].agg(["min", "max"]).to_dict("list")
         return self.source | {
             "records": len(self.records),
-            **{
-                name: [self.records[name].min(), self.records[name].max()]
-                for name in ("mag", "rrup")
-            },
+            **ranges,
             "origins": {name: list(by.to_dict().items()) for name, by in counts.items() if len(by)},
             "dropped": self.ledger.summary(),
             "warnings": list(self.ledger.warnings),
@@ -92,6 +88,7 @@ class FlatfileReader:
         self.columns = Columns(self.sheet, chosen)
         self.quantities = Quantities(self.columns, defaults, reading.point_source_up_to)
         self._left_out: set[str] = set()
+        self._components: list[str] = []
         if self.columns.is_published:
             log.info("%s has the layout of %s.", path, self.columns.layout.name)
 
@@ -134,7 +131,7 @@ class FlatfileReader:
         self.quantities.check(needed)
         self._parse(needed, measures)
 
-        rows, selected_on = self._chosen_rows(target)
+        rows, selected_on = self._chosen_rows(target, with_values)
         has_spectra = any(map(imts.number, measures))
         guards = ["sensor_depth", *(BAND_LIMITS if has_spectra else ())]
         rows = self._complete_rows(self._readable_rows(rows, [*needed, *guards]), needed)
@@ -150,7 +147,7 @@ class FlatfileReader:
         mixing.warn_of_classes(rows, self.quantities, target.tectonic_class, self.ledger)
 
         origins = {public_name(name): self.quantities[name].origin for name in needed} | origins
-        angles = {name: wrap(records[name]) for name in _ANGLES if name in records}
+        angles = {name: wrap(records[name]) for name in ANGLES if name in records}
         return Flatfile(
             records=records.assign(**angles).loc[rows],
             values=values,
@@ -166,14 +163,16 @@ class FlatfileReader:
         motions = [one.column for found in measures.values() for one in found.values()]
         self.columns.parse(columns + motions)
 
-    def _chosen_rows(self, target: Target) -> tuple[pd.Index, set[int]]:
+    def _chosen_rows(self, target: Target, to_fit: bool) -> tuple[pd.Index, set[int]]:
         """Return the rows of the wanted kind, and the columns by which the user chose."""
         quantities, ledger = self.quantities, self.ledger
         conditions = [selection.parse(text, quantities) for text in as_list(self.reading.where)]
         selected_on = {column for condition in conditions for column in condition.columns}
         rows = selection.select(pd.Index(self.sheet.lines), conditions, ledger)
         by_class = mixing.is_selected_on(quantities, "tectonic_class", selected_on)
-        rows = mixing.one_tectonic_class(rows, quantities, target.tectonic_class, by_class, ledger)
+        if to_fit and not (target.tectonic_class or by_class):
+            mixing.refuse_several_classes(rows, quantities)
+        rows = mixing.one_tectonic_class(rows, quantities, target, by_class, ledger)
         return mixing.surface_sensors(rows, quantities, ledger), selected_on
 
     def _readable_rows(self, rows: pd.Index, names: list[str]) -> pd.Index:
@@ -206,9 +205,10 @@ class FlatfileReader:
                 rows = self.ledger.keep(rows, bad, cause, reasons)
         if not len(rows):
             raise self.ledger.nothing_left()
-        if "hypo_depth" in needed and self.has("rhypo"):
-            repi, rhypo = (self.quantities[name].value[rows] for name in ("repi", "rhypo"))
-            screening.check_depths(records.loc[rows, "hypo_depth"], repi, rhypo, self.ledger)
+        is_top = "ztor" in needed and (self.quantities["ztor"].origin[rows] == POINT_SOURCE).any()
+        if (is_top or "hypo_depth" in needed) and self.has("rhypo"):
+            given = (self.quantities[name].value[rows] for name in ("hypo_depth", "repi", "rhypo"))
+            screening.check_depths(self.ledger, *given)
         return records.loc[rows]
 
     def _component(self, rows: pd.Index, target: Target, selected_on: set[int]) -> str | None:
@@ -235,6 +235,7 @@ class FlatfileReader:
             mixing.check_damping(rows, self.quantities)
             motions.check_accelerations(self._all_measures, rows)
         values, origins = motions.read(measures, rows)
+        self._components = sorted(motions.components)
         is_vertical = target.component == components.VERTICAL
         band = usable.Band.of(self.quantities, self.reading.usable_factor, is_vertical)
         outside = usable.outside_band(values, band, self.ledger)
@@ -245,9 +246,8 @@ class FlatfileReader:
                 why = f"all lie {usable.OUTSIDE}" if empty[0] in values else "check the column"
                 raise InputError(f"{self.path} has no usable value of {listing(empty)}: {why}.")
             self.ledger.warn(f"Left out, with no usable value: {listing(empty)}.")
-        return values.dropna(axis=1, how="all").dropna(how="all"), origins | band.origins(
-            values.columns
-        )
+        values = values.dropna(axis=1, how="all").dropna(how="all")
+        return values, origins | band.origins(values.columns)
 
     def _distinct_rows(self, frame: pd.DataFrame) -> pd.Index:
         if self.reading.repeats != "keep":
@@ -270,6 +270,7 @@ class FlatfileReader:
             "rows": len(self.sheet.lines),
             "sheet": self.sheet.name,
             "where": as_list(self.reading.where),
+            "components": self._components,
             "tectonic_classes": sorted(
                 self.quantities["tectonic_class"].value[rows].dropna().unique()
             ),

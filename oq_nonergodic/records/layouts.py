@@ -5,7 +5,7 @@ Case, spaces and punctuation do not count in a header. A unit in it, as in ``Z1 
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from oq_nonergodic.io.sheets import simplify
 from oq_nonergodic.records import components
@@ -17,13 +17,13 @@ class Source:
     """A column that holds a quantity. ``headers`` are its spellings, separated by bars.
 
     ``unit`` and ``codes`` are needed only where they are not the quantity's usual ones. With
-    ``only_if``, a header and a text, it serves only the rows that have that text there.
+    ``only_if``, a header and a number, it serves only the rows that have that number there.
     """
 
     headers: str
     unit: str | None = None
     codes: Codes | None = None
-    only_if: tuple[str, str] | None = None
+    only_if: tuple[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Layout:
 
     ``columns`` gives each quantity's sources, best first: a row takes the first that it fills.
     A column under our own name for the quantity goes before them, and `PLAIN` serves where there
-    is none. ``ignored`` are quantities whose column holds something else. ``component`` is that
+    is none. ``ignored`` are headers that do not mean what they seem to. ``component`` is that
     of amplitudes whose header names none, and ``missing`` are the numbers that mark no value.
     """
 
@@ -64,9 +64,9 @@ class Layout:
         listed = [given] if isinstance(given, str | Source) else given
         return [Source(item) if isinstance(item, str) else item for item in listed]
 
-    def headers(self) -> set[str]:
-        """Return every header that it knows, simplified."""
-        sources = [source for name in self.columns for source in self.sources(name)]
+    def headers(self, *names: str) -> set[str]:
+        """Return the simplified headers of some quantities, or of all."""
+        sources = [source for name in names or self.columns for source in self.sources(name)]
         return {simplify(header) for source in sources for header in source.headers.split("|")}
 
 
@@ -161,7 +161,7 @@ _ONE_IF_MEASURED: Codes = {"1|true": 1, "0|2|false": 0}
 
 def _fault_plane(angle: str) -> tuple[Source, Source]:
     """Return the second nodal plane's angle where that is the fault, and otherwise the first's."""
-    second = Source(f"Nodal Plane 2 {angle} (deg)", only_if=("Fault Plane (1, 2, X)", "2"))
+    second = Source(f"Nodal Plane 2 {angle} (deg)", only_if=("Fault Plane (1, 2, X)", 2))
     return second, Source(f"Nodal Plane 1 {angle} (deg)")
 
 
@@ -176,7 +176,10 @@ PUBLISHED = (
         longest_period="longest_usable_period",
         shortest_period="shortest_usable_period",
     ),
-    _esm("ESM web service", ("esm_event_id", "ev_latitude", "station_code")),
+    replace(
+        _esm("ESM web service", ("esm_event_id", "ev_latitude", "station_code")),
+        ignored=("m",),  # a magnitude on any scale
+    ),
     _esm("ESM 2018", ("ev_latitude", "st_latitude", "station_code")),
     Layout(
         "NGA-West2, vertical",
@@ -286,11 +289,15 @@ PUBLISHED = (
             "rhypo": "Hypocentral Distance (km)",
             "highest_frequency": "Maximum Usable Freq - Ave. Component (Hz)",
         },
-        ignored=("ry0",),  # signed, and from the middle of the rupture
+        ignored=("Ry0 (km)",),  # signed, and from the middle of the rupture
     ),
     Layout(
         "GEM toolkit",
-        ("event_latitude", "hypocenter_depth", "joyner_boore_distance"),
+        (
+            "event_latitude",
+            "hypocenter_depth|record_id",
+            "rake_1|joyner_boore_distance|rupture_distance|epicentral_distance",
+        ),
         {
             "event_lon": "event_longitude",
             "event_lat": "event_latitude",

@@ -66,7 +66,7 @@ def measure(
         period = float(f"{match[1]}.{match[2]}")
         text = f"eas({1 / period})" if periods == "EAS" and period else f"sa({period})"
     imt = imts.parse(text)
-    return Measure(column, imt, False, unit) if imt else None
+    return Measure(column, imt, False, unit) if imt and units.suits(imt, unit) else None
 
 
 def _chosen(columns: Columns, reading: Reading) -> dict[str, Measure]:
@@ -76,20 +76,20 @@ def _chosen(columns: Columns, reading: Reading) -> dict[str, Measure]:
         if named := measure(name):
             column = columns.choice(name, header)
             usual = measure(columns.sheet.headers[column], column, columns.layout)
-            stated = usual or Measure(column, named.imt, unit=units.split_unit(header)[1])
+            unit = units.split_unit(header)[1]
+            stated = usual or Measure(
+                column, "", unit=unit if units.suits(named.imt, unit) else None
+            )
             found[named.imt] = replace(stated, imt=named.imt, residual=named.residual)
     return found
 
 
-def _rank(header: str, imt: str) -> int:
-    """Order the copies of a column in several units: the bare header, then the engine's unit."""
-    return {None: 0, imts.unit(imt): 1}.get(units.split_unit(header)[1], 2)
-
-
 def _one_of(rivals: list[Measure], columns: Columns) -> Measure:
+    """Choose among a column's copies in several units: the bare header, else the engine's unit."""
     headers = {one: columns.sheet.headers[one.column] for one in rivals}
-    best = min(_rank(header, one.imt) for one, header in headers.items())
-    first, *others = (one for one in rivals if _rank(headers[one], one.imt) == best)
+    unit = {one: units.split_unit(header)[1] for one, header in headers.items()}
+    first = min(rivals, key=lambda one: (unit[one] is not None, unit[one] != imts.unit(one.imt)))
+    others = [one for one in rivals if one != first and unit[one] == unit[first]]
     if others:
         raise InputError(
             f"{columns.sheet.path} has {first.imt} twice, as {headers[first]!r} and "

@@ -11,14 +11,14 @@ from oq_nonergodic.records import components
 from oq_nonergodic.records.fallbacks import Quantities
 from oq_nonergodic.records.ledger import Ledger, lines_text
 from oq_nonergodic.records.quantities import CRUSTAL, IDENTIFIERS, SUBDUCTION
+from oq_nonergodic.records.target import Target
 
 #: A sensor deeper than this, in m, is in a borehole. An event deeper, in km, is hardly crustal.
 BOREHOLE, _CRUST = 10.0, 40.0
 _DAMPING = 5.0
-_MOMENT, _UNSTATED = r"(mw|moment).*", r"|m|u|unk.*|na|nan"
-#: Simplified headers of moment magnitudes, and of the other scales.
-_MOMENT_HEADER = re.compile(r".*(mw|moment).*")
-_OTHER_HEADER = re.compile(r"(ev|event|mag)?(ml.?|ms|mb(lg)?|md|mj(ma)?)|.*local.*")
+#: Simplified names of moment magnitudes and of the other scales, as headers or as types.
+_MOMENT = re.compile(r"w|.*(mw|moment).*")
+_OTHER_SCALE = re.compile(r"(ev|event|mag)?m(l.?|s(20)?|b.{0,3}|d|c|h|j(ma)?)|[lsbdj]|.*local.*")
 #: The second letter of an accelerometer's SEED code is one of these.
 _ACCELEROMETER = r"(.*\.)?[A-Z][NGL]"
 
@@ -40,7 +40,7 @@ def _warn_of_depths(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> N
     deep = rows[quantities["hypo_depth"].value[rows] > _CRUST]
     if len(deep):
         ledger.warn(
-            f"Taken for crustal, with no tectonic class and a depth over {_CRUST:g} km: "
+            f"Kept, with no tectonic class and a depth over {_CRUST:g} km: "
             f"{counted(len(deep), 'row')} ({lines_text(deep)}). "
             f'--where "event_depth<={_CRUST:g}" leaves them out.'
         )
@@ -58,30 +58,37 @@ def _warn_of_disagreement(rows: pd.Index, quantities: Quantities, ledger: Ledger
 
 
 def one_tectonic_class(
-    rows: pd.Index, quantities: Quantities, wanted: str | None, is_chosen: bool, ledger: Ledger
+    rows: pd.Index, quantities: Quantities, target: Target, is_chosen: bool, ledger: Ledger
 ) -> pd.Index:
-    """Keep the events of the backbone's class, unless the user has chosen among the classes."""
-    classes = quantities["tectonic_class"].value[rows]
-    stated = classes.dropna()
+    """Keep the events of the target's class, unless the user has chosen among the classes."""
+    classes, wanted = quantities["tectonic_class"].value[rows], target.tectonic_class
+    stated, owner = classes.dropna(), target.owner("tectonic_class")
     alike = {wanted, SUBDUCTION} if wanted != CRUSTAL else {wanted}
     other = classes.notna() & ~classes.isin(alike)
-    if is_chosen:
-        if wanted and other.any():
-            ledger.warn(f"The backbone is for {wanted} events; these are {_counts(stated)}.")
-        elif stated.nunique() > 1:
-            ledger.warn(f"The rows mix tectonic classes: {_counts(stated)}.")
-    elif wanted and other.any():
+    if not wanted:
+        if (stated != CRUSTAL).any():
+            ledger.warn(
+                f"The events are {_counts(stated)}. Make sure that the backbone suits them."
+            )
+    elif other.any() and is_chosen:
+        ledger.warn(f"The {owner} is for {wanted} events; these are {_counts(stated)}.")
+    elif other.any():
         cause = (
-            f"not {wanted} events, which the backbone is for. "
+            f"not {wanted} events, which the {owner} is for. "
             f"--where on {_header(quantities, 'tectonic_class')} chooses otherwise"
         )
         rows = ledger.keep(rows, other, cause, "the event is " + classes.fillna(""))
-    elif not wanted and stated.nunique() > 1:
-        raise InputError(
-            f"{ledger.path} mixes tectonic classes: {_counts(stated)}. Choose one with "
-            f'--where "tectonic_class={stated.mode()[0]}".'
-        )
     return rows
+
+
+def refuse_several_classes(rows: pd.Index, quantities: Quantities) -> None:
+    """Refuse a mixture of tectonic classes, where no backbone or user has chosen among them."""
+    stated = quantities["tectonic_class"].value[rows].dropna()
+    if stated.nunique() > 1:
+        raise InputError(
+            f"{quantities.columns.sheet.path} mixes tectonic classes: {_counts(stated)}. Choose "
+            f'one with --where "tectonic_class={stated.mode()[0]}".'
+        )
 
 
 def warn_of_classes(
@@ -96,8 +103,10 @@ def warn_of_classes(
             f"Kept, with no tectonic class that we know: {counted(len(unstated), 'row')} "
             f"({lines_text(unstated)}). Choose with --where."
         )
-    if wanted == CRUSTAL:
+    if wanted in (CRUSTAL, None):
         _warn_of_depths(unstated, quantities, ledger)
+    elif not quantities.has_column("tectonic_class"):
+        ledger.warn(f"No tectonic class is given, so every event counts as {wanted}.")
 
 
 def moment_magnitudes(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> pd.Index:
@@ -105,16 +114,15 @@ def moment_magnitudes(rows: pd.Index, quantities: Quantities, ledger: Ledger) ->
     origin = quantities["mag"].origin[rows]
     scales = quantities["mag_type"].value[rows].fillna("").astype(str)
     for header in origin.unique():
-        if _MOMENT_HEADER.fullmatch(simplify(header)):
-            scales[origin == header] = "Mw"
-        elif _OTHER_HEADER.fullmatch(simplify(header)):
+        if _MOMENT.fullmatch(simplify(header)) or _OTHER_SCALE.fullmatch(simplify(header)):
             scales[origin == header] = header
-    unstated = scales.str.fullmatch(_UNSTATED, case=False)
-    other = ~unstated & ~scales.str.fullmatch(_MOMENT, case=False)
+    simple = scales.map({scale: simplify(scale) for scale in scales.unique()}).astype(str)
+    other = simple.str.fullmatch(_OTHER_SCALE.pattern)
+    unstated = ~other & ~simple.str.fullmatch(_MOMENT.pattern)
     if quantities.has_column("mag_type") and unstated.any():
         ledger.warn(
-            f"Taken for moment magnitudes, with no stated type: {counted(unstated.sum(), 'row')} "
-            f"({lines_text(rows[unstated])})."
+            f"Taken for moment magnitudes, with no type that we know: "
+            f"{counted(unstated.sum(), 'row')} ({lines_text(rows[unstated])})."
         )
     if not other.any():
         return rows
@@ -142,7 +150,7 @@ def check_damping(rows: pd.Index, quantities: Quantities) -> None:
     if len(other := damping[~damping.isin([_DAMPING, _DAMPING / 100])]):
         raise InputError(
             f"{quantities.columns.sheet.path}, line {other.index[0]}: the damping is "
-            f"{other.iloc[0]:g}%, and backbones predict {_DAMPING:g}%. Use the publisher's file "
+            f"{other.iloc[0]:g}, and backbones predict {_DAMPING:g}%. Use the publisher's file "
             f'for that, or choose its rows with --where "damping={_DAMPING:g}".'
         )
 

@@ -1,7 +1,7 @@
 """From a flatfile's amplitudes to their logarithms, in the backbone's unit and component."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -50,13 +50,17 @@ class _Recipe:
 
 @dataclass(frozen=True)
 class Motions:
-    """Reads the motions of some rows. ``stated`` is the component of columns that name none."""
+    """Reads the motions of some rows. ``stated`` is the component of columns that name none.
+
+    ``components`` collects those in which the motions end.
+    """
 
     columns: Columns
     reading: Reading
     target: Target
     stated: str | None
     ledger: Ledger
+    components: set[str] = field(default_factory=set)
 
     def _available(self, imt: str, found: Mapping[str | None, Measure]) -> list[_Recipe]:
         """Return every component that the columns give."""
@@ -90,8 +94,8 @@ class Motions:
         if not suitable and wanted:
             raise InputError(
                 f"{self.ledger.path} has {imt} as {word(str(recipes[0].component))}, but the "
-                f"backbone predicts {word(wanted)}. Vertical and horizontal motions do not mix: "
-                "use the publisher's other file, or another --backbone."
+                f"{self.target.owner('component')} predicts {word(wanted)}. Vertical and "
+                "horizontal motions do not mix: use the publisher's other file, or backbone."
             )
         return suitable or recipes
 
@@ -108,10 +112,13 @@ class Motions:
         best = recipes[0].component
         result = wanted if best and self._factor(best, wanted, imt) else best
         if best and wanted and result != wanted and best != QUADRATIC_MEAN:
-            self.ledger.warn(
-                f"The motions are {word(best)} and the backbone predicts {word(wanted)}. The "
-                "engine cannot convert between them, so the difference is in the intercept."
+            differ = (
+                f"The motions are {word(best)} and the {self.target.owner('component')} predicts "
+                f"{word(wanted)}. The engine cannot convert between them"
             )
+            if "component" in self.target.fitted:
+                raise InputError(f"{self.ledger.path}: {differ}. Give {word(wanted)} motions.")
+            self.ledger.warn(f"{differ}, so the difference is in the intercept.")
         factors = [(one, self._factor(one.component, result, imt)) for one in recipes]
         return [_Recipe(one.component, one.parts, result, by) for one, by in factors if by]
 
@@ -179,6 +186,8 @@ class Motions:
                 column = column.fillna(logarithms)
             if column.notna().any():
                 values[imt] = column
+                if (result := recipes[0].result) and result != QUADRATIC_MEAN:
+                    self.components.add(result)
         origins: dict[str, pd.Series] = {}
         for (family, _), uses in used.items():
             served = np.any([filled for _, filled in uses], axis=0)

@@ -1,6 +1,7 @@
 """The quantities that a flatfile can give: their units, plausible ranges and usual codes."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -53,7 +54,10 @@ class Quantity:
 _TEXT = Quantity(is_text=True)
 _LONGITUDE, _LATITUDE = Quantity("°", (-180, 360)), Quantity("°", (-90, 90))
 _DISTANCE = Quantity("km", (0, 3000))
-_HIGHPASS, _LOWPASS = Quantity("Hz", combine="max"), Quantity("Hz", combine="min")
+_NO_LIMIT: Codes = {r"\D+": math.nan}  # such as a filter's name
+_FREQUENCY, _PERIOD = Quantity("Hz", codes=_NO_LIMIT), Quantity("s", codes=_NO_LIMIT)
+_HIGHPASS = Quantity("Hz", codes=_NO_LIMIT, combine="max")
+_LOWPASS = Quantity("Hz", codes=_NO_LIMIT, combine="min")
 _BASIN = "--set {}=-999 leaves it to the backbone, if that can estimate it from Vs30"
 
 #: Under the engine's names where it has one. Any other that a backbone reads is a plain number.
@@ -75,11 +79,16 @@ QUANTITIES = {
     "network_code": _TEXT,
     "location_code": _TEXT,
     "instrument": _TEXT,
-    "sensor_depth": Quantity("m"),
+    "sensor_depth": Quantity("m", codes={"surface|ground|free.?field": 0, "u|unknown": math.nan}),
     "station_lon": _LONGITUDE,
     "station_lat": _LATITUDE,
     "vs30": Quantity("m/s", (30, 6000)),
-    "vs30measured": Quantity("", (0, 1), codes={"true|measured.*": 1, "false|inferred.*": 0}),
+    "vs30measured": Quantity(
+        "",
+        (0, 1),
+        codes={"true|measured.*": 1, "false|inferred.*": 0},
+        remedy="--set vs30measured=0 keeps such rows",
+    ),
     "z1pt0": Quantity("m", (0, 8000), remedy=_BASIN.format("z1pt0")),
     "z2pt5": Quantity("km", (0, 20), remedy=_BASIN.format("z2pt5")),
     "backarc": Quantity("", (0, 2), codes={"true|back.?arc": 1, "false|fore.?arc": 0}),
@@ -95,15 +104,17 @@ QUANTITIES = {
     "rvolc": _DISTANCE,
     "component": _TEXT,
     "damping": Quantity("%"),
-    "lowest_frequency": Quantity("Hz"),
-    "highest_frequency": Quantity("Hz"),
-    "longest_period": Quantity("s"),
-    "shortest_period": Quantity("s"),
+    "lowest_frequency": _FREQUENCY,
+    "highest_frequency": _FREQUENCY,
+    "longest_period": _PERIOD,
+    "shortest_period": _PERIOD,
     "highpass": _HIGHPASS,
     "lowpass": _LOWPASS,
     "vertical_highpass": _HIGHPASS,
     "vertical_lowpass": _LOWPASS,
 }
+#: Files give these from -180 or from 0. Records have them from -180.
+ANGLES = ("event_lon", "station_lon", "hypo_lon", "lon", "rake")
 IDENTIFIERS = ("event_id", "station_id")
 #: What every record has.
 BASIC = (
@@ -116,6 +127,11 @@ BASIC = (
 def quantity(name: str) -> Quantity:
     """Return how to read a quantity."""
     return QUANTITIES.get(name, Quantity())
+
+
+def meaning(cell: str, codes: Codes) -> float | str | None:
+    """Return what a cell stands for, or None if it is not a code."""
+    return next((m for code, m in codes.items() if re.fullmatch(code, cell, re.IGNORECASE)), None)
 
 
 def quantity_name(name: str) -> str:

@@ -67,7 +67,7 @@ def basin_depths_in_km(records: pd.DataFrame, path: str) -> Iterator[Finding]:
     yield from ()
 
 
-def check_depths(depth: pd.Series, repi: pd.Series, rhypo: pd.Series, ledger: Ledger) -> None:
+def check_depths(ledger: Ledger, depth: pd.Series, repi: pd.Series, rhypo: pd.Series) -> None:
     """Warn where the file's own hypocentral distances contradict its depths."""
     wrong = (np.hypot(repi, depth) - rhypo).abs() > 3 + 0.05 * rhypo
     if wrong.mean() > _SYSTEMATIC:

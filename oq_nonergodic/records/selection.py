@@ -12,7 +12,14 @@ from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.io.sheets import as_number, is_blank
 from oq_nonergodic.records.fallbacks import Quantities
 from oq_nonergodic.records.ledger import Ledger
-from oq_nonergodic.records.quantities import QUANTITIES, quantity_name
+from oq_nonergodic.records.quantities import (
+    ANGLES,
+    QUANTITIES,
+    Codes,
+    meaning,
+    quantity,
+    quantity_name,
+)
 
 _OPERATOR = re.compile(r"<=|>=|==|!=|<|>|=")
 _ORDERS: dict[str, Callable[[Any, Any], Any]] = {
@@ -34,17 +41,21 @@ class Condition:
     wanted: str
     cells: pd.Series
     columns: Collection[int]
+    codes: Codes
 
 
-def _subject(name: str, quantities: Quantities) -> tuple[pd.Series, list[int]] | None:
+def _subject(name: str, quantities: Quantities) -> tuple[pd.Series, list[int], Codes] | None:
     """Return the values that a name stands for: our own quantity's, or else a column's."""
     columns, own = quantities.columns, quantity_name(name)
     if own in QUANTITIES and quantities[own].value.notna().any():
-        return quantities[own].value, list(columns.sources(own))
+        values = quantities[own].value
+        if own in ANGLES:
+            values = values.mask(values > 180, values - 360)
+        return values, list(columns.sources(own)), quantity(own).codes
     found = columns.named(name)
     if len(found) > 1:
         raise InputError(f"{columns.sheet.path} has {len(found)} columns {name!r}. Rename one.")
-    return (columns.text(found[0]), found) if found else None
+    return (columns.text(found[0]), found, {}) if found else None
 
 
 def parse(text: str, quantities: Quantities) -> Condition:
@@ -75,13 +86,17 @@ def _numbers(cells: pd.Series) -> pd.Series:
     return cells.map({cell: as_number(cell) for cell in cells.dropna().unique()}).astype(float)
 
 
+def _dates(cells: pd.Series, length: int) -> pd.Series:
+    """Return the first characters of the cells that are dates."""
+    text = cells.fillna("").astype(str)
+    return text[text.str.match(_DATE)].str[:length].str.replace("T", " ")
+
+
 def _ordered(condition: Condition, ledger: Ledger) -> pd.Series:
     """Compare numbers, or dates as far as the condition spells them. A blank never passes."""
     cells, wanted, compare = condition.cells, condition.wanted, _ORDERS[condition.sign]
     if re.fullmatch(_DATE, wanted):
-        text = cells.fillna("").astype(str)
-        dates = text[text.str.match(_DATE)].str[: len(wanted)].str.replace("T", " ")
-        if len(dates):
+        if len(dates := _dates(cells, len(wanted))):
             return compare(dates, wanted.replace("T", " ")).reindex(cells.index, fill_value=False)
     elif pd.notna(limit := as_number(wanted)) and (values := _numbers(cells)).notna().any():
         text = cells[values.isna()].dropna().astype(str)
@@ -98,13 +113,18 @@ def _ordered(condition: Condition, ledger: Ledger) -> pd.Series:
 
 
 def _equal(condition: Condition, ledger: Ledger) -> pd.Series:
-    """Match any of some values, separated by commas: as numbers, or as text in any case."""
+    """Match any of some values, separated by commas: as numbers, dates, codes or caseless text."""
     cells, wanted = condition.cells, condition.wanted
     text, values = cells.fillna("").astype(str).str.casefold(), _numbers(cells)
     is_one_value = (text == wanted.casefold()).any()
     found = pd.Series(False, cells.index)
     for choice in [wanted] if is_one_value else map(str.strip, wanted.split(",")):
         matches = (text == choice.casefold()) | (values == as_number(choice))
+        if re.fullmatch(_DATE, choice):
+            dates = _dates(cells, len(choice))
+            matches[dates.index[dates == choice.replace("T", " ")]] = True
+        if (meant := meaning(choice, condition.codes)) is not None:
+            matches |= cells == meant
         if not matches.any():
             present = listing(cells.dropna().unique())
             ledger.warn(f"No row has {condition.subject} {choice!r}; there are {present}.")

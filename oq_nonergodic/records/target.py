@@ -1,4 +1,4 @@
-"""What a backbone predicts, as far as reading records for it depends on that."""
+"""What a backbone or a model predicts, as far as reading records for it depends on that."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ def _unknown(component: str, imt: str) -> None:
 
 @dataclass(frozen=True)
 class Target:
-    """A backbone's ``component`` and ``tectonic_class``, each None where it is not known.
+    """The ``component`` and ``tectonic_class`` to read for, each None where it is not known.
 
+    Those named in ``fitted`` are of a model's own records, which new ones must share.
     ``over_geometric_mean(component, imt)`` is the median ratio of a horizontal component to the
     geometric mean, or None where the engine has none.
     """
@@ -19,3 +20,8 @@ class Target:
     component: str | None = None
     tectonic_class: str | None = None
     over_geometric_mean: Callable[[str, str], float | None] = _unknown
+    fitted: tuple[str, ...] = ()
+
+    def owner(self, name: str) -> str:
+        """Return what one of the two belongs to, for messages."""
+        return "model" if name in self.fitted else "backbone"

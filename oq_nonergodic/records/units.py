@@ -45,6 +45,16 @@ def scale(stated: str | None, wanted: str) -> float:
     return _SCALES.get((stated or wanted, wanted), 1.0)
 
 
+def _factors(imt: str) -> dict[str, float]:
+    others = _FOURIER if imts.unit(imt) == "g s" else _UNITS.get(imts.family(imt), {})
+    return others | {imts.unit(imt): 1.0}
+
+
+def suits(imt: str, unit: str | None) -> bool:
+    """Tell whether an IMT can be in a unit. None suits all."""
+    return unit is None or unit in _factors(imt)
+
+
 def amplitude_unit(imt: str, given: str | None, stated: str | None) -> str:
     """Return the unit of a column: the user's, else the file's, else the engine's.
 
@@ -57,9 +67,6 @@ def amplitude_unit(imt: str, given: str | None, stated: str | None) -> str:
 
 def factor_to_engine(imt: str, unit: str) -> float:
     """Return what turns an amplitude into the engine's unit."""
-    if unit == imts.unit(imt):
-        return 1.0
-    factors = _FOURIER if imts.unit(imt) == "g s" else _UNITS.get(imts.family(imt), {})
-    if unit not in factors:
+    if not suits(imt, unit):
         raise InputError(f"The unit {unit} does not suit {imt}. Leave it out with --imt.")
-    return factors[unit]
+    return _factors(imt)[unit]

@@ -1,7 +1,7 @@
 """Each record's usable band: where its spectrum is signal, and not noise or the filter."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,12 @@ _LONG_PERIOD = 1.0
 _ROUNDING = 1.002
 
 
+def _positive(limit: Values) -> Values:
+    return replace(limit, value=limit.value.where(limit.value > 0))
+
+
 def _as_frequency(periods: Values) -> Values:
-    return Values(1 / periods.value.where(periods.value > 0), periods.origin, periods.unreadable)
+    return replace(periods, value=1 / _positive(periods).value)
 
 
 def _first_of(*candidates: Values) -> Values:
@@ -60,7 +64,8 @@ class Band:
     def of(cls, quantities: Quantities, factor: float | None, is_vertical: bool) -> "Band":
         """Take the publisher's limits, or else f_highpass / factor and f_lowpass * factor.
 
-        If the user gives the factor, the corners go first.
+        If the user gives the factor, the corners go first. A lowest frequency of zero, for "no
+        limit", comes last.
         """
         if factor and not (quantities.has_column("highpass") or quantities.has_column("lowpass")):
             raise InputError(
@@ -68,13 +73,15 @@ class Band:
                 "act on. Name them with --column highpass=HEADER, or drop the option."
             )
         share = factor or USUAL_FACTOR
-        lowest = [quantities["lowest_frequency"], _as_frequency(quantities["longest_period"])]
-        highest = [quantities["highest_frequency"]]
+        stated = quantities["lowest_frequency"]
+        lowest = [_positive(stated), _as_frequency(quantities["longest_period"])]
+        highest = [_positive(quantities["highest_frequency"])]
         place = 0 if factor else len(lowest)
         lowest.insert(place, _corner(quantities, "highpass", is_vertical, 1 / share))
         highest.insert(place, _corner(quantities, "lowpass", is_vertical, share))
+        unlimited = replace(stated, value=stated.value.where(stated.value == 0))
         shortest = _as_frequency(quantities["shortest_period"])
-        return cls(_first_of(*lowest), _first_of(*highest), _first_of(shortest))
+        return cls(_first_of(*lowest, unlimited), _first_of(*highest), _first_of(shortest))
 
     def highest(self, imt: str) -> Values:
         return self.highest_fourier if _is_fourier(imt) else self.highest_response
@@ -108,7 +115,6 @@ def outside_band(values: pd.DataFrame, band: Band, ledger: Ledger) -> pd.DataFra
     low = band.lowest.value[rows]
     for imt in [imt for imt in values if imts.number(imt)]:
         high, frequency = band.highest(imt).value[rows], imts.frequency(imt)
-        high = high.where(high > 0)
         outside[imt] = beyond = (frequency * _ROUNDING < low) | (frequency > high * _ROUNDING)
         reasons = [
             f"usable from {start:.3g} Hz" + ("" if np.isnan(end) else f" to {end:.3g} Hz")

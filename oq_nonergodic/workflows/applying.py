@@ -38,13 +38,6 @@ def _warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
         )
 
 
-def _target_of(model: Model) -> Target:
-    """Return the tectonic class of a model's records, if they were all of one."""
-    flatfiles = model.provenance.get("flatfiles", [])
-    classes = {name for flatfile in flatfiles for name in flatfile.get("tectonic_classes", ())}
-    return Target(tectonic_class=classes.pop() if len(classes) == 1 else None)
-
-
 def update(
     model: PathLike, flatfile: PathLike, output: PathLike, reading: Reading | None = None
 ) -> pd.DataFrame:
@@ -83,7 +76,7 @@ def update(
     reader = FlatfileReader(flatfile, reading or Reading())
     recordings.leave_out_unknown(reader, old)
     names = {imt: old.find(imt) for imt in reader.measures()}
-    data = recordings.residuals(reader, old.backbone, old.structure.needs)
+    data = recordings.residuals(reader, old.backbone, old.structure.needs, joining=old)
     check_places(old, data.records, EVENT)
     _warn_of_nearby_stations(old, data.records)
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
@@ -142,7 +135,8 @@ def predict(
     fitted = model if isinstance(model, Model) else read_model(model)
     imt = fitted.find(imt)
     reader = FlatfileReader(flatfile, reading or Reading())
-    data = reader.read(fitted.structure.needs, with_values=False, target=_target_of(fitted))
+    target = recordings.like_records_of(fitted, Target())
+    data = reader.read(fitted.structure.needs, with_values=False, target=target)
     _warn_of_nearby_stations(fitted, data.records)
     rows = data.records[["event_id", "station_id"]].join(predict_records(fitted, data.records, imt))
     notes = data.ledger.dropped().set_index("line")["reason"].rename("note")

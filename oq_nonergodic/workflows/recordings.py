@@ -37,10 +37,24 @@ def _target(gsim: Any) -> Target:
     return Target(definitions.component(gsim), tectonic_class, definitions.over_geometric_mean)
 
 
-def _against_backbone(reader: FlatfileReader, backbone: str, needs: Collection[str]) -> Flatfile:
+def like_records_of(model: Model | None, target: Target) -> Target:
+    """Give a target the component and tectonic class of a model's records, where they had one."""
+    flatfiles = model.provenance.get("flatfiles", []) if model else []
+    fitted: dict[str, Any] = {}
+    for name, key in {"component": "components", "tectonic_class": "tectonic_classes"}.items():
+        found = {value for flatfile in flatfiles for value in flatfile.get(key, ())}
+        if len(found) == 1:
+            fitted[name] = found.pop()
+    return replace(target, **fitted, fitted=tuple(fitted))
+
+
+def _against_backbone(
+    reader: FlatfileReader, backbone: str, needs: Collection[str], joining: Model | None
+) -> Flatfile:
     gsim = backbones.instantiate(backbone)
     reader.leave_out(definitions.unpredicted(gsim, reader.amplitudes()), "the backbone lacks them")
-    data = reader.read({*needs, *backbones.requirements(gsim)}, target=_target(gsim))
+    target = like_records_of(joining, _target(gsim))
+    data = reader.read({*needs, *backbones.requirements(gsim)}, target=target)
     medians = backbones.ln_medians(gsim, data.records, data.amplitudes)
     if not np.isfinite(medians).all():
         line = data.records.index[~np.isfinite(medians).all(axis=0)][0]
@@ -50,9 +64,17 @@ def _against_backbone(reader: FlatfileReader, backbone: str, needs: Collection[s
     return replace(data, values=values, amplitudes=())
 
 
-def residuals(reader: FlatfileReader, backbone: str, needs: Collection[str]) -> Flatfile:
-    """Read a flatfile, and turn its amplitudes into residuals. Only amplitudes need the engine."""
-    data = _against_backbone(reader, backbone, needs) if reader.amplitudes() else reader.read(needs)
+def residuals(
+    reader: FlatfileReader, backbone: str, needs: Collection[str], joining: Model | None = None
+) -> Flatfile:
+    """Read a flatfile, and turn its amplitudes into residuals. Only amplitudes need the engine.
+
+    ``joining`` is a model that the records are to join.
+    """
+    if reader.amplitudes():
+        data = _against_backbone(reader, backbone, needs, joining)
+    else:
+        data = reader.read(needs, target=like_records_of(joining, Target()))
     if not reader.reading.keep_outliers:
         data = data.with_values(outliers.without_wild_values(data.values, data.ledger))
     if not reader.reading.allow_offset:

@@ -59,7 +59,8 @@ def build_tables(
         A model, its file, or the shipped "france" or "california".
     sites : sequence of (float, float, float), Sites, str, path or None
         Rows of longitude and latitude in degrees and Vs30 in m/s; or a CSV or xlsx file of those,
-        a site model, or a job.ini. None puts a site on each of the options' ``stations``.
+        a site model, or a job.ini, which may be zipped. None puts a site on each of the options'
+        ``stations``.
     imts : str or sequence of str
         Such as "EAS(5)" in Hz, "SA(0.2)" in s, or "PGA".
     output : str or path, optional
@@ -138,7 +139,7 @@ def _sites(sites: Sites | PathLike | SiteRows | None, model: Model, options: Tab
             f"Give the sites as rows of (lon, lat, vs30) or as a file, not as a "
             f"{type(sites).__name__}. Of a data frame, give frame[['lon', 'lat', 'vs30']].values."
         )
-    if Path(sites).suffix.lower() in (".ini", ".xml"):
+    if Path(sites).suffix.lower() in (".ini", ".xml", ".zip"):
         from oq_nonergodic.engine.jobs.sites import job_sites
 
         return make_sites(job_sites(sites))

@@ -13,7 +13,7 @@ from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.quantities import QUANTITIES, public_name
 from tests.records.reading import CLEAN, ESM, FAULTS, NGA, G, read, read_file, warned
 
-PGA = ESM.drop(columns="rotD50_T5_000")
+PGA = ESM.drop(columns="rotD50_T5_000").assign(hyp_dist=ESM.rup_dist)
 #: Signed peaks whose geometric mean is 0.9 times RotD50, and a vertical of half.
 AXES = PGA.assign(
     U_pga=-1.8 * PGA.rotD50_pga,
@@ -26,7 +26,7 @@ VERTICAL = "StewartEtAl2016"
 
 def shift(rows, folder, backbone, **options):
     """Return how much higher the residuals are than those of the same PGA under a plain header."""
-    plain = read(CLEAN, folder, backbone, allow_offset=True).values["PGA"]
+    plain = read(CLEAN.assign(rhypo=CLEAN.rrup), folder, backbone, allow_offset=True).values["PGA"]
     return np.exp(read(rows, folder, backbone, allow_offset=True, **options).values["PGA"] - plain)
 
 
@@ -36,6 +36,7 @@ def shift(rows, folder, backbone, **options):
         (AXES, "BooreEtAl2014", None, 1),
         (AXES, "AkkarEtAlRjb2014", None, 0.9),
         (AXES, VERTICAL, None, 0.5),
+        (AXES, "GarciaEtAl2005SSlabVert", None, 0.5),
         (AXES, "BooreEtAl2014", "RotD100", 1.2),
         # Boore and Kishida (2017): RotD50 is 1.009 times the geometric mean, and the larger 1.117.
         (PGA, "AkkarEtAlRjb2014", None, 1 / 1.009),
@@ -114,7 +115,7 @@ _VERTICAL_NGA = NGA.rename(columns=lambda name: name.replace("Ave. Component", "
         (PGA, "BooreEtAl2014", {"component": "larger"}, "as RotD50, not as larger"),
         (PGA, "BooreEtAl2014", {"component": "radial"}, "Unknown component"),
         (CLEAN.assign(component=["H1", "Z"] * 40), "BooreEtAl2014", {}, '--where "component=H1"'),
-        (NGA.assign(**{"Damping (%)": 2}), "BooreEtAl2014", {}, "damping is 2%"),
+        (NGA.assign(**{"Damping (%)": 2}), "BooreEtAl2014", {}, "damping is 2, and"),
         (ESM.assign(rotD50_T0_010=ESM.rotD50_pga * 2.5e-6), "BooreEtAl2014", {}, "displacements"),
         (CLEAN.assign(z2pt5=1550), "BooreEtAl2014", {"needs": ["z2pt5"]}, "outside 0 to 20 km"),
         (CLEAN.assign(dip=120), "BooreEtAl2014", {"needs": ["dip"]}, "outside 0 to 90°"),
@@ -133,6 +134,55 @@ def test_imts_that_the_backbone_lacks_are_left_out_unless_asked_for(tmp_path):
     assert list(found.values) == ["PGA"] and warned(found, "lacks them: SA(20), PGD")
     with pytest.raises(InputError, match="no coefficients for"):
         read(rows, tmp_path, imts=["PGA", "SA(20)"])
+
+
+@pytest.mark.parametrize(
+    "added",
+    [
+        {"Mw": 3.0, "MW": 4.0, "M": 2.0, "event": "a", "Event": "b"},
+        {"PGV_cm": 1.0, "PGA_gal": 1.0, "PGA (%g)": 1.0},
+        {"mag_type": "M_w", "sensor_depth": "surface"},
+        {"mag_type": "w", "sensor_depth": "unknown", "Highpass": "Butterworth", "SA(1)": 0.03},
+    ],
+)
+def test_other_columns_of_a_plain_file_change_nothing(tmp_path, added):
+    rows = CLEAN.assign(mag=CLEAN.mag.mask(CLEAN.index == 0))
+    expected = read(rows, tmp_path).values["PGA"]
+    pd.testing.assert_series_equal(read(rows.assign(**added), tmp_path).values["PGA"], expected)
+
+
+TOOLKIT = CLEAN.rename(
+    columns={"event_lat": "event_latitude", "event_depth": "hypocenter_depth", "rake": "rake_1"}
+)
+
+
+@pytest.mark.parametrize(("header", "cell"), [("z2.5", 1500), ("z2.5 (km)", 1.5)])
+def test_a_headers_unit_goes_before_the_layouts(tmp_path, header, cell):
+    found = read(TOOLKIT.assign(**{header: cell}), tmp_path, needs=["z2pt5"])
+    assert found.provenance["layout"] == "GEM toolkit" and set(found.records.z2pt5) == {1.5}
+
+
+def test_the_fault_plane_is_the_one_that_the_file_names(tmp_path):
+    planes = {f"Nodal Plane {n} Rake Angle (deg)": rake for n, rake in ((1, 10), (2, 80))}
+    names = {"event_id": "EQID", "station_lat": "Station Latitude (deg positive N)"}
+    rows = CLEAN.drop(columns="rake").rename(columns=names).assign(**planes)
+    rows["Fault Plane (1; 2; X)"] = [2.0, np.nan] * 40
+    assert list(read(rows, tmp_path).records.rake) == [80, 10] * 40
+
+
+def test_the_web_services_m_is_no_moment_magnitude(tmp_path):
+    rows = ESM.drop(columns="EMEC_Mw").rename(columns={"event_id": "esm_event_id", "Mw": "m"})
+    with pytest.raises(InputError, match="no column for mag"):
+        read(rows, tmp_path)
+
+
+def test_gmprocess_with_our_station_id_and_depths_in_the_wrong_unit(tmp_path):
+    rows = pd.read_csv(FAULTS / "11_gmprocess_headers.csv").join(CLEAN[["vs30", "rake"]])
+    rows = rows.assign(station_id=CLEAN.station_id, HypocentralDistance=np.hypot(CLEAN.rjb, 25))
+    found = read(
+        rows.assign(EarthquakeDepth=0.025, RuptureDistance=CLEAN.rjb), tmp_path, needs=["ztor"]
+    )
+    assert found.records.station_id[2] == "XX.S101" and warned(found, "event_depth disagrees")
 
 
 def test_the_manual_has_every_layout_and_quantity():

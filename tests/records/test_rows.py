@@ -38,6 +38,8 @@ def test_the_publishers_limit_goes_before_the_corners_unless_a_factor_is_given(t
     rows = NGA.assign(**{LOWEST: np.where(ODD, -999, 0.1), "HP-H1 (Hz)": 0.18})
     assert used(read(rows, tmp_path), "SA(5)") == lines(~ODD)
     assert len(read(rows, tmp_path, usable_factor=1.0).values) == 80
+    unlimited = rows.assign(**{LOWEST: 0.1 * ~ODD})
+    assert used(read(unlimited, tmp_path), "SA(5)") == lines(~ODD)
     with pytest.raises(InputError, match="all lie outside"):
         read(rows, tmp_path, usable_factor=0.8)
     with pytest.raises(InputError, match="no filter corners"):
@@ -81,6 +83,8 @@ def test_a_measured_vs30_goes_before_its_proxy_and_a_rake_before_its_letter(tmp_
     np.testing.assert_array_equal(found.vs30, np.where(ODD, ESM.vs30_m_sec_WA, 400))
     np.testing.assert_array_equal(found.vs30measured, ~ODD)
     np.testing.assert_array_equal(found.rake, np.where(ODD, -90, 70))
+    proxies = read(rows, tmp_path, needs=["vs30measured"], columns={"vs30": "vs30_m_sec_WA"})
+    assert not proxies.records.vs30measured.any()
 
 
 def test_a_large_earthquake_is_no_point(tmp_path):
@@ -154,6 +158,31 @@ def test_tectonic_classes_are_not_mixed(tmp_path):
     assert list(predicted.adjustment.isna()) == list(FIRST_EVENT)
 
 
+def test_rows_of_no_class_are_warned_of_where_they_may_not_suit(tmp_path):
+    slab = read(CLEAN, tmp_path, "ZhaoEtAl2006SSlab", allow_offset=True)
+    assert warned(slab, "every event counts as slab")
+    deep = CLEAN.assign(event_depth=45, rrup=np.hypot(CLEAN.rjb, 45))
+    assert warned(read(deep, tmp_path, residuals=True), "over 40 km: 80 rows")
+
+
+def test_an_update_keeps_to_the_models_class_and_component(tmp_path):
+    rows, reading = CLEAN.assign(trt="slab", component="RotD100"), Reading(where="trt=slab")
+    rows[:40].to_csv(tmp_path / "old.csv", index=False)
+    files = tmp_path / "old.hdf5", tmp_path / "new.csv", tmp_path / "new.hdf5"
+    oq_nonergodic.fit(
+        tmp_path / "old.csv", "BooreEtAl2014", files[0], None, reading, with_page=False
+    )
+    rows[40:].assign(trt=["slab"] * 10 + ["crustal"] * 30).to_csv(files[1], index=False)
+    oq_nonergodic.update(*files)
+    assert oq_nonergodic.read_model(files[2]).records_at("PGA") == 50
+    rows[40:].assign(component="RotD50").to_csv(files[1], index=False)
+    with pytest.raises(InputError, match="are RotD50 and the model predicts RotD100"):
+        oq_nonergodic.update(*files)
+    rows[40:].assign(trt="crustal").to_csv(files[1], index=False)
+    with pytest.raises(InputError, match="not slab events, which the model is for"):
+        oq_nonergodic.update(*files, Reading(residuals=True))
+
+
 @pytest.mark.parametrize("factor", [980.665, 100, 0.01, 1 / 980.665])
 def test_values_in_a_wrong_unit_stay_out(tmp_path, factor):
     rows = pd.read_csv(FAULTS / "09_geonet_deep_event.csv")
@@ -175,10 +204,12 @@ def test_many_values_in_a_wrong_unit_are_refused_or_warned_of(tmp_path):
 _SIGNS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SIGNS |= {"=": operator.eq, "==": operator.eq, "!=": operator.ne}
 _EXTRA = ESM.assign(
+    es_rake=np.where(ODD, 270, 90),
+    backarc=ODD,
     **{
         "Class: 1=Yes; 0=No": ODD * 1,
         "Origin time": np.where(ODD, "2010-09-04T01:02", "2011-02-22"),
-    }
+    },
 )
 
 
@@ -209,6 +240,9 @@ def test_conditions_choose_as_arithmetic_does(tmp_path_factory, subject, sign, r
         (["station_id!=XX.S101", "mag>=6"], (ESM.station_code != "S101") & (ESM.Mw >= 6)),
         (["Class: 1=Yes; 0=No=1"], ODD),
         (["origin time<=2010-09-04"], ODD),
+        (["Origin time!=2010-09-04"], ~ODD),
+        (["rake<-30"], ODD),
+        (["backarc=True"], ODD),
         (["event_depth>9,9"], ESM.ev_depth_km > 9.9),
     ],
 )

@@ -1,6 +1,5 @@
 """The report's numbers, and its page in a real browser."""
 
-import os
 import shutil
 
 import numpy as np
@@ -26,7 +25,6 @@ from tests.helpers import (
     make_table,
     ramp,
     run_plain,
-    unavailable,
     write_job,
 )
 
@@ -117,25 +115,6 @@ def test_a_region_grid_gets_maps(many_sites):
     )
     assert (folder / "out" / "map_EAS_5.png").exists()
     assert "hypocentre" in (folder / "out" / "report.html").read_text()
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (program and driver):
-        unavailable("chromium and chromedriver are not on the PATH")
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    flags = "headless disable-gpu disable-quic no-first-run "
-    flags += "disable-background-networking disable-component-update disable-sync"
-    for flag in [*flags.split(), "window-size=1200,900"] + ["no-sandbox"] * (
-        hasattr(os, "geteuid") and os.geteuid() == 0
-    ):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
-        yield chrome
 
 
 @pytest.mark.parametrize("run", ["one_site", "many_sites"])

@@ -106,7 +106,9 @@ def test_a_region_grid_takes_its_site_models_vs30(tmp_path, name):
 def test_zipped_jobs_site_models_and_jobs_that_lack_something(tmp_path):
     job_with_files(tmp_path / "job", site_model_file="model.csv")
     archive = shutil.make_archive(tmp_path / "zipped", "zip", tmp_path, "job")
-    assert job_sites(archive).tolist() == [[*SITE_1[:2], 400]]
+    small = TableOptions(realizations=2, max_distance=10, spacing=0.5)
+    sites = oq_nonergodic.build_tables("france", archive, "EAS(5)", options=small).sites
+    assert np.c_[sites.lon, sites.lat, sites.vs30].tolist() == [[*SITE_1[:2], 400]]
     assert job_sites(tmp_path / "job" / "model.xml").tolist() == [[5.77, 43.68, 450]]
     for changes, message in (
         ({"sites": None}, "has no sites"),
