@@ -12,7 +12,7 @@ import oq_nonergodic
 from oq_nonergodic.engine import backbone
 from oq_nonergodic.geometry import KM_PER_DEGREE, great_circle
 from oq_nonergodic.model import covariates
-from oq_nonergodic.records.polygons import read_regions
+from oq_nonergodic.records.polygons.regions import read_regions
 
 HERE = Path(__file__).parent
 #: By folder and table: the IMT, backbone, sigma, Vs30 and constant of HAZ45's run file.

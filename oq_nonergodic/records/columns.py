@@ -9,9 +9,9 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.sheets import Sheet, as_number, is_blank, numbers, simplify
-from oq_nonergodic.records import layouts, units
-from oq_nonergodic.records.layouts import PLAIN, Source
-from oq_nonergodic.records.quantities import (
+from oq_nonergodic.records.headers import layouts, units
+from oq_nonergodic.records.headers.layouts import PLAIN, Source
+from oq_nonergodic.records.headers.quantities import (
     IDENTIFIERS,
     QUANTITIES,
     Codes,

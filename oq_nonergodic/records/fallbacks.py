@@ -9,7 +9,7 @@ from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.sheets import simplify
 from oq_nonergodic.records.columns import Columns, Values
-from oq_nonergodic.records.quantities import BASIN_DEPTHS, QUANTITIES, public_name, quantity
+from oq_nonergodic.records.headers.quantities import BASIN_DEPTHS, QUANTITIES, public_name, quantity
 
 #: The origins of values that no column gave.
 POINT_SOURCE, _SET, _COORDINATES = "a point source", "--set", "the coordinates"

@@ -15,13 +15,11 @@ from oq_nonergodic.geometry import wrap
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.io.provenance import Provenance
 from oq_nonergodic.io.sheets import read_sheet
-from oq_nonergodic.records import components, mixing, screening, selection, usable
+from oq_nonergodic.records import mixing, screening, selection, usable
 from oq_nonergodic.records.columns import Columns, is_known
 from oq_nonergodic.records.fallbacks import FINITE_FAULT, POINT_SOURCE, Quantities
-from oq_nonergodic.records.ledger import Ledger
-from oq_nonergodic.records.measures import Measures, asked_for, find_measures, measure
-from oq_nonergodic.records.motions import Motions, is_residual
-from oq_nonergodic.records.quantities import (
+from oq_nonergodic.records.headers import components
+from oq_nonergodic.records.headers.quantities import (
     ANGLES,
     BAND_LIMITS,
     BASIC,
@@ -29,6 +27,9 @@ from oq_nonergodic.records.quantities import (
     quantity,
     quantity_name,
 )
+from oq_nonergodic.records.ledger import Ledger
+from oq_nonergodic.records.measures import Measures, asked_for, find_measures, measure
+from oq_nonergodic.records.motions import Motions, is_residual
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
 

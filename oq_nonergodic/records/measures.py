@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import as_list
-from oq_nonergodic.records import components, units
 from oq_nonergodic.records.columns import Columns
-from oq_nonergodic.records.layouts import PLAIN, Layout, Motions
+from oq_nonergodic.records.headers import components, units
+from oq_nonergodic.records.headers.layouts import PLAIN, Layout, Motions
 from oq_nonergodic.records.reading import Reading
 
 _BARE_PERIOD = re.compile(r"t(\d+)p(\d+)")

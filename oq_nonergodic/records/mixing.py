@@ -7,10 +7,10 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.io.sheets import simplify
-from oq_nonergodic.records import components
 from oq_nonergodic.records.fallbacks import Quantities
+from oq_nonergodic.records.headers import components
+from oq_nonergodic.records.headers.quantities import CRUSTAL, IDENTIFIERS, SUBDUCTION
 from oq_nonergodic.records.ledger import Ledger, lines_text
-from oq_nonergodic.records.quantities import CRUSTAL, IDENTIFIERS, SUBDUCTION
 from oq_nonergodic.records.target import Target
 
 #: A sensor deeper than this, in m, is in a borehole. An event deeper, in km, is hardly crustal.

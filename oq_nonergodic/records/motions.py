@@ -8,9 +8,9 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.records import units
 from oq_nonergodic.records.columns import Columns
-from oq_nonergodic.records.components import (
+from oq_nonergodic.records.headers import units
+from oq_nonergodic.records.headers.components import (
     FIRST,
     GEOMETRIC_MEAN,
     LARGER,

@@ -9,8 +9,8 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle, wrap
 from oq_nonergodic.model.network import SAME_PLACE, positions
 from oq_nonergodic.model.terms import EVENT, STATION
+from oq_nonergodic.records.headers.quantities import BASIN_DEPTHS, FROM_VS30, public_name, quantity
 from oq_nonergodic.records.ledger import Ledger
-from oq_nonergodic.records.quantities import BASIN_DEPTHS, FROM_VS30, public_name, quantity
 
 #: When more than this share of the rows fail a check, the file is wrong rather than the rows.
 _SYSTEMATIC = 0.2

@@ -11,8 +11,7 @@ import pandas as pd
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.io.sheets import as_number, is_blank
 from oq_nonergodic.records.fallbacks import Quantities
-from oq_nonergodic.records.ledger import Ledger
-from oq_nonergodic.records.quantities import (
+from oq_nonergodic.records.headers.quantities import (
     ANGLES,
     QUANTITIES,
     Codes,
@@ -20,6 +19,7 @@ from oq_nonergodic.records.quantities import (
     quantity,
     quantity_name,
 )
+from oq_nonergodic.records.ledger import Ledger
 
 _OPERATOR = re.compile(r"<=|>=|==|!=|<|>|=")
 _ORDERS: dict[str, Callable[[Any, Any], Any]] = {

@@ -19,7 +19,7 @@ from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION, Structure
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
-from oq_nonergodic.records.polygons import polygons_file, read_regions
+from oq_nonergodic.records.polygons.regions import polygons_file, read_regions
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.workflows import recordings
 

@@ -19,7 +19,7 @@ from oq_nonergodic.io.provenance import describe_origins
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records import outliers
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
-from oq_nonergodic.records.quantities import CRUSTAL, INTERFACE, SLAB, public_name
+from oq_nonergodic.records.headers.quantities import CRUSTAL, INTERFACE, SLAB, public_name
 from oq_nonergodic.records.target import Target
 
 #: By the engine's name for a backbone's tectonic region.

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from oq_nonergodic import InputError, Reading
-from oq_nonergodic.records import layouts
 from oq_nonergodic.records.flatfile import FlatfileReader
-from oq_nonergodic.records.quantities import QUANTITIES, public_name
+from oq_nonergodic.records.headers import layouts
+from oq_nonergodic.records.headers.quantities import QUANTITIES, public_name
 from tests.records.reading import CLEAN, ESM, FAULTS, NGA, G, read, read_file, warned
 
 PGA = ESM.drop(columns="rotD50_T5_000").assign(hyp_dist=ESM.rup_dist)

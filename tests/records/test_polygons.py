@@ -13,8 +13,8 @@ import shapely
 from oq_nonergodic import (
     InputError,
 )
-from oq_nonergodic.records import polygon_files
-from oq_nonergodic.records.polygons import polygons_file, read_regions
+from oq_nonergodic.records.polygons import files as polygon_files
+from oq_nonergodic.records.polygons.regions import polygons_file, read_regions
 
 FAULTS = Path(__file__).parents[1] / "faults"
 TWO = {"Rhône": shapely.box(4, 43, 5, 45), "Isère": shapely.box(5, 43, 6, 45)}

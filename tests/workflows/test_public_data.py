@@ -17,7 +17,7 @@ from oq_nonergodic import (
     read_hazard,
 )
 from oq_nonergodic.records.flatfile import FlatfileReader
-from oq_nonergodic.records.polygons import read_regions
+from oq_nonergodic.records.polygons.regions import read_regions
 from oq_nonergodic.report.curves import motions
 from tests.helpers import (
     ACTIVE,

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from oq_nonergodic.io.sheets import simplify
-from oq_nonergodic.records import components
-from oq_nonergodic.records.quantities import BAND_LIMITS, Codes
+from oq_nonergodic.records.headers import components
+from oq_nonergodic.records.headers.quantities import BAND_LIMITS, Codes
 
 
 @dataclass(frozen=True)

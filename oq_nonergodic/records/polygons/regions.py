@@ -10,7 +10,7 @@ import shapely.geometry
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.model.regions import Regions
-from oq_nonergodic.records.polygon_files import read_features, split_layer
+from oq_nonergodic.records.polygons.files import read_features, split_layer
 
 MAX_REGIONS = 5000
 #: Overlaps below this share of the smaller polygon are taken for slivers from digitizing.

@@ -1,0 +1,1 @@
+"""What flatfiles' headers and cells mean: publishers' layouts, quantities, units and components."""

@@ -1,0 +1,1 @@
+"""Reading the polygons of regions."""
