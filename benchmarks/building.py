@@ -76,12 +76,15 @@ def fits(folder: Path, data: Path) -> None:
         "-o",
         "m.hdf5",
     )
+    french = data / "france_5hz" / "residuals.csv"
+    with_page = cost(folder, "oq-nonergodic", "fit", french, *options)
     once, tenfold = (
-        cost(folder, "oq-nonergodic", "fit", path, *options)
-        for path in (data / "france_5hz" / "residuals.csv", "ten.csv")
+        cost(folder, "oq-nonergodic", "fit", path, *options, "--no-page")
+        for path in (french, "ten.csv")
     )
     verdict("French fit, s", once.seconds, 120, 30)
     verdict("French fit, GB", once.megabytes / 1000, 2)
+    verdict("French fit with its page, s", with_page.seconds, 120, 30)
     verdict("ten times the records, time ratio", tenfold.seconds / once.seconds, 3)
 
 

@@ -200,10 +200,9 @@ def verify(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> None:
-    from oq_nonergodic.fitted.description import describe_model
     from oq_nonergodic.workflows.recordings import beside
 
-    model = api.fit(
+    api.fit(
         options.flatfile,
         options.backbone,
         options.output,
@@ -211,7 +210,7 @@ def fit(options: Namespace) -> None:
         _reading(options),
         with_page=not options.no_page,
     )
-    facts = describe_model(model, every_constant=True)
+    facts = api.info(options.output, every_constant=True)
     _print_facts({name: facts[name] for name in facts if name not in _SAID_ON_READING})
     print("Wrote", options.output)
     if not options.no_page:

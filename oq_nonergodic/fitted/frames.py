@@ -49,9 +49,18 @@ def model_terms(model: Model | PathLike, imt: str) -> pd.DataFrame:
     OGMA   5.54  45.77  1.47  0.24
     """
     model = model if isinstance(model, Model) else read_model(model)
-    imt, network = model.find(imt), model.network
+    return _terms(model, model.find(imt), means_only=False)
+
+
+def term_means(model: Model, imt: str) -> pd.DataFrame:
+    """Return `model_terms` without ``sd``, which is most of its cost."""
+    return _terms(model, imt, means_only=True).drop(columns="sd")
+
+
+def _terms(model: Model, imt: str, means_only: bool) -> pd.DataFrame:
+    network = model.network
     levels = {term: np.arange(network.size(term.index)) for term in model.structure.terms}
-    by_term = level_moments(model, group_of(model, imt), imt, network, levels)
+    by_term = level_moments(model, group_of(model, imt), imt, network, levels, means_only)
     frames = {term.name: _term_frame(model, term, moments) for term, moments in by_term.items()}
     return pd.concat(frames, names=["term", "level"])
 

@@ -182,11 +182,16 @@ class Predictor:
 
 
 def level_moments(
-    model: Model, group: ImtGroup, imt: str, network: Network, levels: Mapping[Term, np.ndarray]
+    model: Model,
+    group: ImtGroup,
+    imt: str,
+    network: Network,
+    levels: Mapping[Term, np.ndarray],
+    means_only: bool = False,
 ) -> dict[Term, Moments]:
     """Return the moments of each term at some of its own levels."""
     moments = {}
     for term, chosen in levels.items():
         design = selection(network, term.index, chosen)
-        moments[term] = Predictor(model, group, network, {term: design}).at(imt)
+        moments[term] = Predictor(model, group, network, {term: design}, means_only).at(imt)
     return moments

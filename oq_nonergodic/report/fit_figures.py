@@ -166,7 +166,7 @@ def _draw_term(
 
 
 def term_maps(structure: Structure, terms: pd.DataFrame, records: pd.DataFrame) -> Figure | None:
-    """Map the posterior mean of each term that varies by place. ``terms`` is `model_terms`'s."""
+    """Map the posterior mean of each term that varies by place. ``terms`` is `term_means`'s."""
     mapped = [term for term in structure.terms if term.index != CONSTANT]
     if not mapped:
         return None

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
 from oq_nonergodic.fitted import diagnostics
-from oq_nonergodic.fitted.frames import model_terms
+from oq_nonergodic.fitted.frames import term_means
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import mean_adjustments
 from oq_nonergodic.io.files import PathLike, write_text
@@ -78,7 +78,7 @@ def _imt_section(model: Model, data: Flatfile, imt: str) -> dict[str, Any]:
         records.assign(model="after", error=after),
     ]
     residuals = checks.residuals(pd.concat(stages), "Residual (ln units)")
-    maps = fit_figures.term_maps(model.structure, model_terms(model, imt), data.records)
+    maps = fit_figures.term_maps(model.structure, term_means(model, imt), data.records)
     return {
         "imt": imt,
         "residuals": _pictures(f"{imt}: residuals before and after the adjustment.", residuals),

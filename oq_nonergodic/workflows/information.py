@@ -9,13 +9,16 @@ from oq_nonergodic.tables.description import describe_table
 from oq_nonergodic.tables.storage import parse_table
 
 
-def info(file: PathLike) -> dict[str, str]:
+def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
     """Describe a table or a model in words.
 
     Parameters
     ----------
     file : str or path
         A table's or a model's file, or the shipped "france" or "california".
+    every_constant : bool
+        Give a model's intercept and other constants even if it has more than four IMTs. Each IMT
+        takes a solve.
 
     Returns
     -------
@@ -34,7 +37,7 @@ def info(file: PathLike) -> dict[str, str]:
     kind, version = hdf5.declared(data)
     facts = {"Format": f"{kind}, version {version}"}
     if kind == hdf5.MODEL:
-        return facts | describe_model(parse_model(data, path))
+        return facts | describe_model(parse_model(data, path), every_constant)
     table = parse_table(data, file)
     facts |= describe_table(table)
     if warnings := cautions(table):
