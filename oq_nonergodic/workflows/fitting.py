@@ -262,6 +262,7 @@ def fit(
         return model
     write_model(model, output)
     recordings.write_records(data, companions[".records.csv"])
+    companions[".html"].unlink(missing_ok=True)  # an earlier model's
     if with_page:
         from oq_nonergodic.report.fit_page import write_fit_page  # matplotlib is slow to load
 

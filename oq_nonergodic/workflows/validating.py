@@ -109,6 +109,7 @@ def validate(
     if not folder:
         return summary
     plots = _write(Path(folder), summary, errors)
+    Path(folder, _PAGE).unlink(missing_ok=True)  # an earlier validation's
     if with_page:
         method = (
             f"Whole {by}s are left out, in {folds} folds and {counted(splits, 'random split')}."

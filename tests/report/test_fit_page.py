@@ -37,6 +37,10 @@ def test_the_page_of_a_fit(browser, tmp_path):
     assert sections == SECTIONS and images == 7
     assert MARKUP in text and "'<u>six'" in text and "ESM 2018" in text
     assert "SA(5)\t42\t8\t37\t" in text and f"{model.fits['PGA'].phi:.3f}" in text
+    oq_nonergodic.fit(
+        FAULTS / "clean.csv", "BooreEtAl2014", tmp_path / "model.hdf5", with_page=False
+    )
+    assert not (tmp_path / "model.html").exists()
 
 
 @pytest.mark.slow
