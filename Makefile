@@ -27,7 +27,7 @@ demo: install
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
-# The public data, HAZ45's cases, the demos and examples, and tests that start the engine in new processes.
+# The public data, HAZ45's cases, the demos and examples, and the other long tests.
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 -m slow
 

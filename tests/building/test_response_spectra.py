@@ -99,6 +99,7 @@ def test_sigma_options(france, french_psa):
     ).all()
 
 
+@pytest.mark.slow
 def test_a_users_model_borrows_a_shape_and_takes_a_shift_from_psa_residuals(tmp_path):
     rows = synthetic.with_residuals(synthetic.network(0, 30, 20), 1)
     values = rows.pop("residual_EAS(5)")

@@ -84,6 +84,7 @@ def test_a_nearby_station_is_named_with_its_term_and_can_be_taken(france, site, 
     assert "OGMA" not in caplog.text
 
 
+@pytest.mark.slow
 def test_the_report_names_it_too(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     request = "tables --model france --imt EAS(5) --realizations 3 --spacing 0.4 -o t.hdf5"

@@ -91,6 +91,7 @@ def outcome(name, folder):
     return "equal"
 
 
+@pytest.mark.slow
 def test_every_gsim_of_the_registry_is_itself_or_is_refused_as_the_manual_says(tmp_path):
     get_available_gsims()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -123,6 +124,7 @@ def with_zero_tables(case, folder, tree):
     return bare
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "tree"), [("case_18", "nbc_asc_logic_tree.xml"), ("case_83", "gmpe_logic_tree.xml")]
 )

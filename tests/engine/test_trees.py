@@ -171,6 +171,7 @@ def doubled(lon, lat, k, mag):
     return shifts(lon, lat, k, mag) + np.log(2)
 
 
+@pytest.mark.slow
 def test_inside_another_gsim_the_table_is_the_trees_and_the_report_knows_it(tmp_path, monkeypatch):
     make_table(tmp_path / "cwd" / "sub" / "t.hdf5", lambda *_: 3, 3)  # a decoy
     monkeypatch.chdir(tmp_path / "cwd")

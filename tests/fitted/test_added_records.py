@@ -186,6 +186,7 @@ def france_and_three_far_records(tmp_path_factory):
     return "france", folder / "m.hdf5"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("imts", "backbone"), [(["EAS(4.8)", "EAS(4.5)"], None), (["SA(0.21)"], "AbrahamsonEtAl2014")]
 )

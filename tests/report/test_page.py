@@ -184,6 +184,7 @@ def test_two_backbones_by_100_realizations_combine_by_weight(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_report_on_a_plain_run_finds_the_ergodic_curves_or_says_why_not(tmp_path):
     logic_tree(
         make_table(tmp_path / "in" / "t.hdf5", ramp, 3, [SITE_1]), tmp_path / "in" / "tree.xml"

@@ -108,6 +108,7 @@ def test_marginal_and_a_region_with_an_ergodic_gsim(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("imt", "backbone", "levels"),
     [
