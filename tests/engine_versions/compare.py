@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -96,13 +98,14 @@ def curves(environment, job, command):
 
 def main(environments):
     worst = 0
-    with tempfile.TemporaryDirectory() as folder:
+    # The environments run side by side: each has a home of its own, and first compiles its engine.
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
         for job in write_jobs(Path(folder)):
-            found = {
-                (e.name, command): curves(e, job, command)
-                for e in environments
-                for command in ("oq", "oq-nonergodic")
-            }
+            found = {}
+            for command in ("oq", "oq-nonergodic"):
+                runs = pool.map(curves, environments, repeat(job), repeat(command))
+                for environment, rates in zip(environments, runs, strict=True):
+                    found[environment.name, command] = rates
             for (name, command), rates in found.items():
                 difference = largest_difference(rates, next(iter(found.values())))
                 print(
