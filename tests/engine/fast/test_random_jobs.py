@@ -22,6 +22,8 @@ from tests.helpers import (
     write_tree,
 )
 
+pytestmark = pytest.mark.slow
+
 #: A longer search: OQ_NONERGODIC_RANDOM_JOBS=500 pytest -k fast_path_stock_path
 JOBS = int(os.environ.get("OQ_NONERGODIC_RANDOM_JOBS", 16))
 BACKBONES = ("BooreAtkinson2008", "AbrahamsonEtAl2014", "AkkarEtAlRhyp2014")

@@ -29,6 +29,8 @@ from tests.helpers import (
     write_job,
 )
 
+pytestmark = pytest.mark.slow
+
 ERGODIC = "SungAbrahamson2020"
 
 
@@ -200,7 +202,6 @@ def test_inputs_are_recognized_by_contents_not_by_time(tmp_path, ergodic):
     assert largest_difference(curves(tmp_path / "b").ergodic.to_numpy(), ergodic) < 1e-3
 
 
-@pytest.mark.slow
 def test_the_engines_cache_hides_neither_the_report_nor_a_new_table(tmp_path):
     make_table(tmp_path / "t.hdf5", lambda *_: 0)
     write_job(tmp_path, ["point"], gsim=our_branch(0).replace("\n", "\n  "), cache="true")
