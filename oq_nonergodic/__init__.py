@@ -28,6 +28,7 @@ _HOMES = {
     "TableOptions": "building.options",
     "adjustment_maps": "tables.maps",
     "build_tables": "workflows.tables",
+    "convert": "workflows.converting",
     "demo": "workflows.demonstrating",
     "export_haz45": "workflows.exchanging",
     "fit": "workflows.fitting",
@@ -63,6 +64,7 @@ __all__ = [
     "TableOptions",
     "adjustment_maps",
     "build_tables",
+    "convert",
     "demo",
     "export_haz45",
     "fit",
@@ -102,6 +104,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.tables.storage import read_table
     from oq_nonergodic.tables.table import Table
     from oq_nonergodic.workflows.applying import predict, update
+    from oq_nonergodic.workflows.converting import convert
     from oq_nonergodic.workflows.demonstrating import demo
     from oq_nonergodic.workflows.exchanging import export_haz45, import_haz45
     from oq_nonergodic.workflows.fitting import Specification, fit

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import re
 import tempfile
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -10,57 +11,60 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import toml
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.nesting import OUR_NAME, gsim_text, nested_gsims
+from oq_nonergodic.engine.nesting import OUR_NAME, gsim_text, nested_gsims, paths_in, with_paths
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import read_bytes
 
-FILE_ARGUMENTS = ("_file", "_table")
 _CHUNK = 20_000
+#: What `embed` puts before a file's name.
+_PREFIX = re.compile(r"^backbone_\d+_")
 
 
-def _parsed(text: str) -> tuple[str, dict[str, Any]]:
+def parsed(text: str) -> tuple[str, dict[str, Any]]:
     """Return a GSIM's name and arguments. On a command line, ``\\n`` may stand for a new line."""
-    text = text.strip().replace("\\n", "\n")
+    text = text.strip()
+    if "\n" not in text:
+        text = text.replace("\\n", "\n")
     if not text.startswith("["):
         return text, {}
     try:
-        ((name, arguments),) = tomllib.loads(text).items()
-    except ValueError as error:
+        try:
+            ((name, arguments),) = tomllib.loads(text).items()
+        except tomllib.TOMLDecodeError:  # the engine's reader accepts more
+            ((name, arguments),) = toml.loads(text).items()
+    except (ValueError, IndexError, TypeError) as error:
         raise InputError(
             f"Cannot read the backbone {text!r} ({error}). Write a name, or [Name] followed by "
             "one 'argument = value' per line, as in a logic tree."
         ) from None
-    return name, arguments
+    return name, with_paths(arguments, str)
 
 
 def name_of(text: str) -> str:
     """Return a backbone's class name."""
-    return _parsed(text)[0]
-
-
-def _with_paths(arguments: dict[str, Any], rename: Any) -> dict[str, Any]:
-    def changed(key: str, value: Any) -> Any:
-        if isinstance(value, dict):
-            return _with_paths(value, rename)
-        return rename(value) if key.endswith(FILE_ARGUMENTS) else value
-
-    return {key: changed(key, value) for key, value in arguments.items()}
+    return parsed(text)[0]
 
 
 def embed(text: str) -> tuple[str, dict[str, bytes]]:
-    """Return a backbone's text with its files under plain names, and those files' contents."""
+    """Return a backbone's text with its files under plain names, and those files' contents.
+
+    A file that does not exist keeps its name: some GSIMs look for it inside the engine.
+    """
     files: dict[str, bytes] = {}
 
     def keep(path: str) -> str:
-        name = f"backbone_{len(files)}{Path(path).suffix}"
+        if not Path(path).is_file():
+            return path
+        name = f"backbone_{len(files)}_{Path(path).name}"
         files[name] = read_bytes(path)
         return name
 
-    name, arguments = _parsed(text)
-    return gsim_text(name, _with_paths(arguments, keep)) if arguments else name, files
+    name, arguments = parsed(text)
+    return gsim_text(name, with_paths(arguments, keep)) if arguments else name, files
 
 
 def _name_by_contents(gsim: Any, text: str, files: Mapping[str, bytes]) -> None:
@@ -78,24 +82,18 @@ def _name_by_contents(gsim: Any, text: str, files: Mapping[str, bytes]) -> None:
 def _check_adjustable(gsim: Any) -> None:
     if any(type(inner).__name__ == "AvgPoeGMPE" for inner in nested_gsims(gsim)):
         raise InputError(
-            "AvgPoeGMPE has no median to adjust. Make one table for each of its GSIMs."
-        )
-    if getattr(gsim, "conditional", False):
-        raise InputError(
-            f"{type(gsim).__name__} is conditional on another GSIM's motions, so it cannot be a "
-            "backbone by itself. Put it in a ModifiableGMPE."
+            "AvgPoeGMPE has no median to adjust. Build the table around one of its GSIMs, and "
+            "name AvgPoeGMPE as the backbone of the branches."
         )
 
 
-def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
+def build(text: str, files: Mapping[str, bytes]) -> Any:
     """Return the engine GSIM for a text. ``files`` holds the contents of the files it names."""
     load_engine()
     from openquake.hazardlib import valid
     from openquake.hazardlib.gsim.base import registry
 
-    if files is None:
-        text, files = embed(text)
-    name, arguments = _parsed(text)
+    name, arguments = parsed(text)
     if name not in registry or OUR_NAME in text:
         raise InputError(
             f"The engine has no ergodic GSIM {name!r}. Give one with --backbone; "
@@ -104,18 +102,37 @@ def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
     with tempfile.TemporaryDirectory() as folder:
 
         def unpack(file_name: str) -> str:
-            path = Path(folder, Path(file_name).name)
+            if file_name not in files:
+                return file_name
+            # Under its own name, by which some GSIMs look it up inside the engine.
+            path = Path(tempfile.mkdtemp(dir=folder), _PREFIX.sub("", Path(file_name).name))
             path.write_bytes(files[file_name])
             return str(path)
 
         try:
             gsim = (
-                registry[name](**_with_paths(arguments, unpack)) if arguments else valid.gsim(name)
+                registry[name](**with_paths(arguments, unpack)) if arguments else valid.gsim(name)
             )
         except Exception as error:  # a GSIM may raise anything at wrong arguments
-            raise InputError(f"The backbone {name} refuses its arguments: {error!r}.") from None
-    _check_adjustable(gsim)
+            absent = "".join(f" {p} does not exist." for p in paths_in(arguments) if p not in files)
+            raise InputError(
+                f"The backbone {name} refuses its arguments: {error!r}.{absent}"
+            ) from None
+    if getattr(gsim, "conditional", False):
+        raise InputError(
+            f"{name} is conditional on another GSIM's motions, so it cannot be a backbone by "
+            "itself. Put it in a ModifiableGMPE."
+        )
     _name_by_contents(gsim, text, files)
+    return gsim
+
+
+def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
+    """Like `build`, for a GSIM that must have a median. Without ``files``, they are read."""
+    if files is None:
+        text, files = embed(text)
+    gsim = build(text, files)
+    _check_adjustable(gsim)
     return gsim
 
 

@@ -1,19 +1,26 @@
 """The non-ergodic GSIM."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import toml
 from openquake.hazardlib import const
 from openquake.hazardlib.contexts import KNOWN_DISTANCES
 from openquake.hazardlib.gsim.base import GMPE
 
 from oq_nonergodic.engine import hooks
+from oq_nonergodic.engine.nesting import (
+    ALL,
+    BACKBONE_ARGUMENT,
+    ERGODIC,
+    OUR_NAME,
+    TABLE_ARGUMENT,
+    gsim_text,
+    with_paths,
+)
 from oq_nonergodic.errors import InputError
 
-#: In place of a realization: the table's backbone as it is, for a report's ergodic curves.
-ERGODIC = "ergodic"
 _SITE_PARAMETERS = {"lon", "lat", "vs30"}
 _INHERITED = (
     "DEFINED_FOR_TECTONIC_REGION_TYPE",
@@ -26,16 +33,18 @@ _INHERITED = (
 
 
 def _arguments(gsim: "NonErgodicGMPE", path: str) -> dict[str, Any]:
-    mixture = {"mixture_model": gsim.mixture_model} if hasattr(gsim, "mixture_model") else {}
-    return {"adjustment_file": path, "realization": gsim.realization} | mixture
+    arguments: dict[str, Any] = {TABLE_ARGUMENT: path, "realization": gsim.realization}
+    if hasattr(gsim, "mixture_model"):
+        arguments["mixture_model"] = gsim.mixture_model
+    if gsim.named:
+        arguments[BACKBONE_ARGUMENT] = {gsim.named.name: with_paths(gsim.named.arguments, str)}
+    return arguments
 
 
 def _text(gsim: "NonErgodicGMPE") -> str:
     mixed = hasattr(gsim, "mixture_model")  # the engine sets it after building the GSIM
     if mixed not in gsim.texts:
-        gsim.texts[mixed] = toml.dumps(
-            {"NonErgodicGMPE": _arguments(gsim, gsim.shared.label)}
-        ).strip()
+        gsim.texts[mixed] = gsim_text(OUR_NAME, _arguments(gsim, gsim.shared.label))
     return gsim.texts[mixed]
 
 
@@ -43,11 +52,37 @@ def _ignore(gsim: "NonErgodicGMPE", value: object) -> None:
     """Stand in for the setter of an attribute that the engine assigns and we derive."""
 
 
+def _declare(gsim: "NonErgodicGMPE") -> None:
+    """Tell the engine what a branch is defined for and what it reads."""
+    table, backbone = gsim.shared.table, gsim.backbone.gsim
+    for name in _INHERITED:
+        if hasattr(backbone, name):
+            setattr(gsim, name, getattr(backbone, name))
+    if table.sigma.kind != "split":
+        gsim.DEFINED_FOR_STANDARD_DEVIATION_TYPES = backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES
+    distances, of_sites = table.needs & KNOWN_DISTANCES, table.needs & _SITE_PARAMETERS
+    ruptures = table.needs - distances - of_sites
+    gsim.REQUIRES_DISTANCES = frozenset({*backbone.REQUIRES_DISTANCES, *distances})
+    gsim.REQUIRES_RUPTURE_PARAMETERS = frozenset({*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures})
+    gsim.REQUIRES_SITES_PARAMETERS = frozenset({*gsim.backbone.site_parameters, *of_sites})
+
+
+def with_realization(gsim: "NonErgodicGMPE", realization: int | str) -> "NonErgodicGMPE":
+    """Return the branch that differs from another only in its realization."""
+    other = object.__new__(NonErgodicGMPE)
+    vars(other).update(vars(gsim), realization=realization, texts={})
+    if hasattr(gsim, "gsims"):
+        other.gsims = [with_realization(member, realization) for member in gsim.gsims]
+    return other
+
+
 class NonErgodicGMPE(GMPE):
     """A backbone's median plus a table's adjustment at the rupture, with the table's sigma.
 
-    ``adjustment_file`` is the table, which names the backbone. ``realization`` is a 0-based
-    number, or "marginal" for the mean adjustment with the epistemic variance added to phi.
+    ``adjustment_file`` is the table. ``realization`` is a 0-based number; "all", which a logic
+    tree turns into one branch for each; or "marginal" for the mean adjustment with the epistemic
+    variance added to phi. ``gmpe`` names the backbone as ModifiableGMPE does, in place of the
+    table's own.
     """
 
     DEFINED_FOR_TECTONIC_REGION_TYPE = const.TRT.ACTIVE_SHALLOW_CRUST
@@ -61,42 +96,51 @@ class NonErgodicGMPE(GMPE):
     REQUIRES_DISTANCES: frozenset[str] = frozenset()
 
     # The engine tells GSIMs and their files apart by this text, and cuts paths in it to their
-    # base name. Ours names the table by its contents instead, so that two never collide.
+    # base name. Ours names each file by its contents instead, so that two never collide.
     _toml = property(_text, _ignore)
     # The engine reads the file from here whenever it stores a logic tree, even after deleting it.
     kwargs = property(lambda self: _arguments(self, self.shared.path()), _ignore)
+    backbone = property(lambda self: self.named or self.shared.backbone)
+    #: The backbone that the branch names itself, if any.
+    named: Any = None
 
     def __init__(
-        self, adjustment_file: str | None = None, realization: int | str | None = None
+        self,
+        adjustment_file: str | None = None,
+        realization: int | str | None = None,
+        gmpe: dict[str, dict[str, Any]] | str | None = None,
     ) -> None:
-        from oq_nonergodic.engine.shared import open_table  # spare the jobs that do not use us
+        # Imported here, to spare the jobs that do not use us.
+        from oq_nonergodic.engine.averaging import check_same_periods
+        from oq_nonergodic.engine.shared import named_backbone, open_table
 
         if adjustment_file is None or realization is None:
             raise InputError(
-                'NonErgodicGMPE needs adjustment_file = "TABLE.hdf5" and a realization, a number '
-                'or "marginal". `oq-nonergodic logic-tree` writes the branches.'
+                'NonErgodicGMPE needs adjustment_file = "TABLE.hdf5" and a realization: a number, '
+                '"all" or "marginal". `oq-nonergodic convert` and `logic-tree` write the branches.'
             )
         hooks.on_use()
         self.shared = open_table(str(adjustment_file))
         self.texts: dict[bool, str] = {}
-        table, backbone = self.shared.table, self.shared.backbone
-        self.realization = ERGODIC if realization == ERGODIC else table.branch(realization)
-        for name in _INHERITED:
-            if hasattr(backbone, name):
-                setattr(self, name, getattr(backbone, name))
-        if table.sigma.kind != "split":
-            self.DEFINED_FOR_STANDARD_DEVIATION_TYPES = (
-                backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES
-            )
-        distances = table.needs & KNOWN_DISTANCES
-        ruptures = table.needs - distances - _SITE_PARAMETERS
-        self.REQUIRES_DISTANCES = frozenset({*backbone.REQUIRES_DISTANCES, *distances})
-        self.REQUIRES_RUPTURE_PARAMETERS = frozenset(
-            {*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures}
-        )
-        self.REQUIRES_SITES_PARAMETERS = frozenset(
-            {*self.shared.site_parameters, *_SITE_PARAMETERS}
-        )
+        table = self.shared.table
+        word = str(realization).lower()
+        self.realization = word if word in (ALL, ERGODIC) else table.branch(realization)
+        if gmpe is not None:
+            self.named = named_backbone(gmpe)
+        _declare(self)
+        if self.named:
+            check_same_periods(table, self.named.gsim)
+        if self.named and (members := self.named.members()):
+            # Given these two attributes, the engine averages the members' probabilities.
+            self.weights = copy.copy(self.named.gsim.weights)
+            self.gsims = [
+                NonErgodicGMPE(
+                    adjustment_file=adjustment_file,
+                    realization=realization,
+                    gmpe={member.name: member.arguments},
+                )
+                for member in members
+            ]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         hooks.on_use()  # in a worker
@@ -111,9 +155,16 @@ class NonErgodicGMPE(GMPE):
         tau: np.ndarray,
         phi: np.ndarray,
     ) -> Any:
+        from oq_nonergodic.engine.evaluation import evaluate_once
+
+        if self.realization == ALL:
+            raise InputError(
+                'realization = "all" stands for many branches, so it needs a logic tree. Give a '
+                'number or "marginal" here.'
+            )
         if not len(ctx):
             return None
-        common = self.shared.evaluate_once(ctx, imts)
+        common = evaluate_once(self.shared.table, self.backbone, ctx, imts)
         if self.realization == ERGODIC:
             mean[:], sig[:], tau[:], phi[:] = common.ergodic
             return common.returned

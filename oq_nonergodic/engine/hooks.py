@@ -1,18 +1,34 @@
 """What we add to the engine's functions while it runs, under plain `oq` too.
 
-Each hook leaves a GSIM, a tree or a job without our branches as the engine would. Only the first
-is in place from the start; the others wait until a process holds one of our branches.
+Each hook leaves a GSIM, a tree or a job without our branches as the engine would. Three are in
+place from the start, to recognize those; the others wait until a process holds one of our branches.
 """
 
 import functools
+import inspect
+import logging
 import os
 import sys
 from collections.abc import Callable
 from typing import Any
 
-from oq_nonergodic.engine.nesting import TABLE_ARGUMENT, edited, is_ours, names_a_table, ours_in
+import toml
+
+from oq_nonergodic.engine import switch
+from oq_nonergodic.engine.nesting import (
+    BACKBONE_ARGUMENT,
+    OUR_NAME,
+    TABLE_ARGUMENT,
+    edited,
+    gsim_text,
+    is_ours,
+    names_a_table,
+    ours_in,
+)
+from oq_nonergodic.errors import InputError
 
 Function = Callable[..., Any]
+_MOST_COLUMNS = 2**16
 _hooked: set[tuple[Any, str]] = set()
 
 
@@ -20,23 +36,29 @@ def _hook(owner: Any, name: str, wrap: Callable[[Function], Function]) -> None:
     if (owner, name) not in _hooked:
         _hooked.add((owner, name))
         stock = getattr(owner, name)
-        setattr(owner, name, functools.wraps(stock)(wrap(stock)))
+        hooked = functools.wraps(stock)(wrap(stock))
+        setattr(owner, name, staticmethod(hooked) if inspect.ismethod(stock) else hooked)
 
 
 def _by_contents(text: str, folder: str) -> tuple[str, list[Any]]:
-    """Return a GSIM's text with each table's label for its path, and the tables.
+    """Return a GSIM's text with the label of each file of ours for its path, and their holders.
 
-    A label finds its table for as long as something holds that table.
+    A label finds its file for as long as something holds that file.
     """
-    from oq_nonergodic.engine.shared import open_table
+    from oq_nonergodic.engine.shared import named_backbone, open_table
 
-    tables = []
+    held: list[Any] = []
 
     def relabel(arguments: dict[str, Any]) -> None:
-        tables.append(open_table(os.path.join(folder, str(arguments[TABLE_ARGUMENT]))))
-        arguments[TABLE_ARGUMENT] = tables[-1].label
+        table = open_table(os.path.join(folder, str(arguments[TABLE_ARGUMENT])))
+        arguments[TABLE_ARGUMENT] = table.label
+        held.append(table)
+        if BACKBONE_ARGUMENT in arguments:
+            backbone = named_backbone(arguments[BACKBONE_ARGUMENT], folder)
+            arguments[BACKBONE_ARGUMENT] = {backbone.name: backbone.arguments}
+            held.append(backbone)
 
-    return edited(text, relabel), tables
+    return edited(text, relabel), held
 
 
 def _resolving_tables(stock: Function) -> Function:
@@ -54,21 +76,98 @@ def _resolving_tables(stock: Function) -> Function:
     return gsim
 
 
+def _modifying(stock: Function) -> Function:
+    """The engine nests a GSIM by editing its text, which fails if that has sections."""
+    from openquake.hazardlib import valid
+
+    def modified_gsim(gmpe: Any, **changes: Any) -> Any:
+        if not ours_in(gmpe):
+            return stock(gmpe, **changes)
+        return valid.gsim(gsim_text("ModifiableGMPE", {"gmpe": toml.loads(str(gmpe)), **changes}))
+
+    return modified_gsim
+
+
+def _expanding(stock: Function) -> Function:
+    """Turn each branch with ``realization = "all"`` into one for each realization."""
+
+    def read(tree: Any, *arguments: Any, **keywords: Any) -> None:
+        stock(tree, *arguments, **keywords)
+        if any(OUR_NAME in str(branch.gsim) for branch in tree.branches):
+            from oq_nonergodic.engine.product import expand
+
+            expand(tree)
+
+    return read
+
+
 def _storing_tables(stock: Function) -> Function:
-    """The engine keeps in a datastore only the outermost GSIM's files."""
+    """The engine keeps in a datastore only the outermost GSIM's files, and reads each anew."""
 
     def to_hdf5(tree: Any) -> Any:
-        wrappers = [b.gsim for b in tree.branches if not is_ours(b.gsim) and ours_in(b.gsim)]
-        for wrapper in wrappers:
+        gsims = [branch.gsim for branch in tree.branches]
+        for wrapper in (gsim for gsim in gsims if not is_ours(gsim) and ours_in(gsim)):
             wrapper._toml = _by_contents(wrapper._toml, "")[0]  # collapsing writes whole paths
             if TABLE_ARGUMENT in wrapper.kwargs:
                 wrapper.kwargs[TABLE_ARGUMENT] = ours_in(wrapper)[0].shared.path()
-        branches, attributes = stock(tree)
-        for gsim in ours_in(wrappers):
-            attributes[f"{TABLE_ARGUMENT}:{gsim.shared.label}"] = gsim.shared.data
+        values = tree.values
+        try:
+            tree.values = {trt: [g for g in one if not is_ours(g)] for trt, one in values.items()}
+            branches, attributes = stock(tree)
+        finally:
+            tree.values = values
+        for gsim in ours_in(gsims):
+            for file in (gsim.shared, *(gsim.named.held if gsim.named else ())):
+                attributes[f"{TABLE_ARGUMENT}:{file.label}"] = file.data
         return branches, attributes
 
     return to_hdf5
+
+
+def _matching_labels(stock: Function) -> Function:
+    """Tie the regions in the tree of each site label."""
+    from oq_nonergodic.engine.matched import match_together
+
+    def read_dict(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+        trees = stock(*arguments, **keywords)
+        if not switch.is_stock():
+            match_together(list(trees.values()))
+        return trees
+
+    return read_dict
+
+
+def _matching_regions(stock: Function) -> Function:
+    """Tie the regions in a job's tree."""
+    from openquake.hazardlib.gsim_lt import GsimLogicTree
+
+    from oq_nonergodic.engine.matched import match, match_together
+    from oq_nonergodic.engine.untied import UNLIKE_LABELS
+
+    def get_gsim_lt(oq: Any, *arguments: Any, **keywords: Any) -> Any:
+        tree = stock(oq, *arguments, **keywords)
+        if switch.is_stock() or not ours_in([branch.gsim for branch in tree.branches]):
+            return tree
+        if getattr(oq, "site_labels", None) and "gsim_logic_tree" in oq.inputs:
+            by_label = GsimLogicTree.read_dict(oq.inputs["gsim_logic_tree"], list(tree.values))
+            _default, *labelled = by_label.values()
+            if not match_together([tree, *labelled]):
+                logging.warning("oq-nonergodic: %s", UNLIKE_LABELS)
+            return tree
+        return match(tree)
+
+    return get_gsim_lt
+
+
+def _allowing_the_equator(stock: Function) -> Function:
+    """The engine refuses a required site parameter that is zero everywhere, even a coordinate."""
+
+    def check_gsims(oq: Any, gsims: Any) -> None:
+        stock(oq, gsims)
+        if ours_in(list(gsims)):
+            oq.req_site_params -= {"lon", "lat"}
+
+    return check_gsims
 
 
 def _listing_tables(stock: Function) -> Function:
@@ -104,25 +203,97 @@ def _checking_sites(stock: Function) -> Function:
     return read_sites
 
 
+def _counting_columns(stock: Function) -> Function:
+    """The engine numbers the branches of all its source groups in 16 bits, and does not check."""
+
+    def get_gids(tree: Any, *arguments: Any) -> Any:
+        numbers = stock(tree, *arguments)
+        count = sum(map(len, numbers))
+        if count > _MOST_COLUMNS and ours_in([branch.gsim for branch in tree.gsim_lt.branches]):
+            raise InputError(
+                f"The job has {count:,} pairs of a branch and a set of sources, and the engine "
+                f"can number {_MOST_COLUMNS:,}. Use fewer --realizations or samples, or --marginal."
+            )
+        return numbers
+
+    return get_gids
+
+
+def _enlarging_batches(stock: Function) -> Function:
+    """The engine divides its batches of ruptures by the number of branches, which ours share."""
+
+    def start(rate_maker: Any, maker: Any, *arguments: Any, **keywords: Any) -> None:
+        stock(rate_maker, maker, *arguments, **keywords)
+        rate_maker.maxsize = getattr(maker, "ruptures_at_once", rate_maker.maxsize)
+
+    return start
+
+
+def _choosing_calculators(stock: Function) -> Function:
+    """Give a job with our branches our calculators."""
+
+    def start(calculator: Any, oq: Any, *arguments: Any, **keywords: Any) -> None:
+        if _names_our_branch(oq):
+            from oq_nonergodic.engine.fast.calculator import take_over
+
+            on_use()
+            take_over(calculator, oq)
+        stock(calculator, oq, *arguments, **keywords)
+
+    return start
+
+
+def _names_our_branch(oq: Any) -> bool:
+    try:
+        with open(os.path.join(oq.base_path, oq.inputs["gsim_logic_tree"]), "rb") as tree:
+            text = tree.read().replace(b"\0", b"").decode("latin-1")  # UTF-16 too
+    except (AttributeError, KeyError, OSError):
+        text = str(getattr(oq, "gsim", ""))
+    if not names_a_table(text):
+        return False
+    from oq_nonergodic.engine.inputs import tables_of
+
+    return bool(tables_of(oq))  # not those in comments
+
+
 def on_registration() -> None:
-    """Add the hook that must precede the first of our branches."""
+    """Add the hooks that must precede the first of our branches."""
     from openquake.hazardlib import valid
+    from openquake.hazardlib.gsim_lt import GsimLogicTree
 
     _hook(valid, "gsim", _resolving_tables)
+    _hook(GsimLogicTree, "__init__", _expanding)
+
+
+def on_calculators() -> None:
+    """Add the hook that must precede the first job."""
+    from openquake.calculators.base import BaseCalculator
+
+    _hook(BaseCalculator, "__init__", _choosing_calculators)
 
 
 def on_use() -> None:
     """Add the other hooks."""
-    from openquake.hazardlib.contexts import ContextMaker
+    from openquake.hazardlib import valid
+    from openquake.hazardlib.contexts import ContextMaker, RmapMaker
     from openquake.hazardlib.gsim_lt import GsimLogicTree
+    from openquake.hazardlib.logictree import FullLogicTree
 
     from oq_nonergodic.engine.closest import with_true_closest_points
 
+    _hook(valid, "modified_gsim", _modifying)
     _hook(ContextMaker, "genctxs", with_true_closest_points)
+    _hook(RmapMaker, "__init__", _enlarging_batches)
+    _hook(FullLogicTree, "get_gids", _counting_columns)
     _hook(GsimLogicTree, "__toh5__", _storing_tables)
+    _hook(GsimLogicTree, "read_dict", _matching_labels)
+    if validation := sys.modules.get("openquake.commonlib.oqvalidation"):
+        _hook(validation.OqParam, "check_gsims", _allowing_the_equator)
     if readinput := sys.modules.get("openquake.commonlib.readinput"):
+        _hook(readinput, "get_gsim_lt", _matching_regions)
         _hook(readinput, "get_input_files", _listing_tables)
         _hook(readinput, "get_checksum32", _recording_inputs)
     calculators = sys.modules.get("openquake.calculators.base")
     if hasattr(calculator := getattr(calculators, "HazardCalculator", None), "_read_risk3"):
+        on_calculators()
         _hook(calculator, "_read_risk3", _checking_sites)

@@ -66,9 +66,17 @@ def _check(sets: dict[str, list[Branch]]) -> None:
         if len(branches) > MAX_BRANCHES:
             raise InputError(
                 f"The engine takes at most {MAX_BRANCHES} branches in a set, and this one has "
-                f"{len(branches)}. Use fewer realizations or --marginal; or run one job per table "
-                "and combine them with `oq-nonergodic report RUN1 RUN2 --weights 0.5 0.5`."
+                f"{len(branches)}. Use fewer realizations or --marginal; or `oq-nonergodic "
+                'convert`, whose branches have realization = "all".'
             )
+
+
+def indented(text: str, margin: int = 8) -> str:
+    """Lay out a GSIM's text inside an element that starts at a margin."""
+    if "\n" not in text:
+        return text
+    lines = "".join(f"\n{' ' * (margin + 2)}{line}" for line in text.splitlines())
+    return f"{lines}\n{' ' * margin}"
 
 
 def logic_tree_xml(sets: dict[str, list[Branch]]) -> str:
@@ -86,9 +94,7 @@ def logic_tree_xml(sets: dict[str, list[Branch]]) -> str:
             branch = ElementTree.SubElement(
                 element, "logicTreeBranch", branchID=f"b{number}_{position}"
             )
-            if "\n" in text:
-                text = "".join(f"\n          {line}" for line in text.splitlines()) + "\n        "
-            ElementTree.SubElement(branch, "uncertaintyModel").text = text
+            ElementTree.SubElement(branch, "uncertaintyModel").text = indented(text)
             ElementTree.SubElement(branch, "uncertaintyWeight").text = f"{weight:f}"
     ElementTree.indent(root)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'

@@ -25,6 +25,7 @@ from openquake.hazardlib import lt
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.tables.table import MARGINAL
 
 #: By how much hand-rounded weights may overfill the tie, and a share that counts as none.
@@ -225,7 +226,9 @@ def _by_table_too(tree: Any, tie: Tie) -> Tie:
 
 
 def ties(tree: Any) -> list[Tie]:
-    """Return the groups in which tying changes the paths."""
+    """Return the groups in which tying changes the paths. A product is tied as it is formed."""
+    if isinstance(tree, ProductLogicTree):
+        return []
     return [tie for tie in groups(tree) if len(tie.sets) > 1 and len(tie.draws) > 1]
 
 

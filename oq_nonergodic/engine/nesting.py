@@ -7,7 +7,11 @@ from typing import Any
 import toml
 
 OUR_NAME = "NonErgodicGMPE"
-TABLE_ARGUMENT = "adjustment_file"
+TABLE_ARGUMENT, BACKBONE_ARGUMENT = "adjustment_file", "gmpe"
+#: In place of a realization: each of the table's, or its backbone as it is.
+ALL, ERGODIC = "all", "ergodic"
+#: The engine takes an argument with one of these endings for a path.
+_FILE_ENDINGS = ("_file", "_table")
 
 
 def is_ours(gsim: Any) -> bool:
@@ -47,9 +51,10 @@ def names_a_table(text: str) -> bool:
 def _sections(table: dict[str, Any], path: tuple[str, ...]) -> Iterator[str]:
     inner = {key: value for key, value in table.items() if isinstance(value, dict)}
     own = {key: value for key, value in table.items() if key not in inner}
-    for key in reversed(path):
-        own = {key: own}
-    yield toml.dumps(own).strip()
+    if own or not inner or len(path) == 1:
+        for key in reversed(path):
+            own = {key: own}
+        yield toml.dumps(own).strip()
     for key, value in inner.items():
         yield from _sections(value, (*path, key))
 
@@ -60,6 +65,30 @@ def gsim_text(name: str, arguments: dict[str, Any]) -> str:
     ModifiableGMPE applies its changes in that order, which ``toml.dumps`` does not keep.
     """
     return "\n".join(_sections(arguments, (name,)))
+
+
+def with_paths(arguments: dict[str, Any], rename: Callable[[str], str]) -> dict[str, Any]:
+    """Return a copy of a GSIM's arguments, with its files renamed at any depth."""
+
+    def changed(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return with_paths(value, rename)
+        is_path = isinstance(value, str) and key.endswith(_FILE_ENDINGS)
+        return rename(value) if is_path else value
+
+    return {key: changed(key, value) for key, value in arguments.items()}
+
+
+def paths_in(arguments: dict[str, Any]) -> list[str]:
+    """Return the files that a GSIM's arguments name, at any depth."""
+    found: list[str] = []
+
+    def note(path: str) -> str:
+        found.append(path)
+        return path
+
+    with_paths(arguments, note)
+    return found
 
 
 def _our_arguments(node: Any) -> Iterator[dict[str, Any]]:
@@ -79,8 +108,9 @@ def edited(text: str, edit: Callable[[dict[str, Any]], object]) -> str:
 
 
 def table_paths(text: str, folder: str) -> list[str]:
-    """Return the tables that a GSIM's TOML names, taking relative paths from ``folder``."""
+    """Return the tables that a GSIM's TOML names, and their backbones' files, from ``folder``."""
     return [
-        os.path.abspath(os.path.join(folder, str(arguments[TABLE_ARGUMENT])))
+        os.path.abspath(os.path.join(folder, path))
         for arguments in _our_arguments(toml.loads(text))
+        for path in paths_in(arguments)
     ]

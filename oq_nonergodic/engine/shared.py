@@ -1,4 +1,4 @@
-"""One copy of each table in a process, shared by its branches and carried in their pickles."""
+"""One copy of each table and backbone in a process, shared by the branches and their pickles."""
 
 import atexit
 import hashlib
@@ -9,46 +9,24 @@ import tempfile
 import threading
 import weakref
 from collections import deque
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from oq_nonergodic.engine import backbone as backbones
+from oq_nonergodic.engine.nesting import gsim_text, with_paths
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import read_bytes
-from oq_nonergodic.tables.lookup import Lookup, look_up
 from oq_nonergodic.tables.storage import parse_table
 from oq_nonergodic.tables.table import Table
 
-#: Evaluations are kept for the next branch while their contexts take less than this.
-_REMEMBERED_BYTES, _REMEMBERED_COUNT = 64 * 2**20, 256
 _TAG_DIGITS = 16
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    """What all the branches of a table have in common for some ruptures.
-
-    ``ergodic`` holds the backbone's mean, sigma, tau and phi, with axes (4, IMT, rupture).
-    ``sigma``, ``tau`` and ``phi`` are the table's, with axes (IMT, rupture). ``returned`` is what
-    the backbone's ``compute`` gave back.
-    """
-
-    ergodic: np.ndarray
-    lookup: Lookup
-    sigma: np.ndarray
-    tau: np.ndarray
-    phi: np.ndarray
-    returned: Any = None
-
-
-class SharedTable:
-    """A table's bytes, what they parse to, and its backbone.
+class SharedFile:
+    """The bytes of a table, or of a file that a backbone reads.
 
     ``copies`` holds the files known to have those bytes, each with its `_signature` at the time.
     """
@@ -56,9 +34,10 @@ class SharedTable:
     def __init__(self, digest: str, name: str, data: bytes) -> None:
         self.digest, self.name, self.data = digest, name, data
         self.copies: dict[str, tuple[int, ...]] = {}
-        self._recent = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.digest in _in_every_worker:
+            return _inherited, (self.digest,)
         return _restore, (self.digest, self.name, self.data)
 
     @cached_property
@@ -66,12 +45,9 @@ class SharedTable:
         return parse_table(self.data, self.name)
 
     @cached_property
-    def backbone(self) -> Any:
-        return backbones.instantiate(self.table.backbone, self.table.backbone_files)
-
-    @cached_property
-    def site_parameters(self) -> set[str]:
-        return backbones.site_parameters(self.backbone)
+    def backbone(self) -> "SharedBackbone":
+        """The table's own."""
+        return SharedBackbone(self.table.backbone, self.table.backbone_files)
 
     @property
     def label(self) -> str:
@@ -79,7 +55,7 @@ class SharedTable:
         return f"{self.digest[:_TAG_DIGITS]}/" + re.sub(r"[^A-Za-z0-9._-]", "_", self.name)
 
     def path(self) -> str:
-        """Return a file that holds the table now, writing a temporary one if need be."""
+        """Return a file that holds the bytes now, writing a temporary one if need be."""
         for path, signature in self.copies.items():
             if _signature(path) == signature:
                 return path
@@ -90,46 +66,69 @@ class SharedTable:
         self.copies[str(copy)] = _signature(str(copy))
         return str(copy)
 
-    def evaluate(
-        self, context: np.recarray, imts: Sequence[Any], groups: Sequence[np.ndarray] = ()
-    ) -> Evaluation:
-        """Evaluate the backbone and the look-up. ``groups`` splits the rows by magnitude."""
-        table, ergodic, returned = self.table, np.zeros((4, len(imts), len(context))), None
-        lookup = look_up(table, context, [imt.string for imt in imts])
-        for rows in groups or [np.arange(len(context))]:
-            ergodic[:, :, rows], returned = backbones.compute(self.backbone, context, rows, imts)
-        if not np.isfinite(ergodic[0]).all():
-            raise InputError(
-                f"The backbone of {table.name} gives non-finite medians. Check the site "
-                "parameters that it reads: "
-                f"{', '.join(sorted(self.backbone.REQUIRES_SITES_PARAMETERS))}."
-            )
-        sigmas = table.sigma.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
-        return Evaluation(ergodic, lookup, *sigmas, returned)
 
-    def evaluate_once(self, context: np.recarray, imts: Sequence[Any]) -> Evaluation:
-        """Like `evaluate`, but reuse the result for a context with exactly the same contents."""
-        recent = vars(self._recent).setdefault("entries", deque(maxlen=_REMEMBERED_COUNT))
-        key = context.tobytes(), context.dtype, tuple(imt.string for imt in imts)
-        for earlier, evaluation in reversed(recent):
-            if earlier == key:
-                return evaluation
-        evaluation = self.evaluate(context, imts)
-        recent.append((key, evaluation))
-        while len(recent) > 1 and _size(recent) > _REMEMBERED_BYTES:
-            recent.popleft()
-        return evaluation
+class SharedBackbone:
+    """A backbone's text, the contents of the files that it names, and the engine's GSIM."""
+
+    def __init__(self, text: str, files: Mapping[str, bytes]) -> None:
+        self.text, self.files = text, files
+        self.name, self.arguments = backbones.parsed(text)
+
+    @cached_property
+    def gsim(self) -> Any:
+        return backbones.instantiate(self.text, self.files)
+
+    @cached_property
+    def site_parameters(self) -> set[str]:
+        return backbones.site_parameters(self.gsim)
 
 
-def _size(recent: Iterable[tuple[Any, Evaluation]]) -> int:
-    """Return the bytes that remembered evaluations and their contexts take."""
-    return sum(len(context) + found.lookup.values.nbytes for (context, _, _), found in recent)
+class NamedBackbone(SharedBackbone):
+    """A backbone that a branch names. Its text has each file's label."""
+
+    def __init__(self, text: str, held: tuple[SharedFile, ...]) -> None:
+        super().__init__(text, {file.label: file.data for file in held})
+        self.held = held
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_backbone, (self.text, self.held)
+
+    @cached_property
+    def gsim(self) -> Any:
+        return backbones.build(self.text, self.files)
+
+    def members(self) -> list["NamedBackbone"]:
+        """Return the GSIMs whose probabilities the engine averages, for an AvgGMPE or its like."""
+        if not hasattr(self.gsim, "weights"):
+            return []
+        return [
+            named_backbone({name: {k: v for k, v in arguments.items() if k != "weight"}})
+            for member in self.arguments.values()
+            for name, arguments in member.items()
+        ]
 
 
 _lock = threading.RLock()
-_by_digest: weakref.WeakValueDictionary[str, SharedTable] = weakref.WeakValueDictionary()
-#: Keeps the latest tables alive between a worker's tasks.
-_latest: deque[SharedTable] = deque(maxlen=4)
+_by_digest: weakref.WeakValueDictionary[str, SharedFile] = weakref.WeakValueDictionary()
+_by_text: weakref.WeakValueDictionary[str, NamedBackbone] = weakref.WeakValueDictionary()
+#: These keep the latest files and backbones alive between a worker's tasks.
+_latest: deque[SharedFile] = deque(maxlen=4)
+_latest_backbones: deque[NamedBackbone] = deque(maxlen=256)
+_in_every_worker: dict[str, SharedFile] = {}
+
+
+def pass_to_forks() -> None:
+    """Pickle the files that are open now by their digests alone, for workers forked after this."""
+    _in_every_worker.update(_by_digest)
+
+
+def forget_forks() -> None:
+    """Pickle every file whole again."""
+    _in_every_worker.clear()
+
+
+def _inherited(digest: str) -> SharedFile:
+    return _in_every_worker[digest]
 
 
 def _signature(path: str) -> tuple[int, ...]:
@@ -140,21 +139,29 @@ def _signature(path: str) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _restore(digest: str, name: str, data: bytes) -> SharedTable:
+def _restore(digest: str, name: str, data: bytes) -> SharedFile:
     with _lock:
-        shared = _by_digest.setdefault(digest, SharedTable(digest, name, data))
+        shared = _by_digest.setdefault(digest, SharedFile(digest, name, data))
         if shared not in _latest:
             _latest.append(shared)
         return shared
 
 
-def share(name: str, data: bytes) -> SharedTable:
-    """Return the one copy of a table's bytes in this process."""
+def _restore_backbone(text: str, held: tuple[SharedFile, ...]) -> NamedBackbone:
+    with _lock:
+        if (backbone := _by_text.get(text)) is None:
+            backbone = _by_text[text] = NamedBackbone(text, held)
+            _latest_backbones.append(backbone)
+        return backbone
+
+
+def share(name: str, data: bytes) -> SharedFile:
+    """Return the one copy of a file's bytes in this process."""
     return _restore(hashlib.sha256(data).hexdigest(), name, data)
 
 
-def open_table(path: str) -> SharedTable:
-    """Return the shared copy of a table, reading its file only if it is new or has changed."""
+def open_file(path: str) -> SharedFile | None:
+    """Return the shared copy of a file if there is one, reading it only if it is new or changed."""
     path, signature = os.path.abspath(path), _signature(path)
     with _lock:
         for shared in list(_by_digest.values()):
@@ -163,11 +170,39 @@ def open_table(path: str) -> SharedTable:
             if by_label or shared.copies.get(path) == signature:
                 return shared
         if not signature:
-            raise InputError(
-                f"The table {path} does not exist. adjustment_file is relative to the logic "
-                "tree's folder: correct it, or build the table with `oq-nonergodic tables`."
-            )
+            return None
         shared = share(Path(path).name, read_bytes(path, hdf5.MAX_BYTES))
         unchanged = {copy: was for copy, was in shared.copies.items() if _signature(copy) == was}
         shared.copies = unchanged | {path: signature}
         return shared
+
+
+def open_table(path: str) -> SharedFile:
+    """Like `open_file`, for a table that must exist."""
+    if (shared := open_file(path)) is None:
+        raise InputError(
+            f"The table {os.path.abspath(path)} does not exist. adjustment_file is relative to the "
+            "logic tree's folder: correct it, or build the table with `oq-nonergodic tables`."
+        )
+    return shared
+
+
+def named_backbone(gmpe: object, folder: str = "") -> NamedBackbone:
+    """Return the backbone of a branch's ``gmpe`` argument, with its files taken from a folder."""
+    if isinstance(gmpe, str):
+        gmpe = dict([backbones.parsed(gmpe)])
+    if not (isinstance(gmpe, dict) and len(gmpe) == 1 and isinstance(*gmpe.values(), dict)):
+        raise InputError(
+            f"A branch names one backbone, as in gmpe.AkkarEtAlRjb2014 = {{}}, not {gmpe!r}."
+        )
+    ((name, arguments),) = gmpe.items()
+    held = []
+
+    def label(path: str) -> str:
+        if (file := open_file(os.path.join(folder, path))) is None:
+            return path  # it may be inside the engine
+        held.append(file)
+        return file.label
+
+    text = gsim_text(name, with_paths(arguments, label))
+    return _restore_backbone(text if arguments else name, tuple(held))

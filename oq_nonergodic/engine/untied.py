@@ -8,6 +8,7 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.engine.matched import groups, ties
 from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.sites import SAME_SITE
 from oq_nonergodic.tables.table import Table
@@ -54,7 +55,7 @@ def untied_notes(tree: Any) -> list[str]:
             f"These tectonic regions could not be tied to one realization: {apart}. "
             f"{_CONSEQUENCE} Give them the same realizations, with the same relative weights."
         )
-    for tie in ties(tree):
+    for tie in found if isinstance(tree, ProductLogicTree) else ties(tree):
         for first, second in itertools.combinations(tie.sets, 2):
             one, other = first.tables[0], second.tables[0]
             if one not in second.tables and _are_other_draws(one.table, other.table):

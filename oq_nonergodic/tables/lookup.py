@@ -93,7 +93,9 @@ def _run_starts(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sites(table: Table, context: Any) -> np.ndarray:
-    columns = [np.asarray(context[name], dtype=float) for name in ("lon", "lat", "vs30")]
+    columns = [np.asarray(context[name], dtype=float) for name in ("lon", "lat")]
+    vs30 = context["vs30"] if "vs30" in table.needs else np.zeros(len(columns[0]))
+    columns.append(np.asarray(vs30, dtype=float))
     starts, lengths = _run_starts(*columns)
     lon, lat, vs30 = (column[starts] for column in columns)
     return np.repeat(table.sites.find(lon, lat, vs30, table.name), lengths)

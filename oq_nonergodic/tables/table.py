@@ -152,7 +152,9 @@ class Table:
     @property
     def needs(self) -> set[str]:
         """The engine's quantities that a look-up reads, apart from the closest point."""
-        names = {"lon", "lat", "vs30", "mag"} | covariates.all_needs(self.covariates)
+        names = {"lon", "lat", "mag"} | covariates.all_needs(self.covariates)
+        if np.isfinite(self.sites.vs30).any():
+            names.add("vs30")
         if isinstance(self.values, TermSamples):
             names |= self.values.converter_needs
         if self.lookup == HYPOCENTRE:

@@ -1,8 +1,12 @@
 """The fast path: all the branches of a table for about the cost of one.
 
-`calculator` hands the jobs that meet `conditions` to `context_maker`, which builds their ruptures
-with `point_contexts` and their rates with `kernel`.
+`calculator` hands the regions that meet `conditions` to `context_maker`, which builds their
+ruptures with `point_contexts`. Their rates come from `branches`, through `batches` and `kernel`.
+`workers` and `statistics` shorten the engine's start and end.
 """
 
 #: The dataset in which the fast path stores the backbones' annual rates, with axes (site, level).
+#: They are NaN if the engine computed some sources itself.
 ERGODIC_RATES = "nonergodic_backbone_rates"
+#: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
+SAFE_POINTSOURCE_DISTANCE = 150.0

@@ -1,36 +1,36 @@
-"""The engine's classical calculator, with the fast path for our branches.
-
-`oq-nonergodic run` installs it for one job. With OQ_IMPORT_PATH=oq_nonergodic, the engine
-imports this module itself, which installs it for the process.
-"""
+"""The engine's classical calculators, with the fast path for our branches."""
 
 import contextlib
 import logging
-import os
-from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from openquake.baselib import __version__ as engine_version
-from openquake.calculators import base, classical, preclassical
-from openquake.commonlib import readinput
+from openquake.calculators import classical, preclassical
+from openquake.hazardlib import contexts
 from openquake.hazardlib.calc.filters import SourceFilter
-from openquake.hazardlib.gsim_lt import GsimLogicTree
 from openquake.hazardlib.source.point import get_rup_maxlen
 
-from oq_nonergodic.engine.fast import ERGODIC_RATES
+from oq_nonergodic.engine import switch
+from oq_nonergodic.engine.fast import ERGODIC_RATES, statistics, workers
+from oq_nonergodic.engine.fast.branches import is_covered
 from oq_nonergodic.engine.fast.conditions import collapse_advice, obstacle
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, TaskTotals
 from oq_nonergodic.engine.fast.point_contexts import has_rising_magnitudes
-from oq_nonergodic.engine.matched import match, match_together
 from oq_nonergodic.engine.nesting import ours_in
-from oq_nonergodic.engine.untied import UNLIKE_LABELS, untied_notes
+from oq_nonergodic.engine.tree_notes import are_tied, tree_warnings
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
 
 
-def _is_verified() -> bool:
-    return engine_version.partition("-")[0] in VERIFIED_ENGINES
+def _turned_off() -> str | None:
+    """Say why no job can take the fast path, if none can."""
+    if not switch.is_fast():
+        return "the fast path is turned off"
+    if engine_version.partition("-")[0] not in VERIFIED_ENGINES:
+        return f"engine {engine_version} is not among the verified {', '.join(VERIFIED_ENGINES)}"
+    return None
 
 
 def _reaches(area: Any, sites: SourceFilter, farthest: float) -> bool:
@@ -46,13 +46,17 @@ def _reaches(area: Any, sites: SourceFilter, farthest: float) -> bool:
 class NonErgodicPreparation(preclassical.PreClassicalCalculator):
     """Weighs the sources quickly, and leaves whole the areas that no site can reach."""
 
+    def read_inputs(self) -> None:
+        with workers.kept():
+            super().read_inputs()
+
     def _process(self, atomic: Any, sources: Any, *arguments: Any, **keywords: Any) -> None:
         oq, sites = self.oqparam, self.csm.sitecol
-        suitable = oq.calculation_mode in ("classical", "disaggregation") and _is_verified()
+        suitable = oq.calculation_mode in ("classical", "disaggregation")
         # Engine 3.23 weighs its sources in another way, which is left as it is.
         if suitable and sites and hasattr(self.cmakers, "to_array") and not oq.site_labels:
             for maker in self.cmakers:
-                if obstacle(maker, self.csm.src_groups, oq) is None:
+                if obstacle(maker) is None:
                     FastContextMaker.adopt(maker, sites)
             if not oq.ps_grid_spacing:
                 self._keep_far_areas_whole(sources, SourceFilter(sites, oq.maximum_distance))
@@ -66,42 +70,61 @@ class NonErgodicPreparation(preclassical.PreClassicalCalculator):
                 source.splittable &= _reaches(source, sites, maker.maximum_distance.y.max())
 
 
+def _imt_weights(maker: Any, tree: Any) -> np.ndarray:
+    """Return each branch's share of the paths' weight, with axes (branch, IMT)."""
+    names = sorted({name for branch in tree.gsim_lt.branches for name in branch.weight.dic})
+    own = tree.weights.shape[1] > 1
+    by_path = tree.weights[:, [names.index(i) if own and i in names else -1 for i in maker.imtls]]
+    by_branch = np.array([by_path[paths].sum(axis=0) for paths in maker.gsims.values()])
+    return by_branch / np.maximum(by_path.sum(axis=0), 1e-300)
+
+
+def _announcement(reasons: dict[str, str | None], tied: bool) -> str:
+    """Return the one line that says what is on."""
+    fast = [region for region, reason in reasons.items() if not reason]
+    parts = [f"fast path for {', '.join(fast)}"] if fast else []
+    for reason in dict.fromkeys(filter(None, reasons.values())):
+        regions = ", ".join(region for region in reasons if reasons[region] == reason)
+        parts.append(f"stock path for {regions}, because {reason}")
+    parts += ["the regions share one realization on each path"] if tied else []
+    return f"{'; '.join(parts)}. {switch.VARIABLE}={switch.STOCK} gives the engine as it is."
+
+
 class NonErgodicCalculator(classical.ClassicalCalculator):
     """Swaps the context makers, and keeps the backbones' ergodic rates that they give for free."""
 
-    fast = True
+    def _makers_and_trees(self) -> list[tuple[Any, Any]]:
+        """Return the context makers that have our branches, each with its site label's tree."""
+        if hasattr(self, "cmdict"):
+            trees = contexts.read_full_lt_by_label(self.datastore, self.full_lt)
+            pairs = [(maker, trees[label]) for label in trees for maker in self.cmdict[label]]
+        else:  # engine 3.23
+            pairs = [(maker, self.full_lt) for maker in self.cmakers]
+        return [(maker, tree) for maker, tree in pairs if ours_in(list(maker.gsims))]
 
-    def _swap_makers(self) -> dict[str, str | None]:
+    def _swap_makers(self, pairs: list[tuple[Any, Any]]) -> dict[str, str | None]:
         """Return, for each region with our branches, why it was left on the stock path."""
-        sets = self.full_lt.gsim_lt.values
-        regions = [region for region, gsims in sets.items() if ours_in(gsims)]
-        if not self.fast:
-            return dict.fromkeys(regions, "the fast path is turned off")
-        if not _is_verified():
-            verified = ", ".join(VERIFIED_ENGINES)
-            return dict.fromkeys(
-                regions, f"engine {engine_version} is not among the verified {verified}"
-            )
         reasons: dict[str, str | None] = {}
-        for makers in self.cmdict.values() if hasattr(self, "cmdict") else [self.cmakers]:  # 3.23
-            for maker in (maker for maker in makers if ours_in(list(maker.gsims))):
-                reason = obstacle(maker, self.csm.src_groups, self.oqparam)
-                if reason is None:
-                    FastContextMaker.adopt(maker, self.sitecol)
-                reasons[maker.trt] = reasons.get(maker.trt) or reason
+        for maker, tree in pairs:
+            if (reason := _turned_off() or obstacle(maker)) is None:
+                FastContextMaker.adopt(maker, self.sitecol)
+                maker.imt_weights = _imt_weights(maker, tree)
+            region = "every region" if maker.trt == "*" else maker.trt
+            reasons[region] = reasons.get(region) or reason
         return reasons
 
     def init_poes(self) -> None:
         super().init_poes()
         self.totals_by_task: dict[str, TaskTotals] = {}
-        reasons = self._swap_makers()
-        for region, reason in reasons.items():
-            path = f"the stock path, because {reason}" if reason else "the fast path"
-            logging.warning("oq-nonergodic: %s takes %s", region, path)
-        advice = collapse_advice(self.oqparam, self.csm.get_sources()) if reasons else ()
-        for note in (*advice, *untied_notes(self.full_lt.gsim_lt)):
-            logging.warning("oq-nonergodic: %s", note)
+        pairs, tree = self._makers_and_trees(), self.full_lt.gsim_lt
+        if reasons := self._swap_makers(pairs):
+            regions = [maker.trt for maker, _ in pairs]
+            advice = collapse_advice(self.oqparam, self.csm.get_sources(), regions)
+            for line in (_announcement(reasons, are_tied(tree)), *advice, *tree_warnings(tree)):
+                logging.warning("oq-nonergodic: %s", line)
+        gsims = (gsim for maker, _ in pairs for gsim in maker.gsims)
         self.all_fast = bool(reasons) and not any(reasons.values())
+        self.all_fast &= all(is_covered(gsim) or not ours_in(gsim) for gsim in gsims)
         if self.all_fast:  # the engine allows no new dataset once the tasks have started
             shape = len(self.sitecol.complete), self.oqparam.imtls.size
             self.datastore[ERGODIC_RATES] = np.zeros(shape)
@@ -122,47 +145,23 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             ergodic = sum(rates for rates in by_task if rates is not None)
             self.datastore.getitem(ERGODIC_RATES)[:] = ergodic
 
-
-class StockPathCalculator(NonErgodicCalculator):
-    """The same, with the fast path turned off."""
-
-    fast = False
-
-
-def install(fast: bool = True) -> Callable[[], None]:
-    """Make the engine use our calculator and match realizations. Returns what undoes that."""
-    calculators, read_tree = dict(base.calculators), readinput.get_gsim_lt
-    read_labels, read_labels_as_defined = GsimLogicTree.read_dict, vars(GsimLogicTree)["read_dict"]
-
-    def read_matched_labels(*arguments: Any, **keywords: Any) -> dict[str, Any]:
-        trees = read_labels(*arguments, **keywords)
-        match_together(list(trees.values()))
-        return trees
-
-    def read_matched_tree(oq: Any, *arguments: Any, **keywords: Any) -> Any:
-        tree = read_tree(oq, *arguments, **keywords)
-        if getattr(oq, "site_labels", None) and "gsim_logic_tree" in oq.inputs:
-            by_label = read_labels(oq.inputs["gsim_logic_tree"], list(tree.values))
-            _default, *labelled = by_label.values()
-            if not match_together([tree, *labelled]):
-                logging.warning("oq-nonergodic: %s", UNLIKE_LABELS)
-            return tree
-        return match(tree)
-
-    base.calculators["classical"] = NonErgodicCalculator if fast else StockPathCalculator
-    base.calculators["preclassical"] = (
-        NonErgodicPreparation if fast else preclassical.PreClassicalCalculator
-    )
-    readinput.get_gsim_lt = read_matched_tree
-    GsimLogicTree.read_dict = staticmethod(read_matched_labels)
-
-    def undo() -> None:
-        base.calculators.update(calculators)
-        readinput.get_gsim_lt, GsimLogicTree.read_dict = read_tree, read_labels_as_defined
-
-    return undo
+    def build_curves_maps(self) -> None:
+        task = classical.postclassical
+        if not _turned_off() and statistics.is_supported():
+            task = statistics.postclassical
+        with mock.patch.object(classical, "postclassical", task):
+            super().build_curves_maps()
 
 
-_IMPORTED_BY_ENGINE = os.environ.get("OQ_IMPORT_PATH", "").split(":")
-if any(name.startswith("oq_nonergodic") for name in _IMPORTED_BY_ENGINE):
-    install()
+def take_over(calculator: Any, oq: Any) -> None:
+    """Make a calculator of a job with our branches one of ours, before it is initialized."""
+    if switch.is_stock():
+        return
+    if type(calculator) is classical.ClassicalCalculator:
+        calculator.__class__ = NonErgodicCalculator
+    if _turned_off():
+        return
+    if type(calculator) is preclassical.PreClassicalCalculator:
+        calculator.__class__ = NonErgodicPreparation
+    if oq.calculation_mode in ("classical", "disaggregation") and oq.concurrent_tasks:
+        workers.fork()

@@ -1,28 +1,27 @@
 """A context maker that computes all the branches of a table together."""
 
+import copy
 import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from openquake.baselib.general import RecordBuilder
 from openquake.hazardlib.contexts import ContextMaker
+from openquake.hazardlib.tom import PoissonTOM
 
-from oq_nonergodic.engine.fast import kernel
+from oq_nonergodic.engine.fast import branches
 from oq_nonergodic.engine.fast.point_contexts import (
     PointTemplate,
     has_rising_magnitudes,
     point_contexts,
 )
-from oq_nonergodic.engine.shared import Evaluation, SharedTable
-from oq_nonergodic.tables.table import MARGINAL
 
-#: With more distinct sigmas than this in a batch, bins no longer pay.
-_MAX_SIGMAS = 64
 _MAX_TEMPLATES = 256
 #: What a point source costs beside its contexts, in contexts.
 _SOURCE_COST = 100
+#: A batch has at most so many contexts, and so many medians of all its backbones and IMTs.
+_MOST_CONTEXTS, _MOST_MEDIANS = 400_000, 8 * 2**20
 
 
 @dataclass
@@ -30,7 +29,8 @@ class TaskTotals:
     """What a task has added up, in the place of the ``cfactor`` that every result carries.
 
     ``counts`` holds its contexts and batches so far, and ``ergodic`` the backbones' weighted
-    annual rates, with axes (site, level). ``key`` tells it from other tasks.
+    annual rates, with axes (site, level), or NaN if the engine computed some of our branches.
+    ``key`` tells it from other tasks.
     """
 
     counts: np.ndarray = field(default_factory=lambda: np.zeros(2))
@@ -38,113 +38,15 @@ class TaskTotals:
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
-def _groups(values: np.ndarray) -> list[np.ndarray]:
-    """Return the rows of each distinct value, in their order."""
-    label, distinct = pd.factorize(values)
-    small = label.astype(np.min_scalar_type(len(distinct)))  # so that numpy sorts by radix
-    return np.split(np.argsort(small, kind="stable"), np.cumsum(np.bincount(label))[:-1])
-
-
-@dataclass(frozen=True)
-class _Batch:
-    """Ruptures and one IMT's ln levels. ``order`` sorts the rows by ``site``."""
-
-    site: np.ndarray
-    order: np.ndarray
-    rate: np.ndarray
-    levels: np.ndarray
-    truncation: float
-
-    def add_one(self, out: np.ndarray, mean: np.ndarray, sigma: np.ndarray) -> None:
-        """Add one branch to ``out``, with axes (site, level)."""
-        kernel.add_directly(out, self.site, self.rate, mean, sigma, self.levels, self.truncation)
-
-    def add_all(
-        self,
-        out: np.ndarray,
-        mean: np.ndarray,
-        sigma: np.ndarray,
-        entry: np.ndarray,
-        weight: np.ndarray,
-        values: np.ndarray,
-    ) -> None:
-        """Add branches that share their sigmas to ``out``, with axes (site, branch, level).
-
-        A branch's ln medians are ``mean`` plus the sum of ``weight`` times its ``values[entry]``.
-        """
-        by_sigma = self._series_by_sigma(sigma, branches=len(values))
-        if by_sigma is None:
-            for branch, by_entry in enumerate(values):
-                adjustment = (by_entry[entry] * weight).sum(axis=1)
-                self.add_one(out[:, branch], mean + adjustment, sigma)
-            return
-        for rows, series in by_sigma:
-            kernel.add_by_bins(
-                out,
-                self.site[rows],
-                self.rate[rows],
-                mean[rows],
-                entry[rows].astype(np.uint32),
-                weight[rows],
-                values,
-                sigma[rows[0]],
-                self.levels,
-                self.truncation,
-                series.start,
-                series.step,
-                series.coefficients,
-                series.exact,
-            )
-
-    def _series_by_sigma(
-        self, sigma: np.ndarray, branches: int
-    ) -> list[tuple[np.ndarray, kernel.TaylorSeries]] | None:
-        """Return the rows of each distinct sigma with its series, or None if bins do not pay."""
-        groups = [self.order]
-        if sigma.min() != sigma.max():
-            groups = [self.order[rows] for rows in _groups(sigma[self.order])]
-        if len(groups) > _MAX_SIGMAS * branches:
-            return None
-        found = []
-        for rows in groups:
-            series = kernel.taylor_series(tuple(self.levels), sigma[rows[0]], self.truncation)
-            if series is None:
-                return None
-            found.append((rows, series))
-        return found
-
-
-def _branch_rates(
-    batch: _Batch, common: Evaluation, imt: int, branches: list[int | str], sites: int
-) -> np.ndarray:
-    """Return the annual rates of some branches of a table, with axes (site, branch, level)."""
-    lookup, mean = common.lookup, common.ergodic[0, imt]
-    sigma = common.sigma[imt]
-    out = np.zeros((sites, len(branches), len(batch.levels)))
-    if MARGINAL in branches or lookup.table.remainder_in_sigma:
-        for position, branch in enumerate(branches):
-            adjustment, variance = lookup.branch(imt, branch)
-            batch.add_one(out[:, position], mean + adjustment, np.sqrt(sigma**2 + variance))
-    else:
-        values = lookup.values[imt, np.array(branches)]
-        batch.add_all(out, mean, sigma, lookup.entry, lookup.weight, values)
-    return out
-
-
-def _ergodic_rates(batch: _Batch, common: Evaluation, imt: int, sites: int) -> np.ndarray:
-    """Return the backbone's annual rates, with axes (site, level): one branch that adds nothing."""
-    out = np.zeros((sites, 1, len(batch.levels)))
-    mean, sigma = common.ergodic[:2, imt]
-    no_weights, no_values = np.zeros((len(batch.rate), 0)), np.zeros((1, 1), np.float32)
-    batch.add_all(out, mean, sigma, no_weights.astype(int), no_weights, no_values)
-    return out[:, 0]
-
-
 class FastContextMaker(ContextMaker):
-    """For branch sets that hold only NonErgodicGMPE, and independent Poissonian sources."""
+    """For branch sets with our branches. What the kernel does not cover goes to the engine.
+
+    ``imt_weights`` holds each branch's weight over all the paths, with axes (branch, IMT).
+    """
 
     total_sites: int
     few_sites: Any
+    imt_weights: np.ndarray
 
     @classmethod
     def adopt(cls, maker: Any, sites: Any) -> None:
@@ -165,7 +67,8 @@ class FastContextMaker(ContextMaker):
 
     def _template(self, source: Any) -> PointTemplate | None:
         """Return a point source's template, or None for a source that the engine must build."""
-        if getattr(source, "code", None) != b"P":
+        occurrence = getattr(source, "temporal_occurrence_model", None)
+        if getattr(source, "code", None) != b"P" or type(occurrence) is not PoissonTOM:
             return None
         if (key := PointTemplate.key(source)) not in self.templates:
             if len(self.templates) >= _MAX_TEMPLATES:
@@ -215,34 +118,40 @@ class FastContextMaker(ContextMaker):
         """The same method, under its name in engine 3.26."""
         return self._batched(super().get_ctxs, *arguments, **keywords)
 
-    def _columns(self) -> dict[SharedTable, list[int]]:
-        """Return the positions of each table's branches among the GSIMs."""
-        found: dict[SharedTable, list[int]] = {}
-        for column, gsim in enumerate(self.gsims):
-            found.setdefault(gsim.shared, []).append(column)
-        return found
+    @property
+    def ruptures_at_once(self) -> int:
+        """The contexts in a batch: many, since each batch calls every backbone anew."""
+        backbones = {gsim.backbone for gsim in self.gsims if branches.is_covered(gsim)}
+        return min(_MOST_CONTEXTS, _MOST_MEDIANS // (len(self.imts) * len(backbones)))
+
+    def _update_by_engine(
+        self, pmap: Any, ctx: np.recarray, rup_mutex: Any, columns: list[int]
+    ) -> None:
+        """Have the engine update some columns, in batches of its own size."""
+        stock, gsims = copy.copy(self), list(self.gsims)
+        stock.__class__, stock.cfactor = ContextMaker, np.zeros(2)
+        stock.gsims = [gsims[column] for column in columns]
+        part = pmap.new(pmap.array[:, :, columns])
+        step = max(1, _MOST_MEDIANS // (len(self.imts) * len(columns)))
+        for start in range(0, len(ctx), step):
+            stock.update(part, ctx[start : start + step], rup_mutex)
+        pmap.array[:, :, columns] = part.array
 
     def update(self, pmap: Any, ctx: np.recarray, rup_mutex: Any = None) -> None:
         """Add the contexts' rates, times the investigation time, to ``pmap``."""
-        assert pmap.rates and not rup_mutex and not ctx.probs_occur.shape[1], "not Poissonian"
-        totals, gsims, levels = self.cfactor, list(self.gsims), self.loglevels.array
+        totals, gsims = self.cfactor, list(self.gsims)
         totals.counts += len(ctx), 1
         if totals.ergodic is None:
-            totals.ergodic = np.zeros((self.total_sites, levels.size))
+            totals.ergodic = np.zeros((self.total_sites, self.loglevels.size))
         ctx.mag = np.round(ctx.mag, 3)
-        site, sids = pd.factorize(ctx.sids)
-        order = np.argsort(site.astype(np.min_scalar_type(len(sids))), kind="stable")
-        rate, rows = np.ascontiguousarray(ctx.occurrence_rate), pmap.sidx[sids]
-        order = order[rate[order] > 0]
-        for shared, columns in self._columns().items():
-            with self.gmf_mon:
-                common = shared.evaluate(ctx, self.imts, _groups(ctx.mag))
-            branches = [gsims[column].realization for column in columns]
-            for imt, ln_levels in enumerate(levels):
-                batch = _Batch(site, order, rate, ln_levels, max(self.truncation_level, 1e-9))
-                span = np.arange(len(ln_levels)) + imt * len(ln_levels)
-                with self.poe_mon:
-                    rates = _branch_rates(batch, common, imt, branches, len(sids)).swapaxes(1, 2)
-                    pmap.array[np.ix_(rows, span, np.array(columns))] += rates * self.tom.time_span
-                    ergodic = _ergodic_rates(batch, common, imt, len(sids))
-                    totals.ergodic[np.ix_(sids, span)] += self.wei[columns].sum() * ergodic
+        # Mutually exclusive sources and clusters combine probabilities instead of adding rates.
+        adds_rates = pmap.rates and not rup_mutex and self.tom.time_span > 0
+        is_poissonian = not ctx.probs_occur.shape[1]
+        in_kernel = [adds_rates and branches.is_covered(g, is_poissonian) for g in gsims]
+        if others := [column for column, covered in enumerate(in_kernel) if not covered]:
+            self._update_by_engine(pmap, ctx, rup_mutex, others)
+            if any(branches.is_covered(gsims[column]) for column in others):
+                totals.ergodic[:] = np.nan
+        on_a_path = [len(paths) > 0 for paths in self.gsims.values()]
+        columns = np.flatnonzero(np.logical_and(in_kernel, on_a_path))
+        branches.add_rates(self, ctx, columns.tolist(), pmap, totals.ergodic)

@@ -10,13 +10,14 @@ and Q's Taylor series about the centre's epsilon gives the bin's rate of exceeda
 
     H_0 Q(epsilon) + H_1 pdf(epsilon) / 40 + H_2 epsilon pdf(epsilon) / (2 * 40^2).
 
-Where truncation puts a sharp kink of Q in or next to a bin, that level is evaluated exactly for
-each rupture. docs/method.md gives the error.
+Where truncation puts a sharp kink of Q in or next to a bin, that level is evaluated for each
+rupture. Ruptures that are not Poissonian also need the sum of Q^2, which has a series of its own.
+docs/method.md gives the error.
 """
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -24,6 +25,8 @@ from scipy import special
 
 _BINS_PER_SIGMA = 40
 _MAX_BINS = 40_000
+#: Of the table from which Q is evaluated for a single rupture.
+_NODES_PER_SIGMA = 128
 #: Beyond so many sigmas, Q is 0 to double precision, or 1 to single precision.
 _UPPER_TAIL, _LOWER_TAIL = 8.5, 6.0
 #: A kink where the density is below this is left to the series.
@@ -31,19 +34,36 @@ _SHARP_UPPER, _SHARP_LOWER = 1e-13, 5e-3
 _LANES = 8
 
 
-@dataclass(frozen=True)
-class TaylorSeries:
+class TaylorSeries(NamedTuple):
     """What multiplies H_0, H_1 and H_2, in bins of width ``step`` from the ln median ``start``.
 
-    ``coefficients`` has axes (bin, order, level), with the levels padded to whole vector lanes.
-    The last bin is Q = 1. On each side, the levels from ``exact[bin, side, 0]`` up to
-    ``exact[bin, side, 1]`` are left out of it.
+    It is the series of Q to the ``power`` 1 or 2. ``coefficients`` has axes (bin, order, level),
+    with the levels padded to whole vector lanes. The last bin is Q = 1. On each side, the levels
+    from ``exact[bin, side, 0]`` up to ``exact[bin, side, 1]`` are left out of it.
     """
 
+    levels: np.ndarray
+    sigma: float
+    truncation: float
+    power: int
     start: float
     step: float
     coefficients: np.ndarray
     exact: np.ndarray
+
+
+class Ruptures(NamedTuple):
+    """Rows sorted by ``site``, with the backbones' ln ``medians``, of axes (backbone, row).
+
+    A row's adjustment in a realization is the sum of ``weight * values[realization, entry]``.
+    """
+
+    site: np.ndarray
+    rate: np.ndarray
+    medians: np.ndarray
+    entry: np.ndarray
+    weight: np.ndarray
+    values: np.ndarray
 
 
 def _density(epsilon: np.ndarray, truncation: float) -> np.ndarray:
@@ -68,7 +88,7 @@ def _levels_at_kinks(
 
 @lru_cache(maxsize=640)  # ten IMTs by 32 magnitudes, for the table and for its backbone
 def taylor_series(
-    levels: tuple[float, ...], sigma: float, truncation: float
+    levels: tuple[float, ...], sigma: float, truncation: float, power: int
 ) -> TaylorSeries | None:
     """Tabulate Q for rising ln levels, or return None if sigma is too small for their range."""
     step, ln_levels = sigma / _BINS_PER_SIGMA, np.array(levels)
@@ -85,65 +105,91 @@ def taylor_series(
     lanes = _LANES * math.ceil(len(levels) / _LANES)
     coefficients = np.zeros((len(centres), 3, lanes), dtype=np.float32)
     by_order = coefficients[:, :, : len(levels)].swapaxes(0, 1)  # a view
-    by_order[0] = survival
-    by_order[1] = density / _BINS_PER_SIGMA
-    by_order[2] = density * epsilon / (2 * _BINS_PER_SIGMA**2)
+    slope, bend = density / _BINS_PER_SIGMA, density * epsilon / (2 * _BINS_PER_SIGMA**2)
+    if power == 1:
+        by_order[:] = survival, slope, bend
+    else:
+        by_order[:] = survival**2, 2 * survival * slope, 2 * survival * bend + slope**2
 
     exact, level = _levels_at_kinks(ln_levels, centres, sigma, truncation), np.arange(len(levels))
     is_exact = ((level >= exact[..., :1]) & (level < exact[..., 1:])).any(axis=1)
     by_order[:, is_exact] = 0
     by_order[:, -1] = np.array([[1], [0], [0]])  # the last bin takes every higher median
     exact[-1] = 0
-    return TaylorSeries(start, step, coefficients, exact)
+    return TaylorSeries(ln_levels, sigma, truncation, power, start, step, coefficients, exact)
 
 
-@numba.njit(cache=True, nogil=True)
+def _normal_series() -> np.ndarray:
+    """Return the untruncated Q's Taylor coefficients to third order, with axes (node, order)."""
+    epsilon = np.arange(-_LOWER_TAIL, _UPPER_TAIL + 0.1, 1 / _NODES_PER_SIGMA)
+    density = np.exp(-(epsilon**2) / 2) / math.sqrt(2 * math.pi)
+    orders = special.ndtr(-epsilon), -density, density * epsilon / 2, density * (1 - epsilon**2) / 6
+    return np.column_stack(orders)
+
+
+_NORMAL = _normal_series()
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
 def _survival(epsilon: float, truncation: float, tail: float) -> float:
-    """Return Q(epsilon). ``tail`` is the mass that the truncation cuts from each side."""
+    """Return Q(epsilon), to 1e-7 of itself. The truncation cuts the mass ``tail`` from each side."""
     if epsilon >= truncation or epsilon > _UPPER_TAIL:
         return 0.0
     if epsilon <= -truncation or epsilon < -_LOWER_TAIL:
         return 1.0
-    return (0.5 * math.erfc(epsilon * math.sqrt(0.5)) - tail) / (1 - 2 * tail)
+    node = np.uint64((epsilon + _LOWER_TAIL) * _NODES_PER_SIGMA + 0.5)
+    offset = epsilon + _LOWER_TAIL - node / _NODES_PER_SIGMA
+    higher_orders = _NORMAL[node, 1] + offset * (_NORMAL[node, 2] + offset * _NORMAL[node, 3])
+    return max(_NORMAL[node, 0] + offset * higher_orders - tail, 0.0) / (1 - 2 * tail)
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def add_directly(
     out: np.ndarray,
-    site: np.ndarray,
-    rate: np.ndarray,
-    mean: np.ndarray,
+    ruptures: Ruptures,
+    occurrences: np.ndarray,
     sigma: np.ndarray,
     levels: np.ndarray,
     truncation: float,
 ) -> None:
-    """Add one branch's rates to ``out``, with axes (site, level), rupture by rupture."""
+    """Add to ``out``, with axes (site, backbone, realization, level), rupture by rupture.
+
+    If ``occurrences`` has columns, they hold the probabilities p_n of n = 0, 1, ... occurrences,
+    and a rupture adds -ln sum_n p_n (1 - Q)^n instead of its rate times Q.
+    """
+    site, rate, medians, entry, weight, values = ruptures
     tail = 0.5 * math.erfc(truncation * math.sqrt(0.5))
     for row in range(len(rate)):
         scale = 1 / max(sigma[row], 1e-12)
-        for level in range(len(levels)):
-            probability = _survival((levels[level] - mean[row]) * scale, truncation, tail)
-            if probability == 0:
-                break
-            out[site[row], level] += rate[row] * probability
+        for realization in range(len(values)):
+            adjustment = 0.0
+            for addend in range(entry.shape[1]):
+                adjustment += weight[row, addend] * values[realization, entry[row, addend]]
+            for backbone in range(len(medians)):
+                median = medians[backbone, row] + adjustment
+                for level in range(len(levels)):
+                    chance = _survival((levels[level] - median) * scale, truncation, tail)
+                    if occurrences.shape[1]:
+                        none_exceeds = 0.0
+                        for count in range(occurrences.shape[1] - 1, -1, -1):
+                            none_exceeds = none_exceeds * (1 - chance) + occurrences[row, count]
+                        added = -math.log(min(max(none_exceeds, 1e-300), 1.0))
+                    elif chance == 0:
+                        break
+                    else:
+                        added = rate[row] * chance
+                    out[site[row], backbone, realization, level] += added
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _medians_in_bins(
-    positions: np.ndarray,
-    mean: np.ndarray,
-    entry: np.ndarray,
-    weight: np.ndarray,
-    adjustments: np.ndarray,
-    start: float,
-    step: float,
+def _adjustments(
+    out: np.ndarray, entry: np.ndarray, weight: np.ndarray, values: np.ndarray
 ) -> None:
-    """Fill ``positions`` with one branch's medians, in bins from ``start``."""
-    for row in range(len(positions)):
-        positions[row] = (mean[row] - start) / step
+    """Fill ``out`` with one realization's adjustments."""
+    out[:] = 0
     for addend in range(entry.shape[1]):
-        for row in range(len(positions)):
-            positions[row] += weight[row, addend] * adjustments[entry[row, addend]] / step
+        for row in range(len(out)):
+            out[row] += weight[row, addend] * values[entry[row, addend]]
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -165,69 +211,47 @@ def _apply_series(
                 )
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def add_by_bins(
-    out: np.ndarray,
-    site: np.ndarray,
-    rate: np.ndarray,
-    mean: np.ndarray,
-    entry: np.ndarray,
-    weight: np.ndarray,
-    values: np.ndarray,
-    sigma: float,
-    levels: np.ndarray,
-    truncation: float,
-    start: float,
-    step: float,
-    coefficients: np.ndarray,
-    exact: np.ndarray,
-) -> None:
-    """Add the rates of ruptures with one sigma to ``out``, with axes (site, branch, level).
-
-    Rows are sorted by site. A row's adjustment is the sum of weight * values[branch, entry].
-    """
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def add_by_bins(out: np.ndarray, ruptures: Ruptures, series: TaylorSeries) -> None:
+    """Add ruptures of one sigma to ``out``, with axes (site, backbone, realization, level)."""
+    site, rate, medians, entry, weight, values = ruptures
+    levels, sigma, truncation, power, start, step, coefficients, exact = series
     bins, _, lanes = coefficients.shape
     tail = 0.5 * math.erfc(truncation * math.sqrt(0.5))
     kinked = (exact[:, 0, 1] > exact[:, 0, 0]) | (exact[:, 1, 1] > exact[:, 1, 0])
     histogram, total = np.zeros((bins, 3)), np.zeros(lanes, dtype=np.float32)
-    positions, used = np.empty(len(rate)), np.zeros(len(rate), dtype=np.uint32)
+    shifts, used = np.empty(len(rate)), np.zeros(len(rate), dtype=np.uint32)
     every = np.arange(bins).astype(np.uint32)
     first = 0
     while first < len(rate):
         last = first
         while last < len(rate) and site[last] == site[first]:
             last += 1
-        rates, at = rate[first:last], positions[first:last]
-        for branch in range(len(values)):
-            curve = out[site[first], branch]
-            _medians_in_bins(
-                at,
-                mean[first:last],
-                entry[first:last],
-                weight[first:last],
-                values[branch],
-                start,
-                step,
-            )
-            low, high = bins, 0
-            for row in range(len(at)):
-                position = min(at[row], bins - 0.5)
-                if position < 0:
-                    continue
-                whole = int(position)
-                index, offset = np.uint64(whole), position - whole - 0.5
-                used[row] = index
-                low, high = min(low, whole), max(high, whole + 1)
-                histogram[index, 0] += rates[row]
-                histogram[index, 1] += rates[row] * offset
-                histogram[index, 2] += rates[row] * offset * offset
-                if kinked[index]:
-                    for side in range(2):
-                        for level in range(exact[index, side, 0], exact[index, side, 1]):
-                            epsilon = (levels[level] - start - step * position) / sigma
-                            curve[level] += rates[row] * _survival(epsilon, truncation, tail)
-            candidates = used[: len(at)] if len(at) < high - low else every[low:high]
-            _apply_series(histogram, candidates, coefficients, total)
-            for level in range(len(levels)):
-                curve[level] += max(total[level], 0)
+        rates, shift = rate[first:last], shifts[first:last]
+        for realization in range(len(values)):
+            _adjustments(shift, entry[first:last], weight[first:last], values[realization])
+            for backbone in range(len(medians)):
+                curve, median = out[site[first], backbone, realization], medians[backbone, first:]
+                low, high = bins, 0
+                for row in range(len(rates)):
+                    position = min((median[row] + shift[row] - start) / step, bins - 0.5)
+                    if position < 0:
+                        continue
+                    whole = int(position)
+                    index, offset = np.uint64(whole), position - whole - 0.5
+                    used[row] = index
+                    low, high = min(low, whole), max(high, whole + 1)
+                    histogram[index, 0] += rates[row]
+                    histogram[index, 1] += rates[row] * offset
+                    histogram[index, 2] += rates[row] * offset * offset
+                    if kinked[index]:
+                        for side in range(2):
+                            for level in range(exact[index, side, 0], exact[index, side, 1]):
+                                epsilon = (levels[level] - start - step * position) / sigma
+                                chance = _survival(epsilon, truncation, tail)
+                                curve[level] += rates[row] * (chance if power == 1 else chance**2)
+                candidates = used[: len(rates)] if len(rates) < high - low else every[low:high]
+                _apply_series(histogram, candidates, coefficients, total)
+                for level in range(len(levels)):
+                    curve[level] += max(total[level], 0)
         first = last

@@ -35,7 +35,7 @@ _PARENT = "hazard_calculation_id"
 log = logging.getLogger(__name__)
 
 
-def job_sites(path: PathLike) -> np.ndarray:
+def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
     """Return the rows (lon, lat, vs30) of a job.ini, a zipped job or an XML site model."""
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist. Check the name and the folder.")
@@ -43,10 +43,11 @@ def job_sites(path: PathLike) -> np.ndarray:
     with tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch:
         job = Path(path).absolute()
         if job.suffix.lower() == ".zip":
-            job = _unpacked_job(job, scratch)
+            job = unpacked_job(job, scratch)
         with engine_errors(path):
             settings = _settings(job)
             oq = _site_parameters(job, settings)
+            oq.req_site_params = ["vs30"] if needs_vs30 else []
             sites = _calculation_sites(oq, scratch)
     if settings.get(_PARENT):
         _check_parent(path, has_sites=sites is not None, has_model="site_model" in oq.inputs)
@@ -55,7 +56,7 @@ def job_sites(path: PathLike) -> np.ndarray:
             f"{path} has no sites. Give it sites, a site_model_file, an exposure_file, or a "
             "region with a region_grid_spacing."
         )
-    if np.isnan(sites.vs30).any():
+    if needs_vs30 and np.isnan(sites.vs30).any():
         raise InputError(
             f"{path} gives its sites no Vs30. Set reference_vs30_value, or name a site_model_file."
         )
@@ -63,7 +64,7 @@ def job_sites(path: PathLike) -> np.ndarray:
     return np.column_stack([sites.lons, sites.lats, sites.vs30])
 
 
-def _unpacked_job(archive: Path, scratch: str) -> Path:
+def unpacked_job(archive: Path, scratch: str) -> Path:
     """Unpack a job, and return the job.ini that the engine takes."""
     from openquake.commonlib import readinput
 
@@ -73,7 +74,7 @@ def _unpacked_job(archive: Path, scratch: str) -> Path:
         raise InputError(f"{archive} holds no job.ini. Give a job, or a file of sites.")
     if len(jobs) > 1:
         names = listing(job.name for job in jobs)
-        log.warning("%s holds several jobs: %s. These are the sites of the first.", archive, names)
+        log.warning("%s holds several jobs: %s. This is the first.", archive, names)
     return jobs[0]
 
 
@@ -102,7 +103,6 @@ def _site_parameters(job: Path, settings: dict[str, str]) -> Any:
         discard_assets="true",
         **parameters,
     )
-    oq.req_site_params = ["vs30"]
     return oq
 
 

@@ -1,0 +1,119 @@
+"""Copying a job with all the files that it reads, without writing beside the original."""
+
+import ast
+import os
+import shutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from oq_nonergodic.engine.converting import ini, trees
+from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.files import read_text, write_text
+
+#: Where the files go if some lie outside the job's folder, and where archives are unpacked.
+_INPUTS, _UNPACKED = "inputs", "unpacked"
+#: The settings that the engine unpacks beside the archive, and those that list several files.
+_ARCHIVES = ("exposure_file", "source_model_logic_tree_file")
+_LISTS = ("hazard_curves", "gmfs", "site_model", "source_model", "exposure")
+
+
+def _names_files(key: str, value: str) -> bool:
+    is_reqv = value.endswith(".hdf5") and key != "description"
+    return bool(value) and (key.endswith(("_file", "_csv", "_hdf5")) or is_reqv)
+
+
+def _renamed(key: str, value: str, rename: Callable[[str], str]) -> str:
+    """Return a setting with each of its paths renamed, or as it is if none changes."""
+    if value.startswith("{"):
+        old = ast.literal_eval(value)
+        new = {
+            name: [*map(rename, paths)] if isinstance(paths, list) else rename(paths)
+            for name, paths in old.items()
+        }
+        return value if new == old else repr(new)
+    paths = value.split() if key.rpartition("_")[0] in _LISTS else [value]
+    return value if [*map(rename, paths)] == paths else " ".join(map(rename, paths))
+
+
+def _relative(path: Path, folder: Path) -> str:
+    return Path(os.path.relpath(path, folder)).as_posix()
+
+
+def _unpack_archives(settings: dict[str, str], source: Path, target: Path) -> dict[str, str]:
+    """Unpack zipped inputs in the copy, and return the settings that then name them."""
+    from openquake.commonlib import readinput
+
+    def unpack(key: str, path: str) -> str:
+        if not path.endswith(".zip"):
+            return path
+        folder = target / _UNPACKED / key / Path(path).stem
+        folder.mkdir(parents=True)
+        archive = Path(shutil.copyfile(source / path, folder / Path(path).name))
+        readinput.update({"inputs": {}}, [(key, archive.name)], str(folder))
+        archive.unlink()
+        return _relative(archive.with_suffix(".xml"), source)
+
+    return {
+        key: _renamed(key, settings[key], lambda path, key=key: unpack(key, path))  # type: ignore[misc]
+        for key in _ARCHIVES
+        if settings.get(key)
+    }
+
+
+def files_of(oq: Any) -> set[Path]:
+    """Return every file that a job reads, apart from its job.ini."""
+    beside_sources = [Path(path).with_suffix(".hdf5") for path in oq.inputs.get("source_model", ())]
+    files = {*map(Path, oq._input_files), *filter(Path.is_file, beside_sources)}
+    files |= {path for branch in trees.branches_of(oq) for path in branch.files}
+    return files - {Path(oq.inputs["job_ini"])}
+
+
+def _parameters(job: Path, settings: dict[str, str]) -> Any:
+    """Return the engine's parameters for some settings in a job's folder, without validating."""
+    from openquake.commonlib import readinput
+
+    parameters = {"base_path": str(job.parent), "inputs": {"job_ini": str(job)}}
+    readinput.update(parameters, settings.items(), str(job.parent))
+    return readinput.get_oqparam(parameters, validate=False)
+
+
+def _check_convertible(job: Path, settings: dict[str, str]) -> None:
+    if settings.get("hazard_calculation_id"):
+        raise InputError(
+            f"{job} takes its hazard from a parent (hazard_calculation_id). Convert the parent's "
+            "job, and run this one on its result."
+        )
+    if not (settings.get("gsim") or settings.get("gsim_logic_tree_file")):
+        raise InputError(f"{job} has neither gsim nor gsim_logic_tree_file, so nothing to convert.")
+
+
+def copy_job(job: Path, overrides: Mapping[str, str], copy: Path) -> set[Path]:
+    """Write a job as ``copy``, with its files in that folder. Returns the originals."""
+    source, target = job.parent, copy.parent
+    with engine_errors(job):
+        text = ini.edited(read_text(job), {key.lower(): value for key, value in overrides.items()})
+        settings = ini.settings_in(text)
+        _check_convertible(job, settings)
+        unpacked = settings | _unpack_archives(settings, source, target)
+        oq = _parameters(job, unpacked)
+        files = {path for path in files_of(oq) if not path.is_relative_to(target / _UNPACKED)}
+        root = Path(os.path.commonpath([source, *files]))
+        mirrored = target if root == source else target / _INPUTS
+
+        def in_copy(path: Path) -> Path:
+            return path if path.is_relative_to(target) else mirrored / path.relative_to(root)
+
+        def rename(path: str) -> str:
+            return _relative(in_copy(Path(os.path.normpath(source / path))), target)
+
+        for path in files:
+            in_copy(path).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, in_copy(path))
+        moved = {k: _renamed(k, v, rename) for k, v in unpacked.items() if _names_files(k, v)}
+        if "gsim_logic_tree" not in oq.inputs:
+            (branch,) = trees.branches_of(oq)
+            moved["gsim"] = branch.text(rename) if branch.files else settings["gsim"]
+    write_text(copy, ini.edited(text, {k: v for k, v in moved.items() if v != settings[k]}))
+    return {job, *files}

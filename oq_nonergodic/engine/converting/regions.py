@@ -1,0 +1,45 @@
+"""Which of a job's tectonic regions a model is for."""
+
+import re
+from collections.abc import Sequence
+
+from oq_nonergodic.engine import backbone as backbones
+from oq_nonergodic.engine import definitions
+from oq_nonergodic.engine.converting.study import Study
+from oq_nonergodic.engine.converting.trees import Branch
+from oq_nonergodic.errors import InputError, listing
+
+_NOT_CRUSTAL = re.compile(
+    r"subduc|slab|interface|deep|intermediate|mantle|vrancea|volcan|geotherm|induced|ocean"
+)
+_CRUSTAL = re.compile(r"shallow|crust|craton|continental|shield")
+_CRUSTAL_GSIMS = {"ACTIVE_SHALLOW_CRUST", "STABLE_CONTINENTAL"}
+
+
+def _is_shallow_crustal(region: str, branches: list[Branch]) -> bool:
+    """Go by a region's name, or if that does not tell, by what its GSIMs are defined for."""
+    if _NOT_CRUSTAL.search(region.lower()):
+        return False
+    if _CRUSTAL.search(region.lower()):
+        return True
+    gsims = (backbones.build(*backbones.embed(b.text())) for b in branches if b.weight)
+    return all(definitions.tectonic_region(gsim) in _CRUSTAL_GSIMS for gsim in gsims)
+
+
+def shallow_crustal(study: Study) -> list[str]:
+    """Return a job's shallow crustal regions."""
+    return [name for name, own in study.branches.items() if _is_shallow_crustal(name, own)]
+
+
+def named(study: Study, names: Sequence[str]) -> list[str]:
+    """Return the job's spelling of regions that a user has named, in any letter case."""
+
+    def spelled(name: str) -> str:
+        known = [*study.branches, *study.idle]
+        alike = [one for one in known if one.lower().split() == name.lower().split()]
+        if name not in known and len(alike) != 1:
+            choices = listing((f'"{one}"' for one in study.branches), 30)
+            raise InputError(f'The job has no region "{name}". Choose from {choices}.')
+        return name if name in known else alike[0]
+
+    return [spelled(name) for name in names]

@@ -1,0 +1,107 @@
+"""The settings that a converted job needs, and those that would spoil its results."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from oq_nonergodic.engine.converting.study import Study
+from oq_nonergodic.engine.converting.trees import ANY_REGION
+from oq_nonergodic.engine.fast import SAFE_POINTSOURCE_DISTANCE
+
+#: A sampled tree gets at least so many samples for each realization.
+_SAMPLES_PER_REALIZATION = 10
+#: A tree with more paths, or more rates of paths at all its sites and levels, is sampled instead.
+_MOST_PATHS, _MOST_RATES, _SAMPLES = 100_000, 400_000_000, 10_000
+_CURVE_MODES = ("classical", "disaggregation", "preclassical")
+#: The settings by region, of which a job with ``gsim =`` reads the default alone.
+_BY_REGION = ("maximum_distance", "pointsource_distance")
+
+
+@dataclass(frozen=True)
+class Change:
+    """A setting's new value, or None to remove it, and why."""
+
+    key: str
+    value: str | None
+    reason: str
+
+
+def _default(by_region: dict[str, object], region: str) -> object:
+    return by_region.get(region, by_region.get("default"))
+
+
+def _pointsource_distance(study: Study, regions: Sequence[str]) -> Iterator[Change]:
+    old = dict(study.oq.pointsource_distance)
+    if not study.tree:
+        old = {"default": _default(old, ANY_REGION)}
+    distances = {region: float(str(_default(old, region))) for region in regions}
+    short = [region for region in regions if distances[region] < SAFE_POINTSOURCE_DISTANCE]
+    reason = (
+        f"at {min(distances.values()):g} km the engine merges ruptures close enough to move "
+        "branches by more than 1%"
+    )
+    if len(short) == len(study.branches):
+        yield Change("pointsource_distance", f"{SAFE_POINTSOURCE_DISTANCE:g}", reason)
+    elif short:
+        new = old | dict.fromkeys(short, SAFE_POINTSOURCE_DISTANCE)
+        yield Change("pointsource_distance", repr(new), reason)
+
+
+def _samples(study: Study, realizations: int) -> Iterator[Change]:
+    samples, least = study.oq.number_of_logic_tree_samples, _SAMPLES_PER_REALIZATION * realizations
+    enough = realizations * math.ceil(max(samples, least) / realizations)
+    if samples and samples != enough and realizations > 1:
+        reason = f"{samples} samples cannot give all {realizations} realizations an equal share"
+        if samples < least:
+            reason = f"{samples} samples are too few for the mean over {realizations} realizations"
+        yield Change("number_of_logic_tree_samples", str(enough), reason)
+        if study.oq.oversampling == "forbid":
+            yield Change("oversampling", "tolerate", "there may now be more samples than paths")
+
+
+def spoiling(study: Study, regions: Sequence[str], realizations: int) -> Iterator[Change]:
+    """Yield the changes to settings that would give poor non-ergodic results."""
+    oq = study.oq
+    if oq.calculation_mode not in _CURVE_MODES:
+        return
+    if oq.ps_grid_spacing:
+        yield Change(
+            "ps_grid_spacing",
+            None,
+            "it moves ruptures, on whose position the median now depends; the engine has one "
+            "value for all the regions",
+        )
+    yield from _pointsource_distance(study, regions)
+    yield from _samples(study, realizations)
+
+
+def _paths(study: Study, realizations: int, sites: int) -> Iterator[Change]:
+    oq, paths = study.oq, study.paths * realizations
+    if oq.number_of_logic_tree_samples or realizations == 1:
+        return
+    too_many = paths > _MOST_PATHS or paths * sites * oq.imtls.size > _MOST_RATES
+    can_sample = oq.calculation_mode in _CURVE_MODES and not study.has_imt_weights
+    if too_many and can_sample and paths > _SAMPLES:
+        samples = realizations * math.ceil(_SAMPLES / realizations)
+        reason = f"the {paths:,} paths are too many to enumerate"
+        yield Change("number_of_logic_tree_samples", str(samples), reason)
+    elif paths > oq.max_potential_paths:
+        reason = f"each of the {study.paths:,} paths now has {realizations} realizations"
+        yield Change("max_potential_paths", str(paths), reason)
+
+
+def required(study: Study, realizations: int, sites: int) -> Iterator[Change]:
+    """Yield the changes without which the job would not run, or would mean something else."""
+    yield from _paths(study, realizations, sites)
+    if realizations > 1 and study.oq.collapse_gsim_logic_tree:
+        yield Change("collapse_gsim_logic_tree", None, "it would average the realizations away")
+    if realizations > 1 and study.oq.rlz_index is not None:
+        yield Change("rlz_index", None, "the paths have other numbers now")
+
+
+def for_new_tree(study: Study) -> Iterator[Change]:
+    """Yield what keeps a job the same when a tree takes the place of ``gsim =``."""
+    for key in _BY_REGION:
+        if len(by_region := getattr(study.oq, key)) > 1:
+            reason = "with gsim = the engine used the default in every region"
+            yield Change(key, repr({"default": _default(by_region, ANY_REGION)}), reason)

@@ -1,0 +1,104 @@
+"""What `convert` needs to know of a job."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from oq_nonergodic.engine.converting.mirror import files_of
+from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch, branches_of
+from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
+from oq_nonergodic.engine.nesting import names_a_table
+from oq_nonergodic.errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Study:
+    """A job: the engine's parameters, and its ``branches`` in the regions that have sources.
+
+    With ``gsim =``, each of those regions has that one branch. ``idle`` holds the tree's other
+    regions. ``source_paths`` counts the paths of the source model's tree.
+    """
+
+    oq: Any
+    branches: dict[str, list[Branch]]
+    idle: list[str]
+    source_paths: int
+
+    @property
+    def tree(self) -> str | None:
+        """The ground-motion logic tree's file, unless the job has ``gsim =``."""
+        return self.oq.inputs.get("gsim_logic_tree")
+
+    @property
+    def imts(self) -> list[str]:
+        return list(self.oq.imtls)
+
+    @property
+    def paths(self) -> int:
+        """The number of paths through both trees."""
+        sizes = (sum(not branch.label for branch in one) for one in self.branches.values())
+        return self.source_paths * math.prod(sizes)
+
+    @property
+    def has_imt_weights(self) -> bool:
+        return any(branch.has_imt_weights for one in self.branches.values() for branch in one)
+
+    def reach(self, region: str) -> float:
+        """Return the largest maximum_distance of a region, in km."""
+        return float(self.oq.maximum_distance(region if self.tree else ANY_REGION).y.max())
+
+
+def _parameters(job: Path) -> Any:
+    """Return a job's validated parameters, having seen that it reads only its own folder."""
+    from openquake.commonlib import readinput
+
+    oq = readinput.get_oqparam(read_parameters(job, {"exports": ""}))
+    if outside := [path for path in files_of(oq) if not path.is_relative_to(job.parent)]:
+        raise InputError(
+            f"The job reaches {listing(outside)} by a path that would not work from a copy. Name "
+            "each file by the shortest relative path."
+        )
+    return oq
+
+
+def _has_sources(oq: Any) -> bool:
+    return bool({"source_model", "source_model_logic_tree"} & set(oq.inputs))
+
+
+def read_study(job: Path) -> Study:
+    """Read a job that lies in one folder."""
+    from openquake.commonlib import readinput
+
+    with engine_errors(job):
+        oq = _parameters(job)
+        branches, regions, source_paths = branches_of(oq), set(), 1
+        if oq.job_type == "risk":
+            readinput.get_crmodel(oq)  # which gives the job its IMTs
+        if _has_sources(oq):
+            sources = readinput.get_source_model_lt(oq)
+            regions, source_paths = set(sources.tectonic_region_types), int(sources.num_paths)
+    if any(names_a_table(branch.text()) for branch in branches):
+        raise InputError(f"{job} is non-ergodic already. Convert the job that it came from.")
+    if not oq.imtls or any(branch.name == "FromFile" for branch in branches):
+        raise InputError(f"{job} computes no ground motions, so there is nothing to convert.")
+    if "gsim_logic_tree" not in oq.inputs:
+        branches = [replace(branches[0], region=name) for name in sorted(regions) or [ANY_REGION]]
+    by_region: dict[str, list[Branch]] = {}
+    for branch in branches:
+        by_region.setdefault(branch.region, []).append(branch)
+    idle = [name for name in by_region if regions and name not in {*regions, ANY_REGION}]
+    used = {name: found for name, found in by_region.items() if name not in idle}
+    return Study(oq, used, idle, source_paths)
+
+
+def check_runnable(job: Path) -> list[str]:
+    """Have the engine read a job's settings and trees as a run will, and return the warnings."""
+    from openquake.commonlib import readinput
+
+    from oq_nonergodic.engine.tree_notes import tree_warnings
+
+    with engine_errors(job):
+        oq = _parameters(job)
+        tree = readinput.get_full_lt(oq).gsim_lt if _has_sources(oq) else readinput.get_gsim_lt(oq)
+    return tree_warnings(tree)

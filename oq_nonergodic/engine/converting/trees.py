@@ -1,0 +1,147 @@
+"""The branches of a job's ground-motion logic tree, and the same tree around our tables."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import toml
+
+from oq_nonergodic.engine.logic_tree import indented, logic_tree_xml
+from oq_nonergodic.engine.nesting import (
+    BACKBONE_ARGUMENT,
+    OUR_NAME,
+    TABLE_ARGUMENT,
+    gsim_text,
+    paths_in,
+    with_paths,
+)
+from oq_nonergodic.errors import InputError
+
+#: The region of the one branch that ``gsim =`` gives.
+ANY_REGION = "*"
+_DEFAULT_MARGIN = 8
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A branch of the job's own tree. Its files are named from ``folder``."""
+
+    region: str
+    name: str
+    arguments: dict[str, Any]
+    weight: float
+    folder: Path
+    #: Its tree's position in the file, which has one for each site label.
+    label: int = 0
+    has_imt_weights: bool = False
+
+    @classmethod
+    def of(cls, model: Any, region: str, weight: float, folder: Path) -> "Branch":
+        """Read an uncertaintyModel, or its text, as the engine does."""
+        from openquake.hazardlib.valid import to_toml
+
+        ((name, arguments),) = toml.loads(to_toml(model)).items()
+        return cls(region, name, with_paths(arguments, str), weight, folder)
+
+    def _located(self, path: str) -> Path:
+        return Path(os.path.normpath(self.folder / path))
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that it reads, apart from those inside the engine."""
+        return [path for path in map(self._located, paths_in(self.arguments)) if path.is_file()]
+
+    def renamed(self, rename: Callable[[str], str]) -> dict[str, Any]:
+        """Return the arguments with each of those files renamed."""
+        return with_paths(
+            self.arguments, lambda path: rename(path) if self._located(path).is_file() else path
+        )
+
+    def text(self, rename: Callable[[str], str] | None = None) -> str:
+        """Return its TOML, by default with whole paths."""
+        arguments = self.renamed(rename or (lambda path: str(self._located(path))))
+        return gsim_text(self.name, arguments) if arguments else self.name
+
+    def seen_from(self, folder: Path) -> Callable[[str], str]:
+        """Return what renames its files for a tree in another folder."""
+        return lambda path: Path(os.path.relpath(self._located(path), folder)).as_posix()
+
+    def around(self, table: str, realization: int | str, folder: Path) -> str:
+        """Return the TOML of our branch with this one as its backbone, for a tree in a folder."""
+        backbone = {self.name: self.renamed(self.seen_from(folder))}
+        ours = {TABLE_ARGUMENT: table, "realization": realization, BACKBONE_ARGUMENT: backbone}
+        text = gsim_text(OUR_NAME, ours)
+        if toml.loads(text) != {OUR_NAME: ours}:
+            raise InputError(
+                f"The arguments of {self.name} in {self.region} do not read back the same from "
+                "TOML once they are nested. Write them as plain numbers, text and lists."
+            )
+        return text
+
+
+#: Gives a branch's new TOML, or None to leave it as it is.
+Rewriter = Callable[[Branch], str | None]
+
+
+def _document(path: str) -> ElementTree.Element:
+    """Read a tree with its comments, and with its namespace as a plain attribute."""
+    parser = ElementTree.XMLParser(target=ElementTree.TreeBuilder(insert_comments=True))
+    root = ElementTree.parse(path, parser).getroot()
+    namespace = root.tag[1:].partition("}")[0] if root.tag.startswith("{") else None
+    for element in root.iter():
+        if isinstance(element.tag, str):
+            element.tag = element.tag.rpartition("}")[2]
+    root.attrib |= {"xmlns": namespace} if namespace else {}
+    return root
+
+
+def _models(root: ElementTree.Element, folder: Path) -> Iterator[tuple[Any, Branch]]:
+    """Yield each uncertaintyModel of all the site labels' trees, with its branch."""
+    for label, tree in enumerate(root.iter("logicTree")):
+        for branch_set in tree.iter("logicTreeBranchSet"):
+            region = branch_set.get("applyToTectonicRegionType", ANY_REGION)
+            for element in branch_set.iter("logicTreeBranch"):
+                (model,) = element.findall("uncertaintyModel")
+                weight, *by_imt = element.findall("uncertaintyWeight")
+                plain = ElementTree.Element(model.tag, model.attrib)
+                plain.text = _uncommented(model)
+                branch = Branch.of(plain, region, float(_uncommented(weight)), folder)
+                yield model, replace(branch, label=label, has_imt_weights=bool(by_imt))
+
+
+def _uncommented(element: ElementTree.Element) -> str:
+    return "".join([element.text or "", *(comment.tail or "" for comment in element)])
+
+
+def branches_of(oq: Any) -> list[Branch]:
+    """Return a job's branches, from its tree or from ``gsim =``."""
+    if not (path := oq.inputs.get("gsim_logic_tree")):
+        return [Branch.of(oq.gsim, ANY_REGION, 1.0, Path(oq.base_path))]
+    return [branch for _, branch in _models(_document(path), Path(path).parent)]
+
+
+def rewritten(path: str, rewrite: Rewriter, folder: Path) -> str:
+    """Return a tree with new GSIMs, for another folder. Its identifiers and weights stay."""
+    root, old_folder = _document(path), Path(path).parent
+    for model, branch in list(_models(root, old_folder)):
+        text = rewrite(branch)
+        if text is None and branch.files and folder != old_folder:
+            text = branch.text(branch.seen_from(folder))
+        if text is not None:
+            margin = (model.tail or "").rpartition("\n")[2]
+            tail = model.tail
+            model.clear()
+            model.text, model.tail = indented(text, len(margin) or _DEFAULT_MARGIN), tail
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
+
+
+def one_for_each(branches: Mapping[str, Branch], rewrite: Rewriter, folder: Path) -> str:
+    """Return a tree of one branch in each region, in the place of ``gsim =``."""
+    texts = {
+        region: rewrite(branch) or branch.text(branch.seen_from(folder))
+        for region, branch in branches.items()
+    }
+    return logic_tree_xml({region: [(text, 1.0)] for region, text in texts.items()})

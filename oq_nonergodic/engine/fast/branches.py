@@ -1,0 +1,233 @@
+"""From a batch of contexts to the rates of our branches, sharing all that they have in common.
+
+Each backbone is evaluated once, each table is looked up once, and the backbones that end with the
+same sigma go through the kernel together.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic.engine.evaluation import predict
+from oq_nonergodic.engine.fast.batches import Adjustments, Batch, Occurrence, groups
+from oq_nonergodic.engine.nesting import ERGODIC, is_ours
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.tables.lookup import Lookup, look_up
+from oq_nonergodic.tables.sigma import BACKBONE
+from oq_nonergodic.tables.table import MARGINAL
+
+#: Contexts times IMTs times realizations in one look-up, unless one site has more.
+_MOST_VALUES = 8 * 2**20
+#: A median of zero counts as this ln median, far below any level.
+_LOWEST_MEDIAN = -700.0
+#: The truncation levels at which the engine lets a sigma be zero.
+_WITHOUT_SIGMA = (0, 1e-9, 99)
+
+
+def _components(gsim: Any) -> list[tuple[float, float, float]]:
+    """Return the normal distributions that a GSIM mixes, as the engine reads them.
+
+    Each has a weight, a multiple of what ``compute`` returned to add to the median, and a factor
+    on sigma.
+    """
+    if hasattr(gsim, "weights_signs"):
+        total = sum(weight for weight, _ in gsim.weights_signs)
+        return [(weight / total, sign, 1.0) for weight, sign in gsim.weights_signs]
+    if mixture := getattr(gsim, "mixture_model", None):
+        pairs = zip(mixture["weights"], mixture["factors"], strict=False)
+        return [(weight, 0.0, factor) for weight, factor in pairs]
+    return [(1.0, 0.0, 1.0)]
+
+
+def is_covered(gsim: Any, is_poissonian: bool = True) -> bool:
+    """Tell whether the kernel can compute a branch. Only Poissonian rates are linear in a mixture."""
+    if not is_ours(gsim) or gsim.realization == ERGODIC or hasattr(gsim, "weights"):
+        return False
+    if is_poissonian:
+        return True
+    return len(_components(gsim)) == len(_components(gsim.backbone.gsim)) == 1
+
+
+@dataclass(frozen=True)
+class _Family:
+    """The branches that differ only in their realization. ``gsim`` is one of them."""
+
+    gsim: Any
+    columns: list[int]
+    realizations: list[int | str]
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """Curves to compute: their ln medians before adjustment and their sigma, by row.
+
+    Realization j is added to the ``columns[j]`` of the result, times ``weight``.
+    """
+
+    median: np.ndarray
+    sigma: np.ndarray
+    weight: float
+    columns: list[int]
+    realizations: tuple[int, ...] = ()
+
+
+def _families(gsims: Sequence[Any], columns: list[int]) -> dict[Any, list[_Family]]:
+    """Sort branches into families, by table."""
+    found: dict[Any, dict[Any, _Family]] = {}
+    for column in columns:
+        gsim = gsims[column]
+        key = gsim.backbone, str(getattr(gsim, "mixture_model", ""))
+        family = found.setdefault(gsim.shared, {}).setdefault(key, _Family(gsim, [], []))
+        family.columns.append(column)
+        family.realizations.append(gsim.realization)
+    return {shared: list(by_key.values()) for shared, by_key in found.items()}
+
+
+def _runs_of_sites(sids: np.ndarray, most_rows: int, most_sites: int) -> Iterator[slice]:
+    """Split rows that are sorted by site into slices that hold whole sites."""
+    starts = np.flatnonzero(np.diff(sids, prepend=-1))
+    run = starts // most_rows + np.arange(len(starts)) // most_sites
+    _, first_in_run = np.unique(run, return_index=True)
+    edges = [*starts[first_in_run], len(sids)]
+    return map(slice, edges[:-1], edges[1:])
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The contexts of some sites, with one table's look-up and each backbone's prediction."""
+
+    maker: Any
+    context: np.recarray
+    lookup: Lookup
+    predictions: dict[Any, tuple[np.ndarray, np.ndarray | None]]
+
+    def table_sigmas(self, families: list[_Family]) -> list[np.ndarray]:
+        """Return each family's sigma, with axes (IMT, row)."""
+        sigma, lookup = self.lookup.table.sigma, self.lookup
+        own = [self.predictions[family.gsim.backbone][0][1:] for family in families]
+        if sigma.kind == BACKBONE:
+            return [total for total, _, _ in own]
+        return [sigma.around(own[0], lookup.imts, lookup.site, self.context.mag)[0]] * len(own)
+
+    def distributions(
+        self, gsim: Any, mixer: Any, imt: int, sigma: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """Yield the ln median, sigma and weight of each of the ``mixer``'s components.
+
+        With the engine's factors, the geometric mean has the median m / c, and the variance
+        (sigma^2 - s^2) / r^2.
+        """
+        ergodic, returned = self.predictions[gsim.backbone]
+        median = np.maximum(ergodic[0, imt], _LOWEST_MEDIAN)
+        if not sigma.all() and self.maker.truncation_level not in _WITHOUT_SIGMA:
+            raise InputError(f"The total sigma is zero for {gsim}. Set truncation_level = 0.")
+        if conversion := self.maker.conv.get(gsim):
+            ratio, removed_sd, sd_ratio = conversion[self.maker.imts[imt]]
+            median, sigma = median - np.log(ratio), np.sqrt(sigma**2 - removed_sd**2) / sd_ratio
+        if not np.isfinite(sigma).all():
+            raise InputError(f"The sigma is not finite for {gsim}. Check its site parameters.")
+        for weight, sign, factor in _components(mixer):
+            yield median + sign * returned if sign else median, factor * sigma, weight
+
+    def adjusted(self, family: _Family, imt: int, sigma: np.ndarray) -> Iterator[_Curves]:
+        """Yield a family's curves: together those that share a sigma, and the others alone."""
+        gsim, lookup, together = family.gsim, self.lookup, {}
+        for column, realization in zip(family.columns, family.realizations, strict=True):
+            if realization != MARGINAL and not lookup.table.remainder_in_sigma:
+                together[column] = int(realization)
+                continue
+            adjustment, variance = lookup.branch(imt, realization)
+            wider = np.sqrt(sigma**2 + variance)
+            for median, sd, weight in self.distributions(gsim, gsim, imt, wider):
+                yield _Curves(median + adjustment, sd, weight, [column])
+        if together:
+            for distribution in self.distributions(gsim, gsim, imt, sigma):
+                yield _Curves(*distribution, list(together), tuple(together.values()))
+
+    def ergodic(self, family: _Family, imt: int) -> Iterator[_Curves]:
+        """Yield the curves of a family's backbone, with the family's weight, for one column."""
+        backbone = family.gsim.backbone
+        share = self.maker.imt_weights[family.columns, imt].sum()
+        own_sigma = self.predictions[backbone][0][1, imt]
+        for median, sigma, weight in self.distributions(family.gsim, backbone.gsim, imt, own_sigma):
+            yield _Curves(median, sigma, share * weight, [0])
+
+    def counts(self, batch: Batch, imt: int, curves: list[_Curves], columns: int) -> np.ndarray:
+        """Return the expected counts, with axes (site, column, level)."""
+        out, lookup = np.zeros((batch.site[-1] + 1, columns, len(batch.levels))), self.lookup
+        while curves:
+            first, alike, others = curves[0], [], []
+            for one in curves:
+                same = one.realizations == first.realizations
+                same = same and np.array_equal(one.sigma, first.sigma)
+                (alike if same else others).append(one)
+            adjustments = Adjustments.none(len(batch.site))
+            if first.realizations:
+                values = lookup.values[imt, list(first.realizations)].astype("f4", copy=False)
+                adjustments = Adjustments(lookup.entry, lookup.weight, values)
+            counts = batch.counts(np.array([one.median for one in alike]), first.sigma, adjustments)
+            for position, one in enumerate(alike):
+                out[:, one.columns] += one.weight * counts[:, position]
+            curves = others
+        return out
+
+
+def _counts_at(family: _Family, imt: str) -> bool:
+    """The engine leaves a branch's curve empty at an IMT where its weight is zero."""
+    return not hasattr(family.gsim, "weight") or family.gsim.weight.dic.get(imt) != 0
+
+
+def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray) -> None:
+    maker, context = run.maker, run.context
+    sids, site = np.unique(context.sids, return_inverse=True)
+    if context.probs_occur.shape[1]:
+        occurrence = Occurrence.of(context.probs_occur)
+    else:
+        occurrence = Occurrence.poissonian(context.occurrence_rate * maker.tom.time_span)
+    sigmas = run.table_sigmas(families)
+    for imt, (name, levels) in enumerate(zip(maker.imtls, maker.loglevels.array, strict=True)):
+        batch = Batch(site, occurrence, levels, float(max(maker.truncation_level, 1e-9)))
+        adjusted, unadjusted = [], []
+        for family, sigma in zip(families, sigmas, strict=True):
+            if _counts_at(family, name):
+                adjusted += run.adjusted(family, imt, sigma[imt])
+                unadjusted += run.ergodic(family, imt)
+        span = slice(imt * len(levels), (imt + 1) * len(levels))
+        counts = run.counts(batch, imt, adjusted, len(maker.gsims))
+        pmap.array[pmap.sidx[sids], span] += counts.swapaxes(1, 2)
+        counts = run.counts(batch, imt, unadjusted, 1)
+        ergodic[sids, span] += counts[:, 0] / maker.investigation_time
+
+
+def add_rates(
+    maker: Any, context: np.recarray, columns: list[int], pmap: Any, ergodic: np.ndarray
+) -> None:
+    """Add the expected counts of some branches to ``pmap``.
+
+    Their backbones' weighted annual rates go to ``ergodic``, with axes (site, level).
+    """
+    by_table = _families(list(maker.gsims), columns)
+    if not by_table or not len(context):
+        return
+    if context.sids.min() != context.sids.max():
+        context = context.take(np.argsort(context.sids, kind="stable"))
+    for shared, imt in itertools.product(by_table, maker.imts):
+        shared.table.find(imt.string)  # before a backbone fails on it less clearly
+    backbones = {family.gsim.backbone for families in by_table.values() for family in families}
+    with maker.gmf_mon:
+        by_magnitude = groups(context.mag)
+        whole = {one: predict(one, context, maker.imts, by_magnitude) for one in backbones}
+    for shared, families in by_table.items():
+        most_rows = max(1, _MOST_VALUES // (len(maker.imts) * shared.table.realizations))
+        most_sites = max(1, _MOST_VALUES // (len(maker.gsims) * maker.loglevels.array.shape[1]))
+        for rows in _runs_of_sites(context.sids.astype(int), most_rows, most_sites):
+            predictions = {
+                backbone: (moments[..., rows], None if returned is None else returned[rows])
+                for backbone, (moments, returned) in whole.items()
+            }
+            with maker.poe_mon:
+                lookup = look_up(shared.table, context[rows], [imt.string for imt in maker.imts])
+                _add_run(_Run(maker, context[rows], lookup, predictions), families, pmap, ergodic)

@@ -1,0 +1,64 @@
+"""What a user must know about a logic tree with our branches."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from oq_nonergodic.engine.matched import MatchedLogicTree
+from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.product import ProductLogicTree
+from oq_nonergodic.engine.untied import untied_notes
+from oq_nonergodic.errors import listing
+from oq_nonergodic.tables.cautions import other_backbone
+from oq_nonergodic.tables.gsim_texts import on_one_line
+
+
+def are_tied(tree: Any) -> bool:
+    """Tell whether several regions share one realization on each path."""
+    regions = [region for region, gsims in tree.values.items() if ours_in(gsims)]
+    return len(regions) > 1 and isinstance(tree, MatchedLogicTree | ProductLogicTree)
+
+
+def _names(backbones: list[Any]) -> str:
+    counts = Counter(backbone.name for backbone in backbones)
+    return listing(name if n == 1 else f"{n} variants of {name}" for name, n in counts.items())
+
+
+def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
+    """Name the branches' own backbones that are not the model's. A table speaks for its own."""
+    for shared in dict.fromkeys(gsim.shared for gsim in gsims):
+        named = dict.fromkeys(g.named for g in gsims if g.shared is shared and g.named)
+        if others := [one for one in named if other_backbone(shared.table, one.text)]:
+            about = shared.table.about
+            fitted = on_one_line(about["model"]["backbone"])
+            how = f"against {fitted}, and adjust"
+            if "spectral_shape" in about:
+                how = f"to Fourier amplitudes against {fitted}, and scale the response spectra of"
+            yield (
+                f"In {region}, the terms were fitted {how} {_names(others)}. They do not correct "
+                "another backbone's own bias at this place."
+            )
+
+
+def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
+    """Warn where the backbones' spread may stand for what the realizations also do."""
+    backbones = list({gsim.backbone.text: gsim.backbone for gsim in gsims}.values())
+    if len(backbones) > 1:
+        scaled = sorted({key for one in backbones for key in one.arguments if "epsilon" in key})
+        yield (
+            f"In {region}, regional uncertainty may count twice. The {len(backbones)} backbones"
+            f"{f', through {listing(scaled)},' if scaled else ''} stand partly for how source and "
+            "attenuation vary between regions, which the realizations also sample. That widens "
+            "the fractiles and raises the mean. Consider narrower backbone branches."
+        )
+
+
+def tree_warnings(tree: Any) -> list[str]:
+    """Return the warnings on a tree's ties and backbones."""
+    found = untied_notes(tree)
+    for region in tree.values:
+        used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
+        gsims = [gsim for gsim in ours_in(used) if "model" in gsim.shared.table.about]
+        name = "every region" if region == "*" else region
+        found += [*_not_fitted_against(name, gsims), *_counted_twice(name, gsims)]
+    return found

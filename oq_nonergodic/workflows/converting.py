@@ -1,0 +1,270 @@
+"""`convert`: from an ergodic job to a non-ergodic one, in a folder of its own."""
+
+import logging
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from oq_nonergodic.building.options import TableOptions
+from oq_nonergodic.engine.converting import ini, settings, trees
+from oq_nonergodic.engine.converting.regions import named, shallow_crustal
+from oq_nonergodic.engine.converting.mirror import copy_job
+from oq_nonergodic.engine.converting.settings import Change
+from oq_nonergodic.engine.converting.study import Study, check_runnable, read_study
+from oq_nonergodic.engine.converting.trees import Branch
+from oq_nonergodic.engine.jobs.sites import unpacked_job
+from oq_nonergodic.engine.nesting import ALL
+from oq_nonergodic.engine.startup import load_engine
+from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.io.files import (
+    PathLike,
+    as_list,
+    atomic,
+    check_output,
+    make_folder,
+    read_text,
+    write_text,
+)
+from oq_nonergodic.tables.table import MARGINAL
+from oq_nonergodic.workflows.job_tables import JobTables, ModelName, is_null, model_files
+
+JOB, ERGODIC_JOB, RECORD = "job.ini", "job_ergodic.ini", "conversion.txt"
+WARNING = "Warning: "
+_TREE = "gmpe_logic_tree_nonergodic"
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Request:
+    models: ModelName | Mapping[str, ModelName]
+    regions: Sequence[str]
+    options: TableOptions
+    shape: str | None
+    marginal: bool
+    keep_settings: bool
+
+
+def convert(
+    job: PathLike,
+    model: PathLike | Model | Mapping[str, PathLike | Model],
+    folder: PathLike,
+    options: TableOptions | None = None,
+    *,
+    regions: str | Sequence[str] = (),
+    shape: str | None = None,
+    marginal: bool = False,
+    keep_settings: bool = False,
+    overrides: Mapping[str, str] | None = None,
+) -> Path:
+    """Write a non-ergodic copy of a job, which plain ``oq run`` accepts.
+
+    Each backbone of the converted regions keeps its weight, and gets every realization of the
+    model. The folder also holds the original as job_ergodic.ini, and in conversion.txt what was
+    changed and why.
+
+    Parameters
+    ----------
+    job : str or path
+        A job.ini, or a zip with one. Nothing is written beside it.
+    model : Model, str, path or mapping
+        A model, its file, the shipped "france" or "california", or "null" to change nothing. A
+        mapping gives one for each tectonic region, and under "*" one for the other ``regions``.
+    folder : str or path
+        Where to write.
+    options : TableOptions, optional
+        The draws, the grid, the site-specific term and sigma. The job sets ``max_distance``.
+    regions : str or sequence of str
+        The tectonic regions to convert: by default the shallow crustal ones, or all for "null".
+    shape : str, optional
+        As for `build_tables`. By default "BA18", where the engine lacks the model's backbone.
+    marginal : bool
+        One branch for each backbone, which gives the mean hazard and no fractiles.
+    keep_settings : bool
+        Keep the settings that spoil non-ergodic results, such as ``ps_grid_spacing``.
+    overrides : mapping of str to str, optional
+        Parameters that replace the job's in both copies, written as in job.ini.
+
+    Returns
+    -------
+    pathlib.Path
+        The new job.ini.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> job = nonergodic.convert("job_site1_ergodic.ini", "france", "converted")
+    >>> sorted(path.name for path in job.parent.glob("*.ini"))
+    ['job.ini', 'job_ergodic.ini']
+    >>> nonergodic.read_table("converted/table_france.hdf5")
+    <Table: EAS(5) around SungAbrahamson2020; 1 site, 100 realizations>
+    """
+    if not Path(job).is_file():
+        raise InputError(f"{job} does not exist. Give the path of a job.ini, or of a zip with one.")
+    source, target = Path(os.path.abspath(job)), Path(os.path.abspath(folder))
+    if target.exists() and (target.is_file() or target.samefile(source.parent)):
+        raise InputError(f"{folder} is a file, or the job's own folder. Choose another folder.")
+    request = _Request(
+        model, as_list(regions), options or TableOptions(), shape, marginal, keep_settings
+    )
+    load_engine()
+    with tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch:
+        draft = make_folder(Path(scratch, "draft"))
+        original = unpacked_job(source, scratch) if source.suffix.lower() == ".zip" else source
+        try:
+            with _recorded_warnings() as warnings:
+                inputs = copy_job(original, overrides or {}, draft / ERGODIC_JOB)
+                changes = _convert(draft, request)
+            given = [f"Given for both jobs: {k} = {v}." for k, v in (overrides or {}).items()]
+            lines = [f"Converted {source.name}.", *given, *changes, *warnings, ""]
+            _write_new(draft / RECORD, "\n".join(lines))
+        except InputError as error:  # the user knows nothing of the draft
+            text = str(error).replace(str(draft / ERGODIC_JOB), str(job))
+            raise InputError(text.replace(f"{draft}{os.sep}", "")) from error
+        _deliver(draft, target, [source, *inputs, *model_files(model)])
+    return Path(folder, JOB)
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[str]]:
+    """Collect the warnings of a block as lines of the record, as well as giving them."""
+    lines: list[str] = []
+
+    class Recorder(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if (line := WARNING + record.getMessage()) not in lines:
+                lines.append(line)
+
+    package, recorder = logging.getLogger("oq_nonergodic"), Recorder(logging.WARNING)
+    package.addHandler(recorder)
+    try:
+        yield lines
+    finally:
+        package.removeHandler(recorder)
+
+
+def _convert(draft: Path, request: _Request) -> list[str]:
+    """Add the tables, the tree and job.ini to a copy of the ergodic job, and say what changed."""
+    study = read_study(draft / ERGODIC_JOB)
+    models = _models_by_region(study, request)
+    tables = JobTables.build(study, models, request.options, request.shape, draft)
+    realizations = 1 if request.marginal else tables.realizations
+
+    def rewrite(branch: Branch) -> str | None:
+        if branch.region not in models:
+            return None
+        name, table = tables.of(branch)
+        every = MARGINAL if request.marginal else ALL
+        return branch.around(name, every if table.realizations > 1 else 0, draft)
+
+    changes = {change.key: change for change in _write_tree(study, models, rewrite, draft)}
+    real = [region for region, model in models.items() if not is_null(model)]
+    for change in settings.spoiling(study, real, realizations) if real else ():
+        if request.keep_settings:
+            log.warning("Keeping the job's %s, although %s.", change.key, change.reason)
+        else:
+            changes[change.key] = change
+    changes |= {one.key: one for one in settings.required(study, realizations, tables.sites)}
+    text = read_text(draft / ERGODIC_JOB)
+    _write_new(draft / JOB, ini.edited(text, {key: one.value for key, one in changes.items()}))
+    for warning in check_runnable(draft / JOB):
+        log.warning("%s", warning)
+    return [
+        *_region_lines(study, models, tables, realizations),
+        *tables.descriptions(),
+        *_setting_lines(ini.settings_in(text), list(changes.values())),
+    ]
+
+
+def _models_by_region(study: Study, request: _Request) -> dict[str, ModelName]:
+    given = dict(request.models) if isinstance(request.models, Mapping) else {"*": request.models}
+    default, models = given.pop("*", None), {}
+    if default is None and request.regions:
+        raise InputError("--trt needs a --model without a region, to use there.")
+    if default is not None:
+        chosen = named(study, request.regions)
+        if not chosen:
+            chosen = list(study.branches) if is_null(default) else shallow_crustal(study)
+        models = dict.fromkeys(chosen, default)
+    models |= dict(zip(named(study, list(given)), given.values(), strict=True))
+    if not (models := {name: models[name] for name in study.branches if name in models}):
+        choices = listing((f'"{name}"' for name in study.branches), 30)
+        raise InputError(
+            f"No region with sources is shallow crustal, or was named. Name those that the model "
+            f"is for with --trt, from {choices}."
+        )
+    return models
+
+
+def _write_new(path: Path, text: str) -> None:
+    if path.exists():
+        raise InputError(f"The job reads a file named {path.name}, as convert must. Rename it.")
+    write_text(path, text)
+
+
+def _write_tree(
+    study: Study, models: Mapping[str, ModelName], rewrite: trees.Rewriter, draft: Path
+) -> list[Change]:
+    """Write the new branches, and return the settings that name them."""
+    name, reason = f"{_TREE}.xml", "it has the non-ergodic branches"
+    if study.tree:
+        _write_new(draft / name, trees.rewritten(study.tree, rewrite, draft))
+        return [Change("gsim_logic_tree_file", name, reason)]
+    by_region = {region: branch for region, (branch,) in study.branches.items()}
+    if len(texts := set(map(rewrite, by_region.values()))) == 1:
+        return [Change("gsim", texts.pop(), "it is the backbone now")]
+    _write_new(draft / name, trees.one_for_each(by_region, rewrite, draft))
+    replaced = Change("gsim", None, "the regions now differ")
+    return [replaced, Change("gsim_logic_tree_file", name, reason), *settings.for_new_tree(study)]
+
+
+def _region_lines(
+    study: Study, models: Mapping[str, ModelName], tables: JobTables, realizations: int
+) -> list[str]:
+    lines = []
+    for region, branches in study.branches.items():
+        name = "Every region" if region == trees.ANY_REGION else region
+        if region not in models:
+            lines.append(f"{name}: left as it is, since the model is not for it (see --trt).")
+            continue
+        used = dict(map(tables.of, branches))
+        draws = min(realizations, *(table.realizations for table in used.values()))
+        lines.append(
+            f"{name}: {counted(len(branches), 'backbone')}, each with its own weight and "
+            f"{counted(draws, 'realization')} of {listing(used)}."
+        )
+    if study.idle:
+        lines.append(f"Left as they are, without sources: {listing(study.idle, 30)}.")
+    return lines
+
+
+def _setting_lines(before: Mapping[str, str], changes: list[Change]) -> list[str]:
+    def short(value: str) -> str:
+        return re.sub(r"\s+", " ", value) if "\n" not in value else f"{value.split()[0]} ..."
+
+    lines = []
+    for change in changes:
+        was = f" (was {short(before[change.key])})" if change.key in before else ""
+        now = "is removed" if change.value is None else f"= {short(change.value)}"
+        lines.append(f"{change.key} {now}{was}: {change.reason}.")
+    return lines
+
+
+def _deliver(draft: Path, target: Path, inputs: list[Path]) -> None:
+    """Move the finished job into its folder, with job.ini last. Only a conversion is replaced."""
+    order = {draft / RECORD: -1, draft / JOB: 1}
+    files = sorted(filter(Path.is_file, draft.rglob("*")), key=lambda path: order.get(path, 0))
+    outputs = {path: target / path.relative_to(draft) for path in files}
+    for output in outputs.values():
+        check_output(output, inputs)
+        if output.exists() and not (target / RECORD).is_file():
+            raise InputError(f"{output} exists, and convert did not write it. Choose a new folder.")
+    (target / JOB).unlink(missing_ok=True)  # so that no job is left with some of another's files
+    for path, output in outputs.items():
+        with atomic(output) as scratch:
+            shutil.copyfile(path, scratch)
