@@ -11,10 +11,21 @@ from oq_nonergodic.errors import InputError
 _WITH_NUMBER = {name.lower(): name for name in ("EAS", "FAS", "SA", "AvgSA")}
 _PLAIN = {name.lower(): name for name in ("PGA", "PGV", "PGD", "CAV", "IA")}
 _PATTERN = re.compile(r"([a-z]+)\s*(?:\(\s*(\d*[.,]?\d+(?:e-?\d+)?)\.?\s*\))?")
-_UNITS = {"EAS": "g s", "FAS": "g s", "PGV": "cm/s", "PGD": "cm", "CAV": "g s", "IA": "m/s"}
+_NUMBER = re.compile(r"\(\s*(\d*\.?\d+(?:e[-+]?\d+)?)")
+_FAMILIES_BY_UNIT = {
+    "g": ("PGA", "SA", "AvgSA", "Sa_avg2", "Sa_avg3"),
+    "g s": ("EAS", "FAS", "CAV"),
+    "cm/s": ("PGV", "FIV3"),
+    "cm": ("PGD", "SDi"),
+    "m/s": ("IA",),
+    "s": ("RSD", "RSD575", "RSD595", "RSD2080"),
+}
+_UNITS = {name: unit for unit, names in _FAMILIES_BY_UNIT.items() for name in names}
 #: Two frequencies or periods this close are the same: EAS(6.667) is EAS(6.66667).
-_TOLERANCE = 5e-4
+TOLERANCE = 5e-4
 PGA_FREQUENCY = 100.0
+#: Without a period, this is an IMT of jobs and tables, but no column of a flatfile.
+AVERAGE = "AvgSA"
 
 
 def parse(text: str) -> str | None:
@@ -45,13 +56,14 @@ def family(imt: str) -> str:
 
 
 def number(imt: str) -> float:
-    """Return the number in brackets, or 0 where there is none."""
-    return float(imt.partition("(")[2].rstrip(")") or 0)
+    """Return the first number in brackets, or 0 where there is none."""
+    match = _NUMBER.search(imt)
+    return float(match[1]) if match else 0.0
 
 
 def frequency(imt: str) -> float:
     """Return the frequency in Hz that stands for an IMT: 100 for PGA, 1 for the other scalars."""
-    if family(imt) in ("EAS", "FAS"):
+    if family(imt) in ("EAS", "FAS", "DRVT"):
         return number(imt)
     if imt == "PGA":
         return PGA_FREQUENCY
@@ -74,21 +86,30 @@ def is_response(imt: str) -> bool:
     return family(imt) in ("SA", "PGA")
 
 
+def is_average(imt: str) -> bool:
+    """Tell whether an IMT is average spectral acceleration, with a period or without."""
+    return imt == AVERAGE or (family(imt) == AVERAGE and parse(imt) is not None)
+
+
 def unit(imt: str) -> str:
-    """Return the engine's unit for an IMT."""
-    return _UNITS.get(family(imt), "g")
+    """Return the engine's unit for an IMT, or "" if it has none that we know."""
+    return _UNITS.get(family(imt), "")
 
 
 def find(text: str, available: Sequence[str]) -> int | None:
-    """Return the position of an IMT in a list of standard spellings, or None."""
+    """Return the position of an IMT in a list of standard spellings, or None.
+
+    An IMT that `parse` does not know, such as MMI, is found by its text.
+    """
     imt = parse(text)
     if imt is None:
-        return None
+        texts, wanted = [other.lower() for other in available], text.strip().lower()
+        return texts.index(wanted) if wanted in texts else None
     if imt in available:
         return list(available).index(imt)
     for position, other in enumerate(available):
         if family(other) == family(imt) and math.isclose(
-            number(other), number(imt), rel_tol=_TOLERANCE
+            number(other), number(imt), rel_tol=TOLERANCE
         ):
             return position
     return None
