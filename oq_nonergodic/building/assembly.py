@@ -8,6 +8,7 @@ import numpy as np
 from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.routes import Route
 from oq_nonergodic.building.sampling import Sample
 from oq_nonergodic.building.stations import describe_nearby
 from oq_nonergodic.fitted import diagnostics
@@ -81,7 +82,19 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         "sigma": converted.sigma_origin,
         "data": converted.basis,
         **converted.about,
+        **_averages(plan.route),
+        **({"backbone_as_given": plan.backbone.as_given} if plan.backbone.files else {}),
     }
+
+
+def _averages(route: Route) -> dict[str, Any]:
+    """Record the periods of each AvgSA, and the correlation of those that were averaged here."""
+    periods = {**route.fitted_periods, **{imt: own.periods for imt, own in route.averages.items()}}
+    record = {
+        "averaging_periods": {imt: list(own) for imt, own in periods.items()},
+        "averaging_rho": {imt: own.correlation_name for imt, own in route.averages.items()},
+    }
+    return {key: by_imt for key, by_imt in record.items() if by_imt}
 
 
 def _nearby_stations(plan: Plan, sample: Sample) -> list[dict[str, Any]]:

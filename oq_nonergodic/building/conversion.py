@@ -1,9 +1,10 @@
 """Step 3, convert: from the sampled IMTs to the table's. This is the direct route.
 
 Where the model has the table's IMTs the draws stay as they are, and only sigma and the basis in
-data are left to state. `response_spectra` is the other route.
+data are left to state. `between_periods` and `response_spectra` are the other routes.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,12 +37,18 @@ class Converted:
 
 def keep_as_drawn(plan: Plan, sample: Sample) -> Converted:
     """Take the direct route."""
-    sigma, origin = plan.given_sigma or _models_sigma(plan)
-    if plan.site_term_in_sigma:
-        site_sd = site_specific_sds(plan.model, plan.imts)[:, None, None]
-        sigma, origin = with_site_term(sigma, origin, site_sd, ANY_MAGNITUDE)
-    basis = {imt: _basis(plan, sample, imt) for imt in sorted(plan.imts, key=imts.frequency)}
+    sigma, origin = direct_sigma(plan)
+    basis = {imt: basis_of(plan, sample, imt) for imt in sorted(plan.imts, key=imts.frequency)}
     return Converted(sample.terms, sigma, origin, sample.strata, basis)
+
+
+def direct_sigma(plan: Plan) -> tuple[Sigma, str]:
+    """Return the user's sigma or else the model's, and its origin, for a route without RVT."""
+    sigma, origin = plan.given_sigma or _models_sigma(plan)
+    if not plan.site_term_in_sigma:
+        return sigma, origin
+    site_sd = _at_table_imts(plan, site_specific_sds(plan.model, plan.sampled_imts))
+    return with_site_term(sigma, origin, site_sd, ANY_MAGNITUDE)
 
 
 def site_specific_sds(model: Model, names: list[str]) -> np.ndarray:
@@ -64,14 +71,21 @@ def data_support(plan: Plan, sample: Sample, imt: str) -> float:
     return borrowing.data_support(plan.model, imt, plan.correlated, variance_left)
 
 
+def _at_table_imts(plan: Plan, sds: Iterable[float]) -> np.ndarray:
+    """Interpolate and average an aleatory sd from the sampled IMTs, to axes (IMT, 1, 1)."""
+    by_ordinate = plan.route.interpolate(dict(zip(plan.sampled_imts, sds, strict=True)))
+    return plan.route.sd_by_imt(by_ordinate)[:, None, None]
+
+
 def _models_sigma(plan: Plan) -> tuple[Sigma, str]:
-    fits = [plan.model.fits[imt] for imt in plan.imts]
-    tau = np.array([fit.tau for fit in fits])[:, None, None]
-    phi = np.array([fit.phi for fit in fits])[:, None, None]
+    fits = [plan.model.fits[imt] for imt in plan.sampled_imts]
+    tau = _at_table_imts(plan, (fit.tau for fit in fits))
+    phi = _at_table_imts(plan, (fit.phi for fit in fits))
     return Sigma(SPLIT, ANY_MAGNITUDE, tau, phi), "the model's tau and phi"
 
 
-def _basis(plan: Plan, sample: Sample, imt: str) -> dict[str, Any]:
+def basis_of(plan: Plan, sample: Sample, imt: str) -> dict[str, Any]:
+    """Return which data one of the model's own IMTs rests on, and how far."""
     model = plan.model
     basis: dict[str, Any] = {
         "support": round(data_support(plan, sample, imt), 3),

@@ -149,7 +149,8 @@ def _sampled_bytes(plan: Plan, grid: Grid) -> float:
     cells_per_node = (grid.lon_step / structure.cell_size) ** 2 if structure.has_cells else 0
     fields = max(1, sum(term.index == EVENT for term in plan.terms))
     levels = grid.nodes * (fields + cells_per_node) + 2 * len(plan.sites)
-    return _BYTES_PER_VALUE * len(plan.sampled_imts) * plan.realizations * levels
+    rows = max(len(plan.sampled_imts), 0 if plan.rvt else len(plan.imts))
+    return _BYTES_PER_VALUE * rows * plan.realizations * levels
 
 
 def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:

@@ -1,6 +1,7 @@
 """Building a table, from top to bottom. `plan` has already settled the options."""
 
 from oq_nonergodic.building.assembly import assemble
+from oq_nonergodic.building.between_periods import derive_periods
 from oq_nonergodic.building.conversion import keep_as_drawn
 from oq_nonergodic.building.domain import lay_out
 from oq_nonergodic.building.plan import Plan
@@ -10,11 +11,13 @@ from oq_nonergodic.tables.table import Table
 
 
 def build_table(plan: Plan) -> Table:
-    """Lay out, sample, convert, assemble. The two routes differ only in how they convert."""
+    """Lay out, sample, convert, assemble. The routes differ only in how they convert."""
     domain = lay_out(plan)
     sample = draw_sample(domain)
     if plan.rvt:
         converted = to_response_spectra(domain, sample, plan.rvt)
+    elif plan.route.derived:
+        converted = derive_periods(plan, sample)
     else:
         converted = keep_as_drawn(plan, sample)
     return assemble(domain, sample, converted)

@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.building import nine_branches
 from oq_nonergodic.building.options import NET, TableOptions
+from oq_nonergodic.building.routes import LONGEST_PERIOD, SHORTEST_PERIOD, Route, is_within_rvt
 from oq_nonergodic.building.stations import stations_of
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
@@ -23,8 +24,6 @@ from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
 
 #: The grid's default step in degrees.
 SPACING, RVT_SPACING = 0.1, 0.2
-#: Random vibration theory serves these periods, in s.
-SHORTEST_PERIOD, LONGEST_PERIOD = 0.01, 10.0
 #: Frequencies without data are thinned to this step in ln frequency, an oscillator's bandwidth.
 _FREQUENCY_STEP = 0.1
 log = logging.getLogger(__name__)
@@ -32,11 +31,15 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Backbone:
-    """A GSIM that predicts the table's IMTs: its class name, its text, and the files it reads."""
+    """A GSIM that predicts the table's IMTs: its class name, its text, and the files it reads.
+
+    ``text`` has those files under plain names, and ``as_given`` under their paths.
+    """
 
     name: str
     text: str
     files: dict[str, bytes]
+    as_given: str
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,8 @@ class Plan:
     sites: Sites
     #: The recording station that each site stands for, or -1.
     stations: np.ndarray
-    imts: list[str]
-    #: None where the model has the table's IMTs itself.
+    route: Route
+    #: None unless the route is through random vibration theory.
     rvt: RvtInputs | None
     magnitude_range: tuple[float, float]
 
@@ -95,9 +98,14 @@ class Plan:
     prefers_net: bool
 
     @property
+    def imts(self) -> list[str]:
+        """The table's IMTs."""
+        return self.route.imts
+
+    @property
     def sampled_imts(self) -> list[str]:
         """The IMTs at which the terms are drawn."""
-        return self.rvt.frequencies if self.rvt else self.imts
+        return self.rvt.frequencies if self.rvt else self.route.own_imts
 
     @property
     def realizations(self) -> int:
@@ -106,21 +114,6 @@ class Plan:
     @property
     def site_term_in_sigma(self) -> bool:
         return self.site_term == SITE_TERM_IN_SIGMA
-
-
-def needs_rvt(model: Model, wanted: Sequence[str], has_given_spectrum: bool) -> bool:
-    """Tell whether IMTs are response spectra that must come from the model's Fourier terms."""
-    has_response_spectra = any(map(imts.is_response, model.fits))
-    return all(map(imts.is_response, wanted)) and (has_given_spectrum or not has_response_spectra)
-
-
-def own_imts(model: Model, wanted: Sequence[str]) -> list[str]:
-    """Return the model's spelling of IMTs that it must have itself."""
-    if any(map(imts.is_response, wanted)) and not any(map(imts.is_response, model.fits)):
-        raise InputError(
-            "A table has one backbone: build one table for EAS and another for PGA and SA."
-        )
-    return list(dict.fromkeys(model.find(imt) for imt in wanted))
 
 
 def rvt_frequencies(model: Model, wanted: Sequence[str]) -> list[str]:
@@ -136,10 +129,7 @@ def rvt_frequencies(model: Model, wanted: Sequence[str]) -> list[str]:
             f"Response spectra need a model of EAS at several frequencies; this one has "
             f"{listing(model.fits)}. Ask for one of those, or fit more frequencies."
         )
-    outside = [
-        imt for imt in wanted if not SHORTEST_PERIOD <= round(imts.period(imt), 9) <= LONGEST_PERIOD
-    ]
-    if outside:
+    if outside := [imt for imt in wanted if not is_within_rvt(imt)]:
         raise InputError(
             f"Periods run from {SHORTEST_PERIOD:g} to {LONGEST_PERIOD:g} s. Leave out "
             f"{listing(outside)}."
@@ -152,7 +142,7 @@ def make_plan(
     model_file: Provenance,
     backbone: Backbone,
     sites: Sites,
-    names: list[str],
+    route: Route,
     rvt: RvtInputs | None,
     options: TableOptions,
 ) -> Plan:
@@ -161,29 +151,31 @@ def make_plan(
     known_site_mean, known_site_sd = options.known_site_term or (0.0, 0.0)
     if rvt and options.layout == NET:
         log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
+    if route.derived and options.layout == NET:
+        log.info("Interpolated and averaged IMTs have no exact moments: the table keeps its parts.")
     return Plan(
         model=model,
         model_file=model_file,
         backbone=backbone,
         sites=sites,
-        imts=names,
+        route=route,
         rvt=rvt,
         magnitude_range=options.magnitude_range,
         terms=terms,
-        weights=_weights(terms, options, rvt),
+        weights=_weights(terms, options, route),
         nine_branches=options.nine_branches,
         seed=options.seed,
         correlated=not options.independent_frequencies,
         site_term=_site_term(options),
         known_site_mean=known_site_mean,
         known_site_sd=known_site_sd,
-        given_sigma=_given_sigma(options.sigma, backbone, names, rvt),
+        given_sigma=_given_sigma(options.sigma, backbone, route),
         stations=stations_of(model.network, sites, options.stations),
         max_distance=options.max_distance,
         radius=options.radius_for(len(sites)),
         spacing=options.spacing or (RVT_SPACING if rvt else SPACING),
         lookup=options.lookup_for(len(sites)),
-        prefers_net=rvt is None and options.layout_for(len(sites)) == NET,
+        prefers_net=not (rvt or route.derived) and options.layout_for(len(sites)) == NET,
     )
 
 
@@ -203,17 +195,20 @@ def _site_term(options: TableOptions) -> str:
     return SITE_TERM_IN_SIGMA if options.aleatory_site_term else SITE_TERM_SAMPLED
 
 
-def _weights(terms: tuple[Term, ...], options: TableOptions, rvt: RvtInputs | None) -> np.ndarray:
+def _weights(terms: tuple[Term, ...], options: TableOptions, route: Route) -> np.ndarray:
     if not options.nine_branches:
         return np.full(options.realizations, 1 / options.realizations)
-    if rvt:
-        raise InputError("--nine-branches needs a model fitted at the table's own IMTs.")
+    if route.through_rvt or route.derived:
+        raise InputError(
+            "--nine-branches needs a model fitted at the table's own IMTs. Fit "
+            f"{listing(route.derived or route.imts, 60)}, or use realizations."
+        )
     nine_branches.check_terms(terms)
     return nine_branches.WEIGHTS
 
 
 def _given_sigma(
-    text: str | float | None, backbone: Backbone, names: list[str], rvt: RvtInputs | None
+    text: str | float | None, backbone: Backbone, route: Route
 ) -> tuple[Sigma, str] | None:
     if text is None:
         return None
@@ -224,6 +219,10 @@ def _given_sigma(
                 "--sigma."
             )
         text = aleatory.PUBLISHED[backbone.name]
-    is_published = rvt is not None and str(text).upper() in aleatory.PUBLISHED.values()
+    is_by_period = str(text).strip().upper() in aleatory.PUBLISHED.values()
+    is_published = route.through_rvt and is_by_period
     origin = f"published for California with {text}" if is_published else f"given: {text}"
-    return parse_sigma(text, tuple(names)), origin
+    if not is_by_period:  # the user's numbers are those of each IMT, an average included
+        return parse_sigma(text, tuple(route.imts)), origin
+    sigma = parse_sigma(text, tuple(route.ordinates))
+    return replace(sigma, tau=route.sd_by_imt(sigma.tau), phi=route.sd_by_imt(sigma.phi)), origin

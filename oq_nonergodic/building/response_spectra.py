@@ -44,9 +44,13 @@ log = logging.getLogger(__name__)
 
 def to_response_spectra(domain: SimulationDomain, sample: Sample, rvt: RvtInputs) -> Converted:
     """Take the route through random vibration theory."""
-    plan = domain.plan
+    plan, route = domain.plan, domain.plan.route
     magnitudes = _spaced(*plan.magnitude_range, _MAGNITUDE_STEP)
-    converter = _converter(rvt.spectrum, rvt.frequencies, plan.imts, magnitudes, plan.sites.vs30)
+    converter = _converter(
+        rvt.spectrum, rvt.frequencies, route.ordinates, magnitudes, plan.sites.vs30
+    )
+    if route.averages:
+        converter = replace(converter, averaging=route.averaging)
     converter = _with_fewest_magnitudes(converter, sample.terms, domain)
     sigma, origin = _sigma(plan, rvt, converter)
     about: dict[str, Any] = {"spectral_shape": rvt.spectrum_name}
@@ -84,8 +88,8 @@ def _with_fewest_magnitudes(
     site = generator.integers(len(terms.sites), size=_PROBES)
     lon, lat = site_grids.position(site, generator.integers(site_grids.nodes, size=_PROBES))
     node = terms.grid.nearest_node(site, lon, lat)
-    every_period = list(range(len(converter.offset)))
-    factors = replace(terms, converter=converter).at(every_period, site, node)
+    every_imt = list(range(converter.imt_count))
+    factors = replace(terms, converter=converter).at(every_imt, site, node)
     by_magnitude = np.moveaxis(factors, 2, 0).reshape(len(converter.magnitudes), -1)
     kept = fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE)
     return converter.at_magnitudes(kept)
@@ -127,16 +131,17 @@ def _propagated_sigma(plan: Plan, converter: Converter) -> Sigma:
 def _propagated_sd(
     plan: Plan, converter: Converter, sds_by_kind: dict[str, np.ndarray]
 ) -> np.ndarray:
-    """Return the sd of ln PSA, with axes (period, site, magnitude), that some kinds of term cause.
+    """Return the sd of ln PSA, with axes (IMT, site, magnitude), that some kinds of term cause.
 
     Between frequencies i and j, ln EAS has the covariance: sum over kinds of sd_i sd_j rho_ij.
+    An average combines the sds of its periods by the backbone's correlation.
     """
     covariance = sum(
         np.outer(sds, sds) * correlation.matrix(plan.model.correlation, kind, plan.sampled_imts)
         for kind, sds in sds_by_kind.items()
     )
-    by_vs30_class = aleatory.propagated_sd(converter, np.asarray(covariance))
-    return by_vs30_class[:, converter.class_of(plan.sites.vs30)]
+    by_period = aleatory.propagated_sd(replace(converter, averaging=None), np.asarray(covariance))
+    return plan.route.sd_by_imt(by_period)[:, converter.class_of(plan.sites.vs30)]
 
 
 def _basis(plan: Plan, rvt: RvtInputs, sample: Sample) -> dict[str, dict[str, Any]]:
@@ -163,10 +168,10 @@ def _data_support(plan: Plan, rvt: RvtInputs, sample: Sample) -> np.ndarray:
 
     mag, rrup = np.array([6.0]), np.array([aleatory.REFERENCE_DISTANCE])
     vs30 = np.median(plan.sites.vs30, keepdims=True)
-    periods = np.array([imts.period(imt) for imt in plan.imts])
+    periods = np.array([imts.period(imt) for imt in plan.route.ordinates])
     zeroth_moment = moment_weights(seismology.FREQUENCIES, periods)[:, 0]
     response = ergodic_power(rvt.spectrum, mag, rrup, vs30).T * zeroth_moment
-    return support @ response / response.sum(axis=0)
+    return plan.route.averaging @ (support @ response / response.sum(axis=0))
 
 
 def record_factors(

@@ -46,12 +46,20 @@ class Converter:
 
     ``weights`` has axes (Vs30 class, distance, magnitude, frequency, order, period), with the
     distances of `DISTANCES`. ``offset`` is a constant added to each period's factor.
+    ``averaging``, with axes (IMT, period), weighs those ln factors into the table's IMTs. Without
+    it, each period is one IMT.
     """
 
     vs30: np.ndarray
     magnitudes: np.ndarray
     weights: np.ndarray
     offset: np.ndarray
+    averaging: np.ndarray | None = None
+
+    @property
+    def imt_count(self) -> int:
+        """The number of IMTs that it gives factors for."""
+        return len(self.offset if self.averaging is None else self.averaging)
 
     @classmethod
     def of(
@@ -83,10 +91,15 @@ class Converter:
         return replace(self, magnitudes=self.magnitudes[positions], weights=weights)
 
     def at_periods(self, positions: list[int]) -> "Converter":
-        """Keep some of the periods."""
-        if positions == list(range(len(self.offset))):
+        """Keep some of the IMTs, and only the periods that they need."""
+        if positions == list(range(self.imt_count)):
             return self
-        return replace(self, weights=self.weights[..., positions], offset=self.offset[positions])
+        periods, averaging = positions, None
+        if self.averaging is not None:
+            periods = np.flatnonzero(self.averaging[positions].any(axis=0)).tolist()
+            averaging = self.averaging[np.ix_(positions, periods)]
+        weights, offset = self.weights[..., periods], self.offset[periods]
+        return replace(self, weights=weights, offset=offset, averaging=averaging)
 
     def class_of(self, vs30: np.ndarray) -> np.ndarray:
         """Return the nearest Vs30 class."""
@@ -95,15 +108,18 @@ class Converter:
     def factors(self, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
         """Convert ln adjustments with axes (frequency, scenario, magnitude or 1, realization).
 
-        Returns ln factors with axes (period, scenario, magnitude, realization).
+        Returns ln factors with axes (IMT, scenario, magnitude, realization).
         """
         frequencies, scenarios, _, realizations = adjustments.shape
         periods, magnitudes = len(self.offset), len(self.magnitudes)
-        result = np.empty((periods, scenarios, magnitudes, realizations), dtype=np.float32)
+        result = np.empty((self.imt_count, scenarios, magnitudes, realizations), dtype=np.float32)
         step = max(1, _CHUNK // (periods * magnitudes * max(realizations, frequencies)))
         for start in range(0, scenarios, step):
             some = slice(start, start + step)
-            result[:, some] = self._factors(adjustments[:, some], rrup[some], vs30[some])
+            factors = self._factors(adjustments[:, some], rrup[some], vs30[some])
+            if self.averaging is not None:
+                factors = np.tensordot(self.averaging, factors, 1)
+            result[:, some] = factors
         return result
 
     def _weights_at(self, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:

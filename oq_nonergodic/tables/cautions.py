@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from oq_nonergodic.errors import listing
 from oq_nonergodic.model import french
 from oq_nonergodic.tables.description import describe_station
+from oq_nonergodic.tables.gsim_texts import on_one_line, same_gsim
 from oq_nonergodic.tables.sigma import BACKBONE
 from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED, Table
 
@@ -13,10 +14,65 @@ def cautions(table: Table) -> list[str]:
     """Return the cautions, for the screen and the report."""
     found = [*table.about.get("model_warnings", ()), *_stations_not_taken(table)]
     if "model" in table.about:  # not imported
-        found += _site_term(table)
+        if caution := other_backbone(table, table.backbone):
+            found.append(caution)
+        found += [*_derived_imts(table), *_site_term(table)]
         if not table.about.get("follows_ruptures"):
             found += _version_1(table)
     return found
+
+
+def other_backbone(table: Table, backbone_text: str) -> str | None:
+    """Say so if a table's terms were fitted against another GSIM than this one.
+
+    An imported table does not know what its terms were fitted against, and gives None.
+    """
+    about = table.about
+    if "model" not in about:
+        return None
+    # A table renames the files of its own backbone, and may not have kept their paths.
+    is_renamed = bool(table.backbone_files) and same_gsim(backbone_text, table.backbone)
+    if is_renamed:
+        backbone_text = about.get("backbone_as_given", backbone_text)
+    has_paths = not is_renamed or "backbone_as_given" in about
+    fitted, used = on_one_line(about["model"]["backbone"]), on_one_line(backbone_text)
+    if "spectral_shape" in about:
+        return (
+            f"The terms were fitted to Fourier amplitudes against {fitted}, and now scale the "
+            f"response spectrum of {used}, whose own bias at this place is not corrected"
+            + (_shift_clause(table, backbone_text) if "constant_shift" in about else ".")
+        )
+    if same_gsim(about["model"]["backbone"], backbone_text, compare_files=has_paths):
+        return None
+    return (
+        f"The terms were fitted against {fitted}, and now adjust {used}. Any difference between "
+        "the two medians stays in the result."
+    )
+
+
+def _shift_clause(table: Table, backbone_text: str) -> str:
+    """End the caution on response spectra, for a table that was fitted to PSA residuals."""
+    own = table.about.get("backbone_as_given", table.backbone)
+    if same_gsim(own, backbone_text):
+        return ", apart from the constant shift fitted to the PSA residuals."
+    return f". The table's constant shift is that of {on_one_line(own)}."
+
+
+def _derived_imts(table: Table) -> Iterator[str]:
+    interpolated = []
+    for imt, basis in table.about.get("data", {}).items():
+        if shares := basis.get("interpolated_from"):
+            interpolated.append(f"{imt} from {' and '.join(shares)}")
+        elif count := basis.get("interpolated_periods"):
+            interpolated.append(f"{count} of the periods of {imt} from {basis['informed_by']}")
+    if interpolated:
+        yield f"Interpolated in ln period, not fitted: {'; '.join(interpolated)}."
+    averaged = table.about.get("averaging_rho")
+    if averaged and not table.about["coherent_across_frequency"]:
+        yield (
+            f"The periods were drawn independently, so the branches of {listing(averaged)} spread "
+            "too little and the mean hazard is too low. Rebuild without --independent-frequencies."
+        )
 
 
 def _stations_not_taken(table: Table) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from oq_nonergodic import imts as names
 from oq_nonergodic.errors import listing
 from oq_nonergodic.io.provenance import describe_inputs
+from oq_nonergodic.spectra.average import describe_periods
 from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT
 from oq_nonergodic.tables.table import CLOSEST, Table
@@ -30,13 +31,19 @@ def _sigma(table: Table, imt: int) -> str:
 
 
 def _basis(basis: dict[str, Any]) -> str:
+    supported = f"{basis['support']:.0%} supported by data"
+    if shares := basis.get("interpolated_from"):
+        fitted = " and ".join(f"{imt} ({share:.0%})" for imt, share in shares.items())
+        return f"interpolated from {fitted}; {supported}"
+    if "interpolated_periods" in basis:
+        return (
+            f"the mean over its periods, {basis['interpolated_periods']} of them interpolated, "
+            f"from {basis['informed_by']}; {supported}"
+        )
     if added := basis.get("added"):
         counts = listing((f"{count:,} at {imt}" for imt, count in added.items()), 3)
         borrowed = f"what data at {basis['informed_by']} say and " if basis["informed_by"] else ""
-        return (
-            f"the published prior, with {borrowed}added records ({counts}); "
-            f"{basis['support']:.0%} supported by data"
-        )
+        return f"the published prior, with {borrowed}added records ({counts}); {supported}"
     if basis["records"]:
         return f"fitted to {basis['records']:,} records"
     if not basis["informed_by"]:
@@ -46,7 +53,21 @@ def _basis(basis: dict[str, Any]) -> str:
         if "RVT" in basis["informed_by"]
         else "the published prior, with no data of its own"
     )
-    return f"{own}; {basis['support']:.0%} supported by data at {basis['informed_by']}"
+    return f"{own}; {supported} at {basis['informed_by']}"
+
+
+def _with_unit(imt: str) -> str:
+    return f"{imt} in {names.unit(imt)}" if names.unit(imt) else imt
+
+
+def _averages(about: dict[str, Any], shown: list[str]) -> str:
+    periods, correlations = about.get("averaging_periods", {}), about.get("averaging_rho", {})
+    return "\n".join(
+        f"{imt}: {describe_periods(periods[imt])}"
+        + (f"; corr_func {correlations[imt]}" if imt in correlations else "")
+        for imt in shown
+        if imt in periods
+    )
 
 
 def _sites(table: Table) -> str:
@@ -95,7 +116,8 @@ def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
     branches = about.get("branches", "imported from HAZ45 files")
     return {
         "Backbone": table.backbone,
-        "IMTs": listing((f"{imt} in {names.unit(imt)}" for imt in shown), 60),
+        "IMTs": listing(map(_with_unit, shown), 60),
+        "Averaged over": _averages(about, shown),
         "Sites": _sites(table),
         "Stations nearby": "\n".join(describe_station(table, station) for station in nearby),
         "Realizations": f"{table.realizations} {branches}",

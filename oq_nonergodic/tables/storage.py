@@ -40,8 +40,9 @@ _PARTS = {
 _CONVERTER = {
     "vs30": "class",
     "magnitudes": "magnitude",
-    "weights": "class, distance, magnitude, band, order, imt",
-    "offset": "imt",
+    "weights": "class, distance, magnitude, band, order, oscillator",
+    "offset": "oscillator",
+    "averaging": "imt, oscillator",
 }
 _SETTINGS = (
     "backbone",
@@ -99,6 +100,16 @@ def _has_right_shape(table: Table) -> bool:
     return values.shape == (*net, table.realizations) and mean_fits
 
 
+def _has_valid_averaging(table: Table) -> bool:
+    converter = table.values.converter if isinstance(table.values, TermSamples) else None
+    if converter is None:
+        return True
+    if converter.averaging is None:
+        return converter.imt_count == len(table.imts)
+    has_shape = converter.averaging.shape == (len(table.imts), len(converter.offset))
+    return has_shape and np.allclose(converter.averaging.sum(axis=1), 1)
+
+
 def _has_valid_sigma(table: Table) -> bool:
     sigma = table.sigma
     shapes = [(len(table.imts), sites, len(sigma.magnitudes)) for sites in (1, len(table.sites))]
@@ -110,6 +121,7 @@ def _has_valid_sigma(table: Table) -> bool:
 def _check_consistent(table: Table) -> None:
     checks = {
         "the adjustments' shape": _has_right_shape(table),
+        "the averaging over periods": _has_valid_averaging(table),
         "sigma": _has_valid_sigma(table),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
@@ -166,7 +178,8 @@ def _get_values(
         return hdf5.get(file, "adjustment")
     parts, converter = description["parts"], None
     if "converter" in file:
-        converter = Converter(**_get_all(file["converter"], _CONVERTER))
+        stored = [name for name in _CONVERTER if name != "averaging" or name in file["converter"]]
+        converter = Converter(**_get_all(file["converter"], stored))
     return TermSamples(
         grid=grid,
         sites=sites,

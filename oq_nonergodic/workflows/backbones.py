@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.building.plan import Backbone
+from oq_nonergodic.engine import averaging
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.model import french
+from oq_nonergodic.spectra.average import Average, describe_periods, same_periods
 from oq_nonergodic.spectra.converter import ErgodicSpectrum
 
 _SPECTRUM_ALIASES = {"BA18": "BaylessAbrahamson2018"}
@@ -23,20 +26,59 @@ def checked_backbone(text: str, names: Sequence[str], vs30: float) -> Backbone:
     if text == french.BACKBONE and all(imts.family(imt) == "EAS" for imt in names):
         for imt in names:  # no need to wait for the engine
             french.check_frequency(imts.frequency(imt))
-        return Backbone(text, text, {})
-    text, files = backbones.embed(text)
-    gsim = backbones.instantiate(text, files)
-    backbones.check_imts(gsim, names)
+        return Backbone(text, text, {}, text)
+    embedded, files = backbones.embed(text)
+    gsim = backbones.instantiate(embedded, files)
+    passed_on = {imt: inner for imt in names if (inner := averaging.under_average(gsim, imt))}
+    _try_out(gsim, [imt for imt in names if imt not in passed_on], vs30)
+    for imt, predictors in passed_on.items():
+        for predictor in predictors:
+            _try_out(predictor, [imt], vs30)
     if hasattr(gsim, "weights"):
         log.warning(
             "The table adjusts the averaged median of %s. In a tree of its own, the engine "
             "averages that GSIM's probabilities instead, which gives other curves.",
             type(gsim).__name__,
         )
-    if not _SITE_CLASSES & backbones.requirements(gsim):
+    return Backbone(backbones.name_of(embedded), embedded, files, text)
+
+
+def _try_out(gsim: Any, names: Sequence[str], vs30: float) -> None:
+    backbones.check_imts(gsim, names)
+    if names and not _SITE_CLASSES & backbones.requirements(gsim):
         trial = backbones.scenarios(gsim, np.array([6.0]), np.array([30.0]), np.array([vs30]))
         backbones.ln_medians(gsim, trial, names)
-    return Backbone(backbones.name_of(text), text, files)
+
+
+def defined_averages(text: str, names: Sequence[str]) -> dict[str, Average]:
+    """Return a backbone's definition of each AvgSA for which that is known."""
+    if not names:
+        return {}
+    gsim = backbones.instantiate(text)
+    return {imt: average for imt in names if (average := averaging.average_of(gsim, imt))}
+
+
+def fitted_periods(fitted: str, used: str, names: Sequence[str]) -> dict[str, tuple[float, ...]]:
+    """Return the known periods of AvgSA that were fitted against one backbone.
+
+    The backbone that is ``used`` now must not average over others.
+    """
+    if not names:
+        return {}
+    try:
+        original = backbones.instantiate(fitted)
+    except InputError:  # residuals may be against a GSIM that the engine lacks
+        return {}
+    known = {imt: periods for imt in names if (periods := averaging.periods_of(original, imt))}
+    gsim = backbones.instantiate(used)
+    for imt, periods in known.items():
+        other = averaging.periods_of(gsim, imt)
+        if other and not same_periods(periods, other):
+            raise InputError(
+                f"The model was fitted to {imt} over {describe_periods(periods)}, but the backbone "
+                f"averages it over {describe_periods(other)}. Give one with the model's periods."
+            )
+    return known
 
 
 def _french_spectrum(

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from oq_nonergodic import imts as imt_names
+from oq_nonergodic.building import routes
 from oq_nonergodic.building.options import TableOptions
 from oq_nonergodic.building.pipeline import build_table
-from oq_nonergodic.building.plan import RvtInputs, make_plan, needs_rvt, own_imts, rvt_frequencies
+from oq_nonergodic.building.plan import RvtInputs, make_plan, rvt_frequencies
 from oq_nonergodic.building.response_spectra import fit_psa_residuals
+from oq_nonergodic.building.routes import Route
 from oq_nonergodic.building.stations import station_sites
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
@@ -28,7 +30,12 @@ from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, HYPOCENTRE, Table
 from oq_nonergodic.workflows import recordings
-from oq_nonergodic.workflows.backbones import checked_backbone, ergodic_spectrum
+from oq_nonergodic.workflows.backbones import (
+    checked_backbone,
+    defined_averages,
+    ergodic_spectrum,
+    fitted_periods,
+)
 
 #: Sites this far from all of a model's stations, in km, are worth a warning.
 _FAR_FROM_DATA = 500
@@ -51,7 +58,8 @@ def build_tables(
 ) -> Table:
     """Build the adjustment table of some sites and IMTs from a model.
 
-    PGA and SA from a model of EAS go through random vibration theory.
+    PGA and SA from a model of EAS go through random vibration theory. A model of PGA and SA serves
+    the periods between its own. Both give AvgSA, over the periods that the backbone averages.
 
     Parameters
     ----------
@@ -62,7 +70,7 @@ def build_tables(
         a site model, or a job.ini, which may be zipped. None puts a site on each of the options'
         ``stations``.
     imts : str or sequence of str
-        Such as "EAS(5)" in Hz, "SA(0.2)" in s, or "PGA".
+        Such as "EAS(5)" in Hz, "SA(0.2)" in s, "PGA", "AvgSA" or "AvgSA(0.5)".
     output : str or path, optional
         The HDF5 file to write.
     options : TableOptions, optional
@@ -99,19 +107,16 @@ def build_tables(
         check_output(output, [model_file, psa_residuals, sites_file])
     fitted, provenance = _read_model(model)
     places = _sites(sites, fitted, options)
-    names, through_rvt = _route(fitted, imts, backbone, shape, psa_residuals)
+    route = _route(fitted, imts, backbone, shape, psa_residuals)
     backbone = backbone or fitted.backbone
-    gsim = checked_backbone(backbone, names, places.vs30[0])
+    gsim = checked_backbone(backbone, route.imts, places.vs30[0])
     rvt = None
-    if through_rvt:
-        rvt = _rvt_inputs(fitted, names, backbone, shape, psa_residuals, reading or Reading())
-    elif backbone != fitted.backbone:
-        log.warning(
-            "The terms were fitted against %s, and now adjust %s.", fitted.backbone, gsim.text
-        )
+    if route.through_rvt:
+        reading = reading or Reading()
+        rvt = _rvt_inputs(fitted, route.ordinates, backbone, shape, psa_residuals, reading)
 
-    table = build_table(make_plan(fitted, provenance, gsim, places, names, rvt, options))
-    _advise(table, options)
+    table = build_table(make_plan(fitted, provenance, gsim, places, route, rvt, options))
+    _advise(table, route, options)
     if output:
         write_table(table, output)
     return table
@@ -152,22 +157,30 @@ def _route(
     backbone: str | None,
     shape: str | None,
     psa_residuals: PathLike | None,
-) -> tuple[list[str], bool]:
-    """Return the table's IMTs, and whether they go through random vibration theory."""
-    wanted = list(dict.fromkeys(map(imt_names.standard, as_list(imts))))
-    if not wanted:
-        raise InputError("Give at least one --imt.")
-    if needs_rvt(model, wanted, has_given_spectrum=shape is not None):
-        if backbone is None:
-            raise InputError(
-                "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."
-            )
-        return wanted, True
-    if shape or psa_residuals:
+) -> Route:
+    """Return the table's IMTs, and how the model gives each."""
+    wanted, has_shape = routes.requested(as_list(imts)), shape is not None
+    lacks_backbone = backbone is None and routes.needs_rvt(model, wanted, has_shape)
+    backbone = backbone or model.backbone
+    averages = defined_averages(
+        backbone, [] if lacks_backbone else routes.to_average(model, wanted)
+    )
+    route = routes.choose_route(model, wanted, averages, has_shape)
+    if lacks_backbone:
+        raise InputError(
+            "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."
+        )
+    if (shape or psa_residuals) and not route.through_rvt:
         raise InputError(
             "--spectral-shape and --psa-residuals are for PGA and SA from an EAS model."
         )
-    return own_imts(model, wanted), False
+    if psa_residuals and averages:
+        raise InputError(
+            f"--psa-residuals fits PGA and SA, not {listing(averages)}. Build a table of its own "
+            "for that, with --sigma."
+        )
+    fitted = [imt for imt in route.imts if imt_names.is_average(imt) and imt not in averages]
+    return replace(route, fitted_periods=fitted_periods(model.backbone, backbone, fitted))
 
 
 def _rvt_inputs(
@@ -190,7 +203,7 @@ def _rvt_inputs(
     return RvtInputs(frequencies, spectrum, spectrum_name, fits, flatfile.provenance)
 
 
-def _advise(table: Table, options: TableOptions) -> None:
+def _advise(table: Table, route: Route, options: TableOptions) -> None:
     for caution in cautions(table):
         log.warning("%s", caution)
     if table.lookup == HYPOCENTRE and options.lookup is None:
@@ -199,8 +212,12 @@ def _advise(table: Table, options: TableOptions) -> None:
             "the hypocentre.",
             CLOSEST_POINT_SITES,
         )
-    if on_prior := [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]:
+    weak = [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]
+    far = [imt for imt in weak if imt in route.derived]
+    if on_prior := [imt for imt in weak if imt not in far]:
         log.warning("Resting mostly on the prior, not on data: %s.", listing(on_prior))
+    if far:
+        log.warning("Far from the fitted periods, whose data say little there: %s.", listing(far))
     lowest_frequency = min(map(imt_names.frequency, table.imts))
     if table.backbone == french.BACKBONE and lowest_frequency < french.PROVISIONAL_BELOW:
         log.warning("The French model is provisional below 1 Hz.")

@@ -144,7 +144,7 @@ def test_a_users_model_borrows_a_shape_and_takes_a_shift_from_psa_residuals(tmp_
 @pytest.mark.parametrize(
     ("imts", "backbone", "message"),
     [
-        (["SA(0.005)"], "BooreEtAl2014", "no coefficients|Periods run"),
+        (["SA(0.005)"], "BooreEtAl2014", r"no SA\(0.005\).*from 0.01 to 10 s"),
         (["PGA"], "SungAbrahamson2020", "predicts EAS, not PGA"),
         (["PGA"], "Nobody2030", "no ergodic GSIM"),
         (["PGA", "EAS(5)"], ASK14, "one backbone"),

@@ -257,7 +257,7 @@ def test_a_table_across_the_antimeridian(france):
     ("sites", "imt", "options", "message"),
     [
         ([SITE_1], "EAS(5.2)", {}, r"no EAS\(5.2\)"),
-        ([SITE_1], "ESA(5)", {}, "Unknown IMT"),
+        ([SITE_1], "ESA(5)", {}, r"no ESA\(5\). Choose from EAS"),
         ([SITE_1], "PGA", {}, "need a PSA backbone"),
         ([(5.7, 95, 800)], "EAS(5)", {}, "lat is 95"),
         ([(5.7, 43, np.nan)], "EAS(5)", {}, "vs30 is missing"),

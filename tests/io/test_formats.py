@@ -73,8 +73,8 @@ def test_a_stored_results_folder_gives_the_report_it_gave(tmp_path):
 
 def test_tables_of_version_1_say_how_they_measure_a_path():
     assert "grid node" in oq_nonergodic.info(FOLDER / "table_v1_net.hdf5")["Warnings"]
-    for name in ("table_v1_imported.hdf5", "table_v2_spectra.hdf5"):
-        assert "Warnings" not in oq_nonergodic.info(FOLDER / name)
+    assert "Warnings" not in oq_nonergodic.info(FOLDER / "table_v1_imported.hdf5")
+    assert "version 1" not in oq_nonergodic.info(FOLDER / "table_v2_spectra.hdf5")["Warnings"]
 
 
 def test_every_format_version_has_a_stored_file():
