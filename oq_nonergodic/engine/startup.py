@@ -5,6 +5,7 @@ import importlib.util
 import logging
 import os
 import sys
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 
 from oq_nonergodic.errors import InputError
@@ -12,11 +13,17 @@ from oq_nonergodic.errors import InputError
 log = logging.getLogger(__name__)
 
 
-def engine_is_compiled() -> bool:
-    """Tell whether numba has cached the engine's code, without importing it."""
+def require_engine() -> ModuleSpec:
+    """Find the engine, without importing it."""
     spec = importlib.util.find_spec("openquake")
     if spec is None:
         raise InputError("The OpenQuake engine is missing. Install without --no-deps.")
+    return spec
+
+
+def engine_is_compiled() -> bool:
+    """Tell whether numba has cached the engine's code, without importing it."""
+    spec = require_engine()
     folders = [
         Path(path, "hazardlib", "__pycache__") for path in spec.submodule_search_locations or ()
     ]

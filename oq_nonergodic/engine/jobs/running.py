@@ -12,6 +12,8 @@ from typing import Any
 from unittest import mock
 
 from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.engine.messages.capture import captured
+from oq_nonergodic.engine.messages.stages import stages_shown
 from oq_nonergodic.engine.startup import engine_is_compiled, load_engine
 from oq_nonergodic.io.files import make_folder
 
@@ -57,7 +59,8 @@ def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
     from openquake.commonlib import datastore, logs
     from openquake.engine import engine
 
-    prepare_database()
+    with captured(quiet):
+        prepare_database()
     parameters = copy.deepcopy(parameters)
     parent = parameters.pop("hazard_calculation_id", None)
     parent = int(parent) if str(parent).lstrip("-").isdigit() else parent
@@ -73,6 +76,8 @@ def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
         mock.patch.dict(os.environ, CI="true"),
         # The engine would wait for every job that it lists as executing, dead ones too.
         mock.patch.dict(config.distribution, serialize_jobs=0),
+        captured(quiet),
+        stages_shown(),
         engine_errors(parameters["inputs"]["job_ini"]),
     ):
         logging.getLogger().setLevel(logging.INFO)

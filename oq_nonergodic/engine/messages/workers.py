@@ -1,0 +1,73 @@
+"""Collecting what the workers of the engine's process pool log and print.
+
+Some warnings arise only there, such as those of zero curves and of a provisional model.
+"""
+
+import json
+import logging
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+from oq_nonergodic.engine.messages.relay import log_at_root, log_warning
+from oq_nonergodic.engine.startup import require_engine
+
+_MARK = "oq-nonergodic record: "
+
+
+class _RecordLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = {name: vars(record)[name] for name in ("name", "levelno", "levelname", "created")}
+        return "\n" + _MARK + json.dumps(fields | {"msg": super().format(record)})
+
+
+def _start_worker(folder: str) -> None:
+    """In a new worker, send its output and its records to a file of its own."""
+    from openquake.baselib import parallel
+
+    file = os.open(Path(folder, str(os.getpid())), os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    for standard_stream in (1, 2):
+        os.dup2(file, standard_stream)
+    os.close(file)
+    sys.stdout = sys.stderr  # which holds no line back when the pool ends the worker
+    handler = logging.StreamHandler()
+    handler.setFormatter(_RecordLine())
+    logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
+    warnings.showwarning = log_warning  # type: ignore[assignment]
+    parallel.init_workers()
+
+
+def _log_again(line: str) -> None:
+    try:
+        fields = json.loads(line.removeprefix(_MARK)) if line.startswith(_MARK) else None
+    except ValueError:  # the worker was ended as it wrote
+        fields = None
+    if fields:
+        logging.getLogger().handle(logging.makeLogRecord(fields))
+    elif line.strip():
+        log_at_root(logging.INFO, line)
+
+
+@contextmanager
+def workers_logged() -> Iterator[None]:
+    """When the block ends, log the output of the workers that started in it."""
+    require_engine()
+    from openquake.baselib import parallel
+
+    if getattr(parallel.init_workers, "func", None) is _start_worker:
+        yield
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        try:
+            with mock.patch.object(parallel, "init_workers", partial(_start_worker, folder)):
+                yield
+        finally:
+            for path in sorted(Path(folder).iterdir()):
+                for line in path.read_text(errors="replace").splitlines():
+                    _log_again(line)
