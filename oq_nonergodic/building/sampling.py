@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from oq_nonergodic import progress
 from oq_nonergodic.building import nine_branches, stratification
 from oq_nonergodic.building.domain import AT_SOURCE, SimulationDomain
 from oq_nonergodic.building.exact import ExactMoments, MomentDesigns
@@ -61,14 +62,16 @@ def _draw(
     terms, near_site = _empty_samples(domain), known_site_terms.astype(float)
     exact: dict[str, ExactMoments] = {}
     terms.site[:, :, 0] += known_site_terms
-    for group in imt_groups(plan.model, plan.sampled_imts, plan.correlated):
-        for imt, draws in draw_group(group):
-            position = plan.sampled_imts.index(imt)
-            _add_draws(domain, terms, position, draws)
-            by_term = (design @ draws[term] for term, design in designs.near_site.items())
-            near_site[position] += sum(by_term)
-            _log_progress(len(exact) + group.imts.index(imt) + 1, len(plan.sampled_imts))
-        exact |= zip(group.imts, designs.moments(group), strict=True)
+    with progress.Bar("Sampling IMTs", len(plan.sampled_imts)) as bar:
+        for group in imt_groups(plan.model, plan.sampled_imts, plan.correlated):
+            for imt, draws in draw_group(group):
+                position = plan.sampled_imts.index(imt)
+                _add_draws(domain, terms, position, draws)
+                by_term = (design @ draws[term] for term, design in designs.near_site.items())
+                near_site[position] += sum(by_term)
+                log.debug("Sampled %s.", imt)
+                bar.advance()
+            exact |= zip(group.imts, designs.moments(group), strict=True)
     return terms, near_site, exact
 
 
@@ -151,8 +154,3 @@ def _round(values: np.ndarray) -> None:
     bits = values.view(np.uint32)
     bits += np.uint32(1 << (dropped - 1))
     bits &= np.uint32(0xFFFFFFFF << dropped & 0xFFFFFFFF)
-
-
-def _log_progress(done: int, total: int) -> None:
-    if total > 4 and (done % 10 == 0 or done == total):
-        log.info("Sampled %d of %d IMTs.", done, total)

@@ -10,8 +10,6 @@ import oq_nonergodic as api  # it loads each name on first use, which keeps --he
 from oq_nonergodic.errors import InputError
 
 _MOST_ROWS = 60
-#: A model's facts that `fit` has already given as warnings.
-_SAID_ON_READING = ("Dropped", "On reading")
 _MOTION_COLUMNS = {
     "case": "case",
     "site": "site",
@@ -45,6 +43,10 @@ def _print_motions(motions: Any) -> None:
     motions = motions.assign(return_period=motions["return_period"].round().astype(int))
     shown = [name for name in _MOTION_COLUMNS if name in motions]
     _print_frame(motions[shown].rename(columns=_MOTION_COLUMNS))
+
+
+def _print_report(folder: str | Path) -> None:
+    print("Report:", Path(folder, "report.html"))
 
 
 def _reading(options: Namespace, with_imts: bool = True) -> "api.Reading":
@@ -89,7 +91,7 @@ def demo(options: Namespace) -> None:
     print("Motions at 1e-4 per year, from illustrative sources:")
     _print_motions(motions)
     for path in sorted(Path(options.folder).glob("*/report.html")):
-        print(f"Report: {path}")
+        _print_report(path.parent)
 
 
 def tables(options: Namespace) -> None:
@@ -137,9 +139,13 @@ def run(options: Namespace) -> None:
         fast=not options.no_fast,
         overrides=overrides,
         with_report=not options.no_report,
+        quiet=True,  # the engine's log comes through ours, which --verbose shows
         **_periods(options),
     )
     _print_motions(motions)
+    if motions is not None:
+        _print_report(options.output)
+    print("The engine's exports and the log are in", options.output)
 
 
 def report(options: Namespace) -> None:
@@ -151,10 +157,11 @@ def report(options: Namespace) -> None:
         **_periods(options),
     )
     _print_motions(motions)
+    _print_report(options.output)
 
 
 def info(options: Namespace) -> None:
-    _print_facts(api.info(options.file))
+    _print_facts(api.info(options.file, every_constant=options.every_constant))
 
 
 def import_haz45(options: Namespace) -> None:
@@ -200,9 +207,10 @@ def verify(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> None:
+    from oq_nonergodic.cli.fit_summary import MOST_IN_FULL, summary
     from oq_nonergodic.workflows.recordings import beside
 
-    api.fit(
+    model = api.fit(
         options.flatfile,
         options.backbone,
         options.output,
@@ -210,9 +218,11 @@ def fit(options: Namespace) -> None:
         _reading(options),
         with_page=not options.no_page,
     )
-    facts = api.info(options.output, every_constant=True)
-    _print_facts({name: facts[name] for name in facts if name not in _SAID_ON_READING})
+    in_full = options.verbose or len(model.fits) <= MOST_IN_FULL
+    _print_facts(summary(api.info(options.output, every_constant=True), model, in_full))
     print("Wrote", options.output)
+    if not in_full:
+        print("For every estimate: oq-nonergodic info --every-constant", options.output)
     if not options.no_page:
         print("Look at the records and the fit in", beside(options.output, ".html"))
 

@@ -223,6 +223,11 @@ def _report(parser: argparse.ArgumentParser) -> None:
 def _info(parser: argparse.ArgumentParser) -> None:
     """Describe a table or a model."""
     parser.add_argument("file", metavar="FILE.hdf5", help=f"a table, {_MODEL}")
+    parser.add_argument(
+        "--every-constant",
+        action="store_true",
+        help="solve for a model's constants even if it has more than four IMTs",
+    )
 
 
 def _import_haz45(parser: argparse.ArgumentParser) -> None:
@@ -346,4 +351,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         command.set_defaults(command=getattr(commands, name))
         describe(command)
+        command.add_argument(
+            "-v", "--verbose", action="store_true", help="show the whole log, the engine's too"
+        )
     return parser

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from oq_nonergodic import imts
+from oq_nonergodic import imts, progress
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.added import AddedRecords, record_numbers
 from oq_nonergodic.fitted.borrowing import reference_of
@@ -108,19 +108,22 @@ def _estimated_fit(
 def fit_model(
     settings: FitSettings, records: pd.DataFrame, residuals: pd.DataFrame, quiet: bool = False
 ) -> Model:
-    """Fit every column of ``residuals``, which are ln residuals by IMT with NaN for missing."""
+    """Fit every column of ``residuals``, which are ln residuals by IMT with NaN for missing.
+
+    With ``quiet``, there is no progress bar.
+    """
     network, statistics = summarize(settings.structure, Network.empty(), records, residuals)
     start, fits = starting_values(settings.structure), {}
-    for number, imt in enumerate(sorted(statistics, key=imts.frequency), 1):
+    names = sorted(statistics, key=imts.frequency)
+    for imt in names if quiet else progress.steps(names, "Fitting IMTs"):
         began, data = time.perf_counter(), statistics[imt]
         if imt in settings.held:
             fit = _held_fit(settings, network, imt, data)
         else:
             fit = _estimated_fit(settings, network, imt, data, start)
         fits[imt], start = fit, fit.values  # the next frequency's are close
-        log.log(
-            logging.DEBUG if quiet else logging.INFO,
-            f"[{number}/{len(statistics)}] {imt}: {data.count} records, tau {fit.tau:.3f}, "
+        log.debug(
+            f"[{len(fits)}/{len(names)}] {imt}: {data.count} records, tau {fit.tau:.3f}, "
             f"phi {fit.phi:.3f} ({time.perf_counter() - began:.1f} s)",
         )
     return Model(settings.structure, network, settings.backbone, fits)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from oq_nonergodic import progress
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.prediction import predict_records
@@ -60,15 +61,19 @@ def cross_validate(
     Hyperparameters that the settings do not hold are estimated again in every fold.
     """
     frames = []
-    for imt in residuals:
-        present = residuals[imt].notna().to_numpy()
-        used, values = records[present], residuals.loc[present, [imt]]
-        for repeat in range(1, repeats + 1):
-            fold_of = assign_folds(used[f"{by}_id"], folds, generator)
-            for fold in range(folds):
-                log.info("%s: split %d of %d, fold %d of %d", imt, repeat, repeats, fold + 1, folds)
-                found = _predict_fold(settings, used, values, fold_of == fold)
-                frames += [frame.assign(imt=imt, repeat=repeat, fold=fold + 1) for frame in found]
+    with progress.Bar("Folds", len(residuals.columns) * repeats * folds) as bar:
+        for imt in residuals:
+            present = residuals[imt].notna().to_numpy()
+            used, values = records[present], residuals.loc[present, [imt]]
+            for repeat in range(1, repeats + 1):
+                fold_of = assign_folds(used[f"{by}_id"], folds, generator)
+                for fold in range(folds):
+                    log.debug("%s: split %d, fold %d of %d", imt, repeat, fold + 1, folds)
+                    found = _predict_fold(settings, used, values, fold_of == fold)
+                    frames += [
+                        frame.assign(imt=imt, repeat=repeat, fold=fold + 1) for frame in found
+                    ]
+                    bar.advance()
     return pd.concat(frames)
 
 

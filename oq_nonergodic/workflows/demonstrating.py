@@ -7,8 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import progress
 from oq_nonergodic.building.options import TableOptions
+from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, make_folder, write_bytes
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.resources import DEMO_JOBS
@@ -42,7 +45,7 @@ def _copy(example: str, folder: Path) -> None:
 def _run(folder: Path, name: str, with_report: bool = True) -> pd.DataFrame:
     """Write the logic tree of the table NAME.hdf5, and run job_NAME.ini."""
     logic_tree(folder / f"{name}.hdf5", folder / f"gmpe_logic_tree_{name}.xml")
-    log.info("Running job_%s.ini", name)
+    log.debug("Running job_%s.ini", name)
     motions = run(
         folder / f"job_{name}.ini",
         folder / name,
@@ -56,10 +59,10 @@ def _run(folder: Path, name: str, with_report: bool = True) -> pd.DataFrame:
 def _france(folder: Path) -> list[pd.DataFrame]:
     _copy("france", folder)
     found = []
-    for name, site in FRENCH_SITES.items():
-        log.info("Building the table of %s: 100 realizations at 5 Hz", name)
+    for name, site in progress.steps(FRENCH_SITES.items(), "Cases"):
+        log.debug("Building the table of %s: 100 realizations at 5 Hz", name)
         build_tables("france", [site], ["EAS(5)"], folder / f"{name}.hdf5")
-        log.info("Running job_%s_ergodic.ini", name)
+        log.debug("Running job_%s_ergodic.ini", name)
         job = folder / f"job_{name}_ergodic.ini"
         run(job, folder / f"{name}_ergodic", overrides=_SERIAL, with_report=False, quiet=True)
         found.append(_run(folder, name))
@@ -75,13 +78,13 @@ def _update(folder: Path) -> list[pd.DataFrame]:
     )
     for name, model in (("before", "france"), ("after", folder / "updated_model.hdf5")):
         build_tables(model, [FRENCH_SITES["site2"]], ["EAS(5)"], folder / f"{name}.hdf5")
-    return [_run(folder, name) for name in ("before", "after")]
+    return [_run(folder, name) for name in progress.steps(("before", "after"), "Cases")]
 
 
 def _california(folder: Path) -> list[pd.DataFrame]:
     _copy("california", folder)
     found = []
-    for case, known in (("free", None), ("known", (0.0, 0.0))):
+    for case, known in progress.steps((("free", None), ("known", (0.0, 0.0))), "Cases"):
         options = TableOptions(
             known_site_term=known,
             max_distance=60,
@@ -91,7 +94,7 @@ def _california(folder: Path) -> list[pd.DataFrame]:
         )
         runs = {f"ask14_{case}": "AbrahamsonEtAl2014", f"cy14_{case}": "ChiouYoungs2014"}
         for name, backbone in runs.items():
-            log.info("Building the table %s.hdf5", name)
+            log.debug("Building the table %s.hdf5", name)
             build_tables(
                 "california",
                 [_BERKELEY],
@@ -117,7 +120,9 @@ def _kotha(folder: Path) -> list[pd.DataFrame]:
         build_tables(
             model, [(5.7664, 43.6748, 800.0)], ["PGA", "SA(1)"], folder / f"{name}.hdf5", options
         )
-    return [_run(folder, name) for name in ("realizations", "nine_branches")]
+    return [
+        _run(folder, name) for name in progress.steps(("realizations", "nine_branches"), "Cases")
+    ]
 
 
 EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
@@ -154,5 +159,6 @@ def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     """
     if example not in EXAMPLES:
         raise InputError(f"There is no example {example!r}. Choose from {listing(EXAMPLES)}.")
-    motions = pd.concat(EXAMPLES[example](make_folder(folder)), ignore_index=True)
+    with logs.kept_in(folder), relayed():
+        motions = pd.concat(EXAMPLES[example](make_folder(folder)), ignore_index=True)
     return motions[np.isclose(motions["return_period"], 1e4)]

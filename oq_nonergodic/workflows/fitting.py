@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from oq_nonergodic import progress
 from oq_nonergodic.engine.backbone import name_of
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted import diagnostics
@@ -200,9 +201,9 @@ def read_fit_inputs(
     return FitSettings(structure, backbone, specification.two_step, fits, cuts_cells), data
 
 
-def fit_records(settings: FitSettings, data: Flatfile, quiet: bool = False) -> Model:
+def fit_records(settings: FitSettings, data: Flatfile) -> Model:
     """Fit the terms, and their correlation between frequencies."""
-    model = fit_model(settings, data.records, data.values, quiet)
+    model = fit_model(settings, data.records, data.values)
     return replace(
         model,
         correlation=estimate_correlation(model, data.records, data.values),
@@ -266,5 +267,6 @@ def fit(
     if with_page:
         from oq_nonergodic.report.fit_page import write_fit_page  # matplotlib is slow to load
 
-        write_fit_page(companions[".html"], model, data)
+        with progress.Bar("Writing the page", 1):
+            write_fit_page(companions[".html"], model, data)
     return model

@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import progress
 from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
 from oq_nonergodic.engine.jobs.running import early_workers, run_job
 from oq_nonergodic.engine.logic_tree import checked_weights
+from oq_nonergodic.engine.messages.capture import captured
+from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.engine.results import archive, comparison, datastores
 from oq_nonergodic.engine.results.hazard import TIED, Hazard, combine
 from oq_nonergodic.engine.results.locating import POINTER
 from oq_nonergodic.engine.results.reading import read_datastore, read_hazard
 from oq_nonergodic.engine.results.ruptures import with_ruptures
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
 from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means
 from oq_nonergodic.tables.cautions import cautions
@@ -47,15 +51,18 @@ def _report(
     hazards: Sequence[Hazard], weights: np.ndarray, folder: PathLike, years: Sequence[float]
 ) -> pd.DataFrame:
     """Write the report, and put its notes on screen too."""
-    from oq_nonergodic.report.page import write_page
-
     hazard = combine([one.with_notes(*note_on_means(one, years)) for one in hazards], weights)
     for shared in hazard.tables:
         hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in cautions(shared.table)))
     for note in hazard.notes:
         log.log(logging.INFO if note == TIED else logging.WARNING, "%s", note)
-    motions = write_page(hazard, make_folder(folder), years).motions
-    log.info("Wrote %s", Path(folder, "report.html"))
+    with progress.Bar("Writing the report", 2) as bar:
+        from oq_nonergodic.report.page import write_page  # matplotlib is slow to load
+
+        bar.advance()
+        motions = write_page(hazard, make_folder(folder), years).motions
+        bar.advance()
+    log.debug("Wrote %s", Path(folder, "report.html"))
     return motions
 
 
@@ -110,8 +117,9 @@ def _calculate(
     job: PathLike, folder: PathLike, fast: bool, overrides: Mapping[str, str], quiet: bool
 ) -> tuple[Path, dict[str, Any]]:
     """Run a job with its exports in a folder, and return its datastore and the folder's pointer."""
-    with early_workers():
+    with captured(quiet), early_workers():
         parameters = read_parameters(job, overrides)
+        log.debug("The job is %s, with the overrides %s.", job, dict(overrides))
         inputs = inputs_of(parameters).files
         input_paths = [Path(parameters["base_path"], path) for path in inputs]
         for name in _OUTPUTS:
@@ -145,7 +153,7 @@ def run(
     job : str or path
         A job.ini, or a zip with one.
     folder : str or path
-        The results folder.
+        The results folder. The log goes there too, as oq-nonergodic.log.
     fast : bool
         Take the fast path where it applies. Otherwise, the engine's stock path.
     return_periods : sequence of float
@@ -155,7 +163,7 @@ def run(
     with_report : bool
         Whether to write the report.
     quiet : bool
-        Keep the engine's log off the screen.
+        Keep the engine's log off the screen. Its warnings about the results are still given.
 
     Returns
     -------
@@ -174,7 +182,19 @@ def run(
     0  EAS(5)  g s     0.02  0.016
     """
     years = _checked_periods(return_periods)
-    datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)
+    with logs.kept_in(folder), relayed(quiet):
+        datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)
+        return _collect(datastore, pointer, folder, years, with_report)
+
+
+def _collect(
+    datastore: Path,
+    pointer: dict[str, Any],
+    folder: PathLike,
+    years: Sequence[float],
+    with_report: bool,
+) -> pd.DataFrame | None:
+    """Archive the curves of a finished job, and report on them if that is wanted and possible."""
     with datastores.opened(datastore) as store:
         reason = datastores.reportable(store)
     if reason:

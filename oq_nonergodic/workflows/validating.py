@@ -1,12 +1,16 @@
 """`validate`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import progress
+from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.errors import InputError, counted
 from oq_nonergodic.fitted.validation import cross_validate, scores
+from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, check_output, write_bytes
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records.reading import Reading
@@ -15,7 +19,7 @@ from oq_nonergodic.report.fit_page import validation_section, write_fit_page
 from oq_nonergodic.workflows import recordings
 from oq_nonergodic.workflows.fitting import Specification, fit_records, read_fit_inputs
 
-_PAGE = "validation.html"
+_PAGE, _PLOTS = "validation.html", "residuals_*.png"
 _COLUMNS = [
     "imt",
     "model",
@@ -55,8 +59,8 @@ def validate(
     backbone : str
         The ergodic GSIM against which the residuals are taken, as written in a logic tree.
     folder : str or path, optional
-        Where to write the scores, every held-out error, plots of those, and validation.html,
-        which shows them with the records and one fit to them all.
+        Where to write the scores, every held-out error, plots of those, the log, and
+        validation.html, which shows them with the records and one fit to them all.
     specification : Specification, optional
         Which model. By default, the "sung" preset.
     reading : Reading, optional
@@ -97,26 +101,36 @@ def validate(
         )
     specification = specification or Specification()
     if folder:
-        for name in ("scores.csv", "errors.csv", "dropped.csv", _PAGE):
-            check_output(Path(folder, name), [flatfile, *specification.inputs])
+        names = ("scores.csv", "errors.csv", "dropped.csv", _PAGE, logs.FILE)
+        for path in (*(Path(folder, name) for name in names), *Path(folder).glob(_PLOTS)):
+            check_output(path, [flatfile, *specification.inputs])
     reading = reading or Reading()
-    settings, data = read_fit_inputs(flatfile, backbone, specification, reading, spare=2)
-    recordings.report_origins(data)
-    recordings.report_dropped(data, Path(folder, "dropped.csv") if folder else None)
-    generator = np.random.default_rng(seed)
-    errors = cross_validate(settings, data.records, data.values, generator, by, folds, splits)
-    summary = scores(errors)
-    if not folder:
-        return summary
-    plots = _write(Path(folder), summary, errors)
-    Path(folder, _PAGE).unlink(missing_ok=True)  # an earlier validation's
-    if with_page:
-        method = (
-            f"Whole {by}s are left out, in {folds} folds and {counted(splits, 'random split')}."
-        )
-        section = validation_section(summary, plots, method)
-        write_fit_page(Path(folder, _PAGE), fit_records(settings, data, quiet=True), data, section)
+    with logs.kept_in(folder) if folder else nullcontext(), relayed():
+        settings, data = read_fit_inputs(flatfile, backbone, specification, reading, spare=2)
+        recordings.report_origins(data)
+        recordings.report_dropped(data, Path(folder, "dropped.csv") if folder else None)
+        generator = np.random.default_rng(seed)
+        errors = cross_validate(settings, data.records, data.values, generator, by, folds, splits)
+        summary = scores(errors)
+        if not folder:
+            return summary
+        _remove_earlier_figures(Path(folder))
+        plots = _write(Path(folder), summary, errors)
+        if with_page:
+            method = (
+                f"Whole {by}s are left out, in {folds} folds and {counted(splits, 'random split')}."
+            )
+            section = validation_section(summary, plots, method)
+            model = fit_records(settings, data)
+            with progress.Bar("Writing the page", 1):
+                write_fit_page(Path(folder, _PAGE), model, data, section)
     return summary
+
+
+def _remove_earlier_figures(folder: Path) -> None:
+    """Remove the page and the plots of an earlier validation, which would pass for this one's."""
+    for path in (folder / _PAGE, *folder.glob(_PLOTS)):
+        path.unlink(missing_ok=True)
 
 
 def _write(folder: Path, summary: pd.DataFrame, errors: pd.DataFrame) -> dict[str, bytes]:

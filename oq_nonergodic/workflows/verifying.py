@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import progress
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.engine.results.hazard import Hazard
@@ -49,7 +50,7 @@ CASES = (
 
 def _case_rows(case: Case, folder: Path, least_rate: float) -> Iterator[pd.DataFrame]:
     def run(name: str) -> Hazard:
-        log.info("Running %s, job_%s.ini", case.folder, name)
+        log.debug("Running %s, job_%s.ini", case.folder, name)
         overrides = {} if case.parallel else {"concurrent_tasks": "0"}
         return read_hazard(
             run_job(read_parameters(folder / f"job_{name}.ini", overrides), quiet=True)
@@ -76,7 +77,7 @@ def _case_rows(case: Case, folder: Path, least_rate: float) -> Iterator[pd.DataF
 def _reference_cases(least_rate: float, tolerance: float | None) -> pd.DataFrame:
     frames = []
     with tempfile.TemporaryDirectory() as scratch:
-        for case in CASES:
+        for case in progress.steps(CASES, "Cases"):
             folder = Path(scratch, case.folder)
             shutil.copytree(DEMO_JOBS / "verification" / case.folder, folder)
             frames += [

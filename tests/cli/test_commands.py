@@ -62,7 +62,7 @@ def test_from_recordings_to_hazard(run, tmp_path):
     synthetic.save(rows.rename(columns={"Mag (ML)": "ML"}), tmp_path / "rows.csv")
     reading = "rows.csv --backbone SungAbrahamson2020 --column mag=ML --column residual_EAS(5)=y"
     fitted = run(f"fit {reading} --preset landwehr -o model.hdf5")
-    assert "[1/1] EAS(5)" in fitted.err and "90%:" in fitted.out and "rjb" in fitted.out
+    assert "[1/1]" not in fitted.err and "90%:" in fitted.out and "rjb" in fitted.out
     run("predict model.hdf5 rows.csv --column mag=ML --imt EAS(5) -o predicted.csv")
     # The truth is of another preset, so this one cannot quite match the best possible estimate.
     repeatable, aleatory = synthetic.sung_covariances(rows)

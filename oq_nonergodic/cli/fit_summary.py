@@ -1,0 +1,28 @@
+"""What `fit` prints of a new model."""
+
+from collections.abc import Mapping
+
+from oq_nonergodic.fitted.model import Fit, Model
+
+#: A model's facts that `fit` has already given as warnings.
+_SAID_ON_READING = ("Dropped", "On reading")
+MOST_IN_FULL = 3
+
+
+def _one_line(description: str, fit: Fit) -> str:
+    """Keep an IMT's counts and sigma, its first constant, and any failure to converge."""
+    counts, *details = description.splitlines()
+    constants = [line for line in details if "±" in line]
+    parts = [f"{counts} (tau {fit.tau:.3f}, phi {fit.phi:.3f})", *constants[:1]]
+    return "; ".join(parts if fit.estimate.converged else [*parts, "did not converge"])
+
+
+def summary(facts: Mapping[str, str], model: Model, in_full: bool) -> dict[str, str]:
+    """Return the facts to print, from those of `info`. Unless ``in_full``, an IMT has one line."""
+    return {
+        heading: text
+        if in_full or heading not in model.fits
+        else _one_line(text, model.fits[heading])
+        for heading, text in facts.items()
+        if heading not in _SAID_ON_READING
+    }
