@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.results.hazard import Hazard, weights_of
 from oq_nonergodic.report.sampling_error import sampling_error
 from oq_nonergodic.tables.sites import shares_position
 
@@ -33,19 +33,23 @@ def weighted_fractiles(
 ) -> np.ndarray:
     """Return fractiles along the last axis, as the engine defines them, on a new first axis.
 
-    They are linear in the cumulative weight of the sorted values.
+    They are linear in the cumulative weight of the sorted values, and of equal values the lightest
+    comes first. ``weights`` is broadcast against ``values``. Where all are zero, the result is 0.
     """
-    order = np.argsort(values, axis=-1)
-    ordered, cumulative = np.take_along_axis(values, order, -1), np.cumsum(weights[order], -1)
+    all_alike = np.ptp(weights) == 0
+    weights = np.broadcast_to(weights, values.shape)
+    order = np.argsort(values, axis=-1) if all_alike else np.lexsort((weights, values))
+    ordered = np.take_along_axis(values, order, -1)
+    cumulative = np.cumsum(np.take_along_axis(weights, order, -1), -1)
     found = []
     for fractile in fractiles:
-        upper = np.minimum((cumulative < fractile).sum(axis=-1), len(weights) - 1)
+        upper = np.minimum((cumulative <= fractile).sum(axis=-1), values.shape[-1] - 1)
         lower = np.maximum(upper - 1, 0)
         low_value, high_value = _pair(ordered, lower, upper)
         low_weight, high_weight = _pair(cumulative, lower, upper)
         share = (fractile - low_weight) / np.maximum(high_weight - low_weight, 1e-300)
         found.append(low_value + (high_value - low_value) * np.clip(share, 0, 1))
-    return np.array(found)
+    return np.where(cumulative[..., -1] > 0, found, 0)
 
 
 def motions(levels: np.ndarray, rates: np.ndarray, target: float) -> np.ndarray:
@@ -107,6 +111,8 @@ def _frame(hazard: Hazard, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     labels = ["site", "lon", "lat"]
     if "vs30" in hazard.sites and shares_position(hazard.sites["lon"], hazard.sites["lat"]).any():
         labels.append("vs30")
+    if "site_label" in hazard.sites:
+        labels.append("site_label")
     frame = hazard.sites[labels].iloc[site].reset_index(drop=True)
     frame = frame.assign(site_index=site, imt=np.array(hazard.imts)[imt])
     frame = frame.assign(unit=np.array([imts.unit(name) for name in hazard.imts])[imt])
@@ -120,9 +126,11 @@ def curves_frame(hazard: Hazard, summary: Summary) -> pd.DataFrame:
 
 
 def _fractile_curves(hazard: Hazard) -> dict[str, np.ndarray]:
-    paths_last = np.moveaxis(hazard.rates, 1, -1)
-    chunks = np.split(paths_last, range(_SITES_AT_ONCE, len(paths_last), _SITES_AT_ONCE))
-    by_chunk = [weighted_fractiles(chunk, hazard.weights, FRACTILES) for chunk in chunks]
+    rates, weights = np.moveaxis(hazard.rates, 1, -1), np.moveaxis(weights_of(hazard), 1, -1)
+    chunks = (
+        slice(start, start + _SITES_AT_ONCE) for start in range(0, len(rates), _SITES_AT_ONCE)
+    )
+    by_chunk = [weighted_fractiles(rates[one], weights[one, :, None], FRACTILES) for one in chunks]
     return dict(zip(map(fractile_name, FRACTILES), np.concatenate(by_chunk, axis=1), strict=True))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.results.hazard import Hazard, paths_of
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, plots, style
@@ -62,7 +62,8 @@ def _data_support(table: Table, imt: str) -> float:
 def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Picture]:
     """Map a site's adjustments at the IMTs that rest most on data."""
     pictures, row = [], hazard.sites.iloc[[site]]
-    for number, shared in enumerate(hazard.tables[:_MOST_TABLES]):
+    for number in np.flatnonzero(paths_of(hazard).reads[site])[:_MOST_TABLES]:
+        shared = hazard.tables[number]
         table = shared.table
         (distance,), (table_site,) = table.sites.closest(row["lon"], row["lat"], row["vs30"])
         if distance > SAME_SITE:
@@ -134,6 +135,9 @@ def _cell(name: str, value: float) -> str:
 def _answer(rows: pd.DataFrame) -> dict[str, Any]:
     """Return one site's table of motions."""
     names = [name for name in _HEADINGS if name in rows]
+    error = "mean_ln_sampling_error"
+    if error in names and rows[error].isna().all() and rows["mean"].notna().any():
+        names.remove(error)  # only another label's tree has enough realizations
     body = []
     for row in rows.to_dict("records"):
         labels = f"{row['imt']} ({row['unit']})", f"{row['return_period']:,.0f}"

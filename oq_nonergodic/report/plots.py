@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.results.hazard import Hazard, weights_of
 from oq_nonergodic.report import style
 from oq_nonergodic.report.curves import Summary
 from oq_nonergodic.report.shares import SHARED_AMONG
@@ -30,6 +30,10 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 
 
+def _on_soil(hazard: Hazard) -> str:
+    return " on soil" if all(about["amplification"] for about in hazard.calculations) else ""
+
+
 def _draw(
     axes: Axes, hazard: Hazard, x: np.ndarray, lines: dict[str, np.ndarray], marker: str = ""
 ) -> None:
@@ -47,7 +51,9 @@ def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int])
     for axes, imt in zip(panels, shown, strict=True):
         levels, name = hazard.levels[imt], hazard.imts[imt]
         if len(hazard.weights) > 1:
-            rates = hazard.rates[site, :: math.ceil(len(hazard.weights) / _MOST_BRANCHES), imt]
+            paths = np.flatnonzero(weights_of(hazard)[site, :, imt])
+            step = max(math.ceil(len(paths) / _MOST_BRANCHES), 1)
+            rates = hazard.rates[site, paths[::step], imt]
             branches = [np.column_stack([levels, row])[row > 0] for row in rates]
             axes.add_collection(
                 LineCollection(branches, colors="0.7", linewidths=0.5, label="Branches")
@@ -57,7 +63,7 @@ def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int])
         top = max(summary.curves["mean"][site, imt].max() * 3, 1e-3)
         axes.set(
             ylim=(1e-7, top),
-            xlabel=f"{name} ({imts.unit(name)})",
+            xlabel=f"{name}{_on_soil(hazard)} ({imts.unit(name)})",
             ylabel="Rate of exceedance (1/year)",
         )
         style.log_axes(axes, levels)
@@ -74,7 +80,7 @@ def spectra(hazard: Hazard, motions: pd.DataFrame) -> Figure | None:
     frequency = rows["imt"].map(imts.frequency)
     rows = rows.assign(x=1 / frequency if len(response) else frequency).sort_values("x")
     labels = (
-        ("Period (s); PGA at 0.01 s", "PSA (g)")
+        ("Period (s); PGA at 0.01 s", f"PSA{_on_soil(hazard)} (g)")
         if len(response)
         else ("Frequency (Hz)", "EAS (g s)")
     )

@@ -15,7 +15,8 @@ import pandas as pd
 
 from oq_nonergodic.building import stratification
 from oq_nonergodic.engine.backbone import engine_imts
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.results.hazard import Hazard, paths_of, weights_of
+from oq_nonergodic.engine.results.ruptures import occurrence_rates
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.tables.lookup import look_up, positions
 from oq_nonergodic.tables.samples import TermSamples, reference_rupture
@@ -38,10 +39,10 @@ def _component(table: Table, name: str) -> Table:
     )
 
 
-def _typical_ruptures(hazard: Hazard, reach: float) -> pd.DataFrame:
+def _typical_ruptures(sites: pd.DataFrame, reach: float) -> pd.DataFrame:
     # Whole positions are skipped, so that each of their Vs30 keeps its part in the average.
-    position = position_numbers(hazard.sites["lon"], hazard.sites["lat"])
-    sites = hazard.sites[position % math.ceil(len(hazard.sites) / _MOST_SITES) == 0]
+    position = position_numbers(sites["lon"], sites["lat"])
+    sites = sites[position % math.ceil(len(sites) / _MOST_SITES) == 0]
     site, lon, lat, share = stratification.nearby_sources(
         sites["lon"].to_numpy(), sites["lat"].to_numpy(), reach
     )
@@ -64,7 +65,7 @@ def _hazard_weights(
     mean, variance = np.array([common.lookup.moments(i) for i in range(len(imts))]).swapaxes(0, 1)
     sigma = np.sqrt(common.sigma**2 + variance)
     epsilon = (np.log(motions)[:, None] - common.ergodic[0] - mean) / sigma
-    return rows["occurrence_rate"].to_numpy() * np.exp(-(epsilon**2) / 2) / sigma
+    return occurrence_rates(rows, len(imts)) * np.exp(-(epsilon**2) / 2) / sigma
 
 
 def _averages(
@@ -95,16 +96,21 @@ def _split(whole: np.ndarray, path: np.ndarray, site: np.ndarray) -> dict[str, f
     return by_name | {"sd": variance**0.5, "sd_with_known_site": variance_without_site**0.5}
 
 
-def _table_shares(hazard: Hazard, shared: Any, motions: np.ndarray) -> Iterator[dict[str, Any]]:
+def _table_shares(
+    hazard: Hazard, shared: Any, motions: np.ndarray, counts: np.ndarray
+) -> Iterator[dict[str, Any]]:
+    """Yield a table's rows. ``counts`` says where it has any weight, with axes (site, IMT)."""
     table, own = shared.table, (hazard.ruptures or {}).get(shared.digest)
-    ruptures = _typical_ruptures(hazard, table.about["max_distance"]) if own is None else own
+    sites = hazard.sites[counts.any(axis=1)]
+    ruptures = _typical_ruptures(sites, table.about["max_distance"]) if own is None else own
     tables = [table, *(_component(table, name) for name in COMPONENTS)]
     for site, rows in ruptures.groupby("sids"):
         if own is None:
             weights = np.tile(rows["weight"].to_numpy(), (len(hazard.imts), 1))
         else:
             weights = _hazard_weights(shared, rows, hazard.imts, motions[site])
-        usable = weights.sum(axis=1) > 0  # not where the levels miss the return period
+        # The weights are NaN where the levels miss the return period.
+        usable = counts[site] & (weights.sum(axis=1) > 0)
         imts = [imt for imt, kept in zip(hazard.imts, usable, strict=True) if kept]
         averages = [_averages(one, rows, imts, weights[usable]) for one in tables] if imts else []
         for imt, *components in zip(imts, *averages, strict=True):
@@ -115,11 +121,12 @@ def _table_shares(hazard: Hazard, shared: Any, motions: np.ndarray) -> Iterator[
 
 def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
     """Split the spread at motions with axes (site, IMT), a row for each table, IMT and site."""
-    found = []
+    found, paths, has_weight = [], paths_of(hazard), weights_of(hazard) > 0
     for position, shared in enumerate(hazard.tables):
-        table, sampled = shared.table, (hazard.realization[hazard.table == position] >= 0).any()
+        table, sampled = shared.table, (paths.table == position) & (paths.realization >= 0)
+        counts = (sampled[..., None] & has_weight).any(axis=1)
         has_components = table.components is not None or isinstance(table.values, TermSamples)
-        if sampled and has_components and not table.remainder_in_sigma:
-            rows = _table_shares(hazard, shared, motions)
+        if counts.any() and has_components and not table.remainder_in_sigma:
+            rows = _table_shares(hazard, shared, motions, counts)
             found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))
     return pd.DataFrame(found)

@@ -5,11 +5,13 @@ exceedances in the investigation time. The engine takes its statistics over p, o
 ``use_rates`` over n.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from oq_nonergodic.engine.results.amplification import Convolution
+from oq_nonergodic.engine.results.paths import Paths, weight_names, weights_with_unlisted_imts
 from oq_nonergodic.errors import InputError
 
 #: The engine sums and stores in single precision, where 1 - exp(-n) errs by about 1e-7.
@@ -38,7 +40,7 @@ def _bounds(name: str, values: np.ndarray, weights: np.ndarray) -> Bounds:
     """Return the least and the most that a statistic can be, of values with axes (path, ...)."""
     if name.startswith("quantile-"):
         return _quantile_bounds(values, weights, float(name.partition("-")[2]))
-    mean = weights @ values
+    mean = weights @ values / weights.sum()
     if name == "std":
         sd = np.sqrt(weights @ (values - mean) ** 2)
         return sd - _RELATIVE * mean, sd + _RELATIVE * mean
@@ -49,47 +51,100 @@ def _probability(counts: np.ndarray) -> np.ndarray:
     return -np.expm1(-counts)
 
 
-def _compare(store: Any, name: str, stored: np.ndarray, bounds: Bounds, first_site: int) -> None:
-    """Refuse stored probabilities, with axes (site, ...), that lie outside their bounds."""
+def _statistic(name: str, counts: np.ndarray, weights: np.ndarray, use_rates: bool) -> Bounds:
+    """Return the bounds of a statistic's probability, from n with axes (path, ...)."""
+    counts = counts.reshape(len(counts), -1)
+    if not weights.any():  # the engine skips such an IMT
+        return (np.zeros(counts.shape[1]),) * 2
+    if not use_rates:
+        return _bounds(name, _probability(counts), weights)
+    low, high = map(_probability, _bounds(name, counts, weights))
+    saturated = counts.max(axis=0) > _SATURATED
+    return np.where(saturated, 0, low), np.where(saturated, 1, high)
+
+
+def _compare(name: str, stored: np.ndarray, bounds: Bounds, sites: np.ndarray) -> Iterator[str]:
+    """Describe the worst stored probability, of axes (site, ...), that is outside its bounds."""
     low, high = (bound.reshape(stored.shape) for bound in bounds)
     excess = np.maximum(low * (1 - _RELATIVE) - stored, stored - high * (1 + _RELATIVE))
-    if (excess <= _ABSOLUTE).all():
-        return
-    worst = np.unravel_index(np.argmax(np.nan_to_num(excess, nan=np.inf)), stored.shape)
-    raise InputError(
-        f"The rates in {store.filename} disagree with the engine's own {name}: at site "
-        f"{first_site + worst[0]} they give a probability of {high[worst]:.4g}, and the engine "
-        f"stored {stored[worst]:.4g}. A large job keeps rates in files of their own: copy the "
-        "folder calc_N beside calc_N.hdf5, and a child's parent too. Otherwise, as when an "
-        "earlier release tied the regions in another way, run the job again."
-    )
+    if not (excess <= _ABSOLUTE).all():
+        worst = np.unravel_index(np.argmax(np.nan_to_num(excess, nan=np.inf)), stored.shape)
+        yield (
+            f"{name}: at site {sites[worst[0]]} they give a probability of {high[worst]:.4g}, and "
+            f"the engine stored {stored[worst]:.4g}"
+        )
 
 
-def check_against_engine(
-    store: Any, counts: np.ndarray, membership: sparse.csr_array, weights: np.ndarray
-) -> None:
-    """Stop unless the engine's paths give every statistic and curve that it stored.
-
-    ``store`` is the datastore that holds them. ``counts`` holds n with axes (GSIM column, site,
-    level), and ``membership`` (path, GSIM column) says which columns a path adds up.
-    """
-    oq, weights = store["oqparam"], weights / weights.sum()
+def _disagreements(
+    store: Any,
+    counts: np.ndarray,
+    paths: Paths,
+    weights: np.ndarray,
+    label_of_site: np.ndarray,
+    convolution: Convolution | None,
+) -> Iterator[str]:
+    """Describe what ``weights``, with axes (label, path, IMT), do not reproduce."""
+    oq = store["oqparam"]
     statistics = list(oq.hazard_stats()) if "hcurves-stats" in store.hdf5 else []
     # With fastmean, the engine leaves a lone path's curve empty.
     has_path_curves = "hcurves-rlzs" in store.hdf5 and not oq.fastmean
-    step = max(1, _CHUNK // (len(weights) * counts.shape[2]))
+    step = max(1, _CHUNK // (weights.shape[1] * counts[0, 0].size))
     for start in range(0, counts.shape[1], step):
-        sites = slice(start, start + step)
-        by_path = (membership @ counts[:, sites].reshape(len(counts), -1)).astype(float)
+        chunk = slice(start, start + step)
+        sites, labels = np.arange(counts.shape[1])[chunk], label_of_site[chunk]
+        by_path = paths.add_up(counts[:, chunk])
+        by_path = (convolution.on_soil(by_path, start) if convolution else by_path).astype(float)
         if has_path_curves:
-            curves = _probability(by_path).reshape(len(weights), -1, counts.shape[2])
-            expected = curves.swapaxes(0, 1)
-            _compare(store, "curves by path", store["hcurves-rlzs"][sites], (expected,) * 2, start)
+            curves = _probability(by_path).swapaxes(0, 1)
+            yield from _compare(
+                "curves by path", store["hcurves-rlzs"][chunk], (curves,) * 2, sites
+            )
         for position, name in enumerate(statistics):
-            if oq.use_rates:
-                low, high = map(_probability, _bounds(name, by_path, weights))
-                saturated = by_path.max(axis=0) > _SATURATED
-                bounds = np.where(saturated, 0, low), np.where(saturated, 1, high)
-            else:
-                bounds = _bounds(name, _probability(by_path), weights)
-            _compare(store, name, store["hcurves-stats"][sites, position], bounds, start)
+            stored = store["hcurves-stats"][chunk, position]
+            for label, imt in np.ndindex(len(weights), weights.shape[2]):
+                if (own := labels == label).any():
+                    values = by_path[:, own, imt]
+                    bounds = _statistic(name, values, weights[label, :, imt], oq.use_rates)
+                    yield from _compare(name, stored[own, imt], bounds, sites[own])
+
+
+def _other_causes(has_imt_weights: bool, convolution: Convolution | None) -> str:
+    causes = ""
+    if has_imt_weights:
+        causes += (
+            " The engine misapplies weights by IMT unless every branch lists the same IMTs, and "
+            "when use_rates gives only a mean: list them all, and ask for a quantile too."
+        )
+    if convolution:
+        causes += f" If {convolution.path} has changed, copy the job's own beside the datastore."
+    return causes
+
+
+def check_against_engine(
+    store: Any,
+    counts: np.ndarray,
+    paths: Paths,
+    label_of_site: np.ndarray,
+    convolution: Convolution | None,
+) -> bool:
+    """Stop unless the engine's paths give every statistic and curve that it stored.
+
+    ``store`` is the datastore that holds them, and ``counts`` holds n with axes (column, site, IMT,
+    level). Returns False if they follow `weights_with_unlisted_imts`, and not the tree's weights.
+    """
+
+    def first_problem(weights: np.ndarray) -> str | None:
+        return next(_disagreements(store, counts, paths, weights, label_of_site, convolution), None)
+
+    if not (problem := first_problem(paths.weights)):
+        return True
+    has_imt_weights = any(len(weight_names(tree.gsim_lt)) > 1 for tree in paths.trees)
+    imts = list(store["oqparam"].imtls)
+    if has_imt_weights and not first_problem(weights_with_unlisted_imts(paths, imts)):
+        return False
+    raise InputError(
+        f"The rates in {store.filename} disagree with the engine's own {problem}."
+        f"{_other_causes(has_imt_weights, convolution)} A large job keeps rates in files of their "
+        "own: copy the folder calc_N beside calc_N.hdf5, and a child's parent too. Otherwise, as "
+        "when an earlier release tied the regions in another way, run the job again."
+    )

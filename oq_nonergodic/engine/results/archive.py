@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.results.hazard import Hazard, SitePaths
 from oq_nonergodic.engine.shared import SharedTable, share
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
@@ -21,7 +21,8 @@ _ARRAYS = {
     "table": "path",
     "realization": "path",
 }
-_OPTIONAL = {"ergodic": _CURVES, "engine_mean": _CURVES}
+_OPTIONAL = {"ergodic": _CURVES, "engine_mean": _CURVES, "varying_weights": "site, path, imt"}
+_SITE_PATHS = {"table": "site, path", "realization": "site, path", "reads": "site, table"}
 
 
 def is_in(folder: Path) -> bool:
@@ -53,7 +54,11 @@ def write_archive(hazard: Hazard, folder: Path) -> None:
     with hdf5.create(folder / FILE, hdf5.RESULTS, description) as file:
         for name, axes in (_ARRAYS | _OPTIONAL).items():
             if (values := getattr(hazard, name)) is not None:
-                hdf5.put(file, name, values, axes)
+                hdf5.put(file, name, values, axes, pack=name == "varying_weights")
+        if hazard.site_paths is not None:
+            for name, axes in _SITE_PATHS.items():
+                values = getattr(hazard.site_paths, name)
+                hdf5.put(file, f"site_paths/{name}", values, axes, pack=True)
         _put_frame(file, "sites", hazard.sites, "site")
         for shared in hazard.tables:
             hdf5.put(file, f"tables/{shared.digest}", np.frombuffer(shared.data, np.uint8), "byte")
@@ -68,11 +73,19 @@ def _get_table(file: h5py.File, name: str, sha256: str) -> SharedTable:
     return shared
 
 
+def _get_site_paths(file: h5py.File) -> SitePaths | None:
+    if "site_paths" not in file:
+        return None
+    return SitePaths(**{name: hdf5.get(file["site_paths"], name) for name in _SITE_PATHS})
+
+
 def read_archive(folder: Path) -> Hazard:
     """Read what `write_archive` kept."""
     data = read_bytes(folder / FILE, hdf5.MAX_RESULTS_BYTES)
     with hdf5.opened(data, folder / FILE, hdf5.RESULTS) as (file, description):
         about = description["calculation"]
+        about.setdefault("amplification", {})  # version 1 lacks these two
+        about.setdefault("imt_weights", False)
         return Hazard(
             sites=_get_frame(file["sites"]),
             imts=tuple(description["imts"]),
@@ -87,4 +100,6 @@ def read_archive(folder: Path) -> Hazard:
             realization=hdf5.get(file, "realization"),
             ergodic=hdf5.optional(file, "ergodic"),
             engine_mean=hdf5.optional(file, "engine_mean"),
+            varying_weights=hdf5.optional(file, "varying_weights"),
+            site_paths=_get_site_paths(file),
         )

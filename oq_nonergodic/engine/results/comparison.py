@@ -1,7 +1,10 @@
 """The ergodic counterpart of a calculation that did not take the fast path."""
 
+import copy
 import logging
 import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -12,6 +15,7 @@ from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
 from oq_nonergodic.engine.jobs.running import run_stock
 from oq_nonergodic.engine.nesting import edited, ours_in
 from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.results.paths import DEFAULT_WEIGHT, weight_names
 from oq_nonergodic.engine.results.reading import read_hazard
 from oq_nonergodic.errors import InputError, listing
 
@@ -20,10 +24,13 @@ _LEFT_OUT = (
     "collapse_gsim_logic_tree",
     "exports",
     "hazard_calculation_id",
+    "max_hazard_curves",
     "postproc_func",
     "quantile_hazard_curves",
     "quantiles",
 )
+#: The weight of a branch that only fills a place. At 0, the engine's convolution would fail on it.
+_FILLER_WEIGHT = 1e-30
 log = logging.getLogger(__name__)
 
 
@@ -40,19 +47,88 @@ def _ergodic_gsim(gsim: Any) -> Any:
     return valid.gsim(edited(str(gsim), to_backbone)) if ours_in(gsim) else gsim
 
 
-def _with_backbones(tree: Any) -> Any:
-    """Merge each table's branches into its backbone, in place."""
-    merged: dict[tuple[str, Any], Any] = {}
+def _reweighted(branch: Any, gsim: Any, weights: dict[str, float]) -> Any:
+    """Return a copy of a branch, with another GSIM and other weights by IMT."""
+    other = copy.copy(branch)
+    other.gsim, other.weight = gsim, copy.copy(branch.weight)
+    other.weight.dic = weights
+    gsim.weight = other.weight
+    return other
+
+
+def _by_backbone(tree: Any, region: str) -> dict[Any, list[Any]]:
+    """Group a region's branches by the GSIM that they become with the backbones."""
+    groups: dict[Any, list[Any]] = {}
     for branch in tree.branches:
-        branch.gsim = _ergodic_gsim(branch.gsim)
-        first = merged.setdefault((branch.trt, branch.gsim), branch)
-        if first is not branch:
-            first.weight = first.weight + branch.weight
-        first.gsim.weight = first.weight
-    tree.branches = list(merged.values())
-    for region in tree.values:
-        tree.values[region] = [branch.gsim for branch in tree.branches if branch.trt == region]
-    return tree
+        if branch.trt == region:
+            groups.setdefault(_ergodic_gsim(branch.gsim), []).append(branch)
+    return groups
+
+
+def _merged(groups: dict[Any, list[Any]], sources: dict[str, str], count: int) -> list[Any]:
+    """Return ``count`` branches: one for each group with the sum of its weights, then fillers.
+
+    ``sources`` says, for each name of a weight, which of the branches' weights it adds up.
+    """
+    branches = []
+    for gsim, group in groups.items():
+        sums = {name: sum(one.weight[source] for one in group) for name, source in sources.items()}
+        branches.append(_reweighted(group[0], gsim, sums))
+    spare = [one for group in groups.values() for one in group[1:]][: count - len(branches)]
+    fillers = [_reweighted(one, one.gsim, dict.fromkeys(sources, _FILLER_WEIGHT)) for one in spare]
+    return branches + fillers
+
+
+def _with_backbones(trees: list[Any], collapsed: Collection[str], is_sampled: bool) -> None:
+    """Merge each table's branches into its backbone, in place, in the trees of a job's labels.
+
+    The engine wants as many branches in each. It averaged the ``collapsed`` branch sets with their
+    default weights, whatever the IMT.
+    """
+    names = [weight_names(tree) for tree in trees]
+    branches: list[list[Any]] = [[] for _ in trees]
+    for region in sorted({branch.trt for branch in trees[0].branches}):
+        by_tree = [_by_backbone(tree, region) for tree in trees]
+        places = [[[one.id for one in group] for group in groups.values()] for groups in by_tree]
+        if is_sampled and any(own != places[0] for own in places):
+            raise InputError(
+                "the tree is sampled, and the site labels' trees have their tables in other places"
+            )
+        is_collapsed = trees[0].bsetdict.get(region) in collapsed
+        for own, listed, groups in zip(branches, names, by_tree, strict=True):
+            sources = {name: DEFAULT_WEIGHT if is_collapsed else name for name in listed}
+            own += _merged(groups, sources, max(map(len, by_tree)))
+    for tree, own in zip(trees, branches, strict=True):
+        tree.branches = own
+        for region in tree.values:
+            tree.values[region] = [branch.gsim for branch in own if branch.trt == region]
+
+
+@contextmanager
+def _reading_backbones(collapsed: Collection[str]) -> Iterator[None]:
+    """Make the engine read every ground-motion tree with the backbones in the tables' place."""
+    from openquake.commonlib import readinput
+    from openquake.hazardlib.gsim_lt import GsimLogicTree
+
+    read_tree, read_labels = readinput.get_gsim_lt, GsimLogicTree.read_dict
+
+    def read_ergodic_labels(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+        trees = read_labels(*arguments, **keywords)
+        _with_backbones(list(trees.values()), collapsed, is_sampled=False)
+        return trees
+
+    def read_ergodic_tree(oq: Any, *arguments: Any, **keywords: Any) -> Any:
+        tree, labelled = read_tree(oq, *arguments, **keywords), []
+        if getattr(oq, "site_labels", None):
+            _, *labelled = read_labels(oq.inputs["gsim_logic_tree"], list(tree.values)).values()
+        _with_backbones([tree, *labelled], collapsed, bool(oq.number_of_logic_tree_samples))
+        return tree
+
+    with (
+        mock.patch.object(readinput, "get_gsim_lt", read_ergodic_tree),
+        mock.patch.object(GsimLogicTree, "read_dict", staticmethod(read_ergodic_labels)),
+    ):
+        yield
 
 
 def _same_job(about: dict[str, Any]) -> dict[str, Any]:
@@ -77,27 +153,23 @@ def _same_job(about: dict[str, Any]) -> dict[str, Any]:
 
 def ergodic_rates(hazard: Hazard) -> np.ndarray:
     """Run a calculation's job again with the backbones, and return the mean annual rates."""
-    parameters = _same_job(hazard.calculations[0])
-    from openquake.commonlib import readinput
-
+    about = hazard.calculations[0]
+    parameters = _same_job(about)
     log.info("Running the job with the ergodic backbone, for comparison.")
+    collapsed = str(parameters.get("collapse_gsim_logic_tree", "")).replace(",", " ").split()
     for name in _LEFT_OUT:
         parameters.pop(name, None)
-    read_tree = readinput.get_gsim_lt
-
-    def read_ergodic_tree(*arguments: Any, **keywords: Any) -> Any:
-        return _with_backbones(read_tree(*arguments, **keywords))
-
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(readinput, "get_gsim_lt", read_ergodic_tree),
-    ):
+    with tempfile.TemporaryDirectory() as folder, _reading_backbones(collapsed):
         changes = {
             "calculation_mode": "classical",
             "export_dir": folder,
             "oversampling": "tolerate",
         }
+        if about["imt_weights"]:  # the engine's shortcut to a lone mean misapplies them
+            changes["max"] = "true"
         ergodic = read_hazard(run_stock(parameters | changes, quiet=True))
+    if ergodic.calculations[0]["amplification"] != about["amplification"]:
+        raise InputError("the job that gave the rates has another amplification than these curves")
     if not ergodic.is_comparable(hazard):
         raise InputError("the job now has other sites or levels")
     return ergodic.mean

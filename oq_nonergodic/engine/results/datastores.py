@@ -7,14 +7,10 @@ from typing import Any
 
 import h5py
 import numpy as np
-from scipy import sparse
 
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
-
-#: A column of the engine's rates: its GSIM, and the paths that take it.
-Column = tuple[Any, np.ndarray]
 
 
 def _parent_path(path: Path, parent: int | str) -> Path:
@@ -135,10 +131,6 @@ def reportable(store: Any) -> str | None:
         if getattr(oq, "cache", False):
             reason += ", or with cache = true it stands for an earlier one"
         return reason
-    if oq.soil_intensities is not None or getattr(oq, "site_labels", None):
-        return "amplification and site labels are not supported"
-    if any(len(branch.weight.dic) > 1 for branch in stored_tree(store).gsim_lt.branches):
-        return "weights that depend on the IMT are not supported"
     return None
 
 
@@ -167,23 +159,3 @@ def expected_counts(store: Any, sites: int, columns: int, levels: int) -> np.nda
             if "_rates" in spilled:
                 add(spilled["_rates"])
     return counts
-
-
-def columns_by_group(store: Any, tree: Any) -> tuple[list[list[Column]], np.ndarray]:
-    """Return the engine's sets of columns, and each source group's set."""
-    from openquake.hazardlib import contexts
-
-    sets = store["trt_smrs"][:]
-    inverse = np.arange(len(sets))
-    if hasattr(contexts, "get_unique_inverse"):  # from engine 3.24
-        sets, inverse = contexts.get_unique_inverse(sets)
-    found = [tree.get_rlzs_by_gsim(one).items() for one in sets]
-    return [[(gsim, np.asarray(paths, dtype=int)) for gsim, paths in one] for one in found], inverse
-
-
-def membership(columns: list[Column], paths: int) -> sparse.csr_array:
-    """Return which columns each path adds up, with axes (path, column)."""
-    rows = np.concatenate([taken for _, taken in columns])
-    column = np.repeat(np.arange(len(columns)), [len(taken) for _, taken in columns])
-    entries = np.ones(len(rows), dtype=np.float32), (rows, column)
-    return sparse.csr_array(entries, shape=(paths, len(columns)))

@@ -14,6 +14,19 @@ from oq_nonergodic.tables.sites import shares_position
 TIED = "The tectonic regions take the same realization on every path."
 
 
+@dataclass(frozen=True)
+class SitePaths:
+    """What the paths read at each site, where labels give the sites trees of their own.
+
+    ``table`` and ``realization`` are as in `Hazard`, with axes (site, path). ``reads`` says whether
+    any branch of a site's tree reads a table, with axes (site, table).
+    """
+
+    table: np.ndarray
+    realization: np.ndarray
+    reads: np.ndarray
+
+
 @dataclass(frozen=True, repr=False)
 class Hazard:
     """The hazard curves of a classical calculation on every logic-tree path, from `read_hazard`.
@@ -22,15 +35,17 @@ class Hazard:
     ----------
     sites : pandas.DataFrame
         The engine's site parameters, such as ``lon`` and ``lat`` in degrees and ``vs30`` in m/s,
-        and each one's name in ``site``.
+        and each one's name in ``site``. With site labels, ``site_label`` names each one's tree.
     imts : tuple of str
         In the order of the IMT axes.
     levels : ndarray
         The ground motions, with axes (IMT, level), in g, or g s for EAS and cm/s for PGV.
+        In a job with amplification they are on soil, as all the curves are.
     rates : ndarray
         Annual rates of exceedance, with axes (site, path, IMT, level).
     weights : ndarray
-        Of the paths. They add up to 1.
+        Of the paths. They add up to 1. Where there are ``varying_weights``, these are only the
+        default tree's default weights.
     table, realization : ndarray
         Each path's position in ``tables``, and its realization there, or -1 where there is none.
     tables : tuple
@@ -45,6 +60,15 @@ class Hazard:
         The engine's own mean curves, turned into annual rates, with axes (site, IMT, level).
     ruptures : dict of pandas.DataFrame, or None
         For the report: a weighted sample of the ruptures that read each table, by its digest.
+    varying_weights : ndarray or None
+        The paths' weights with axes (site, path, IMT), if they depend on the site's label or the
+        IMT. They add up to 1 over the paths, or to 0 for an IMT that the tree gives no weight.
+    site_paths : object or None
+        With site labels: ``table`` and ``realization`` with axes (site, path), and ``reads``,
+        whether a site's tree reads a table, with axes (site, table).
+    group_weights : ndarray or None
+        For sampling the ruptures of a datastore: the weight of the paths on which a source group
+        reads a table, with axes (site, source group, table, IMT).
 
     Examples
     --------
@@ -70,6 +94,9 @@ class Hazard:
     notes: tuple[str, ...] = ()
     engine_mean: np.ndarray | None = None
     ruptures: dict[str, pd.DataFrame] | None = None
+    varying_weights: np.ndarray | None = None
+    site_paths: SitePaths | None = None
+    group_weights: np.ndarray | None = None
 
     def __repr__(self) -> str:
         sites, paths = counted(len(self.sites), "site"), counted(len(self.weights), "path")
@@ -80,7 +107,9 @@ class Hazard:
     @property
     def mean(self) -> np.ndarray:
         """The mean annual rate, with axes (site, IMT, level)."""
-        return np.einsum("spml,p->sml", self.rates, self.weights)
+        if self.varying_weights is None:
+            return np.einsum("spml,p->sml", self.rates, self.weights)
+        return np.einsum("spml,spm->sml", self.rates, self.varying_weights)
 
     def with_notes(self, *notes: str) -> "Hazard":
         """Return the same curves with more notes."""
@@ -102,6 +131,57 @@ class Hazard:
         )
 
 
+def weights_of(hazard: Hazard) -> np.ndarray:
+    """Return the paths' weights with axes (site, path, IMT), whether or not they vary."""
+    if hazard.varying_weights is not None:
+        return hazard.varying_weights
+    return np.broadcast_to(hazard.weights[:, None], hazard.rates.shape[:3])
+
+
+def paths_of(hazard: Hazard) -> SitePaths:
+    """Return what the paths read at each site, with or without site labels."""
+    if hazard.site_paths is not None:
+        return hazard.site_paths
+    shape = hazard.rates.shape[:2]
+    return SitePaths(
+        np.broadcast_to(hazard.table, shape),
+        np.broadcast_to(hazard.realization, shape),
+        np.ones((len(hazard.sites), len(hazard.tables)), dtype=bool),
+    )
+
+
+def _joined_weights(hazards: Sequence[Hazard], weights: np.ndarray) -> np.ndarray | None:
+    if all(one.varying_weights is None for one in hazards):
+        return None
+    has_weight = np.array([weights_of(one).any(axis=1) for one in hazards])
+    if len(lacking := np.argwhere(has_weight.any(axis=0) & ~has_weight)):
+        calculation, _, imt = lacking[0]
+        raise InputError(
+            f"{hazards[calculation].calculations[0]['datastore']} gives {hazards[0].imts[imt]} no "
+            "weight, and another calculation does. Combine only calculations that share their IMTs."
+        )
+    weighted = [weight * weights_of(one) for one, weight in zip(hazards, weights, strict=True)]
+    return np.concatenate(weighted, axis=1)
+
+
+def _positions(hazard: Hazard, tables: tuple[Any, ...]) -> np.ndarray:
+    """Return where a calculation's tables are among all. The last entry keeps -1 at -1."""
+    return np.array([*map(tables.index, hazard.tables), -1])
+
+
+def _joined_paths(hazards: Sequence[Hazard], tables: tuple[Any, ...]) -> SitePaths | None:
+    if all(one.site_paths is None for one in hazards):
+        return None
+    table, realization = [], []
+    reads = np.zeros((len(hazards[0].sites), len(tables)), dtype=bool)
+    for one in hazards:
+        paths, positions = paths_of(one), _positions(one, tables)
+        table.append(positions[paths.table])
+        realization.append(paths.realization)
+        reads[:, positions[:-1]] |= paths.reads
+    return SitePaths(np.hstack(table), np.hstack(realization), reads)
+
+
 def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     """Join calculations of the same sites and levels as alternatives with the given weights."""
     first = hazards[0]
@@ -114,8 +194,7 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     if len(hazards) == 1:
         return first
     tables = tuple(dict.fromkeys(table for one in hazards for table in one.tables))
-    # The last entry keeps a path without a table at -1.
-    renumbered = [np.array([*map(tables.index, one.tables), -1])[one.table] for one in hazards]
+    renumbered = [_positions(one, tables)[one.table] for one in hazards]
     weighted = list(zip(hazards, weights, strict=True))
     ergodic = [weight * one.ergodic for one, weight in weighted if one.ergodic is not None]
     ruptures: dict[str, pd.DataFrame] = {}
@@ -133,4 +212,7 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
         notes=tuple(dict.fromkeys(note for one in hazards for note in one.notes)),
         engine_mean=None,
         ruptures=ruptures,
+        varying_weights=_joined_weights(hazards, weights),
+        site_paths=_joined_paths(hazards, tables),
+        group_weights=None,
     )

@@ -1,23 +1,30 @@
-"""What the reader of a result must know about its ground-motion logic tree."""
+"""What the reader of a result must know about its ground-motion logic trees."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from oq_nonergodic import imts as names
 from oq_nonergodic.engine.matched import MatchedLogicTree, ties
 from oq_nonergodic.engine.nesting import is_ours, ours_in
 from oq_nonergodic.engine.results.hazard import TIED
-from oq_nonergodic.engine.untied import untied_notes
-from oq_nonergodic.errors import listing
+from oq_nonergodic.engine.results.paths import DEFAULT_WEIGHT, Paths, weight_names
+from oq_nonergodic.engine.untied import UNLIKE_LABELS, untied_notes
+from oq_nonergodic.errors import counted, listing
 
 
-def tree_notes(tree: Any) -> list[str]:
-    """Return the notes on the tree whose paths a report uses."""
-    notes = untied_notes(tree)
-    if ties(tree) and not isinstance(tree, MatchedLogicTree):
+def tree_notes(tree: Any, is_sampled: bool) -> list[str]:
+    """Return the notes on a tree whose paths a report uses."""
+    notes, can_be_tied = untied_notes(tree), bool(ties(tree))
+    if can_be_tied and not isinstance(tree, MatchedLogicTree):
         notes.append(
             "Plain oq sampled the tectonic regions independently, so these fractiles are too "
             "narrow. Run the job with oq-nonergodic run to match the realizations."
+            if is_sampled
+            else UNLIKE_LABELS
         )
-    elif ties(tree) and not notes:
+    elif can_be_tied and not notes:
         notes.append(TIED)
     gsims = (branch.gsim for branch in tree.branches)
     if wrappers := {type(gsim).__name__ for gsim in gsims if ours_in(gsim) and not is_ours(gsim)}:
@@ -27,3 +34,55 @@ def tree_notes(tree: Any) -> list[str]:
             "inside it too."
         )
     return notes
+
+
+def _label_notes(paths: Paths, labels: list[str], label_of_site: np.ndarray) -> Iterator[str]:
+    counts = np.bincount(label_of_site, minlength=len(labels))
+    used = [f"{name} ({counted(n, 'site')})" for name, n in zip(labels, counts, strict=True) if n]
+    yield f"Each site takes the ground-motion logic tree of its label: {listing(used)}."
+    default = paths.trees[0]
+    if default.num_samples and default.sampling_method.startswith("early"):
+        weights = [[b.weight[DEFAULT_WEIGHT] for b in one.gsim_lt.branches] for one in paths.trees]
+        if ignored := [labels[i] for i in np.flatnonzero(counts) if weights[i] != weights[0]]:
+            yield (
+                f"The engine sampled every label's paths by the default tree's weights, so those "
+                f"of {listing(ignored)} were not used. Enumerate the tree, or use late_weights."
+            )
+
+
+def _weight_notes(tree: Any, weights: np.ndarray, imts: list[str]) -> Iterator[str]:
+    """Say what is special about one label's weights, which have axes (path, IMT)."""
+    listed = [] if tree.num_samples else weight_names(tree.gsim_lt)[:-1]
+    if own := [imt for imt in imts if imt in listed]:
+        yield f"The logic tree has weights of their own for {listing(own)}."
+    without = {names.parse(imt) or imt: imt for imt in imts if imt not in listed}
+    for name in listed:
+        if imt := without.get(names.parse(name) or name):
+            yield (
+                f"The logic tree's weights for {name} were not used: the engine looks for them "
+                f"under {imt}. Write it so, and run the job again."
+            )
+    has_weight = weights.any(axis=0)
+    if not has_weight.all():
+        left_out = listing(np.array(imts)[~has_weight].tolist())
+        yield f"No path has any weight for {left_out}, so there are no statistics of it."
+    if (with_zeros := has_weight & ~weights.all(axis=0)).any():
+        yield (
+            f"Some paths have no weight for {listing(np.array(imts)[with_zeros].tolist())}. They "
+            "do not count in the mean, but the engine's fractiles, and so these, are interpolated "
+            "between neighbouring paths of any weight. With few paths, that can lower them much."
+        )
+
+
+def path_notes(
+    paths: Paths, labels: list[str], label_of_site: np.ndarray, imts: list[str]
+) -> list[str]:
+    """Return the notes on the trees that the sites take, and on their weights."""
+    notes = list(_label_notes(paths, labels, label_of_site)) if len(labels) > 1 else []
+    for label in np.unique(label_of_site):
+        tree = paths.trees[label]
+        own = tree_notes(tree.gsim_lt, bool(tree.num_samples))
+        own += _weight_notes(tree, paths.weights[label], imts)
+        named = f"{labels[label]}: " if len(labels) > 1 else ""
+        notes += [note if note in (TIED, UNLIKE_LABELS) else named + note for note in own]
+    return list(dict.fromkeys(notes))

@@ -12,15 +12,20 @@ from oq_nonergodic.engine.fast import ERGODIC_RATES
 from oq_nonergodic.engine.inputs import Inputs
 from oq_nonergodic.engine.nesting import is_ours, ours_in
 from oq_nonergodic.engine.numbering import check_numbering
-from oq_nonergodic.engine.results import archive, datastores
+from oq_nonergodic.engine.results import amplification, archive, datastores
 from oq_nonergodic.engine.results.agreement import check_against_engine
-from oq_nonergodic.engine.results.datastores import Column
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.engine.results.hazard import Hazard, SitePaths
 from oq_nonergodic.engine.results.locating import locate
+from oq_nonergodic.engine.results.paths import Paths, read_paths, site_labels, weight_names
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike
 
 MAX_RATES = 400_000_000
+_MISWEIGHTED = (
+    "The engine's exported statistics differ from this report's. Where one branch set has weights "
+    "for an IMT and another has none, the engine gives each branch of the other a weight of 1. "
+    "This report gives them their default weights. List the IMT on every branch, and the two agree."
+)
 
 
 def _sites(store: Any) -> pd.DataFrame:
@@ -77,26 +82,55 @@ def _describe(store: Any, pointer: dict[str, Any]) -> tuple[dict[str, Any], list
     return about, [_parent_note(store, own, oldest)] if len(lineage) > 1 else []
 
 
-def matched_tree(store: Any) -> Any:
-    """Return a calculation's logic tree, with its regions tied unless it was sampled."""
-    from oq_nonergodic.engine.matched import match
+def _branches(
+    paths: Paths, gsims: list[Any], tables: tuple[Any, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each path's table and realization in its first region with one, for one label.
 
-    tree = datastores.stored_tree(store)
-    if not tree.num_samples:
-        match(tree.gsim_lt)
-    return tree.init()
-
-
-def _branches(columns: list[Column], paths: int) -> tuple[tuple[Any, ...], np.ndarray, np.ndarray]:
-    """Return the tables, and each path's table and realization in its first region with one."""
-    tables = list(dict.fromkeys(g.shared for g in ours_in([gsim for gsim, _ in columns])))
-    table, realization = np.full((2, paths), -1)
-    for gsim, taken in reversed(columns):
-        if ours := ours_in(gsim):
+    The third array says which tables each column reads, with axes (column, table).
+    """
+    table, realization = np.full((2, len(paths.default_weights)), -1)
+    reads = np.zeros((len(gsims), len(tables)), dtype=bool)
+    for column in reversed(range(len(gsims))):
+        if ours := ours_in(gsims[column]):
             numbered = len(ours) == 1 and isinstance(ours[0].realization, int)
-            table[taken] = tables.index(ours[0].shared)
-            realization[taken] = ours[0].realization if numbered else -1
-    return tuple(tables), table, realization
+            table[paths.taken[column]] = tables.index(ours[0].shared)
+            realization[paths.taken[column]] = ours[0].realization if numbered else -1
+            reads[column, [tables.index(one.shared) for one in ours]] = True
+    return table, realization, reads
+
+
+def _group_weights(paths: Paths, reads: np.ndarray) -> np.ndarray:
+    """Return the weight with which sources read tables, with axes (label, group, table, IMT).
+
+    ``reads`` has axes (label, column, table).
+    """
+    by_column = reads[..., None] * paths.column_weights[:, :, None]
+    by_set = np.zeros((len(reads), paths.group_set.max() + 1, *by_column.shape[2:]))
+    np.add.at(by_set, (slice(None), paths.column_set), by_column)
+    return by_set[:, paths.group_set]
+
+
+def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, Any]:
+    """Return the fields of a `Hazard` that say what each path is, and what it weighs."""
+    tables = tuple(dict.fromkeys(gsim.shared for gsim in ours_in(paths.gsims)))
+    by_label = [_branches(paths, gsims, tables) for gsims in paths.gsims]
+    table, realization, reads = map(np.array, zip(*by_label, strict=True))
+    weights = paths.default_weights
+    fields = {
+        "weights": weights,
+        "table": table[0],
+        "realization": realization[0],
+        "tables": tables,
+    }
+    if (paths.weights != weights[:, None]).any():
+        fields["varying_weights"] = paths.weights[label_of_site]
+    if len(paths.trees) > 1:
+        of_sites = (values[label_of_site] for values in (table, realization, reads.any(axis=1)))
+        fields["site_paths"] = SitePaths(*of_sites)
+    if "rup" in store:
+        fields["group_weights"] = _group_weights(paths, reads)[label_of_site]
+    return fields
 
 
 def _engine_mean(store: Any) -> np.ndarray | None:
@@ -108,70 +142,88 @@ def _engine_mean(store: Any) -> np.ndarray | None:
         return -np.log1p(-probability) / oq.investigation_time
 
 
-def _checked_counts(store: Any, tree: Any, sites: int) -> tuple[np.ndarray, list[Column]]:
-    """Return the expected counts by the engine's columns, and those columns' paths in ``tree``."""
-    tree_as_run = datastores.stored_tree(store).init()
-    sets_as_run, _ = datastores.columns_by_group(store, tree_as_run)
-    columns = [column for one_set in sets_as_run for column in one_set]
-    counts = datastores.expected_counts(store, sites, len(columns), store["oqparam"].imtls.size)
-    membership = datastores.membership(columns, len(tree_as_run.weights))
-    weights = tree_as_run.weights[:, -1]
-    check_against_engine(datastores.curve_holder(store), counts, membership, weights)
-
-    tied_sets, _ = datastores.columns_by_group(store, tree)
-    tied_columns, no_path = [], np.empty(0, dtype=int)
-    for as_run, tied in zip(sets_as_run, tied_sets, strict=True):
-        paths_by_gsim = dict(tied)
-        tied_columns += [(gsim, paths_by_gsim.get(gsim, no_path)) for gsim, _ in as_run]
-    return counts, tied_columns
-
-
 def _ergodic(
-    store: Any, columns: list[Column], column_weights: np.ndarray, by_column: np.ndarray
+    store: Any, paths: Paths, label_of_site: np.ndarray, by_column: np.ndarray
 ) -> np.ndarray | None:
-    """Return the backbones' rates from the fast path, plus those of the tree's other GSIMs."""
+    """Return the backbones' rates from the fast path, plus those of the trees' other GSIMs.
+
+    ``by_column`` holds annual rates, with axes (column, site, IMT, level).
+    """
     holder = datastores.rate_holder(store)
     if ERGODIC_RATES not in holder.hdf5:
         return None
-    of_other_gsims = np.where([is_ours(gsim) for gsim, _ in columns], 0, column_weights)
-    rates = holder[ERGODIC_RATES][:].ravel() + of_other_gsims @ by_column
-    imtls = store["oqparam"].imtls
-    return rates.reshape(-1, len(imtls), imtls.size // len(imtls))
+    rates = holder[ERGODIC_RATES][:].reshape(by_column.shape[1:]).astype(float)
+    for label, gsims in enumerate(paths.gsims):
+        others, sites = (
+            np.flatnonzero([not is_ours(gsim) for gsim in gsims]),
+            label_of_site == label,
+        )
+        weights = paths.column_weights[label, others]
+        rates[sites] += np.einsum("cm,csml->sml", weights, by_column[others][:, sites])
+    return rates
+
+
+def _amplification_notes(files: dict[str, str]) -> list[str]:
+    return [
+        f"The curves are amplified, by the engine's {method} method with {name}. Levels and "
+        "motions are on soil, for any ergodic curves too. A site's Vs30, and any table's "
+        "adjustments, are those of the rock."
+        for method, name in files.items()
+    ]
 
 
 def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
     """Read every path's curves, whether or not the job asked for individual realizations."""
     with datastores.opened(path) as store:
-        from oq_nonergodic.engine.results.notes import tree_notes
+        from oq_nonergodic.engine.results.notes import path_notes
 
         if reason := datastores.reportable(store):
             raise InputError(f"Cannot read hazard curves from {path}: {reason}.")
         datastores.check_child(store)
-        oq, sites, tree = store["oqparam"], _sites(store), matched_tree(store)
-        weights, levels = tree.weights[:, -1], np.array([oq.imtls[imt] for imt in oq.imtls])
-        if len(sites) * len(weights) * levels.size > MAX_RATES:
+        oq, sites, curve_holder = store["oqparam"], _sites(store), datastores.curve_holder(store)
+        labels, label_of_site = site_labels(store)
+        as_run, paths = read_paths(store, labels)
+        levels = np.array([oq.imtls[imt] for imt in oq.imtls])
+        if len(sites) * len(paths.default_weights) * levels.size > MAX_RATES:
             raise InputError(
                 f"{path} has more than {MAX_RATES:,} rates by path. Sample the logic tree."
             )
-        counts, columns = _checked_counts(store, tree, len(sites))
-        by_column = counts.reshape(len(columns), -1) / np.float32(oq.investigation_time)
-        membership = datastores.membership(columns, len(weights))
-        by_path = (membership @ by_column).reshape(len(weights), len(sites), *levels.shape)
-        tables, table, realization = _branches(columns, len(weights))
-        about, notes = _describe(store, pointer)
+        counts = datastores.expected_counts(store, len(sites), len(paths.taken), levels.size)
+        counts = counts.reshape(-1, len(sites), *levels.shape)
+        convolution = amplification.read_convolution(store)
+        same_weights = check_against_engine(
+            curve_holder, counts, as_run, label_of_site, convolution
+        )
+
+        years = np.float32(oq.investigation_time)
+        if convolution:  # it is not linear, so the backbones' mean on rock is of no use
+            levels = np.tile(convolution.soil, (len(levels), 1))
+            rates, ergodic = convolution.on_soil(paths.add_up(counts)) / years, None
+        else:
+            by_column = counts / years
+            rates, ergodic = (
+                paths.add_up(by_column),
+                _ergodic(store, paths, label_of_site, by_column),
+            )
+
+        about, parent_notes = _describe(store, pointer)
+        about["amplification"] = amplification.describe(store, convolution)
+        about["imt_weights"] = any(len(weight_names(tree.gsim_lt)) > 1 for tree in paths.trees)
+        notes = _amplification_notes(about["amplification"])
+        notes += path_notes(paths, labels, label_of_site, list(oq.imtls))
+        notes += [] if same_weights else [_MISWEIGHTED]
+        if len(labels) > 1:
+            sites["site_label"] = [labels[label] for label in label_of_site]
         return Hazard(
             sites=sites,
             imts=tuple(names.parse(imt) or imt for imt in oq.imtls),
             levels=levels,
-            rates=by_path.swapaxes(0, 1),
-            weights=weights,
-            table=table,
-            realization=realization,
-            tables=tables,
-            ergodic=_ergodic(store, columns, weights @ membership, by_column),
+            rates=rates.swapaxes(0, 1),
+            ergodic=ergodic,
             calculations=(about,),
-            notes=(*tree_notes(tree.gsim_lt), *notes),
-            engine_mean=_engine_mean(datastores.curve_holder(store)),
+            notes=(*notes, *parent_notes),
+            engine_mean=_engine_mean(curve_holder) if same_weights else None,
+            **_by_path(store, paths, label_of_site),
         )
 
 

@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.nesting import ours_in
 from oq_nonergodic.engine.results import datastores
-from oq_nonergodic.engine.results.datastores import Column
 from oq_nonergodic.engine.results.hazard import Hazard
-from oq_nonergodic.engine.results.reading import matched_tree
 
 #: Beyond this distance in km, ruptures are sampled with a chance that falls as its square.
 _KEEP_ALL_WITHIN = 30.0
@@ -28,36 +25,57 @@ def _sample(stored: Any) -> pd.DataFrame:
     return rows.assign(occurrence_rate=rows["occurrence_rate"] / chance[kept])
 
 
-def _weight_of(shared: Any, columns: list[Column], tree: Any) -> float:
-    """Return the weight of the paths on which some source groups read a table."""
-    return sum(
-        tree.weights[paths, -1].sum()
-        for gsim, paths in columns
-        if any(ours.shared is shared for ours in ours_in(gsim))
-    )
+def _rate_column(imt: int) -> str:
+    return f"occurrence_rate_{imt}"
 
 
-def _by_table(store: Any, hazard: Hazard) -> dict[str, pd.DataFrame]:
-    tree, sample, found = matched_tree(store), _sample(store["rup"]), {}
-    sets, set_of_group = datastores.columns_by_group(store, tree)
-    for shared in hazard.tables:
-        by_set = np.array([_weight_of(shared, columns, tree) for columns in sets])
-        weight = by_set[set_of_group][sample["grp_id"]]
-        rows = sample.assign(occurrence_rate=sample["occurrence_rate"] * weight)[weight > 0]
+def occurrence_rates(rows: pd.DataFrame, imts: int) -> np.ndarray:
+    """Return the weighted rates of a sample's ruptures, with axes (IMT, rupture)."""
+    return np.array([rows.get(_rate_column(imt), rows["occurrence_rate"]) for imt in range(imts)])
+
+
+def _can_evaluate(shared: Any, rows: pd.DataFrame) -> bool:
+    """Tell whether ruptures have what a table needs. A label's may need more than was kept."""
+    backbone = shared.backbone
+    needs = {*backbone.REQUIRES_RUPTURE_PARAMETERS, *backbone.REQUIRES_DISTANCES}
+    return {*needs, *shared.table.needs} <= set(rows.columns)
+
+
+def _weighted(sample: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
+    """Scale the rates by weights with axes (rupture, IMT), and drop the ruptures without any."""
+    rates = sample["occurrence_rate"].to_numpy()[:, None] * weights
+    columns = {"occurrence_rate": rates.max(axis=1)}
+    if (weights != weights[:, :1]).any():
+        columns |= {_rate_column(imt): column for imt, column in enumerate(rates.T)}
+    return sample.assign(**columns)[weights.any(axis=1)]
+
+
+def _by_table(store: Any, hazard: Hazard, group_weights: np.ndarray) -> dict[str, pd.DataFrame]:
+    sample, found = _sample(store["rup"]), {}
+    for position, shared in enumerate(hazard.tables):
+        weights = group_weights[:, :, position]
+        rows = _weighted(sample, weights[sample["sids"], sample["grp_id"]])
         is_poissonian = rows["occurrence_rate"].notna().all()
-        if by_set.any() and is_poissonian:
+        if weights.any() and is_poissonian:
             rows = rows[rows["occurrence_rate"] > 0].sort_values("sids", kind="stable")
             sites = hazard.sites[hazard.sites.columns.difference(rows.columns)]
-            found[shared.digest] = rows.join(sites, on="sids")
+            rows = rows.join(sites, on="sids")
+            if hazard.site_paths is None or _can_evaluate(shared, rows):
+                found[shared.digest] = rows
     return found
 
 
 def with_ruptures(hazard: Hazard) -> Hazard:
     """Add to one calculation a weighted sample of the ruptures that read each table.
 
-    ``occurrence_rate`` includes the logic-tree weight of the rupture's source model.
+    ``occurrence_rate`` includes the logic-tree weight of the rupture's source model and of the
+    table. Where that depends on the IMT it is the largest, and `occurrence_rates` gives each one's.
+    Amplified curves get none: a rupture's motion on rock cannot be set against levels on soil.
     """
     if hazard.ruptures is not None or not hazard.tables:
         return hazard
-    with datastores.opened(hazard.calculations[0]["datastore"]) as store:
-        return replace(hazard, ruptures=_by_table(store, hazard) if "rup" in store else {})
+    (about,) = hazard.calculations
+    if hazard.group_weights is None or about["amplification"]:
+        return replace(hazard, ruptures={})
+    with datastores.opened(about["datastore"]) as store:
+        return replace(hazard, ruptures=_by_table(store, hazard, hazard.group_weights))
