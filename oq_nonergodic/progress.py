@@ -18,6 +18,7 @@ def _tqdm() -> Any:
         from tqdm import tqdm
     except ImportError:
         return None
+    tqdm.monitor_interval = 0  # its thread would keep the engine's workers from being forked
     return tqdm
 
 

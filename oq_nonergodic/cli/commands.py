@@ -117,6 +117,28 @@ def tables(options: Namespace) -> None:
         print(f"The site {position}, Vs30 {vs30:g} m/s, has the terms of the station {station}.")
 
 
+def convert(options: Namespace) -> None:
+    from oq_nonergodic.workflows.converting import RECORD, WARNING
+
+    models = dict(options.model)
+    if len(models) < len(options.model):
+        raise InputError("Give one --model without a region at most, and one for each region.")
+    job = api.convert(
+        options.job,
+        models,
+        options.output,
+        _filled(api.TableOptions, options),
+        regions=options.trt,
+        shape=options.spectral_shape,
+        marginal=options.marginal,
+        keep_settings=options.keep_settings,
+        overrides=dict(options.param),
+    )
+    lines = job.with_name(RECORD).read_text("utf-8").splitlines()
+    print(*(line for line in lines if not line.startswith(WARNING)), sep="\n")
+    print(f"Wrote {job}. Run it with `oq run`, or with `oq-nonergodic run` for a report.")
+
+
 def logic_tree(options: Namespace) -> None:
     path = api.logic_tree(
         options.tables,

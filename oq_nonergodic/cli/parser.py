@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -81,6 +82,40 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _region_and_model(text: str) -> tuple[str, str]:
+    """Read REGION=MODEL, or a model for the regions by default."""
+    return ("*", text) if "=" not in text or os.path.exists(text) else pair(text)
+
+
+def _convert(parser: argparse.ArgumentParser) -> None:
+    """Write a non-ergodic copy of a job, which plain `oq run` accepts."""
+    add = parser.add_argument
+    add("job", metavar="job.ini", help="or a zipped job")
+    add(
+        "--model",
+        required=True,
+        action="append",
+        type=_region_and_model,
+        metavar="[REGION=]MODEL",
+        help=f"{_MODEL}, or null to change nothing; repeat it for each region's own",
+    )
+    several(parser, "--trt", metavar="NAME", help="the regions (default: the shallow crustal ones)")
+    add(
+        "--keep-settings",
+        action="store_true",
+        help="keep those that spoil non-ergodic results, such as ps_grid_spacing",
+    )
+    add("--marginal", action="store_true", help="one branch for each backbone: the mean hazard")
+    several(
+        parser, "--param", type=pair, metavar="NAME=VALUE", help="override the job's parameters"
+    )
+    _draws_and_sigma(parser)
+    _grid_and_branches(parser)
+    _response_spectra(parser, default_magnitudes="2.5 9.5")
+    parser.set_defaults(max_distance=1.0)  # the job's takes its place
+    _output(parser, "DIR")
+
+
 def _tables(parser: argparse.ArgumentParser) -> None:
     """Build an adjustment table from a model."""
     add = parser.add_argument
@@ -101,9 +136,21 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         required=True,
         help='such as "EAS(5)", "SA(0.2)" or PGA; may be repeated',
     )
+    add("--backbone", metavar="GSIM", help="default: the model's own")
     _draws_and_sigma(parser)
+    add(
+        "--max-distance",
+        type=float,
+        default=300.0,
+        metavar="KM",
+        help="the jobs' largest maximum_distance (default: 300)",
+    )
     _grid_and_branches(parser)
-    _response_spectra(parser)
+    _response_spectra(parser).add_argument(
+        "--psa-residuals",
+        metavar="FLATFILE",
+        help="fit a constant shift and sigma to these recordings",
+    )
     add_reading_options(parser)
     _output(parser, "TABLE.hdf5")
 
@@ -112,7 +159,6 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--realizations", type=int, default=100, metavar="N", help="default: 100")
     add("--seed", type=int, default=42, metavar="N", help="default: 42")
-    add("--backbone", metavar="GSIM", help="default: the model's own")
     term = parser.add_mutually_exclusive_group().add_argument
     term(
         "--known-site-term",
@@ -138,13 +184,6 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
 def _grid_and_branches(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "--max-distance",
-        type=float,
-        default=300.0,
-        metavar="KM",
-        help="the jobs' largest maximum_distance (default: 300)",
-    )
-    add(
         "--spacing",
         type=float,
         metavar="DEGREES",
@@ -164,8 +203,9 @@ def _grid_and_branches(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _response_spectra(parser: argparse.ArgumentParser) -> None:
-    spectra = parser.add_argument_group("response spectra from an EAS model").add_argument
+def _response_spectra(parser: argparse.ArgumentParser, default_magnitudes: str = "3 8.5") -> Any:
+    group = parser.add_argument_group("response spectra from an EAS model")
+    spectra = group.add_argument
     spectra("--spectral-shape", metavar="GSIM", help="borrow an ergodic EAS model, such as BA18")
     spectra(
         "--magnitude-range",
@@ -173,13 +213,9 @@ def _response_spectra(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=(3.0, 8.5),
         metavar=("LOW", "HIGH"),
-        help="default: 3 8.5",
+        help=f"default: {default_magnitudes}",
     )
-    spectra(
-        "--psa-residuals",
-        metavar="FLATFILE",
-        help="fit a constant shift and sigma to these recordings",
-    )
+    return group
 
 
 def _logic_tree(parser: argparse.ArgumentParser) -> None:
@@ -320,6 +356,7 @@ def _rebuild(parser: argparse.ArgumentParser) -> None:
 
 
 _COMMANDS: tuple[Callable[[argparse.ArgumentParser], None], ...] = (
+    _convert,
     _demo,
     _tables,
     _logic_tree,

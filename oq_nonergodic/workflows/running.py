@@ -12,7 +12,7 @@ import pandas as pd
 
 from oq_nonergodic import progress
 from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
-from oq_nonergodic.engine.jobs.running import early_workers, run_job
+from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.engine.logic_tree import checked_weights
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.relay import relayed
@@ -117,7 +117,7 @@ def _calculate(
     job: PathLike, folder: PathLike, fast: bool, overrides: Mapping[str, str], quiet: bool
 ) -> tuple[Path, dict[str, Any]]:
     """Run a job with its exports in a folder, and return its datastore and the folder's pointer."""
-    with captured(quiet), early_workers():
+    with captured(quiet):
         parameters = read_parameters(job, overrides)
         log.debug("The job is %s, with the overrides %s.", job, dict(overrides))
         inputs = inputs_of(parameters).files

@@ -71,12 +71,12 @@ class NonErgodicPreparation(preclassical.PreClassicalCalculator):
 
 
 def _imt_weights(maker: Any, tree: Any) -> np.ndarray:
-    """Return each branch's share of the paths' weight, with axes (branch, IMT)."""
-    names = sorted({name for branch in tree.gsim_lt.branches for name in branch.weight.dic})
-    own = tree.weights.shape[1] > 1
-    by_path = tree.weights[:, [names.index(i) if own and i in names else -1 for i in maker.imtls]]
-    by_branch = np.array([by_path[paths].sum(axis=0) for paths in maker.gsims.values()])
-    return by_branch / np.maximum(by_path.sum(axis=0), 1e-300)
+    """Return the weight of the paths that take each branch, with axes (branch, IMT)."""
+    weights = np.array([tree.weights[paths, -1].sum() for paths in maker.gsims.values()])
+    if tree.num_samples or tree.weights.shape[1] == 1:
+        return np.repeat(weights[:, None], len(maker.imtls), axis=1)
+    own = {b.gsim: b.weight for b in tree.gsim_lt.branches if b.trt == maker.trt}
+    return weights.sum() * np.array([[own[g][imt] for imt in maker.imtls] for g in maker.gsims])
 
 
 def _announcement(reasons: dict[str, str | None], tied: bool) -> str:
@@ -109,6 +109,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             if (reason := _turned_off() or obstacle(maker)) is None:
                 FastContextMaker.adopt(maker, self.sitecol)
                 maker.imt_weights = _imt_weights(maker, tree)
+                maker.on_a_path = [len(paths) > 0 for paths in maker.gsims.values()]
             region = "every region" if maker.trt == "*" else maker.trt
             reasons[region] = reasons.get(region) or reason
         return reasons

@@ -42,11 +42,13 @@ class FastContextMaker(ContextMaker):
     """For branch sets with our branches. What the kernel does not cover goes to the engine.
 
     ``imt_weights`` holds each branch's weight over all the paths, with axes (branch, IMT).
+    In a sampled tree, not every branch is ``on_a_path``.
     """
 
     total_sites: int
     few_sites: Any
     imt_weights: np.ndarray
+    on_a_path: list[bool]
 
     @classmethod
     def adopt(cls, maker: Any, sites: Any) -> None:
@@ -152,6 +154,5 @@ class FastContextMaker(ContextMaker):
             self._update_by_engine(pmap, ctx, rup_mutex, others)
             if any(branches.is_covered(gsims[column]) for column in others):
                 totals.ergodic[:] = np.nan
-        on_a_path = [len(paths) > 0 for paths in self.gsims.values()]
-        columns = np.flatnonzero(np.logical_and(in_kernel, on_a_path))
+        columns = np.flatnonzero(np.logical_and(in_kernel, self.on_a_path))
         branches.add_rates(self, ctx, columns.tolist(), pmap, totals.ergodic)

@@ -4,17 +4,15 @@ import copy
 import getpass
 import logging
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.stages import stages_shown
-from oq_nonergodic.engine.startup import engine_is_compiled, load_engine
+from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.io.files import make_folder
 
 log = logging.getLogger(__name__)
@@ -32,24 +30,6 @@ def prepare_database() -> None:
     if local and not (database.exists() and database.stat().st_size):
         make_folder(database.parent)
         actions.upgrade_db(dbapi.db)
-
-
-@contextmanager
-def early_workers() -> Iterator[None]:
-    """Start the engine's own pool now, so that its workers import the engine while we do."""
-    if "openquake.hazardlib" in sys.modules or not engine_is_compiled():
-        yield
-        return
-    from openquake.baselib import parallel
-
-    try:
-        if parallel.oq_distribute() == "processpool":
-            parallel.Starmap.init()
-            for _ in parallel.Starmap.pids:
-                parallel.Starmap.pool.apply_async(load_engine)
-        yield
-    finally:
-        parallel.Starmap.shutdown()
 
 
 def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
@@ -89,12 +69,6 @@ def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
 
 
 def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) -> Path:
-    """Run a job through the engine, with our calculator, and return its datastore."""
-    load_engine()
-    from oq_nonergodic.engine.fast import calculator
-
-    undo = calculator.install(fast)
-    try:
+    """Run a job through the engine, on the fast path or not, and return its datastore."""
+    with switch.fast_path(fast):
         return run_stock(parameters, quiet)
-    finally:
-        undo()

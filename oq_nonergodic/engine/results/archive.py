@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.engine.results.hazard import Hazard, SitePaths
-from oq_nonergodic.engine.shared import SharedTable, share
+from oq_nonergodic.engine.shared import SharedFile, share
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import read_bytes
@@ -66,7 +66,7 @@ def write_archive(hazard: Hazard, folder: Path) -> None:
             _put_frame(file, f"ruptures/{digest}", rows, "rupture and site")
 
 
-def _get_table(file: h5py.File, name: str, sha256: str) -> SharedTable:
+def _get_table(file: h5py.File, name: str, sha256: str) -> SharedFile:
     shared = share(name, hdf5.get(file["tables"], sha256).tobytes())
     if shared.digest != sha256:
         raise InputError(f"The copy of {name} in {FILE} is damaged. Copy the folder again.")
