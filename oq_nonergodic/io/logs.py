@@ -39,7 +39,11 @@ class _Listeners(logging.Handler):
         self.stdout, self.stderr = sys.stdout, sys.stderr
 
     def emit(self, record: logging.LogRecord) -> None:
-        if not getattr(record, FILE_ONLY, False):
+        if getattr(record, FILE_ONLY, False):
+            for handler in self.logger.handlers:
+                if isinstance(handler, _LogFile | _Listeners):
+                    handler.handle(record)
+        else:
             # Some handlers, like Python's last resort, look up their stream at each record.
             with redirect_stdout(self.stdout), redirect_stderr(self.stderr):
                 self.logger.handle(record)

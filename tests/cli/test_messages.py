@@ -60,6 +60,7 @@ def test_each_kind_of_message_goes_to_its_place(tmp_path, capfd):
         assert text in log_in(tmp_path)
 
 
+@pytest.mark.slow
 def test_run_shows_real_warnings_and_logs_the_rest(run, tmp_path):
     write_job(tmp_path, **ERGODIC, no_such_parameter=1)
     out, err = run("run job.ini --no-report -o out")
@@ -125,7 +126,7 @@ def test_python_callers_choose_whether_to_see_the_engines_log(tmp_path):
     write_job(
         tmp_path,
         ["point"],
-        gsim="Kanno2006Shallow",
+        gsim="HongGoda2007",
         intensity_measure_types_and_levels=levels,
     )
     program = """if True:
