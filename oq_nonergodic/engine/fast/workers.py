@@ -9,8 +9,9 @@ import multiprocessing
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -31,12 +32,14 @@ def _can_fork() -> bool:
     return sys.platform == "linux" and threading.active_count() == 1 and not open_files
 
 
-def _start_worker(as_the_engine_does: Any = parallel.init_workers) -> None:
+def _start_worker(as_the_engine_does: Callable[[], None]) -> None:
     """Leave a forked worker with what a spawned one has."""
     _parents.extend([zeromq.context, dbapi.db.local])
     zeromq.context, dbapi.db.local = zmq.Context(), threading.local()
-    logging.root.handlers.clear()
+    for logger in (logging.root, logging.getLogger("oq_nonergodic")):
+        logger.handlers, logger.filters, logger.propagate = [], [], True
     logging.root.setLevel(logging.WARNING)
+    sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
     for name in ("SIGTERM", "SIGHUP", "SIGCHLD"):
         signal.signal(getattr(signal, name), signal.SIG_DFL)
     as_the_engine_does()
@@ -48,8 +51,10 @@ def fork() -> None:
     if parallel.oq_distribute() != "processpool" or hasattr(starmap, "pool") or not _can_fork():
         return
     shared.pass_to_forks()
-    forking = {"mp_context": multiprocessing.get_context("fork"), "init_workers": _start_worker}
-    with mock.patch.multiple(parallel, **forking):
+    context, start = multiprocessing.get_context("fork"), parallel.init_workers
+    with mock.patch.multiple(
+        parallel, mp_context=context, init_workers=partial(_start_worker, start)
+    ):
         starmap.init()
     close = starmap.pool.close
 

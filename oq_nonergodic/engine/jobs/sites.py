@@ -56,12 +56,13 @@ def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
             f"{path} has no sites. Give it sites, a site_model_file, an exposure_file, or a "
             "region with a region_grid_spacing."
         )
-    if needs_vs30 and np.isnan(sites.vs30).any():
+    vs30 = sites.vs30 if "vs30" in sites.array.dtype.names else np.full(len(sites), np.nan)
+    if needs_vs30 and np.isnan(vs30).any():
         raise InputError(
             f"{path} gives its sites no Vs30. Set reference_vs30_value, or name a site_model_file."
         )
     check_numbering(sites.array, path)
-    return np.column_stack([sites.lons, sites.lats, sites.vs30])
+    return np.column_stack([sites.lons, sites.lats, vs30])
 
 
 def unpacked_job(archive: Path, scratch: str) -> Path:

@@ -9,7 +9,7 @@ import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,8 @@ from oq_nonergodic.engine.messages.relay import log_at_root, log_warning
 from oq_nonergodic.engine.startup import require_engine
 
 _MARK = "oq-nonergodic record: "
+#: The engine's own start of a worker, for a forked one, which inherits ours in its place.
+_replaced: list[Callable[[], None]] = []
 
 
 class _RecordLine(logging.Formatter):
@@ -40,7 +42,7 @@ def _start_worker(folder: str) -> None:
     handler.setFormatter(_RecordLine())
     logging.basicConfig(level=logging.INFO, handlers=[handler], force=True)
     warnings.showwarning = log_warning  # type: ignore[assignment]
-    parallel.init_workers()
+    (_replaced or [parallel.init_workers])[0]()
 
 
 def _log_again(line: str) -> None:
@@ -63,6 +65,7 @@ def workers_logged() -> Iterator[None]:
     if getattr(parallel.init_workers, "func", None) is _start_worker:
         yield
         return
+    _replaced[:] = [parallel.init_workers]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         try:
             with mock.patch.object(parallel, "init_workers", partial(_start_worker, folder)):
