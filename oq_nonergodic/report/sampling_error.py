@@ -66,12 +66,12 @@ def _error(hazard: Hazard, reads: np.ndarray) -> np.ndarray:
     return error
 
 
-def _alike(rows: Iterable[Iterable[np.ndarray]]) -> list[list[int]]:
+def _alike(rows: Iterable[Iterable[np.ndarray]]) -> list[np.ndarray]:
     """Group the positions of the rows whose arrays are all equal."""
     groups: dict[tuple[bytes, ...], list[int]] = {}
     for position, arrays in enumerate(rows):
         groups.setdefault(tuple(array.tobytes() for array in arrays), []).append(position)
-    return list(groups.values())
+    return [np.array(positions) for positions in groups.values()]
 
 
 def _error_by_tree(hazard: Hazard) -> np.ndarray:

@@ -111,10 +111,7 @@ def _disagreements(
 def _other_causes(has_imt_weights: bool, convolution: Convolution | None) -> str:
     causes = ""
     if has_imt_weights:
-        causes += (
-            " The engine misapplies weights by IMT unless every branch lists the same IMTs, and "
-            "when use_rates gives only a mean: list them all, and ask for a quantile too."
-        )
+        causes += " The engine misapplies weights by IMT unless every branch lists the same IMTs."
     if convolution:
         causes += f" If {convolution.path} has changed, copy the job's own beside the datastore."
     return causes

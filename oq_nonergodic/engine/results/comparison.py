@@ -165,8 +165,8 @@ def ergodic_rates(hazard: Hazard) -> np.ndarray:
             "export_dir": folder,
             "oversampling": "tolerate",
         }
-        if about["imt_weights"]:  # the engine's shortcut to a lone mean misapplies them
-            changes["max"] = "true"
+        if about["imt_weights"]:  # the engine refuses use_rates once the first branch has them
+            changes |= {"use_rates": "false", "disagg_by_src": "false"}
         ergodic = read_hazard(run_stock(parameters | changes, quiet=True))
     if ergodic.calculations[0]["amplification"] != about["amplification"]:
         raise InputError("the job that gave the rates has another amplification than these curves")

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic import imts as names
 from oq_nonergodic.engine.matched import MatchedLogicTree, ties
 from oq_nonergodic.engine.nesting import is_ours, ours_in
 from oq_nonergodic.engine.results.hazard import TIED
@@ -54,14 +53,7 @@ def _weight_notes(tree: Any, weights: np.ndarray, imts: list[str]) -> Iterator[s
     """Say what is special about one label's weights, which have axes (path, IMT)."""
     listed = [] if tree.num_samples else weight_names(tree.gsim_lt)[:-1]
     if own := [imt for imt in imts if imt in listed]:
-        yield f"The logic tree has weights of their own for {listing(own)}."
-    without = {names.parse(imt) or imt: imt for imt in imts if imt not in listed}
-    for name in listed:
-        if imt := without.get(names.parse(name) or name):
-            yield (
-                f"The logic tree's weights for {name} were not used: the engine looks for them "
-                f"under {imt}. Write it so, and run the job again."
-            )
+        yield f"The logic tree has separate weights for {listing(own)}."
     has_weight = weights.any(axis=0)
     if not has_weight.all():
         left_out = listing(np.array(imts)[~has_weight].tolist())
@@ -70,7 +62,8 @@ def _weight_notes(tree: Any, weights: np.ndarray, imts: list[str]) -> Iterator[s
         yield (
             f"Some paths have no weight for {listing(np.array(imts)[with_zeros].tolist())}. They "
             "do not count in the mean, but the engine's fractiles, and so these, are interpolated "
-            "between neighbouring paths of any weight. With few paths, that can lower them much."
+            "towards them. That can put a low fractile far below every path that has weight: "
+            "check such fractiles in a job without those branches."
         )
 
 

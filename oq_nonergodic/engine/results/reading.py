@@ -106,16 +106,16 @@ def _group_weights(paths: Paths, reads: np.ndarray) -> np.ndarray:
     ``reads`` has axes (label, column, table).
     """
     by_column = reads[..., None] * paths.column_weights[:, :, None]
-    by_set = np.zeros((len(reads), paths.group_set.max() + 1, *by_column.shape[2:]))
-    np.add.at(by_set, (slice(None), paths.column_set), by_column)
-    return by_set[:, paths.group_set]
+    sets = range(paths.group_set.max() + 1)
+    by_set = [by_column[:, paths.column_set == number].sum(axis=1) for number in sets]
+    return np.stack(by_set, axis=1)[:, paths.group_set]
 
 
 def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, Any]:
     """Return the fields of a `Hazard` that say what each path is, and what it weighs."""
     tables = tuple(dict.fromkeys(gsim.shared for gsim in ours_in(paths.gsims)))
     by_label = [_branches(paths, gsims, tables) for gsims in paths.gsims]
-    table, realization, reads = map(np.array, zip(*by_label, strict=True))
+    table, realization, reads = (np.stack(arrays) for arrays in zip(*by_label, strict=True))
     weights = paths.default_weights
     fields = {
         "weights": weights,
@@ -154,10 +154,8 @@ def _ergodic(
         return None
     rates = holder[ERGODIC_RATES][:].reshape(by_column.shape[1:]).astype(float)
     for label, gsims in enumerate(paths.gsims):
-        others, sites = (
-            np.flatnonzero([not is_ours(gsim) for gsim in gsims]),
-            label_of_site == label,
-        )
+        others = np.flatnonzero([not is_ours(gsim) for gsim in gsims])
+        sites = label_of_site == label
         weights = paths.column_weights[label, others]
         rates[sites] += np.einsum("cm,csml->sml", weights, by_column[others][:, sites])
     return rates

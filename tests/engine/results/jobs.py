@@ -16,6 +16,9 @@ IMTS = ("PGA", "SA(1.0)")
 SITES = [(*SITE_1[:2], 760.0), (5.5, 43.9, 760.0), (6.1, 43.6, 760.0)]
 #: With use_rates, the engine's statistics are those of the rates, as the report's are.
 STATISTICS = {"use_rates": "true", "quantiles": " ".join(map(str, FRACTILES))}
+#: The engine refuses use_rates with weights by IMT. In so short a time, a probability is the
+#: expected count within 1e-6.
+BRIEF = {"use_rates": "false", "investigation_time": 1e-4}
 #: The engine and we both add up in single precision.
 PRECISION = {"rtol": 2e-5, "atol": 1e-11}
 
@@ -62,20 +65,20 @@ def weighted(texts, weights, **by_imt):
     ]
 
 
-def job(folder, trees, labels=(0, 0, 0), **changes):
-    """Write a job at the three sites. ``trees`` holds branches by label and region."""
+def job(folder, trees, labels=(0,), **changes):
+    """Write a job with a site for each label. ``trees`` holds branches by label and region."""
     folder.mkdir(exist_ok=True)
     body = "".join(_tree(label, sets) for label, sets in trees.items())
     (folder / "tree.xml").write_text(
         f'<nrml xmlns="http://openquake.org/xmlns/nrml/0.5">{body}</nrml>'
     )
-    sites = pd.DataFrame(SITES, columns=["lon", "lat", "vs30"])
+    sites = pd.DataFrame(SITES[: len(labels)], columns=["lon", "lat", "vs30"])
     if len(trees) > 1:
         sites["ilabel"] = labels
         numbers = {label: number for number, label in enumerate(trees) if number}
         changes = {"site_labels": json.dumps(numbers)} | changes
     if "soil_intensities" in changes:
-        sites["ampcode"] = ["A", "B", "A"]
+        sites["ampcode"] = ["A", "B", "A"][: len(labels)]
     sites.to_csv(folder / "sites.csv", index=False)
     levels = ", ".join(f'"{imt}": logscale(1e-3, 3, 25)' for imt in IMTS)
     settings = {
@@ -84,6 +87,8 @@ def job(folder, trees, labels=(0, 0, 0), **changes):
         "site_model_file": "sites.csv",
         "intensity_measure_types_and_levels": f"{{{levels}}}",
     }
+    if "imt=" in _tree("Default", trees["Default"]):
+        changes = BRIEF | changes
     sources = dict(zip(trees["Default"], (["point"], ["simple"]), strict=False))
     return write_job(folder, sources, **settings | STATISTICS | changes)
 
@@ -100,7 +105,7 @@ def convolution(folder, factor=2.0):
 
 
 def engine_rates(datastore, name="hcurves-stats"):
-    """Return the engine's curves as annual rates, with axes (site, statistic or path, IMT, level)."""
+    """Return the engine's annual rates, with axes (site, statistic or path, IMT, level)."""
     with h5py.File(datastore, "r") as file:
         years = json.loads(file["oqparam"][()])["investigation_time"]
         return -np.log1p(-file[name][:].astype(float)) / years

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from oq_nonergodic import InputError, build_tables, read_hazard, write_report
+from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, write_report
 from oq_nonergodic.engine.fast import ERGODIC_RATES
 from tests.engine.results import jobs
 from tests.engine.results.jobs import BACKBONE, PRECISION, SITES, weighted
@@ -26,7 +26,7 @@ def ours(folder, regions=(ACTIVE,)):
 def test_convolved_curves_are_the_engines(tmp_path, years):
     def job(folder, trees):
         settings = {"individual_rlzs": "true", "investigation_time": years}
-        return jobs.job(folder, trees, **jobs.convolution(folder), **settings)
+        return jobs.job(folder, trees, (0, 0), **jobs.convolution(folder), **settings)
 
     curves, datastore = jobs.run(job(tmp_path, ours(tmp_path)))
     jobs.assert_engines_statistics(curves, datastore)
@@ -43,7 +43,7 @@ def test_tied_paths_are_convolved_whole_and_rates_on_rock_are_not_ergodic_curves
     path = jobs.job(tmp_path, ours(tmp_path, (ACTIVE, STABLE)), **jobs.convolution(tmp_path))
     plain = shutil.copy(run_plain(path), tmp_path)
     with h5py.File(plain, "r+") as file:
-        file.require_dataset(ERGODIC_RATES, (len(SITES), 50), float)[:] = 1
+        file.require_dataset(ERGODIC_RATES, (1, 50), float)[:] = 1
     assert read_hazard(plain).ergodic is None
     write_report(plain, tmp_path / "plain", ergodic=False)
     curves = pd.read_csv(tmp_path / "plain" / "curves.csv")
@@ -95,7 +95,16 @@ def test_a_child_does_not_take_its_parents_amplification_for_its_ergodic_curves(
 
 
 def test_the_shares_do_not_depend_on_the_soil(tmp_path):
-    build_tables("france", SITES, list(jobs.IMTS), tmp_path / "t.hdf5", realizations=4)
+    options = TableOptions(realizations=4)
+    build_tables(
+        "france",
+        SITES[:1],
+        jobs.IMTS,
+        tmp_path / "t.hdf5",
+        options,
+        backbone=BACKBONE,
+        shape="BA18",
+    )
     trees = {"Default": {ACTIVE: [(our_branch(k), 0.25) for k in range(4)]}}
     shares = []
     for factor in (2, 6):

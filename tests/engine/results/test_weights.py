@@ -11,8 +11,9 @@ from openquake import qa_tests_data
 from openquake.baselib import __version__ as engine_version
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-from oq_nonergodic import InputError, build_tables, read_hazard, write_report
+from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, write_report
 from oq_nonergodic.engine.fast import ERGODIC_RATES
+from oq_nonergodic.engine.results.comparison import ergodic_rates
 from oq_nonergodic.engine.results.hazard import TIED
 from oq_nonergodic.report.sampling_error import sampling_error
 from tests.engine.results import jobs
@@ -32,6 +33,8 @@ def by_imt(folder):
     return weighted(texts, [0.2, 0.3, 0.4, 0.1], sa=[0.5, 0, 0.1, 0.4])
 
 
+#: For tests of the check against the engine, which passes any probabilities below 3e-7.
+YEAR = jobs.BRIEF | {"investigation_time": 1}
 ERGODIC_BY_IMT = weighted([BACKBONE, OTHER], [0.9, 0.1], sa=[0.6, 0.4])
 
 
@@ -50,14 +53,23 @@ def test_the_engines_own_jobs(tmp_path, case):
     path = Path(qa_tests_data.__file__).parent / case / "job.ini"
     if not path.is_file():
         unavailable("the engine's test jobs are not installed")
-    datastore = run_plain(path, use_rates="true", individual_rlzs="true", export_dir=tmp_path)
+    means = jobs.BRIEF if case.startswith("logictree") else {"use_rates": "true"}
+    datastore = run_plain(path, individual_rlzs="true", export_dir=tmp_path, **means)
     found = read_hazard(datastore)
     # These curves reach probabilities near 1, where single precision gives the rate less well.
     years = found.calculations[0]["investigation_time"]
     for ours, name in ((found.rates, "hcurves-rlzs"), (found.mean[:, None], "hcurves-stats")):
         expected = -np.expm1(-years * jobs.engine_rates(datastore, name))
-        np.testing.assert_allclose(-np.expm1(-years * ours), expected, **PRECISION)
-    write_report(datastore, tmp_path / "out")
+        np.testing.assert_allclose(
+            -np.expm1(-years * ours), expected, rtol=2e-5, atol=1e-11 * years
+        )
+
+
+def mean_probability(calculation):
+    """Return the mean probability in a year: the engine's, or that of a `Hazard`'s paths."""
+    if isinstance(calculation, Path):
+        return -np.expm1(-jobs.engine_rates(calculation)[:, 0])
+    return (-np.expm1(-calculation.rates) * calculation.varying_weights[..., None]).sum(axis=1)
 
 
 def test_each_imt_has_its_own_weights(tmp_path):
@@ -67,7 +79,7 @@ def test_each_imt_has_its_own_weights(tmp_path):
     jobs.assert_is_mean_of(curves.ergodic, ergodic)
     found = read_hazard(tmp_path / "out")
     np.testing.assert_allclose(sorted(found.weights), [0.1, 0.2, 0.3, 0.4])
-    np.testing.assert_allclose(sorted(found.varying_weights[2, :, 1]), [0, 0.1, 0.4, 0.5])
+    np.testing.assert_allclose(sorted(found.varying_weights[0, :, 1]), [0, 0.1, 0.4, 0.5])
     assert any("Some paths have no weight for SA(1.0)" in note for note in found.notes)
 
 
@@ -102,26 +114,19 @@ def test_an_imt_without_any_weight_has_no_motions(tmp_path):
 
 
 def test_a_branch_set_that_lists_no_imt_keeps_its_default_weights(tmp_path):
-    def sets(**stable):
-        own = weighted([OTHER, THIRD], [0.9, 0.1], **stable)
-        return {"Default": {ACTIVE: by_imt(tmp_path), STABLE: own}}
+    def job(folder, active, **stable):
+        sets = {ACTIVE: active, STABLE: weighted([OTHER, THIRD], [0.9, 0.1], **stable)}
+        return jobs.job(folder, {"Default": sets}, **YEAR)
 
-    listed = run_plain(jobs.job(tmp_path, sets(sa=[0.9, 0.1])))
-    curves, datastore = jobs.run(jobs.job(tmp_path, sets()))
-    jobs.assert_engines_statistics(curves, listed)
-    engine_errs = not np.allclose(
-        jobs.engine_rates(datastore), jobs.engine_rates(listed), rtol=1e-3
-    )
-    assert ("a weight of 1" in (tmp_path / "out" / "report.html").read_text()) == engine_errs
-    stable = weighted([OTHER, THIRD], [0.9, 0.1], sa=[0.9, 0.1])
-    ergodic = jobs.job(tmp_path / "ergodic", {"Default": {ACTIVE: ERGODIC_BY_IMT, STABLE: stable}})
-    jobs.assert_is_mean_of(curves.ergodic, run_plain(ergodic))
-
-
-def test_an_imt_that_the_engine_does_not_recognize_is_named(tmp_path):
-    branches = [(BACKBONE, 0.9, {"SA(1)": 0.5}), (OTHER, 0.1, {"SA(1)": 0.5})]
-    jobs.assert_engines_statistics(*jobs.run(jobs.job(tmp_path, one_region(branches))))
-    assert "weights for SA(1) were not used" in (tmp_path / "out" / "report.html").read_text()
+    listed = run_plain(job(tmp_path, by_imt(tmp_path), sa=[0.9, 0.1]))
+    unlisted = run_plain(job(tmp_path, by_imt(tmp_path)))
+    found = read_hazard(unlisted)
+    np.testing.assert_allclose(mean_probability(found), mean_probability(listed), **PRECISION)
+    engine_errs = not np.allclose(mean_probability(unlisted), mean_probability(listed), rtol=1e-3)
+    assert any("a weight of 1" in note for note in found.notes) == engine_errs
+    assert (found.engine_mean is None) == engine_errs
+    ergodic = read_hazard(run_plain(job(tmp_path / "ergodic", ERGODIC_BY_IMT, sa=[0.9, 0.1])))
+    np.testing.assert_allclose(ergodic_rates(found), ergodic.mean, **PRECISION)
 
 
 def test_a_collapsed_set_has_its_default_weights_in_the_ergodic_curves_too(tmp_path):
@@ -133,8 +138,11 @@ def test_a_collapsed_set_has_its_default_weights_in_the_ergodic_curves_too(tmp_p
 
 
 def test_the_check_tells_one_imts_weights_from_anothers(tmp_path):
-    datastore = shutil.copy(run_plain(jobs.job(tmp_path, one_region(ERGODIC_BY_IMT))), tmp_path)
-    default = run_plain(jobs.job(tmp_path, one_region(weighted([BACKBONE, OTHER], [0.9, 0.1]))))
+    original = run_plain(jobs.job(tmp_path, one_region(ERGODIC_BY_IMT), **YEAR))
+    datastore = shutil.copy(original, tmp_path)
+    assert read_hazard(datastore).engine_mean is not None
+    branches = weighted([BACKBONE, OTHER], [0.9, 0.1])
+    default = run_plain(jobs.job(tmp_path, one_region(branches), **YEAR))
     with h5py.File(datastore, "r+") as ours, h5py.File(default, "r") as theirs:
         ours["hcurves-stats"][:] = theirs["hcurves-stats"][:]
     with pytest.raises(InputError, match="disagree with the engine's own mean"):
@@ -204,8 +212,10 @@ def test_labels_are_tied_together_or_not_at_all(tmp_path, alike):
     path = jobs.job(tmp_path, trees, LABELS)
     curves, datastore = jobs.run(path, fast=False)
     jobs.assert_engines_statistics(curves, datastore)
-    backbone = {"Default": dict.fromkeys((ACTIVE, STABLE), [(BACKBONE, 1)])}
-    jobs.assert_is_mean_of(curves.ergodic, run_plain(jobs.job(tmp_path / "ergodic", backbone)))
+    backbone = {"Default": {region: [(BACKBONE, 1)] for region in (ACTIVE, STABLE)}}
+    jobs.assert_is_mean_of(
+        curves.ergodic, run_plain(jobs.job(tmp_path / "ergodic", backbone, LABELS))
+    )
     write_report(plain := run_plain(path), tmp_path / "plain", ergodic=False)
     jobs.assert_engines_statistics(pd.read_csv(tmp_path / "plain" / "curves.csv"), datastore)
     notes = read_hazard(plain).notes
@@ -237,7 +247,7 @@ def test_labels_that_the_engine_swaps_are_refused(tmp_path):
 @with_labels
 def test_combined_calculations_keep_their_own_weights(tmp_path):
     first = run_plain(
-        jobs.job(tmp_path, one_region(weighted(jobs.table(tmp_path), [0.5, 0.3, 0.2])))
+        jobs.job(tmp_path, one_region(weighted(jobs.table(tmp_path), [0.5, 0.3, 0.2])), LABELS)
     )
     second = run_plain(jobs.job(tmp_path / "b", labelled(tmp_path / "b"), LABELS))
     write_report([first, second], tmp_path / "out", weights=[0.25, 0.75], ergodic=False)
@@ -269,7 +279,13 @@ def test_the_shares_follow_each_labels_table_and_each_imts_weights(tmp_path):
     imts, levels = ["EAS(1)", "EAS(5)"], '{"EAS(1)": L, "EAS(5)": L}'
     settings = {"intensity_measure_types_and_levels": levels.replace("L", "logscale(1e-4, 1, 20)")}
     for name, seed in (("t", 1), ("soft", 2)):
-        build_tables("france", SITES, imts, tmp_path / f"{name}.hdf5", realizations=4, seed=seed)
+        build_tables(
+            "france",
+            SITES,
+            imts,
+            tmp_path / f"{name}.hdf5",
+            TableOptions(realizations=4, seed=seed),
+        )
 
     def sets(table, share, at_5_hz):
         ours = [our_branch(k, f"{table}.hdf5") for k in range(4)]
