@@ -126,7 +126,7 @@ def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, A
     if (paths.weights != weights[:, None]).any():
         fields["varying_weights"] = paths.weights[label_of_site]
     if len(paths.trees) > 1:
-        of_sites = (values[label_of_site] for values in (table, realization, reads.any(axis=1)))
+        of_sites = (values[label_of_site] for values in (table, realization, reads.max(axis=1)))
         fields["site_paths"] = SitePaths(*of_sites)
     if "rup" in store:
         fields["group_weights"] = _group_weights(paths, reads)[label_of_site]
