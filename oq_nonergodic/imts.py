@@ -96,6 +96,11 @@ def unit(imt: str) -> str:
     return _UNITS.get(family(imt), "")
 
 
+def with_unit(imt: str, qualifier: str = "") -> str:
+    """Return a label such as "PGA (g)"."""
+    return imt + qualifier + (f" ({unit(imt)})" if unit(imt) else "")
+
+
 def find(text: str, available: Sequence[str]) -> int | None:
     """Return the position of an IMT in a list of standard spellings, or None.
 

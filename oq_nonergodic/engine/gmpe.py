@@ -111,7 +111,7 @@ class NonErgodicGMPE(GMPE):
         gmpe: dict[str, dict[str, Any]] | str | None = None,
     ) -> None:
         # Imported here, to spare the jobs that do not use us.
-        from oq_nonergodic.engine.averaging import check_same_periods
+        from oq_nonergodic.engine.averaging import check_same_periods, under_average
         from oq_nonergodic.engine.shared import named_backbone, open_table
 
         if adjustment_file is None or realization is None:
@@ -130,6 +130,8 @@ class NonErgodicGMPE(GMPE):
         _declare(self)
         if self.named:
             check_same_periods(table, self.named.gsim)
+        for imt in table.imts:  # one version of the engine would mislabel an average
+            under_average(self.backbone.gsim, imt)
         if self.named and (members := self.named.members()):
             # Given these two attributes, the engine averages the members' probabilities.
             self.weights = copy.copy(self.named.gsim.weights)

@@ -152,8 +152,9 @@ class Tie:
 
     @cached_property
     def _probabilities(self) -> np.ndarray:
-        """w(k), with axes (draw, weight name)."""
-        return _share(self._largest_masses, self._largest_masses.sum(axis=0))
+        """w(k), with axes (draw, weight name). Where no draw has any weight, they are equal."""
+        masses = self._largest_masses + ~self._largest_masses.any(axis=0)
+        return masses / masses.sum(axis=0)
 
     @cached_property
     def _choices(self) -> list[list[list[Path]]]:

@@ -166,6 +166,11 @@ class ProductLogicTree(GsimLogicTree):
         self._expand()
 
 
+def as_written(tree: Any) -> Any:
+    """Return a tree without its product."""
+    return tree._as_written() if isinstance(tree, ProductLogicTree) else tree
+
+
 def expand(tree: Any) -> Any:
     """Form the product in a tree, in place, if it has "all" branches."""
     if any(_stands_for_all(branch.gsim) for branch in tree.branches):

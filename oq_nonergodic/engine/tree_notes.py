@@ -53,12 +53,17 @@ def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
         )
 
 
-def tree_warnings(tree: Any) -> list[str]:
-    """Return the warnings on a tree's ties and backbones."""
-    found = untied_notes(tree)
+def backbone_warnings(tree: Any) -> list[str]:
+    """Return the warnings on a tree's backbones."""
+    found = []
     for region in tree.values:
         used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
         gsims = [gsim for gsim in ours_in(used) if "model" in gsim.shared.table.about]
         name = "every region" if region == "*" else region
         found += [*_not_fitted_against(name, gsims), *_counted_twice(name, gsims)]
     return found
+
+
+def tree_warnings(tree: Any) -> list[str]:
+    """Return the warnings on a tree's ties and backbones."""
+    return untied_notes(tree) + backbone_warnings(tree)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import progress
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.borrowing import group_of
 from oq_nonergodic.fitted.model import Model
@@ -130,9 +131,7 @@ def changes(old: Model, new: Model, records: pd.DataFrame, names: Sequence[str])
     network, matrices = incidence(new.structure, new.network, records)
     touched = {term: np.unique(matrices[term.index].indices) for term in new.structure.repeatable}
     rows, old = [], old.on(new.network)
-    for number, imt in enumerate(names, 1):
-        if len(names) > 4:
-            log.info("[%d/%d] %s", number, len(names), imt)
+    for imt in progress.steps(names, "Comparing"):
         before = level_moments(old, group_of(old, imt), imt, network, touched)
         after = level_moments(new, group_of(new, imt), imt, network, touched)
         for term, levels in touched.items():

@@ -57,7 +57,7 @@ def misfits(rows: pd.DataFrame, least_rate: float) -> Figure:
         branches = list(own.groupby("branch", sort=False))
         for (name, curve), colour in zip(branches, itertools.cycle(style.PALETTE)):
             _draw_branch(top, bottom, name, curve, colour)
-        label = f"{own['imt'].iloc[0]} ({imts.unit(own['imt'].iloc[0])})"
+        label = imts.with_unit(own["imt"].iloc[0])
         rate_range = least_rate / 100, 2 * own["haz45"].max()
         top.set(xlabel=label, ylabel="Rate of exceedance (1/year)", ylim=rate_range)
         top.set_title(f"{case}\nlines: engine; circles: HAZ45", fontsize=10, parse_math=False)

@@ -74,7 +74,7 @@ def hazard(rows: pd.DataFrame) -> Figure | None:
     if len(rows) < _FEWEST_SITES:
         return None
     imt = rows["imt"].iloc[0]
-    layers = {f"Mean {imt} ({imts.unit(imt)})": (rows["mean"], style.SEQUENTIAL)}
+    layers = {f"Mean {imts.with_unit(imt)}": (rows["mean"], style.SEQUENTIAL)}
     if "mean_over_ergodic" in rows:
         layers["Non-ergodic over ergodic (ratio)"] = rows["mean_over_ergodic"], style.DIVERGING
     if "fractile_95" in rows:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.hazard import Hazard, paths_of
+from oq_nonergodic.engine.results.hazard import Hazard, paths_of, uses_own_backbone
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, plots, style
@@ -16,6 +16,7 @@ from oq_nonergodic.report.curves import Summary, curves_frame, summarize
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
 from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.tables.description import describe_table
+from oq_nonergodic.tables.null import NULL
 from oq_nonergodic.tables.sites import SAME_SITE, shares_position
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Table
 
@@ -64,7 +65,8 @@ def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Pictur
     pictures, row = [], hazard.sites.iloc[[site]]
     for number in np.flatnonzero(paths_of(hazard).reads[site])[:_MOST_TABLES]:
         shared = hazard.tables[number]
-        table = shared.table
+        if (table := shared.table).about.get(NULL):
+            continue
         (distance,), (table_site,) = table.sites.closest(row["lon"], row["lat"], row["vs30"])
         if distance > SAME_SITE:
             continue
@@ -140,7 +142,7 @@ def _answer(rows: pd.DataFrame) -> dict[str, Any]:
         names.remove(error)  # only another label's tree has enough realizations
     body = []
     for row in rows.to_dict("records"):
-        labels = f"{row['imt']} ({row['unit']})", f"{row['return_period']:,.0f}"
+        labels = imts.with_unit(row["imt"]), f"{row['return_period']:,.0f}"
         body.append([*labels, *(_cell(name, row[name]) for name in names)])
     has_gaps = bool(rows[names].isna().any(axis=None))
     return {"headings": [_HEADINGS[name] for name in names], "rows": body, "gaps": has_gaps}
@@ -152,8 +154,20 @@ def _regional(longest: pd.DataFrame) -> list[list[str]]:
     for imt, rows in longest.groupby("imt", sort=False):
         for name in rows.columns.intersection(["ergodic", "mean", "mean_over_ergodic"]):
             cells = [_cell(name, value) for value in rows[name].quantile([0.05, 0.5, 0.95])]
-            body.append([f"{imt} ({imts.unit(imt)})", _HEADINGS[name], *cells])
+            body.append([imts.with_unit(imt), _HEADINGS[name], *cells])
     return body
+
+
+def _table_facts(hazard: Hazard, shared: Any) -> dict[str, str]:
+    """Describe a table, with the backbones that its branches name."""
+    facts, named = describe_table(shared.table, hazard.imts), {}
+    if not uses_own_backbone(hazard, shared.digest):
+        del facts["Backbone"]
+    for calculation in hazard.calculations:
+        for region, weights in calculation.get("backbones", {}).get(shared.digest, {}).items():
+            lines = (f"{weight:.4g}: {text}" for text, weight in weights.items())
+            named["Backbones" if region == "*" else f"Backbones in {region}"] = "\n".join(lines)
+    return named | facts
 
 
 def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) -> Summary:
@@ -173,7 +187,7 @@ def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) ->
         hazard_maps=_hazard_maps(folder, hazard, longest, years) if many_sites else [],
         spread=spread.to_dict("records"),
         shares=spread_pictures,
-        tables=[(shared, describe_table(shared.table, hazard.imts)) for shared in hazard.tables],
+        tables=[(shared, _table_facts(hazard, shared)) for shared in hazard.tables],
     )
     write_csv(folder / "motions.csv", summary.motions)
     write_csv(folder / "curves.csv", curves_frame(hazard, summary))

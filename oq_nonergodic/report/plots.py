@@ -63,7 +63,7 @@ def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int])
         top = max(summary.curves["mean"][site, imt].max() * 3, 1e-3)
         axes.set(
             ylim=(1e-7, top),
-            xlabel=f"{name}{_on_soil(hazard)} ({imts.unit(name)})",
+            xlabel=imts.with_unit(name, _on_soil(hazard)),
             ylabel="Rate of exceedance (1/year)",
         )
         style.log_axes(axes, levels)

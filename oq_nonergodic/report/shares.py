@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.building import stratification
-from oq_nonergodic.engine.backbone import engine_imts
 from oq_nonergodic.engine.results.hazard import Hazard, paths_of, weights_of
-from oq_nonergodic.engine.results.ruptures import occurrence_rates
+from oq_nonergodic.engine.results.ruptures import occurrence_rates, predictions
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.tables.lookup import look_up, positions
 from oq_nonergodic.tables.samples import TermSamples, reference_rupture
@@ -60,11 +59,11 @@ def _hazard_weights(
     It is rate exp(-epsilon^2 / 2) / sigma on the marginal branch, at each IMT's motion.
     """
     rows = rows.assign(mag=rows["mag"].astype(float).round(3))
-    by_magnitude = list(rows.groupby("mag").indices.values())
-    common = shared.evaluate(rows.to_records(index=False), engine_imts(imts), by_magnitude)
-    mean, variance = np.array([common.lookup.moments(i) for i in range(len(imts))]).swapaxes(0, 1)
-    sigma = np.sqrt(common.sigma**2 + variance)
-    epsilon = (np.log(motions)[:, None] - common.ergodic[0] - mean) / sigma
+    median, aleatory = predictions(shared, rows, imts)
+    lookup = look_up(shared.table, rows, imts)
+    mean, variance = np.array([lookup.moments(i) for i in range(len(imts))]).swapaxes(0, 1)
+    sigma = np.sqrt(aleatory**2 + variance)
+    epsilon = (np.log(motions)[:, None] - median - mean) / sigma
     return occurrence_rates(rows, len(imts)) * np.exp(-(epsilon**2) / 2) / sigma
 
 

@@ -10,11 +10,11 @@ from oq_nonergodic.tables.sigma import BACKBONE
 from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED, Table
 
 
-def cautions(table: Table) -> list[str]:
-    """Return the cautions, for the screen and the report."""
+def cautions(table: Table, with_backbone: bool = True) -> list[str]:
+    """Return the cautions, for the screen and the report. Branches may not use its backbone."""
     found = [*table.about.get("model_warnings", ()), *_stations_not_taken(table)]
     if "model" in table.about:  # not imported
-        if caution := other_backbone(table, table.backbone):
+        if with_backbone and (caution := other_backbone(table, table.backbone)):
             found.append(caution)
         found += [*_derived_imts(table), *_site_term(table)]
         if not table.about.get("follows_ruptures"):

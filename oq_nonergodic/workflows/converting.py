@@ -12,8 +12,8 @@ from pathlib import Path
 
 from oq_nonergodic.building.options import TableOptions
 from oq_nonergodic.engine.converting import ini, settings, trees
-from oq_nonergodic.engine.converting.regions import named, shallow_crustal
 from oq_nonergodic.engine.converting.mirror import copy_job
+from oq_nonergodic.engine.converting.regions import named, shallow_crustal
 from oq_nonergodic.engine.converting.settings import Change
 from oq_nonergodic.engine.converting.study import Study, check_runnable, read_study
 from oq_nonergodic.engine.converting.trees import Branch

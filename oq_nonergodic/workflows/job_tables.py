@@ -24,7 +24,7 @@ from oq_nonergodic.tables.null import NULL, null_table
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, HYPOCENTRE, Table
 from oq_nonergodic.workflows.backbones import ergodic_spectrum
-from oq_nonergodic.workflows.tables import build_tables
+from oq_nonergodic.workflows.tables import make_table
 
 ModelName = PathLike | Model
 #: All the magnitudes of a shallow earthquake that the engine computes.
@@ -171,7 +171,7 @@ class JobTables:
             return replace(table, backbone_files=files)
         if shape is None and _lacks_spectrum(model, names):
             shape = _BORROWED_SHAPE
-        return build_tables(model, sites, names, options=options, backbone=backbone, shape=shape)
+        return make_table(model, sites, names, options, backbone, shape)
 
     def descriptions(self) -> list[str]:
         """Describe each table in a line."""

@@ -17,7 +17,7 @@ from oq_nonergodic.engine.logic_tree import checked_weights
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.engine.results import archive, comparison, datastores
-from oq_nonergodic.engine.results.hazard import TIED, Hazard, combine
+from oq_nonergodic.engine.results.hazard import TIED, Hazard, combine, uses_own_backbone
 from oq_nonergodic.engine.results.locating import POINTER
 from oq_nonergodic.engine.results.reading import read_datastore, read_hazard
 from oq_nonergodic.engine.results.ruptures import with_ruptures
@@ -53,7 +53,8 @@ def _report(
     """Write the report, and put its notes on screen too."""
     hazard = combine([one.with_notes(*note_on_means(one, years)) for one in hazards], weights)
     for shared in hazard.tables:
-        hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in cautions(shared.table)))
+        texts = cautions(shared.table, uses_own_backbone(hazard, shared.digest))
+        hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in texts))
     for note in hazard.notes:
         log.log(logging.INFO if note == TIED else logging.WARNING, "%s", note)
     with progress.Bar("Writing the report", 2) as bar:

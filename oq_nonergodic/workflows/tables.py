@@ -25,7 +25,7 @@ from oq_nonergodic.io.provenance import Provenance, provenance_of
 from oq_nonergodic.model import french
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.tables.cautions import cautions
+from oq_nonergodic.tables.cautions import cautions, other_backbone
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, HYPOCENTRE, Table
@@ -105,6 +105,25 @@ def build_tables(
         sites_file = sites if isinstance(sites, str | os.PathLike) else None
         model_file = None if isinstance(model, Model) else model_path(model)
         check_output(output, [model_file, psa_residuals, sites_file])
+    table = make_table(model, sites, imts, options, backbone, shape, psa_residuals, reading)
+    if caution := other_backbone(table, table.backbone):
+        log.warning("%s", caution)
+    if output:
+        write_table(table, output)
+    return table
+
+
+def make_table(
+    model: PathLike | Model,
+    sites: Sites | PathLike | SiteRows | None,
+    imts: str | Sequence[str],
+    options: TableOptions,
+    backbone: str | None,
+    shape: str | None,
+    psa_residuals: PathLike | None = None,
+    reading: Reading | None = None,
+) -> Table:
+    """Build a table, and give the warnings that hold whatever backbone its branches name."""
     fitted, provenance = _read_model(model)
     places = _sites(sites, fitted, options)
     route = _route(fitted, imts, backbone, shape, psa_residuals)
@@ -114,11 +133,8 @@ def build_tables(
     if route.through_rvt:
         reading = reading or Reading()
         rvt = _rvt_inputs(fitted, route.ordinates, backbone, shape, psa_residuals, reading)
-
     table = build_table(make_plan(fitted, provenance, gsim, places, route, rvt, options))
     _advise(table, route, options)
-    if output:
-        write_table(table, output)
     return table
 
 
@@ -204,7 +220,7 @@ def _rvt_inputs(
 
 
 def _advise(table: Table, route: Route, options: TableOptions) -> None:
-    for caution in cautions(table):
+    for caution in cautions(table, with_backbone=False):
         log.warning("%s", caution)
     if table.lookup == HYPOCENTRE and options.lookup is None:
         log.warning(

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -20,6 +20,7 @@ from oq_nonergodic.engine.fast.context_maker import FastContextMaker, TaskTotals
 from oq_nonergodic.engine.fast.point_contexts import has_rising_magnitudes
 from oq_nonergodic.engine.nesting import ours_in
 from oq_nonergodic.engine.tree_notes import are_tied, tree_warnings
+from oq_nonergodic.tables.null import NULL
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
 
@@ -70,13 +71,25 @@ class NonErgodicPreparation(preclassical.PreClassicalCalculator):
                 source.splittable &= _reaches(source, sites, maker.maximum_distance.y.max())
 
 
-def _imt_weights(maker: Any, tree: Any) -> np.ndarray:
-    """Return the weight of the paths that take each branch, with axes (branch, IMT)."""
-    weights = np.array([tree.weights[paths, -1].sum() for paths in maker.gsims.values()])
-    if tree.num_samples or tree.weights.shape[1] == 1:
-        return np.repeat(weights[:, None], len(maker.imtls), axis=1)
-    own = {b.gsim: b.weight for b in tree.gsim_lt.branches if b.trt == maker.trt}
-    return weights.sum() * np.array([[own[g][imt] for imt in maker.imtls] for g in maker.gsims])
+class _Region(NamedTuple):
+    """A context maker, its site label's tree, and the paths that take each of its branches."""
+
+    maker: Any
+    tree: Any
+    paths: list[np.ndarray]
+
+    def imt_weights(self) -> np.ndarray:
+        """Return the weight of each branch's paths, with axes (branch, IMT)."""
+        maker, tree = self.maker, self.tree
+        weights = np.array([tree.weights[paths, -1].sum() for paths in self.paths])
+        if tree.num_samples or tree.weights.shape[1] == 1:
+            return np.repeat(weights[:, None], len(maker.imtls), axis=1)
+        own = {b.gsim: b.weight for b in tree.gsim_lt.branches if b.trt == maker.trt}
+        return weights.sum() * np.array([[own[g][imt] for imt in maker.imtls] for g in maker.gsims])
+
+
+def _adjusts(gsims: Any) -> bool:
+    return any(not gsim.shared.table.about.get(NULL) for gsim in ours_in(list(gsims)))
 
 
 def _announcement(reasons: dict[str, str | None], tied: bool) -> str:
@@ -93,37 +106,44 @@ def _announcement(reasons: dict[str, str | None], tied: bool) -> str:
 class NonErgodicCalculator(classical.ClassicalCalculator):
     """Swaps the context makers, and keeps the backbones' ergodic rates that they give for free."""
 
-    def _makers_and_trees(self) -> list[tuple[Any, Any]]:
-        """Return the context makers that have our branches, each with its site label's tree."""
+    def _regions(self) -> list[_Region]:
+        """Return those that have our branches. Every label takes the default tree's paths."""
+        makers, trees = {"": getattr(self, "cmakers", ())}, {"": self.full_lt}  # engine 3.23
         if hasattr(self, "cmdict"):
-            trees = contexts.read_full_lt_by_label(self.datastore, self.full_lt)
-            pairs = [(maker, trees[label]) for label in trees for maker in self.cmdict[label]]
-        else:  # engine 3.23
-            pairs = [(maker, self.full_lt) for maker in self.cmakers]
-        return [(maker, tree) for maker, tree in pairs if ours_in(list(maker.gsims))]
+            makers, trees = (
+                self.cmdict,
+                contexts.read_full_lt_by_label(self.datastore, self.full_lt),
+            )
+        return [
+            _Region(maker, trees[label], list(default.gsims.values()))
+            for label in makers
+            for maker, default in zip(makers[label], next(iter(makers.values())), strict=True)
+            if ours_in(list(maker.gsims))
+        ]
 
-    def _swap_makers(self, pairs: list[tuple[Any, Any]]) -> dict[str, str | None]:
-        """Return, for each region with our branches, why it was left on the stock path."""
+    def _swap_makers(self, regions: list[_Region]) -> dict[str, str | None]:
+        """Return, by name, why each region was left on the stock path."""
         reasons: dict[str, str | None] = {}
-        for maker, tree in pairs:
+        for region in regions:
+            maker = region.maker
             if (reason := _turned_off() or obstacle(maker)) is None:
                 FastContextMaker.adopt(maker, self.sitecol)
-                maker.imt_weights = _imt_weights(maker, tree)
-                maker.on_a_path = [len(paths) > 0 for paths in maker.gsims.values()]
-            region = "every region" if maker.trt == "*" else maker.trt
-            reasons[region] = reasons.get(region) or reason
+                maker.imt_weights = region.imt_weights()
+                maker.on_a_path = [len(paths) > 0 for paths in region.paths]
+            name = "every region" if maker.trt == "*" else maker.trt
+            reasons[name] = reasons.get(name) or reason
         return reasons
 
     def init_poes(self) -> None:
         super().init_poes()
         self.totals_by_task: dict[str, TaskTotals] = {}
-        pairs, tree = self._makers_and_trees(), self.full_lt.gsim_lt
-        if reasons := self._swap_makers(pairs):
-            regions = [maker.trt for maker, _ in pairs]
-            advice = collapse_advice(self.oqparam, self.csm.get_sources(), regions)
+        regions, tree = self._regions(), self.full_lt.gsim_lt
+        if reasons := self._swap_makers(regions):
+            modelled = [one.maker.trt for one in regions if _adjusts(one.maker.gsims)]
+            advice = collapse_advice(self.oqparam, self.csm.get_sources(), modelled)
             for line in (_announcement(reasons, are_tied(tree)), *advice, *tree_warnings(tree)):
                 logging.warning("oq-nonergodic: %s", line)
-        gsims = (gsim for maker, _ in pairs for gsim in maker.gsims)
+        gsims = (gsim for region in regions for gsim in region.maker.gsims)
         self.all_fast = bool(reasons) and not any(reasons.values())
         self.all_fast &= all(is_covered(gsim) or not ours_in(gsim) for gsim in gsims)
         if self.all_fast:  # the engine allows no new dataset once the tasks have started

@@ -11,7 +11,7 @@ from oq_nonergodic.engine.fast.branches import is_covered
 
 def collapse_advice(oq: Any, sources: Sequence[Any], regions: Sequence[str]) -> Iterator[str]:
     """Warn about settings that merge ruptures enough to move non-ergodic curves by over 1%."""
-    if not any(hasattr(source, "nodal_plane_distribution") for source in sources):
+    if not regions or not any(hasattr(source, "nodal_plane_distribution") for source in sources):
         return
     if oq.ps_grid_spacing:
         yield (

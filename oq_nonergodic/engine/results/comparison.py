@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import os
 import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -10,10 +11,11 @@ from unittest import mock
 
 import numpy as np
 
+from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.inputs import Inputs
 from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
 from oq_nonergodic.engine.jobs.running import run_stock
-from oq_nonergodic.engine.nesting import edited, ours_in
+from oq_nonergodic.engine.nesting import ERGODIC, edited, ours_in
 from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.engine.results.paths import DEFAULT_WEIGHT, weight_names
 from oq_nonergodic.engine.results.reading import read_hazard
@@ -37,8 +39,6 @@ log = logging.getLogger(__name__)
 def _ergodic_gsim(gsim: Any) -> Any:
     """Return a branch with each table's backbone in that table's place."""
     from openquake.hazardlib import valid
-
-    from oq_nonergodic.engine.gmpe import ERGODIC
 
     def to_backbone(arguments: dict[str, Any]) -> None:
         arguments["realization"] = ERGODIC
@@ -110,7 +110,12 @@ def _reading_backbones(collapsed: Collection[str]) -> Iterator[None]:
     from openquake.commonlib import readinput
     from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-    read_tree, read_labels = readinput.get_gsim_lt, GsimLogicTree.read_dict
+    from oq_nonergodic.engine.product import as_written
+
+    read_tree, read_dict = readinput.get_gsim_lt, GsimLogicTree.read_dict
+
+    def read_labels(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+        return {name: as_written(one) for name, one in read_dict(*arguments, **keywords).items()}
 
     def read_ergodic_labels(*arguments: Any, **keywords: Any) -> dict[str, Any]:
         trees = read_labels(*arguments, **keywords)
@@ -118,13 +123,14 @@ def _reading_backbones(collapsed: Collection[str]) -> Iterator[None]:
         return trees
 
     def read_ergodic_tree(oq: Any, *arguments: Any, **keywords: Any) -> Any:
-        tree, labelled = read_tree(oq, *arguments, **keywords), []
+        tree, labelled = as_written(read_tree(oq, *arguments, **keywords)), []
         if getattr(oq, "site_labels", None):
             _, *labelled = read_labels(oq.inputs["gsim_logic_tree"], list(tree.values)).values()
         _with_backbones([tree, *labelled], collapsed, bool(oq.number_of_logic_tree_samples))
         return tree
 
     with (
+        mock.patch.dict(os.environ, {switch.VARIABLE: switch.STOCK}),
         mock.patch.object(readinput, "get_gsim_lt", read_ergodic_tree),
         mock.patch.object(GsimLogicTree, "read_dict", staticmethod(read_ergodic_labels)),
     ):

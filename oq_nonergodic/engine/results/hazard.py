@@ -69,6 +69,8 @@ class Hazard:
     group_weights : ndarray or None
         For sampling the ruptures of a datastore: the weight of the paths on which a source group
         reads a table, with axes (site, source group, table, IMT).
+    group_backbones : dict or None
+        For the same: the backbone with the most weight, by source group and table's digest.
 
     Examples
     --------
@@ -97,6 +99,7 @@ class Hazard:
     varying_weights: np.ndarray | None = None
     site_paths: SitePaths | None = None
     group_weights: np.ndarray | None = None
+    group_backbones: dict[tuple[int, str], Any] | None = None
 
     def __repr__(self) -> str:
         sites, paths = counted(len(self.sites), "site"), counted(len(self.weights), "path")
@@ -182,6 +185,11 @@ def _joined_paths(hazards: Sequence[Hazard], tables: tuple[Any, ...]) -> SitePat
     return SitePaths(np.hstack(table), np.hstack(realization), reads)
 
 
+def uses_own_backbone(hazard: Hazard, digest: str) -> bool:
+    """Tell whether some branch of a table takes the table's backbone, instead of naming one."""
+    return any(digest not in one.get("only_named_backbones", ()) for one in hazard.calculations)
+
+
 def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     """Join calculations of the same sites and levels as alternatives with the given weights."""
     first = hazards[0]
@@ -215,4 +223,5 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
         varying_weights=_joined_weights(hazards, weights),
         site_paths=_joined_paths(hazards, tables),
         group_weights=None,
+        group_backbones=None,
     )

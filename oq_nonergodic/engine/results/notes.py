@@ -9,6 +9,7 @@ from oq_nonergodic.engine.matched import MatchedLogicTree, ties
 from oq_nonergodic.engine.nesting import is_ours, ours_in
 from oq_nonergodic.engine.results.hazard import TIED
 from oq_nonergodic.engine.results.paths import DEFAULT_WEIGHT, Paths, weight_names
+from oq_nonergodic.engine.tree_notes import are_tied, backbone_warnings
 from oq_nonergodic.engine.untied import UNLIKE_LABELS, untied_notes
 from oq_nonergodic.errors import counted, listing
 
@@ -18,13 +19,14 @@ def tree_notes(tree: Any, is_sampled: bool) -> list[str]:
     notes, can_be_tied = untied_notes(tree), bool(ties(tree))
     if can_be_tied and not isinstance(tree, MatchedLogicTree):
         notes.append(
-            "Plain oq sampled the tectonic regions independently, so these fractiles are too "
-            "narrow. Run the job with oq-nonergodic run to match the realizations."
+            "The stock engine sampled the tectonic regions independently, so these fractiles are "
+            "too narrow. Run the job again, without OQ_NONERGODIC=stock."
             if is_sampled
             else UNLIKE_LABELS
         )
-    elif can_be_tied and not notes:
+    elif (can_be_tied or are_tied(tree)) and not notes:
         notes.append(TIED)
+    notes += backbone_warnings(tree)
     gsims = (branch.gsim for branch in tree.branches)
     if wrappers := {type(gsim).__name__ for gsim in gsims if ours_in(gsim) and not is_ours(gsim)}:
         notes.append(

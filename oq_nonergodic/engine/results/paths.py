@@ -87,22 +87,10 @@ def _by_imt(tree: Any, imts: list[str]) -> np.ndarray:
     return tree.weights[:, [names.index(imt) if imt in names else -1 for imt in imts]]
 
 
-def _is_left_out(gsim_tree: Any, imt: str) -> bool:
-    """Tell whether some region gives an IMT no weight on any branch."""
-    weighted = {branch.trt for branch in gsim_tree.branches if branch.weight[imt] > 0}
-    return weighted != {branch.trt for branch in gsim_tree.branches}
-
-
 def _normalized(tree: Any, imts: list[str]) -> np.ndarray:
     """Return weights, with axes (path, IMT), that add up to 1, or to 0 for an IMT left out."""
     weights = _by_imt(tree, imts)
     totals = weights.sum(axis=0)
-    for imt, total in zip(imts, totals, strict=True):
-        if not total > 0 and not _is_left_out(tree.gsim_lt, imt):
-            raise InputError(
-                f"No path has any weight for {imt} once the tectonic regions are tied, as no "
-                "branch of a table has. Run that IMT in a job of its own."
-            )
     return weights / np.where((totals > 0) & (np.abs(totals - 1) > _ROUNDING), totals, 1)
 
 

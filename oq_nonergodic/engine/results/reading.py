@@ -1,5 +1,6 @@
 """Reading a finished classical calculation, from its datastore or from a results folder."""
 
+from collections import Counter, defaultdict
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from oq_nonergodic.engine.results.locating import locate
 from oq_nonergodic.engine.results.paths import Paths, read_paths, site_labels, weight_names
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike
+from oq_nonergodic.tables.gsim_texts import on_one_line
 
 MAX_RATES = 400_000_000
 _MISWEIGHTED = (
@@ -111,6 +113,34 @@ def _group_weights(paths: Paths, reads: np.ndarray) -> np.ndarray:
     return np.stack(by_set, axis=1)[:, paths.group_set]
 
 
+def _group_backbones(paths: Paths) -> dict[tuple[int, str], Any]:
+    """Return, by source group and table's digest, the backbone that has the most weight there."""
+    totals: dict[tuple[int, str], Counter[Any]] = defaultdict(Counter)
+    for gsims, weights in zip(paths.gsims, paths.column_weights.max(axis=2), strict=True):
+        for gsim, column_set, weight in zip(gsims, paths.column_set, weights, strict=True):
+            for ours in ours_in(gsim):
+                member = getattr(ours, "gsims", [ours])[0]  # of those that an AvgGMPE averages
+                totals[column_set, ours.shared.digest][member.backbone] += weight
+    return {
+        (group, digest): by_backbone.most_common(1)[0][0]
+        for (column_set, digest), by_backbone in totals.items()
+        for group in np.flatnonzero(paths.group_set == column_set).tolist()
+    }
+
+
+def _named_backbones(paths: Paths, labels: list[str]) -> dict[str, dict[str, dict[str, float]]]:
+    """Return the weights of the backbones that branches name, by table's digest and region."""
+    found: dict[str, Any] = defaultdict(lambda: defaultdict(Counter))
+    for label, tree in zip(labels, paths.trees, strict=True):
+        for branch in tree.gsim_lt.branches:
+            region = branch.trt if len(labels) == 1 else f"{branch.trt} ({label})"
+            for ours in ours_in(branch.gsim):
+                if ours.named:
+                    by_text = found[ours.shared.digest][region]
+                    by_text[on_one_line(ours.named.text)] += float(branch.weight["weight"])
+    return {key: {name: dict(one) for name, one in found[key].items()} for key in found}
+
+
 def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, Any]:
     """Return the fields of a `Hazard` that say what each path is, and what it weighs."""
     tables = tuple(dict.fromkeys(gsim.shared for gsim in ours_in(paths.gsims)))
@@ -130,6 +160,7 @@ def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, A
         fields["site_paths"] = SitePaths(*of_sites)
     if "rup" in store:
         fields["group_weights"] = _group_weights(paths, reads)[label_of_site]
+        fields["group_backbones"] = _group_backbones(paths)
     return fields
 
 
@@ -153,6 +184,8 @@ def _ergodic(
     if ERGODIC_RATES not in holder.hdf5:
         return None
     rates = holder[ERGODIC_RATES][:].reshape(by_column.shape[1:]).astype(float)
+    if np.isnan(rates).any():
+        return None
     for label, gsims in enumerate(paths.gsims):
         others = np.flatnonzero([not is_ours(gsim) for gsim in gsims])
         sites = label_of_site == label
@@ -207,6 +240,9 @@ def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
         about, parent_notes = _describe(store, pointer)
         about["amplification"] = amplification.describe(store, convolution)
         about["imt_weights"] = any(len(weight_names(tree.gsim_lt)) > 1 for tree in paths.trees)
+        about["backbones"] = _named_backbones(paths, labels)
+        unnamed = {gsim.shared.digest for gsim in ours_in(paths.gsims) if not gsim.named}
+        about["only_named_backbones"] = sorted(about["backbones"].keys() - unnamed)
         notes = _amplification_notes(about["amplification"])
         notes += path_notes(paths, labels, label_of_site, list(oq.imtls))
         notes += [] if same_weights else [_MISWEIGHTED]

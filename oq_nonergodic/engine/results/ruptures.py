@@ -1,13 +1,18 @@
 """The ruptures that a calculation with few sites keeps in its datastore."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic.engine.backbone import engine_imts
+from oq_nonergodic.engine.evaluation import evaluate
 from oq_nonergodic.engine.results import datastores
 from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.tables.null import NULL
+from oq_nonergodic.tables.table import Table
 
 #: Beyond this distance in km, ruptures are sampled with a chance that falls as its square.
 _KEEP_ALL_WITHIN = 30.0
@@ -34,11 +39,44 @@ def occurrence_rates(rows: pd.DataFrame, imts: int) -> np.ndarray:
     return np.array([rows.get(_rate_column(imt), rows["occurrence_rate"]) for imt in range(imts)])
 
 
-def _can_evaluate(shared: Any, rows: pd.DataFrame) -> bool:
-    """Tell whether ruptures have what a table needs. A label's may need more than was kept."""
-    backbone = shared.backbone
-    needs = {*backbone.REQUIRES_RUPTURE_PARAMETERS, *backbone.REQUIRES_DISTANCES}
-    return {*needs, *shared.table.needs} <= set(rows.columns)
+def _prediction_columns(imts: int) -> list[str]:
+    return [f"{name}_{imt}" for name in ("ln_median", "sigma") for imt in range(imts)]
+
+
+def _predicted(table: Table, backbone: Any, rows: pd.DataFrame, imts: Sequence[str]) -> np.ndarray:
+    rows = rows.assign(mag=rows["mag"].astype(float).round(3))
+    by_magnitude = list(rows.groupby("mag").indices.values())
+    found = evaluate(table, backbone, rows.to_records(index=False), engine_imts(imts), by_magnitude)
+    return np.array([found.ergodic[0], found.sigma])
+
+
+def predictions(shared: Any, rows: pd.DataFrame, imts: Sequence[str]) -> np.ndarray:
+    """Return a sample's ergodic ln medians and table's sigmas, with axes (2, IMT, rupture)."""
+    if (columns := _prediction_columns(len(imts)))[0] in rows:
+        return rows[columns].to_numpy().T.reshape(2, len(imts), -1)
+    return _predicted(shared.table, shared.backbone, rows, imts)
+
+
+def _with_predictions(shared: Any, rows: pd.DataFrame, hazard: Hazard) -> pd.DataFrame | None:
+    """Add each group's heaviest backbone's predictions, unless that is the table's own.
+
+    The result is None if the ruptures lack what it needs, as they may under a site label.
+    """
+    assert hazard.group_backbones is not None
+    rows_of = rows.groupby("grp_id").indices
+    backbones = {group: hazard.group_backbones[group, shared.digest] for group in rows_of}
+    needs = set(shared.table.needs)
+    for gsim in (backbone.gsim for backbone in backbones.values()):
+        needs |= {*gsim.REQUIRES_RUPTURE_PARAMETERS, *gsim.REQUIRES_DISTANCES}
+    if not needs <= set(rows.columns):
+        return None
+    if all(backbone is shared.backbone for backbone in backbones.values()):
+        return rows
+    values = np.empty((2 * len(hazard.imts), len(rows)))
+    for group, own in rows_of.items():
+        found = _predicted(shared.table, backbones[group], rows.iloc[own], hazard.imts)
+        values[:, own] = found.reshape(len(values), -1)
+    return rows.assign(**dict(zip(_prediction_columns(len(hazard.imts)), values, strict=True)))
 
 
 def _weighted(sample: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
@@ -56,12 +94,12 @@ def _by_table(store: Any, hazard: Hazard, group_weights: np.ndarray) -> dict[str
         weights = group_weights[:, :, position]
         rows = _weighted(sample, weights[sample["sids"], sample["grp_id"]])
         is_poissonian = rows["occurrence_rate"].notna().all()
-        if weights.any() and is_poissonian:
+        if weights.any() and is_poissonian and not shared.table.about.get(NULL):
             rows = rows[rows["occurrence_rate"] > 0].sort_values("sids", kind="stable")
             sites = hazard.sites[hazard.sites.columns.difference(rows.columns)]
-            rows = rows.join(sites, on="sids")
-            if hazard.site_paths is None or _can_evaluate(shared, rows):
-                found[shared.digest] = rows
+            complete = _with_predictions(shared, rows.join(sites, on="sids"), hazard)
+            if complete is not None:
+                found[shared.digest] = complete
     return found
 
 
