@@ -273,7 +273,12 @@ def on_calculators() -> None:
 
 
 def on_use() -> None:
-    """Add the other hooks."""
+    """Add the other hooks, to those of the engine's modules that are loaded."""
+    _add_hooks(len(sys.modules))
+
+
+@functools.lru_cache(maxsize=1)
+def _add_hooks(_modules_loaded: int) -> None:
     from openquake.hazardlib import valid
     from openquake.hazardlib.contexts import ContextMaker, RmapMaker
     from openquake.hazardlib.gsim_lt import GsimLogicTree

@@ -2,7 +2,7 @@
 
 `calculator` hands the regions that meet `conditions` to `context_maker`, which builds their
 ruptures with `point_contexts`. Their rates come from `branches`, through `batches` and `kernel`.
-`workers` and `statistics` shorten the engine's start and end.
+`workers` and `tasks` shorten what the engine does around that.
 """
 
 #: The dataset in which the fast path stores the backbones' annual rates, with axes (site, level).

@@ -43,7 +43,7 @@ def _components(gsim: Any) -> list[tuple[float, float, float]]:
 
 
 def is_covered(gsim: Any, is_poissonian: bool = True) -> bool:
-    """Tell whether the kernel can compute a branch. Only Poissonian rates are linear in a mixture."""
+    """Tell whether the kernel can compute a branch. A mixture needs Poissonian ruptures."""
     if not is_ours(gsim) or gsim.realization == ERGODIC or hasattr(gsim, "weights"):
         return False
     if is_poissonian:

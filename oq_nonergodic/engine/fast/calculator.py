@@ -13,7 +13,7 @@ from openquake.hazardlib.calc.filters import SourceFilter
 from openquake.hazardlib.source.point import get_rup_maxlen
 
 from oq_nonergodic.engine import switch
-from oq_nonergodic.engine.fast import ERGODIC_RATES, statistics, workers
+from oq_nonergodic.engine.fast import ERGODIC_RATES, tasks, workers
 from oq_nonergodic.engine.fast.branches import is_covered
 from oq_nonergodic.engine.fast.conditions import collapse_advice, obstacle
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, TaskTotals
@@ -23,6 +23,8 @@ from oq_nonergodic.engine.tree_notes import are_tied, tree_warnings
 from oq_nonergodic.tables.null import NULL
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
+#: In MB. The engine stores more rates than this in parallel.
+_STORED_AT_ONCE = 100
 
 
 def _turned_off() -> str | None:
@@ -110,10 +112,8 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         """Return those that have our branches. Every label takes the default tree's paths."""
         makers, trees = {"": getattr(self, "cmakers", ())}, {"": self.full_lt}  # engine 3.23
         if hasattr(self, "cmdict"):
-            makers, trees = (
-                self.cmdict,
-                contexts.read_full_lt_by_label(self.datastore, self.full_lt),
-            )
+            makers = self.cmdict
+            trees = contexts.read_full_lt_by_label(self.datastore, self.full_lt)
         return [
             _Region(maker, trees[label], list(default.gsims.values()))
             for label in makers
@@ -166,12 +166,19 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             ergodic = sum(rates for rates in by_task if rates is not None)
             self.datastore.getitem(ERGODIC_RATES)[:] = ergodic
 
-    def build_curves_maps(self) -> None:
-        task = classical.postclassical
-        if not _turned_off() and statistics.is_supported():
-            task = statistics.postclassical
-        with mock.patch.object(classical, "postclassical", task):
-            super().build_curves_maps()
+    def execute(self) -> Any:
+        if _turned_off() or not tasks.IS_SUPPORTED:
+            return super().execute()
+        ours = {"classical_disagg": tasks.classical_disagg, "postclassical": tasks.postclassical}
+        with mock.patch.multiple(classical, **ours):
+            return super().execute()
+
+    def _post_execute(self, *arguments: Any) -> None:
+        is_on = tasks.IS_SUPPORTED and not _turned_off()
+        if is_on and sum(rate_map.size_mb for rate_map in self.rmap.values()) <= _STORED_AT_ONCE:
+            while self.rmap:
+                tasks.store_rates(self.rmap.popitem()[1], self.num_chunks, self.datastore)
+        super()._post_execute(*arguments)
 
 
 def take_over(calculator: Any, oq: Any) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from openquake.baselib.general import RecordBuilder
 from openquake.hazardlib.contexts import ContextMaker
-from openquake.hazardlib.tom import PoissonTOM
 
 from oq_nonergodic.engine.fast import branches
 from oq_nonergodic.engine.fast.point_contexts import (
     PointTemplate,
     has_rising_magnitudes,
+    is_poissonian_point,
     point_contexts,
 )
 
@@ -69,8 +69,7 @@ class FastContextMaker(ContextMaker):
 
     def _template(self, source: Any) -> PointTemplate | None:
         """Return a point source's template, or None for a source that the engine must build."""
-        occurrence = getattr(source, "temporal_occurrence_model", None)
-        if getattr(source, "code", None) != b"P" or type(occurrence) is not PoissonTOM:
+        if not is_poissonian_point(source):
             return None
         if (key := PointTemplate.key(source)) not in self.templates:
             if len(self.templates) >= _MAX_TEMPLATES:

@@ -132,7 +132,7 @@ _NORMAL = _normal_series()
 
 @numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
 def _survival(epsilon: float, truncation: float, tail: float) -> float:
-    """Return Q(epsilon), to 1e-7 of itself. The truncation cuts the mass ``tail`` from each side."""
+    """Return Q(epsilon), to 1e-7 of itself. Truncation cuts the mass ``tail`` from each side."""
     if epsilon >= truncation or epsilon > _UPPER_TAIL:
         return 0.0
     if epsilon <= -truncation or epsilon < -_LOWER_TAIL:

@@ -13,6 +13,7 @@ import numpy as np
 from openquake.hazardlib.geo.nodalplane import NodalPlane
 from openquake.hazardlib.geo.surface import planar as geometry
 from openquake.hazardlib.source.point import calc_average
+from openquake.hazardlib.tom import PoissonTOM
 
 #: Where a rupture parameter lies in the engine's array of planes.
 _PLANE_FIELDS = {
@@ -37,6 +38,11 @@ _SHARED = (
     "ps_grid_spacing",
     "scaling_rate",
 )
+
+
+def is_poissonian_point(source: Any) -> bool:
+    occurrence = getattr(source, "temporal_occurrence_model", None)
+    return getattr(source, "code", None) == b"P" and type(occurrence) is PoissonTOM
 
 
 def has_rising_magnitudes(source: Any) -> bool:

@@ -27,7 +27,7 @@ _parents: list[Any] = []
 
 
 def _can_fork() -> bool:
-    """A fork copies neither other threads, whose locks would stay shut, nor open HDF5 files well."""
+    """A fork would inherit the locks of other threads, and the state of open HDF5 files."""
     open_files = h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_FILE)
     return sys.platform == "linux" and threading.active_count() == 1 and not open_files
 

@@ -1,0 +1,100 @@
+"""Stand-ins for two of the engine's tasks, and for its storing of rates, with the same results.
+
+The engine loops over sources, branches, paths and levels, which takes long with 1,500 branches.
+Engine 3.23 has other tasks, and keeps them.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from openquake.calculators import classical, getters
+from openquake.baselib.general import block_splitter, groupby
+from openquake.hazardlib import stats, valid
+from openquake.hazardlib.map_array import rates_dt
+from scipy import sparse
+
+from oq_nonergodic.engine.fast.context_maker import FastContextMaker
+from oq_nonergodic.engine.fast.point_contexts import is_poissonian_point
+
+_stock_statistics = classical.postclassical
+_stock_few_sites: Any = getattr(classical, "classical_disagg", None)
+IS_SUPPORTED = _stock_few_sites is not None
+#: With few sites, a task keeps its contexts in memory, and sends them back after about so many.
+_CONTEXTS_KEPT = 400_000
+#: The engine keeps a path's region above this bit of its number.
+_PATHS = 2**24
+
+
+def classical_disagg(
+    grp_keys: list[str], tilegetter: Any, cmaker: Any, dstore: Any, monitor: Any
+) -> Iterator[Any]:
+    """The task for few sites, which here takes the points of many area sources together."""
+    if isinstance(cmaker, FastContextMaker) and not cmaker.disagg_by_src:
+        groups, sites = classical.read_groups_sitecol(dstore, grp_keys)
+        if not groups[0].atomic:
+            cmaker.init_monitoring(monitor)
+            for sources in (block for group in groups for block in _blocks(group)):
+                yield classical.baseclassical(
+                    sources, tilegetter(sites, cmaker.ilabel), cmaker, False
+                )
+            return
+    yield from _stock_few_sites(grp_keys, tilegetter, cmaker, dstore, monitor)
+
+
+def _blocks(group: Any) -> Iterator[list[Any]]:
+    points = [source for source in group if is_poissonian_point(source)]
+    yield from map(list, block_splitter(points, _CONTEXTS_KEPT, lambda point: point.nctxs))
+    others = [source for source in group if not is_poissonian_point(source)]
+    yield from groupby(others, valid.basename).values()
+
+
+def store_rates(rate_map: Any, chunks: int, datastore: Any) -> None:
+    """Store the rates of all a map's branches at once."""
+    site, level, column = np.nonzero(rate_map.array)
+    numbers = getattr(rate_map, "jid", None) or rate_map.gdic  # the latter in engine 3.26
+    rows = np.zeros(len(site), rates_dt)
+    rows["sid"], rows["lid"] = rate_map.sids[site], level
+    rows["gid"], rows["rate"] = np.array(list(numbers))[column], rate_map.array[site, level, column]
+    if len(rows):
+        classical._store(rows, chunks, datastore)
+
+
+def quantile_curve(quantile: float, curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a quantile of curves with axes (path, level), linear in the cumulative weight.
+
+    Equal values are in the order of their weights, as in the engine.
+    """
+    by_weight = np.argsort(weights, kind="stable")
+    values = np.ascontiguousarray(curves[by_weight].T)
+    order = np.argsort(values, axis=1, kind="stable")
+    cumulative = np.cumsum(np.asarray(weights, dtype=float)[by_weight][order], axis=1)
+    pairs = zip(cumulative, np.take_along_axis(values, order, axis=1), strict=True)
+    return np.array([np.interp(quantile, *pair) for pair in pairs])
+
+
+class _Getter(getters.MapGetter):
+    """Adds up each path's columns in one product."""
+
+    def get_hcurve(self, sid: int) -> np.ndarray:
+        if "membership" not in vars(self):
+            paths = np.concatenate(self.trt_rlzs) % _PATHS
+            columns = np.repeat(np.arange(self.Gt), [len(taken) for taken in self.trt_rlzs])
+            entries = np.ones(len(paths)), (paths, columns)
+            self.membership = sparse.csr_array(entries, shape=(self.R, self.Gt))
+        counts = self.membership @ self.init()[self.sid2idx[sid]].T
+        return getters.to_probs(np.ascontiguousarray(counts.T))
+
+
+def postclassical(
+    pgetter: Any, hstats: dict[str, Any], individual_rlzs: bool, amplifier: Any, monitor: Any
+) -> Any:
+    """Run the engine's task with our getter and quantiles."""
+    pgetter.__class__ = _Getter
+    quicker = {
+        name: partial(quantile_curve, *function.args)
+        for name, function in hstats.items()
+        if getattr(function, "func", None) is stats.quantile_curve
+    }
+    return _stock_statistics(pgetter, hstats | quicker, individual_rlzs, amplifier, monitor)
