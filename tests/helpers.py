@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -183,6 +184,12 @@ def run_plain(job, **overrides):
         loglevel="error",
     )
     return Path(os.environ["OQ_DATADIR"], f"calc_{number}.hdf5")
+
+
+def run_stock(job, **overrides):
+    """The same, with the switch that gives the engine as it is."""
+    with mock.patch.dict(os.environ, OQ_NONERGODIC="stock"):
+        return run_plain(job, **overrides)
 
 
 def hazard(job, fast=True, **overrides):

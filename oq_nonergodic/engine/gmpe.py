@@ -67,15 +67,6 @@ def _declare(gsim: "NonErgodicGMPE") -> None:
     gsim.REQUIRES_SITES_PARAMETERS = frozenset({*gsim.backbone.site_parameters, *of_sites})
 
 
-def with_realization(gsim: "NonErgodicGMPE", realization: int | str) -> "NonErgodicGMPE":
-    """Return the branch that differs from another only in its realization."""
-    other = object.__new__(NonErgodicGMPE)
-    vars(other).update(vars(gsim), realization=realization, texts={})
-    if hasattr(gsim, "gsims"):
-        other.gsims = [with_realization(member, realization) for member in gsim.gsims]
-    return other
-
-
 class NonErgodicGMPE(GMPE):
     """A backbone's median plus a table's adjustment at the rupture, with the table's sigma.
 

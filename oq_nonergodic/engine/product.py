@@ -18,7 +18,6 @@ import numpy as np
 from openquake.hazardlib import lt, valid
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-from oq_nonergodic.engine.gmpe import with_realization
 from oq_nonergodic.engine.nesting import ALL, edited, is_ours, ours_in
 from oq_nonergodic.errors import InputError, listing
 
@@ -45,13 +44,22 @@ def _realization_weights(tree: Any) -> np.ndarray:
     return first.table.weights
 
 
+def _with_realization(gsim: Any, realization: int) -> Any:
+    """Copy a branch of ours, which is far quicker than building one from its text."""
+    other: Any = object.__new__(type(gsim))
+    vars(other).update(vars(gsim), realization=realization, texts={})
+    if hasattr(gsim, "gsims"):
+        other.gsims = [_with_realization(member, realization) for member in gsim.gsims]
+    return other
+
+
 def _numbered(gsim: Any, realization: int) -> Any:
     def number(arguments: dict[str, Any]) -> None:
         if str(arguments["realization"]).lower() == ALL:
             arguments["realization"] = realization
 
     if is_ours(gsim):
-        return with_realization(gsim, realization)
+        return _with_realization(gsim, realization)
     return valid.gsim(edited(str(gsim), number))
 
 
@@ -75,6 +83,9 @@ class ProductLogicTree(GsimLogicTree):
     ``written`` is the tree as its file has it, and ``numbered`` gives by identifier the branches
     that each of its "all" branches stands for.
     """
+
+    branches: list[Any]
+    shortener: dict[str, str]
 
     def _expand(self) -> None:
         self.written = object.__new__(GsimLogicTree)

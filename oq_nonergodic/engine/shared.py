@@ -191,7 +191,7 @@ def named_backbone(gmpe: object, folder: str = "") -> NamedBackbone:
     """Return the backbone of a branch's ``gmpe`` argument, with its files taken from a folder."""
     if isinstance(gmpe, str):
         gmpe = dict([backbones.parsed(gmpe)])
-    if not (isinstance(gmpe, dict) and len(gmpe) == 1 and isinstance(*gmpe.values(), dict)):
+    if not isinstance(gmpe, dict) or [isinstance(one, dict) for one in gmpe.values()] != [True]:
         raise InputError(
             f"A branch names one backbone, as in gmpe.AkkarEtAlRjb2014 = {{}}, not {gmpe!r}."
         )

@@ -8,7 +8,7 @@ import oq_nonergodic
 from oq_nonergodic.cli import main
 from oq_nonergodic.report.curves import motions
 from tests import synthetic
-from tests.helpers import hazard, run_plain, write_job
+from tests.helpers import hazard, run_stock, write_job
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def test_demo_prints_the_motions_and_leaves_plain_jobs(run, tmp_path):
         (tmp_path / "demo" / "site2" / f"{name}.png").exists()
         for name in ("curves_site0", "adjustment_site0_EAS_5")
     )
-    plain = oq_nonergodic.read_hazard(run_plain(tmp_path / "demo" / "job_site2.ini"))
+    plain = oq_nonergodic.read_hazard(run_stock(tmp_path / "demo" / "job_site2.ini"))
     assert motions(plain.levels, plain.mean, 1e-4).item() == pytest.approx(far["mean"], rel=1e-3)
     (tmp_path / "demo" / "job_site1.ini").write_text("mine")
     assert "differs from the demo's" in run("demo demo", 2).err

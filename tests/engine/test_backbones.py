@@ -23,7 +23,7 @@ from tests.helpers import (
     branch,
     largest_difference,
     our_branch,
-    run_plain,
+    run_stock,
     zero_table,
 )
 
@@ -110,7 +110,7 @@ def test_every_gsim_of_the_registry_is_itself_or_is_refused_as_the_manual_says(t
 def with_zero_tables(case, folder, tree):
     """Copy one of the engine's jobs, with a table of zeros around each of its branches."""
     shutil.copytree(CASES / case, folder)
-    bare = read_hazard(run_plain(folder / "job.ini"))
+    bare = read_hazard(run_stock(folder / "job.ini"))
     tables, sites = [], job_sites(folder / "job.ini")
     np.testing.assert_allclose(sites[:, :2], bare.sites[["lon", "lat"]])
 
@@ -132,7 +132,7 @@ def test_the_engines_jobs_keep_their_curves(case, tree, tmp_path):
     """case_18 has three GMPETable files. case_83 has a sites_csv whose Vs30 the engine ignores."""
     bare = with_zero_tables(case, tmp_path / "job", tree)
     oq_nonergodic.run(tmp_path / "job" / "job.ini", tmp_path / "out", quiet=True, with_report=False)
-    for found in map(read_hazard, (tmp_path / "out", run_plain(tmp_path / "job" / "job.ini"))):
+    for found in map(read_hazard, (tmp_path / "out", run_stock(tmp_path / "job" / "job.ini"))):
         assert largest_difference(found.rates, bare.rates) < 1e-3
 
 

@@ -29,7 +29,7 @@ from tests.helpers import (
     make_table,
     ramp,
     run_engine,
-    run_plain,
+    run_stock,
     write_job,
 )
 
@@ -62,8 +62,8 @@ def job_with(folder, function, realizations, sources=("point", "area"), table=No
 
 @pytest.mark.parametrize("sigma", [0.94, "backbone"])
 def test_zeros_with_the_ergodic_sigma_give_the_ergodic_curves(tmp_path, sigma):
-    ours = read_hazard(run_plain(job_with(tmp_path, lambda *_: 0, 1, table={"sigma": sigma})))
-    ergodic = read_hazard(run_plain(write_job(tmp_path, gsim="SungAbrahamson2020")))
+    ours = read_hazard(run_stock(job_with(tmp_path, lambda *_: 0, 1, table={"sigma": sigma})))
+    ergodic = read_hazard(run_stock(write_job(tmp_path, gsim="SungAbrahamson2020")))
     np.testing.assert_allclose(ours.rates, ergodic.rates, rtol=1e-6)
 
 
@@ -133,7 +133,7 @@ def test_disaggregation_moves_with_the_adjustment(tmp_path):
         tmp_path / "b", gsim="SungAbrahamson2020", iml_disagg='{"EAS(5)": 0.01}', **settings
     )
     matrices = []
-    for path in (run_plain(ours), run_engine(ours), run_plain(ergodic)):
+    for path in (run_stock(ours), run_engine(ours), run_stock(ergodic)):
         with datastore.read(str(path)) as store:
             matrices.append(store["disagg-rlzs/Mag_Dist"][:])
     assert matrices[2].sum() > 1e-4
@@ -151,7 +151,7 @@ def test_event_based_fields_reproduce_the_classical_curves(tmp_path):
     job = job_with(tmp_path, shifted, 3, ["point"], {"sigma": "6:0.3:0.5"}, minimum_intensity=1e-9)
     classical = hazard(job)
     motions, path = ln_fields(
-        run_plain(job, calculation_mode="event_based", ses_per_logic_tree_path=1_000_000)
+        run_stock(job, calculation_mode="event_based", ses_per_logic_tree_path=1_000_000)
     )
     for k in range(3):
         counts, expected = (
@@ -184,7 +184,7 @@ def test_scenario_fields_have_the_tables_median_and_sigma(tmp_path):
     job = job_with(tmp_path, ramp, 2, table={"sigma": "6:0.3:0.4"}, **settings)
     assert oq_nonergodic.run(job, tmp_path / "out", quiet=True) is None
     assert list((tmp_path / "out").glob("gmf-data*.csv"))
-    motions, path = ln_fields(run_plain(job))
+    motions, path = ln_fields(run_stock(job))
     median = compute(valid.gsim("SungAbrahamson2020"), context(rrup=np.hypot(26.83, 3), ztor=3.0))[
         0, 0
     ]
@@ -193,7 +193,7 @@ def test_scenario_fields_have_the_tables_median_and_sigma(tmp_path):
         assert found == pytest.approx((median + ramp(6.1, 43.6748, k, 6), 0.5), abs=0.03)  # 4 sd
 
 
-@pytest.mark.parametrize("run", [run_plain, run_engine])
+@pytest.mark.parametrize("run", [run_stock, run_engine])
 def test_sampled_trees_give_the_curves_of_their_branches(tmp_path, run):
     job = job_with(tmp_path, ramp, 12)
     whole, sampled = hazard(job), read_hazard(run(job, number_of_logic_tree_samples="5"))
@@ -264,8 +264,8 @@ def test_tables_with_one_name_survive_zip_deletion_export_and_a_child(tmp_path):
     zip_command.main(str(job), str(tmp_path / "job.zip"))
     shutil.rmtree(tmp_path / "here")
     zipfile.ZipFile(tmp_path / "job.zip").extractall(tmp_path / "elsewhere")
-    parent = run_plain(tmp_path / "elsewhere" / "job.ini", calculation_mode="preclassical")
-    whole = run_plain(tmp_path / "elsewhere" / "job.ini")
+    parent = run_stock(tmp_path / "elsewhere" / "job.ini", calculation_mode="preclassical")
+    whole = run_stock(tmp_path / "elsewhere" / "job.ini")
     assert largest_difference(read_hazard(whole).rates, expected) < 1e-3
     shutil.rmtree(tmp_path / "elsewhere")
 
@@ -281,7 +281,7 @@ def test_tables_with_one_name_survive_zip_deletion_export_and_a_child(tmp_path):
 
 
 def test_disaggregation_as_a_child_after_the_inputs_are_deleted(tmp_path):
-    parent = run_plain(job_with(tmp_path / "parent", ramp, 2, poes=0.001))
+    parent = run_stock(job_with(tmp_path / "parent", ramp, 2, poes=0.001))
     shutil.rmtree(tmp_path / "parent")
     write_job(tmp_path, [], poes_disagg=0.001, num_rlzs_disagg=0, **DISAGGREGATION, **CHILD)
     oq_nonergodic.run(
@@ -301,7 +301,7 @@ def test_regions_are_matched_by_run_and_by_report(tmp_path, caplog):
     one = hazard(job_with(tmp_path / "one", ramp, 12))
     job = job_with(tmp_path / "two", ramp, 12, {ACTIVE: ["point"], STABLE: ["area"]})
     assert "144 paths" in caplog.text and "fractiles are wrong" in caplog.text
-    plain = run_plain(job)
+    plain = run_stock(job)
     with datastore.read(str(plain)) as store:
         assert len(store["weights"]) == 144
     for found in (hazard(job), read_hazard(plain)):
@@ -309,7 +309,7 @@ def test_regions_are_matched_by_run_and_by_report(tmp_path, caplog):
         np.testing.assert_allclose(found.weights, 1 / 12)
     sampled = hazard(job, number_of_logic_tree_samples="6")
     assert largest_difference(sampled.rates, one.rates[:, sampled.realization]) < 1e-3
-    assert "too narrow" in read_hazard(run_plain(job, number_of_logic_tree_samples=6)).notes[0]
+    assert "too narrow" in read_hazard(run_stock(job, number_of_logic_tree_samples=6)).notes[0]
 
 
 @pytest.mark.parametrize(

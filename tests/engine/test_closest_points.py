@@ -16,7 +16,7 @@ from tests.helpers import (
     planes,
     ramp,
     run_engine,
-    run_plain,
+    run_stock,
     write_job,
 )
 
@@ -42,7 +42,7 @@ def closest(path):
         return store.read_df("rup").sort_values(["mag", "sids"])[["clon", "clat"]].to_numpy()
 
 
-@pytest.mark.parametrize("run", [run_plain, run_engine])
+@pytest.mark.parametrize("run", [run_stock, run_engine])
 def test_a_fault_in_two_planes_gives_the_curves_of_one(tmp_path, run):
     sites = [(7.9, 42.2, SITE_1[2]), SITE_1, (5.6, 44.1, SITE_1[2])]  # the first is out of reach
     one, two = (
@@ -75,7 +75,7 @@ def test_a_deep_section_under_the_site_is_not_the_closest(tmp_path, monkeypatch)
         return f'<section id="{number}" name="s"><kiteSurface>{edges}</kiteSurface></section>'
 
     monkeypatch.setattr(helpers, "_SECTIONS", section(0, 5.78, 30) + section(1, 5.95, 0))
-    found = closest(run_plain(job_with(tmp_path, ["multi"])))
+    found = closest(run_stock(job_with(tmp_path, ["multi"])))
     assert found[:, 0] == pytest.approx([5.78, 5.95], abs=0.01)  # the second has both sections
 
 
@@ -92,7 +92,7 @@ def test_ground_motion_fields_are_read_there_too(tmp_path, mode):
     (tmp_path / "rupture.xml").write_text(
         helpers._NRML.format(f"<multiPlanesRupture>{RUPTURE}</multiPlanesRupture>")
     )
-    with datastore.read(str(run_plain(job))) as store:
+    with datastore.read(str(run_stock(job))) as store:
         fields, events = store.read_df("gmf_data"), store.read_df("events", "id")
     column = next(name for name in fields if name not in ("sid", "eid"))
     by_path = np.log(fields[column]).groupby(events.rlz_id[fields.eid].to_numpy()).mean()
@@ -101,6 +101,6 @@ def test_ground_motion_fields_are_read_there_too(tmp_path, mode):
 
 
 def test_a_job_without_our_branches_keeps_the_engines_corner(tmp_path):
-    run_plain(job_with(tmp_path / "ours", [characteristic(HALVES)]))
-    plain = run_plain(write_job(tmp_path, [characteristic(HALVES)], gsim="SungAbrahamson2020"))
+    run_stock(job_with(tmp_path / "ours", [characteristic(HALVES)]))
+    plain = run_stock(write_job(tmp_path, [characteristic(HALVES)], gsim="SungAbrahamson2020"))
     assert min(abs(closest(plain)[0, 1] - corner) for corner in (SOUTH, JOINT)) < 1e-3

@@ -29,7 +29,7 @@ from tests.helpers import (
     our_branch,
     ramp,
     run_engine,
-    run_plain,
+    run_stock,
     write_job,
     write_tree,
 )
@@ -78,7 +78,7 @@ def test_tied_paths_agree_on_the_realization_and_every_branch_keeps_its_weight(f
         assert share == pytest.approx(weight, abs=0.06)  # 4.6 sd at most
 
 
-@pytest.mark.parametrize("run", [run_engine, run_plain])
+@pytest.mark.parametrize("run", [run_engine, run_stock])
 def test_an_ergodic_branch_beside_ours_leaves_the_regions_tied(tmp_path, run):
     make_table(tmp_path / "t.hdf5", shifts, 10)
     write_tree(tmp_path, {ACTIVE: branches(10)})
@@ -153,7 +153,7 @@ def test_site_labels_with_two_regions(tmp_path, alike, caplog):
     )
     assert oq_nonergodic.run(job, tmp_path / "out", quiet=True) is None
     curves = []
-    for path in (latest_datastore(), run_plain(job)):
+    for path in (latest_datastore(), run_stock(job)):
         with datastore.read(str(path)) as store:
             curves.append(store["hcurves-rlzs"][:])
     assert largest_difference(curves[0], curves[1][:, [0, 4, 8]] if alike else curves[1]) < 1e-3
@@ -196,7 +196,7 @@ def test_inside_another_gsim_the_table_is_the_trees_and_the_report_knows_it(tmp_
 
     zip_command.main(str(job), str(tmp_path / "job.zip"))
     assert "trees/sub/t.hdf5" in zipfile.ZipFile(tmp_path / "job.zip").namelist()
-    parent = run_plain(job, calculation_mode="preclassical")
+    parent = run_stock(job, calculation_mode="preclassical")
     shutil.rmtree(tmp_path / "job")
     child = write_job(tmp_path, [], source_model_logic_tree_file=None, gsim_logic_tree_file=None)
     command("oq", "run", child, "--hc", parent.stem.removeprefix("calc_"))
@@ -209,7 +209,7 @@ def test_a_collapsed_tree_keeps_two_tables_of_one_name_apart(tmp_path):
     ]
     logic_tree(tables, tmp_path / "tree.xml")
     job = write_job(tmp_path, ["point"])
-    whole, collapsed = hazard(job), run_plain(job, collapse_gsim_logic_tree="bs0")
+    whole, collapsed = hazard(job), run_stock(job, collapse_gsim_logic_tree="bs0")
     for name in "ab":
         shutil.rmtree(tmp_path / name)
     found = read_hazard(collapsed)
@@ -236,6 +236,6 @@ def test_gsims_that_take_ours_by_name_keep_two_tables_of_one_name_apart(tmp_path
         write_tree(
             tmp_path, {r: [(text.replace("[NonErgodicGMPE]", head), 1)] for r, text in sets.items()}
         )
-        found.append(read_hazard(run_plain(job)))
+        found.append(read_hazard(run_stock(job)))
     assert largest_difference(found[1].rates, found[0].rates) < 1e-4
     assert len(found[1].tables) == 2

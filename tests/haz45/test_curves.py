@@ -13,7 +13,7 @@ from oq_nonergodic import (
 from oq_nonergodic.cli import main
 from oq_nonergodic.haz45.misfit import _matching_site
 from oq_nonergodic.resources import DEMO_JOBS
-from tests.helpers import run_plain
+from tests.helpers import run_stock
 
 CASES = DEMO_JOBS / "verification"
 
@@ -57,7 +57,7 @@ def test_the_reference_cases_pass(tmp_path, capsys):
 
 def test_a_users_plain_run_is_compared_and_fails_past_the_tolerance(tmp_path, capsys):
     folder = shutil.copytree(CASES / "points_gr", tmp_path / "case")
-    ergodic, branches = (str(run_plain(folder / f"job_{name}.ini")) for name in ("erg", "nonerg"))
+    ergodic, branches = (str(run_stock(folder / f"job_{name}.ini")) for name in ("erg", "nonerg"))
 
     def verify(calculation, *names, tolerance="0.5"):
         paths = [str(folder / "haz45" / name) for name in names]

@@ -24,7 +24,7 @@ from tests.helpers import (
     hazard,
     make_table,
     ramp,
-    run_plain,
+    run_stock,
     write_job,
 )
 
@@ -180,7 +180,7 @@ def test_two_backbones_by_100_realizations_combine_by_weight(tmp_path):
         write_report(stores, tmp_path / "out", [0.7, 0.7])
     with pytest.raises(InputError, match="differ in their sites, IMTs or levels"):
         write_report(
-            [stores[0], run_plain(write_job(tmp_path, gsim="SungAbrahamson2020"))], tmp_path / "out"
+            [stores[0], run_stock(write_job(tmp_path, gsim="SungAbrahamson2020"))], tmp_path / "out"
         )
 
 
@@ -190,7 +190,7 @@ def test_report_on_a_plain_run_finds_the_ergodic_curves_or_says_why_not(tmp_path
         make_table(tmp_path / "in" / "t.hdf5", ramp, 3, [SITE_1]), tmp_path / "in" / "tree.xml"
     )
     job = write_job(tmp_path / "in")
-    number = run_plain(job).stem.removeprefix("calc_")
+    number = run_stock(job).stem.removeprefix("calc_")
     write_report(number, tmp_path / "a")
     np.testing.assert_allclose(
         pd.read_csv(tmp_path / "a" / "curves.csv").ergodic,
@@ -198,7 +198,7 @@ def test_report_on_a_plain_run_finds_the_ergodic_curves_or_says_why_not(tmp_path
         rtol=1e-3,
         atol=1e-10,
     )
-    overridden = run_plain(job, width_of_mfd_bin=0.5)
+    overridden = run_stock(job, width_of_mfd_bin=0.5)
     assert "ergodic" not in write_report(overridden, tmp_path / "b")
     shutil.rmtree(tmp_path / "in")
     assert "ergodic" not in write_report(number, tmp_path / "c")

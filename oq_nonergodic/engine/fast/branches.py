@@ -73,6 +73,10 @@ class _Curves:
     columns: list[int]
     realizations: tuple[int, ...] = ()
 
+    def goes_with(self, other: "_Curves") -> bool:
+        """Tell whether the kernel can take both in one call."""
+        return self.realizations == other.realizations and np.array_equal(self.sigma, other.sigma)
+
 
 def _families(gsims: Sequence[Any], columns: list[int]) -> dict[Any, list[_Family]]:
     """Sort branches into families, by table."""
@@ -100,7 +104,7 @@ class _Run:
     """The contexts of some sites, with one table's look-up and each backbone's prediction."""
 
     maker: Any
-    context: np.recarray
+    context: Any
     lookup: Lookup
     predictions: dict[Any, tuple[np.ndarray, np.ndarray | None]]
 
@@ -130,7 +134,7 @@ class _Run:
         if not np.isfinite(sigma).all():
             raise InputError(f"The sigma is not finite for {gsim}. Check its site parameters.")
         for weight, sign, factor in _components(mixer):
-            yield median + sign * returned if sign else median, factor * sigma, weight
+            yield median if returned is None else median + sign * returned, factor * sigma, weight
 
     def adjusted(self, family: _Family, imt: int, sigma: np.ndarray) -> Iterator[_Curves]:
         """Yield a family's curves: together those that share a sigma, and the others alone."""
@@ -159,11 +163,9 @@ class _Run:
         """Return the expected counts, with axes (site, column, level)."""
         out, lookup = np.zeros((batch.site[-1] + 1, columns, len(batch.levels))), self.lookup
         while curves:
-            first, alike, others = curves[0], [], []
-            for one in curves:
-                same = one.realizations == first.realizations
-                same = same and np.array_equal(one.sigma, first.sigma)
-                (alike if same else others).append(one)
+            first = curves[0]
+            same = [first.goes_with(one) for one in curves]
+            alike = list(itertools.compress(curves, same))
             adjustments = Adjustments.none(len(batch.site))
             if first.realizations:
                 values = lookup.values[imt, list(first.realizations)].astype("f4", copy=False)
@@ -171,7 +173,7 @@ class _Run:
             counts = batch.counts(np.array([one.median for one in alike]), first.sigma, adjustments)
             for position, one in enumerate(alike):
                 out[:, one.columns] += one.weight * counts[:, position]
-            curves = others
+            curves = list(itertools.compress(curves, np.logical_not(same)))
         return out
 
 
@@ -190,7 +192,8 @@ def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray)
     sigmas = run.table_sigmas(families)
     for imt, (name, levels) in enumerate(zip(maker.imtls, maker.loglevels.array, strict=True)):
         batch = Batch(site, occurrence, levels, float(max(maker.truncation_level, 1e-9)))
-        adjusted, unadjusted = [], []
+        adjusted: list[_Curves] = []
+        unadjusted: list[_Curves] = []
         for family, sigma in zip(families, sigmas, strict=True):
             if _counts_at(family, name):
                 adjusted += run.adjusted(family, imt, sigma[imt])
@@ -202,9 +205,7 @@ def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray)
         ergodic[sids, span] += counts[:, 0] / maker.investigation_time
 
 
-def add_rates(
-    maker: Any, context: np.recarray, columns: list[int], pmap: Any, ergodic: np.ndarray
-) -> None:
+def add_rates(maker: Any, context: Any, columns: list[int], pmap: Any, ergodic: np.ndarray) -> None:
     """Add the expected counts of some branches to ``pmap``.
 
     Their backbones' weighted annual rates go to ``ergodic``, with axes (site, level).

@@ -169,8 +169,9 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
     def execute(self) -> Any:
         if _turned_off() or not tasks.IS_SUPPORTED:
             return super().execute()
-        ours = {"classical_disagg": tasks.classical_disagg, "postclassical": tasks.postclassical}
-        with mock.patch.multiple(classical, **ours):
+        with mock.patch.multiple(
+            classical, classical_disagg=tasks.classical_disagg, postclassical=tasks.postclassical
+        ):
             return super().execute()
 
     def _post_execute(self, *arguments: Any) -> None:

@@ -10,14 +10,8 @@ from openquake.baselib.general import RecordBuilder
 from openquake.hazardlib.contexts import ContextMaker
 
 from oq_nonergodic.engine.fast import branches
-from oq_nonergodic.engine.fast.point_contexts import (
-    PointTemplate,
-    has_rising_magnitudes,
-    is_poissonian_point,
-    point_contexts,
-)
+from oq_nonergodic.engine.fast.point_contexts import PointTemplates, point_contexts
 
-_MAX_TEMPLATES = 256
 #: What a point source costs beside its contexts, in contexts.
 _SOURCE_COST = 100
 #: A batch has at most so many contexts, and so many medians of all its backbones and IMTs.
@@ -60,57 +54,41 @@ class FastContextMaker(ContextMaker):
     def init_monitoring(self, monitor: Any) -> None:
         super().init_monitoring(monitor)
         self.cfactor = TaskTotals()
-        self.templates: dict[tuple[object, ...], tuple[Any, PointTemplate | None]] = {}
+        self.templates = PointTemplates()
         self.point_dtype: np.dtype | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the templates behind when a slow task hands part of its sources to another."""
-        return vars(self) | {"templates": {}}
-
-    def _template(self, source: Any) -> PointTemplate | None:
-        """Return a point source's template, or None for a source that the engine must build."""
-        if not is_poissonian_point(source):
-            return None
-        if (key := PointTemplate.key(source)) not in self.templates:
-            if len(self.templates) >= _MAX_TEMPLATES:
-                self.templates.clear()
-            template = PointTemplate(source, self) if has_rising_magnitudes(source) else None
-            self.templates[key] = source, template
-        return self.templates[key][1]
 
     def set_weight(self, sources: Any, srcfilter: Any) -> None:
         """Weigh point sources by counting their contexts instead of building them.
 
-        The points of an area also get one shared radius here, which the engine would work out
+        Points of one template also get one shared radius here, which the engine would work out
         again for each of them.
         """
         sites = self.few_sites or srcfilter.sitecol
-        others = [source for source in sources if self._template(source) is None]
+        found = [(source, self.templates.find(source, self)) for source in sources]
+        others = [source for source, point in found if point is None]
         super().set_weight(others, srcfilter)
         for source in others:
             if srcfilter.sitecol is None and source.splittable:  # the engine weighs none then
                 source.weight = source.num_ruptures
-        for source in sources:
-            if (template := self._template(source)) is None:
-                continue
+        for source, template in ((source, point[0]) for source, point in found if point):
             source.radius = template.source.radius
             uses = template.pairs(sites.get_cdist(source.location), self.few_sites is not None)
-            count = sum(ruptures.rates.shape[1] * int(mask.sum()) for ruptures, mask in uses)
+            count = sum(len(ruptures.shares) * int(mask.sum()) for ruptures, mask in uses)
             source.nctxs = max(1, count * getattr(srcfilter, "multiplier", 1))
             source.weight = (source.nctxs + (_SOURCE_COST if count else 0)) / len(sites)
 
     def _batched(
         self, stock: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any
     ) -> Any:
-        template = self._template(source)
-        if template is None or {"clon", "clat"} & self.REQUIRES_DISTANCES:
+        found = self.templates.find(source, self)
+        if found is None or {"clon", "clat"} & self.REQUIRES_DISTANCES:
             return stock(source, sites, *arguments, **keywords)
         if self.point_dtype is None:
             self.fewsites = len(sites.complete) <= self.max_sites_disagg
             if self.fewsites:
                 self.defaultdict.update(clon=np.float64(0), clat=np.float64(0))
             self.point_dtype = RecordBuilder(**self.defaultdict, probs_occur=np.zeros(0)).dtype
-        return point_contexts(self, source, sites, template)
+        return point_contexts(self, source, sites, *found)
 
     def get_ctx_iter(self, *arguments: Any, **keywords: Any) -> Any:
         return self._batched(super().get_ctx_iter, *arguments, **keywords)
@@ -129,7 +107,8 @@ class FastContextMaker(ContextMaker):
         self, pmap: Any, ctx: np.recarray, rup_mutex: Any, columns: list[int]
     ) -> None:
         """Have the engine update some columns, in batches of its own size."""
-        stock, gsims = copy.copy(self), list(self.gsims)
+        stock: Any = copy.copy(self)
+        gsims = list(self.gsims)
         stock.__class__, stock.cfactor = ContextMaker, np.zeros(2)
         stock.gsims = [gsims[column] for column in columns]
         part = pmap.new(pmap.array[:, :, columns])

@@ -27,17 +27,7 @@ _PLANE_FIELDS = {
     "hypo_lat": ("hypo", (1,)),
     "hypo_depth": ("hypo", (2,)),
 }
-_SHARED = (
-    "mfd",
-    "nodal_plane_distribution",
-    "hypocenter_distribution",
-    "magnitude_scaling_relationship",
-    "upper_seismogenic_depth",
-    "lower_seismogenic_depth",
-    "rupture_aspect_ratio",
-    "ps_grid_spacing",
-    "scaling_rate",
-)
+_MOST_REMEMBERED = 4096
 
 
 def is_poissonian_point(source: Any) -> bool:
@@ -51,31 +41,33 @@ def has_rising_magnitudes(source: Any) -> bool:
 
 
 class _Ruptures:
-    """A source's ruptures, to be placed anywhere. ``rates`` has axes (magnitude, rupture)."""
+    """A source's ruptures, to be placed anywhere. ``shares`` divides a magnitude's rate."""
 
     def __init__(self, source: Any, shift_hypo: bool) -> None:
         by_magnitude = source.get_annual_occurrence_rates()
         planes = source.nodal_plane_distribution.data
         depths = [share for share, _ in source.hypocenter_distribution.data]
-        shares = np.outer([share for share, _ in planes], depths).ravel()
-        self.rates = np.outer([rate for _, rate in by_magnitude], shares)
-        # A copy that remembers what does not depend on its position.
-        planin = source.get_planin([(rate, mag) for mag, rate in by_magnitude], planes)
-        self.prototype, self.shift_hypo = copy.copy(source), shift_hypo
-        self.prototype.get_annual_occurrence_rates = lambda: by_magnitude
-        self.prototype.get_planin = lambda *_: planin
+        self.shares = np.outer([share for share, _ in planes], depths).ravel()
+        self._planin = source.get_planin([(rate, mag) for mag, rate in by_magnitude], planes)
+        self._prototype, self._shift_hypo = copy.copy(source), shift_hypo
+        self._prototype.get_annual_occurrence_rates = lambda: by_magnitude[:1]
+        self._inputs: dict[bytes, np.ndarray] = {}
 
     def planes(self, location: Any, magnitudes: np.ndarray) -> np.ndarray:
-        """Return the engine's planes at a location, for some of the magnitudes."""
-        self.prototype.location = location
-        by_magnitude = list(self.prototype.get_planar(self.shift_hypo).values())
-        # Joining bytes is far quicker than concatenating structured arrays.
-        data = bytearray().join(by_magnitude[m][0].tobytes() for m in magnitudes)
-        return np.frombuffer(data, geometry.planar_array_dt).reshape(-1, 3)
+        """Return the engine's planes at a location, for some of the magnitudes.
+
+        The engine takes them as the many nodal planes of one magnitude, and so gives one array.
+        """
+        if (key := magnitudes.tobytes()) not in self._inputs:
+            self._inputs[key] = self._planin[magnitudes].reshape(1, -1)
+        self._prototype.location = location
+        self._prototype.get_planin = lambda *_: self._inputs[key]
+        ((planes,),) = self._prototype.get_planar(self._shift_hypo).values()
+        return np.frombuffer(planes, geometry.planar_array_dt).reshape(-1, 3)
 
 
 class PointTemplate:
-    """What the points of one area source have in common. Their magnitudes must rise.
+    """What points have in common that differ only in position and rates. Magnitudes must rise.
 
     By magnitude, ``reach`` is the job's maximum distance, and ``detail`` the distance within which
     the ``full`` ruptures are used instead of the ``averaged`` ones. ``limit`` is the distance from
@@ -112,11 +104,50 @@ class PointTemplate:
         uses = (self.full, detailed), (self.averaged, wanted & ~detailed)
         return [(ruptures, mask) for ruptures, mask in uses if mask.any()]
 
-    @staticmethod
-    def key(source: Any) -> tuple[object, ...]:
-        """Identify a template. The identities stay unique while the source is kept alive."""
-        values = (getattr(source, name, 1) for name in _SHARED)
-        return tuple(value if isinstance(value, float | int) else id(value) for value in values)
+
+def _shape(source: Any) -> tuple[object, ...]:
+    """Return all that gives a point source's ruptures their shapes, apart from its magnitudes."""
+    planes, scaling = source.nodal_plane_distribution.data, source.magnitude_scaling_relationship
+    aspect = source.rupture_aspect_ratio
+    return (
+        tuple((share, plane.strike, plane.dip, plane.rake) for share, plane in planes),
+        tuple(map(tuple, source.hypocenter_distribution.data)),
+        tuple(getattr(source, "hypo_dip_fracs", None) or ()),  # engine 3.26
+        (type(scaling), repr(vars(scaling))),
+        aspect if isinstance(aspect, float | int) else id(aspect),
+        source.upper_seismogenic_depth,
+        source.lower_seismogenic_depth,
+        source.ps_grid_spacing,
+    )
+
+
+class PointTemplates:
+    """A context maker's templates. What is remembered by its identity is kept alive beside it."""
+
+    def __init__(self) -> None:
+        self._by_mfd: dict[tuple[int, float], tuple[Any, np.ndarray]] = {}
+        self._by_shape: dict[tuple[object, ...], PointTemplate] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave them behind when a slow task hands part of its sources to another."""
+        return PointTemplates, ()
+
+    def find(self, source: Any, maker: Any) -> tuple[PointTemplate, np.ndarray] | None:
+        """Return a source's template and annual rates, or None if the engine must build it."""
+        if not is_poissonian_point(source):
+            return None
+        for remembered in (self._by_mfd, self._by_shape):
+            if len(remembered) >= _MOST_REMEMBERED:
+                remembered.clear()
+        if (mfd := (id(source.mfd), getattr(source, "scaling_rate", 1))) not in self._by_mfd:
+            by_magnitude = np.array(source.get_annual_occurrence_rates(), dtype=float)
+            self._by_mfd[mfd] = source.mfd, by_magnitude.reshape(-1, 2).T
+        mags, rates = self._by_mfd[mfd][1]
+        if (key := (mags.tobytes(), *_shape(source))) not in self._by_shape:
+            if not len(mags) or not has_rising_magnitudes(source):
+                return None
+            self._by_shape[key] = PointTemplate(source, maker)
+        return self._by_shape[key], rates
 
 
 @dataclass(frozen=True)
@@ -132,12 +163,13 @@ def _contexts(
     sites: Any,
     template: PointTemplate,
     ruptures: _Ruptures,
+    rates: np.ndarray,
     wanted: np.ndarray,
 ) -> np.ndarray:
     """Build the rows, sorted by site, of the pairs that ``wanted`` (magnitude, site) marks."""
     magnitudes, near = np.flatnonzero(wanted.any(axis=1)), np.flatnonzero(wanted.any(axis=0))
     planes = ruptures.planes(source.location, magnitudes)
-    each, points = ruptures.rates.shape[1], _Points(sites.xyz[near])
+    each, points = len(ruptures.shares), _Points(sites.xyz[near])
     magnitude = np.repeat(magnitudes, each)
     rrup, along, down = geometry.project(planes, points.xyz)
     distances = {"rrup": rrup}
@@ -160,16 +192,16 @@ def _contexts(
     for name in set(sites.array.dtype.names) & set(maker.point_dtype.names):
         rows[name] = sites.array[name][near][site]
     rows["mag"], rows["src_id"] = template.mags[of_rupture], source.id
-    rows["occurrence_rate"] = ruptures.rates[magnitudes].ravel()[rupture]
+    rows["occurrence_rate"] = rates[of_rupture] * ruptures.shares[rupture % each]
     if maker.fewsites:
         rows["rup_id"] = source.offset + of_rupture * each + rupture % each
     return rows
 
 
 def point_contexts(
-    maker: Any, source: Any, sites: Any, template: PointTemplate
+    maker: Any, source: Any, sites: Any, template: PointTemplate, rates: np.ndarray
 ) -> Iterator[np.recarray]:
     """Yield the contexts of one Poissonian point source."""
     for ruptures, pairs in template.pairs(sites.get_cdist(source.location), maker.fewsites):
-        if len(rows := _contexts(maker, source, sites, template, ruptures, pairs)):
+        if len(rows := _contexts(maker, source, sites, template, ruptures, rates, pairs)):
             yield rows.view(np.recarray)

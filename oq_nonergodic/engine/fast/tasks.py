@@ -9,8 +9,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from openquake.calculators import classical, getters
 from openquake.baselib.general import block_splitter, groupby
+from openquake.calculators import classical, getters
 from openquake.hazardlib import stats, valid
 from openquake.hazardlib.map_array import rates_dt
 from scipy import sparse

@@ -14,7 +14,7 @@ import numpy as np
 from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.inputs import Inputs
 from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
-from oq_nonergodic.engine.jobs.running import run_stock
+from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.engine.nesting import ERGODIC, edited, ours_in
 from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.engine.results.paths import DEFAULT_WEIGHT, weight_names
@@ -173,7 +173,7 @@ def ergodic_rates(hazard: Hazard) -> np.ndarray:
         }
         if about["imt_weights"]:  # the engine refuses use_rates once the first branch has them
             changes |= {"use_rates": "false", "disagg_by_src": "false"}
-        ergodic = read_hazard(run_stock(parameters | changes, quiet=True))
+        ergodic = read_hazard(run_job(parameters | changes, quiet=True))
     if ergodic.calculations[0]["amplification"] != about["amplification"]:
         raise InputError("the job that gave the rates has another amplification than these curves")
     if not ergodic.is_comparable(hazard):

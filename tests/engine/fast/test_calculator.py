@@ -23,7 +23,7 @@ from tests.helpers import (
     our_branch,
     ramp,
     run_engine,
-    run_plain,
+    run_stock,
     write_job,
 )
 
@@ -51,7 +51,7 @@ def test_batched_ruptures_are_the_engines_own(tmp_path, changes):
         tmp_path, sources, sites=POSITIONS, intensity_measure_types_and_levels=PSA_LEVELS, **changes
     )
     frames = []
-    for path in (run_engine(job), run_plain(job)):
+    for path in (run_engine(job), run_stock(job)):
         with datastore.read(str(path)) as store:
             rows = store.read_df("rup").drop(columns="probs_occur")
             frames.append(rows.sort_values(["rup_id", "sids", "mag", "rrup"], ignore_index=True))
@@ -79,7 +79,7 @@ def test_fast_curves_equal_stock_curves(tmp_path, truncation, caplog):
     job = write_job(tmp_path, ["point", "area", "simple"], truncation_level=truncation, **changes)
     ours = hazard(job)
     assert caplog.text.count("takes the fast path") == 1
-    assert largest_difference(ours.rates, read_hazard(run_plain(job)).rates) < 1e-3
+    assert largest_difference(ours.rates, read_hazard(run_stock(job)).rates) < 1e-3
     ergodic = write_job(
         tmp_path,
         ["point", "area", "simple"],
@@ -87,7 +87,7 @@ def test_fast_curves_equal_stock_curves(tmp_path, truncation, caplog):
         gsim=PSA["backbone"],
         **changes,
     )
-    assert largest_difference(ours.ergodic, read_hazard(run_plain(ergodic)).mean) < 1e-3
+    assert largest_difference(ours.ergodic, read_hazard(run_stock(ergodic)).mean) < 1e-3
 
 
 def test_marginal_and_a_region_with_an_ergodic_gsim(tmp_path):
@@ -143,7 +143,7 @@ def test_parts_and_net_grids_give_the_same_curves_at_many_sites(
         logic_tree(tmp_path / f"{layout}.hdf5", tmp_path / "tree.xml")
         curves[layout] = hazard(job)
     assert largest_difference(curves["parts"].rates, curves["net"].rates) < 1e-4
-    stock = read_hazard(run_plain(job))
+    stock = read_hazard(run_stock(job))
     assert largest_difference(curves["parts"].rates, stock.rates) < 1e-3
     ergodic = write_job(
         tmp_path,
@@ -197,7 +197,7 @@ def test_gsim_in_job_ini_does_not_hide_a_sources_temporal_model(tmp_path, prepar
     job = prepare(tmp_path)
     line = "gsim = " + our_branch(0).replace("\n", "\n  ")
     job.write_text(job.read_text().replace("gsim_logic_tree_file = tree.xml", line))
-    np.testing.assert_array_equal(hazard(job).rates, read_hazard(run_plain(job)).rates)
+    np.testing.assert_array_equal(hazard(job).rates, read_hazard(run_stock(job)).rates)
 
 
 @pytest.mark.parametrize("magnitudes", ["7.2 6.1 5.0", "6.1 7.2 5.0", "5.0 7.2 7.2"])
@@ -208,7 +208,7 @@ def test_magnitudes_in_any_order_lose_no_rupture(tmp_path, source, magnitudes):
     text = re.sub("<truncGutenberg.*?/>", f"<arbitraryMFD>{listed}</arbitraryMFD>", text)
     logic_tree(make_table(tmp_path / "t.hdf5", ramp, 2), tmp_path / "tree.xml")
     job = write_job(tmp_path, [text], maximum_distance="[(5, 20), (7.5, 130)]")
-    assert largest_difference(hazard(job).rates, read_hazard(run_plain(job)).rates) < 1e-3
+    assert largest_difference(hazard(job).rates, read_hazard(run_stock(job)).rates) < 1e-3
 
 
 def _amplified(folder):
@@ -258,7 +258,7 @@ def test_what_it_does_not_cover_takes_the_stock_path_with_one_line(
     job, curves = prepare(tmp_path), []
     if "verified" in reason:
         monkeypatch.setattr(calculator, "engine_version", "3.99.0")
-    for path in (run_engine(job, fast=reason != "turned off"), run_plain(job)):
+    for path in (run_engine(job, fast=reason != "turned off"), run_stock(job)):
         with datastore.read(str(path)) as store:
             curves.append(store["hcurves-stats"][:])
     (line,) = [line for line in caplog.messages if " path" in line and "oq-nonergodic" in line]
@@ -281,7 +281,7 @@ def test_run_warns_about_settings_that_collapse_too_much(tmp_path, changes, warn
     ours = hazard(job)
     lines = [line for line in caplog.messages if "more than 1%" in line]
     assert [warned in line for line in lines] == ([True] if warned else [])
-    assert largest_difference(ours.rates, read_hazard(run_plain(job)).rates) < 1e-3
+    assert largest_difference(ours.rates, read_hazard(run_stock(job)).rates) < 1e-3
 
 
 def _free_port():

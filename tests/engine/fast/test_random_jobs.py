@@ -17,7 +17,7 @@ from tests.helpers import (
     our_branch,
     planes,
     ramp,
-    run_plain,
+    run_stock,
     write_job,
     write_tree,
 )
@@ -207,13 +207,13 @@ def test_fast_path_stock_path_and_bare_backbone_agree(seed, tmp_path):
         return path
 
     try:
-        reference = run_plain(job(bare))
+        reference = run_stock(job(bare))
     except ValueError as error:
         pytest.skip(f"the engine itself fails on this job: {str(error)[-60:]}")
     ergodic = read_hazard(reference)
     assert_agree(hazard(job(with_ours, lambda *_: 0)).rates, ergodic.rates)
     adjusted = job(with_ours, ramp, pick(random, 0.5, "5:0.6,7:0.4", "backbone"))
     fast = hazard(adjusted)
-    assert_agree(fast.rates, read_hazard(run_plain(adjusted)).rates)
+    assert_agree(fast.rates, read_hazard(run_stock(adjusted)).rates)
     if fast.ergodic is not None:
         assert_agree(fast.ergodic, ergodic.mean)

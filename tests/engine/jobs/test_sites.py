@@ -16,7 +16,7 @@ from tests.helpers import (
     largest_difference,
     make_table,
     our_branch,
-    run_plain,
+    run_stock,
     write_job,
     write_tree,
 )
@@ -85,7 +85,7 @@ def rows(hazard):
 )
 def test_a_jobs_sites_are_those_of_its_calculation(tmp_path, kind):
     job = job_with_files(tmp_path, gsim=BACKBONE, **(QUICK | SLOW)[kind])
-    assert job_sites(job).tolist() == rows(read_hazard(run_plain(job)))
+    assert job_sites(job).tolist() == rows(read_hazard(run_stock(job)))
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_a_region_grid_takes_its_site_models_vs30(tmp_path, name):
     oq_nonergodic.logic_tree(folder / "t.hdf5", folder / "gmpe_logic_tree.xml")
     sites = np.c_[table.sites.lon, table.sites.lat, table.sites.vs30]
     assert set(sites[:, 2]) == {300, 650}
-    assert sites.tolist() == rows(read_hazard(run_plain(folder / name)))
+    assert sites.tolist() == rows(read_hazard(run_stock(folder / name)))
 
 
 def test_zipped_jobs_site_models_and_jobs_that_lack_something(tmp_path):
@@ -130,14 +130,14 @@ def test_each_site_gets_its_own_adjustment(tmp_path, changes):
     """Adding k steps of the levels to a site's ln median moves its curve along by k levels."""
     job = job_with_files(tmp_path, sites=None, **changes)
     write_tree(tmp_path, {ACTIVE: [(BACKBONE, 1)]})
-    bare = read_hazard(run_plain(job))
+    bare = read_hazard(run_stock(job))
     sites, step = job_sites(job), np.diff(np.log(bare.levels[0])).mean()
     shifts = 1 + np.arange(len(sites))
     by_site = (step * shifts)[::-1].reshape(-1, 1, 1, 1, 1)
     make_table(tmp_path / "t.hdf5", lambda *_: by_site, sites=sites[::-1], sigma="backbone")
     write_tree(tmp_path, {ACTIVE: [(our_branch(0), 1)]})
     oq_nonergodic.run(job, tmp_path / "out", quiet=True, with_report=False)
-    for found in map(read_hazard, (tmp_path / "out", run_plain(job))):
+    for found in map(read_hazard, (tmp_path / "out", run_stock(job))):
         assert found.sites["site"].is_unique
         for ours, theirs, shift in zip(found.mean[:, 0], bare.mean[:, 0], shifts, strict=True):
             # The engine keeps probabilities in single precision.
@@ -152,14 +152,14 @@ def test_sites_that_the_engine_misnumbers_are_refused(tmp_path):
     with pytest.raises(InputError, match="-999 last"):
         job_sites(job)
     write_tree(tmp_path, {ACTIVE: [(BACKBONE, 1)]})
-    ergodic = run_plain(job)
+    ergodic = run_stock(job)
     with pytest.raises(InputError, match="-999 last"):
         read_hazard(ergodic)
     sites = [(5.9, 43.85, 300), (5.9, 43.85, 760), (5.8, 43.7, 500)]
     make_table(tmp_path / "t.hdf5", lambda *_: 0.0, sites=sites)
     write_tree(tmp_path, {ACTIVE: [(our_branch(0), 1)]})
     with pytest.raises(InputError, match="-999 last"):
-        run_plain(job)
+        run_stock(job)
 
 
 @pytest.mark.slow
@@ -173,7 +173,7 @@ def test_the_report_tells_apart_the_vs30_of_a_position(tmp_path):
     oq_nonergodic.build_tables("france", job, "EAS(5)", tmp_path / "t.hdf5", options)
     oq_nonergodic.logic_tree(tmp_path / "t.hdf5", tmp_path / "tree.xml")
     oq_nonergodic.run(job, tmp_path / "out", quiet=True)
-    fast, plain = read_hazard(tmp_path / "out"), read_hazard(run_plain(job))
+    fast, plain = read_hazard(tmp_path / "out"), read_hazard(run_stock(job))
     assert largest_difference(fast.rates, plain.rates, 1e-6) < 2e-3
     motions = pd.read_csv(tmp_path / "out" / "motions.csv").drop_duplicates("site_index")
     assert motions["vs30"].tolist() == [300, 900] * 6

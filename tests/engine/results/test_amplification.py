@@ -11,7 +11,7 @@ from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, w
 from oq_nonergodic.engine.fast import ERGODIC_RATES
 from tests.engine.results import jobs
 from tests.engine.results.jobs import BACKBONE, PRECISION, SITES, weighted
-from tests.helpers import ACTIVE, STABLE, our_branch, run_plain
+from tests.helpers import ACTIVE, STABLE, our_branch, run_stock
 
 pytestmark = pytest.mark.slow
 
@@ -35,13 +35,13 @@ def test_convolved_curves_are_the_engines(tmp_path, years):
         found.rates, jobs.engine_rates(datastore, "hcurves-rlzs"), **PRECISION
     )
     np.testing.assert_allclose(found.levels, [np.geomspace(0.01, 2, 12)] * 2, rtol=5e-4)  # 4 digits
-    jobs.assert_is_mean_of(curves.ergodic, run_plain(job(tmp_path / "ergodic", ERGODIC)))
+    jobs.assert_is_mean_of(curves.ergodic, run_stock(job(tmp_path / "ergodic", ERGODIC)))
     assert "The curves are amplified" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_tied_paths_are_convolved_whole_and_rates_on_rock_are_not_ergodic_curves(tmp_path):
     path = jobs.job(tmp_path, ours(tmp_path, (ACTIVE, STABLE)), **jobs.convolution(tmp_path))
-    plain = shutil.copy(run_plain(path), tmp_path)
+    plain = shutil.copy(run_stock(path), tmp_path)
     with h5py.File(plain, "r+") as file:
         file.require_dataset(ERGODIC_RATES, (1, 50), float)[:] = 1
     assert read_hazard(plain).ergodic is None
@@ -66,13 +66,13 @@ def test_the_kernel_methods_curves_are_the_engines(tmp_path):
 
     curves, datastore = jobs.run(job(tmp_path, ours(tmp_path)))
     jobs.assert_engines_statistics(curves, datastore)
-    jobs.assert_is_mean_of(curves.ergodic, run_plain(job(tmp_path / "ergodic", ERGODIC)))
+    jobs.assert_is_mean_of(curves.ergodic, run_stock(job(tmp_path / "ergodic", ERGODIC)))
     assert "kernel method with soil.csv" in (tmp_path / "out" / "report.html").read_text()
 
 
 def test_a_changed_or_missing_amplification_stops_the_report(tmp_path):
     path = jobs.job(tmp_path / "job", ERGODIC, **jobs.convolution(tmp_path / "job"))
-    datastore = shutil.copy(run_plain(path), tmp_path)
+    datastore = shutil.copy(run_stock(path), tmp_path)
     jobs.convolution(tmp_path / "job", factor=2.1)
     with pytest.raises(InputError, match="disagree.*soil.csv has changed"):
         read_hazard(datastore)
@@ -84,7 +84,7 @@ def test_a_changed_or_missing_amplification_stops_the_report(tmp_path):
 
 
 def test_a_child_does_not_take_its_parents_amplification_for_its_ergodic_curves(tmp_path):
-    parent = run_plain(jobs.job(tmp_path, ours(tmp_path), **jobs.convolution(tmp_path)))
+    parent = run_stock(jobs.job(tmp_path, ours(tmp_path), **jobs.convolution(tmp_path)))
     folder = tmp_path / "child"
     child = jobs.job(folder, ours(folder), **jobs.convolution(folder, factor=4))
     overrides = {"hazard_calculation_id": parent.stem.removeprefix("calc_")}

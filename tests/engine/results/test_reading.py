@@ -25,7 +25,7 @@ from tests.helpers import (
     our_branch,
     ramp,
     run_engine,
-    run_plain,
+    run_stock,
     write_job,
 )
 
@@ -54,7 +54,7 @@ def curves(folder):
 @pytest.fixture(scope="module")
 def ergodic(tmp_path_factory):
     job = write_job(tmp_path_factory.mktemp("ergodic"), ["point"], gsim=ERGODIC)
-    return read_hazard(run_plain(job)).mean.ravel()
+    return read_hazard(run_stock(job)).mean.ravel()
 
 
 def spill(path, folder):
@@ -77,7 +77,7 @@ def spill(path, folder):
     ],
 )
 def test_missing_rate_files_stop_the_report(tmp_path, outputs):
-    original = run_plain(job_with(tmp_path, **outputs))
+    original = run_stock(job_with(tmp_path, **outputs))
     copy = Path(shutil.copy(original, tmp_path))
     spill(copy, tmp_path / "scratch")
     with pytest.raises(InputError, match="disagree with the engine's own.*copy the folder calc_N"):
@@ -98,7 +98,7 @@ def test_every_statistic_of_a_sound_calculation_agrees(tmp_path, use_rates):
         "std": "true",
         "individual_rlzs": "true",
     }
-    path = run_plain(job_with(tmp_path, investigation_time=20_000, use_rates=use_rates, **outputs))
+    path = run_stock(job_with(tmp_path, investigation_time=20_000, use_rates=use_rates, **outputs))
     assert 20_000 * read_hazard(path).rates.max() > 40  # certain, to double precision
 
 
@@ -106,14 +106,14 @@ def test_every_statistic_of_a_sound_calculation_agrees(tmp_path, use_rates):
 @pytest.mark.parametrize("fast", [True, False])
 def test_a_childs_ergodic_curves_are_ergodic(tmp_path, ergodic, parent_mode, fast):
     job = job_with(tmp_path)
-    parent = {"hazard_calculation_id": number(run_plain(job, calculation_mode=parent_mode))}
+    parent = {"hazard_calculation_id": number(run_stock(job, calculation_mode=parent_mode))}
     oq_nonergodic.run(job, tmp_path / "out", fast=fast, overrides=parent, quiet=True)
     assert largest_difference(curves(tmp_path / "out").ergodic.to_numpy(), ergodic) < 1e-3
 
 
 def test_a_child_says_that_its_own_files_were_not_used(tmp_path, caplog):
     job = job_with(tmp_path)
-    parent = run_plain(job)
+    parent = run_stock(job)
     make_table(tmp_path / "t.hdf5", lambda *_: 1, 4)
     found = oq_nonergodic.run(
         job, tmp_path / "out", overrides={"hazard_calculation_id": number(parent)}, quiet=True
@@ -123,14 +123,14 @@ def test_a_child_says_that_its_own_files_were_not_used(tmp_path, caplog):
 
 
 def test_a_child_refuses_another_calculation_with_its_parents_number(tmp_path):
-    parent = run_plain(job_with(tmp_path))
+    parent = run_stock(job_with(tmp_path))
     child = Path(
         shutil.copy(
             run_engine(tmp_path / "job.ini", hazard_calculation_id=number(parent)), tmp_path
         )
     )
     for source, truncation, message in (("area", 4, "not its parent"), ("point", 1, "disagree")):
-        other = run_plain(write_job(tmp_path, [source], truncation_level=truncation))
+        other = run_stock(write_job(tmp_path, [source], truncation_level=truncation))
         shutil.copy(other, tmp_path / parent.name)
         with pytest.raises(InputError, match=message):
             read_hazard(child)
@@ -150,7 +150,7 @@ def test_a_child_refuses_another_calculation_with_its_parents_number(tmp_path):
     ],
 )
 def test_a_child_with_other_sites_or_levels_is_refused(tmp_path, changes, message):
-    parent = run_plain(job_with(tmp_path, poes=0.001))
+    parent = run_stock(job_with(tmp_path, poes=0.001))
     child = write_job(tmp_path, ["point"], poes=0.001, **changes)
     with pytest.raises(InputError, match=message):
         hazard(child, hazard_calculation_id=number(parent))
@@ -158,7 +158,7 @@ def test_a_child_with_other_sites_or_levels_is_refused(tmp_path, changes, messag
 
 def test_a_child_is_checked_by_the_settings_that_made_its_curves(tmp_path):
     settings = {"poes": 0.05, "investigation_time": 50, "individual_rlzs": "true"}
-    parent = run_plain(job_with(tmp_path, **settings))
+    parent = run_stock(job_with(tmp_path, **settings))
     child = write_job(tmp_path, ["point"], use_rates="true", **settings, **DISAGGREGATION)
     found = hazard(child, hazard_calculation_id=number(parent))
     np.testing.assert_array_equal(found.rates, read_hazard(parent).rates)
@@ -166,7 +166,7 @@ def test_a_child_is_checked_by_the_settings_that_made_its_curves(tmp_path):
 
 def test_a_grandchild_of_the_latest_calculation(tmp_path):
     expected = hazard(job := job_with(tmp_path)).rates
-    run_plain(job, calculation_mode="preclassical")
+    run_stock(job, calculation_mode="preclassical")
     for _ in range(2):
         np.testing.assert_allclose(
             hazard(job, hazard_calculation_id="-1").rates, expected, rtol=1e-5
@@ -193,7 +193,7 @@ def test_inputs_are_recognized_by_contents_not_by_time(tmp_path, ergodic):
     job = job_with(tmp_path)
     sources = (tmp_path / "sources.xml").read_text()
     (tmp_path / "older.xml").write_text(sources.replace('aValue="2.5"', 'aValue="2.9"'))
-    path = run_plain(job)
+    path = run_stock(job)
     (tmp_path / "older.xml").replace(tmp_path / "sources.xml")
     assert "ergodic" not in write_report(path, tmp_path / "a")
     assert "had another sources.xml" in (tmp_path / "a" / "report.html").read_text()
@@ -211,7 +211,7 @@ def test_the_engines_cache_hides_neither_the_report_nor_a_new_table(tmp_path):
     checksums = []
     for value in (0, 0, 1):
         make_table(tmp_path / "t.hdf5", lambda *_, value=value: value)
-        path = run_plain(tmp_path / "job.ini", cache="false")
+        path = run_stock(tmp_path / "job.ini", cache="false")
         checksums.append(read_hazard(path).calculations[0]["checksum32"])
     assert checksums[0] == checksums[1] != checksums[2]
 
@@ -224,7 +224,7 @@ def test_a_results_folder_alone_rebuilds_its_report(tmp_path, site1_table, fast)
     oq_nonergodic.run(tmp_path / "job" / "job.ini", tmp_path / "out", fast=fast, quiet=True)
     pointer = json.loads((tmp_path / "out" / "calculation.json").read_text())
     shutil.rmtree(tmp_path / "job")
-    shutil.copy(run_plain(write_job(tmp_path, gsim=ERGODIC)), pointer["datastore"])
+    shutil.copy(run_stock(write_job(tmp_path, gsim=ERGODIC)), pointer["datastore"])
     write_report(shutil.move(tmp_path / "out", tmp_path / "moved"), tmp_path / "again")
     for name in ("report.html", "motions.csv", "curves.csv", "spread.csv"):
         assert (tmp_path / "again" / name).read_bytes() == (tmp_path / "moved" / name).read_bytes()
@@ -235,7 +235,7 @@ def test_a_folder_that_only_points_to_its_datastore_checks_it(tmp_path):
     datastore, expected = latest_datastore(), read_hazard(tmp_path / "out").rates
     (tmp_path / "out" / "hazard.hdf5").unlink()
     np.testing.assert_array_equal(read_hazard(tmp_path / "out").rates, expected)
-    shutil.copy(run_plain(write_job(tmp_path, gsim=ERGODIC)), datastore)
+    shutil.copy(run_stock(write_job(tmp_path, gsim=ERGODIC)), datastore)
     with pytest.raises(InputError, match="may be another calculation"):
         read_hazard(tmp_path / "out")
 

@@ -18,7 +18,7 @@ from oq_nonergodic.engine.results.hazard import TIED
 from oq_nonergodic.report.sampling_error import sampling_error
 from tests.engine.results import jobs
 from tests.engine.results.jobs import BACKBONE, OTHER, PRECISION, SITES, THIRD, weighted
-from tests.helpers import ACTIVE, STABLE, our_branch, run_plain, unavailable
+from tests.helpers import ACTIVE, STABLE, our_branch, run_stock, unavailable
 
 pytestmark = pytest.mark.slow
 with_labels = pytest.mark.skipif(engine_version.startswith("3.23"), reason="3.23 has no labels")
@@ -54,7 +54,7 @@ def test_the_engines_own_jobs(tmp_path, case):
     if not path.is_file():
         unavailable("the engine's test jobs are not installed")
     means = jobs.BRIEF if case.startswith("logictree") else {"use_rates": "true"}
-    datastore = run_plain(path, individual_rlzs="true", export_dir=tmp_path, **means)
+    datastore = run_stock(path, individual_rlzs="true", export_dir=tmp_path, **means)
     found = read_hazard(datastore)
     # These curves reach probabilities near 1, where single precision gives the rate less well.
     years = found.calculations[0]["investigation_time"]
@@ -75,7 +75,7 @@ def mean_probability(calculation):
 def test_each_imt_has_its_own_weights(tmp_path):
     curves, datastore = jobs.run(jobs.job(tmp_path, one_region(by_imt(tmp_path))))
     jobs.assert_engines_statistics(curves, datastore)
-    ergodic = run_plain(jobs.job(tmp_path / "ergodic", one_region(ERGODIC_BY_IMT)))
+    ergodic = run_stock(jobs.job(tmp_path / "ergodic", one_region(ERGODIC_BY_IMT)))
     jobs.assert_is_mean_of(curves.ergodic, ergodic)
     found = read_hazard(tmp_path / "out")
     np.testing.assert_allclose(sorted(found.weights), [0.1, 0.2, 0.3, 0.4])
@@ -88,7 +88,7 @@ def test_tied_regions_have_each_imts_weights(tmp_path):
     path = jobs.job(tmp_path, {"Default": {ACTIVE: branches, STABLE: branches}})
     curves, datastore = jobs.run(path)
     jobs.assert_engines_statistics(curves, datastore)
-    plain = run_plain(path)
+    plain = run_stock(path)
     found = read_hazard(plain)
     assert len(found.weights) == 3 and TIED in found.notes
     jobs.assert_is_mean_of(found.mean, plain)
@@ -108,7 +108,7 @@ def test_an_imt_without_any_weight_has_no_motions(tmp_path):
     motions = pd.read_csv(tmp_path / "out" / "motions.csv").set_index("imt")
     assert motions.loc["SA(1)", ["mean", "ergodic", "fractile_50"]].isna().all(axis=None)
     assert "No path has any weight for SA(1.0)" in (tmp_path / "out" / "report.html").read_text()
-    other = run_plain(jobs.job(tmp_path / "other", one_region(ERGODIC_BY_IMT)))
+    other = run_stock(jobs.job(tmp_path / "other", one_region(ERGODIC_BY_IMT)))
     with pytest.raises(InputError, match=r"gives SA\(1\) no weight"):
         write_report([tmp_path / "out", other], tmp_path / "both")
 
@@ -118,14 +118,14 @@ def test_a_branch_set_that_lists_no_imt_keeps_its_default_weights(tmp_path):
         sets = {ACTIVE: active, STABLE: weighted([OTHER, THIRD], [0.9, 0.1], **stable)}
         return jobs.job(folder, {"Default": sets}, **YEAR)
 
-    listed = run_plain(job(tmp_path, by_imt(tmp_path), sa=[0.9, 0.1]))
-    unlisted = run_plain(job(tmp_path, by_imt(tmp_path)))
+    listed = run_stock(job(tmp_path, by_imt(tmp_path), sa=[0.9, 0.1]))
+    unlisted = run_stock(job(tmp_path, by_imt(tmp_path)))
     found = read_hazard(unlisted)
     np.testing.assert_allclose(mean_probability(found), mean_probability(listed), **PRECISION)
     engine_errs = not np.allclose(mean_probability(unlisted), mean_probability(listed), rtol=1e-3)
     assert any("a weight of 1" in note for note in found.notes) == engine_errs
     assert (found.engine_mean is None) == engine_errs
-    ergodic = read_hazard(run_plain(job(tmp_path / "ergodic", ERGODIC_BY_IMT, sa=[0.9, 0.1])))
+    ergodic = read_hazard(run_stock(job(tmp_path / "ergodic", ERGODIC_BY_IMT, sa=[0.9, 0.1])))
     np.testing.assert_allclose(ergodic_rates(found), ergodic.mean, **PRECISION)
 
 
@@ -134,15 +134,15 @@ def test_a_collapsed_set_has_its_default_weights_in_the_ergodic_curves_too(tmp_p
     ergodic = jobs.job(
         tmp_path / "ergodic", one_region(ERGODIC_BY_IMT), collapse_gsim_logic_tree="bs0"
     )
-    jobs.assert_is_mean_of(jobs.run(path)[0].ergodic, run_plain(ergodic))
+    jobs.assert_is_mean_of(jobs.run(path)[0].ergodic, run_stock(ergodic))
 
 
 def test_the_check_tells_one_imts_weights_from_anothers(tmp_path):
-    original = run_plain(jobs.job(tmp_path, one_region(ERGODIC_BY_IMT), **YEAR))
+    original = run_stock(jobs.job(tmp_path, one_region(ERGODIC_BY_IMT), **YEAR))
     datastore = shutil.copy(original, tmp_path)
     assert read_hazard(datastore).engine_mean is not None
     branches = weighted([BACKBONE, OTHER], [0.9, 0.1])
-    default = run_plain(jobs.job(tmp_path, one_region(branches), **YEAR))
+    default = run_stock(jobs.job(tmp_path, one_region(branches), **YEAR))
     with h5py.File(datastore, "r+") as ours, h5py.File(default, "r") as theirs:
         ours["hcurves-stats"][:] = theirs["hcurves-stats"][:]
     with pytest.raises(InputError, match="disagree with the engine's own mean"):
@@ -173,7 +173,7 @@ def test_each_site_has_its_labels_tree(tmp_path, amplified):
 
     curves, datastore = jobs.run(job(tmp_path, labelled(tmp_path)))
     jobs.assert_engines_statistics(curves, datastore)
-    jobs.assert_is_mean_of(curves.ergodic, run_plain(job(tmp_path / "ergodic", ERGODIC_LABELLED)))
+    jobs.assert_is_mean_of(curves.ergodic, run_stock(job(tmp_path / "ergodic", ERGODIC_LABELLED)))
     assert curves.groupby("site_index").site_label.first().tolist() == [
         "Default",
         "Soft",
@@ -189,8 +189,8 @@ def test_each_site_has_its_labels_tree(tmp_path, amplified):
 
 @with_labels
 def test_other_gsims_join_the_stored_backbone_rates_with_their_own_weights(tmp_path):
-    datastore = shutil.copy(run_plain(jobs.job(tmp_path, labelled(tmp_path), LABELS)), tmp_path)
-    ergodic = run_plain(
+    datastore = shutil.copy(run_stock(jobs.job(tmp_path, labelled(tmp_path), LABELS)), tmp_path)
+    ergodic = run_stock(
         jobs.job(tmp_path / "ergodic", ERGODIC_LABELLED, LABELS, individual_rlzs="true")
     )
     backbones = jobs.engine_rates(ergodic, "hcurves-rlzs")[:, 0]
@@ -214,9 +214,9 @@ def test_labels_are_tied_together_or_not_at_all(tmp_path, alike):
     jobs.assert_engines_statistics(curves, datastore)
     backbone = {"Default": {region: [(BACKBONE, 1)] for region in (ACTIVE, STABLE)}}
     jobs.assert_is_mean_of(
-        curves.ergodic, run_plain(jobs.job(tmp_path / "ergodic", backbone, LABELS))
+        curves.ergodic, run_stock(jobs.job(tmp_path / "ergodic", backbone, LABELS))
     )
-    write_report(plain := run_plain(path), tmp_path / "plain", ergodic=False)
+    write_report(plain := run_stock(path), tmp_path / "plain", ergodic=False)
     jobs.assert_engines_statistics(pd.read_csv(tmp_path / "plain" / "curves.csv"), datastore)
     notes = read_hazard(plain).notes
     assert (TIED in notes) == alike != any("could not be tied" in note for note in notes)
@@ -237,8 +237,8 @@ def test_sampled_labels(tmp_path, method):
 def test_labels_that_the_engine_swaps_are_refused(tmp_path):
     gsims = {"Default": BACKBONE, "Soft": OTHER, "Hard": THIRD}
     trees = {label: {ACTIVE: [(gsim, 1)]} for label, gsim in gsims.items()}
-    swapped = run_plain(jobs.job(tmp_path, trees, (0, 1, 2), site_labels='{"Soft": 2, "Hard": 1}'))
-    in_order = run_plain(jobs.job(tmp_path, trees, (0, 1, 2)))
+    swapped = run_stock(jobs.job(tmp_path, trees, (0, 1, 2), site_labels='{"Soft": 2, "Hard": 1}'))
+    in_order = run_stock(jobs.job(tmp_path, trees, (0, 1, 2)))
     np.testing.assert_array_equal(jobs.engine_rates(swapped), jobs.engine_rates(in_order))
     with pytest.raises(InputError, match="Number them from 1 in the order written"):
         read_hazard(swapped)
@@ -246,10 +246,10 @@ def test_labels_that_the_engine_swaps_are_refused(tmp_path):
 
 @with_labels
 def test_combined_calculations_keep_their_own_weights(tmp_path):
-    first = run_plain(
+    first = run_stock(
         jobs.job(tmp_path, one_region(weighted(jobs.table(tmp_path), [0.5, 0.3, 0.2])), LABELS)
     )
-    second = run_plain(jobs.job(tmp_path / "b", labelled(tmp_path / "b"), LABELS))
+    second = run_stock(jobs.job(tmp_path / "b", labelled(tmp_path / "b"), LABELS))
     write_report([first, second], tmp_path / "out", weights=[0.25, 0.75], ergodic=False)
     expected = 0.25 * jobs.engine_rates(first)[:, 0] + 0.75 * jobs.engine_rates(second)[:, 0]
     curves = pd.read_csv(tmp_path / "out" / "curves.csv")
@@ -263,7 +263,7 @@ def test_the_sampling_error_is_that_of_each_labels_and_imts_weights(tmp_path):
         "Default": {ACTIVE: weighted(jobs.table(tmp_path, realizations=12), even, sa=uneven)},
         "Soft": {ACTIVE: weighted(jobs.table(tmp_path, "soft.hdf5", 12, 0.4), uneven[::-1])},
     }
-    datastore = run_plain(jobs.job(tmp_path, trees, LABELS, individual_rlzs="true"))
+    datastore = run_stock(jobs.job(tmp_path, trees, LABELS, individual_rlzs="true"))
     rates, mean = jobs.engine_rates(datastore, "hcurves-rlzs"), jobs.engine_rates(datastore)[:, :1]
     weights = np.array([[even, uneven], [uneven[::-1]] * 2, [even, uneven]]).swapaxes(1, 2)
     expected = np.linalg.norm(weights[..., None] * (rates - mean), axis=1)
@@ -309,7 +309,7 @@ def test_the_shares_follow_each_labels_table_and_each_imts_weights(tmp_path):
 
 
 def test_a_report_reads_the_stored_tree_once(tmp_path, monkeypatch):
-    datastore = run_plain(jobs.job(tmp_path, one_region(by_imt(tmp_path))))
+    datastore = run_stock(jobs.job(tmp_path, one_region(by_imt(tmp_path))))
     read, trees = GsimLogicTree.__fromh5__, []
 
     def counted(tree, *arguments):
