@@ -1,6 +1,5 @@
 """`logic-tree`."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,8 +12,6 @@ from oq_nonergodic.engine.logic_tree import (
 )
 from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
 from oq_nonergodic.tables.storage import read_table
-
-log = logging.getLogger(__name__)
 
 
 def logic_tree(
@@ -64,12 +61,4 @@ def logic_tree(
             branches.append((text + ending, table_weight * weight))
     regions = list(dict.fromkeys(as_list(regions))) or [DEFAULT_REGION]
     text = logic_tree_xml(dict.fromkeys(regions, branches))
-    if len(regions) > 1 and len(branches) > 1:
-        log.warning(
-            "Plain `oq` combines the %d regions independently: %s paths, in which the site has "
-            "different site terms at once. Its mean is right and its fractiles are wrong. "
-            "`oq-nonergodic run` and `report` match the realizations.",
-            len(regions),
-            f"{len(branches) ** len(regions):,}",
-        )
     return write_text(output, text)

@@ -42,7 +42,7 @@ def test_every_command_takes_verbose(describe, capsys):
 def test_each_kind_of_message_goes_to_its_place(tmp_path, capfd):
     with terminal(verbose=False), logs.kept_in(tmp_path), captured(quiet=True):
         for _ in range(2):
-            logging.warning("oq-nonergodic: fast path for the crust")
+            logging.warning("oq-nonergodic: the crust takes the fast path")
             logging.warning("oq-nonergodic: The crust takes the stock path")
             logging.warning("Sent %d %s tasks, %s", 3, "classical", "1 KB")
             logging.error("Something that no engine says yet")
@@ -51,7 +51,7 @@ def test_each_kind_of_message_goes_to_its_place(tmp_path, capfd):
         warnings.warn("for programmers", FutureWarning, stacklevel=1)
     out, err = capfd.readouterr()
     assert not out and err.splitlines() == [
-        "fast path for the crust",
+        "the crust takes the fast path",
         "warning: The crust takes the stock path",
         "warning: Something that no engine says yet",
         "warning: Starting from a hazard (3) computed with an obsolete version of the engine: 3.1",

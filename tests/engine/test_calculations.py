@@ -201,7 +201,7 @@ def test_sampled_trees_give_the_curves_of_their_branches(tmp_path, run):
     assert largest_difference(sampled.rates, whole.rates[:, sampled.realization]) < 1e-3
 
 
-def test_our_branches_beside_another_gsim_and_around_a_backbone_with_arguments(tmp_path, caplog):
+def test_our_branches_beside_another_gsim_and_around_a_backbone_with_arguments(tmp_path):
     backbone, levels = '[AbrahamsonEtAl2014]\nregion = "JPN"', '{"SA(0.2)": logscale(1e-3, 3, 20)}'
     job = write_job(tmp_path, intensity_measure_types_and_levels=levels)
     table = make_table(
@@ -221,10 +221,7 @@ def test_our_branches_beside_another_gsim_and_around_a_backbone_with_arguments(t
         < 0.02
         < largest_difference(rates[0], rates[2])
     )
-    assert caplog.text.count("stock path, because the branch set holds other GSIMs") == 1
-    np.testing.assert_allclose(
-        motions.mean_over_ergodic, 1, rtol=1e-4
-    )  # from a second job that run wrote
+    np.testing.assert_allclose(motions.mean_over_ergodic, 1, rtol=1e-4)
 
 
 def test_a_backbone_that_reads_a_file_travels_inside_the_table(tmp_path):

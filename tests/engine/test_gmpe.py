@@ -154,7 +154,7 @@ def test_branches_share_one_read_one_backbone_call_and_one_pickle(
         shared, "read_bytes", lambda *arguments: reads.append(1) or read(*arguments)
     )
     branches = [branch(path, k) for k in range(100)]
-    backbone = branches[0].shared.backbone
+    backbone = branches[0].backbone.gsim
     evaluate = backbone.compute
     monkeypatch.setattr(
         backbone,

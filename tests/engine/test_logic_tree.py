@@ -25,7 +25,7 @@ def test_weights_add_up_to_one(tmp_path, count):
 
 
 def test_more_than_183_branches_are_refused_with_advice(tmp_path):
-    with pytest.raises(InputError, match="at most 183.*report"):
+    with pytest.raises(InputError, match="at most 183.*convert"):
         logic_tree(make_table(tmp_path / "t.hdf5", ramp, 184), tmp_path / "tree.xml")
     assert not (tmp_path / "tree.xml").exists()
 

@@ -151,7 +151,7 @@ def test_site_labels_with_two_regions(tmp_path, alike, caplog):
     job = write_job(
         tmp_path, TWO_REGIONS, gsim_logic_tree_file="labels.xml", individual_rlzs="true", **changes
     )
-    assert oq_nonergodic.run(job, tmp_path / "out", quiet=True) is None
+    oq_nonergodic.run(job, tmp_path / "out", quiet=True, with_report=False)
     curves = []
     for path in (latest_datastore(), run_stock(job)):
         with datastore.read(str(path)) as store:

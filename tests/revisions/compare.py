@@ -37,7 +37,7 @@ def contents(folder):
     found = {}
     for path in sorted(folder.rglob("*")):
         name = path.relative_to(folder)
-        if path.is_file() and name.parts[0] != "home":
+        if path.is_file() and name.parts[0] != "home" and path.suffix != ".log":
             data = path.read_bytes()
             is_export = path.suffix == ".csv" and data.startswith(b"#")
             found[str(name)] = data.partition(b"\n")[2] if is_export else data

@@ -96,11 +96,10 @@ def _adjusts(gsims: Any) -> bool:
 
 def _announcement(reasons: dict[str, str | None], tied: bool) -> str:
     """Return the one line that says what is on."""
-    fast = [region for region, reason in reasons.items() if not reason]
-    parts = [f"fast path for {', '.join(fast)}"] if fast else []
-    for reason in dict.fromkeys(filter(None, reasons.values())):
-        regions = ", ".join(region for region in reasons if reasons[region] == reason)
-        parts.append(f"stock path for {regions}, because {reason}")
+    parts = [
+        f"{region} takes the {f'stock path, because {reason}' if reason else 'fast path'}"
+        for region, reason in reasons.items()
+    ]
     parts += ["the regions share one realization on each path"] if tied else []
     return f"{'; '.join(parts)}. {switch.VARIABLE}={switch.STOCK} gives the engine as it is."
 

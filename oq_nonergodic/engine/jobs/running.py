@@ -32,8 +32,8 @@ def prepare_database() -> None:
         actions.upgrade_db(dbapi.db)
 
 
-def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
-    """Run a job with whatever calculators the engine has now, and return its datastore."""
+def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) -> Path:
+    """Run a job through the engine, on the fast path or not, and return its datastore."""
     load_engine()
     from openquake.baselib import config
     from openquake.commonlib import datastore, logs
@@ -56,6 +56,7 @@ def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
         mock.patch.dict(os.environ, CI="true"),
         # The engine would wait for every job that it lists as executing, dead ones too.
         mock.patch.dict(config.distribution, serialize_jobs=0),
+        switch.fast_path(fast),
         captured(quiet),
         stages_shown(),
         engine_errors(parameters["inputs"]["job_ini"]),
@@ -66,9 +67,3 @@ def run_stock(parameters: dict[str, Any], quiet: bool = False) -> Path:
         )
         engine.run_jobs([job])
     return Path(datastore.get_datadir(), f"calc_{job.calc_id}.hdf5").resolve()
-
-
-def run_job(parameters: dict[str, Any], fast: bool = True, quiet: bool = False) -> Path:
-    """Run a job through the engine, on the fast path or not, and return its datastore."""
-    with switch.fast_path(fast):
-        return run_stock(parameters, quiet)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 #: Our calculator logs through the root logger, so that plain `oq` shows it.
 OUR_PREFIX = "oq-nonergodic: "
-_OUR_INFORMATION = OUR_PREFIX + "fast path"
 _OUR_FOLDER = Path(__file__).parents[2]
 
 #: How the warnings begin that say nothing of the results, in engines 3.23, 3.25 and 3.26.
@@ -44,7 +43,7 @@ def _begins_as(patterns: tuple[str, ...], text: str) -> bool:
 
 def level_of_message(text: str, level: int) -> int:
     """Return our level for what the engine logged. A warning that we do not know stays one."""
-    if text.startswith(_OUR_INFORMATION):
+    if text.startswith(OUR_PREFIX) and "the fast path" in text and "stock path" not in text:
         return logging.INFO
     if level >= logging.WARNING:
         return logging.DEBUG if _begins_as(_ROUTINE, text) else level

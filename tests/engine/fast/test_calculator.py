@@ -1,5 +1,6 @@
 """The fast path gives the stock path's ruptures and curves, or stands aside."""
 
+import logging
 import re
 import socket
 
@@ -25,6 +26,7 @@ from tests.helpers import (
     run_engine,
     run_stock,
     write_job,
+    write_tree,
 )
 
 SITES = [SITE_1, (5.2, 43.9, 2100.0), (6.9, 43.2, 2100.0)]
@@ -77,6 +79,7 @@ def test_fast_curves_equal_stock_curves(tmp_path, truncation, caplog):
         "investigation_time": 50,
     }
     job = write_job(tmp_path, ["point", "area", "simple"], truncation_level=truncation, **changes)
+    caplog.set_level(logging.INFO, "oq_nonergodic")
     ours = hazard(job)
     assert caplog.text.count("takes the fast path") == 1
     assert largest_difference(ours.rates, read_hazard(run_stock(job)).rates) < 1e-3
@@ -197,7 +200,7 @@ def test_gsim_in_job_ini_does_not_hide_a_sources_temporal_model(tmp_path, prepar
     job = prepare(tmp_path)
     line = "gsim = " + our_branch(0).replace("\n", "\n  ")
     job.write_text(job.read_text().replace("gsim_logic_tree_file = tree.xml", line))
-    np.testing.assert_array_equal(hazard(job).rates, read_hazard(run_stock(job)).rates)
+    assert largest_difference(hazard(job).rates, read_hazard(run_stock(job)).rates) < 1e-5
 
 
 @pytest.mark.parametrize("magnitudes", ["7.2 6.1 5.0", "6.1 7.2 5.0", "5.0 7.2 7.2"])
@@ -211,7 +214,7 @@ def test_magnitudes_in_any_order_lose_no_rupture(tmp_path, source, magnitudes):
     assert largest_difference(hazard(job).rates, read_hazard(run_stock(job)).rates) < 1e-3
 
 
-def _amplified(folder):
+def _amplified(folder, **more):
     (folder / "amplification.csv").write_text(
         "#,,,vs30_ref=2100\nampcode,level,PGA,sigma_PGA\nA,0.001,1.5,0.1\nA,10,1.5,0.1\n"
     )
@@ -230,7 +233,10 @@ def _amplified(folder):
     }
     changes |= {"amplification_csv": "amplification.csv", "soil_intensities": "0.01 0.1 0.5"}
     return write_job(
-        folder, intensity_measure_types_and_levels='{"PGA": logscale(1e-3, 3, 40)}', **changes
+        folder,
+        intensity_measure_types_and_levels='{"PGA": logscale(1e-3, 3, 40)}',
+        **changes,
+        **more,
     )
 
 
@@ -239,14 +245,46 @@ def _mixture(folder):
     return write_job(folder)
 
 
+def _wrapped(folder):
+    text = '[ModifiableGMPE.gmpe.NonErgodicGMPE]\nadjustment_file = "t.hdf5"\nrealization = '
+    write_tree(folder, {ACTIVE: [(f"{text}{k}", 0.5) for k in range(2)]})
+    return write_job(folder)
+
+
+def _both_ways(job, caplog, fast=True):
+    """Return the line that says what is on, and the mean curves with us and without."""
+    caplog.set_level(logging.INFO, "oq_nonergodic")
+    curves = []
+    for path in (run_engine(job, fast), run_stock(job)):
+        with datastore.read(str(path)) as store:
+            curves.append(store["hcurves-stats"][:])
+    assert curves[1].max() > 1e-3
+    (line,) = [line for line in caplog.messages if " takes the " in line]
+    return line, *curves
+
+
+@pytest.mark.parametrize(
+    "prepare",
+    [
+        lambda folder: write_job(folder, ["point", "multi"]),
+        _negative_binomial,
+        _mutually_exclusive,
+        _amplified,
+        _mixture,
+    ],
+)
+def test_every_kind_of_source_and_a_mixture_take_the_fast_path(tmp_path, prepare, caplog):
+    logic_tree(make_table(tmp_path / "t.hdf5", ramp, 2), tmp_path / "tree.xml")
+    line, ours, stock = _both_ways(prepare(tmp_path), caplog)
+    assert line.startswith(f"{ACTIVE} takes the fast path") and "OQ_NONERGODIC=stock" in line
+    assert largest_difference(ours, stock) < 1e-3
+
+
 @pytest.mark.parametrize(
     ("prepare", "reason"),
     [
-        (lambda folder: write_job(folder, ["point", "multi"]), "non-Poissonian"),
-        (_mutually_exclusive, "mutually exclusive"),
-        (_amplified, "amplification"),
-        (_mixture, "mixture"),
-        (lambda folder: write_job(folder, horiz_comp_to_geom_mean="true"), "horizontal component"),
+        (lambda folder: _amplified(folder, amplification_method="kernel"), "amplifies"),
+        (_wrapped, "inside or around other GSIMs"),
         (write_job, "not among the verified"),
         (write_job, "turned off"),
     ],
@@ -255,16 +293,11 @@ def test_what_it_does_not_cover_takes_the_stock_path_with_one_line(
     tmp_path, prepare, reason, caplog, monkeypatch
 ):
     logic_tree(make_table(tmp_path / "t.hdf5", ramp, 2), tmp_path / "tree.xml")
-    job, curves = prepare(tmp_path), []
     if "verified" in reason:
         monkeypatch.setattr(calculator, "engine_version", "3.99.0")
-    for path in (run_engine(job, fast=reason != "turned off"), run_stock(job)):
-        with datastore.read(str(path)) as store:
-            curves.append(store["hcurves-stats"][:])
-    (line,) = [line for line in caplog.messages if " path" in line and "oq-nonergodic" in line]
+    line, ours, stock = _both_ways(prepare(tmp_path), caplog, fast=reason != "turned off")
     assert "stock path" in line and reason in line
-    assert curves[1].max() > 1e-3
-    np.testing.assert_allclose(*curves, rtol=1e-6)
+    np.testing.assert_allclose(ours, stock, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from oq_nonergodic.engine.fast import context_maker
+from oq_nonergodic.engine.fast import batches
+from oq_nonergodic.engine.fast.batches import Adjustments, Batch, Occurrence
 
 
 @given(
@@ -17,29 +18,52 @@ from oq_nonergodic.engine.fast import context_maker
 )
 def test_kernel_equals_the_truncated_normal(seed, truncation, sigma, count):
     random = np.random.default_rng(seed)
-    levels, site = np.linspace(-7, 1, 30), random.integers(2, size=count)
-    mean, rate = random.uniform(-9, 2, count), 10 ** random.uniform(-6, -2, count)
+    levels, site = np.linspace(-7, 1, 30), np.sort(random.integers(2, size=count))
+    mean, rate = random.uniform(-9, 2, (2, count)), 10 ** random.uniform(-6, -2, count)
     values, entry = random.normal(0, 0.5, (3, 5)).astype("f4"), random.integers(5, size=(count, 2))
     weight, sigmas = random.random((count, 2)), sigma * random.choice([1, 1.2], count)
-    out = np.zeros((2, 3, 30))
-    context_maker._Batch(site, np.argsort(site), rate, levels, truncation).add_all(
-        out, mean, sigmas, entry, weight, values
+    batch = Batch(site, Occurrence.poissonian(rate), levels, float(truncation))
+    counts = batch.counts(mean, sigmas, Adjustments(entry, weight, values))
+    median = mean[:, None] + (values[:, entry] * weight).sum(axis=2)
+    epsilon = (levels[:, None] - median[:, :, None]) / sigmas
+    chance = stats.truncnorm.sf(epsilon, -truncation, truncation)
+    expected = [chance @ (rate * (site == s)) for s in range(site[-1] + 1)]
+    np.testing.assert_allclose(counts, expected, rtol=3e-4, atol=1e-11)
+
+
+@given(st.integers(0, 1000), st.sampled_from([2, 3, 6]), st.sampled_from([3.0, 99.0]))
+def test_ruptures_that_are_not_poissonian_add_minus_ln_of_no_exceedance(seed, outcomes, truncation):
+    random, count, levels = np.random.default_rng(seed), 500, np.linspace(-5, 1, 12)
+    some = 10 ** random.uniform(-7, -0.2, (count, 1)) * random.dirichlet(
+        [9, *[1] * (outcomes - 2)], count
     )
-    median = mean + (values[:, entry] * weight).sum(axis=2)
-    chance = stats.truncnorm.sf((levels[:, None, None] - median) / sigmas, -truncation, truncation)
-    expected = np.array([(chance @ (rate * (site == s))).T for s in (0, 1)])
-    np.testing.assert_allclose(out, expected, rtol=3e-4, atol=1e-11)
+    probabilities = np.column_stack([1 - some.sum(axis=1), some])
+    site, mean = np.sort(random.integers(100, size=count)), random.uniform(-4, 0, (1, count))
+    batch = Batch(site, Occurrence.of(probabilities), levels, truncation)
+    counts = batch.counts(mean, np.full(count, 0.6), Adjustments.none(count))[:, 0, 0]
+    chance = stats.truncnorm.sf((levels[:, None] - mean) / 0.6, -truncation, truncation)
+    none_exceeds = (probabilities * (1 - chance[..., None]) ** np.arange(outcomes)).sum(axis=2)
+    expected = -np.log(none_exceeds) @ (site[:, None] == np.arange(site[-1] + 1))
+    assert 0 < batch.occurrence.irregular.sum() < count
+    np.testing.assert_allclose(counts, expected.T, rtol=4e-4, atol=1e-11)
+
+
+def test_one_rupture_alone_has_its_chance_to_seven_digits():
+    epsilon = np.linspace(-7, 8.4, 250)
+    batch = Batch(np.arange(250), Occurrence.poissonian(np.ones(250)), np.zeros(1), 99.0)
+    counts = batch.counts(-epsilon[None], np.ones(250), Adjustments.none(250))
+    assert len(epsilon) < batches._FEWEST_FOR_BINS
+    np.testing.assert_allclose(counts.ravel(), stats.norm.sf(epsilon), rtol=1e-7)
 
 
 @pytest.mark.parametrize(("truncation", "at_worst"), [(3, 3.1e-4), (5, 1.2e-3), (99, 3e-4)])
 def test_one_ruptures_error_is_what_the_method_states(truncation, at_worst):
     epsilon = np.linspace(-7, min(truncation, 8.4), 10_000, endpoint=False)
-    site, nothing = np.arange(len(epsilon)), np.zeros((len(epsilon), 0))
+    site, ones = np.arange(len(epsilon)), np.ones(len(epsilon))
     for first_level in np.linspace(-1, -1.025, 6):  # which moves the bins' edges
-        levels, out = np.array([first_level, 0]), np.zeros((len(site), 1, 2))
-        ones, no_values = np.ones(len(site)), np.zeros((1, 1), "f4")
-        batch = context_maker._Batch(site, site, ones, levels, truncation)
-        batch.add_all(out, -epsilon, ones, nothing.astype(int), nothing, no_values)
-        error = np.abs(out[:, 0, 1] / stats.truncnorm.sf(epsilon, -truncation, truncation) - 1)
+        levels = np.array([first_level, 0])
+        batch = Batch(site, Occurrence.poissonian(ones), levels, float(truncation))
+        counts = batch.counts(-epsilon[None], ones, Adjustments.none(len(site)))[:, 0, 0, 1]
+        error = np.abs(counts / stats.truncnorm.sf(epsilon, -truncation, truncation) - 1)
         assert error[epsilon < min(truncation - 0.1, 6)].max() < 1e-4
         assert error.max() < at_worst
