@@ -10,7 +10,7 @@ ENGINES := 3.23.5 3.25.1 3.26.2
 export CI := true
 export OQ_DATADIR ?= $(CURDIR)/output/oqdata
 
-.PHONY: install demo test test-slow test-install check format verify benchmarks engines unchanged models
+.PHONY: install demo test test-slow test-install check format verify benchmarks engines engine-jobs unchanged models
 
 install: $(VENV)/installed
 
@@ -54,6 +54,10 @@ benchmarks: install
 # Shows that tables, fits, reports and messages are those of a git revision, byte for byte.
 unchanged: install
 	$(BIN)/python tests/revisions/compare.py $(SINCE)
+
+# Runs the engine's own jobs as they are and after `convert --model null`; ONLY picks some by name.
+engine-jobs: install
+	$(BIN)/python -m tests.engine_jobs.compare output/engine-jobs $(ONLY)
 
 models: install
 	$(BIN)/oq-nonergodic rebuild france $(DATA)/france_5hz/residuals.csv -o gsim_tables/france.hdf5

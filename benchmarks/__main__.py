@@ -6,7 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import building, hazard, studies
+from benchmarks import building, european, hazard, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -16,6 +16,8 @@ BENCHMARKS = {
             hazard.one_site_spectra,
             hazard.haz45_job,
             hazard.many_sites,
+            hazard.many_sites_statistics,
+            european.european_tree,
             hazard.seeds,
             hazard.french_sites,
             hazard.collapsing,

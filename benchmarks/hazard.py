@@ -1,7 +1,6 @@
 """The cost and the accuracy of hazard calculations."""
 
 import re
-import time
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +17,12 @@ from oq_nonergodic.report.curves import motions, summarize
 from oq_nonergodic.resources import DEMO_JOBS
 
 ERGODIC = {"gsim": "SungAbrahamson2020"}
+_MANY_SITES = {
+    "site_model_file": "sites.csv",
+    "maximum_distance": 200,
+    "pointsource_distance": 100,
+    "intensity_measure_types_and_levels": FIVE_HZ,
+}
 _FRANCE = [
     (-1.7, 43.4),
     (3.1, 42.5),
@@ -52,13 +57,14 @@ def one_site(folder: Path, data: Path) -> None:
     _table(folder, SITE_1, ["EAS(5)", "EAS(1)"])
     job = share_job(folder, data, "job.ini")
     ergodic = cost(folder, "oq", "run", share_job(folder, data, "ergodic.ini", **ERGODIC))
-    plain, stock = cost(folder, "oq", "run", job), latest_datastore()
+    plain = cost(folder, "oq", "run", job)
+    slow, stock = cost(folder, "oq", "run", job, OQ_NONERGODIC="stock"), latest_datastore()
     ours = cost(folder, "oq-nonergodic", "run", job, "-o", "out")
     print(
         f"ergodic oq run: {ergodic}; 100 branches with oq run: {plain}; with run and its "
-        f"report: {ours}"
+        f"report: {ours}; on the stock engine: {slow}"
     )
-    print(f"plain oq run over ergodic: {plain.seconds / ergodic.seconds:.2f}")
+    verdict("plain oq run over ergodic, time", plain.seconds / ergodic.seconds, 0.6, 0.3)
     verdict("run over ergodic, time", ours.seconds / ergodic.seconds, 1.15, 0.5)
     verdict("run over ergodic, memory", ours.megabytes / ergodic.megabytes, 1.5)
     verdict(
@@ -93,7 +99,7 @@ def one_site_spectra(folder: Path, data: Path) -> None:
 
 
 def haz45_job(folder: Path, data: Path) -> None:
-    """2,400 points by 20 magnitudes, 100 branches and 15 levels, on one core."""
+    """2,400 points by 20 magnitudes, 100 branches and 15 levels, on one core and by default."""
     _table(folder, SITE_1, ["EAS(5)"])
     case = DEMO_JOBS / "verification" / "french_site1_5hz"
     points = " ".join(
@@ -106,15 +112,19 @@ def haz45_job(folder: Path, data: Path) -> None:
     )
     (folder / "sources.xml").write_text(sources.replace('size="600"', 'size="2400"'))
     text = (case / "job_nonerg.ini").read_text().replace("gmpe_logic_tree_nonerg", "tree")
-    (folder / "job.ini").write_text(text.replace("individual_rlzs = true", "concurrent_tasks = 0"))
-    whole = cost(folder, "oq-nonergodic", "run", "job.ini", "-o", "out", "--no-report")
-    _hazard(folder / "job.ini")
-    began = time.perf_counter()
-    _hazard(folder / "job.ini")
-    print(
-        f"with the engine's start-up: {whole.seconds:.1f} s; without: "
-        f"{time.perf_counter() - began:.1f} s"
-    )
+    (folder / "job.ini").write_text(text.replace("individual_rlzs = true", ""))
+    running = "oq-nonergodic", "run", "job.ini", "-o", "out", "--no-report"
+    for command in (("oq", "run", "job.ini"), running):
+        # Alternately, and several times: the two differ by less than the machine's drift.
+        seconds = [
+            [cost(folder, *command, OQ_DISTRIBUTE=way).seconds for way in ("processpool", "no")]
+            for _ in range(7)
+        ]
+        pool, one_core = np.median(seconds, axis=0)
+        print(f"{command[0]} run: {pool:.1f} s with the default pool, {one_core:.1f} s on one core")
+        verdict("the pool over one core, time", np.median(np.divide(*np.transpose(seconds))), 1)
+    importing = cost(folder, "python", "-c", "import openquake.calculators")
+    print(f"importing the engine: {importing.seconds:.1f} s")
 
 
 def seeds(folder: Path, data: Path) -> None:
@@ -213,12 +223,7 @@ def _sites_over_france(path: Path, count: int) -> None:
 
 def many_sites(folder: Path, data: Path) -> None:
     """500 and 5,000 sites over France, with the engine's default pointsource_distance."""
-    settings = {
-        "site_model_file": "sites.csv",
-        "maximum_distance": 200,
-        "pointsource_distance": 100,
-    }
-    settings["intensity_measure_types_and_levels"] = FIVE_HZ
+    settings = _MANY_SITES
     costs = []
     for count in (500, 5000):
         _sites_over_france(folder / "sites.csv", count)
@@ -262,3 +267,26 @@ def many_sites(folder: Path, data: Path) -> None:
         verdict(f"{name}, 5,000 over 500 sites, time", many.seconds / few.seconds, 10)
         verdict(f"{name}, 5,000 over 500 sites, memory", many.megabytes / few.megabytes, 10)
         verdict(f"{name}, 5,000 sites, GB", many.megabytes / 1000, 8)
+
+
+def many_sites_statistics(folder: Path, data: Path) -> None:
+    """500 sites under plain oq, with fractiles, maps and the curves of every branch."""
+    _sites_over_france(folder / "sites.csv", 500)
+    build_tables("france", folder / "sites.csv", "EAS(5)", folder / "table.hdf5")
+    logic_tree(folder / "table.hdf5", folder / "tree.xml")
+    settings = _MANY_SITES | {
+        "quantiles": "0.05 0.16 0.5 0.84 0.95",
+        "poes": "0.002105 0.000404 0.0001",
+        "individual_rlzs": "true",
+    }
+    job = share_job(folder, data, "job.ini", None, **settings)
+    ergodic = cost(
+        folder, "oq", "run", share_job(folder, data, "e.ini", None, **settings, **ERGODIC)
+    )
+    plain, ours = (
+        cost(folder, "oq", "run", job),
+        cost(folder, "oq-nonergodic", "run", job, "-o", "o"),
+    )
+    print(f"ergodic oq run: {ergodic}; oq run: {plain}; run, with exports and report: {ours}")
+    verdict("plain oq run over ergodic, time", plain.seconds / ergodic.seconds, 0.6)
+    verdict("run over ergodic, time", ours.seconds / ergodic.seconds, 0.6)

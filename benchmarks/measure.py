@@ -35,12 +35,14 @@ def _resident(process: psutil.Process) -> int:
         return 0
 
 
-def cost(folder: Path, program: str, *arguments: object) -> Cost:
-    """Run an installed command in a folder."""
+def cost(folder: Path, program: str, *arguments: object, **variables: str) -> Cost:
+    """Run an installed command in a folder, with some more environment variables."""
     with (folder / "log.txt").open("w") as log:
         began, peak = time.perf_counter(), 0
         command = [Path(sys.executable).with_name(program), *map(str, arguments)]
-        process = psutil.Popen(command, cwd=folder, stdout=log, stderr=subprocess.STDOUT)
+        process = psutil.Popen(
+            command, cwd=folder, env=os.environ | variables, stdout=log, stderr=subprocess.STDOUT
+        )
         while process.poll() is None:
             peak = max(peak, _resident(process))
             time.sleep(0.1)

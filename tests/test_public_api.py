@@ -44,11 +44,13 @@ def test_classes_that_programs_and_datastores_name_stay_where_they_were():
 
     from oq_nonergodic.engine.gmpe import NonErgodicGMPE
     from oq_nonergodic.engine.matched import MatchedLogicTree
+    from oq_nonergodic.engine.product import ProductLogicTree
     from oq_nonergodic.engine.sung_abrahamson_2020 import SungAbrahamson2020
 
     assert registry["NonErgodicGMPE"] is NonErgodicGMPE
     assert registry["SungAbrahamson2020"] is SungAbrahamson2020
     assert MatchedLogicTree.__module__ == "oq_nonergodic.engine.matched"
+    assert ProductLogicTree.__module__ == "oq_nonergodic.engine.product"
 
 
 def test_type_checkers_read_the_names_that_load_lazily():

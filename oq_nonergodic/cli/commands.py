@@ -118,7 +118,7 @@ def tables(options: Namespace) -> None:
 
 
 def convert(options: Namespace) -> None:
-    from oq_nonergodic.workflows.converting import RECORD, WARNING
+    from oq_nonergodic.workflows.converting import changes_of
 
     models = dict(options.model)
     if len(models) < len(options.model):
@@ -134,8 +134,7 @@ def convert(options: Namespace) -> None:
         keep_settings=options.keep_settings,
         overrides=dict(options.param),
     )
-    lines = job.with_name(RECORD).read_text("utf-8").splitlines()
-    print(*(line for line in lines if not line.startswith(WARNING)), sep="\n")
+    print(*changes_of(job), sep="\n")
     print(f"Wrote {job}. Run it with `oq run`, or with `oq-nonergodic run` for a report.")
 
 

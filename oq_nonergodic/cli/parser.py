@@ -78,7 +78,9 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     """Run a worked example, and leave its jobs and reports in a folder."""
     parser.add_argument("folder", metavar="DIR")
     parser.add_argument(
-        "--example", choices=["france", "update", "california", "kotha"], default="france"
+        "--example",
+        choices=["france", "convert", "update", "california", "kotha"],
+        default="france",
     )
 
 
@@ -134,7 +136,7 @@ def _tables(parser: argparse.ArgumentParser) -> None:
         "--imt",
         action="append",
         required=True,
-        help='such as "EAS(5)", "SA(0.2)" or PGA; may be repeated',
+        help='such as "EAS(5)", "SA(0.2)", PGA or AvgSA; may be repeated',
     )
     add("--backbone", metavar="GSIM", help="default: the model's own")
     _draws_and_sigma(parser)

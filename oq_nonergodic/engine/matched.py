@@ -24,7 +24,7 @@ import numpy as np
 from openquake.hazardlib import lt
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.nesting import adjusting_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.tables.table import MARGINAL
 
@@ -46,7 +46,7 @@ def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def _realization_and_table(gsim: Any) -> tuple[int | str | None, str | None]:
     """Return what a branch reads, if that is one realization of one table."""
-    read = {(ours.realization, ours.shared.digest) for ours in ours_in(gsim)}
+    read = {(ours.realization, ours.shared.digest) for ours in adjusting_in(gsim)}
     return read.pop() if len(read) == 1 else (None, None)
 
 
@@ -79,7 +79,7 @@ class BranchSet:
 
     @cached_property
     def tables(self) -> list[Any]:
-        gsims = ours_in([branch.gsim for branch in self.branches])
+        gsims = adjusting_in([branch.gsim for branch in self.branches])
         return list(dict.fromkeys(gsim.shared for gsim in gsims))
 
     def rows(self, draw: Hashable | None) -> list[int]:

@@ -43,6 +43,11 @@ def ours_in(holder: Any) -> list[Any]:
     return [gsim for gsim in nested_gsims(holder) if is_ours(gsim)]
 
 
+def adjusting_in(holder: Any) -> list[Any]:
+    """Like `ours_in`, but without the branches of a table that changes nothing."""
+    return [gsim for gsim in ours_in(holder) if not gsim.shared.table.is_null]
+
+
 def names_a_table(text: str) -> bool:
     """Tell whether a GSIM's text has one of our branches in it."""
     return OUR_NAME in text and TABLE_ARGUMENT in text

@@ -18,7 +18,7 @@ import numpy as np
 from openquake.hazardlib import lt, valid
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-from oq_nonergodic.engine.nesting import ALL, edited, is_ours, ours_in
+from oq_nonergodic.engine.nesting import ALL, adjusting_in, edited, is_ours, ours_in
 from oq_nonergodic.errors import InputError, listing
 
 
@@ -29,7 +29,7 @@ def _stands_for_all(gsim: Any) -> bool:
 def _realization_weights(tree: Any) -> np.ndarray:
     """Return w(k), which all the tables must share."""
     gsims = ours_in([branch.gsim for branch in tree.branches])
-    if any(isinstance(gsim.realization, int) for gsim in gsims):
+    if any(isinstance(gsim.realization, int) for gsim in adjusting_in(gsims)):
         raise InputError(
             f'{tree.filename} has both realization = "all" and numbered realizations, which could '
             "not share one realization on a path. Use one kind or the other."

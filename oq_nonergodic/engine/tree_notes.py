@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from oq_nonergodic.engine.matched import MatchedLogicTree
-from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.nesting import adjusting_in, ours_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.untied import untied_notes
 from oq_nonergodic.errors import listing
@@ -15,7 +15,7 @@ from oq_nonergodic.tables.gsim_texts import on_one_line
 
 def are_tied(tree: Any) -> bool:
     """Tell whether several regions share one realization on each path."""
-    regions = [region for region, gsims in tree.values.items() if ours_in(gsims)]
+    regions = [region for region, gsims in tree.values.items() if adjusting_in(gsims)]
     return len(regions) > 1 and isinstance(tree, MatchedLogicTree | ProductLogicTree)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.engine.matched import groups, ties
-from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.nesting import adjusting_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.sites import SAME_SITE
@@ -48,7 +48,9 @@ def _are_other_draws(first: Table, second: Table) -> bool:
 def untied_notes(tree: Any) -> list[str]:
     """Say where a site can have two site terms on one path, even after tying."""
     notes, found = [], groups(tree)
-    by_region = ({g.realization for g in ours_in(list(gsims))} for gsims in tree.values.values())
+    by_region = (
+        {g.realization for g in adjusting_in(list(gsims))} for gsims in tree.values.values()
+    )
     if len(found) > 1 and any(len(realizations) > 1 for realizations in by_region):
         apart = "; ".join(" and ".join(tie.regions) for tie in found)
         notes.append(

@@ -16,7 +16,6 @@ from oq_nonergodic.report.curves import Summary, curves_frame, summarize
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
 from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.tables.description import describe_table
-from oq_nonergodic.tables.null import NULL
 from oq_nonergodic.tables.sites import SAME_SITE, shares_position
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Table
 
@@ -65,7 +64,7 @@ def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Pictur
     pictures, row = [], hazard.sites.iloc[[site]]
     for number in np.flatnonzero(paths_of(hazard).reads[site])[:_MOST_TABLES]:
         shared = hazard.tables[number]
-        if (table := shared.table).about.get(NULL):
+        if (table := shared.table).is_null:
             continue
         (distance,), (table_site,) = table.sites.closest(row["lon"], row["lat"], row["vs30"])
         if distance > SAME_SITE:

@@ -129,6 +129,11 @@ class Table:
         return len(self.weights)
 
     @property
+    def is_null(self) -> bool:
+        """Whether it is the table of zeros that ``convert --model null`` writes."""
+        return bool(self.about.get("null"))
+
+    @property
     def coefficients(self) -> int:
         """The number of coefficients."""
         return len(self.covariates if self.magnitudes is None else self.magnitudes)

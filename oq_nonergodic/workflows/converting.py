@@ -35,7 +35,7 @@ from oq_nonergodic.tables.table import MARGINAL
 from oq_nonergodic.workflows.job_tables import JobTables, ModelName, is_null, model_files
 
 JOB, ERGODIC_JOB, RECORD = "job.ini", "job_ergodic.ini", "conversion.txt"
-WARNING = "Warning: "
+_WARNING = "Warning: "
 _TREE = "gmpe_logic_tree_nonergodic"
 log = logging.getLogger(__name__)
 
@@ -130,6 +130,12 @@ def convert(
     return Path(folder, JOB)
 
 
+def changes_of(job: Path) -> list[str]:
+    """Return a converted job's record, without the warnings, which were given as they arose."""
+    lines = read_text(job.with_name(RECORD)).splitlines()
+    return [line for line in lines if not line.startswith(_WARNING)]
+
+
 @contextmanager
 def _recorded_warnings() -> Iterator[list[str]]:
     """Collect the warnings of a block as lines of the record, as well as giving them."""
@@ -137,7 +143,7 @@ def _recorded_warnings() -> Iterator[list[str]]:
 
     class Recorder(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            if (line := WARNING + record.getMessage()) not in lines:
+            if (line := _WARNING + record.getMessage()) not in lines:
                 lines.append(line)
 
     package, recorder = logging.getLogger("oq_nonergodic"), Recorder(logging.WARNING)
@@ -162,7 +168,7 @@ def _convert(draft: Path, request: _Request) -> list[str]:
         every = MARGINAL if request.marginal else ALL
         return branch.around(name, every if table.realizations > 1 else 0, draft)
 
-    changes = {change.key: change for change in _write_tree(study, models, rewrite, draft)}
+    changes = {change.key: change for change in _write_tree(study, rewrite, draft)}
     real = [region for region, model in models.items() if not is_null(model)]
     for change in settings.spoiling(study, real, realizations) if real else ():
         if request.keep_settings:
@@ -207,20 +213,18 @@ def _write_new(path: Path, text: str) -> None:
     write_text(path, text)
 
 
-def _write_tree(
-    study: Study, models: Mapping[str, ModelName], rewrite: trees.Rewriter, draft: Path
-) -> list[Change]:
+def _write_tree(study: Study, rewrite: trees.Rewriter, draft: Path) -> list[Change]:
     """Write the new branches, and return the settings that name them."""
     name, reason = f"{_TREE}.xml", "it has the non-ergodic branches"
     if study.tree:
         _write_new(draft / name, trees.rewritten(study.tree, rewrite, draft))
         return [Change("gsim_logic_tree_file", name, reason)]
     by_region = {region: branch for region, (branch,) in study.branches.items()}
-    if len(texts := set(map(rewrite, by_region.values()))) == 1:
-        return [Change("gsim", texts.pop(), "it is the backbone now")]
+    if study.has_one_gsim:
+        return [Change("gsim", rewrite(*by_region.values()), "it is the backbone now")]
     _write_new(draft / name, trees.one_for_each(by_region, rewrite, draft))
-    replaced = Change("gsim", None, "the regions now differ")
-    return [replaced, Change("gsim_logic_tree_file", name, reason), *settings.for_new_tree(study)]
+    replaced = Change("gsim", None, "the engine needs a tree for several regions")
+    return [replaced, Change("gsim_logic_tree_file", name, reason)]
 
 
 def _region_lines(

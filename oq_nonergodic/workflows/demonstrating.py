@@ -16,16 +16,15 @@ from oq_nonergodic.io.files import PathLike, make_folder, write_bytes
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.resources import DEMO_JOBS
 from oq_nonergodic.workflows.applying import update
+from oq_nonergodic.workflows.converting import changes_of, convert
 from oq_nonergodic.workflows.fitting import Specification, fit
-from oq_nonergodic.workflows.running import run, write_report
+from oq_nonergodic.workflows.running import run
 from oq_nonergodic.workflows.tables import build_tables
 from oq_nonergodic.workflows.trees import logic_tree
 
 #: Sung and Abrahamson (2020), Table 5.
 FRENCH_SITES = {"site1": (5.7664, 43.6748, 2100.0), "site2": (-0.1673, 47.2294, 1020.0)}
-_BERKELEY = (-122.273, 37.8715, 400.0)
-_BERKELEY_IMTS = ("PGA", "SA(0.1)", "SA(0.25)", "SA(0.5)", "SA(1)", "SA(3)")
-#: The jobs are small: starting workers would take longer than they do.
+#: The jobs are small, and a script that calls `demo` may not be ready for spawned workers.
 _SERIAL = {"concurrent_tasks": "0"}
 log = logging.getLogger(__name__)
 
@@ -42,18 +41,24 @@ def _copy(example: str, folder: Path) -> None:
         write_bytes(path, data)
 
 
-def _run(folder: Path, name: str, with_report: bool = True) -> pd.DataFrame:
+def _motions(job: Path, results: Path, case: str) -> pd.DataFrame:
+    log.debug("Running %s", job)
+    motions = run(job, results, overrides=_SERIAL, quiet=True)
+    assert motions is not None
+    return motions.assign(case=case)
+
+
+def _run(folder: Path, name: str) -> pd.DataFrame:
     """Write the logic tree of the table NAME.hdf5, and run job_NAME.ini."""
     logic_tree(folder / f"{name}.hdf5", folder / f"gmpe_logic_tree_{name}.xml")
-    log.debug("Running job_%s.ini", name)
-    motions = run(
-        folder / f"job_{name}.ini",
-        folder / name,
-        overrides=_SERIAL,
-        with_report=with_report,
-        quiet=True,
-    )
-    return pd.DataFrame() if motions is None else motions.assign(case=name)
+    return _motions(folder / f"job_{name}.ini", folder / name, name)
+
+
+def _convert(folder: Path) -> list[pd.DataFrame]:
+    _copy("convert", folder)
+    job = convert(folder / "job.ini", "france", folder / "nonergodic")
+    log.info("What convert changed:\n%s", "\n".join(changes_of(job)))
+    return [_motions(job, folder / "results", "converted")]
 
 
 def _france(folder: Path) -> list[pd.DataFrame]:
@@ -86,27 +91,10 @@ def _california(folder: Path) -> list[pd.DataFrame]:
     found = []
     for case, known in progress.steps((("free", None), ("known", (0.0, 0.0))), "Cases"):
         options = TableOptions(
-            known_site_term=known,
-            max_distance=60,
-            spacing=0.05,
-            sigma="published",
-            magnitude_range=(5, 7.5),
+            known_site_term=known, spacing=0.05, sigma="published", magnitude_range=(5, 7.5)
         )
-        runs = {f"ask14_{case}": "AbrahamsonEtAl2014", f"cy14_{case}": "ChiouYoungs2014"}
-        for name, backbone in runs.items():
-            log.debug("Building the table %s.hdf5", name)
-            build_tables(
-                "california",
-                [_BERKELEY],
-                _BERKELEY_IMTS,
-                folder / f"{name}.hdf5",
-                options,
-                backbone=backbone,
-                shape="BA18",
-            )
-            _run(folder, name, with_report=False)
-        combined = write_report([folder / name for name in runs], folder / case)
-        found.append(combined.assign(case=f"site term {case}"))
+        job = convert(folder / "job.ini", "california", folder / f"job_{case}", options)
+        found.append(_motions(job, folder / case, f"site term {case}"))
     return found
 
 
@@ -127,6 +115,7 @@ def _kotha(folder: Path) -> list[pd.DataFrame]:
 
 EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
     "france": _france,
+    "convert": _convert,
     "update": _update,
     "california": _california,
     "kotha": _kotha,
@@ -140,8 +129,9 @@ def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     ----------
     folder : str or path
         Where to work. The example's files never replace others of their names that differ.
-    example : {"france", "update", "california", "kotha"}
-        Two French sites; an instrument at a site; response spectra at Berkeley; or regional terms.
+    example : {"france", "convert", "update", "california", "kotha"}
+        Two French sites; a job with two regions and several backbones; an instrument at a site;
+        response spectra at Berkeley; or regional terms.
 
     Returns
     -------

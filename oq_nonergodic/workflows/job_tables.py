@@ -179,7 +179,7 @@ class JobTables:
 
 
 def _description(table: Table) -> str:
-    if table.about.get(NULL):
+    if table.is_null:
         return "no adjustment, and each backbone's own sigma"
     about, point = table.about, "closest point" if table.lookup == CLOSEST else "hypocentre"
     shape = about.get("spectral_shape")

@@ -50,6 +50,14 @@ def test_an_instrument_at_the_site_narrows_the_fractiles(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_converted_demo_has_every_backbone_with_one_realization_on_a_path(tmp_path):
+    motions = oq_nonergodic.demo(tmp_path, "convert")
+    assert len(oq_nonergodic.read_hazard(tmp_path / "results").weights) == 3 * 2 * 100
+    assert (motions["fractile_5"] < motions["mean"]).all() and motions["ergodic"].notna().all()
+    assert "Backbones in Stable Shallow Crust" in (tmp_path / "results/report.html").read_text()
+
+
+@pytest.mark.slow
 def test_the_regional_demo_gives_one_mean_from_both_trees(tmp_path):
     drawn, nine = oq_nonergodic.demo(tmp_path, "kotha")["mean"].to_numpy().reshape(2, 2)
     assert drawn == pytest.approx(nine, rel=0.06)  # 3 sd of the sampling error

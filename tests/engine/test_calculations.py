@@ -327,9 +327,11 @@ def test_a_job_that_the_table_does_not_cover_stops_with_one_message(tmp_path, ch
 
 
 @pytest.mark.slow
-def test_oq_engine_knows_the_gsims_in_spawned_workers_with_no_variable(tmp_path):
+@pytest.mark.parametrize("switch", ["", "stock"])
+def test_oq_engine_knows_the_gsims_in_forked_and_in_spawned_workers(tmp_path, switch):
     job = job_with(tmp_path / "job", ramp, 3, ["point", "area", "simple"])
     assert "OQ_IMPORT_PATH" not in os.environ
-    done = command("oq", "engine", "--run", job, cwd=tmp_path, OQ_DISTRIBUTE="processpool")
-    assert "fast path" not in done.stderr
+    variables = {"OQ_DISTRIBUTE": "processpool", "OQ_NONERGODIC": switch}
+    done = command("oq", "engine", "--run", job, cwd=tmp_path, **variables)
+    assert done.stderr.count("takes the fast path") == (0 if switch else 1)
     assert largest_difference(read_hazard(latest_datastore()).rates, hazard(job).rates) < 1e-3

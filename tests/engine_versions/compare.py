@@ -12,7 +12,7 @@ import numpy as np
 from openquake import qa_tests_data
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
-from oq_nonergodic import TableOptions, build_tables, logic_tree
+from oq_nonergodic import TableOptions, build_tables, convert, logic_tree
 from tests.helpers import (
     ACTIVE,
     SITE_1,
@@ -21,10 +21,18 @@ from tests.helpers import (
     largest_difference,
     planes,
     write_job,
+    write_tree,
     zero_table,
 )
 
 TOLERANCE = 1e-3
+STOCK, PLAIN, RUN = "oq run (stock)", "oq run", "oq-nonergodic run"
+WAYS = {
+    "gmpe_table": (STOCK, PLAIN),
+    "one_site": (STOCK, RUN),
+    "many_sites": (STOCK, PLAIN),
+    "converted": (STOCK, RUN),
+}
 #: Run in each environment: saves the latest calculation's rates.
 READ = """
 import glob, os, sys, numpy, oq_nonergodic
@@ -47,8 +55,23 @@ def gmpe_table_job(folder):
     return job
 
 
+def converted_job(folder):
+    """Write a job of 200 and 100 branches, with a multi-fault source and converted components."""
+    job = write_job(
+        folder / "original",
+        {ACTIVE: ["point", "multi"], STABLE: ["simple"]},
+        intensity_measure_types_and_levels='{"PGA": logscale(1e-3, 2, 9)}',
+        horiz_comp_to_geom_mean="true",
+        quantiles="0.16 0.84",
+    )
+    two = [("BooreEtAl2014", 0.6), ("BindiEtAl2011", 0.4)]
+    write_tree(job.parent, {ACTIVE: two, STABLE: [("AkkarEtAlRjb2014", 1)]})
+    return convert(job, "france", folder / "converted", TableOptions(spacing=0.4))
+
+
 def write_jobs(folder):
     yield gmpe_table_job(folder / "gmpe_table")
+    yield converted_job(folder)
     fault = characteristic(planes((5.9, 43.3, 5.9, 44.0, 0, 15), (5.9, 44.0, 6.0, 44.2, 0, 15)))
     many = [(5.2 + 0.3 * i, 43.4 + 0.3 * j, SITE_1[2]) for i in range(4) for j in range(3)]
     for name, sites in (("one_site", [SITE_1]), ("many_sites", many)):
@@ -70,13 +93,15 @@ def write_jobs(folder):
         yield job
 
 
-def curves(environment, job, command):
+def curves(environment, job, way):
+    command, is_stock = way.split()[0], way.endswith("(stock)")
     home = job.parents[1] / environment.name
     (home / "oqdata").mkdir(parents=True, exist_ok=True)
     variables = os.environ | {"HOME": str(home), "OQ_DATADIR": str(home / "oqdata"), "CI": "true"}
     # With custom_tmp, engine 3.23 keeps a many-site job's rates outside the datastore.
     (home / "openquake.cfg").write_text(f"[directory]\ncustom_tmp = {home}\n")
     variables["OQ_CONFIG_FILE"] = str(home / "openquake.cfg")
+    variables["OQ_NONERGODIC"] = "stock" if is_stock else ""
     ending = ["-o", "out"] if command == "oq-nonergodic" else []
     for program, *arguments in (
         [command, "run", job, *ending],
@@ -89,9 +114,8 @@ def curves(environment, job, command):
             capture_output=True,
             text=True,
         )
-        if done.returncode or (
-            program == "oq-nonergodic" and "takes the fast path" not in done.stderr
-        ):
+        is_fast = "takes the fast path" in done.stderr
+        if done.returncode or (program == command and is_fast == is_stock):
             sys.exit(f"{environment.name}: {program} failed\n{done.stderr[-3000:]}")
     return np.load(home / "rates.npy")
 
@@ -102,14 +126,14 @@ def main(environments):
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
         for job in write_jobs(Path(folder)):
             found = {}
-            for command in ("oq", "oq-nonergodic"):
-                runs = pool.map(curves, environments, repeat(job), repeat(command))
+            for way in WAYS[job.parent.name]:
+                runs = pool.map(curves, environments, repeat(job), repeat(way))
                 for environment, rates in zip(environments, runs, strict=True):
-                    found[environment.name, command] = rates
-            for (name, command), rates in found.items():
+                    found[environment.name, way] = rates
+            for (name, way), rates in found.items():
                 difference = largest_difference(rates, next(iter(found.values())))
                 print(
-                    f"{job.parent.name:<11} {name:<13} {command + ' run':<18} largest "
+                    f"{job.parent.name:<11} {name:<13} {way:<18} largest "
                     f"difference {difference:.1e}"
                 )
                 worst = max(worst, difference)

@@ -4,6 +4,7 @@ import ast
 import os
 import shutil
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,8 @@ def _renamed(key: str, value: str, rename: Callable[[str], str]) -> str:
         }
         return value if new == old else repr(new)
     paths = value.split() if key.rpartition("_")[0] in _LISTS else [value]
-    return value if [*map(rename, paths)] == paths else " ".join(map(rename, paths))
+    renamed = [*map(rename, paths)]
+    return value if renamed == paths else " ".join(renamed)
 
 
 def _relative(path: Path, folder: Path) -> str:
@@ -56,7 +58,7 @@ def _unpack_archives(settings: dict[str, str], source: Path, target: Path) -> di
         return _relative(archive.with_suffix(".xml"), source)
 
     return {
-        key: _renamed(key, settings[key], lambda path, key=key: unpack(key, path))  # type: ignore[misc]
+        key: _renamed(key, settings[key], partial(unpack, key))
         for key in _ARCHIVES
         if settings.get(key)
     }

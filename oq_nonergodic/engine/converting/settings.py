@@ -13,8 +13,6 @@ _SAMPLES_PER_REALIZATION = 10
 #: A tree with more paths, or more rates of paths at all its sites and levels, is sampled instead.
 _MOST_PATHS, _MOST_RATES, _SAMPLES = 100_000, 400_000_000, 10_000
 _CURVE_MODES = ("classical", "disaggregation", "preclassical")
-#: The settings by region, of which a job with ``gsim =`` reads the default alone.
-_BY_REGION = ("maximum_distance", "pointsource_distance")
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ def _default(by_region: dict[str, object], region: str) -> object:
 
 def _pointsource_distance(study: Study, regions: Sequence[str]) -> Iterator[Change]:
     old = dict(study.oq.pointsource_distance)
-    if not study.tree:
+    if study.has_one_gsim:
         old = {"default": _default(old, ANY_REGION)}
     distances = {region: float(str(_default(old, region))) for region in regions}
     short = [region for region in regions if distances[region] < SAFE_POINTSOURCE_DISTANCE]
@@ -97,11 +95,3 @@ def required(study: Study, realizations: int, sites: int) -> Iterator[Change]:
         yield Change("collapse_gsim_logic_tree", None, "it would average the realizations away")
     if realizations > 1 and study.oq.rlz_index is not None:
         yield Change("rlz_index", None, "the paths have other numbers now")
-
-
-def for_new_tree(study: Study) -> Iterator[Change]:
-    """Yield what keeps a job the same when a tree takes the place of ``gsim =``."""
-    for key in _BY_REGION:
-        if len(by_region := getattr(study.oq, key)) > 1:
-            reason = "with gsim = the engine used the default in every region"
-            yield Change(key, repr({"default": _default(by_region, ANY_REGION)}), reason)

@@ -31,6 +31,11 @@ class Study:
         return self.oq.inputs.get("gsim_logic_tree")
 
     @property
+    def has_one_gsim(self) -> bool:
+        """Whether it keeps ``gsim =``, which the engine can run with a single region only."""
+        return not self.tree and len(self.branches) == 1
+
+    @property
     def imts(self) -> list[str]:
         return list(self.oq.imtls)
 
@@ -46,7 +51,7 @@ class Study:
 
     def reach(self, region: str) -> float:
         """Return the largest maximum_distance of a region, in km."""
-        return float(self.oq.maximum_distance(region if self.tree else ANY_REGION).y.max())
+        return float(self.oq.maximum_distance(ANY_REGION if self.has_one_gsim else region).y.max())
 
 
 def _parameters(job: Path) -> Any:

@@ -18,9 +18,8 @@ from oq_nonergodic.engine.fast.branches import is_covered
 from oq_nonergodic.engine.fast.conditions import collapse_advice, obstacle
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, TaskTotals
 from oq_nonergodic.engine.fast.point_contexts import has_rising_magnitudes
-from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.nesting import adjusting_in, ours_in
 from oq_nonergodic.engine.tree_notes import are_tied, tree_warnings
-from oq_nonergodic.tables.null import NULL
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
 #: In MB. The engine stores more rates than this in parallel.
@@ -90,10 +89,6 @@ class _Region(NamedTuple):
         return weights.sum() * np.array([[own[g][imt] for imt in maker.imtls] for g in maker.gsims])
 
 
-def _adjusts(gsims: Any) -> bool:
-    return any(not gsim.shared.table.about.get(NULL) for gsim in ours_in(list(gsims)))
-
-
 def _announcement(reasons: dict[str, str | None], tied: bool) -> str:
     """Return the one line that says what is on."""
     parts = [
@@ -138,7 +133,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         self.totals_by_task: dict[str, TaskTotals] = {}
         regions, tree = self._regions(), self.full_lt.gsim_lt
         if reasons := self._swap_makers(regions):
-            modelled = [one.maker.trt for one in regions if _adjusts(one.maker.gsims)]
+            modelled = [one.maker.trt for one in regions if adjusting_in(list(one.maker.gsims))]
             advice = collapse_advice(self.oqparam, self.csm.get_sources(), modelled)
             for line in (_announcement(reasons, are_tied(tree)), *advice, *tree_warnings(tree)):
                 logging.warning("oq-nonergodic: %s", line)

@@ -11,7 +11,6 @@ from oq_nonergodic.engine.backbone import engine_imts
 from oq_nonergodic.engine.evaluation import evaluate
 from oq_nonergodic.engine.results import datastores
 from oq_nonergodic.engine.results.hazard import Hazard
-from oq_nonergodic.tables.null import NULL
 from oq_nonergodic.tables.table import Table
 
 #: Beyond this distance in km, ruptures are sampled with a chance that falls as its square.
@@ -94,7 +93,7 @@ def _by_table(store: Any, hazard: Hazard, group_weights: np.ndarray) -> dict[str
         weights = group_weights[:, :, position]
         rows = _weighted(sample, weights[sample["sids"], sample["grp_id"]])
         is_poissonian = rows["occurrence_rate"].notna().all()
-        if weights.any() and is_poissonian and not shared.table.about.get(NULL):
+        if weights.any() and is_poissonian and not shared.table.is_null:
             rows = rows[rows["occurrence_rate"] > 0].sort_values("sids", kind="stable")
             sites = hazard.sites[hazard.sites.columns.difference(rows.columns)]
             complete = _with_predictions(shared, rows.join(sites, on="sids"), hazard)

@@ -1,5 +1,6 @@
 """The fast path gives the stock path's ruptures and curves, or stands aside."""
 
+import itertools
 import logging
 import re
 import socket
@@ -232,12 +233,17 @@ def _amplified(folder, **more):
         "vs30_tolerance": -1,
     }
     changes |= {"amplification_csv": "amplification.csv", "soil_intensities": "0.01 0.1 0.5"}
-    return write_job(
-        folder,
-        intensity_measure_types_and_levels='{"PGA": logscale(1e-3, 3, 40)}',
-        **changes,
-        **more,
-    )
+    changes["intensity_measure_types_and_levels"] = '{"PGA": logscale(1e-3, 3, 40)}'
+    return write_job(folder, **changes | more)
+
+
+def _amplified_by_rupture(folder):
+    job = _amplified(folder, amplification_method="kernel", soil_intensities=None)
+    scenarios = itertools.product((0.001, 10), (5, 7), (10, 100))
+    rows = [f"A,{level},{mag},{km},1.5,0.1" for level, mag, km in scenarios]
+    header = "#,,,,,vs30_ref=2100\nampcode,level,from_mag,from_rrup,PGA,sigma_PGA"
+    (folder / "amplification.csv").write_text("\n".join([header, *rows, ""]))
+    return job
 
 
 def _mixture(folder):
@@ -283,7 +289,7 @@ def test_every_kind_of_source_and_a_mixture_take_the_fast_path(tmp_path, prepare
 @pytest.mark.parametrize(
     ("prepare", "reason"),
     [
-        (lambda folder: _amplified(folder, amplification_method="kernel"), "amplifies"),
+        (_amplified_by_rupture, "amplifies"),
         (_wrapped, "inside or around other GSIMs"),
         (write_job, "not among the verified"),
         (write_job, "turned off"),

@@ -34,9 +34,8 @@ def test_kernel_equals_the_truncated_normal(seed, truncation, sigma, count):
 @given(st.integers(0, 1000), st.sampled_from([2, 3, 6]), st.sampled_from([3.0, 99.0]))
 def test_ruptures_that_are_not_poissonian_add_minus_ln_of_no_exceedance(seed, outcomes, truncation):
     random, count, levels = np.random.default_rng(seed), 500, np.linspace(-5, 1, 12)
-    some = 10 ** random.uniform(-7, -0.2, (count, 1)) * random.dirichlet(
-        [9, *[1] * (outcomes - 2)], count
-    )
+    some = 10 ** random.uniform(-7, -0.4, (count, 1))
+    some = some ** np.arange(1, outcomes) * random.uniform(0.2, 1, (count, outcomes - 1))
     probabilities = np.column_stack([1 - some.sum(axis=1), some])
     site, mean = np.sort(random.integers(100, size=count)), random.uniform(-4, 0, (1, count))
     batch = Batch(site, Occurrence.of(probabilities), levels, truncation)

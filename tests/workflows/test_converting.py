@@ -1,0 +1,219 @@
+"""`convert`: what it changes, what it leaves, and what it refuses."""
+
+import shutil
+import zipfile
+
+import numpy as np
+import pytest
+
+import oq_nonergodic
+from oq_nonergodic import InputError, TableOptions, convert, read_hazard, read_table
+from oq_nonergodic.cli import main
+from oq_nonergodic.engine.converting.ini import settings_in
+from tests.helpers import (
+    ACTIVE,
+    SITE_1,
+    STABLE,
+    largest_difference,
+    run_plain,
+    run_stock,
+    write_job,
+    write_tree,
+)
+
+SLAB, FRENCH = "Subduction IntraSlab", "SungAbrahamson2020"
+FEW = TableOptions(realizations=4, spacing=0.5)
+PSA = {"intensity_measure_types_and_levels": '{"PGA": logscale(1e-3, 2, 12)}'}
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def french_job(folder, sources=("point",), **changes):
+    regions = sources if isinstance(sources, dict) else [ACTIVE]
+    job = write_job(folder, sources, **changes)
+    write_tree(folder, {region: [(FRENCH, 1)] for region in regions})
+    return job
+
+
+@pytest.mark.slow
+def test_it_equals_a_table_and_tree_made_by_hand_and_leaves_the_slab_and_the_original(tmp_path):
+    sources = {ACTIVE: ["point"], STABLE: ["simple"], SLAB: ["complex"]}
+    job = french_job(tmp_path / "original", sources, pointsource_distance=200)
+    before = files(job.parent)
+    converted = convert(job, "france", tmp_path / "out", FEW)
+    assert files(job.parent) == before
+    shutil.rmtree(job.parent)
+    found = read_hazard(run_plain(converted))
+
+    folder, options = tmp_path / "hand", TableOptions(4, spacing=0.5, max_distance=120)
+    crust = write_job(folder, ["point", "simple"], pointsource_distance=200)
+    oq_nonergodic.build_tables("france", [SITE_1], "EAS(5)", folder / "t.hdf5", options)
+    oq_nonergodic.logic_tree(folder / "t.hdf5", folder / "tree.xml")
+    expected = read_hazard(run_stock(crust)).rates
+    expected = expected + read_hazard(run_stock(write_job(folder, ["complex"], gsim=FRENCH))).rates
+    assert largest_difference(found.rates, expected) < 1e-3
+    ergodic = read_hazard(run_plain(converted.with_name("job_ergodic.ini")))
+    assert largest_difference(found.ergodic, ergodic.mean) < 1e-3
+    assert f"{SLAB}: left as it is" in converted.with_name("conversion.txt").read_text()
+
+
+@pytest.mark.parametrize(
+    ("region", "gsim", "is_crustal"),
+    [
+        ("Shallow Default", "BooreEtAl2014", True),
+        ("Craton", "BooreEtAl2014", True),
+        ("Non-Subduction Deep", "BooreEtAl2014", False),
+        ("Volcanic Shallow", "BooreEtAl2014", False),
+        ("Type A", "BooreEtAl2014", True),
+        ("Type B", "ZhaoEtAl2006SSlab", False),
+    ],
+)
+def test_regions_are_told_by_name_and_else_by_their_gsims(tmp_path, region, gsim, is_crustal):
+    from oq_nonergodic.engine.converting.regions import shallow_crustal
+    from oq_nonergodic.engine.converting.study import read_study
+
+    job = write_job(tmp_path, {region: ["point"]}, **PSA)
+    write_tree(tmp_path, {region: [(gsim, 1)], "Shallow but empty": [(gsim, 1)]})
+    assert shallow_crustal(read_study(job)) == ([region] if is_crustal else [])
+
+
+def test_the_command_takes_a_model_for_each_region_and_prints_what_changed(tmp_path, capsys):
+    sources = {ACTIVE: ["point"], STABLE: ["simple"], SLAB: ["complex"]}
+    job = french_job(tmp_path / "original", sources, ps_grid_spacing=50)
+    models = ["--model", "null", "--trt", SLAB.lower(), "--model", f"{ACTIVE}=france"]
+    options = ["--realizations", "4", "--spacing", "0.5", "-o", str(tmp_path / "out")]
+    assert main(["convert", str(job), *models, *options]) == 0
+    printed, written = capsys.readouterr().out, settings_in((tmp_path / "out/job.ini").read_text())
+    assert f"{ACTIVE}: 1 backbone, each with its own weight and 4 realizations" in printed
+    assert f"{STABLE}: left as it is" in printed and "1 realization of table_null" in printed
+    assert "ps_grid_spacing is removed (was 50): it moves ruptures" in printed
+    assert "ps_grid_spacing" not in written
+    assert written["pointsource_distance"] == repr({"default": 40.0, ACTIVE: 150.0})
+    assert len(read_hazard(run_plain(tmp_path / "out/job.ini")).weights) == 4
+
+
+@pytest.mark.parametrize(
+    ("model", "keywords", "changes", "expected"),
+    [
+        ("france", {}, {"number_of_logic_tree_samples": 5}, {"number_of_logic_tree_samples": "40"}),
+        (
+            "france",
+            {},
+            {"number_of_logic_tree_samples": 41},
+            {"number_of_logic_tree_samples": "44"},
+        ),
+        ("france", {}, {"max_potential_paths": 3}, {"max_potential_paths": "4"}),
+        ("france", {}, {"collapse_gsim_logic_tree": "bs0"}, {"collapse_gsim_logic_tree": None}),
+        ("france", {"marginal": True}, {"number_of_logic_tree_samples": 5}, {}),
+        ("france", {"keep_settings": True}, {"ps_grid_spacing": 50}, {}),
+        ("null", {}, {"ps_grid_spacing": 50, "number_of_logic_tree_samples": 5}, {}),
+    ],
+)
+def test_settings_change_only_where_they_must(tmp_path, model, keywords, changes, expected):
+    job = french_job(tmp_path / "original", pointsource_distance=150, **changes)
+    before = settings_in(job.read_text())
+    after = settings_in(convert(job, model, tmp_path / "out", FEW, **keywords).read_text())
+    differing = {k: after.get(k) for k in {*before, *after} if after.get(k) != before.get(k)}
+    assert differing == {"gsim_logic_tree_file": "gmpe_logic_tree_nonergodic.xml", **expected}
+
+
+def test_gsim_in_job_ini_becomes_a_tree_for_several_regions(tmp_path):
+    job = write_job(tmp_path / "original", {ACTIVE: ["point"], SLAB: ["complex"]}, gsim=FRENCH)
+    converted = convert(job, "null", tmp_path / "out", regions=ACTIVE)
+    assert "gsim" not in settings_in(converted.read_text())
+    one_region = write_job(tmp_path / "original", ["point", "complex"], gsim=FRENCH)
+    ours, original = (read_hazard(run_plain(one)).rates for one in (converted, one_region))
+    assert largest_difference(ours, original) < 1e-3
+
+
+@pytest.mark.slow
+def test_it_says_that_the_backbones_are_others_and_may_count_twice(tmp_path, caplog):
+    job = write_job(tmp_path / "original", ["point"], maximum_distance=40, **PSA)
+    scaled = [(f"[KothaEtAl2020]\nsigma_mu_epsilon = {epsilon}", 0.5) for epsilon in (-1, 1)]
+    write_tree(job.parent, {ACTIVE: scaled})
+    converted = convert(job, "france", tmp_path / "out", FEW)
+    oq_nonergodic.run(converted, tmp_path / "results", quiet=True)
+    record, page = converted.with_name("conversion.txt"), tmp_path / "results/report.html"
+    for text in (caplog.text, record.read_text(), page.read_text()):
+        assert f"against {FRENCH}, and scale the response spectra of 2 variants of Kotha" in text
+        assert "may count twice. The 2 backbones, through sigma_mu_epsilon," in text
+    assert [path.name for path in converted.parent.glob("*.hdf5")] == ["table_france.hdf5"]
+
+
+def test_the_models_own_backbone_draws_no_warning(tmp_path, caplog):
+    convert(french_job(tmp_path / "original"), "france", tmp_path / "out", FEW)
+    assert "fitted" not in caplog.text and "twice" not in caplog.text
+
+
+def test_files_outside_the_folder_and_in_archives_come_along(tmp_path):
+    job = french_job(tmp_path / "study" / "jobs")
+    expected = read_hazard(run_plain(job)).rates
+    (job.parent / "tree.xml").rename(tmp_path / "study" / "tree.xml")
+    with zipfile.ZipFile(job.parent / "model.zip", "w") as archive:
+        for name, packed in (("sources.xml", "sources.xml"), ("sources_tree.xml", "ssmLT.xml")):
+            archive.write(job.parent / name, packed)
+            (job.parent / name).unlink()
+    text = job.read_text().replace("sources_tree.xml", "model.zip")
+    job.write_text(text.replace("= tree.xml", "= ../tree.xml"), "utf-8-sig", newline="\r\n")
+    before = files(tmp_path / "study")
+    converted = convert(job, "null", tmp_path / "out")
+    assert files(tmp_path / "study") == before
+    shutil.rmtree(tmp_path / "study")
+    assert largest_difference(read_hazard(run_plain(converted)).rates, expected) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_zipped_job_with_several_vs30_gets_its_sites_and_its_reach(tmp_path):
+    job = french_job(tmp_path / "original", override_vs30="400 800", max_sites_disagg=1)
+    archive = shutil.make_archive(tmp_path / "job", "zip", job.parent)
+    convert(archive, "france", tmp_path / "out", FEW, overrides={"maximum_distance": "70"})
+    table = read_table(tmp_path / "out" / "table_france.hdf5")
+    np.testing.assert_array_equal(table.sites.vs30, [400, 800])
+    assert (table.lookup, table.about["max_distance"]) == ("hypocentre", 70)
+
+
+@pytest.mark.parametrize(
+    ("changes", "keywords", "message"),
+    [
+        ({}, {"regions": "Craton"}, f'no region "Craton". Choose from "{ACTIVE}"'),
+        ({"hazard_calculation_id": 3}, {}, "Convert the parent's job"),
+        ({"maximum_distance": 1500}, {}, "1500 km, and a table reaches 1000"),
+        ({"source_model_logic_tree_file": "lost.xml"}, {}, "lost.xml"),
+        (
+            {
+                "intensity_measure_types_and_levels": '{"PGV": [1], "PGA": [1]}',
+                "gsim": "BindiEtAl2011",
+            },
+            {},
+            "PGV.*SA",
+        ),
+        (
+            {"gsim": "ToroEtAl2002", "reference_vs30_value": None, **PSA},
+            {},
+            "reference_vs30_value",
+        ),
+    ],
+)
+def test_a_refusal_names_its_cause_and_writes_nothing(tmp_path, changes, keywords, message):
+    job = french_job(tmp_path / "original", **changes)
+    with pytest.raises(InputError, match=message) as caught:
+        convert(job, "france", tmp_path / "out", FEW, **keywords)
+    assert "draft" not in str(caught.value) and not (tmp_path / "out").exists()
+
+
+def test_it_replaces_only_an_earlier_conversion(tmp_path):
+    job = french_job(tmp_path / "original")
+    for _ in range(2):
+        converted = convert(job, "null", tmp_path / "out")
+    other = french_job(tmp_path / "other")
+    before = files(tmp_path)
+    for source, folder, message in (
+        (job, job.parent, "the job's own folder"),
+        (job, other.parent, "convert did not write it"),
+        (converted, tmp_path / "twice", "non-ergodic already"),
+    ):
+        with pytest.raises(InputError, match=message):
+            convert(source, "null", folder)
+    assert files(tmp_path) == before
