@@ -1,6 +1,7 @@
 """What a command shows on stderr while it works."""
 
 import logging
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -9,6 +10,9 @@ from typing import TextIO
 from oq_nonergodic import progress
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.io import logs
+
+#: A report gives a table's warnings again, under that table's name.
+_TABLE_NAME = re.compile(r"(?<=^warning: )\S+\.hdf5: ")
 
 
 class _Screen(logging.Handler):
@@ -21,8 +25,9 @@ class _Screen(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-        if self.verbose or text not in self.shown:
-            self.shown.add(text)
+        gist = _TABLE_NAME.sub("", text)
+        if self.verbose or gist not in self.shown:
+            self.shown.add(gist)
             with suppress(BrokenPipeError):  # a pager that was closed must not stop the job
                 progress.write_line(text, self.stream)
 

@@ -1,6 +1,6 @@
 """What a user must know about a logic tree with our branches."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,18 +26,20 @@ def _names(backbones: list[Any]) -> str:
 
 def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
     """Name the branches' own backbones that are not the model's. A table speaks for its own."""
-    for shared in dict.fromkeys(gsim.shared for gsim in gsims):
-        named = dict.fromkeys(g.named for g in gsims if g.shared is shared and g.named)
-        if others := [one for one in named if other_backbone(shared.table, one.text)]:
+    others: dict[str, dict[Any, None]] = defaultdict(dict)
+    for shared, named in dict.fromkeys((gsim.shared, gsim.named) for gsim in gsims if gsim.named):
+        if other_backbone(shared.table, named.text):
             about = shared.table.about
             fitted = on_one_line(about["model"]["backbone"])
             how = f"against {fitted}, and adjust"
             if "spectral_shape" in about:
                 how = f"to Fourier amplitudes against {fitted}, and scale the response spectra of"
-            yield (
-                f"In {region}, the terms were fitted {how} {_names(others)}. They do not correct "
-                "another backbone's own bias at this place."
-            )
+            others[how][named] = None
+    for how, backbones in others.items():
+        yield (
+            f"In {region}, the terms were fitted {how} {_names(list(backbones))}. They do not "
+            "correct another backbone's own bias at this place."
+        )
 
 
 def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
