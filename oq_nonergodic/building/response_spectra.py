@@ -116,7 +116,7 @@ def _fitted_sigma(plan: Plan, rvt: RvtInputs) -> Sigma:
 def _propagated_sigma(plan: Plan, converter: Converter) -> Sigma:
     log.warning(
         "Sigma is the EAS model's, carried through RVT. In California that is lower than PSA "
-        "recordings of M 5 show at short periods. Consider --psa-residuals or --sigma."
+        "recordings of M 5 show at short periods. Consider --sigma, or tables --psa-residuals."
     )
     fits = [plan.model.fits[imt] for imt in plan.sampled_imts]
     between_event = {"event": np.array([fit.tau for fit in fits])}

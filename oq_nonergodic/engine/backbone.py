@@ -180,7 +180,7 @@ def check_imts(gsim: Any, names: Sequence[str]) -> None:
         if kinds and imts.family(imt) not in kinds:
             raise InputError(
                 f"The backbone {type(gsim).__name__} predicts {', '.join(sorted(kinds))}, not "
-                f"{imt}. Give one that does with --backbone."
+                f"{imt}. Give one that does, with --backbone or in the job."
             )
 
 
@@ -210,6 +210,22 @@ def ln_medians(gsim: Any, records: pd.DataFrame, names: Sequence[str]) -> np.nda
                 ) from None
             result[:, rows] = mean_and_sigmas[0]
     return result
+
+
+def typical_predictions(gsim: Any, names: Sequence[str]) -> np.ndarray | None:
+    """Return the ln medians and sigmas of some typical ruptures, if a GSIM has any for those."""
+    rrup, wanted, found = np.array([10.0, 50.0, 150.0]), engine_imts(names), []
+    try:
+        for mag in (5.5, 7.0):
+            records = scenarios(gsim, np.full(3, mag), rrup, np.array([300.0, 760.0, 1200.0]))
+            context = _context_maker(gsim).new_ctx(len(records))
+            for name in {*requirements(gsim), "rrup"}:
+                context[name] = records[name].to_numpy()
+            with np.errstate(all="ignore"):
+                found.append(compute(gsim, context, np.arange(3), wanted)[0][:2])
+    except Exception:  # a GSIM may raise anything at invented site classes
+        return None
+    return np.concatenate(found, axis=-1)
 
 
 def typical_ztor(mag: np.ndarray, rrup: np.ndarray) -> np.ndarray:

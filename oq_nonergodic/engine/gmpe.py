@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from openquake.hazardlib import const
-from openquake.hazardlib.contexts import KNOWN_DISTANCES
+from openquake.hazardlib.contexts import KNOWN_DISTANCES, is_modifiable
 from openquake.hazardlib.gsim.base import GMPE
 
 from oq_nonergodic.engine import hooks
@@ -64,7 +64,10 @@ def _declare(gsim: "NonErgodicGMPE") -> None:
     ruptures = table.needs - distances - of_sites
     gsim.REQUIRES_DISTANCES = frozenset({*backbone.REQUIRES_DISTANCES, *distances})
     gsim.REQUIRES_RUPTURE_PARAMETERS = frozenset({*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures})
-    gsim.REQUIRES_SITES_PARAMETERS = frozenset({*gsim.backbone.site_parameters, *of_sites})
+    if gsim.named and is_modifiable(backbone):  # the engine then supplies more than is declared
+        gsim.gmpe, gsim.params = backbone.gmpe, backbone.params
+    own = backbone.REQUIRES_SITES_PARAMETERS if gsim.named else gsim.backbone.site_parameters
+    gsim.REQUIRES_SITES_PARAMETERS = frozenset({*own, *of_sites})
 
 
 class NonErgodicGMPE(GMPE):

@@ -224,7 +224,8 @@ def _enlarging_batches(stock: Function) -> Function:
 
     def start(rate_maker: Any, maker: Any, *arguments: Any, **keywords: Any) -> None:
         stock(rate_maker, maker, *arguments, **keywords)
-        rate_maker.maxsize = getattr(maker, "ruptures_at_once", rate_maker.maxsize)
+        if hasattr(maker, "start_result"):
+            rate_maker.maxsize = maker.start_result()
 
     return start
 
@@ -279,16 +280,16 @@ def on_use() -> None:
 
 @functools.lru_cache(maxsize=1)
 def _add_hooks(_modules_loaded: int) -> None:
-    from openquake.hazardlib import valid
-    from openquake.hazardlib.contexts import ContextMaker, RmapMaker
+    from openquake.hazardlib import contexts, valid
     from openquake.hazardlib.gsim_lt import GsimLogicTree
     from openquake.hazardlib.logictree import FullLogicTree
 
     from oq_nonergodic.engine.closest import with_true_closest_points
 
     _hook(valid, "modified_gsim", _modifying)
-    _hook(ContextMaker, "genctxs", with_true_closest_points)
-    _hook(RmapMaker, "__init__", _enlarging_batches)
+    _hook(contexts.ContextMaker, "genctxs", with_true_closest_points)
+    rate_maker = getattr(contexts, "RmapMaker", None) or contexts.PmapMaker  # engine 3.23
+    _hook(rate_maker, "__init__", _enlarging_batches)
     _hook(FullLogicTree, "get_gids", _counting_columns)
     _hook(GsimLogicTree, "__toh5__", _storing_tables)
     _hook(GsimLogicTree, "read_dict", _matching_labels)

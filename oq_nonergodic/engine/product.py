@@ -9,6 +9,7 @@ Datastores name `ProductLogicTree` by this module's path, so it must stay import
 """
 
 import copy
+import json
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,6 +21,9 @@ from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic.engine.nesting import ALL, adjusting_in, edited, is_ours, ours_in
 from oq_nonergodic.errors import InputError, listing
+
+#: The attribute in which a datastore keeps the rows of the tree as written.
+_WRITTEN = "written"
 
 
 def _stands_for_all(gsim: Any) -> bool:
@@ -170,10 +174,14 @@ class ProductLogicTree(GsimLogicTree):
         )
 
     def __toh5__(self) -> Any:
-        return self._as_written().__toh5__()
+        """Store every branch, for the engine's exports, and the tree as written, to read back."""
+        written, _ = self._as_written().__toh5__()
+        branches, attributes = super().__toh5__()
+        return branches, attributes | {_WRITTEN: json.dumps(written.tolist())}
 
     def __fromh5__(self, array: Any, attributes: Any) -> None:
-        super().__fromh5__(array, attributes)
+        rows = [tuple(row) for row in json.loads(attributes[_WRITTEN])]
+        super().__fromh5__(np.array(rows, dtype=array.dtype), attributes)
         self._expand()
 
 

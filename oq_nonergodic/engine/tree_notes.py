@@ -4,6 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from oq_nonergodic.engine.backbone import typical_predictions
 from oq_nonergodic.engine.matched import MatchedLogicTree
 from oq_nonergodic.engine.nesting import adjusting_in, ours_in
 from oq_nonergodic.engine.product import ProductLogicTree
@@ -11,6 +14,7 @@ from oq_nonergodic.engine.untied import untied_notes
 from oq_nonergodic.errors import listing
 from oq_nonergodic.tables.cautions import other_backbone
 from oq_nonergodic.tables.gsim_texts import on_one_line
+from oq_nonergodic.tables.sigma import BACKBONE
 
 
 def are_tied(tree: Any) -> bool:
@@ -42,9 +46,38 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
         )
 
 
-def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
-    """Warn where the backbones' spread may stand for what the realizations also do."""
-    backbones = list({gsim.backbone.text: gsim.backbone for gsim in gsims}.values())
+def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
+    """Group the backbones that have the same medians, each with its sigmas."""
+    groups: dict[object, list[tuple[Any, np.ndarray | None]]] = defaultdict(list)
+    distinct = {gsim.backbone.text: gsim for gsim in gsims}
+    for text, gsim in distinct.items():
+        found = None
+        if len(distinct) > 1:
+            found = typical_predictions(gsim.backbone.gsim, gsims[0].shared.table.imts)
+        if found is None or not np.isfinite(found).all():
+            groups[text].append((gsim, None))
+        else:
+            groups[found[0].round(6).tobytes()].append((gsim, found[1]))
+    return list(groups.values())
+
+
+def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[str]:
+    """Warn where a tree's branches of sigma give way to the table's one sigma."""
+    lost = []
+    for group in groups:
+        replaced = [pair for pair in group if pair[0].shared.table.sigma.kind != BACKBONE]
+        if any(not np.allclose(sigma, replaced[0][1]) for _, sigma in replaced[1:]):
+            lost += [gsim.backbone for gsim, _ in replaced]
+    if lost:
+        yield (
+            f"In {region}, {_names(lost)} have branches that differ only in sigma. They all take "
+            "the table's sigma, so the result lacks that uncertainty. To bring it back, combine "
+            "jobs with other values of --sigma."
+        )
+
+
+def _counted_twice(region: str, backbones: list[Any]) -> Iterator[str]:
+    """Warn where the spread of different medians may stand for what the realizations also do."""
     if len(backbones) > 1:
         scaled = sorted({key for one in backbones for key in one.arguments if "epsilon" in key})
         yield (
@@ -57,12 +90,15 @@ def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
 
 def backbone_warnings(tree: Any) -> list[str]:
     """Return the warnings on a tree's backbones."""
-    found = []
+    found: list[str] = []
     for region in tree.values:
         used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
         gsims = [gsim for gsim in ours_in(used) if "model" in gsim.shared.table.about]
         name = "every region" if region == "*" else region
-        found += [*_not_fitted_against(name, gsims), *_counted_twice(name, gsims)]
+        groups = _by_median(gsims)
+        medians = [first.backbone for (first, _), *_ in groups]
+        found += _not_fitted_against(name, gsims)
+        found += [*_counted_twice(name, medians), *_sigmas_lost(name, groups)]
     return found
 
 

@@ -1,5 +1,6 @@
 """The ergodic models that a table needs, checked against the engine."""
 
+import contextlib
 import logging
 from collections.abc import Sequence
 from typing import Any
@@ -47,7 +48,8 @@ def _try_out(gsim: Any, names: Sequence[str], vs30: float) -> None:
     backbones.check_imts(gsim, names)
     if names and not _SITE_CLASSES & backbones.requirements(gsim):
         trial = backbones.scenarios(gsim, np.array([6.0]), np.array([30.0]), np.array([vs30]))
-        backbones.ln_medians(gsim, trial, names)
+        with contextlib.suppress(AttributeError):  # it reads more than it declares
+            backbones.ln_medians(gsim, trial, names)
 
 
 def defined_averages(text: str, names: Sequence[str]) -> dict[str, Average]:

@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -25,16 +24,16 @@ from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.io.files import (
     PathLike,
     as_list,
-    atomic,
-    check_output,
     make_folder,
     read_text,
     write_text,
 )
+from oq_nonergodic.io.folders import deliver
 from oq_nonergodic.tables.table import MARGINAL
 from oq_nonergodic.workflows.job_tables import JobTables, ModelName, is_null, model_files
 
 JOB, ERGODIC_JOB, RECORD = "job.ini", "job_ergodic.ini", "conversion.txt"
+_CHECKSUMS = "conversion.sha256"
 _WARNING = "Warning: "
 _TREE = "gmpe_logic_tree_nonergodic"
 log = logging.getLogger(__name__)
@@ -48,6 +47,7 @@ class _Request:
     shape: str | None
     marginal: bool
     keep_settings: bool
+    overridden: set[str]
 
 
 def convert(
@@ -109,9 +109,8 @@ def convert(
     source, target = Path(os.path.abspath(job)), Path(os.path.abspath(folder))
     if target.exists() and (target.is_file() or target.samefile(source.parent)):
         raise InputError(f"{folder} is a file, or the job's own folder. Choose another folder.")
-    request = _Request(
-        model, as_list(regions), options or TableOptions(), shape, marginal, keep_settings
-    )
+    choices = shape, marginal, keep_settings, {key.lower() for key in overrides or {}}
+    request = _Request(model, as_list(regions), options or TableOptions(), *choices)
     load_engine()
     with tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch:
         draft = make_folder(Path(scratch, "draft"))
@@ -126,7 +125,7 @@ def convert(
         except InputError as error:  # the user knows nothing of the draft
             text = str(error).replace(str(draft / ERGODIC_JOB), str(job))
             raise InputError(text.replace(f"{draft}{os.sep}", "")) from error
-        _deliver(draft, target, [source, *inputs, *model_files(model)])
+        deliver(draft, target / _CHECKSUMS, JOB, [source, *inputs, *model_files(model)])
     return Path(folder, JOB)
 
 
@@ -159,32 +158,51 @@ def _convert(draft: Path, request: _Request) -> list[str]:
     study = read_study(draft / ERGODIC_JOB)
     models = _models_by_region(study, request)
     tables = JobTables.build(study, models, request.options, request.shape, draft)
-    realizations = 1 if request.marginal else tables.realizations
+    is_marginal = request.marginal or _has_too_few_samples(study, tables.realizations, request)
+    realizations = 1 if is_marginal else tables.realizations
 
     def rewrite(branch: Branch) -> str | None:
         if branch.region not in models:
             return None
         name, table = tables.of(branch)
-        every = MARGINAL if request.marginal else ALL
+        every = MARGINAL if is_marginal else ALL
         return branch.around(name, every if table.realizations > 1 else 0, draft)
 
-    changes = {change.key: change for change in _write_tree(study, rewrite, draft)}
+    changes = _write_tree(study, rewrite, draft)
     real = [region for region, model in models.items() if not is_null(model)]
     for change in settings.spoiling(study, real, realizations) if real else ():
-        if request.keep_settings:
+        if request.keep_settings or change.key in request.overridden:
             log.warning("Keeping the job's %s, although %s.", change.key, change.reason)
         else:
-            changes[change.key] = change
-    changes |= {one.key: one for one in settings.required(study, realizations, tables.sites)}
-    text = read_text(draft / ERGODIC_JOB)
-    _write_new(draft / JOB, ini.edited(text, {key: one.value for key, one in changes.items()}))
+            changes.append(change)
+    changes += settings.required(study, realizations, tables.sites)
+    if any(change.key == "number_of_logic_tree_samples" for change in changes):
+        changes += _write_source_tree(study, draft)
+    new_values = {change.key: change.value for change in changes}
+    _write_new(draft / JOB, ini.edited(read_text(draft / ERGODIC_JOB), new_values))
     for warning in check_runnable(draft / JOB):
         log.warning("%s", warning)
     return [
-        *_region_lines(study, models, tables, realizations),
+        *_region_lines(study, models, tables, is_marginal),
+        *settings.simulation_note(study, realizations),
         *tables.descriptions(),
-        *_setting_lines(ini.settings_in(text), list(changes.values())),
+        *_setting_lines(study.settings, changes),
     ]
+
+
+def _has_too_few_samples(study: Study, realizations: int, request: _Request) -> bool:
+    """Tell whether a simulation must take the marginal branch. More samples would lengthen it."""
+    if study.gives_curves or not 0 < study.samples < realizations:
+        return False
+    log.warning(
+        "The job has %s, too few for %d realizations: its mean would be a matter of chance. %s",
+        counted(study.samples, "logic-tree sample"),
+        realizations,
+        "They are kept, as asked."
+        if request.keep_settings
+        else "So each backbone has the marginal branch, whose sigma holds the epistemic variance.",
+    )
+    return not request.keep_settings
 
 
 def _models_by_region(study: Study, request: _Request) -> dict[str, ModelName]:
@@ -221,14 +239,30 @@ def _write_tree(study: Study, rewrite: trees.Rewriter, draft: Path) -> list[Chan
         return [Change("gsim_logic_tree_file", name, reason)]
     by_region = {region: branch for region, (branch,) in study.branches.items()}
     if study.has_one_gsim:
-        return [Change("gsim", rewrite(*by_region.values()), "it is the backbone now")]
+        if len(texts := set(map(rewrite, by_region.values()))) > 1:
+            raise InputError(
+                "The regions must differ, and gsim = gives them one GSIM. Give the job a "
+                "gsim_logic_tree_file, under which the engine applies its settings by region."
+            )
+        return [Change("gsim", texts.pop(), "it is the backbone now")]
     _write_new(draft / name, trees.one_for_each(by_region, rewrite, draft))
     replaced = Change("gsim", None, "the engine needs a tree for several regions")
     return [replaced, Change("gsim_logic_tree_file", name, reason)]
 
 
+def _write_source_tree(study: Study, draft: Path) -> list[Change]:
+    """Put a lone source model in a tree, and return the settings that name that."""
+    if "source_model" not in study.oq.inputs or "source_model_logic_tree" in study.oq.inputs:
+        return []
+    name, reason = "source_model_tree_nonergodic.xml", "the engine samples only with such a tree"
+    model = Path(study.oq.inputs["source_model"][0]).relative_to(draft).as_posix()
+    _write_new(draft / name, trees.of_one_source_model(model))
+    replaced = Change("source_model_file", None, f"it is the one branch of {name}")
+    return [replaced, Change("source_model_logic_tree_file", name, reason)]
+
+
 def _region_lines(
-    study: Study, models: Mapping[str, ModelName], tables: JobTables, realizations: int
+    study: Study, models: Mapping[str, ModelName], tables: JobTables, is_marginal: bool
 ) -> list[str]:
     lines = []
     for region, branches in study.branches.items():
@@ -237,10 +271,13 @@ def _region_lines(
             lines.append(f"{name}: left as it is, since the model is not for it (see --trt).")
             continue
         used = dict(map(tables.of, branches))
-        draws = min(realizations, *(table.realizations for table in used.values()))
+        count = max(table.realizations for table in used.values())
+        draws = (
+            "the marginal branch" if is_marginal and count > 1 else counted(count, "realization")
+        )
         lines.append(
             f"{name}: {counted(len(branches), 'backbone')}, each with its own weight and "
-            f"{counted(draws, 'realization')} of {listing(used)}."
+            f"{draws} of {listing(used)}."
         )
     if study.idle:
         lines.append(f"Left as they are, without sources: {listing(study.idle, 30)}.")
@@ -257,18 +294,3 @@ def _setting_lines(before: Mapping[str, str], changes: list[Change]) -> list[str
         now = "is removed" if change.value is None else f"= {short(change.value)}"
         lines.append(f"{change.key} {now}{was}: {change.reason}.")
     return lines
-
-
-def _deliver(draft: Path, target: Path, inputs: list[Path]) -> None:
-    """Move the finished job into its folder, with job.ini last. Only a conversion is replaced."""
-    order = {draft / RECORD: -1, draft / JOB: 1}
-    files = sorted(filter(Path.is_file, draft.rglob("*")), key=lambda path: order.get(path, 0))
-    outputs = {path: target / path.relative_to(draft) for path in files}
-    for output in outputs.values():
-        check_output(output, inputs)
-        if output.exists() and not (target / RECORD).is_file():
-            raise InputError(f"{output} exists, and convert did not write it. Choose a new folder.")
-    (target / JOB).unlink(missing_ok=True)  # so that no job is left with some of another's files
-    for path, output in outputs.items():
-        with atomic(output) as scratch:
-            shutil.copyfile(path, scratch)

@@ -21,6 +21,7 @@ from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.tables.null import NULL, null_table
+from oq_nonergodic.tables.sigma import BACKBONE
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, HYPOCENTRE, Table
 from oq_nonergodic.workflows.backbones import ergodic_spectrum
@@ -49,12 +50,13 @@ def _identity(model: ModelName) -> Hashable:
 
 
 def _variant(branch: Branch, names: list[str], options: TableOptions) -> Hashable:
-    """Return what a table takes from a backbone: a published sigma, and the periods of AvgSA."""
+    """Return what a table takes from a backbone: a published sigma, and how AvgSA is defined."""
     published = branch.name if str(options.sigma).lower() == "published" else None
     if not (averages := [imt for imt in names if imts.is_average(imt)]):
         return published
     gsim = backbones.build(*backbones.embed(branch.text()))
-    return published, *(averaging.periods_of(gsim, imt) for imt in averages)
+    defined = filter(None, (averaging.average_of(gsim, imt) for imt in averages))
+    return published, *((average.periods, average.correlation_name) for average in defined)
 
 
 def _heaviest(branches: list[Branch]) -> str:
@@ -79,6 +81,18 @@ def _lacks_spectrum(given: ModelName, names: list[str]) -> bool:
     return False
 
 
+def _sites(study: Study, needs_vs30: bool) -> np.ndarray:
+    job = study.oq.inputs["job_ini"]
+    try:
+        return job_sites(job, needs_vs30)
+    except InputError:
+        job_sites(job, needs_vs30=False)  # which raises at any other fault
+        raise InputError(
+            "The model needs each site's Vs30, which the job does not give. Add it to the site "
+            "model, or give it with --param reference_vs30_value=M_PER_S."
+        ) from None
+
+
 @dataclass
 class JobTables:
     """A job's tables by file name, and the number of its sites."""
@@ -97,8 +111,7 @@ class JobTables:
         folder: Path,
     ) -> "JobTables":
         """Write the tables of some regions' models into a folder."""
-        needs_vs30 = not all(map(is_null, models.values()))
-        sites = job_sites(study.oq.inputs["job_ini"], needs_vs30)
+        sites = _sites(study, needs_vs30=not all(map(is_null, models.values())))
         served: dict[Hashable, list[Branch]] = {}
         for region, model in models.items():
             for branch in study.branches[region]:
@@ -184,8 +197,9 @@ def _description(table: Table) -> str:
     about, point = table.about, "closest point" if table.lookup == CLOSEST else "hypocentre"
     shape = about.get("spectral_shape")
     route = f", through random vibration theory on the spectrum of {shape}" if shape else ""
+    instead = "" if table.sigma.kind == BACKBONE else ", in the place of the backbones' own"
     return (
         f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}; read at each "
-        f"rupture's {point}, up to {about['max_distance']:g} km. Sigma is {about['sigma']}, and "
-        f"the site-specific term is {about['site_term']}"
+        f"rupture's {point}, up to {about['max_distance']:g} km. "
+        f"Sigma is {about['sigma']}{instead}, and the site-specific term is {about['site_term']}"
     )

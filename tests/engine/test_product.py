@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from openquake.calculators import views
+from openquake.calculators import extract, views
 from openquake.commonlib import datastore
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
@@ -147,3 +147,16 @@ def test_more_columns_than_the_engine_can_number_are_refused(tmp_path, monkeypat
     write_tree(tmp_path, {ACTIVE: every()})
     with pytest.raises(InputError, match="9 pairs of a branch and a set of sources"):
         hazard(write_job(tmp_path, ["point"], **LEVELS))
+
+
+def test_a_scenarios_export_names_each_backbone_and_realization(tmp_path):
+    make_table(tmp_path / "t.hdf5", ramp, 2, **PGA)
+    write_tree(tmp_path, {ACTIVE: every()})
+    rupture = {"lon": 5.9, "lat": 43.8, "dep": 10, "mag": 6, "rake": 0, "strike": 0, "dip": 90}
+    changes = {"calculation_mode": "scenario", "rupture_dict": rupture}
+    changes |= dict.fromkeys(["source_model_logic_tree_file", "investigation_time", *LEVELS])
+    changes |= {"intensity_measure_types": "PGA", "number_of_ground_motion_fields": 2}
+    with datastore.read(str(run_engine(write_job(tmp_path, **changes)))) as store:
+        texts = [row["branch_path"].decode() for row in extract.extract(store, "realizations")]
+    for text, (name, k) in zip(texts, itertools.product(BACKBONES, range(2)), strict=True):
+        assert name in text and f"realization = {k}" in text

@@ -3,6 +3,7 @@
 import shutil
 import zipfile
 
+import h5py
 import numpy as np
 import pytest
 
@@ -10,6 +11,7 @@ import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, convert, read_hazard, read_table
 from oq_nonergodic.cli import main
 from oq_nonergodic.engine.converting.ini import settings_in
+from tests.engine_jobs.compare import installed_jobs
 from tests.helpers import (
     ACTIVE,
     SITE_1,
@@ -66,6 +68,8 @@ def test_it_equals_a_table_and_tree_made_by_hand_and_leaves_the_slab_and_the_ori
         ("Craton", "BooreEtAl2014", True),
         ("Non-Subduction Deep", "BooreEtAl2014", False),
         ("Volcanic Shallow", "BooreEtAl2014", False),
+        ("Non-Subduction Shallow Crust", "BooreEtAl2014", True),
+        ("Shallow Inter", "ZhaoEtAl2006SInter", False),
         ("Type A", "BooreEtAl2014", True),
         ("Type B", "ZhaoEtAl2006SSlab", False),
     ],
@@ -108,11 +112,18 @@ def test_the_command_takes_a_model_for_each_region_and_prints_what_changed(tmp_p
         ("france", {}, {"collapse_gsim_logic_tree": "bs0"}, {"collapse_gsim_logic_tree": None}),
         ("france", {"marginal": True}, {"number_of_logic_tree_samples": 5}, {}),
         ("france", {"keep_settings": True}, {"ps_grid_spacing": 50}, {}),
+        ("france", {}, {"mean": "false"}, {"mean": "true"}),
+        (
+            "france",
+            {},
+            {"pointsource_distance": "{'default': [(5, 40), (7, 200)]}"},
+            {"pointsource_distance": "150"},
+        ),
         ("null", {}, {"ps_grid_spacing": 50, "number_of_logic_tree_samples": 5}, {}),
     ],
 )
 def test_settings_change_only_where_they_must(tmp_path, model, keywords, changes, expected):
-    job = french_job(tmp_path / "original", pointsource_distance=150, **changes)
+    job = french_job(tmp_path / "original", **{"pointsource_distance": 150} | changes)
     before = settings_in(job.read_text())
     after = settings_in(convert(job, model, tmp_path / "out", FEW, **keywords).read_text())
     differing = {k: after.get(k) for k in {*before, *after} if after.get(k) != before.get(k)}
@@ -178,6 +189,7 @@ def test_a_zipped_job_with_several_vs30_gets_its_sites_and_its_reach(tmp_path):
     ("changes", "keywords", "message"),
     [
         ({}, {"regions": "Craton"}, f'no region "Craton". Choose from "{ACTIVE}"'),
+        ({}, {"overrides": {"maximum_distanse": "5"}}, "no parameter maximum_distanse"),
         ({"hazard_calculation_id": 3}, {}, "Convert the parent's job"),
         ({"maximum_distance": 1500}, {}, "1500 km, and a table reaches 1000"),
         ({"source_model_logic_tree_file": "lost.xml"}, {}, "lost.xml"),
@@ -192,7 +204,7 @@ def test_a_zipped_job_with_several_vs30_gets_its_sites_and_its_reach(tmp_path):
         (
             {"gsim": "ToroEtAl2002", "reference_vs30_value": None, **PSA},
             {},
-            "reference_vs30_value",
+            "The model needs each site's Vs30.*--param",
         ),
     ],
 )
@@ -211,9 +223,83 @@ def test_it_replaces_only_an_earlier_conversion(tmp_path):
     before = files(tmp_path)
     for source, folder, message in (
         (job, job.parent, "the job's own folder"),
-        (job, other.parent, "convert did not write it"),
+        (job, other.parent, "exists, and is not ours"),
         (converted, tmp_path / "twice", "non-ergodic already"),
     ):
         with pytest.raises(InputError, match=message):
             convert(source, "null", folder)
     assert files(tmp_path) == before
+
+
+def test_a_second_conversion_removes_a_stale_table_and_keeps_an_edited_job(tmp_path):
+    job = french_job(tmp_path / "original")
+    convert(job, "france", tmp_path / "out", FEW)
+    converted = convert(job, "null", tmp_path / "out")
+    assert [path.name for path in converted.parent.glob("*.hdf5")] == ["table_null.hdf5"]
+    converted.write_text(converted.read_text() + "# my note\n")
+    with pytest.raises(InputError, match="job.ini has been edited"):
+        convert(job, "null", tmp_path / "out")
+    assert "my note" in converted.read_text()
+
+
+def test_a_simulation_with_fewer_samples_than_realizations_takes_the_marginal(tmp_path, caplog):
+    changes = {"calculation_mode": "event_based", "number_of_logic_tree_samples": 1}
+    converted = convert(french_job(tmp_path / "original", **changes), "france", tmp_path / "o", FEW)
+    tree = converted.with_name("gmpe_logic_tree_nonergodic.xml").read_text()
+    assert 'realization = "marginal"' in tree and "1 logic-tree sample, too few" in caplog.text
+
+
+def test_too_many_paths_are_sampled_even_without_a_tree_of_sources(tmp_path, monkeypatch):
+    from oq_nonergodic.engine.converting import settings
+
+    monkeypatch.setattr(settings, "_MOST_PATHS", 7)
+    monkeypatch.setattr(settings, "_SAMPLES", 4)
+    changes = {"source_model_logic_tree_file": None, "source_model_file": "sources.xml"}
+    job = write_job(tmp_path / "original", ["point"], **changes)
+    write_tree(job.parent, {ACTIVE: [(FRENCH, 0.5), ("BaylessAbrahamson2018", 0.5)]})
+    found = read_hazard(run_plain(convert(job, "france", tmp_path / "out", FEW)))
+    assert sorted(found.realization) == [0, 1, 2, 3]
+
+
+def test_branches_of_sigma_are_said_to_be_lost_and_not_to_count_twice(tmp_path, caplog):
+    job = write_job(tmp_path / "original", ["point"])
+    scaled = (
+        f"[ModifiableGMPE]\ngmpe.{FRENCH} = {{}}\nset_scale_total_sigma_scalar.scaling_factor = "
+    )
+    write_tree(job.parent, {ACTIVE: [(f"{scaled}{factor}", 0.5) for factor in (0.8, 1.3)]})
+    convert(job, "france", tmp_path / "out", FEW)
+    assert "differ only in sigma" in caplog.text and "count twice" not in caplog.text
+
+
+@pytest.mark.slow
+def test_averages_with_other_correlations_get_their_own_sigmas(tmp_path):
+    levels = {"intensity_measure_types_and_levels": '{"AvgSA": [0.1]}', "maximum_distance": 30}
+    job = write_job(tmp_path / "original", ["point"], **levels)
+    average = (
+        '[GenericGmpeAvgSA]\ngmpe_name = "BooreEtAl2014"\navg_periods = [0.2, 1.0]\ncorr_func = '
+    )
+    write_tree(job.parent, {ACTIVE: [(f'{average}"{c}"', 0.5) for c in ("baker_jayaram", "akkar")]})
+    convert(job, "france", tmp_path / "out", FEW)
+    first, second = (read_table(path).sigma.phi for path in (tmp_path / "out").glob("table*"))
+    assert not np.allclose(first, second, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "scenario/case_14/job.ini",  # a ModifiableGMPE, and no Vs30
+        "scenario_damage/case_4/job_haz.ini",  # its IMTs are those of its fragility functions
+        "event_based_risk/case_01/job.ini",  # a zipped exposure
+    ],
+)
+def test_the_null_model_gives_a_simulations_own_ground_motions(tmp_path, name):
+    job = installed_jobs() / name
+    job = shutil.copytree(job.parent, tmp_path / "original") / job.name
+    motions = []
+    for one in (convert(job, "null", tmp_path / "out"), job):
+        with h5py.File(run_plain(one, export_dir=tmp_path)) as file:
+            columns = file["gmf_data"].attrs["__pdcolumns__"].split()
+            motions.append({key: np.sort(file["gmf_data"][key]) for key in columns})
+    assert len(motions[1]["sid"])
+    np.testing.assert_equal(*motions)

@@ -50,6 +50,8 @@ def _unpack_archives(settings: dict[str, str], source: Path, target: Path) -> di
     def unpack(key: str, path: str) -> str:
         if not path.endswith(".zip"):
             return path
+        if (source / path).with_suffix(".xml").exists():  # the engine then reads that
+            return path.removesuffix(".zip") + ".xml"
         folder = target / _UNPACKED / key / Path(path).stem
         folder.mkdir(parents=True)
         archive = Path(shutil.copyfile(source / path, folder / Path(path).name))
@@ -81,6 +83,16 @@ def _parameters(job: Path, settings: dict[str, str]) -> Any:
     return readinput.get_oqparam(parameters, validate=False)
 
 
+def _check_overrides(overrides: Mapping[str, str]) -> None:
+    """The engine would only warn of a misspelt parameter, and go on without it."""
+    from openquake.commonlib.oqvalidation import OqParam
+
+    for key in map(str.lower, overrides):
+        is_file = key.endswith(("_file", "_csv", "_hdf5"))
+        if not (is_file or key in OqParam.ALIASES or hasattr(vars(OqParam).get(key), "validator")):
+            raise InputError(f"The engine has no parameter {key}. Check its spelling.")
+
+
 def _check_convertible(job: Path, settings: dict[str, str]) -> None:
     if settings.get("hazard_calculation_id"):
         raise InputError(
@@ -94,6 +106,7 @@ def _check_convertible(job: Path, settings: dict[str, str]) -> None:
 def copy_job(job: Path, overrides: Mapping[str, str], copy: Path) -> set[Path]:
     """Write a job as ``copy``, with its files in that folder. Returns the originals."""
     source, target = job.parent, copy.parent
+    _check_overrides(overrides)
     with engine_errors(job):
         text = ini.edited(read_text(job), {key.lower(): value for key, value in overrides.items()})
         settings = ini.settings_in(text)

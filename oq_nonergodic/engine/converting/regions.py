@@ -10,20 +10,21 @@ from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.errors import InputError, listing
 
 _NOT_CRUSTAL = re.compile(
-    r"subduc|slab|interface|deep|intermediate|mantle|vrancea|volcan|geotherm|induced|ocean"
+    r"subduc|slab|interface|megathrust|deep|intermediate|mantle|vrancea|volcan|geotherm|induced|ocean"
 )
 _CRUSTAL = re.compile(r"shallow|crust|craton|continental|shield")
 _CRUSTAL_GSIMS = {"ACTIVE_SHALLOW_CRUST", "STABLE_CONTINENTAL"}
+_SUBDUCTION_GSIMS = {"SUBDUCTION_INTERFACE", "SUBDUCTION_INTRASLAB"}
 
 
 def _is_shallow_crustal(region: str, branches: list[Branch]) -> bool:
-    """Go by a region's name, or if that does not tell, by what its GSIMs are defined for."""
-    if _NOT_CRUSTAL.search(region.lower()):
+    """Go by a region's name, and by what its GSIMs are defined for."""
+    name = re.sub(r"non\W?subduction", "", region.lower())
+    if _NOT_CRUSTAL.search(name):
         return False
-    if _CRUSTAL.search(region.lower()):
-        return True
     gsims = (backbones.build(*backbones.embed(b.text())) for b in branches if b.weight)
-    return all(definitions.tectonic_region(gsim) in _CRUSTAL_GSIMS for gsim in gsims)
+    kinds = {definitions.tectonic_region(gsim) for gsim in gsims}
+    return not kinds <= _SUBDUCTION_GSIMS if _CRUSTAL.search(name) else kinds <= _CRUSTAL_GSIMS
 
 
 def shallow_crustal(study: Study) -> list[str]:

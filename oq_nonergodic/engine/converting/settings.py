@@ -4,15 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from oq_nonergodic.engine.collapsing import SAFE_POINTSOURCE_DISTANCE, pointsource_distance
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import ANY_REGION
-from oq_nonergodic.engine.fast import SAFE_POINTSOURCE_DISTANCE
 
 #: A sampled tree gets at least so many samples for each realization.
 _SAMPLES_PER_REALIZATION = 10
 #: A tree with more paths, or more rates of paths at all its sites and levels, is sampled instead.
 _MOST_PATHS, _MOST_RATES, _SAMPLES = 100_000, 400_000_000, 10_000
-_CURVE_MODES = ("classical", "disaggregation", "preclassical")
 
 
 @dataclass(frozen=True)
@@ -24,15 +23,11 @@ class Change:
     reason: str
 
 
-def _default(by_region: dict[str, object], region: str) -> object:
-    return by_region.get(region, by_region.get("default"))
-
-
 def _pointsource_distance(study: Study, regions: Sequence[str]) -> Iterator[Change]:
-    old = dict(study.oq.pointsource_distance)
-    if study.has_one_gsim:
-        old = {"default": _default(old, ANY_REGION)}
-    distances = {region: float(str(_default(old, region))) for region in regions}
+    distances = {
+        region: pointsource_distance(study.oq, ANY_REGION if study.has_one_gsim else region)
+        for region in regions
+    }
     short = [region for region in regions if distances[region] < SAFE_POINTSOURCE_DISTANCE]
     reason = (
         f"at {min(distances.values()):g} km the engine merges ruptures close enough to move "
@@ -41,12 +36,12 @@ def _pointsource_distance(study: Study, regions: Sequence[str]) -> Iterator[Chan
     if len(short) == len(study.branches):
         yield Change("pointsource_distance", f"{SAFE_POINTSOURCE_DISTANCE:g}", reason)
     elif short:
-        new = old | dict.fromkeys(short, SAFE_POINTSOURCE_DISTANCE)
+        new = dict(study.oq.pointsource_distance) | dict.fromkeys(short, SAFE_POINTSOURCE_DISTANCE)
         yield Change("pointsource_distance", repr(new), reason)
 
 
 def _samples(study: Study, realizations: int) -> Iterator[Change]:
-    samples, least = study.oq.number_of_logic_tree_samples, _SAMPLES_PER_REALIZATION * realizations
+    samples, least = study.samples, _SAMPLES_PER_REALIZATION * realizations
     enough = realizations * math.ceil(max(samples, least) / realizations)
     if samples and samples != enough and realizations > 1:
         reason = f"{samples} samples cannot give all {realizations} realizations an equal share"
@@ -60,7 +55,7 @@ def _samples(study: Study, realizations: int) -> Iterator[Change]:
 def spoiling(study: Study, regions: Sequence[str], realizations: int) -> Iterator[Change]:
     """Yield the changes to settings that would give poor non-ergodic results."""
     oq = study.oq
-    if oq.calculation_mode not in _CURVE_MODES:
+    if not study.gives_curves:
         return
     if oq.ps_grid_spacing:
         yield Change(
@@ -75,10 +70,10 @@ def spoiling(study: Study, regions: Sequence[str], realizations: int) -> Iterato
 
 def _paths(study: Study, realizations: int, sites: int) -> Iterator[Change]:
     oq, paths = study.oq, study.paths * realizations
-    if oq.number_of_logic_tree_samples or realizations == 1:
+    if study.samples or realizations == 1:
         return
     too_many = paths > _MOST_PATHS or paths * sites * oq.imtls.size > _MOST_RATES
-    can_sample = oq.calculation_mode in _CURVE_MODES and not study.has_imt_weights
+    can_sample = study.gives_curves and not study.has_imt_weights
     if too_many and can_sample and paths > _SAMPLES:
         samples = realizations * math.ceil(_SAMPLES / realizations)
         reason = f"the {paths:,} paths are too many to enumerate"
@@ -91,7 +86,22 @@ def _paths(study: Study, realizations: int, sites: int) -> Iterator[Change]:
 def required(study: Study, realizations: int, sites: int) -> Iterator[Change]:
     """Yield the changes without which the job would not run, or would mean something else."""
     yield from _paths(study, realizations, sites)
+    if realizations > 1 and not (study.oq.hazard_stats() or study.oq.individual_rlzs):
+        key = "mean_hazard_curves" if "mean_hazard_curves" in study.settings else "mean"
+        yield Change(key, "true", "the engine needs a statistic, or all the curves, of many paths")
     if realizations > 1 and study.oq.collapse_gsim_logic_tree:
         yield Change("collapse_gsim_logic_tree", None, "it would average the realizations away")
     if realizations > 1 and study.oq.rlz_index is not None:
         yield Change("rlz_index", None, "the paths have other numbers now")
+
+
+def simulation_note(study: Study, realizations: int) -> list[str]:
+    """Say what realizations do to a job that simulates ground motions."""
+    if study.gives_curves or realizations == 1:
+        return []
+    if study.samples:
+        return [f"The job's {study.samples:,} samples share the {realizations} realizations."]
+    return [
+        f"Each realization has its own simulated events, so the job has {realizations} times as "
+        "many. --marginal keeps their number."
+    ]

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from oq_nonergodic.engine.converting import ini
 from oq_nonergodic.engine.converting.mirror import files_of
 from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch, branches_of
 from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
 from oq_nonergodic.engine.nesting import names_a_table
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.io.files import read_text
 
 
 @dataclass(frozen=True)
@@ -17,13 +19,26 @@ class Study:
     """A job: the engine's parameters, and its ``branches`` in the regions that have sources.
 
     With ``gsim =``, each of those regions has that one branch. ``idle`` holds the tree's other
-    regions. ``source_paths`` counts the paths of the source model's tree.
+    regions. ``source_paths`` counts the paths of the source model's tree, and ``settings`` holds
+    job.ini as written.
     """
 
     oq: Any
     branches: dict[str, list[Branch]]
     idle: list[str]
     source_paths: int
+    settings: dict[str, str]
+
+    @property
+    def gives_curves(self) -> bool:
+        """Whether it integrates hazard curves, instead of simulating ground motions."""
+        return self.oq.calculation_mode.startswith(("classical", "disaggregation", "preclassical"))
+
+    @property
+    def samples(self) -> int:
+        """The number of sampled paths. Without a tree of source models, the engine samples none."""
+        has_tree = "source_model_logic_tree" in self.oq.inputs
+        return self.oq.number_of_logic_tree_samples if has_tree else 0
 
     @property
     def tree(self) -> str | None:
@@ -32,8 +47,8 @@ class Study:
 
     @property
     def has_one_gsim(self) -> bool:
-        """Whether it keeps ``gsim =``, which the engine can run with a single region only."""
-        return not self.tree and len(self.branches) == 1
+        """Whether it keeps ``gsim =``, from which the engine gets curves in one region only."""
+        return not self.tree and (len(self.branches) == 1 or not self.gives_curves)
 
     @property
     def imts(self) -> list[str]:
@@ -78,7 +93,7 @@ def read_study(job: Path) -> Study:
     with engine_errors(job):
         oq = _parameters(job)
         branches, regions, source_paths = branches_of(oq), set(), 1
-        if oq.job_type == "risk":
+        if oq.risk_files:
             readinput.get_crmodel(oq)  # which gives the job its IMTs
         if _has_sources(oq):
             sources = readinput.get_source_model_lt(oq)
@@ -94,7 +109,7 @@ def read_study(job: Path) -> Study:
         by_region.setdefault(branch.region, []).append(branch)
     idle = [name for name in by_region if regions and name not in {*regions, ANY_REGION}]
     used = {name: found for name, found in by_region.items() if name not in idle}
-    return Study(oq, used, idle, source_paths)
+    return Study(oq, used, idle, source_paths, ini.settings_in(read_text(job)))
 
 
 def check_runnable(job: Path) -> list[str]:

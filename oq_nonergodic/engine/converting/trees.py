@@ -145,3 +145,17 @@ def one_for_each(branches: Mapping[str, Branch], rewrite: Rewriter, folder: Path
         for region, branch in branches.items()
     }
     return logic_tree_xml({region: [(text, 1.0)] for region, text in texts.items()})
+
+
+def of_one_source_model(path: str) -> str:
+    """Return a source model's tree of one branch, without which the engine samples nothing."""
+    root = ElementTree.Element("nrml", xmlns="http://openquake.org/xmlns/nrml/0.5")
+    tree = ElementTree.SubElement(root, "logicTree", logicTreeID="lt")
+    branch_set = ElementTree.SubElement(
+        tree, "logicTreeBranchSet", uncertaintyType="sourceModel", branchSetID="bs0"
+    )
+    branch = ElementTree.SubElement(branch_set, "logicTreeBranch", branchID="br0")
+    ElementTree.SubElement(branch, "uncertaintyModel").text = path
+    ElementTree.SubElement(branch, "uncertaintyWeight").text = "1"
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, "unicode") + "\n"

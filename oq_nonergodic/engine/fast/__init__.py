@@ -1,6 +1,6 @@
 """The fast path: all the branches of a table for about the cost of one.
 
-`calculator` hands the regions that meet `conditions` to `context_maker`, which builds their
+`calculator` hands the regions with our branches to `context_maker`, which builds their
 ruptures with `point_contexts`. Their rates come from `branches`, through `batches` and `kernel`.
 `workers` and `tasks` shorten what the engine does around that.
 """
@@ -8,5 +8,3 @@ ruptures with `point_contexts`. Their rates come from `branches`, through `batch
 #: The dataset in which the fast path stores the backbones' annual rates, with axes (site, level).
 #: They are NaN if the engine computed some sources itself.
 ERGODIC_RATES = "nonergodic_backbone_rates"
-#: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
-SAFE_POINTSOURCE_DISTANCE = 150.0

@@ -53,7 +53,7 @@ def is_covered(gsim: Any, is_poissonian: bool = True) -> bool:
 
 @dataclass(frozen=True)
 class _Family:
-    """The branches that differ only in their realization. ``gsim`` is one of them."""
+    """The branches that differ only in their realization and its weight. ``gsim`` is one of them."""
 
     gsim: Any
     columns: list[int]
@@ -78,12 +78,18 @@ class _Curves:
         return self.realizations == other.realizations and np.array_equal(self.sigma, other.sigma)
 
 
+def _imts_left_out(gsim: Any) -> frozenset[str]:
+    """The engine leaves a branch's curve empty at an IMT where its weight is zero."""
+    weights = gsim.weight.dic if hasattr(gsim, "weight") else {}
+    return frozenset(imt for imt, weight in weights.items() if weight == 0)
+
+
 def _families(gsims: Sequence[Any], columns: list[int]) -> dict[Any, list[_Family]]:
     """Sort branches into families, by table."""
     found: dict[Any, dict[Any, _Family]] = {}
     for column in columns:
         gsim = gsims[column]
-        key = gsim.backbone, str(getattr(gsim, "mixture_model", ""))
+        key = gsim.backbone, str(getattr(gsim, "mixture_model", "")), _imts_left_out(gsim)
         family = found.setdefault(gsim.shared, {}).setdefault(key, _Family(gsim, [], []))
         family.columns.append(column)
         family.realizations.append(gsim.realization)
@@ -177,11 +183,6 @@ class _Run:
         return out
 
 
-def _counts_at(family: _Family, imt: str) -> bool:
-    """The engine leaves a branch's curve empty at an IMT where its weight is zero."""
-    return not hasattr(family.gsim, "weight") or family.gsim.weight.dic.get(imt) != 0
-
-
 def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray) -> None:
     maker, context = run.maker, run.context
     sids, site = np.unique(context.sids, return_inverse=True)
@@ -195,20 +196,23 @@ def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray)
         adjusted: list[_Curves] = []
         unadjusted: list[_Curves] = []
         for family, sigma in zip(families, sigmas, strict=True):
-            if _counts_at(family, name):
+            if name not in _imts_left_out(family.gsim):
                 adjusted += run.adjusted(family, imt, sigma[imt])
-                unadjusted += run.ergodic(family, imt)
+                try:
+                    unadjusted += run.ergodic(family, imt)
+                except InputError:  # the backbone has no sigma, and the branches need none
+                    ergodic[:] = np.nan
         span = slice(imt * len(levels), (imt + 1) * len(levels))
         counts = run.counts(batch, imt, adjusted, len(maker.gsims))
         pmap.array[pmap.sidx[sids], span] += counts.swapaxes(1, 2)
         counts = run.counts(batch, imt, unadjusted, 1)
-        ergodic[sids, span] += counts[:, 0] / maker.investigation_time
+        ergodic[pmap.sidx[sids], span] += counts[:, 0] / maker.investigation_time
 
 
 def add_rates(maker: Any, context: Any, columns: list[int], pmap: Any, ergodic: np.ndarray) -> None:
     """Add the expected counts of some branches to ``pmap``.
 
-    Their backbones' weighted annual rates go to ``ergodic``, with axes (site, level).
+    Their backbones' weighted annual rates go to ``ergodic``, with the axes (site, level) of ``pmap``.
     """
     by_table = _families(list(maker.gsims), columns)
     if not by_table or not len(context):

@@ -13,10 +13,10 @@ from openquake.hazardlib.calc.filters import SourceFilter
 from openquake.hazardlib.source.point import get_rup_maxlen
 
 from oq_nonergodic.engine import switch
+from oq_nonergodic.engine.collapsing import collapse_advice
 from oq_nonergodic.engine.fast import ERGODIC_RATES, tasks, workers
 from oq_nonergodic.engine.fast.branches import is_covered
-from oq_nonergodic.engine.fast.conditions import collapse_advice, obstacle
-from oq_nonergodic.engine.fast.context_maker import FastContextMaker, TaskTotals
+from oq_nonergodic.engine.fast.context_maker import FastContextMaker, Totals
 from oq_nonergodic.engine.fast.point_contexts import has_rising_magnitudes
 from oq_nonergodic.engine.nesting import adjusting_in, ours_in
 from oq_nonergodic.engine.tree_notes import are_tied, tree_warnings
@@ -32,6 +32,15 @@ def _turned_off() -> str | None:
         return "the fast path is turned off"
     if engine_version.partition("-")[0] not in VERIFIED_ENGINES:
         return f"engine {engine_version} is not among the verified {', '.join(VERIFIED_ENGINES)}"
+    return None
+
+
+def _obstacle(maker: Any) -> str | None:
+    """Say why a branch set must take the stock path, if it must."""
+    if not any(map(is_covered, maker.gsims)):
+        return "our branches stand inside or around other GSIMs"
+    if getattr(maker.oq, "af", None):
+        return "the job amplifies each rupture's motion"
     return None
 
 
@@ -58,7 +67,7 @@ class NonErgodicPreparation(preclassical.PreClassicalCalculator):
         # Engine 3.23 weighs its sources in another way, which is left as it is.
         if suitable and sites and hasattr(self.cmakers, "to_array") and not oq.site_labels:
             for maker in self.cmakers:
-                if obstacle(maker) is None:
+                if _obstacle(maker) is None:
                     FastContextMaker.adopt(maker, sites)
             if not oq.ps_grid_spacing:
                 self._keep_far_areas_whole(sources, SourceFilter(sites, oq.maximum_distance))
@@ -109,9 +118,9 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             makers = self.cmdict
             trees = contexts.read_full_lt_by_label(self.datastore, self.full_lt)
         return [
-            _Region(maker, trees[label], list(default.gsims.values()))
+            _Region(maker, trees[label], [*self.full_lt.get_rlzs_by_gsim(maker.trt_smrs).values()])
             for label in makers
-            for maker, default in zip(makers[label], next(iter(makers.values())), strict=True)
+            for maker in makers[label]
             if ours_in(list(maker.gsims))
         ]
 
@@ -120,45 +129,48 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         reasons: dict[str, str | None] = {}
         for region in regions:
             maker = region.maker
-            if (reason := _turned_off() or obstacle(maker)) is None:
+            if (reason := _turned_off() or _obstacle(maker)) is None:
                 FastContextMaker.adopt(maker, self.sitecol)
                 maker.imt_weights = region.imt_weights()
-                maker.on_a_path = [len(paths) > 0 for paths in region.paths]
+                # With disagg_by_src, the engine weighs a label's branches by its own sample.
+                maker.on_a_path = (np.array([*map(len, region.paths)]) > 0) | (maker.wei > 0)
             name = "every region" if maker.trt == "*" else maker.trt
             reasons[name] = reasons.get(name) or reason
         return reasons
 
     def init_poes(self) -> None:
         super().init_poes()
-        self.totals_by_task: dict[str, TaskTotals] = {}
         regions, tree = self._regions(), self.full_lt.gsim_lt
         if reasons := self._swap_makers(regions):
             modelled = [one.maker.trt for one in regions if adjusting_in(list(one.maker.gsims))]
             advice = collapse_advice(self.oqparam, self.csm.get_sources(), modelled)
             for line in (_announcement(reasons, are_tied(tree)), *advice, *tree_warnings(tree)):
                 logging.warning("oq-nonergodic: %s", line)
+        self.ergodic: np.ndarray | None = None
+        if reasons and not any(reasons.values()) and self._adds_all_rates(regions):
+            self.ergodic = np.zeros((len(self.sitecol.complete), self.oqparam.imtls.size))
+            self.datastore[ERGODIC_RATES] = self.ergodic  # no new dataset once the tasks start
+
+    def _adds_all_rates(self, regions: list[_Region]) -> bool:
+        """Tell whether all our branches, with all their sources, go through the kernel."""
+        names = {region.maker.trt for region in regions}
+        atomic = {group.trt for group in self.csm.src_groups if group.atomic}
+        if atomic and (names & {*atomic, "*"}):
+            return False
         gsims = (gsim for region in regions for gsim in region.maker.gsims)
-        self.all_fast = bool(reasons) and not any(reasons.values())
-        self.all_fast &= all(is_covered(gsim) or not ours_in(gsim) for gsim in gsims)
-        if self.all_fast:  # the engine allows no new dataset once the tasks have started
-            shape = len(self.sitecol.complete), self.oqparam.imtls.size
-            self.datastore[ERGODIC_RATES] = np.zeros(shape)
+        return all(is_covered(gsim) or not ours_in(gsim) for gsim in gsims)
 
     def agg_dicts(self, acc: Any, dic: dict[str, Any] | None) -> Any:
-        if dic is not None and isinstance(totals := dic.get("cfactor"), TaskTotals):
+        if dic is not None and isinstance(totals := dic.get("cfactor"), Totals):
             dic["cfactor"] = totals.counts
-            earlier = self.totals_by_task.get(totals.key)
-            is_latest = earlier is None or earlier.counts[1] <= totals.counts[1]
-            if is_latest:  # a task's totals include those that it sent before
-                self.totals_by_task[totals.key] = totals
+            if self.ergodic is not None and totals.ergodic is not None:
+                self.ergodic[totals.sids] += totals.ergodic
         return super().agg_dicts(acc, dic)
 
     def store_info(self) -> None:
         super().store_info()
-        if self.all_fast:
-            by_task = (totals.ergodic for totals in self.totals_by_task.values())
-            ergodic = sum(rates for rates in by_task if rates is not None)
-            self.datastore.getitem(ERGODIC_RATES)[:] = ergodic
+        if self.ergodic is not None:
+            self.datastore.getitem(ERGODIC_RATES)[:] = self.ergodic
 
     def execute(self) -> Any:
         if _turned_off() or not tasks.IS_SUPPORTED:

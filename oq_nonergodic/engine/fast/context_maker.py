@@ -1,7 +1,6 @@
 """A context maker that computes all the branches of a table together."""
 
 import copy
-import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,17 +18,16 @@ _MOST_CONTEXTS, _MOST_MEDIANS = 400_000, 8 * 2**20
 
 
 @dataclass
-class TaskTotals:
-    """What a task has added up, in the place of the ``cfactor`` that every result carries.
+class Totals:
+    """What one of a task's results has added up, in the place of the ``cfactor`` that it carries.
 
-    ``counts`` holds its contexts and batches so far, and ``ergodic`` the backbones' weighted
-    annual rates, with axes (site, level), or NaN if the engine computed some of our branches.
-    ``key`` tells it from other tasks.
+    ``counts`` holds its contexts and batches. ``ergodic`` holds the backbones' weighted annual
+    rates, with axes (one of ``sids``, level), or NaN if the engine computed some of our branches.
     """
 
     counts: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    sids: np.ndarray | None = None
     ergodic: np.ndarray | None = None
-    key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 class FastContextMaker(ContextMaker):
@@ -39,21 +37,20 @@ class FastContextMaker(ContextMaker):
     In a sampled tree, not every branch is ``on_a_path``.
     """
 
-    total_sites: int
     few_sites: Any
     imt_weights: np.ndarray
-    on_a_path: list[bool]
+    on_a_path: np.ndarray
 
     @classmethod
     def adopt(cls, maker: Any, sites: Any) -> None:
         """Turn one of the engine's context makers into ours."""
-        maker.__class__, maker.total_sites = cls, len(sites.complete)
-        maker.few_sites = sites if maker.total_sites <= maker.max_sites_disagg else None
+        maker.__class__ = cls
+        maker.few_sites = sites if len(sites.complete) <= maker.max_sites_disagg else None
         maker.init_monitoring(maker.monitor)
 
     def init_monitoring(self, monitor: Any) -> None:
         super().init_monitoring(monitor)
-        self.cfactor = TaskTotals()
+        self.cfactor = Totals()
         self.templates = PointTemplates()
         self.point_dtype: np.dtype | None = None
 
@@ -97,9 +94,9 @@ class FastContextMaker(ContextMaker):
         """The same method, under its name in engine 3.26."""
         return self._batched(super().get_ctxs, *arguments, **keywords)
 
-    @property
-    def ruptures_at_once(self) -> int:
-        """The contexts in a batch: many, since each batch calls every backbone anew."""
+    def start_result(self) -> int:
+        """Reset the totals, and return the size of a batch: large, as each calls every backbone."""
+        self.cfactor = Totals()
         backbones = {gsim.backbone for gsim in self.gsims if branches.is_covered(gsim)}
         return min(_MOST_CONTEXTS, _MOST_MEDIANS // (len(self.imts) * len(backbones)))
 
@@ -122,7 +119,7 @@ class FastContextMaker(ContextMaker):
         totals, gsims = self.cfactor, list(self.gsims)
         totals.counts += len(ctx), 1
         if totals.ergodic is None:
-            totals.ergodic = np.zeros((self.total_sites, self.loglevels.size))
+            totals.sids, totals.ergodic = pmap.sids, np.zeros(pmap.array.shape[:2])
         ctx.mag = np.round(ctx.mag, 3)
         # Mutually exclusive sources and clusters combine probabilities instead of adding rates.
         adds_rates = pmap.rates and not rup_mutex and self.tom.time_span > 0

@@ -40,8 +40,9 @@ def _start_worker(as_the_engine_does: Callable[[], None]) -> None:
         logger.handlers, logger.filters, logger.propagate = [], [], True
     logging.root.setLevel(logging.WARNING)
     sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
-    for name in ("SIGTERM", "SIGHUP", "SIGCHLD"):
-        signal.signal(getattr(signal, name), signal.SIG_DFL)
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGCHLD):
+        if callable(signal.getsignal(number)):  # one that is ignored, as under nohup, stays so
+            signal.signal(number, signal.SIG_DFL)
     as_the_engine_does()
 
 

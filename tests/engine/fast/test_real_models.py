@@ -1,6 +1,7 @@
 """The fast path under plain `oq`, on trees as national models have them."""
 
 import re
+import signal
 
 import numpy as np
 import pytest
@@ -18,10 +19,13 @@ from tests.helpers import (
     SITE_1,
     SOURCES,
     STABLE,
+    command,
+    hazard,
     largest_difference,
     make_table,
     our_branch,
     ramp,
+    run_engine,
     run_plain,
     run_stock,
     write_job,
@@ -40,6 +44,7 @@ JOB = {
     "quantiles": "0.1 0.5",
     "poes": "0.001",
 }
+ONE_SITE = {"sites": f"{SITE_1[0]} {SITE_1[1]}", "site_model_file": None}
 #: RotD50, GMRotI50, the geometric mean, and a mixture of three medians.
 BACKBONES = {"BooreEtAl2014": 0.4, "BooreAtkinson2008": 0.2, "BindiEtAl2011": 0.1}
 NSHMP = 'gmpe_name = "BooreEtAl2014"\nsgn = 0'
@@ -153,3 +158,51 @@ def test_quantiles_are_the_engines_even_among_ties_and_zero_weights(seed, quanti
     np.testing.assert_array_equal(
         tasks.quantile_curve(*arguments), stats.quantile_curve(*arguments)
     )
+
+
+def test_a_zero_weight_at_an_imt_empties_that_branch_alone(tmp_path):
+    make_table(tmp_path / "t.hdf5", ramp, 2, **PSA)
+    own = iter([0, 1])
+    ending = '<uncertaintyWeight imt="SA(1.0)">{}</uncertaintyWeight></logicTreeBranch>'
+    xml = logic_tree_xml({ACTIVE: [(our_branch(k), 0.5) for k in range(2)]})
+    job = write_job(tmp_path, ["point"], **JOB | ONE_SITE)
+    (tmp_path / "tree.xml").write_text(
+        re.sub("</logicTreeBranch>", lambda _: ending.format(next(own)), xml)
+    )
+    (ours, *_), (stock, *_) = (outputs(run(job))[0] for run in (run_plain, run_stock))
+    assert not stock[0, 0, 1].any() and stock[0, 1, 1].any()
+    np.testing.assert_allclose(ours, stock, rtol=1e-3, atol=1e-9)
+
+
+def test_a_backbone_without_a_sigma_takes_the_tables_and_has_no_ergodic_rates(tmp_path):
+    make_table(tmp_path / "t.hdf5", ramp, **PSA)
+    backbone = "gmpe.BindiEtAl2011 = {}\nset_scale_total_sigma_scalar.scaling_factor = 0.0"
+    text = f"{our_branch(0)}\n[NonErgodicGMPE.gmpe.ModifiableGMPE]\n{backbone}"
+    write_tree(tmp_path, {ACTIVE: [(text, 1)]})
+    job = write_job(tmp_path, ["point"], **JOB | ONE_SITE)
+    ours = read_hazard(run_plain(job))
+    assert ours.ergodic is None
+    assert largest_difference(ours.rates, read_hazard(run_stock(job)).rates) < 1e-3
+
+
+def test_a_child_of_a_preclassical_calculation_takes_the_fast_path(tmp_path):
+    make_table(tmp_path / "t.hdf5", ramp, 3)
+    write_tree(tmp_path, {ACTIVE: [(our_branch("all"), 1)]})
+    job = write_job(tmp_path)
+    parent = run_engine(job, calculation_mode="preclassical").stem.removeprefix("calc_")
+    child, whole = hazard(job, hazard_calculation_id=parent), hazard(job)
+    assert largest_difference(child.rates, whole.rates) < 1e-5
+    assert largest_difference(child.ergodic, whole.ergodic) < 1e-5
+
+
+@pytest.mark.slow
+def test_forked_workers_ignore_a_hang_up_if_their_parent_does():
+    program = (
+        "import signal; from openquake.baselib import parallel\n"
+        "from oq_nonergodic.engine.fast import workers\n"
+        "signal.signal(signal.SIGHUP, signal.SIG_IGN); signal.signal(signal.SIGTERM, print)\n"
+        "workers.fork(); pool = parallel.Starmap.pool\n"
+        "print(*(int(pool.apply(signal.getsignal, [s])) for s in (signal.SIGHUP, signal.SIGTERM)))"
+    )
+    done = command("python", "-c", program, OQ_DISTRIBUTE="processpool")
+    assert done.stdout.split() == [str(int(signal.SIG_IGN)), str(int(signal.SIG_DFL))]

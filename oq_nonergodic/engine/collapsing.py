@@ -1,12 +1,16 @@
-"""Which jobs the fast path covers, and which of their settings spoil non-ergodic curves."""
+"""The settings that merge point ruptures, which spoils non-ergodic curves."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from openquake.hazardlib.calc.filters import getdefault
+#: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
+SAFE_POINTSOURCE_DISTANCE = 150.0
 
-from oq_nonergodic.engine.fast import SAFE_POINTSOURCE_DISTANCE
-from oq_nonergodic.engine.fast.branches import is_covered
+
+def pointsource_distance(oq: Any, region: str) -> float:
+    """Return a region's pointsource_distance in km, or the least if it depends on magnitude."""
+    value = oq.pointsource_distance.get(region, oq.pointsource_distance.get("default", 0))
+    return float(min(km for _, km in value) if isinstance(value, list | tuple) else value)
 
 
 def collapse_advice(oq: Any, sources: Sequence[Any], regions: Sequence[str]) -> Iterator[str]:
@@ -18,18 +22,8 @@ def collapse_advice(oq: Any, sources: Sequence[Any], regions: Sequence[str]) -> 
             f"ps_grid_spacing = {oq.ps_grid_spacing:g} moves ruptures, and the non-ergodic median "
             "depends on their position: branches can be off by more than 1%. Remove it."
         )
-    least = min(getdefault(oq.pointsource_distance, region) for region in regions)
-    if least < SAFE_POINTSOURCE_DISTANCE:
+    if (least := min(pointsource_distance(oq, one) for one in regions)) < SAFE_POINTSOURCE_DISTANCE:
         yield (
             f"pointsource_distance = {least:g} merges ruptures close enough to move branches by "
             f"more than 1%. Use {SAFE_POINTSOURCE_DISTANCE:g} or more."
         )
-
-
-def obstacle(maker: Any) -> str | None:
-    """Say why a branch set must take the stock path, if it must."""
-    if not any(map(is_covered, maker.gsims)):
-        return "our branches stand inside or around other GSIMs"
-    if getattr(maker.oq, "af", None):
-        return "the job amplifies each rupture's motion"
-    return None
