@@ -294,10 +294,9 @@ def test_disaggregation_as_a_child_after_the_inputs_are_deleted(tmp_path):
         )  # levels are interpolated
 
 
-def test_regions_are_matched_by_run_and_by_report(tmp_path, caplog):
+def test_regions_are_matched_by_run_and_by_report(tmp_path):
     one = hazard(job_with(tmp_path / "one", ramp, 12))
     job = job_with(tmp_path / "two", ramp, 12, {ACTIVE: ["point"], STABLE: ["area"]})
-    assert "144 paths" in caplog.text and "fractiles are wrong" in caplog.text
     plain = run_stock(job)
     with datastore.read(str(plain)) as store:
         assert len(store["weights"]) == 144

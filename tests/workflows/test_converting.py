@@ -298,7 +298,7 @@ def test_the_null_model_gives_a_simulations_own_ground_motions(tmp_path, name):
     job = shutil.copytree(job.parent, tmp_path / "original") / job.name
     motions = []
     for one in (convert(job, "null", tmp_path / "out"), job):
-        with h5py.File(run_plain(one, export_dir=tmp_path)) as file:
+        with h5py.File(run_plain(one, export_dir=tmp_path, ground_motion_fields="true")) as file:
             columns = file["gmf_data"].attrs["__pdcolumns__"].split()
             motions.append({key: np.sort(file["gmf_data"][key]) for key in columns})
     assert len(motions[1]["sid"])

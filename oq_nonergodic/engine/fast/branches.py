@@ -53,7 +53,7 @@ def is_covered(gsim: Any, is_poissonian: bool = True) -> bool:
 
 @dataclass(frozen=True)
 class _Family:
-    """The branches that differ only in their realization and its weight. ``gsim`` is one of them."""
+    """Branches that differ only in their realization and its weight. ``gsim`` is one of them."""
 
     gsim: Any
     columns: list[int]
@@ -212,7 +212,7 @@ def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray)
 def add_rates(maker: Any, context: Any, columns: list[int], pmap: Any, ergodic: np.ndarray) -> None:
     """Add the expected counts of some branches to ``pmap``.
 
-    Their backbones' weighted annual rates go to ``ergodic``, with the axes (site, level) of ``pmap``.
+    Their backbones' weighted annual rates go to ``ergodic``, with ``pmap``'s axes (site, level).
     """
     by_table = _families(list(maker.gsims), columns)
     if not by_table or not len(context):
