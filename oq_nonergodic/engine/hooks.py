@@ -71,6 +71,9 @@ def _resolving_tables(stock: Function) -> Function:
         text, _held = _by_contents(text, basedir)
         built = stock(text, basedir)
         built._toml = text  # the engine would cut a label to its base name
+        if not is_ours(built):  # it supplies undeclared site parameters only one level down
+            needed = (ours.backbone.site_parameters for ours in ours_in(built))
+            built.REQUIRES_SITES_PARAMETERS = set(built.REQUIRES_SITES_PARAMETERS).union(*needed)
         return built
 
     return gsim

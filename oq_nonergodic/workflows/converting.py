@@ -157,6 +157,8 @@ def _convert(draft: Path, request: _Request) -> list[str]:
     """Add the tables, the tree and job.ini to a copy of the ergodic job, and say what changed."""
     study = read_study(draft / ERGODIC_JOB)
     models = _models_by_region(study, request)
+    if real := [region for region, model in models.items() if not is_null(model)]:
+        settings.check_simulation(study)
     tables = JobTables.build(study, models, request.options, request.shape, draft)
     is_marginal = request.marginal or _has_too_few_samples(study, tables.realizations, request)
     realizations = 1 if is_marginal else tables.realizations
@@ -169,13 +171,12 @@ def _convert(draft: Path, request: _Request) -> list[str]:
         return branch.around(name, every if table.realizations > 1 else 0, draft)
 
     changes = _write_tree(study, rewrite, draft)
-    real = [region for region, model in models.items() if not is_null(model)]
     for change in settings.spoiling(study, real, realizations) if real else ():
         if request.keep_settings or change.key in request.overridden:
             log.warning("Keeping the job's %s, although %s.", change.key, change.reason)
         else:
             changes.append(change)
-    changes += settings.required(study, realizations, tables.sites)
+    changes += settings.required(study, realizations, tables.sites, request.overridden)
     if any(change.key == "number_of_logic_tree_samples" for change in changes):
         changes += _write_source_tree(study, draft)
     new_values = {change.key: change.value for change in changes}

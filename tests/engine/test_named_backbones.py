@@ -122,3 +122,17 @@ def test_a_site_on_the_equator_is_not_taken_for_a_missing_latitude(tmp_path):
     alone = hazard(job).rates
     job.write_text(job.read_text().replace(SA["backbone"], our_branch(0).replace("\n", "\n  ")))
     assert largest_difference(hazard(job).rates, alone) < 1e-3
+
+
+def test_a_wrapped_branch_gets_the_site_parameters_that_its_backbone_does_not_declare(tmp_path):
+    make_table(tmp_path / "t.hdf5", lambda *_: 0, sigma="backbone", **SA)
+    (tmp_path / "sites.csv").write_text("lon,lat,vs30,amplfactor\n{},{},{},0.3\n".format(*SITE_1))
+    job = write_job(tmp_path, ["point"], sites=None, site_model_file="sites.csv", **LEVELS)
+    swiss = "gmpe.ToroEtAl2002 = {}\napply_swiss_amplification = {}"
+    write_tree(tmp_path, {ACTIVE: [(f"[ModifiableGMPE]\n{swiss}", 1)]})
+    expected = read_hazard(run_stock(job)).rates
+    outer = "[ModifiableGMPE]\nset_scale_median_scalar.scaling_factor = 1.0"
+    ours = our_branch(0).replace("[", "[ModifiableGMPE.gmpe.")
+    inner = f"[ModifiableGMPE.gmpe.NonErgodicGMPE.gmpe.ModifiableGMPE]\n{swiss}"
+    write_tree(tmp_path, {ACTIVE: [(f"{outer}\n{ours}\n{inner}", 1)]})
+    assert largest_difference(hazard(job).rates, expected) < 1e-5

@@ -24,6 +24,7 @@ from tests.helpers import (
 )
 
 SLAB, FRENCH = "Subduction IntraSlab", "SungAbrahamson2020"
+LONE_SOURCE_MODEL = {"source_model_logic_tree_file": None, "source_model_file": "sources.xml"}
 FEW = TableOptions(realizations=4, spacing=0.5)
 PSA = {"intensity_measure_types_and_levels": '{"PGA": logscale(1e-3, 2, 12)}'}
 
@@ -254,8 +255,7 @@ def test_too_many_paths_are_sampled_even_without_a_tree_of_sources(tmp_path, mon
 
     monkeypatch.setattr(settings, "_MOST_PATHS", 7)
     monkeypatch.setattr(settings, "_SAMPLES", 4)
-    changes = {"source_model_logic_tree_file": None, "source_model_file": "sources.xml"}
-    job = write_job(tmp_path / "original", ["point"], **changes)
+    job = write_job(tmp_path / "original", ["point"], **LONE_SOURCE_MODEL)
     write_tree(job.parent, {ACTIVE: [(FRENCH, 0.5), ("BaylessAbrahamson2018", 0.5)]})
     found = read_hazard(run_plain(convert(job, "france", tmp_path / "out", FEW)))
     assert sorted(found.realization) == [0, 1, 2, 3]
@@ -303,3 +303,25 @@ def test_the_null_model_gives_a_simulations_own_ground_motions(tmp_path, name):
             motions.append({key: np.sort(file["gmf_data"][key]) for key in columns})
     assert len(motions[1]["sid"])
     np.testing.assert_equal(*motions)
+
+
+@pytest.mark.parametrize("given", ["0", "8"])
+def test_a_given_number_of_samples_is_kept_however_many_the_paths(tmp_path, monkeypatch, given):
+    from oq_nonergodic.engine.converting import settings
+
+    monkeypatch.setattr(settings, "_MOST_PATHS", 3)
+    monkeypatch.setattr(settings, "_SAMPLES", 2)
+    job = french_job(tmp_path / "original", **LONE_SOURCE_MODEL)
+    overrides = {"number_of_logic_tree_samples": given}
+    text = convert(job, "france", tmp_path / "out", FEW, overrides=overrides).read_text()
+    assert f"number_of_logic_tree_samples = {given}\n" in text
+    assert ("source_model_logic_tree_file" in text) == (given != "0")
+
+
+def test_a_simulation_that_the_engine_would_misweigh_is_refused(tmp_path):
+    changes = {"calculation_mode": "event_based", "number_of_logic_tree_samples": 20}
+    job = french_job(tmp_path / "original", **changes, **LONE_SOURCE_MODEL)
+    with pytest.raises(InputError, match="--param number_of_logic_tree_samples=0"):
+        convert(job, "france", tmp_path / "out", FEW)
+    remedy = {"number_of_logic_tree_samples": "0"}
+    assert convert(job, "france", tmp_path / "out", FEW, overrides=remedy).exists()

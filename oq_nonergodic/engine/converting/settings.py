@@ -1,12 +1,13 @@
 """The settings that a converted job needs, and those that would spoil its results."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
 
 from oq_nonergodic.engine.collapsing import SAFE_POINTSOURCE_DISTANCE, pointsource_distance
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import ANY_REGION
+from oq_nonergodic.errors import InputError
 
 #: A sampled tree gets at least so many samples for each realization.
 _SAMPLES_PER_REALIZATION = 10
@@ -68,14 +69,16 @@ def spoiling(study: Study, regions: Sequence[str], realizations: int) -> Iterato
     yield from _samples(study, realizations)
 
 
-def _paths(study: Study, realizations: int, sites: int) -> Iterator[Change]:
+def _paths(study: Study, realizations: int, sites: int, given: Set[str]) -> Iterator[Change]:
     oq, paths = study.oq, study.paths * realizations
     if study.samples or realizations == 1:
         return
+    samples = realizations * math.ceil(_SAMPLES / realizations)
+    if "number_of_logic_tree_samples" in given:
+        samples = oq.number_of_logic_tree_samples
     too_many = paths > _MOST_PATHS or paths * sites * oq.imtls.size > _MOST_RATES
-    can_sample = study.gives_curves and not study.has_imt_weights
+    can_sample = samples and study.gives_curves and not study.has_imt_weights
     if too_many and can_sample and paths > _SAMPLES:
-        samples = realizations * math.ceil(_SAMPLES / realizations)
         reason = f"the {paths:,} paths are too many to enumerate"
         yield Change("number_of_logic_tree_samples", str(samples), reason)
     elif paths > oq.max_potential_paths:
@@ -83,9 +86,12 @@ def _paths(study: Study, realizations: int, sites: int) -> Iterator[Change]:
         yield Change("max_potential_paths", str(paths), reason)
 
 
-def required(study: Study, realizations: int, sites: int) -> Iterator[Change]:
-    """Yield the changes without which the job would not run, or would mean something else."""
-    yield from _paths(study, realizations, sites)
+def required(study: Study, realizations: int, sites: int, given: Set[str]) -> Iterator[Change]:
+    """Yield the changes without which the job would not run, or would mean something else.
+
+    ``given`` names the settings that the user chose for this conversion.
+    """
+    yield from _paths(study, realizations, sites, given)
     if realizations > 1 and not (study.oq.hazard_stats() or study.oq.individual_rlzs):
         key = "mean_hazard_curves" if "mean_hazard_curves" in study.settings else "mean"
         yield Change(key, "true", "the engine needs a statistic, or all the curves, of many paths")
@@ -93,6 +99,18 @@ def required(study: Study, realizations: int, sites: int) -> Iterator[Change]:
         yield Change("collapse_gsim_logic_tree", None, "it would average the realizations away")
     if realizations > 1 and study.oq.rlz_index is not None:
         yield Change("rlz_index", None, "the paths have other numbers now")
+
+
+def check_simulation(study: Study) -> None:
+    """Refuse a simulation whose rates the engine would scale by its paths over its samples."""
+    samples = study.oq.number_of_logic_tree_samples
+    if samples and not study.samples and not study.gives_curves:
+        raise InputError(
+            f"The job has number_of_logic_tree_samples = {samples} and no tree of source models. "
+            "The engine then simulates every path, but weighs the events as if it had sampled, so "
+            "the results are wrong. Add --param number_of_logic_tree_samples=0, or give the job "
+            "a source_model_logic_tree_file."
+        )
 
 
 def simulation_note(study: Study, realizations: int) -> list[str]:

@@ -21,8 +21,9 @@ _MOST_CONTEXTS, _MOST_MEDIANS = 400_000, 8 * 2**20
 class Totals:
     """What one of a task's results has added up, in the place of the ``cfactor`` that it carries.
 
-    ``counts`` holds its contexts and batches. ``ergodic`` holds the backbones' weighted annual
-    rates, with axes (one of ``sids``, level), or NaN if the engine computed some of our branches.
+    ``counts`` holds the task's contexts and batches. ``ergodic`` holds the backbones' weighted
+    annual rates, with axes (one of ``sids``, level), or NaN if the engine computed some of our
+    branches.
     """
 
     counts: np.ndarray = field(default_factory=lambda: np.zeros(2))
@@ -95,8 +96,11 @@ class FastContextMaker(ContextMaker):
         return self._batched(super().get_ctxs, *arguments, **keywords)
 
     def start_result(self) -> int:
-        """Reset the totals, and return the size of a batch: large, as each calls every backbone."""
-        self.cfactor = Totals()
+        """Reset the ergodic rates, and return a batch's size: large, as each calls every backbone.
+
+        The counts go on, as the engine reads those of several atomic groups from the first result.
+        """
+        self.cfactor = Totals(self.cfactor.counts)
         backbones = {gsim.backbone for gsim in self.gsims if branches.is_covered(gsim)}
         return min(_MOST_CONTEXTS, _MOST_MEDIANS // (len(self.imts) * len(backbones)))
 

@@ -206,3 +206,26 @@ def test_forked_workers_ignore_a_hang_up_if_their_parent_does():
     )
     done = command("python", "-c", program, OQ_DISTRIBUTE="processpool")
     assert done.stdout.split() == [str(int(signal.SIG_IGN)), str(int(signal.SIG_DFL))]
+
+
+def test_a_cluster_out_of_reach_does_not_hide_the_next_one(tmp_path):
+    def cluster(name, position, largest):
+        point = SOURCES["point"].replace("5.93 43.81", position)
+        point = point.replace('maxMag="7"', f'maxMag="{largest}"')
+        points = "".join(point.replace('id="point"', f'id="{name}:{k}"') for k in (1, 2))
+        return (
+            f'<sourceGroup name="{name}" tectonicRegion="{ACTIVE}" cluster="true" '
+            f'tom="ClusterPoissonTOM" occurrence_rate="0.001">{points}</sourceGroup>'
+        )
+
+    sites = [SITE_1, (5.8, 43.7, SITE_1[2])]
+    make_table(tmp_path / "t.hdf5", lambda *_: 0, sites=sites, sigma="backbone")
+    positions = ", ".join(f"{lon} {lat}" for lon, lat, _ in sites)
+    job = write_job(tmp_path, ["point"], sites=positions, maximum_distance=60)
+    sources, groups = tmp_path / "sources.xml", cluster("near", "5.93 43.81", 5.2)
+    groups += cluster("far", "6.8 43.7", 7)  # the engine takes the heavier one first
+    sources.write_text(re.sub(r"(?s)<sourceGroup.*</sourceGroup>", groups, sources.read_text()))
+    write_tree(tmp_path, {ACTIVE: [("SungAbrahamson2020", 1)]})
+    expected = read_hazard(run_stock(job)).rates
+    write_tree(tmp_path, {ACTIVE: [(our_branch(0), 1)]})
+    assert largest_difference(read_hazard(run_plain(job)).rates, expected) < 1e-4
