@@ -99,7 +99,8 @@ def test_every_gsim_of_the_registry_is_itself_or_is_refused_as_the_manual_says(t
         outcomes = pd.Series({name: outcome(name, tmp_path) for name in sorted(registry)})
     manual = (Path(__file__).parents[2] / "docs" / "backbones.md").read_text()
     sections = dict(part.split("\n", 1) for part in manual.split("\n## ")[1:])
-    for heading, kind in (("Refused", "refused"), ("Broken in the engine", "fails without us too")):
+    kinds = {"Refused by `tables`": "refused", "Broken in the engine": "fails without us too"}
+    for heading, kind in kinds.items():
         listed = outcomes[outcomes.index.isin(re.findall(r"`(\w+)`", sections[heading]))]
         assert set(outcomes.index[outcomes == kind]) == set(
             listed.index[listed != "needs arguments"]

@@ -238,7 +238,12 @@ def _amplified(folder, **more):
 
 
 def _amplified_by_rupture(folder):
-    job = _amplified(folder, amplification_method="kernel", soil_intensities=None)
+    small = {  # the engine's kernel method is very slow
+        "sources": ["point"],
+        "width_of_mfd_bin": 1,
+        "intensity_measure_types_and_levels": '{"PGA": [0.01, 0.1, 0.5]}',
+    }
+    job = _amplified(folder, amplification_method="kernel", soil_intensities=None, **small)
     scenarios = itertools.product((0.001, 10), (5, 7), (10, 100))
     rows = [f"A,{level},{mag},{km},1.5,0.1" for level, mag, km in scenarios]
     header = "#,,,,,vs30_ref=2100\nampcode,level,from_mag,from_rrup,PGA,sigma_PGA"
