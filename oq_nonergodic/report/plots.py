@@ -109,7 +109,7 @@ def shares(rows: pd.DataFrame) -> Figure:
         x = np.arange(len(means)) + 0.26 * (offset - 1)
         axes.bar_label(
             axes.bar(x, means[f"{name}_share"], 0.24, color=colour, label=name),
-            fmt="%.0f",
+            fmt="{:z.0f}",
             fontsize=8,
         )
     axes.set_xticks(range(len(means)), means.index, fontsize=8)

@@ -276,10 +276,9 @@ def _region_lines(
         draws = (
             "the marginal branch" if is_marginal and count > 1 else counted(count, "realization")
         )
-        lines.append(
-            f"{name}: {counted(len(branches), 'backbone')}, each with its own weight and "
-            f"{draws} of {listing(used)}."
-        )
+        each = "each with its own weight and" if len(branches) > 1 else "with"
+        backbones = counted(len(branches), "backbone")
+        lines.append(f"{name}: {backbones}, {each} {draws} of {listing(used)}.")
     if study.idle:
         lines.append(f"Left as they are, without sources: {listing(study.idle, 30)}.")
     return lines

@@ -91,7 +91,7 @@ def test_the_command_takes_a_model_for_each_region_and_prints_what_changed(tmp_p
     options = ["--realizations", "4", "--spacing", "0.5", "-o", str(tmp_path / "out")]
     assert main(["convert", str(job), *models, *options]) == 0
     printed, written = capsys.readouterr().out, settings_in((tmp_path / "out/job.ini").read_text())
-    assert f"{ACTIVE}: 1 backbone, each with its own weight and 4 realizations" in printed
+    assert f"{ACTIVE}: 1 backbone, with 4 realizations" in printed
     assert f"{STABLE}: left as it is" in printed and "1 realization of table_null" in printed
     assert "ps_grid_spacing is removed (was 50): it moves ruptures" in printed
     assert "ps_grid_spacing" not in written
@@ -174,6 +174,21 @@ def test_files_outside_the_folder_and_in_archives_come_along(tmp_path):
     assert files(tmp_path / "study") == before
     shutil.rmtree(tmp_path / "study")
     assert largest_difference(read_hazard(run_plain(converted)).rates, expected) < 1e-3
+
+
+@pytest.mark.parametrize("detour", ["tree.xml", "sources_tree.xml"])
+def test_a_path_that_leaves_the_jobs_folder_and_comes_back_works_in_the_copy(tmp_path, detour):
+    job = write_job(tmp_path / "original", ["point"], **PSA)
+    shutil.copyfile(installed_jobs() / "classical/case_18/Wcrust_low_rhypo.hdf5", job.parent / "g")
+    write_tree(job.parent, {ACTIVE: [('[GMPETable]\ngmpe_table = "g"', 1)]})
+    expected = read_hazard(run_plain(job)).rates
+    text = (job.parent / detour).read_text().replace('"g"', '"../original/g"')
+    (job.parent / detour).write_text(text.replace("sources.xml", "../original/sources.xml"))
+    assert "../" in (job.parent / detour).read_text()
+    converted = convert(job, "null", tmp_path / "out")
+    shutil.rmtree(job.parent)
+    for one in (converted, converted.with_name("job_ergodic.ini")):
+        assert largest_difference(read_hazard(run_plain(one)).rates, expected) < 1e-3
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -74,6 +75,17 @@ def files_of(oq: Any) -> set[Path]:
     return files - {Path(oq.inputs["job_ini"])}
 
 
+def _folders_passed(files: set[Path]) -> set[Path]:
+    """Return the folders that paths in XML files climb to, as in ``../job/table.hdf5``."""
+    found = set()
+    for path in (path for path in files if path.suffix.lower() in (".xml", ".nrml")):
+        climbs = re.findall(
+            rb"\.\./(?:\.\./)*", path.read_bytes().replace(b"\0", b"")
+        )  # UTF-16 too
+        found |= {Path(os.path.normpath(path.parent / climb.decode())) for climb in set(climbs)}
+    return found
+
+
 def _parameters(job: Path, settings: dict[str, str]) -> Any:
     """Return the engine's parameters for some settings in a job's folder, without validating."""
     from openquake.commonlib import readinput
@@ -114,7 +126,7 @@ def copy_job(job: Path, overrides: Mapping[str, str], copy: Path) -> set[Path]:
         unpacked = settings | _unpack_archives(settings, source, target)
         oq = _parameters(job, unpacked)
         files = {path for path in files_of(oq) if not path.is_relative_to(target / _UNPACKED)}
-        root = Path(os.path.commonpath([source, *files]))
+        root = Path(os.path.commonpath([source, *files, *_folders_passed(files)]))
         mirrored = target if root == source else target / _INPUTS
 
         def in_copy(path: Path) -> Path:
