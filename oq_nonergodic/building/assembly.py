@@ -77,7 +77,7 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         },
         "nearby_stations": _nearby_stations(plan, sample),
         "follows_ruptures": True,
-        "model_warnings": diagnostics.overlap_warnings(model),
+        "model_warnings": diagnostics.lasting_warnings(model),
         "model": identity | model.provenance | plan.model_file,
         "sigma": converted.sigma_origin,
         "data": converted.basis,

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from oq_nonergodic.fitted.model import Fit, Model
+from oq_nonergodic.model.magnitudes import LARGE
 
 #: A model's facts that `fit` has already given as warnings.
 _SAID_ON_READING = ("Dropped", "On reading")
@@ -13,7 +16,8 @@ def _one_line(description: str, fit: Fit) -> str:
     """Keep an IMT's counts and sigma, its first constant, and any failure to converge."""
     counts, *details = description.splitlines()
     constants = [line for line in details if "±" in line]
-    parts = [f"{counts} (tau {fit.tau:.3f}, phi {fit.phi:.3f})", *constants[:1]]
+    tau, phi = fit.tau_and_phi(np.array(LARGE))  # the sigma that ``counts`` ends with
+    parts = [f"{counts} (tau {tau:.3f}, phi {phi:.3f})", *constants[:1]]
     return "; ".join(parts if fit.estimate.converged else [*parts, "did not converge"])
 
 

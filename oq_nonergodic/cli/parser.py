@@ -11,7 +11,7 @@ from oq_nonergodic.cli import commands
 from oq_nonergodic.cli.options import pair, several
 from oq_nonergodic.cli.reading import add_reading_options
 
-_MODEL = "a model file, or the shipped france or california"
+_MODEL = "a model file, or the shipped france, california or new_zealand"
 _CALCULATION = "a run's output folder, a calculation number or a calc_N.hdf5"
 _SIGMA = (
     "in ln units: a total (0.59), totals by magnitude (5:0.62,6.5:0.46), tau and phi by "
@@ -41,7 +41,7 @@ def _specification(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--imt", action="append", default=[], help="an IMT to use (default: all)")
     group = parser.add_argument_group("the model")
-    group.add_argument("--preset", choices=["sung", "landwehr", "kotha"], default="sung")
+    group.add_argument("--preset", choices=["sung", "landwehr", "kotha", "paths"], default="sung")
     several(
         group,
         "--without",
@@ -58,6 +58,11 @@ def _specification(parser: argparse.ArgumentParser) -> None:
         "--two-step",
         action="store_true",
         help="fit the cells after the other terms, as the papers do",
+    )
+    group.add_argument(
+        "--sigma-by-magnitude",
+        action="store_true",
+        help="let tau and phi depend on magnitude, as they always do in paths",
     )
     group.add_argument("--hyperparameters", metavar="MODEL.hdf5", help=f"hold those of {_MODEL}")
     for end in ("source", "site"):
@@ -352,7 +357,7 @@ def _validate(parser: argparse.ArgumentParser) -> None:
 
 def _rebuild(parser: argparse.ArgumentParser) -> None:
     """Rebuild a shipped model from its public residuals."""
-    parser.add_argument("name", choices=["france", "california"])
+    parser.add_argument("name", choices=["france", "california", "new_zealand"])
     parser.add_argument("flatfile", metavar="FLATFILE")
     _output(parser, "MODEL.hdf5")
 

@@ -6,7 +6,8 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.io.provenance import describe_inputs, describe_reading
-from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, PHI, STATION
+from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.terms import CELL, EVENT, PHI, STATION
 
 #: The constants take a solve for each IMT, so they are shown for models with few.
 _MOST_SOLVED = 4
@@ -22,19 +23,27 @@ def _hyperparameter(fit: Fit, name: str, unit: str) -> str:
     return f"{name} = {value:.3g}{unit} ({interval}{weak})"
 
 
+def _sigma(model: Model, fit: Fit) -> str:
+    if not model.structure.tapers:
+        return f"sigma {np.hypot(fit.tau, fit.phi):.3f}"
+    small, large = np.hypot(*fit.tau_and_phi(np.array([magnitudes.SMALL, magnitudes.LARGE])))
+    return (
+        f"sigma {small:.3f} at M {magnitudes.SMALL:g}, and {large:.3f} from M {magnitudes.LARGE:g}"
+    )
+
+
 def _fit(model: Model, imt: str, with_constants: bool) -> str:
     fit, structure = model.fits[imt], model.structure
     assert fit.data is not None
-    lines = [
-        f"{fit.data.count:,} records of {len(fit.data.events)} events; sigma "
-        f"{np.hypot(fit.tau, fit.phi):.3f}"
-    ]
+    lines = [f"{fit.data.count:,} records of {len(fit.data.events)} events; {_sigma(model, fit)}"]
     for term in structure.terms:
-        if term.index != CONSTANT:
+        if not term.is_coefficient:
             lines.append(_hyperparameter(fit, term.sd, " /km" if term.index == CELL else ""))
-        if term.spatial:
-            lines.append(_hyperparameter(fit, term.length, f" {structure.metric}"))
-    lines.append(_hyperparameter(fit, PHI, ""))
+        for name in term.lengths:
+            unit = "magnitude units" if name == term.magnitude_length else structure.metric
+            lines.append(_hyperparameter(fit, name, f" {unit}"))
+    ratios = [name for taper in structure.tapers for name in magnitudes.taper_powers(taper)]
+    lines += [_hyperparameter(fit, name, "") for name in (PHI, *ratios)]
     if with_constants:
         for term, (mean, sd) in diagnostics.coefficients(model, imt).items():
             lines.append(f"{term.name} = {mean:+.3f} ± {sd:.3f}")
@@ -49,6 +58,16 @@ def _network(model: Model) -> str:
     if model.structure.has_cells:
         text += f", {network.size(CELL):,} cells of {model.structure.cell_size:g}°"
     return text
+
+
+def holds_records(model: Model) -> str:
+    """Say so if a model's file has its records in it."""
+    if not model.kept:
+        return ""
+    return (
+        f"The {len(model.kept.records):,} records themselves, with their names, positions and "
+        "residuals. Share this file only as you would share that data."
+    )
 
 
 def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]:
@@ -70,8 +89,9 @@ def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]
         "Data": describe_inputs(model.provenance.get("flatfiles", [])),
         **describe_reading(model.provenance.get("flatfiles", [])),
         "Credit": model.provenance.get("credit", ""),
+        "Holds": holds_records(model),
         "Added by updates": listing(added, 60),
-        "Warnings": "\n".join(diagnostics.overlap_warnings(model)),
+        "Warnings": "\n".join(diagnostics.lasting_warnings(model)),
         "Prior only, no data": listing(without_data, 60),
     }
     fitted = [imt for imt, fit in model.fits.items() if fit.data]

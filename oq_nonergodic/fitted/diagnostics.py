@@ -9,23 +9,33 @@ import pandas as pd
 from oq_nonergodic import progress
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.borrowing import group_of
+from oq_nonergodic.fitted.kept.levels import term_frame
+from oq_nonergodic.fitted.kept.solving import posterior_at
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.moments import Moments, level_moments
+from oq_nonergodic.fitted.moments import level_moments
 from oq_nonergodic.inference.linear_system import Unknowns
-from oq_nonergodic.model import covariates
+from oq_nonergodic.inference.record_space.design import record_design
+from oq_nonergodic.model import covariates, magnitudes
 from oq_nonergodic.model.network import incidence
-from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, Term
+from oq_nonergodic.model.terms import CELL, EVENT, Term
 
 #: A correction outside the data's magnitudes is worth a warning from this size, in ln units.
 _NOTABLE = 0.1
 _HAZARD_MAGNITUDES = np.arange(4.5, 8.01, 0.5)
 _HAZARD_DISTANCES = 10.0, 30.0, 100.0
+#: With fewer large earthquakes, how sds depend on magnitude is mostly the prior's.
+_FEWEST_LARGE = 3
 log = logging.getLogger(__name__)
 
 
 def coefficients(model: Model, imt: str) -> dict[Term, tuple[float, float]]:
     """Return the posterior mean and sd of the terms that are constants."""
-    levels = {term: np.zeros(1, int) for term in model.structure.terms if term.index == CONSTANT}
+    terms = [term for term in model.structure.terms if term.is_coefficient]
+    if model.kept:
+        posterior = posterior_at(model, imt)
+        frames = {term: term_frame(model, posterior, term, posterior.design) for term in terms}
+        return {term: (one["mean"].item(), one["sd"].item()) for term, one in frames.items()}
+    levels = {term: np.zeros(1, int) for term in terms}
     by_term = level_moments(model, group_of(model, imt), imt, model.network, levels)
     return {
         term: (float(moments.total_mean[0]), float(moments.total_sd[0]))
@@ -89,52 +99,97 @@ def overlap_warnings(model: Model) -> list[str]:
     ]
 
 
-def warnings(model: Model) -> list[str]:
-    """Say where the search did not converge, and what the data do not constrain."""
-    messages = []
+def magnitude_warnings(model: Model) -> list[str]:
+    """Say where sds depend on magnitude, and too few large earthquakes tell how."""
+    if not model.structure.tapers:
+        return []
+    is_large = model.network.places[EVENT]["size"].to_numpy() >= magnitudes.LARGE
+    lacking = [imt for imt in model.fits if is_large[model.events_at(imt)].sum() < _FEWEST_LARGE]
+    if not lacking:
+        return []
+    others = " So does the size of the repeatable terms." if model.kept else ""
+    return [
+        f"The records have fewer than {_FEWEST_LARGE} earthquakes of M {magnitudes.LARGE:g} and "
+        f"above at {listing(lacking, 4)}. Tau and phi at such magnitudes rest largely on a prior "
+        f"from California, Italy and New Zealand.{others}"
+    ]
+
+
+def lasting_warnings(model: Model) -> list[str]:
+    """Return the warnings that go with whatever is made from a model."""
+    return overlap_warnings(model) + magnitude_warnings(model)
+
+
+def _unconstrained(model: Model) -> list[str]:
     weak: dict[str, list[str]] = {}
     for imt, fit in model.fits.items():
-        if not fit.estimate.converged:
-            messages.append(
-                f"{imt}: the search for the hyperparameters did not converge. Leave weak terms "
-                "out with --without, or hold them with --hyperparameters."
-            )
         if fit.data:
             unknowns = Unknowns.of(model.structure, model.network, model.structure.terms, fit.data)
             unseen = [term.name for term in model.structure.terms if term not in unknowns.terms]
             for name in (*fit.estimate.unconstrained, *unseen):
-                weak.setdefault(name, []).append(imt)
-    for name, where in weak.items():
-        messages.append(
-            f"The data do not constrain {name} at {listing(where, 4)}: it rests on its prior."
-        )
-    return messages + extrapolation_warnings(model)
+                if not name.endswith("_ratio"):  # `magnitude_warnings` speaks for those
+                    weak.setdefault(name, []).append(imt)
+    return [
+        f"The data do not constrain {name} at {listing(where, 4)}: it rests on its prior."
+        for name, where in weak.items()
+    ]
 
 
-def _change(term: Term, labels: pd.Index, before: Moments, after: Moments) -> dict[str, object]:
+def warnings(model: Model) -> list[str]:
+    """Say where the search did not converge, and what the data do not constrain.
+
+    The terms of paths overlap by design, so it is no fault that some are weak. `info` marks them.
+    """
+    unconverged = [
+        f"{imt}: the search for the hyperparameters did not converge. Leave weak terms "
+        "out with --without, or hold them with --hyperparameters."
+        for imt, fit in model.fits.items()
+        if not fit.estimate.converged
+    ]
+    weak = [] if model.kept else _unconstrained(model)
+    return unconverged + weak + magnitude_warnings(model) + extrapolation_warnings(model)
+
+
+def _change(term: Term, before: pd.DataFrame, after: pd.DataFrame) -> dict[str, object]:
     unit = covariates.RAY_UNIT if term.index == CELL else 1.0
-    shift = unit * (after.total_mean - before.total_mean)
+    shift = unit * (after["mean"].to_numpy() - before["mean"].to_numpy())
     worst = np.abs(shift).argmax()
     return {
         "term": term.name,
-        "levels": len(labels),
+        "levels": len(after),
         "rms_shift": np.sqrt(np.mean(shift**2)),
         "largest_shift": shift[worst],
-        "where": "" if term.index in (CELL, CONSTANT) else labels[worst],
-        "sd_before": unit * before.total_sd.mean(),
-        "sd_after": unit * after.total_sd.mean(),
+        "where": "" if term.index == CELL or term.is_coefficient else after.index[worst],
+        "sd_before": unit * before["sd"].mean(),
+        "sd_after": unit * after["sd"].mean(),
+    }
+
+
+def _where_touched(model: Model, records: pd.DataFrame, imt: str) -> dict[Term, pd.DataFrame]:
+    """Return each repeatable term's ``mean`` and ``sd``, at the levels that some records touch."""
+    structure = model.structure
+    if model.kept:
+        _, touched = record_design(structure, model.network, records)
+        posterior = posterior_at(model, imt)
+        return {term: term_frame(model, posterior, term, touched) for term in structure.repeatable}
+    network, matrices = incidence(structure, model.network, records)
+    levels = {term: np.unique(matrices[term.index].indices) for term in structure.repeatable}
+    by_term = level_moments(model, group_of(model, imt), imt, network, levels)
+    return {
+        term: pd.DataFrame(
+            {"mean": moments.total_mean, "sd": moments.total_sd},
+            network.levels(term.index)[levels[term]],
+        )
+        for term, moments in level_moments(
+            model, group_of(model, imt), imt, network, levels
+        ).items()
     }
 
 
 def changes(old: Model, new: Model, records: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """Compare two models at the levels that some records touch, as `update` returns it."""
-    network, matrices = incidence(new.structure, new.network, records)
-    touched = {term: np.unique(matrices[term.index].indices) for term in new.structure.repeatable}
     rows, old = [], old.on(new.network)
     for imt in progress.steps(names, "Comparing"):
-        before = level_moments(old, group_of(old, imt), imt, network, touched)
-        after = level_moments(new, group_of(new, imt), imt, network, touched)
-        for term, levels in touched.items():
-            labels = network.levels(term.index)[levels]
-            rows.append({"imt": imt} | _change(term, labels, before[term], after[term]))
+        before, after = _where_touched(old, records, imt), _where_touched(new, records, imt)
+        rows += [{"imt": imt} | _change(term, before[term], after[term]) for term in after]
     return pd.DataFrame(rows)

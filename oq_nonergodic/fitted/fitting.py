@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,16 +13,30 @@ from oq_nonergodic import imts, progress
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.added import AddedRecords, record_numbers
 from oq_nonergodic.fitted.borrowing import reference_of
+from oq_nonergodic.fitted.kept_records import KeptRecords
 from oq_nonergodic.fitted.model import Fit, Model
-from oq_nonergodic.inference.estimation import Estimate, estimate, starting_values
+from oq_nonergodic.inference.estimation import Estimate, estimate
 from oq_nonergodic.inference.likelihood import Likelihood
 from oq_nonergodic.inference.linear_system import check_size
+from oq_nonergodic.inference.priors import starting_values
+from oq_nonergodic.inference.record_space.design import record_design
+from oq_nonergodic.inference.record_space.estimation import estimate_from_records
 from oq_nonergodic.inference.statistics import SufficientStatistics
 from oq_nonergodic.inference.two_step import estimate_both_steps, estimate_first_step
-from oq_nonergodic.model.network import Network, design, with_places
-from oq_nonergodic.model.terms import CONSTANT, EVENT, STATION, Hyperparameters, Structure
+from oq_nonergodic.model import covariates, magnitudes
+from oq_nonergodic.model.network import (
+    Network,
+    block_columns,
+    design,
+    incidence,
+    scale_rows,
+    with_places,
+)
+from oq_nonergodic.model.terms import EVENT, PHI, STATION, TAU, Hyperparameters, Structure
 
 MIN_RECORDS, MIN_EVENTS = 10, 2
+#: Fits one IMT, from some hyperparameters at which to start.
+_ImtFitter = Callable[[str, Hyperparameters], Fit]
 log = logging.getLogger(__name__)
 
 
@@ -61,9 +75,32 @@ def summarize(
     }
 
 
+def _tapered_statistics(
+    structure: Structure,
+    network: Network,
+    matrix: sparse.csr_array,
+    records: pd.DataFrame,
+    residuals: np.ndarray,
+    values: Hyperparameters,
+) -> SufficientStatistics:
+    """Summarize records whose tau and phi may depend on magnitude, as ones whose do not.
+
+    The between-event term's columns are multiplied by tau's taper, and the rows divided by phi's.
+    """
+    events = network.levels(EVENT).get_indexer(records["event_id"])
+    if structure.tapers_phi:
+        mag, by_column = network.places[EVENT]["size"].to_numpy(), np.ones(matrix.shape[1])
+        if columns := block_columns(structure, network).get((EVENT, covariates.TAU_TAPER)):
+            by_column[columns] = magnitudes.taper_at(TAU, values, mag)
+        by_row = 1 / magnitudes.taper_at(PHI, values, mag[events])
+        matrix = scale_rows(sparse.csr_array(matrix @ sparse.diags(by_column)), by_row)
+        residuals = by_row * residuals
+    return SufficientStatistics.of(matrix, residuals, events)
+
+
 def _held_values(structure: Structure, fit: Fit, imt: str) -> Hyperparameters:
     defaults = starting_values(structure)
-    constants = {term.sd for term in structure.terms if term.index == CONSTANT}
+    constants = {term.sd for term in structure.terms if term.is_coefficient}
     if missing := sorted(set(defaults) - set(fit.values) - constants):
         raise InputError(
             f"The --hyperparameters model has no {listing(missing)} at {imt}. "
@@ -85,6 +122,15 @@ def _held_fit(settings: FitSettings, network: Network, imt: str, data: Sufficien
     return Fit(Estimate(values, {}, first.converged), data, first.values, cell_limit)
 
 
+def _check_enough(imt: str, data: SufficientStatistics) -> None:
+    if data.count < MIN_RECORDS or len(data.events) < MIN_EVENTS:
+        raise InputError(
+            f"{imt} has {data.count} records of {len(data.events)} events; estimating "
+            f"hyperparameters takes at least {MIN_RECORDS} of {MIN_EVENTS}. "
+            "Choose other IMTs with --imt, or give --hyperparameters."
+        )
+
+
 def _estimated_fit(
     settings: FitSettings,
     network: Network,
@@ -93,16 +139,52 @@ def _estimated_fit(
     start: Hyperparameters,
 ) -> Fit:
     structure = settings.structure
-    if data.count < MIN_RECORDS or len(data.events) < MIN_EVENTS:
-        raise InputError(
-            f"{imt} has {data.count} records of {len(data.events)} events; estimating "
-            f"hyperparameters takes at least {MIN_RECORDS} of {MIN_EVENTS}. "
-            "Choose other IMTs with --imt, or give --hyperparameters."
-        )
+    _check_enough(imt, data)
     if settings.two_step:
         final, first_step = estimate_both_steps(structure, network, data, start)
         return Fit(final, data, first_step)
     return Fit(estimate(Likelihood(structure, network, structure.terms, data), start), data)
+
+
+def _in_term_space(
+    settings: FitSettings, records: pd.DataFrame, residuals: pd.DataFrame
+) -> tuple[Model, _ImtFitter]:
+    """Return a model without fits, and what fits one IMT from its sufficient statistics."""
+    network, statistics = summarize(settings.structure, Network.empty(), records, residuals)
+
+    def fit(imt: str, start: Hyperparameters) -> Fit:
+        if imt in settings.held:
+            return _held_fit(settings, network, imt, statistics[imt])
+        return _estimated_fit(settings, network, imt, statistics[imt], start)
+
+    return Model(settings.structure, network, settings.backbone, {}), fit
+
+
+def _in_record_space(
+    settings: FitSettings, records: pd.DataFrame, residuals: pd.DataFrame
+) -> tuple[Model, _ImtFitter]:
+    """Likewise where sds depend on magnitude, so that their search needs the records."""
+    structure = settings.structure
+    kept = KeptRecords.of(records, residuals)
+    if structure.keeps_records:
+        network, matrix = incidence(structure, Network.empty(), records)[0], None
+    else:
+        network, matrix = _design_matrix(structure, Network.empty(), records)
+    _, every_record = record_design(structure, network, records)
+
+    def fit(imt: str, start: Hyperparameters) -> Fit:
+        column, rows, data = residuals[imt].to_numpy(), kept.rows_at(imt), kept.counts(network, imt)
+        if imt in settings.held and data.count:
+            found = Estimate(_held_values(structure, settings.held[imt], imt), {})
+        else:
+            _check_enough(imt, data)
+            found = estimate_from_records(structure, every_record.take(rows), column[rows], start)
+        if matrix is not None:
+            data = _tapered_statistics(structure, network, matrix, records, column, found.values)
+        return Fit(found, data)
+
+    model = Model(structure, network, settings.backbone, {})
+    return replace(model, kept=kept) if structure.keeps_records else model, fit
 
 
 def fit_model(
@@ -112,21 +194,19 @@ def fit_model(
 
     With ``quiet``, there is no progress bar.
     """
-    network, statistics = summarize(settings.structure, Network.empty(), records, residuals)
+    prepare = _in_record_space if settings.structure.tapers else _in_term_space
+    model, fit_imt = prepare(settings, records, residuals)
     start, fits = starting_values(settings.structure), {}
-    names = sorted(statistics, key=imts.frequency)
+    names = sorted(residuals, key=imts.frequency)
     for imt in names if quiet else progress.steps(names, "Fitting IMTs"):
-        began, data = time.perf_counter(), statistics[imt]
-        if imt in settings.held:
-            fit = _held_fit(settings, network, imt, data)
-        else:
-            fit = _estimated_fit(settings, network, imt, data, start)
-        fits[imt], start = fit, fit.values  # the next frequency's are close
+        began = time.perf_counter()
+        fits[imt] = fit = fit_imt(imt, start)
+        start = fit.values  # the next frequency's are close
         log.debug(
-            f"[{len(fits)}/{len(names)}] {imt}: {data.count} records, tau {fit.tau:.3f}, "
-            f"phi {fit.phi:.3f} ({time.perf_counter() - began:.1f} s)",
+            f"[{len(fits)}/{len(names)}] {imt}: {residuals[imt].count()} records, tau "
+            f"{fit.tau:.3f}, phi {fit.phi:.3f} ({time.perf_counter() - began:.1f} s)",
         )
-    return Model(settings.structure, network, settings.backbone, fits)
+    return replace(model, fits=fits)
 
 
 def _check_new_events(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -> None:
@@ -141,6 +221,15 @@ def _check_new_events(model: Model, records: pd.DataFrame, residuals: pd.DataFra
             )
 
 
+def _with_more_records(model: Model, new: KeptRecords) -> Model:
+    """Keep more records. The network is the one that a fit of them all would have."""
+    assert model.kept is not None
+    kept = model.kept + new
+    network, _ = incidence(model.structure, Network.empty(), kept.records)
+    fits = {imt: replace(fit, data=kept.counts(network, imt)) for imt, fit in model.fits.items()}
+    return replace(model, network=network, fits=fits, kept=kept)
+
+
 def update_model(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -> Model:
     """Add records to a model. The hyperparameters stay as they are.
 
@@ -148,6 +237,8 @@ def update_model(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -
     from those is kept among the model's added records instead, with all its values.
     """
     _check_new_events(model, records, residuals)
+    if model.kept:
+        return _with_more_records(model, KeptRecords.of(records, residuals))
     network, matrix = _design_matrix(model.structure, model.network, records)
     model = model.on(network)
     events = network.levels(EVENT).get_indexer(records["event_id"])
@@ -158,14 +249,15 @@ def update_model(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -
     fits = dict(model.fits)
     for imt in residuals:
         joining = np.where(kept_apart, np.nan, residuals[imt].to_numpy())
-        old, new = fits[imt].data, SufficientStatistics.of(matrix, joining, events)
+        old, values = fits[imt].data, fits[imt].values
+        new = _tapered_statistics(model.structure, network, matrix, records, joining, values)
         if new.count:
             fits[imt] = replace(fits[imt], data=old + new if old else new)
 
     rows = np.flatnonzero(kept_apart)
     if not len(rows):
         return replace(model, fits=fits)
-    values = residuals.iloc[rows].dropna(axis=1, how="all").reset_index(drop=True)
+    apart = residuals.iloc[rows].dropna(axis=1, how="all").reset_index(drop=True)
     record = record_numbers(events[rows], stations[rows])
-    added = AddedRecords(matrix[rows], values, record, np.ones(len(rows)))
+    added = AddedRecords(matrix[rows], apart, record, np.ones(len(rows)))
     return replace(model, fits=fits, added=model.added + added if model.added else added)

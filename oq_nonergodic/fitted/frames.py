@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.fitted.borrowing import group_of
+from oq_nonergodic.fitted.kept.levels import term_frame
+from oq_nonergodic.fitted.kept.solving import kept_design, posterior_at
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Moments, level_moments
 from oq_nonergodic.fitted.storage import read_model
@@ -35,7 +37,10 @@ def model_terms(model: Model | PathLike, imt: str) -> pd.DataFrame:
         - ``mean`` and ``sd``: relative to the backbone, in ln units per unit of the covariate;
         - ``covariate``: what the term multiplies, as docs/method.md defines it. For the cells it
           is "km", the ray's length in the cell;
-        - ``repeatable``: False for the between-event term, which stays in sigma.
+        - ``repeatable``: False for the terms of one event, which stay in sigma.
+
+        In a model of paths, a level may also be a recorded path, "EVENT to STATION", placed at its
+        middle, or a magnitude, "M 6". ``mag`` is the magnitude at which each term is taken.
 
     Examples
     --------
@@ -58,11 +63,27 @@ def term_means(model: Model, imt: str) -> pd.DataFrame:
 
 
 def _terms(model: Model, imt: str, means_only: bool) -> pd.DataFrame:
+    frames = (_from_records if model.kept else _from_statistics)(model, imt, means_only)
+    labelled = {
+        term.name: frame.assign(
+            covariate="km" if term.index == CELL else term.covariate, repeatable=term.repeatable
+        )
+        for term, frame in frames.items()
+    }
+    return pd.concat(labelled, names=["term", "level"])
+
+
+def _from_records(model: Model, imt: str, means_only: bool) -> dict[Term, pd.DataFrame]:
+    design = kept_design(model)
+    posterior, terms = posterior_at(model, imt, design), model.structure.terms
+    return {term: term_frame(model, posterior, term, design, not means_only) for term in terms}
+
+
+def _from_statistics(model: Model, imt: str, means_only: bool) -> dict[Term, pd.DataFrame]:
     network = model.network
     levels = {term: np.arange(network.size(term.index)) for term in model.structure.terms}
     by_term = level_moments(model, group_of(model, imt), imt, network, levels, means_only)
-    frames = {term.name: _term_frame(model, term, moments) for term, moments in by_term.items()}
-    return pd.concat(frames, names=["term", "level"])
+    return {term: _term_frame(model, term, moments) for term, moments in by_term.items()}
 
 
 def _term_frame(model: Model, term: Term, moments: Moments) -> pd.DataFrame:
@@ -72,14 +93,7 @@ def _term_frame(model: Model, term: Term, moments: Moments) -> pd.DataFrame:
         lon, lat = rays.cell_centre(labels.to_numpy(), model.structure.cell_size)
     elif term.index in model.network.places:
         lon, lat = model.network.places[term.index][["lon", "lat"]].to_numpy().T
-    columns = {
-        "lon": lon,
-        "lat": lat,
-        "mean": moments.total_mean,
-        "sd": moments.total_sd,
-        "covariate": "km" if term.index == CELL else term.covariate,
-        "repeatable": term.repeatable,
-    }
+    columns = {"lon": lon, "lat": lat, "mean": moments.total_mean, "sd": moments.total_sd}
     return pd.DataFrame(columns, index=[""] if term.index == CONSTANT else labels.astype(str))
 
 
@@ -100,7 +114,11 @@ def hyperparameters(model: Model | PathLike) -> pd.DataFrame:
           per km. ``event_sd`` is tau. A constant's is fixed, not estimated;
         - ``TERM_length``: its correlation length, in km or degrees as ``model.structure.metric``
           says;
-        - ``phi``: the within-site sd, in ln units.
+        - ``phi``: the within-site sd, in ln units. In a model of paths, it is the part that is
+          independent between records, and `Fit.phi` the whole;
+        - ``TERM_station_length`` and ``TERM_magnitude_length``: a term's other lengths, the
+          second in magnitude units;
+        - ``TAPER_ratio`` and ``TAPER_small_ratio``: the sds at M 6 and at M 3, over those at M 4.
 
         Of a two-step fit, these are the second regression's. `Fit.first_step` has the first's.
 

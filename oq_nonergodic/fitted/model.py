@@ -8,12 +8,14 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.added import AddedRecords
+from oq_nonergodic.fitted.kept_records import KeptRecords
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.inference.posterior import Posterior
 from oq_nonergodic.inference.statistics import SufficientStatistics
 from oq_nonergodic.inference.two_step import second_step_terms, solve_first_step
+from oq_nonergodic.model import magnitudes, presets
 from oq_nonergodic.model.network import Network
-from oq_nonergodic.model.terms import EVENT, PHI, STATION, Hyperparameters, Structure, Term
+from oq_nonergodic.model.terms import EVENT, PHI, STATION, TAU, Hyperparameters, Structure, Term
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,24 @@ class Fit:
 
     @property
     def tau(self) -> float:
-        """The between-event standard deviation, in ln units."""
+        """The between-event sd in ln units: at M 4, if it depends on magnitude."""
         return self.values.get("event_sd", 0.0)
 
     @property
     def phi(self) -> float:
-        """The within-site standard deviation, in ln units."""
-        return self.values[PHI]
+        """The within-site sd, likewise. It includes the correlated within-event terms."""
+        return float(self.tau_and_phi(np.array(magnitudes.SMALL))[1])
+
+    def tau_and_phi(self, mag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return both at some moment magnitudes."""
+
+        def sd(name: str, taper: str) -> np.ndarray:
+            return self.values.get(name, 0.0) * magnitudes.taper_at(taper, self.values, mag)
+
+        phi = sd(PHI, PHI)
+        for term in presets.WITHIN_EVENT:
+            phi = np.hypot(phi, sd(term.sd, term.taper))
+        return sd(presets.BETWEEN_EVENT.sd, TAU), phi
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,6 +102,8 @@ class Model:
         The flatfiles with their checksums, and the credit for a shipped model's data.
     added : AddedRecords or None
         The records that updates brought to IMTs that were not fitted.
+    kept : KeptRecords or None
+        All the records of a model of the "paths" preset.
 
     Examples
     --------
@@ -109,6 +124,7 @@ class Model:
     correlation: dict[str, list[float]] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
     added: AddedRecords | None = None
+    kept: KeptRecords | None = None
 
     def __repr__(self) -> str:
         events, stations = self.network.size(EVENT), self.network.size(STATION)
@@ -141,6 +157,8 @@ class Model:
 
     def on(self, network: Network) -> "Model":
         """Return the same model on an extended network."""
+        if self.kept:
+            return replace(self, network=network)
         change = self.structure, self.network, network
         fits = {
             imt: replace(fit, data=fit.data.moved(*change)) if fit.data else fit
@@ -152,7 +170,7 @@ class Model:
     def posteriors(self, imt: str) -> dict[Term, Posterior]:
         """Solve one IMT that has data. Returns, for each term, the posterior that holds it."""
         structure, network, fit = self.structure, self.network, self.fits[imt]
-        assert fit.data is not None
+        assert fit.data is not None and self.kept is None
         if fit.first_step is None:
             joint = Posterior.of(structure, network, structure.terms, fit.data, fit.values)
             return dict.fromkeys(structure.terms, joint)

@@ -7,11 +7,12 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.borrowing import group_of, imt_groups
+from oq_nonergodic.fitted.kept import solving
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Designs, Predictor
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model.network import SAME_PLACE, SYNTHETIC, Network, design, positions
-from oq_nonergodic.model.terms import EVENT, STATION
+from oq_nonergodic.model.terms import STATION
 
 
 def check_places(model: Model, records: pd.DataFrame, index: str) -> None:
@@ -35,19 +36,26 @@ def with_known_stations(model: Model, records: pd.DataFrame) -> pd.DataFrame:
     return records.assign(station_id=np.where(renamed, known.to_numpy()[match], names))
 
 
-def _new_event_design(model: Model, records: pd.DataFrame) -> tuple[Network, Designs]:
-    """Return the repeatable terms' designs, with every epicentre taken for a new event."""
-    lon, lat = positions(records, EVENT)
-    epicentre, _ = pd.factorize(lon + 1j * lat)
-    new_events = [f"{SYNTHETIC}{number}" for number in epicentre]
-    records = with_known_stations(model, records).assign(event_id=new_events)
+def _as_new_events(model: Model, records: pd.DataFrame) -> pd.DataFrame:
+    """Take every epicentre for a new event, and every magnitude there if the terms follow that."""
+    what_differs = ["event_lon", "event_lat"] + ["mag"] * model.structure.keeps_records
+    numbers = records.groupby(what_differs, sort=False).ngroup()
+    new_events = [f"{SYNTHETIC}{number}" for number in numbers]
+    return with_known_stations(model, records).assign(event_id=new_events)
+
+
+def _designs(model: Model, records: pd.DataFrame) -> tuple[Network, Designs]:
+    """Return the repeatable terms' designs."""
     network, blocks = design(model.structure, model.network, records)
     return network, {term: blocks[term.block] for term in model.structure.repeatable}
 
 
 def mean_adjustments(model: Model, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Return the posterior mean adjustment of records, with axes (IMT, record)."""
-    network, designs = _new_event_design(model, records)
+    records = _as_new_events(model, records)
+    if model.kept:
+        return solving.means(model, records, names)
+    network, designs = _designs(model, records)
     means: dict[str, np.ndarray] = {}
     for group in imt_groups(model, names):
         predictor = Predictor(model, group, network, designs, means_only=True)
@@ -55,14 +63,17 @@ def mean_adjustments(model: Model, records: pd.DataFrame, names: Sequence[str]) 
     return np.array([means[imt] for imt in names])
 
 
+def _mean_and_sd(model: Model, records: pd.DataFrame, imt: str) -> tuple[np.ndarray, np.ndarray]:
+    if model.kept:
+        return solving.mean_and_sd(model, records, imt)
+    moments = Predictor(model, group_of(model, imt), *_designs(model, records)).at(imt)
+    return moments.total_mean, moments.total_sd
+
+
 def predict_records(model: Model, records: pd.DataFrame, imt: str) -> pd.DataFrame:
     """Predict records of new events, in ln units relative to the backbone."""
     imt = model.find(imt)
-    network, designs = _new_event_design(model, records)
-    moments = Predictor(model, group_of(model, imt), network, designs).at(imt)
-    columns = {
-        "adjustment": moments.total_mean,
-        "epistemic_sd": moments.total_sd,
-        "aleatory_sd": np.hypot(model.fits[imt].tau, model.fits[imt].phi),
-    }
+    mean, sd = _mean_and_sd(model, _as_new_events(model, records), imt)
+    aleatory_sd = np.hypot(*model.fits[imt].tau_and_phi(records["mag"].to_numpy()))
+    columns = {"adjustment": mean, "epistemic_sd": sd, "aleatory_sd": aleatory_sd}
     return pd.DataFrame(columns, index=records.index)

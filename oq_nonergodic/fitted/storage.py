@@ -11,6 +11,7 @@ import shapely
 from scipy import sparse
 
 from oq_nonergodic.fitted.added import AddedRecords, from_statistics
+from oq_nonergodic.fitted.kept_records import KeptRecords
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.inference.statistics import SufficientStatistics
@@ -22,7 +23,8 @@ from oq_nonergodic.model.terms import Structure, Term
 from oq_nonergodic.resources import GSIM_TABLES
 
 #: The models that ship with the package, by the name that stands for their path.
-SHIPPED = {"france": GSIM_TABLES / "france.hdf5", "california": GSIM_TABLES / "california.hdf5"}
+SHIPPED = {name: GSIM_TABLES / f"{name}.hdf5" for name in ("france", "california", "new_zealand")}
+_IDENTIFIERS = ["event_id", "station_id"]
 
 
 def model_path(name: PathLike) -> Path:
@@ -43,6 +45,7 @@ def _describe(model: Model) -> dict[str, object]:
         "preset": structure.preset,
         "metric": structure.metric,
         "cell_size": structure.cell_size,
+        "tapers_phi": structure.tapers_phi,
         "terms": [asdict(term) for term in structure.terms],
         "imts": {imt: _describe_fit(fit) for imt, fit in model.fits.items()},
         "correlation": model.correlation,
@@ -77,6 +80,17 @@ def _put_added(group: h5py.Group, added: AddedRecords) -> None:
     hdf5.put(group, "count", added.count, "row", pack=True)
 
 
+def _put_kept(group: h5py.Group, kept: KeptRecords) -> None:
+    for name in _IDENTIFIERS:
+        hdf5.put(group, name, kept.records[name].to_numpy(dtype=object), "record", pack=True)
+    quantities = kept.records.drop(columns=_IDENTIFIERS)
+    numbers = quantities.select_dtypes(["number", "bool"])
+    hdf5.put(group, "quantities", numbers.columns.to_numpy(dtype=object), "quantity")
+    hdf5.put(group, "values", numbers.to_numpy(dtype=float), "record, quantity", pack=True)
+    hdf5.put(group, "imts", kept.residuals.columns.to_numpy(dtype=object), "imt")
+    hdf5.put(group, "residuals", kept.residuals.to_numpy(dtype=float), "record, imt", pack=True)
+
+
 def write_model(model: Model, path: PathLike) -> None:
     """Write a model atomically."""
     with hdf5.create(path, hdf5.MODEL, _describe(model)) as file:
@@ -91,10 +105,27 @@ def write_model(model: Model, path: PathLike) -> None:
                 file, f"regions/{index}/wkb", np.frombuffer(outlines, np.uint8), "byte", pack=True
             )
         for imt, fit in model.fits.items():
-            if fit.data:
+            if fit.data and not model.kept:
                 _put_statistics(file.create_group(f"statistics/{imt}"), fit.data)
         if model.added:
             _put_added(file.create_group("added"), model.added)
+        if model.kept:
+            _put_kept(file.create_group("records"), model.kept)
+
+
+def _get_kept(group: h5py.Group, structure: Structure, network: Network) -> KeptRecords:
+    identifiers = pd.DataFrame({name: hdf5.get(group, name) for name in _IDENTIFIERS})
+    numbers = pd.DataFrame(hdf5.get(group, "values"), columns=hdf5.get(group, "quantities"))
+    residuals = pd.DataFrame(hdf5.get(group, "residuals"), columns=hdf5.get(group, "imts"))
+    needed = [f"{index}_{axis}" for index in network.places for axis in ("lon", "lat")]
+    is_whole = (
+        len(identifiers) == len(numbers) == len(residuals)
+        and all(identifiers[f"{i}_id"].isin(network.levels(i)).all() for i in network.places)
+        and np.isfinite(numbers[[*needed, *structure.needs]].to_numpy()).all()
+    )
+    if not is_whole or np.isinf(residuals.to_numpy()).any():
+        raise ValueError("its records are incomplete or not finite")
+    return KeptRecords.of(identifiers.join(numbers), residuals)
 
 
 def _get_added(group: h5py.Group, size: int) -> AddedRecords:
@@ -153,12 +184,15 @@ def _get_regions(group: h5py.Group) -> Regions:
 def _get_structure(file: h5py.File, about: dict[str, Any]) -> Structure:
     regions = {index: _get_regions(group) for index, group in file.get("regions", {}).items()}
     terms = tuple(Term(**term) for term in about["terms"])
-    return Structure(about["preset"], terms, about["metric"], about["cell_size"], regions)
+    geometry = about["metric"], about["cell_size"], regions
+    return Structure(about["preset"], terms, *geometry, about.get("tapers_phi", False))
 
 
-def _get_fit(file: h5py.File, imt: str, about: dict[str, Any], size: int) -> Fit:
-    data = None
-    if about["count"]:
+def _get_fit(file: h5py.File, imt: str, about: dict[str, Any], model: Model) -> Fit:
+    data, size = None, column_count(model.structure, model.network)
+    if model.kept:
+        data = model.kept.counts(model.network, imt)
+    elif about["count"]:
         data = _get_statistics(file[f"statistics/{imt}"], size, about["squares"], about["count"])
     estimate = Estimate(
         about["values"], about["log_sd"], about["converged"], tuple(about["unconstrained"])
@@ -175,11 +209,16 @@ def parse_model(data: bytes, name: PathLike) -> Model:
             structure=structure,
             network=network,
             backbone=about["backbone"],
-            fits={imt: _get_fit(file, imt, fit, size) for imt, fit in about["imts"].items()},
+            fits={},
             correlation=about["correlation"],
             provenance=about["provenance"],
             added=_get_added(file["added"], size) if "added" in file else None,
+            kept=_get_kept(file["records"], structure, network)
+            if structure.keeps_records
+            else None,
         )
+        fits = {imt: _get_fit(file, imt, fit, model) for imt, fit in about["imts"].items()}
+        model = replace(model, fits=fits)
         return _from_version_1(model) if file.attrs["format_version"] == 1 else model
 
 
@@ -189,7 +228,7 @@ def read_model(name: PathLike) -> Model:
     Parameters
     ----------
     name : str or path
-        A model file, or one of the shipped models: "france" or "california".
+        A model file, or one of the shipped models: "france", "california" or "new_zealand".
 
     Returns
     -------

@@ -89,7 +89,7 @@ class Likelihood:
         cell_terms = tuple(term for term in terms if term.index == CELL)
         other_terms = tuple(term for term in terms if term.index != CELL)
         cells = Unknowns.of(structure, network, cell_terms, data)
-        self.data = data
+        self.structure, self.data = structure, data
         self.unknowns = Unknowns.of(structure, network, other_terms, data)
         self.cell_term = cells.terms[0] if cells.terms else None
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 ONE = "one"
+#: Stands for the between-event term's taper, which inference applies. Here it is 1.
+TAU_TAPER = "tau_taper"
 #: Rrup in units of `RAY_UNIT` km: what the cells along a ray multiply.
 RAY_LENGTH, RAY_UNIT = "ray_length", 100.0
 #: Kotha et al. (2020): hinge magnitude, reference magnitude and reference distance in km.
@@ -46,6 +48,7 @@ class _Covariate:
 
 
 _COVARIATES = {
+    TAU_TAPER: _Covariate((), lambda: np.ones(1)),
     "vs30_capped": _Covariate(("vs30",), lambda vs30: np.log(np.minimum(vs30, 1000) / 1000)),
     "vs30": _Covariate(("vs30",), lambda vs30: np.log(vs30 / 500)),
     "magnitude": _Covariate(("mag",), lambda mag: mag - _CENTRE_MAGNITUDE),

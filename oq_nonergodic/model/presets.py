@@ -1,17 +1,23 @@
-"""The three published lists of terms."""
+"""The three published lists of terms, and our own."""
 
 from collections.abc import Collection
 from dataclasses import replace
 
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.model.covariates import TAU_TAPER
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import (
     CELL,
     CONSTANT,
     EVENT,
+    NEAR,
+    PATHS,
+    PHI,
+    SAME,
     SITE_REGION,
     SOURCE_REGION,
     STATION,
+    TAU,
     Structure,
     Term,
 )
@@ -19,8 +25,27 @@ from oq_nonergodic.model.terms import (
 INTERCEPT = Term("intercept", CONSTANT, scale=1.0)
 BETWEEN_EVENT = Term("event", EVENT)
 SITE_SPECIFIC = Term("station", STATION)
+#: The correlated parts of phi. The regional one trades off against tau, and shares its taper.
+WITHIN_EVENT = (
+    Term("within_event", EVENT, across_stations=NEAR, taper=TAU, typical_length=120.0),
+    Term(
+        "local_within_event", EVENT, scale=0.2, across_stations=NEAR, taper=PHI, typical_length=5.0
+    ),
+)
 _SOURCE = Term("source", EVENT, spatial=True)
 _SITE = Term("site", STATION, spatial=True)
+_TAPERED_EVENT = replace(BETWEEN_EVENT, covariate=TAU_TAPER, taper=TAU)
+
+
+def _by_magnitude(term: Term, taper: str = "source_and_path") -> Term:
+    """Let a repeatable term change its size with magnitude, and lose its correlation across it."""
+    return replace(term, across_magnitudes=True, taper=taper)
+
+
+def _path(name: str, across_stations: str, scale: float, length: float) -> Term:
+    term = Term(name, EVENT, spatial=True, scale=scale, across_stations=across_stations)
+    return _by_magnitude(replace(term, typical_length=length))
+
 
 PRESETS = {
     # Sung and Abrahamson (2020), eqs. 9 and 19.
@@ -67,6 +92,23 @@ PRESETS = {
         BETWEEN_EVENT,
         SITE_SPECIFIC,
     ),
+    # docs/paths.md gives the evidence for each term.
+    PATHS: (
+        INTERCEPT,
+        Term("anelastic", CONSTANT, "ray_length", scale=0.5),
+        Term("vs30_slope", CONSTANT, "vs30", scale=0.3),
+        Term("magnitude", CONSTANT, scale=0.15, across_magnitudes=True),
+        Term("spreading", CONSTANT, "spreading@rrup", scale=0.1, across_magnitudes=True),
+        _by_magnitude(replace(_SOURCE, scale=0.2)),
+        replace(_SITE, taper="site"),
+        _by_magnitude(SITE_SPECIFIC, "site"),
+        _path("path", NEAR, scale=0.3, length=90.0),
+        _path("local_path", NEAR, scale=0.2, length=10.0),
+        _path("station_path", SAME, scale=0.2, length=25.0),
+        Term("cells", CELL, scale=0.0015),
+        replace(BETWEEN_EVENT, scale=0.2, taper=TAU),
+        *WITHIN_EVENT,
+    ),
 }
 _HELD_BY_DEFAULT = {"kotha": {"e1", "c3"}}
 _REGION_OPTIONS = {SOURCE_REGION: "--source-regions", SITE_REGION: "--site-regions"}
@@ -105,11 +147,13 @@ def structure(
     metric: str = "km",
     cell_size: float = 0.2,
     regions: dict[str, Regions] | None = None,
+    sigma_by_magnitude: bool = False,
 ) -> Structure:
     """Return a preset's structure.
 
     ``without`` leaves terms out, which holds a coefficient at the backbone's value; ``free``
     releases one that the preset holds. ``distance`` is "rjb" or "rrup".
+    ``sigma_by_magnitude`` tapers tau and phi, as the paths preset always does.
     """
     terms = _selected(preset, without, free)
     if not any(term.repeatable for term in terms):
@@ -122,5 +166,11 @@ def structure(
         )
     if metric not in ("km", "degrees"):
         raise InputError(f"Unknown metric {metric!r}. Choose km or degrees.")
-    named = (replace(term, covariate=term.covariate.replace("@", f"@{distance}")) for term in terms)
-    return Structure(preset, tuple(named), metric, cell_size, regions or {})
+    if sigma_by_magnitude:
+        terms = [_TAPERED_EVENT if term == BETWEEN_EVENT else term for term in terms]
+    named = (
+        replace(term, covariate=term.covariate + distance) if term.covariate[-1] == "@" else term
+        for term in terms
+    )
+    tapers_phi = sigma_by_magnitude or preset == PATHS
+    return Structure(preset, tuple(named), metric, cell_size, regions or {}, tapers_phi)

@@ -12,10 +12,16 @@ from oq_nonergodic.model.regions import Regions
 #: What a term's value is indexed by.
 CONSTANT, EVENT, STATION, CELL = "constant", "event", "station", "cell"
 SOURCE_REGION, SITE_REGION = "source_region", "site_region"
+#: A factor of a term's correlation: 1 for any two, 1 for the same one alone, or exp(-d / length).
+ANY, SAME, NEAR = "any", "same", "near"
+#: The preset that is solved in the space of its records, and so keeps them.
+PATHS = "paths"
 #: The name of the within-site standard deviation among the hyperparameters.
 PHI = "phi"
+#: The taper of the between-event term. `PHI` is also the name of the within-site terms' taper.
+TAU = "tau"
 
-#: Hyperparameters by name: ``TERM_sd``, ``TERM_length`` and ``phi``.
+#: Hyperparameters by name: ``phi``, and those that `Term` and `magnitudes` name.
 Hyperparameters = dict[str, float]
 #: Terms with the same index and covariate share their columns of the design matrix.
 Block = tuple[str, str]
@@ -28,6 +34,10 @@ class Term:
     The field has one value per level of ``index``. The values are independent, or with
     ``spatial`` have the correlation exp(-distance / length). A constant's prior standard
     deviation is ``scale``; for the others, ``scale`` is a typical one, where the search starts.
+
+    Its correlation may have two more factors. A term indexed by event may also vary
+    ``across_stations``, and any term may lose its correlation ``across_magnitudes``. ``taper``
+    names the curve by which its sd depends on magnitude, which several terms may share.
     """
 
     name: str
@@ -35,6 +45,11 @@ class Term:
     covariate: str = covariates.ONE
     spatial: bool = False
     scale: float = 0.3
+    across_stations: str = ANY
+    across_magnitudes: bool = False
+    taper: str = ""
+    #: In km: the median of its lengths' priors, in the paths preset.
+    typical_length: float = 50.0
 
     @property
     def block(self) -> Block:
@@ -51,8 +66,52 @@ class Term:
         return f"{self.name}_length"
 
     @property
+    def station_length(self) -> str:
+        """The name of its correlation length over stations, which may be its only one."""
+        return self.length if self.index == STATION else f"{self.name}_station_length"
+
+    @property
+    def magnitude_length(self) -> str:
+        """The name of its correlation length in magnitude units."""
+        return f"{self.name}_magnitude_length"
+
+    @property
+    def lengths(self) -> list[str]:
+        """The names of all its correlation lengths."""
+        has = {
+            self.length: self.spatial,
+            f"{self.name}_station_length": self.across_stations == NEAR,
+            self.magnitude_length: self.across_magnitudes,
+        }
+        return [name for name, used in has.items() if used]
+
+    @property
+    def over_events(self) -> str:
+        """The factor of its correlation over events, or over their regions."""
+        return self._own_factor if self.index in (EVENT, SOURCE_REGION) else ANY
+
+    @property
+    def over_stations(self) -> str:
+        """The factor of its correlation over stations, or over their regions."""
+        return self._own_factor if self.index in (STATION, SITE_REGION) else self.across_stations
+
+    @property
+    def _own_factor(self) -> str:
+        return NEAR if self.spatial else SAME
+
+    @property
+    def is_pairwise(self) -> bool:
+        """Whether it has a value for each pair of event and station."""
+        return self.across_stations != ANY
+
+    @property
+    def is_coefficient(self) -> bool:
+        """Whether it is one number, whose prior sd is held."""
+        return self.index == CONSTANT and not self.across_magnitudes
+
+    @property
     def repeatable(self) -> bool:
-        """False for the between-event term, which stays aleatory."""
+        """False for the terms that belong to one event, which stay aleatory."""
         return self.index != EVENT or self.spatial
 
     @property
@@ -66,7 +125,8 @@ class Structure:
     """All that defines a model apart from its data and hyperparameters.
 
     ``metric`` is "km" or "degrees", the unit of the correlation lengths. ``cell_size`` is in
-    degrees. ``regions`` holds the polygons of the indices that have them.
+    degrees. ``regions`` holds the polygons of the indices that have them. With ``tapers_phi``, the
+    within-site sd depends on magnitude.
     """
 
     preset: str
@@ -74,6 +134,17 @@ class Structure:
     metric: str = "km"
     cell_size: float = 0.2
     regions: dict[str, Regions] = field(default_factory=dict)
+    tapers_phi: bool = False
+
+    @property
+    def keeps_records(self) -> bool:
+        return self.preset == PATHS
+
+    @property
+    def tapers(self) -> list[str]:
+        """The names of the curves by which sds depend on magnitude."""
+        names = [term.taper for term in self.terms] + [PHI] * self.tapers_phi
+        return [name for name in dict.fromkeys(names) if name]
 
     @property
     def blocks(self) -> tuple[Block, ...]:

@@ -143,7 +143,7 @@ def predict(
     rows = rows.reindex(reader.sheet.lines).join(notes)
     for line, reason in rows["note"].dropna().head(10).items():
         log.warning("Line %d has no prediction: %s.", line, reason)
-    for warning in diagnostics.overlap_warnings(fitted):
+    for warning in diagnostics.lasting_warnings(fitted):
         log.warning("%s", warning)
     if not fitted.records_at(imt):
         log.warning("The model has no data at %s: these are its prior and what it borrows.", imt)

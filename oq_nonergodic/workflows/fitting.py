@@ -34,7 +34,7 @@ class Specification:
 
     Parameters
     ----------
-    preset : {"sung", "landwehr", "kotha"}
+    preset : {"sung", "landwehr", "kotha", "paths"}
         The list of terms.
     without : str or collection of str
         Terms to leave out. That holds a coefficient at the backbone's value.
@@ -52,6 +52,9 @@ class Specification:
     source_regions, site_regions : str or path, optional
         The polygons of the "kotha" preset, as GeoJSON, a shapefile, which may be zipped, or a
         GeoPackage. "FILE:LAYER" chooses one of several layers.
+    sigma_by_magnitude : bool
+        Let tau and phi depend on magnitude, as they always do in the "paths" preset. So does a
+        model of ``hyperparameters`` that has this.
 
     Examples
     --------
@@ -73,6 +76,7 @@ class Specification:
     hyperparameters: PathLike | None = None
     source_regions: PathLike | None = None
     site_regions: PathLike | None = None
+    sigma_by_magnitude: bool = False
 
     @property
     def polygon_files(self) -> dict[str, PathLike]:
@@ -165,10 +169,18 @@ def _structure(
         metric=specification.metric or defaults.metric,
         cell_size=specification.cell_size or defaults.cell_size,
         regions=_regions(specification) or defaults.regions,
+        sigma_by_magnitude=specification.sigma_by_magnitude or defaults.tapers_phi,
     )
-    if any("@" in term.covariate for term in structure.terms):
+    if held and held.structure.keeps_records != structure.keeps_records:
+        raise InputError(
+            f"The hyperparameters of the {held.structure.preset} preset do not serve "
+            f"{specification.preset}. Add --preset {held.structure.preset}."
+        )
+    if not structure.keeps_records and any("@" in term.covariate for term in structure.terms):
         used = "Rjb" if distance == "rjb" else "Rrup: there is no Rjb"
         log.info("The distance terms use %s.", used)
+    if specification.two_step and structure.tapers:
+        raise InputError("--two-step takes a sigma that does not depend on magnitude. Drop it.")
     if specification.two_step and not structure.has_cells:
         raise InputError("--two-step needs the cells of the sung preset. Drop the option.")
     return structure

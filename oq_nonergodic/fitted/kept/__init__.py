@@ -1,0 +1,1 @@
+"""Models that keep their records, and are solved in the space of those."""

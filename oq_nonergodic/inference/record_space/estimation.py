@@ -1,0 +1,29 @@
+"""The search for hyperparameters in the space of the records."""
+
+import numpy as np
+
+from oq_nonergodic.inference.estimation import Estimate, estimate
+from oq_nonergodic.inference.record_space.design import RecordDesign
+from oq_nonergodic.inference.record_space.likelihood import RecordLikelihood
+from oq_nonergodic.model.terms import Hyperparameters, Structure
+
+#: Up to so many records are one block, so that the likelihood is exact.
+EXACT_UP_TO = 6_500
+#: The size of the blocks of a larger network, and of those that bring a search near its end.
+_BLOCK, _ROUGH_BLOCK = 3_200, 1_250
+#: A search ends when a Newton step would gain less than this in the log posterior. The estimates
+#: are then within sqrt(2 gain) standard errors of the mode, in every direction.
+_TOLERANCE, _ROUGH_TOLERANCE = 0.1, 1.0
+
+
+def estimate_from_records(
+    structure: Structure, design: RecordDesign, residuals: np.ndarray, start: Hyperparameters
+) -> Estimate:
+    """Return the hyperparameters' posterior mode."""
+    if len(design) > 2 * _ROUGH_BLOCK:
+        rough = RecordLikelihood(structure, design, residuals, _ROUGH_BLOCK)
+        start = estimate(rough, start, tolerance=_ROUGH_TOLERANCE).values
+    size = len(design) if len(design) <= EXACT_UP_TO else _BLOCK
+    return estimate(
+        RecordLikelihood(structure, design, residuals, size), start, tolerance=_TOLERANCE
+    )

@@ -1,0 +1,82 @@
+"""The Gaussian posterior of any terms, given records with the covariance V.
+
+With k the prior covariance between a sum of terms at some row and the records,
+
+    mean = k V^-1 y,    variance = the prior's - k V^-1 k'.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from oq_nonergodic.inference.record_space.cholesky import Cholesky
+from oq_nonergodic.inference.record_space.covariance import Covariance, noise_sd, variance
+from oq_nonergodic.inference.record_space.design import RecordDesign
+from oq_nonergodic.model.terms import Hyperparameters, Structure, Term
+
+_VALUES_AT_ONCE = 25_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class RecordPosterior:
+    """A structure at some hyperparameters, and the records' ``design`` and ln ``residuals``."""
+
+    structure: Structure
+    values: Hyperparameters
+    design: RecordDesign
+    residuals: np.ndarray
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        """That of V."""
+        design, noise_variance = self.design, noise_sd(self.design, self.values) ** 2
+
+        def strip(rows: slice) -> np.ndarray:
+            own, up_to_them = design.take(rows), design.take(slice(rows.stop))
+            values = Covariance(self.structure.terms, self.values, own, up_to_them).matrix()
+            values[:, rows][np.diag_indices(len(own))] += noise_variance[rows]
+            return values
+
+        return Cholesky.of(strip, len(design))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """V^-1 y."""
+        return self.factor.solve(self.residuals[None])[0]
+
+    def _chunks(self, target: RecordDesign, together: int = 1) -> Iterator[RecordDesign]:
+        step = together * max(1, _VALUES_AT_ONCE // (together * len(self.design)))
+        return (target.take(slice(start, start + step)) for start in range(0, len(target), step))
+
+    def _with_records(self, terms: Sequence[Term], target: RecordDesign) -> Covariance:
+        return Covariance(terms, self.values, target, self.design)
+
+    def _reduction(self, with_records: np.ndarray) -> np.ndarray:
+        whitened = self.factor.whitened(with_records)
+        return np.einsum("ij,ij->i", whitened, whitened, dtype=float)
+
+    def mean(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
+        """Return the mean of a sum of terms, at each row of a design on the same network."""
+        chunks = (self._with_records(terms, rows) for rows in self._chunks(target))
+        return np.concatenate([covariance.times(self.weights) for covariance in chunks])
+
+    def variance(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
+        """Return its variance."""
+        chunks = (self._with_records(terms, rows).matrix() for rows in self._chunks(target))
+        reduction = np.concatenate([self._reduction(chunk) for chunk in chunks])
+        return np.maximum(variance(terms, self.values, target) - reduction, 0)
+
+    def variance_of_averages(
+        self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
+    ) -> np.ndarray:
+        """Return the variance of its average over each run of ``len(shares)`` rows."""
+        size, prior, with_records = len(shares), [], []
+        for start in range(0, len(target), size):
+            rows = target.take(slice(start, start + size))
+            prior.append(shares @ Covariance(terms, self.values, rows, rows).matrix() @ shares)
+        for rows in self._chunks(target, size):
+            by_row = self._with_records(terms, rows).matrix()
+            with_records.append(shares @ by_row.reshape(-1, size, len(self.design)))
+        return np.maximum(np.array(prior) - self._reduction(np.vstack(with_records)), 0)

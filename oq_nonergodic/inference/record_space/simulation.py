@@ -1,0 +1,124 @@
+"""Prior draws of one term at scattered pairs of event and station, jointly over IMTs.
+
+A term with a spatial factor is a sum of J waves, new in every realization (the spectral method):
+
+    u(e, s) = Re sum of c_j sqrt(w_j / J) exp(i phase_j(e)) exp(i phase_j(s)).
+
+The amplitudes c have standard normal real and imaginary parts. For the factor exp(-d / length),
+the phase is omega . position, with omega from that kernel's spectrum,
+
+    p(omega) proportional to length^n (1 + length^2 |omega|^2)^(-(n + 1) / 2),  in n dimensions.
+
+For "the same one", each level has a uniform phase of its own. The covariance over realizations is
+then exactly the term's, at a cost that is linear in the pairs.
+
+All IMTs share the waves, so that their fields are correlated even where their lengths differ. The
+waves come from the average of their spectra, and w is an IMT's own spectrum over that average.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from oq_nonergodic.inference.record_space.design import Places
+from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.terms import ANY, NEAR, Hyperparameters, Term
+
+WAVES = 192
+_PAIRS_AT_ONCE = 1024
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """Return the symmetric root, which changes little with the matrix, even a singular one."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
+
+
+def correlated_normals(
+    root: np.ndarray, shape: tuple[int, ...], generator: np.random.Generator
+) -> np.ndarray:
+    """Return normal draws with axes (IMT, *shape), given the root of their correlation."""
+    white = generator.standard_normal((len(root), *shape), dtype=np.float32)
+    return np.tensordot(root.astype(np.float32), white, 1)
+
+
+class _Factor:
+    """A term's factor over events or over stations, at the ``level`` of each pair."""
+
+    def __init__(self, kind: str, places: Places, chosen: np.ndarray, lengths: list[float]) -> None:
+        used, self.level = np.unique(chosen * (kind != ANY), return_inverse=True)
+        points = places.points[used]
+        self.kind, self.lengths = kind, np.array(lengths)
+        self.points = (points - points.mean(axis=0)).astype(np.float32)
+
+    def waves(
+        self, imt_of_wave: np.ndarray, generator: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return exp(i phase) with axes (level, wave), and ln p(omega) with axes (IMT, wave)."""
+        ln_spectra = np.zeros((len(self.lengths), WAVES))
+        if self.kind == NEAR:
+            dimensions, lengths = self.points.shape[1], self.lengths[:, None]
+            # A normal vector over a half-normal number has p(omega). The number is stratified.
+            strata = generator.permutation(WAVES) + generator.uniform(1e-6, 1, WAVES)
+            wavelength = self.lengths[imt_of_wave] * ndtri((1 + strata / WAVES) / 2)
+            omega = generator.standard_normal((dimensions, WAVES)) / wavelength
+            phase = self.points @ omega.astype(np.float32)
+            decay = np.log1p(lengths**2 * (omega**2).sum(axis=0))
+            ln_spectra = dimensions * np.log(lengths) - (dimensions + 1) / 2 * decay
+        else:
+            phase = np.float32(2 * np.pi) * generator.random((len(self.points), WAVES), np.float32)
+        waves = np.empty(phase.shape, dtype=np.complex64)
+        waves.real, waves.imag = np.cos(phase), np.sin(phase)
+        return waves, ln_spectra
+
+
+class TermSimulator:
+    """Draws a term at pairs, given by their positions in ``events`` and ``stations``.
+
+    ``row`` gives each pair's row in a draw: pairs that the term cannot tell apart share one.
+    """
+
+    def __init__(
+        self,
+        term: Term,
+        values: Sequence[Hyperparameters],
+        between_imts: np.ndarray,
+        events: tuple[Places, np.ndarray],
+        stations: tuple[Places, np.ndarray],
+    ) -> None:
+        event_lengths = [own.get(term.length, np.inf) for own in values]
+        station_lengths = [own.get(term.station_length, np.inf) for own in values]
+        self.events = _Factor(term.over_events, *events, event_lengths)
+        self.stations = _Factor(term.over_stations, *stations, station_lengths)
+        pairs = self.events.level * len(self.stations.points) + self.stations.level
+        distinct, self.row = np.unique(pairs, return_inverse=True)
+        self.event, self.station = np.divmod(distinct, len(self.stations.points))
+        self.imt_root = square_root(between_imts)
+        roots = [square_root(magnitudes.knot_covariance(term, own)) for own in values]
+        self.knot_roots = np.array(roots, dtype=np.float32)
+
+    def _amplitudes(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Return independent values of the term, with axes (count, IMT, knot)."""
+        noise = correlated_normals(self.imt_root, (count, len(magnitudes.KNOTS)), generator)
+        return (noise @ self.knot_roots).swapaxes(0, 1)
+
+    def draw(self, generator: np.random.Generator) -> np.ndarray:
+        """Return one realization, with axes (row, IMT, knot)."""
+        if NEAR not in (self.events.kind, self.stations.kind):
+            return self._amplitudes(len(self.event), generator)
+        imts = len(self.imt_root)
+        imt_of_wave = generator.integers(imts, size=WAVES)
+        of_events, event_spectra = self.events.waves(imt_of_wave, generator)
+        of_stations, station_spectra = self.stations.waves(imt_of_wave, generator)
+        weights = imts * softmax(event_spectra + station_spectra, axis=0)
+        scales = np.sqrt(weights / WAVES).T.repeat(2, axis=0)  # for the real and imaginary parts
+        amplitudes = self._amplitudes(2 * WAVES, generator) * scales[..., None].astype(np.float32)
+        amplitudes = amplitudes.reshape(2 * WAVES, -1)
+        field = np.empty((len(self.event), amplitudes.shape[1]), dtype=np.float32)
+        for start in range(0, len(field), _PAIRS_AT_ONCE):
+            rows = slice(start, start + _PAIRS_AT_ONCE)
+            waves = of_events[self.event[rows]]
+            waves *= of_stations[self.station[rows]]
+            field[rows] = waves.view(np.float32) @ amplitudes
+        return field.reshape(len(field), imts, -1)
