@@ -137,6 +137,10 @@ class Columns:
         values, unreadable = numbers(self.sheet, new, self._missing)
         self._parsed |= {column: (values[:, i], unreadable[:, i]) for i, column in enumerate(new)}
 
+    def check_decimal_mark(self, columns: Iterable[int]) -> None:
+        """Refuse columns with different decimal marks, though some may have been read already."""
+        numbers(self.sheet, list(dict.fromkeys(columns)), self._missing)
+
     def text(self, column: int) -> pd.Series:
         """Return a column's cells, with None for blanks and the marks of a missing value."""
         cells = pd.Series(self.sheet.cells[:, column], self.sheet.lines, dtype=object)

@@ -1,6 +1,6 @@
 """Each quantity of each row: from the file, else from the user, else from the other quantities."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,25 @@ _SAME_AS = {
     "lat": "station_lat",
 }
 _RY0_NEEDS = ("rjb", "rx", "dip", "width")
+_HYPOCENTRE, _PLANE = "repi and event_depth", "rjb, rx, dip and width"
+#: What a fallback rests on, by the quantity and its origin.
+DERIVED_FROM = {
+    ("rhypo", _HYPOCENTRE): ("repi", "hypo_depth"),
+    ("ry0", _PLANE): _RY0_NEEDS,
+    ("ztor", POINT_SOURCE): ("hypo_depth",),
+    ("rjb", POINT_SOURCE): ("repi",),
+    ("rx", POINT_SOURCE): ("rjb",),
+}
+
+
+def off_the_ends(rjb: pd.Series, rx: pd.Series, dip: pd.Series, width: pd.Series) -> pd.Series:
+    """Return Ry0, the distance off the ends of a plane rupture, along its strike.
+
+    Ry0^2 = Rjb^2 - x^2, where x is the distance across strike to the rupture's surface
+    projection, which spans 0 <= Rx <= W cos(dip).
+    """
+    across = np.maximum(np.maximum(-rx, rx - width * np.cos(np.radians(dip))), 0)
+    return np.sqrt(np.maximum(rjb**2 - across**2, 0))
 
 
 class Quantities:
@@ -83,23 +102,14 @@ class Quantities:
             return found.or_else(pd.Series(repi, found.value.index), _COORDINATES)
         if name == "rhypo":
             rhypo = np.hypot(self["repi"].value, self["hypo_depth"].value)
-            return found.or_else(rhypo, "repi and event_depth")
+            return found.or_else(rhypo, _HYPOCENTRE)
         if name == "ry0" and name not in self.columns.chosen:
-            found = found.or_else(self._ry0(), "rjb, rx, dip and width")
+            plane = (self._given(need).value for need in _RY0_NEEDS)
+            found = found.or_else(off_the_ends(*plane), _PLANE)
         if self.allows_point_source(name) and found.lacking.any():
             small = self["mag"].value <= self.point_source_up_to
             return found.or_else(self._point_source(name).where(small), POINT_SOURCE)
         return found
-
-    def _ry0(self) -> pd.Series:
-        """Return the distance off the ends of a plane rupture, along its strike.
-
-        Ry0^2 = Rjb^2 - x^2, where x is the distance across strike to the rupture's surface
-        projection, which spans 0 <= Rx <= W cos(dip).
-        """
-        rjb, rx, dip, width = (self._given(name).value for name in _RY0_NEEDS)
-        across = np.maximum(np.maximum(-rx, rx - width * np.cos(np.radians(dip))), 0)
-        return np.sqrt(np.maximum(rjb**2 - across**2, 0))
 
     def allows_point_source(self, name: str) -> bool:
         """Tell whether a point may stand in for the fault in a quantity.
@@ -130,9 +140,10 @@ class Quantities:
         needs_depth = name in ("rhypo", "ztor") or (name == "rrup" and not self.has_column("rhypo"))
         return not needs_depth or self._can_give("hypo_depth")
 
-    def check(self, needed: list[str]) -> None:
+    def check(self, needed: list[str], optional: Collection[str] = ()) -> None:
         """Refuse names that nothing reads, and needed quantities that nothing gives."""
-        if unknown := sorted({*self.columns.chosen, *self.defaults} - {*QUANTITIES, *needed}):
+        read = {*QUANTITIES, *needed, *optional}
+        if unknown := sorted({*self.columns.chosen, *self.defaults} - read):
             raise InputError(
                 f"--column or --set names {listing(unknown)}, which nothing here reads. "
                 f"Use an IMT or one of {listing(map(public_name, needed), 30)}."

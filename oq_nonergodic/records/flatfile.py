@@ -15,7 +15,7 @@ from oq_nonergodic.geometry import wrap
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.io.provenance import Provenance
 from oq_nonergodic.io.sheets import read_sheet
-from oq_nonergodic.records import mixing, screening, selection, usable
+from oq_nonergodic.records import mixing, optional, screening, selection, usable
 from oq_nonergodic.records.columns import Columns, is_known
 from oq_nonergodic.records.fallbacks import FINITE_FAULT, POINT_SOURCE, Quantities
 from oq_nonergodic.records.headers import components
@@ -23,6 +23,7 @@ from oq_nonergodic.records.headers.quantities import (
     ANGLES,
     BAND_LIMITS,
     BASIC,
+    OF_GSIMS,
     public_name,
     quantity,
     quantity_name,
@@ -90,6 +91,7 @@ class FlatfileReader:
         self.quantities = Quantities(self.columns, defaults, reading.point_source_up_to)
         self._left_out: set[str] = set()
         self._components: list[str] = []
+        self._components_by_imt: dict[str, list[str]] = {}
         if self.columns.is_published:
             log.info("%s has the layout of %s.", path, self.columns.layout.name)
 
@@ -124,12 +126,19 @@ class FlatfileReader:
             self.ledger.warn(f"Left out, as {why}: {listing(names)}.")
 
     def read(
-        self, needs: Collection[str] = (), with_values: bool = True, target: Target | None = None
+        self,
+        needs: Collection[str] = (),
+        with_values: bool = True,
+        target: Target | None = None,
+        also_named: Collection[str] = (),
     ) -> Flatfile:
-        """Read the rows that have the basic quantities and ``needs``, for a backbone's target."""
+        """Read the rows that have the basic quantities and ``needs``, for a backbone's target.
+
+        The user's options may name the quantities in ``also_named`` too, which are read later.
+        """
         target, needed = target or Target(), list(dict.fromkeys([*BASIC, *sorted(needs)]))
         measures = self.measures() if with_values else {}
-        self.quantities.check(needed)
+        self.quantities.check(needed, also_named)
         self._parse(needed, measures)
 
         rows, selected_on = self._chosen_rows(target, with_values)
@@ -157,6 +166,23 @@ class FlatfileReader:
             ledger=self.ledger,
             source=self._source(rows),
         )
+
+    def with_every_quantity(self, data: Flatfile) -> Flatfile:
+        """Add to what was read all that another backbone may need, and change nothing else.
+
+        The source gains the ``components_by_imt``, and under ``point_sources`` the number of
+        records in which a point gave each added quantity.
+        """
+        added = optional.read(OF_GSIMS, data.records, self.quantities)
+        points = {
+            name: int((self.quantities[name].origin[values.dropna().index] == POINT_SOURCE).sum())
+            for name, values in added.items()
+        }
+        facts = {
+            "components_by_imt": self._components_by_imt,
+            "point_sources": {name: count for name, count in points.items() if count},
+        }
+        return replace(data, records=data.records.join(added), source=data.source | facts)
 
     def _parse(self, needed: list[str], measures: Measures) -> None:
         numeric = [name for name in needed if not quantity(name).is_text]
@@ -236,7 +262,7 @@ class FlatfileReader:
             mixing.check_damping(rows, self.quantities)
             motions.check_accelerations(self._all_measures, rows)
         values, origins = motions.read(measures, rows)
-        self._components = sorted(motions.components)
+        self._components, self._components_by_imt = sorted(motions.components), motions.by_imt
         is_vertical = target.component == components.VERTICAL
         band = usable.Band.of(self.quantities, self.reading.usable_factor, is_vertical)
         outside = usable.outside_band(values, band, self.ledger)

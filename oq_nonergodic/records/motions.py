@@ -1,7 +1,7 @@
 """From a flatfile's amplitudes to their logarithms, in the backbone's unit and component."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,8 @@ class _Recipe:
 class Motions:
     """Reads the motions of some rows. ``stated`` is the component of columns that name none.
 
-    ``components`` collects those in which the motions end.
+    ``components`` collects those in which the motions end. ``by_imt`` has, where the file states
+    it, the component that it gives a backbone of none, and the one in which that IMT ends.
     """
 
     columns: Columns
@@ -61,6 +62,7 @@ class Motions:
     stated: str | None
     ledger: Ledger
     components: set[str] = field(default_factory=set)
+    by_imt: dict[str, list[str]] = field(default_factory=dict)
 
     def _available(self, imt: str, found: Mapping[str | None, Measure]) -> list[_Recipe]:
         """Return every component that the columns give."""
@@ -99,18 +101,11 @@ class Motions:
             )
         return suitable or recipes
 
-    def _factor(self, source: str | None, result: str | None, imt: str) -> float | None:
-        """Return the median ratio of one component to another, if the engine has it."""
-        if source == result:
-            return 1.0
-        ratios = [name and self.target.over_geometric_mean(name, imt) for name in (result, source)]
-        return float(ratios[0]) / float(ratios[1]) if ratios[0] and ratios[1] else None
-
     def _recipes(self, imt: str, found: Mapping[str | None, Measure]) -> list[_Recipe]:
         """Return the ways to an IMT that all end in one component: if possible, the backbone's."""
         recipes, wanted = self._preferred(imt, found), self.target.component
         best = recipes[0].component
-        result = wanted if best and self._factor(best, wanted, imt) else best
+        result = wanted if best and self.target.ratio(best, wanted, imt) else best
         if best and wanted and result != wanted and best != QUADRATIC_MEAN:
             differ = (
                 f"The motions are {word(best)} and the {self.target.owner('component')} predicts "
@@ -119,7 +114,7 @@ class Motions:
             if "component" in self.target.fitted:
                 raise InputError(f"{self.ledger.path}: {differ}. Give {word(wanted)} motions.")
             self.ledger.warn(f"{differ}, so the difference is in the intercept.")
-        factors = [(one, self._factor(one.component, result, imt)) for one in recipes]
+        factors = [(one, self.target.ratio(one.component, result, imt)) for one in recipes]
         return [_Recipe(one.component, one.parts, result, by) for one, by in factors if by]
 
     def _unit(self, found: Measure) -> str:
@@ -168,6 +163,14 @@ class Motions:
         )
         return f"{text}, in {self._unit(first.parts[0])}, {component}{converted}"
 
+    def _given_and_final(
+        self, imt: str, found: Mapping[str | None, Measure], best: _Recipe
+    ) -> list[str]:
+        """Return an IMT's entry in ``by_imt``. Residuals are never converted."""
+        final = best.component if is_residual(best.parts[0], self.reading) else best.result
+        given = replace(self, target=Target())._preferred(imt, found)[0].component
+        return [str(given or final), str(final)]
+
     def read(self, measures: Measures, rows: pd.Index) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
         """Return ln amplitudes or residuals by IMT, and by kind of IMT where each row's came from.
 
@@ -188,6 +191,7 @@ class Motions:
                 values[imt] = column
                 if (result := recipes[0].result) and result != QUADRATIC_MEAN:
                     self.components.add(result)
+                    self.by_imt[imt] = self._given_and_final(imt, found, recipes[0])
         origins: dict[str, pd.Series] = {}
         for (family, _), uses in used.items():
             served = np.any([filled for _, filled in uses], axis=0)

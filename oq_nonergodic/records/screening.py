@@ -1,6 +1,6 @@
 """Checks that a flatfile's rows make physical sense."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ _SWAPS = {"the events'": (EVENT,), "the stations'": (STATION,), "all": (EVENT, S
 _SOIL, _THIN = 600.0, 5.0
 #: The depth in km that an event may have, if the file gives none.
 _CRUST = 30.0
+#: The distances that the coordinates bound.
+DISTANCES = ("rrup", "rjb", "repi", "rhypo")
 
 #: The rows that fail, their common cause, and each one's reason. The series are by line.
 Finding = tuple[pd.Series, str, pd.Series]
@@ -127,12 +129,12 @@ def _refuse_swapped(records: pd.DataFrame, name: str, misfit: float, path: str) 
         )
 
 
-def contradicted_distances(records: pd.DataFrame, path: str) -> Iterator[Finding]:
+def contradicted_distances(
+    records: pd.DataFrame, path: str, names: Collection[str] = DISTANCES
+) -> Iterator[Finding]:
     """Find distances that the coordinates rule out, and swapped longitude and latitude."""
     epicentral = _epicentral(records)
-    for name in [
-        name for name in ("rrup", "rjb", "repi", "rhypo") if name in records and len(records)
-    ]:
+    for name in [name for name in names if name in records and len(records)]:
         misfit = _distance_misfit(records, name, epicentral)
         if (misfit > 1).sum() > max(_SYSTEMATIC * len(misfit), 5):
             _refuse_swapped(records, name, misfit.mean(), path)

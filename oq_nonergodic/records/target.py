@@ -22,6 +22,13 @@ class Target:
     over_geometric_mean: Callable[[str, str], float | None] = _unknown
     fitted: tuple[str, ...] = ()
 
+    def ratio(self, source: str | None, result: str | None, imt: str) -> float | None:
+        """Return the median ratio of the component ``result`` to ``source``, if it is known."""
+        if source == result:
+            return 1.0
+        ratios = [name and self.over_geometric_mean(name, imt) for name in (result, source)]
+        return float(ratios[0]) / float(ratios[1]) if ratios[0] and ratios[1] else None
+
     def owner(self, name: str) -> str:
         """Return what one of the two belongs to, for messages."""
         return "model" if name in self.fitted else "backbone"

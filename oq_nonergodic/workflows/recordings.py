@@ -19,7 +19,13 @@ from oq_nonergodic.io.provenance import describe_origins
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records import outliers
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
-from oq_nonergodic.records.headers.quantities import CRUSTAL, INTERFACE, SLAB, public_name
+from oq_nonergodic.records.headers.quantities import (
+    CRUSTAL,
+    INTERFACE,
+    OF_GSIMS,
+    SLAB,
+    public_name,
+)
 from oq_nonergodic.records.target import Target
 
 #: By the engine's name for a backbone's tectonic region.
@@ -32,7 +38,8 @@ _TECTONIC_CLASSES = {
 log = logging.getLogger(__name__)
 
 
-def _target(gsim: Any) -> Target:
+def target_of(gsim: Any) -> Target:
+    """Return the component and the tectonic class that a GSIM predicts."""
     tectonic_class = _TECTONIC_CLASSES.get(definitions.tectonic_region(gsim) or "")
     return Target(definitions.component(gsim), tectonic_class, definitions.over_geometric_mean)
 
@@ -49,12 +56,18 @@ def like_records_of(model: Model | None, target: Target) -> Target:
 
 
 def _against_backbone(
-    reader: FlatfileReader, backbone: str, needs: Collection[str], joining: Model | None
+    reader: FlatfileReader,
+    backbone: str,
+    needs: Collection[str],
+    joining: Model | None,
+    also_named: Collection[str],
 ) -> Flatfile:
     gsim = backbones.instantiate(backbone)
     reader.leave_out(definitions.unpredicted(gsim, reader.amplitudes()), "the backbone lacks them")
-    target = like_records_of(joining, _target(gsim))
-    data = reader.read({*needs, *backbones.requirements(gsim)}, target=target)
+    target = like_records_of(joining, target_of(gsim))
+    data = reader.read(
+        {*needs, *backbones.requirements(gsim)}, target=target, also_named=also_named
+    )
     medians = backbones.ln_medians(gsim, data.records, data.amplitudes)
     if not np.isfinite(medians).all():
         line = data.records.index[~np.isfinite(medians).all(axis=0)][0]
@@ -65,21 +78,28 @@ def _against_backbone(
 
 
 def residuals(
-    reader: FlatfileReader, backbone: str, needs: Collection[str], joining: Model | None = None
+    reader: FlatfileReader,
+    backbone: str,
+    needs: Collection[str],
+    joining: Model | None = None,
+    *,
+    every_quantity: bool = False,
 ) -> Flatfile:
     """Read a flatfile, and turn its amplitudes into residuals. Only amplitudes need the engine.
 
-    ``joining`` is a model that the records are to join.
+    ``joining`` is a model that the records are to join. With ``every_quantity``, the same
+    records also have the other numbers that a GSIM may read, NaN where unknown or implausible.
     """
+    also_named = OF_GSIMS if every_quantity else ()
     if reader.amplitudes():
-        data = _against_backbone(reader, backbone, needs, joining)
+        data = _against_backbone(reader, backbone, needs, joining, also_named)
     else:
-        data = reader.read(needs, target=like_records_of(joining, Target()))
+        data = reader.read(needs, target=like_records_of(joining, Target()), also_named=also_named)
     if not reader.reading.keep_outliers:
         data = data.with_values(outliers.without_wild_values(data.values, data.ledger))
     if not reader.reading.allow_offset:
         outliers.check_offset(data.values, reader.path)
-    return data
+    return reader.with_every_quantity(data) if every_quantity else data
 
 
 def leave_out_unknown(reader: FlatfileReader, model: Model) -> None:

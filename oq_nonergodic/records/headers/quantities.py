@@ -122,6 +122,13 @@ BASIC = (
     *("event_lon", "event_lat", "mag"),
     *("station_lon", "station_lat", "vs30", "rrup"),
 )
+#: The other numbers that the engine's GSIMs read. Each follows those that it may be derived from.
+OF_GSIMS = (
+    *("hypo_depth", "hypo_lon", "hypo_lat", "rake", "dip", "strike", "width", "ztor", "zbot"),
+    *("repi", "rhypo", "rjb", "rx", "ry0", "rvolc", "azimuth", "rcdpp", "clon", "clat", "in_cshm"),
+    *("lon", "lat", "vs30measured", "z1pt0", "z1pt4", "z2pt5", "backarc", "xvf", "region"),
+    *("slope", "soiltype", "h800", "f0", "kappa0", "bas", "THV", "PHV"),
+)
 
 
 def quantity(name: str) -> Quantity:
