@@ -1,4 +1,4 @@
-"""What a backbone is defined for: its component, its tectonic region and its IMTs."""
+"""What a backbone is defined for: its component, its tectonic region, its IMTs and basins."""
 
 from collections.abc import Sequence
 from enum import Enum
@@ -9,6 +9,13 @@ import numpy as np
 from oq_nonergodic.engine import backbone
 from oq_nonergodic.engine.nesting import nested_gsims
 from oq_nonergodic.errors import InputError
+
+#: The Vs30s in m/s at which a GSIM's basin term is tried.
+_TRIAL_VS30 = np.array([180.0, 300.0, 450.0, 760.0, 1200.0])
+#: A step in a basin depth, and a change of ln median that only a discontinuity makes over it.
+_STEP, _JUMP = 1e-9, 1e-5
+#: No relation between Vs30 and depth moves an ln median further than this from another's.
+_SAME_BASIN = 1.0
 
 
 def _declared(gsim: Any, attribute: str) -> str | None:
@@ -62,3 +69,29 @@ def unpredicted(gsim: Any, names: Sequence[str]) -> list[str]:
         return False
 
     return [imt for imt in names if fails(imt)]
+
+
+def knows_mark(gsim: Any, depth: str, mark: float, names: Sequence[str]) -> bool:
+    """Tell whether a GSIM takes a negative ``mark`` for a basin ``depth`` that it must estimate.
+
+    None declares that, and the others take the mark for a depth. So it is tried: the medians must
+    jump at the mark, or at zero if they are the same for all negative depths, and must be near
+    those of a usual depth.
+    """
+    size = len(_TRIAL_VS30)
+    typical = backbone.scenarios(gsim, np.full(size, 6.0), np.full(size, 20.0), _TRIAL_VS30)
+    depths = (typical[depth], mark, mark + _STEP, -_STEP, _STEP)
+    try:
+        with np.errstate(all="ignore"):
+            usual, marked, beside, negative, positive = (
+                backbone.ln_medians(gsim, typical.assign(**{depth: one}), names) for one in depths
+            )
+    except Exception:  # a GSIM may raise anything at a negative depth
+        return False
+
+    def same(medians: np.ndarray, within: float = _JUMP) -> bool:
+        return np.allclose(marked, medians, rtol=0, atol=within)
+
+    return same(usual, _SAME_BASIN) and (
+        not same(beside) or (same(negative) and not same(positive))
+    )
