@@ -26,6 +26,7 @@ _HOMES = {
     "Specification": "workflows.fitting",
     "Table": "tables.table",
     "TableOptions": "building.options",
+    "Validation": "fitted.scoring",
     "adjustment_maps": "tables.maps",
     "build_tables": "workflows.tables",
     "convert": "workflows.converting",
@@ -42,6 +43,7 @@ _HOMES = {
     "read_hazard": "engine.results.reading",
     "read_model": "fitted.storage",
     "read_table": "tables.storage",
+    "read_validation": "workflows.validating",
     "rebuild": "workflows.shipped",
     "response_spectrum": "spectra.rvt",
     "run": "workflows.running",
@@ -62,6 +64,7 @@ __all__ = [
     "Specification",
     "Table",
     "TableOptions",
+    "Validation",
     "adjustment_maps",
     "build_tables",
     "convert",
@@ -78,6 +81,7 @@ __all__ = [
     "read_hazard",
     "read_model",
     "read_table",
+    "read_validation",
     "rebuild",
     "response_spectrum",
     "run",
@@ -94,6 +98,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.errors import InputError
     from oq_nonergodic.fitted.frames import hyperparameters, model_terms
     from oq_nonergodic.fitted.model import Fit, Model
+    from oq_nonergodic.fitted.scoring import Validation
     from oq_nonergodic.fitted.storage import read_model
     from oq_nonergodic.haz45.curves import Haz45Curves, read_haz45_curves
     from oq_nonergodic.records.reading import Reading
@@ -113,7 +118,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.workflows.shipped import rebuild
     from oq_nonergodic.workflows.tables import build_tables
     from oq_nonergodic.workflows.trees import logic_tree
-    from oq_nonergodic.workflows.validating import validate
+    from oq_nonergodic.workflows.validating import read_validation, validate
     from oq_nonergodic.workflows.verifying import verify
 else:
 

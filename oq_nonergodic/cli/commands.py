@@ -229,6 +229,7 @@ def verify(options: Namespace) -> int:
 
 def fit(options: Namespace) -> None:
     from oq_nonergodic.cli.fit_summary import MOST_IN_FULL, summary
+    from oq_nonergodic.fitted.support import support_sentence
     from oq_nonergodic.workflows.recordings import beside
 
     model = api.fit(
@@ -246,6 +247,7 @@ def fit(options: Namespace) -> None:
         print("For every estimate: oq-nonergodic info --every-constant", options.output)
     if not options.no_page:
         print("Look at the records and the fit in", beside(options.output, ".html"))
+    print(support_sentence(model))
 
 
 def update(options: Namespace) -> None:
@@ -266,10 +268,13 @@ def predict(options: Namespace) -> None:
 
 
 def validate(options: Namespace) -> None:
-    scores = api.validate(
+    from oq_nonergodic.cli.validation_summary import summary
+
+    folder = Path(options.output)
+    api.validate(
         options.flatfile,
         options.backbone,
-        options.output,
+        folder,
         _filled(api.Specification, options),
         _reading(options),
         by=options.by,
@@ -277,11 +282,14 @@ def validate(options: Namespace) -> None:
         splits=options.splits,
         seed=options.seed,
         with_page=not options.no_page,
+        compare=options.compare,
+        train_up_to=options.train_up_to,
+        test_from=options.test_from,
     )
-    print(scores.to_string(index=False, float_format="%.4f"))
+    print(summary(api.read_validation(folder)))
     print("Wrote the scores, errors and residual plots to", options.output)
     if not options.no_page:
-        print("Look at them in", Path(options.output, "validation.html"))
+        print("Look at them in", folder / "validation.html")
 
 
 def rebuild(options: Namespace) -> None:

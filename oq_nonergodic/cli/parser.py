@@ -346,7 +346,29 @@ def _validate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--splits", type=int, default=1, metavar="N", help="random splits to average (default: 1)"
     )
-    parser.add_argument("--seed", type=int, default=42, metavar="N", help="default: 42")
+    parser.add_argument(
+        "--seed", type=int, default=42, metavar="N", help="of the folds and intervals (default: 42)"
+    )
+    several(
+        parser,
+        "--compare",
+        metavar="PRESET",
+        help="score more presets on the same records and folds; they share only --cell-size, "
+        "--metric and the regions",
+    )
+    group = parser.add_argument_group("from small earthquakes to large ones, instead of folds")
+    group.add_argument(
+        "--train-up-to",
+        type=float,
+        metavar="M",
+        help="fit this magnitude and below (default: all below --test-from)",
+    )
+    group.add_argument(
+        "--test-from",
+        type=float,
+        metavar="M",
+        help="score this magnitude and above (default: all above --train-up-to)",
+    )
     _output(parser, "DIR", "validation")
 
 

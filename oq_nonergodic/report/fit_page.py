@@ -21,13 +21,6 @@ from oq_nonergodic.report.rendering import Picture, embedded, render, spread_ove
 
 #: Residuals and terms are drawn at so many IMTs: these if there are more, or else a spread.
 _MOST_IMTS, _USUAL_IMTS = 3, ("PGA", "SA(0.2)", "SA(1)")
-_SCORES = {
-    "rmse": ("RMSE", "{:.3f}"),
-    "log_score": ("Log score", "{:.3f}"),
-    "coverage_50": ("In the 50% interval", "{:.1%}"),
-    "coverage_90": ("In the 90%", "{:.1%}"),
-    "coverage_95": ("In the 95%", "{:.1%}"),
-}
 
 
 def _pictures(caption: str, figure: Figure | None) -> list[Picture]:
@@ -84,22 +77,6 @@ def _imt_section(model: Model, data: Flatfile, imt: str) -> dict[str, Any]:
         "residuals": _pictures(f"{imt}: residuals before and after the adjustment.", residuals),
         "terms": _pictures(f"{imt}: the terms' posterior means. Red is positive.", maps),
     }
-
-
-def _score_rows(scores: pd.DataFrame) -> list[list[str]]:
-    return [
-        [row["imt"], row["model"], *(form.format(row[name]) for name, (_, form) in _SCORES.items())]
-        for row in scores.to_dict("records")
-    ]
-
-
-def validation_section(
-    scores: pd.DataFrame, plots: Mapping[str, bytes], method: str
-) -> dict[str, Any]:
-    """Return what a validation adds to the page. ``plots`` are PNG files by IMT."""
-    headings = ["IMT", "Model", *(heading for heading, _ in _SCORES.values())]
-    pictures = {imt: embedded(f"{imt}: held-out errors.", png) for imt, png in plots.items()}
-    return {"method": method, "headings": headings, "rows": _score_rows(scores), "plots": pictures}
 
 
 def write_fit_page(

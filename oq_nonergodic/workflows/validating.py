@@ -1,5 +1,7 @@
-"""`validate`."""
+"""`validate`, and reading its scores."""
 
+import io
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -8,18 +10,36 @@ import pandas as pd
 
 from oq_nonergodic import progress
 from oq_nonergodic.engine.messages.relay import relayed
-from oq_nonergodic.errors import InputError, counted
-from oq_nonergodic.fitted.validation import cross_validate, scores
+from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.fitted.scoring import Validation, score
+from oq_nonergodic.fitted.validation import (
+    FULL,
+    MagnitudeSplit,
+    cross_validate,
+    extrapolate,
+    with_station_terms,
+)
 from oq_nonergodic.io import logs
-from oq_nonergodic.io.files import PathLike, check_output, write_bytes
+from oq_nonergodic.io.files import PathLike, as_list, check_output, read_text, write_bytes
 from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.report import checks, style
-from oq_nonergodic.report.fit_page import validation_section, write_fit_page
-from oq_nonergodic.workflows import recordings
-from oq_nonergodic.workflows.fitting import Specification, fit_records, read_fit_inputs
+from oq_nonergodic.report import checks, score_figures, style
+from oq_nonergodic.report.fit_page import write_fit_page
+from oq_nonergodic.report.validation_page import validation_section
+from oq_nonergodic.workflows import comparing, recordings
+from oq_nonergodic.workflows.fitting import Specification, fit_records
 
-_PAGE, _PLOTS = "validation.html", "residuals_*.png"
+_FOLDS = 5
+_PAGE, _ERRORS, _DROPPED = "validation.html", "errors.csv", "dropped.csv"
+#: The names of the plots, with a star for the IMT.
+_CLASS_PLOTS, _ERROR_PLOTS = "scores_by_class_*.png", "residuals_*.png"
+#: The file of each of a `Validation`'s tables.
+_TABLES = {
+    "scores": "scores.csv",
+    "by_class": "scores_by_class.csv",
+    "differences": "differences.csv",
+}
 _COLUMNS = [
     "imt",
     "model",
@@ -43,10 +63,13 @@ def validate(
     reading: Reading | None = None,
     *,
     by: str = "event",
-    folds: int = 5,
+    folds: int = _FOLDS,
     splits: int = 1,
     seed: int = 42,
     with_page: bool = True,
+    compare: Sequence[str] = (),
+    train_up_to: float | None = None,
+    test_from: float | None = None,
 ) -> pd.DataFrame:
     """Cross-validate the backbone alone, a model of station terms, and the full model.
 
@@ -61,6 +84,7 @@ def validate(
     folder : str or path, optional
         Where to write the scores, every held-out error, plots of those, the log, and
         validation.html, which shows them with the records and one fit to them all.
+        `read_validation` gives its scores by magnitude and distance, and the models' differences.
     specification : Specification, optional
         Which model. By default, the "sung" preset.
     reading : Reading, optional
@@ -72,9 +96,15 @@ def validate(
     splits : int
         How often to repeat that with other random folds.
     seed : int
-        Of the folds.
+        Of the folds, and of the resamples of events.
     with_page : bool
         Write the page too.
+    compare : str or sequence of str
+        More presets to score on the same records and folds. Of the specification they take only
+        ``cell_size``, ``metric`` and the polygons. A row that one cannot use is dropped for all.
+    train_up_to, test_from : float, optional
+        Instead of folds, fit the events of magnitude ``train_up_to`` and below, and score those of
+        ``test_from`` and above. With only one of them, the other side has all the other events.
 
     Returns
     -------
@@ -82,6 +112,10 @@ def validate(
         A row for each ``imt`` and ``model``: the ``rmse`` in ln units and ``rmse_log10``, the mean
         log predictive density ``log_score`` (higher is better), and ``coverage_50``,
         ``coverage_90`` and ``coverage_95``: the shares of the records inside those intervals.
+        Then the ``bias``, which is the mean of observed less predicted, the numbers of ``records``
+        and ``events``, and 90% intervals from resampling events, such as ``rmse_low`` to
+        ``rmse_high``. With fewer than 5 events those are NaN, and ``note`` says so.
+        The models are "ergodic", "station terms", "full", and each compared preset by its name.
 
     Examples
     --------
@@ -99,46 +133,130 @@ def validate(
         raise InputError(
             "Validate by event or by station, with at least one split and a seed of 0 or more."
         )
-    specification = specification or Specification()
+    split = _magnitude_split(train_up_to, test_from, (by, folds, splits) != ("event", _FOLDS, 1))
+    specification, reading = specification or Specification(), reading or Reading()
+    specifications = comparing.specifications(specification, as_list(compare))
     if folder:
-        names = ("scores.csv", "errors.csv", "dropped.csv", _PAGE, logs.FILE)
-        for path in (*(Path(folder, name) for name in names), *Path(folder).glob(_PLOTS)):
+        for path in (*_results_in(Path(folder)), Path(folder, _DROPPED), Path(folder, logs.FILE)):
             check_output(path, [flatfile, *specification.inputs])
-    reading = reading or Reading()
     with logs.kept_in(folder) if folder else nullcontext(), relayed():
-        settings, data = read_fit_inputs(flatfile, backbone, specification, reading, spare=2)
+        settings, data = comparing.read_for_all(flatfile, backbone, specifications, reading)
         recordings.report_origins(data)
-        recordings.report_dropped(data, Path(folder, "dropped.csv") if folder else None)
-        generator = np.random.default_rng(seed)
-        errors = cross_validate(settings, data.records, data.values, generator, by, folds, splits)
-        summary = scores(errors)
+        recordings.report_dropped(data, Path(folder, _DROPPED) if folder else None)
+        models = with_station_terms(settings)
+        if split:
+            data = _with_both_sides(data, split, reading)
+            errors = extrapolate(models, data.records, data.values, split)
+        else:
+            generator = np.random.default_rng(seed)
+            errors = cross_validate(models, data.records, data.values, generator, by, folds, splits)
+        validation = score(errors, seed)
         if not folder:
-            return summary
-        _remove_earlier_figures(Path(folder))
-        plots = _write(Path(folder), summary, errors)
+            return validation.scores
+        _write_tables(Path(folder), validation, errors)
+        plots = _write_plots(Path(folder), validation, errors)
         if with_page:
-            method = (
-                f"Whole {by}s are left out, in {folds} folds and {counted(splits, 'random split')}."
-            )
-            section = validation_section(summary, plots, method)
-            model = fit_records(settings, data)
+            section = validation_section(validation, *plots, _method(split, by, folds, splits))
+            model = fit_records(settings[FULL], data)
             with progress.Bar("Writing the page", 1):
                 write_fit_page(Path(folder, _PAGE), model, data, section)
-    return summary
+    return validation.scores
 
 
-def _remove_earlier_figures(folder: Path) -> None:
-    """Remove the page and the plots of an earlier validation, which would pass for this one's."""
-    for path in (folder / _PAGE, *folder.glob(_PLOTS)):
+def _magnitude_split(
+    train_up_to: float | None, test_from: float | None, asks_for_folds: bool
+) -> MagnitudeSplit | None:
+    if train_up_to is None and test_from is None:
+        return None
+    if asks_for_folds:
+        raise InputError(
+            "--train-up-to and --test-from split the events once, by magnitude. "
+            "Drop --by, --folds and --splits."
+        )
+    return MagnitudeSplit(train_up_to, test_from)
+
+
+def _with_both_sides(data: Flatfile, split: MagnitudeSplit, reading: Reading) -> Flatfile:
+    """Leave out the IMTs with too few records on a side, unless they were asked for or are all."""
+    shortages = {imt: split.shortage(data.records, data.values[imt]) for imt in data.values}
+    short = [imt for imt, shortage in shortages.items() if shortage]
+    if not short:
+        return data
+    if reading.imts or len(short) == len(shortages):
+        raise InputError(f"{data.ledger.path}: {shortages[short[0]]}")
+    data.ledger.warn(f"Left out, with too few records to train or to test on: {listing(short)}.")
+    return data.with_values(data.values.drop(columns=short))
+
+
+def _method(split: MagnitudeSplit | None, by: str, folds: int, splits: int) -> str:
+    """Say which records were left out."""
+    if split:
+        small, large = split.names
+        return f"The models are fitted to the events of {small}, and scored on those of {large}."
+    return f"Whole {by}s are left out, in {folds} folds and {counted(splits, 'random split')}."
+
+
+def _results_in(folder: Path) -> list[Path]:
+    """Return the tables and the page that a validation writes, and the plots that are there."""
+    named = [folder / name for name in (*_TABLES.values(), _ERRORS, _PAGE)]
+    return [*named, *folder.glob(_CLASS_PLOTS), *folder.glob(_ERROR_PLOTS)]
+
+
+def _write_tables(folder: Path, validation: Validation, errors: pd.DataFrame) -> None:
+    """Write the scores and errors. An earlier validation's results would pass for ours, and go."""
+    for path in _results_in(folder):
         path.unlink(missing_ok=True)
+    for table, name in _TABLES.items():
+        write_csv(folder / name, getattr(validation, table))
+    write_csv(folder / _ERRORS, errors[_COLUMNS].rename_axis("line").reset_index())
 
 
-def _write(folder: Path, summary: pd.DataFrame, errors: pd.DataFrame) -> dict[str, bytes]:
-    """Write the scores, the errors and their plots. Returns the plots, by IMT."""
-    write_csv(folder / "scores.csv", summary)
-    write_csv(folder / "errors.csv", errors[_COLUMNS].rename_axis("line").reset_index())
-    plots = {}
+def _write_plots(
+    folder: Path, validation: Validation, errors: pd.DataFrame
+) -> tuple[dict[str, bytes], dict[str, bytes]]:
+    """Write the plots of the scores by class and of the errors, and return both by IMT."""
+    class_plots, error_plots = {}, {}
     for imt, rows in errors[errors["repeat"] == 1].groupby("imt"):
-        plots[imt] = style.png(checks.residuals(rows))
-        write_bytes(folder / f"residuals_{style.slug(imt)}.png", plots[imt])
-    return plots
+        class_plots[imt] = style.png(score_figures.scores_by_class(validation, imt))
+        error_plots[imt] = style.png(checks.residuals(rows))
+        write_bytes(folder / _CLASS_PLOTS.replace("*", style.slug(imt)), class_plots[imt])
+        write_bytes(folder / _ERROR_PLOTS.replace("*", style.slug(imt)), error_plots[imt])
+    return class_plots, error_plots
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    remedy = "Give the folder of a validation, or run `validate` again."
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. {remedy}")
+    try:
+        table = pd.read_csv(io.StringIO(read_text(path)), dtype={"note": str})
+    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+        table = pd.DataFrame()
+    if not {"imt", "model", "rmse_low", "note"} <= set(table):
+        raise InputError(f"{path} is not a table of scores with their intervals. {remedy}")
+    return table.fillna({"note": ""})
+
+
+def read_validation(folder: PathLike) -> Validation:
+    """Read the scores that `validate` wrote: overall, by class, and as differences of models.
+
+    Parameters
+    ----------
+    folder : str or path
+        The folder of a validation.
+
+    Returns
+    -------
+    Validation
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> flatfile = "demo_jobs/kotha/synthetic_flatfile.csv"
+    >>> pga = nonergodic.Reading(imts="PGA")
+    >>> _ = nonergodic.validate(flatfile, "KothaEtAl2020", "large", reading=pga, test_from=5)
+    >>> by_class = nonergodic.read_validation("large").by_class
+    >>> list(by_class.query("by == 'magnitude' and model == 'full'")["subset"])
+    ['M 5 to 6', 'M 6 and above']
+    """
+    return Validation(**{table: _read_table(Path(folder, name)) for table, name in _TABLES.items()})

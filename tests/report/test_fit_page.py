@@ -49,8 +49,11 @@ def test_the_page_of_a_validation_with_regions(browser, tmp_path):
     kotha = Specification("kotha", source_regions=polygons, site_regions=polygons)
     scores = oq_nonergodic.validate(FAULTS / "clean.csv", "BooreEtAl2014", tmp_path, kotha, folds=2)
     sections, images, text = shown(browser, tmp_path / "validation.html", tmp_path)
-    assert sections == ["scores", *SECTIONS] and images == 5
-    assert all(f"{row.model}\t{row.rmse:.3f}" in text for row in scores.itertuples())
+    assert sections == ["scores", *SECTIONS] and images == 6
+    for row in scores.itertuples():
+        rmse = f"{row.rmse:.3f}\n({row.rmse_low:.3f} to {row.rmse_high:.3f})"
+        assert f"{row.model}\t{row.records}\t{row.events}\t{rmse}" in text
+    assert "PGA by magnitude and distance" in text and "5 events has no interval" in text
 
 
 def test_a_map_across_the_antimeridian_stays_narrow():

@@ -1,0 +1,79 @@
+"""What a validation adds to the page of a fit: scores overall and by class, and their figures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from oq_nonergodic.fitted import scoring
+from oq_nonergodic.fitted.scoring import ALL, Validation, with_intervals
+from oq_nonergodic.fitted.validation import ERGODIC, STATION_TERMS
+from oq_nonergodic.report.rendering import embedded
+
+#: The headings of columns, and the formats of the scores.
+_LABELS = {"imt": "IMT", "subset": "Class", "model": "Model", "reference": "Against"}
+_SCORES = {
+    "rmse": ("RMSE", ".3f"),
+    "bias": ("Bias", "+.2f"),
+    "log_score": ("Log score", ".3f"),
+    "coverage_50": ("In the 50% interval", ".1%"),
+    "coverage_90": ("In the 90%", ".1%"),
+    "coverage_95": ("In the 95%", ".1%"),
+}
+_DIFFERENCES = {
+    "rmse": ("Change in RMSE", "+.3f"),
+    "rmse_percent": ("In percent", "+.1f"),
+    "log_score": ("Change in log score", "+.3f"),
+}
+
+
+def _two_lines(score: str) -> str:
+    """Put a score's interval under it, with one percent sign at most."""
+    return score.replace(" (", "\n(").replace("% to", " to")
+
+
+def _table(
+    rows: pd.DataFrame, labels: list[str], scores: Mapping[str, tuple[str, str]]
+) -> dict[str, Any]:
+    """Return a table's headings, rows and number of labels. A score is a value and an interval."""
+    columns = {_LABELS[name]: list(rows[name]) for name in labels}
+    for name in ("records", "events"):
+        columns[name.capitalize()] = [f"{count:,}" for count in rows[name]]
+    for name, (heading, form) in scores.items():
+        columns[heading] = [_two_lines(text) for text in with_intervals(rows, name, form)]
+    cells = list(zip(*columns.values(), strict=True))
+    return {"headings": list(columns), "rows": cells, "labels": len(labels)}
+
+
+def validation_section(
+    validation: Validation,
+    class_plots: Mapping[str, bytes],
+    error_plots: Mapping[str, bytes],
+    method: str,
+) -> dict[str, Any]:
+    """Return the values of the template validation.html. The plots are PNG files by IMT."""
+    differences, by_class = validation.differences, validation.by_class
+    pairs = differences[differences["reference"] != STATION_TERMS]
+    overall_pairs, class_pairs = pairs[pairs["by"] == ALL], pairs[pairs["by"] != ALL]
+    class_pairs = class_pairs[class_pairs["model"] != STATION_TERMS]
+    by_imt = {}
+    for imt, rows in by_class.groupby("imt"):
+        own_pairs = class_pairs[class_pairs["imt"] == imt]
+        caption = (
+            f"{imt}: scores by class, with 90% intervals. The change is against the {ERGODIC} "
+            "model. An open mark has too few events for an interval."
+        )
+        by_imt[imt] = {
+            "class_plot": embedded(caption, class_plots[imt]),
+            "error_plot": embedded(f"{imt}: held-out errors.", error_plots[imt]),
+            "scores": _table(rows, ["subset", "model"], _SCORES),
+            "differences": _table(own_pairs, ["subset", "model", "reference"], _DIFFERENCES),
+        }
+    return {
+        "method": method,
+        "resamples": scoring.RESAMPLES,
+        "cautions": scoring.cautions(by_class),
+        "scores": _table(validation.scores, ["imt", "model"], _SCORES),
+        "differences": _table(overall_pairs, ["imt", "model", "reference"], _DIFFERENCES),
+        "by_imt": by_imt,
+    }
