@@ -62,6 +62,7 @@ engine-jobs: install
 models: install
 	$(BIN)/oq-nonergodic rebuild france $(DATA)/france_5hz/residuals.csv -o gsim_tables/france.hdf5
 	$(BIN)/oq-nonergodic rebuild california $(DATA)/california/eas_residuals.csv -o gsim_tables/california.hdf5
+	$(BIN)/oq-nonergodic rebuild new_zealand $(DATA)/new_zealand/psa_rotd50.csv -o gsim_tables/new_zealand.hdf5
 
 # Each engine goes in as it is, and the plugin on top with --no-deps, as in docs/installing.md.
 engines: install $(ENGINES:%=.venv-%/installed)

@@ -13,7 +13,10 @@ from oq_nonergodic.building.sampling import Sample
 from oq_nonergodic.building.stations import describe_nearby
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.model import covariates
+from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.terms import STATION
+from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.table import (
     COMPONENT_STRIDE,
     COMPONENTS,
@@ -42,12 +45,21 @@ def assemble(domain: SimulationDomain, sample: Sample, converted: Converted) -> 
         places={index: frame[["lon", "lat"]].to_numpy() for index, frame in places.items()},
         about=_about(plan, sample, converted),
     )
+    if isinstance(terms, PatchSamples):
+        return _in_patches(table, terms)
     return _with_net_grids(table, domain, sample) if domain.is_net else table
+
+
+def _in_patches(table: Table, terms: PatchSamples) -> Table:
+    """Give each site its own grid. Beyond the outer knots, the model itself is constant."""
+    table = replace(table, grid=terms.grid, values=terms.packed())
+    return table if terms.converter else replace(table, magnitudes=KNOTS, clamp_magnitudes=True)
 
 
 def _with_net_grids(table: Table, domain: SimulationDomain, sample: Sample) -> Table:
     """Add up the sampled terms on a grid for each site, and put the exact moments beside it."""
     terms, grid = sample.terms, domain.site_grids
+    assert isinstance(terms, TermSamples)
     coarse = grid.thinned(COMPONENT_STRIDE)
     moments = [on_grid for imt in table.imts if (on_grid := sample.exact[imt].on_grid)]
     shape = len(table.imts), len(table.sites), grid.rows, grid.columns, len(table.covariates)
@@ -83,6 +95,7 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         "data": converted.basis,
         **converted.about,
         **_averages(plan.route),
+        **({"reworked": True} if plan.is_reworked else {}),
         **({"backbone_as_given": plan.backbone.as_given} if plan.backbone.files else {}),
     }
 

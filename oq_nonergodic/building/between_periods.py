@@ -17,14 +17,15 @@ import numpy as np
 
 from oq_nonergodic.building import conversion, stratification
 from oq_nonergodic.building.conversion import Converted
+from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling import Sample
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model import correlation, covariates
-from oq_nonergodic.tables.samples import TermSamples, reference_rupture
+from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.samples import reference_rupture
+from oq_nonergodic.tables.table import Samples
 
-_DRAWN_PARTS = ("source", "site", "common", "cells")
-_PARTS = (*_DRAWN_PARTS, "shift")
 _VALUES_AT_ONCE = 5_000_000
 
 
@@ -33,7 +34,7 @@ def derive_periods(plan: Plan, sample: Sample) -> Converted:
     route, drawn = plan.route, sample.terms
     totals: dict[str, Any] = {
         part: np.zeros((len(plan.imts), *getattr(drawn, part).shape[1:]), dtype=np.float32)
-        for part in _PARTS
+        for part in _parts(drawn)
     }
     strata = []
     for ordinate, weights in zip(route.ordinates, route.averaging.T, strict=True):
@@ -51,6 +52,11 @@ def derive_periods(plan: Plan, sample: Sample) -> Converted:
     )
 
 
+def _parts(terms: Samples) -> tuple[str, ...]:
+    """Return the names of the arrays that have an axis of IMTs."""
+    return (*terms.DRAWN, *terms.FIXED, "shift")
+
+
 def interpolate_draws(draws: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return x of the equation above, from draws with axes (fitted period, ..., realization)."""
     means = draws.mean(axis=-1, keepdims=True, dtype=float)
@@ -61,19 +67,19 @@ def interpolate_draws(draws: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return (np.tensordot(shares, means, 1) + scale * deviations).astype(np.float32)
 
 
-def _at_ordinate(
-    plan: Plan, sample: Sample, ordinate: str
-) -> tuple[TermSamples, np.ndarray | None]:
+def _at_ordinate(plan: Plan, sample: Sample, ordinate: str) -> tuple[Samples, np.ndarray | None]:
     """Return the terms at one ordinate alone, and their strata with axes (site, realization)."""
-    by_imt = plan.route.shares[ordinate]
+    drawn, by_imt = sample.terms, plan.route.shares[ordinate]
     rows = [plan.sampled_imts.index(imt) for imt in by_imt]
-    parts: dict[str, Any] = {part: getattr(sample.terms, part)[rows] for part in _PARTS}
+    parts: dict[str, Any] = {part: getattr(drawn, part)[rows] for part in _parts(drawn)}
     if len(rows) == 1:
         strata = None if sample.strata is None else sample.strata[rows[0]]
-        return replace(sample.terms, **parts), strata
+        return replace(drawn, **parts), strata
     shares = np.array(list(by_imt.values()))
-    parts = {part: interpolate_draws(parts[part], shares)[None] for part in _DRAWN_PARTS}
-    terms = replace(sample.terms, shift=np.zeros_like(sample.terms.shift[:1]), **parts)
+    parts |= {part: interpolate_draws(parts[part], shares)[None] for part in drawn.DRAWN}
+    parts |= {part: np.tensordot(shares, parts[part], 1)[None] for part in drawn.FIXED}
+    parts["shift"] = np.zeros_like(drawn.shift[:1])
+    terms = replace(drawn, **parts)
     if sample.strata is None:
         return terms, None
     means, variances = np.array([sample.exact[imt].near_site for imt in by_imt]).swapaxes(0, 1)
@@ -82,8 +88,10 @@ def _at_ordinate(
     return terms, strata.astype(sample.strata.dtype)
 
 
-def _near_site(plan: Plan, terms: TermSamples) -> np.ndarray:
+def _near_site(plan: Plan, terms: Samples) -> np.ndarray:
     """Return the adjustment averaged over the sources near each site: (site, realization)."""
+    if isinstance(terms, PatchSamples):
+        return near_site.average(plan, terms, 0)
     sites = plan.sites
     sources = stratification.nearby_sources(sites.lon, sites.lat, plan.max_distance)
     site = sources.site

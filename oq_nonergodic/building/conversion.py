@@ -4,7 +4,6 @@ Where the model has the table's IMTs the draws stay as they are, and only sigma 
 data are left to state. `between_periods` and `response_spectra` are the other routes.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,8 +14,12 @@ from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling import Sample
 from oq_nonergodic.fitted import borrowing, kriging
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.model import magnitudes
 from oq_nonergodic.tables.sigma import ANY_MAGNITUDE, BACKBONE, SPLIT, Sigma
+from oq_nonergodic.tables.table import Samples
+
+#: Phi is a root sum of squares of tapered parts. Between these, it is linear within 0.002.
+_TAPER_MAGNITUDES = np.arange(magnitudes.KNOTS[0], magnitudes.LARGE + 0.1, 0.25)
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Converted:
     route has to record.
     """
 
-    terms: TermSamples
+    terms: Samples
     sigma: Sigma
     sigma_origin: str
     strata: np.ndarray | None
@@ -47,22 +50,35 @@ def direct_sigma(plan: Plan) -> tuple[Sigma, str]:
     sigma, origin = plan.given_sigma or _models_sigma(plan)
     if not plan.site_term_in_sigma:
         return sigma, origin
-    site_sd = _at_table_imts(plan, site_specific_sds(plan.model, plan.sampled_imts))
-    return with_site_term(sigma, origin, site_sd, ANY_MAGNITUDE)
+    mag = sigma_magnitudes(plan.model)
+    site_sd = _at_table_imts(plan, site_specific_sds(plan.model, plan.sampled_imts, mag))
+    return with_site_term(sigma, origin, site_sd, mag)
 
 
-def site_specific_sds(model: Model, names: list[str]) -> np.ndarray:
-    """Return the site-specific term's prior sd at each IMT, or zeros if the model has none."""
-    terms = [term for term in model.structure.terms if term.site_specific]
-    return np.array([sum(model.fits[imt].values[term.sd] for term in terms) for imt in names])
+def sigma_magnitudes(model: Model) -> np.ndarray:
+    """Return the magnitudes between which a model's sds are linear."""
+    return _TAPER_MAGNITUDES if model.structure.tapers else ANY_MAGNITUDE
 
 
-def with_site_term(
-    sigma: Sigma, origin: str, sd: np.ndarray, magnitudes: np.ndarray
-) -> tuple[Sigma, str]:
+def site_specific_sds(model: Model, names: list[str], mag: np.ndarray) -> np.ndarray:
+    """Return the site-specific term's prior sd, or zeros, with axes (IMT, magnitude)."""
+    sds = np.zeros((len(names), len(mag)))
+    for term in model.structure.terms:
+        for row, imt in enumerate(names if term.site_specific else ()):
+            values = model.fits[imt].values
+            sds[row] += values[term.sd] * magnitudes.taper_at(term.taper, values, mag)
+    return sds
+
+
+def aleatory_sds(model: Model, names: list[str], mag: np.ndarray) -> np.ndarray:
+    """Return tau and phi, with axes (2, IMT, magnitude)."""
+    return np.array([model.fits[imt].tau_and_phi(mag) for imt in names]).swapaxes(0, 1)
+
+
+def with_site_term(sigma: Sigma, origin: str, sd: np.ndarray, mag: np.ndarray) -> tuple[Sigma, str]:
     """Put the site-specific term in sigma, and say so in the words on its origin."""
     relation = "which is taken to hold" if sigma.kind == BACKBONE else "plus"
-    return sigma.with_site_term(sd, magnitudes), f"{origin}, {relation} the site-specific term"
+    return sigma.with_site_term(sd, mag), f"{origin}, {relation} the site-specific term"
 
 
 def data_support(plan: Plan, sample: Sample, imt: str) -> float:
@@ -71,17 +87,16 @@ def data_support(plan: Plan, sample: Sample, imt: str) -> float:
     return borrowing.data_support(plan.model, imt, plan.correlated, variance_left)
 
 
-def _at_table_imts(plan: Plan, sds: Iterable[float]) -> np.ndarray:
-    """Interpolate and average an aleatory sd from the sampled IMTs, to axes (IMT, 1, 1)."""
+def _at_table_imts(plan: Plan, sds: np.ndarray) -> np.ndarray:
+    """Interpolate and average sds with axes (sampled IMT, magnitude), to (IMT, 1, magnitude)."""
     by_ordinate = plan.route.interpolate(dict(zip(plan.sampled_imts, sds, strict=True)))
-    return plan.route.sd_by_imt(by_ordinate)[:, None, None]
+    return plan.route.sd_by_imt(by_ordinate)[:, None]
 
 
 def _models_sigma(plan: Plan) -> tuple[Sigma, str]:
-    fits = [plan.model.fits[imt] for imt in plan.sampled_imts]
-    tau = _at_table_imts(plan, (fit.tau for fit in fits))
-    phi = _at_table_imts(plan, (fit.phi for fit in fits))
-    return Sigma(SPLIT, ANY_MAGNITUDE, tau, phi), "the model's tau and phi"
+    mag = sigma_magnitudes(plan.model)
+    tau, phi = (_at_table_imts(plan, sd) for sd in aleatory_sds(plan.model, plan.sampled_imts, mag))
+    return Sigma(SPLIT, mag, tau, phi), "the model's tau and phi"
 
 
 def basis_of(plan: Plan, sample: Sample, imt: str) -> dict[str, Any]:

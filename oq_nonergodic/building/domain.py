@@ -14,7 +14,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.fitted.moments import Designs
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io import hdf5
-from oq_nonergodic.model import covariates
+from oq_nonergodic.model import covariates, presets
 from oq_nonergodic.model.network import SYNTHETIC, Network, incidence, scale_rows
 from oq_nonergodic.model.terms import CELL, EVENT, SOURCE_REGION, STATION, Term
 from oq_nonergodic.tables.grid import Grid, union, windows
@@ -55,7 +55,9 @@ class SimulationDomain:
 
     def coefficient_designs(self, site: np.ndarray, node: np.ndarray) -> Designs:
         """Return the designs of what each term adds to its coefficient, at pairs."""
-        records = _records(self.plan, self.grid, site, node).assign(rrup=covariates.RAY_UNIT)
+        records = reference_records(self.plan, self.grid, site, node).assign(
+            rrup=covariates.RAY_UNIT
+        )
         # What a rupture will supply is left out. A covariate that the site fixes is applied now.
         applied_now = {
             term: term.covariate if _rupture_covariate(term) == covariates.ONE else covariates.ONE
@@ -68,7 +70,7 @@ class SimulationDomain:
         sites = self.plan.sites
         sources = stratification.nearby_sources(sites.lon, sites.lat, self.plan.max_distance)
         node = self.grid.nearest_node(sources.site, sources.lon, sources.lat)
-        records = _records(self.plan, self.grid, sources.site, node)
+        records = reference_records(self.plan, self.grid, sources.site, node)
         designs = self._designs(records, {term: term.covariate for term in self.plan.terms})
         average = sparse.csr_array((sources.weight, (sources.site, np.arange(len(node)))))
         return {term: average @ design for term, design in designs.items()}
@@ -86,7 +88,8 @@ def lay_out(plan: Plan) -> SimulationDomain:
     structure = plan.model.structure
     site_grids = windows(plan.sites, plan.radius, plan.spacing)
     grid = union(site_grids)
-    _check_size(_sampled_bytes(plan, grid))
+    if not structure.keeps_records:  # its patches have a size of their own
+        check_size(_sampled_bytes(plan, grid))
     network, levels = _with_nodes_and_sites(plan, grid)
     box = CellBox.under(grid, structure.cell_size) if structure.has_cells else None
     if box:
@@ -108,7 +111,7 @@ def _covariates(terms: tuple[Term, ...]) -> tuple[str, ...]:
     return tuple(dict.fromkeys([covariates.ONE, *map(_rupture_covariate, terms)]))
 
 
-def _records(plan: Plan, grid: Grid, site: np.ndarray, node: np.ndarray) -> pd.DataFrame:
+def reference_records(plan: Plan, grid: Grid, site: np.ndarray, node: np.ndarray) -> pd.DataFrame:
     """Return records of reference ruptures, for pairs of site and node."""
     sites, known = plan.sites, plan.model.network.levels(STATION).to_numpy()
     identifiers = [
@@ -132,9 +135,10 @@ def _records(plan: Plan, grid: Grid, site: np.ndarray, node: np.ndarray) -> pd.D
 def _with_nodes_and_sites(plan: Plan, grid: Grid) -> tuple[Network, dict[str, np.ndarray]]:
     """Extend the model's network, and return the level of each node or site by index."""
     structure, site_count = plan.model.structure, len(plan.sites)
-    no_rays = replace(structure, terms=tuple(t for t in structure.terms if t.index != CELL))
-    every_node = _records(plan, grid, np.zeros(grid.nodes, int), np.arange(grid.nodes))
-    every_site = _records(plan, grid, np.arange(site_count), np.zeros(site_count, int))
+    placed = *structure.terms, presets.BETWEEN_EVENT, presets.SITE_SPECIFIC  # whatever is left out
+    no_rays = replace(structure, terms=tuple(term for term in placed if term.index != CELL))
+    every_node = reference_records(plan, grid, np.zeros(grid.nodes, int), np.arange(grid.nodes))
+    every_site = reference_records(plan, grid, np.arange(site_count), np.zeros(site_count, int))
     network, by_node = incidence(no_rays, plan.model.network, every_node)
     network, by_site = incidence(no_rays, network, every_site)
     levels = {}
@@ -160,13 +164,13 @@ def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
     per_node = coefficients * (with_components + mean_and_covariance)
     size = _BYTES_PER_VALUE * len(plan.imts) * len(plan.sites) * site_grids.nodes * per_node
     if plan.nine_branches:  # they need the exact moments, which only net grids have
-        _check_size(size)
+        check_size(size)
     if size > _MOST_BYTES:
         log.warning("Net grids would take %.1f GB, so the table keeps its parts.", size / 1e9)
     return size <= _MOST_BYTES
 
 
-def _check_size(size: float) -> None:
+def check_size(size: float) -> None:
     """Refuse a table of so many bytes that it would not load."""
     if size > _MOST_BYTES:
         raise InputError(

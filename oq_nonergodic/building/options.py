@@ -49,6 +49,9 @@ class TableOptions:
         The moment magnitudes that response spectra from an EAS model cover.
     stations : str or sequence of str
         Recording stations, each of which gives its terms to the site nearest to it.
+    same_terms : bool
+        For a model of paths: give every backbone the terms of the one that it was fitted against,
+        instead of working out the residuals anew against each.
 
     Examples
     --------
@@ -72,6 +75,7 @@ class TableOptions:
     independent_frequencies: bool = False
     magnitude_range: tuple[float, float] = (3.0, 8.5)
     stations: Sequence[str] = ()
+    same_terms: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stations", tuple(map(str, as_list(self.stations))))

@@ -4,6 +4,7 @@ from oq_nonergodic.building.assembly import assemble
 from oq_nonergodic.building.between_periods import derive_periods
 from oq_nonergodic.building.conversion import keep_as_drawn
 from oq_nonergodic.building.domain import lay_out
+from oq_nonergodic.building.patches.sampling import draw_patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.response_spectra import to_response_spectra
 from oq_nonergodic.building.sampling import draw_sample
@@ -13,7 +14,7 @@ from oq_nonergodic.tables.table import Table
 def build_table(plan: Plan) -> Table:
     """Lay out, sample, convert, assemble. The routes differ only in how they convert."""
     domain = lay_out(plan)
-    sample = draw_sample(domain)
+    sample = draw_patches(domain) if plan.model.kept else draw_sample(domain)
     if plan.rvt:
         converted = to_response_spectra(domain, sample, plan.rvt)
     elif plan.route.derived:

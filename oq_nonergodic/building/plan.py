@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.building import nine_branches
@@ -64,6 +65,10 @@ class Plan:
     #: Empty for a model that was not read from a file.
     model_file: Provenance
     backbone: Backbone
+    #: For a model of paths: its records' residuals against each backbone that the table serves.
+    residuals: Mapping[str, pd.DataFrame]
+    #: Whether those were worked out for the table's backbones, and are not just the model's own.
+    is_reworked: bool
     sites: Sites
     #: The recording station that each site stands for, or -1.
     stations: np.ndarray
@@ -112,6 +117,10 @@ class Plan:
         return len(self.weights)
 
     @property
+    def samples_site_term(self) -> bool:
+        return self.site_term == SITE_TERM_SAMPLED
+
+    @property
     def site_term_in_sigma(self) -> bool:
         return self.site_term == SITE_TERM_IN_SIGMA
 
@@ -145,6 +154,7 @@ def make_plan(
     route: Route,
     rvt: RvtInputs | None,
     options: TableOptions,
+    residuals: Mapping[str, pd.DataFrame] | None = None,
 ) -> Plan:
     """Settle what the options leave open, and refuse what the model cannot give."""
     terms = _sampled_terms(model, options)
@@ -153,7 +163,13 @@ def make_plan(
         log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
     if route.derived and options.layout == NET:
         log.info("Interpolated and averaged IMTs have no exact moments: the table keeps its parts.")
+    if model.kept and options.layout:
+        log.info("A model of paths has a layout of its own, in patches.")
+    as_fitted = {model.backbone: model.kept.residuals} if model.kept else {}
+    has_net_layout = not (rvt or route.derived or model.kept)
     return Plan(
+        residuals=residuals or as_fitted,
+        is_reworked=bool(residuals),
         model=model,
         model_file=model_file,
         backbone=backbone,
@@ -175,7 +191,7 @@ def make_plan(
         radius=options.radius_for(len(sites)),
         spacing=options.spacing or (RVT_SPACING if rvt else SPACING),
         lookup=options.lookup_for(len(sites)),
-        prefers_net=not (rvt or route.derived) and options.layout_for(len(sites)) == NET,
+        prefers_net=has_net_layout and options.layout_for(len(sites)) == NET,
     )
 
 

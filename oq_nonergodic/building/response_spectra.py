@@ -31,8 +31,8 @@ from oq_nonergodic.spectra.converter import (
     fewest_magnitudes,
 )
 from oq_nonergodic.spectra.rvt import moment_weights
-from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.sigma import SPLIT, Sigma
+from oq_nonergodic.tables.table import Samples
 
 #: Between the magnitudes from which a table's are chosen, and between those used for records.
 _MAGNITUDE_STEP, _RECORD_MAGNITUDE_STEP = 0.125, 0.5
@@ -81,7 +81,7 @@ def _converter(
 
 
 def _with_fewest_magnitudes(
-    converter: Converter, terms: TermSamples, domain: SimulationDomain
+    converter: Converter, terms: Samples, domain: SimulationDomain
 ) -> Converter:
     """Keep the magnitudes that a spread of sites and nodes needs."""
     generator, site_grids = np.random.default_rng(0), domain.site_grids
@@ -102,9 +102,16 @@ def _sigma(plan: Plan, rvt: RvtInputs, converter: Converter) -> tuple[Sigma, str
     sigma, origin = plan.given_sigma or (_fitted_sigma(plan, rvt), "fitted to PSA residuals")
     if not plan.site_term_in_sigma:
         return sigma, origin
-    site_sds = conversion.site_specific_sds(plan.model, rvt.frequencies)
-    site_sd = _propagated_sd(plan, converter, {"station": site_sds})
-    return conversion.with_site_term(sigma, origin, site_sd, converter.magnitudes)
+    mag = _sigma_magnitudes(plan, converter)
+    site_sds = conversion.site_specific_sds(plan.model, rvt.frequencies, mag)
+    site_sd = _propagated_sd(plan, converter, mag, {"station": site_sds})
+    return conversion.with_site_term(sigma, origin, site_sd, mag)
+
+
+def _sigma_magnitudes(plan: Plan, converter: Converter) -> np.ndarray:
+    if not plan.model.structure.tapers:
+        return converter.magnitudes
+    return np.union1d(converter.magnitudes, conversion.sigma_magnitudes(plan.model))
 
 
 def _fitted_sigma(plan: Plan, rvt: RvtInputs) -> Sigma:
@@ -118,29 +125,35 @@ def _propagated_sigma(plan: Plan, converter: Converter) -> Sigma:
         "Sigma is the EAS model's, carried through RVT. In California that is lower than PSA "
         "recordings of M 5 show at short periods. Consider --sigma, or tables --psa-residuals."
     )
-    fits = [plan.model.fits[imt] for imt in plan.sampled_imts]
-    between_event = {"event": np.array([fit.tau for fit in fits])}
-    within_event = {correlation.WITHIN: np.array([fit.phi for fit in fits])}
+    mag = _sigma_magnitudes(plan, converter)
+    fourier_tau, fourier_phi = conversion.aleatory_sds(plan.model, plan.sampled_imts, mag)
+    within_event = {correlation.WITHIN: fourier_phi}
     if plan.site_term_in_sigma:
-        within_event["station"] = conversion.site_specific_sds(plan.model, plan.sampled_imts)
-    tau = _propagated_sd(plan, converter, between_event)
-    phi = _propagated_sd(plan, converter, within_event)
-    return Sigma(SPLIT, converter.magnitudes, tau, phi)
+        within_event["station"] = conversion.site_specific_sds(plan.model, plan.sampled_imts, mag)
+    tau = _propagated_sd(plan, converter, mag, {"event": fourier_tau})
+    return Sigma(SPLIT, mag, tau, _propagated_sd(plan, converter, mag, within_event))
 
 
 def _propagated_sd(
-    plan: Plan, converter: Converter, sds_by_kind: dict[str, np.ndarray]
+    plan: Plan, converter: Converter, mag: np.ndarray, sds_by_kind: dict[str, np.ndarray]
 ) -> np.ndarray:
     """Return the sd of ln PSA, with axes (IMT, site, magnitude), that some kinds of term cause.
 
-    Between frequencies i and j, ln EAS has the covariance: sum over kinds of sd_i sd_j rho_ij.
-    An average combines the sds of its periods by the backbone's correlation.
+    Their sds have axes (frequency, magnitude). Between frequencies i and j, ln EAS has the
+    covariance: sum over kinds of sd_i sd_j rho_ij. An average combines the sds of its periods by
+    the backbone's correlation.
     """
-    covariance = sum(
-        np.outer(sds, sds) * correlation.matrix(plan.model.correlation, kind, plan.sampled_imts)
+    covariances = sum(
+        sds.T[:, :, None]
+        * sds.T[:, None]
+        * correlation.matrix(plan.model.correlation, kind, plan.sampled_imts)
         for kind, sds in sds_by_kind.items()
     )
-    by_period = aleatory.propagated_sd(replace(converter, averaging=None), np.asarray(covariance))
+    distinct, which = np.unique(covariances, axis=0, return_inverse=True)
+    each_period = replace(converter, averaging=None)
+    propagated = np.array([aleatory.propagated_sd(each_period, one) for one in distinct])
+    at_own_magnitude = linear_weights(converter.magnitudes, mag)
+    by_period = np.einsum("mpck,mk->pcm", propagated[which.ravel()], at_own_magnitude)
     return plan.route.sd_by_imt(by_period)[:, converter.class_of(plan.sites.vs30)]
 
 

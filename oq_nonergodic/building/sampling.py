@@ -17,6 +17,7 @@ from oq_nonergodic.fitted.sampling import Draws, Sampler, correlated_noise
 from oq_nonergodic.model import correlation, covariates
 from oq_nonergodic.model.terms import CELL, CONSTANT
 from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.tables.table import Samples
 
 _KEPT_BITS, _FLOAT32_BITS = 11, 23
 log = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ class Sample:
     ``nearby_stations`` has the rows (site, station) of `ExactMoments.at_stations`.
     """
 
-    terms: TermSamples
+    terms: Samples
     strata: np.ndarray | None
     exact: dict[str, ExactMoments]
     nearby_stations: np.ndarray
@@ -42,7 +43,7 @@ def draw_sample(domain: SimulationDomain) -> Sample:
     terms, near_site, exact = _draw(domain, designs)
     strata = None
     if designs.is_stratified:
-        strata = _stratify(terms, near_site, [exact[imt] for imt in domain.plan.sampled_imts])
+        strata = stratify_terms(terms, near_site, [exact[imt] for imt in domain.plan.sampled_imts])
     _round(terms.source)
     _round(terms.cells)
     return Sample(terms, strata, exact, designs.nearby_stations)
@@ -58,10 +59,10 @@ def _draw(
     plan = domain.plan
     generator = np.random.default_rng(plan.seed)
     draw_group = _source_of_draws(domain, generator)
-    known_site_terms = _known_site_terms(plan, generator)
-    terms, near_site = _empty_samples(domain), known_site_terms.astype(float)
+    known = known_site_terms(plan, generator)
+    terms, near_site = _empty_samples(domain), known.astype(float)
     exact: dict[str, ExactMoments] = {}
-    terms.site[:, :, 0] += known_site_terms
+    terms.site[:, :, 0] += known
     with progress.Bar("Sampling IMTs", len(plan.sampled_imts)) as bar:
         for group in imt_groups(plan.model, plan.sampled_imts, plan.correlated):
             for imt, draws in draw_group(group):
@@ -75,7 +76,7 @@ def _draw(
     return terms, near_site, exact
 
 
-def _stratify(terms: TermSamples, near_site: np.ndarray, exact: list[ExactMoments]) -> np.ndarray:
+def stratify_terms(terms: Samples, near_site: np.ndarray, exact: list[ExactMoments]) -> np.ndarray:
     """Fill in the terms' ``shift``, and return the strata, with axes (IMT, site, realization)."""
     strata = np.zeros(near_site.shape, dtype=np.int16)
     for imt, moments in enumerate(exact):
@@ -96,7 +97,7 @@ def _source_of_draws(
     return sampler.draw
 
 
-def _known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:
+def known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:
     """Return draws of the user's site term, or zeros, with axes (IMT, site, realization)."""
     mean, sd = plan.known_site_mean, plan.known_site_sd
     names, shape = plan.sampled_imts, (len(plan.sites), plan.realizations)

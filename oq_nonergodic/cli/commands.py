@@ -241,7 +241,7 @@ def fit(options: Namespace) -> None:
         with_page=not options.no_page,
     )
     in_full = options.verbose or len(model.fits) <= MOST_IN_FULL
-    _print_facts(summary(api.info(options.output, every_constant=True), model, in_full))
+    _print_facts(summary(model, in_full))
     print("Wrote", options.output)
     if not in_full:
         print("For every estimate: oq-nonergodic info --every-constant", options.output)

@@ -1,14 +1,14 @@
 """What `fit` prints of a new model."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
+from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.model import Fit, Model
+from oq_nonergodic.io import hdf5
 from oq_nonergodic.model.magnitudes import LARGE
 
 #: A model's facts that `fit` has already given as warnings.
-_SAID_ON_READING = ("Dropped", "On reading")
+_SAID_ON_READING = ("Dropped", "On reading", "Warnings")
 MOST_IN_FULL = 3
 
 
@@ -21,8 +21,10 @@ def _one_line(description: str, fit: Fit) -> str:
     return "; ".join(parts if fit.estimate.converged else [*parts, "did not converge"])
 
 
-def summary(facts: Mapping[str, str], model: Model, in_full: bool) -> dict[str, str]:
+def summary(model: Model, in_full: bool) -> dict[str, str]:
     """Return the facts to print, from those of `info`. Unless ``in_full``, an IMT has one line."""
+    facts = {"Format": f"{hdf5.MODEL}, version {hdf5.VERSIONS[hdf5.MODEL]}"}
+    facts |= describe_model(model, every_constant=True)
     return {
         heading: text
         if in_full or heading not in model.fits

@@ -183,6 +183,11 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
         help="give a recording station's terms to the nearest site; without sites, put one there",
     )
     add(
+        "--same-terms",
+        action="store_true",
+        help="for a model of paths: do not work out its residuals anew against other backbones",
+    )
+    add(
         "--sigma",
         help=f"without the site-specific term. Default: the model's. Or published, or {_SIGMA}",
     )
@@ -378,7 +383,7 @@ def _validate(parser: argparse.ArgumentParser) -> None:
 
 
 def _rebuild(parser: argparse.ArgumentParser) -> None:
-    """Rebuild a shipped model from its public residuals."""
+    """Rebuild a shipped model from its public data."""
     parser.add_argument("name", choices=["france", "california", "new_zealand"])
     parser.add_argument("flatfile", metavar="FLATFILE")
     _output(parser, "MODEL.hdf5")

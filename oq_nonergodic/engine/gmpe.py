@@ -97,6 +97,8 @@ class NonErgodicGMPE(GMPE):
     backbone = property(lambda self: self.named or self.shared.backbone)
     #: The backbone that the branch names itself, if any.
     named: Any = None
+    #: Which of its table's means it takes: that backbone's, or else the first.
+    means: int = 0
 
     def __init__(
         self,
@@ -121,6 +123,7 @@ class NonErgodicGMPE(GMPE):
         self.realization = word if word in (ALL, ERGODIC) else table.branch(realization)
         if gmpe is not None:
             self.named = named_backbone(gmpe)
+            self.means = table.means_for(self.named.text) or 0
         _declare(self)
         if self.named:
             check_same_periods(table, self.named.gsim)
@@ -165,7 +168,7 @@ class NonErgodicGMPE(GMPE):
             mean[:], sig[:], tau[:], phi[:] = common.ergodic
             return common.returned
         for row in range(len(imts)):
-            adjustment, variance = common.lookup.branch(row, self.realization)
+            adjustment, variance = common.lookup.branch(row, self.realization, self.means)
             mean[row] = common.ergodic[0, row] + adjustment
             sig[row] = np.sqrt(common.sigma[row] ** 2 + variance)
             tau[row], phi[row] = common.tau[row], np.sqrt(common.phi[row] ** 2 + variance)

@@ -12,7 +12,7 @@ from oq_nonergodic.engine.nesting import adjusting_in, ours_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.untied import untied_notes
 from oq_nonergodic.errors import listing
-from oq_nonergodic.tables.cautions import other_backbone
+from oq_nonergodic.tables.cautions import is_corrected, other_backbone, terms_backbone
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.sigma import BACKBONE
 
@@ -34,7 +34,7 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
     for shared, named in dict.fromkeys((gsim.shared, gsim.named) for gsim in gsims if gsim.named):
         if other_backbone(shared.table, named.text):
             about = shared.table.about
-            fitted = on_one_line(about["model"]["backbone"])
+            fitted = on_one_line(terms_backbone(shared.table))
             how = f"against {fitted}, and adjust"
             if "spectral_shape" in about:
                 how = f"to Fourier amplitudes against {fitted}, and scale the response spectra of"
@@ -76,9 +76,17 @@ def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[s
         )
 
 
-def _counted_twice(region: str, backbones: list[Any]) -> Iterator[str]:
+def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
     """Warn where the spread of different medians may stand for what the realizations also do."""
-    if len(backbones) > 1:
+    backbones = [gsim.backbone for gsim in gsims]
+    are_corrected = all(is_corrected(gsim.shared.table, gsim.backbone.text) for gsim in gsims)
+    if len(backbones) > 1 and are_corrected:
+        yield (
+            f"In {region}, the records correct each of the {len(backbones)} backbones, so they "
+            "come together wherever the data reach, deliberate shifts included. They differ "
+            "mainly at the magnitudes and distances that the records lack."
+        )
+    elif len(backbones) > 1:
         scaled = sorted({key for one in backbones for key in one.arguments if "epsilon" in key})
         yield (
             f"In {region}, regional uncertainty may count twice. The {len(backbones)} backbones"
@@ -96,7 +104,7 @@ def backbone_warnings(tree: Any) -> list[str]:
         gsims = [gsim for gsim in ours_in(used) if "model" in gsim.shared.table.about]
         name = "every region" if region == "*" else region
         groups = _by_median(gsims)
-        medians = [first.backbone for (first, _), *_ in groups]
+        medians = [first for (first, _), *_ in groups]
         found += _not_fitted_against(name, gsims)
         found += [*_counted_twice(name, medians), *_sigmas_lost(name, groups)]
     return found

@@ -63,7 +63,7 @@ def _effects_at_records(model: Model, names: list[str]) -> dict[str, pd.DataFram
     for imt in names:
         posterior, rows = posterior_at(model, imt, every_record), model.kept.rows_at(imt)
         means = {kind: posterior.mean(terms, posterior.design) for kind, terms in by_kind.items()}
-        remainder = noise_sd(posterior.design, posterior.values) ** 2 * posterior.weights
+        remainder = noise_sd(posterior.design, posterior.values) ** 2 * posterior.solution.weights
         means[WITHIN] = means.get(WITHIN, 0) + remainder
         for kind, mean in means.items():
             effects[kind].loc[rows, imt] = mean

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from oq_nonergodic import progress
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.model import Fit, Model
@@ -60,7 +61,7 @@ def _network(model: Model) -> str:
     return text
 
 
-def holds_records(model: Model) -> str:
+def _holds_records(model: Model) -> str:
     """Say so if a model's file has its records in it."""
     if not model.kept:
         return ""
@@ -89,12 +90,13 @@ def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]
         "Data": describe_inputs(model.provenance.get("flatfiles", [])),
         **describe_reading(model.provenance.get("flatfiles", [])),
         "Credit": model.provenance.get("credit", ""),
-        "Holds": holds_records(model),
+        "Holds": _holds_records(model),
         "Added by updates": listing(added, 60),
         "Warnings": "\n".join(diagnostics.lasting_warnings(model)),
         "Prior only, no data": listing(without_data, 60),
     }
     fitted = [imt for imt, fit in model.fits.items() if fit.data]
     with_constants = every_constant or len(fitted) <= _MOST_SOLVED
-    facts |= {imt: _fit(model, imt, with_constants) for imt in fitted}
+    solving = progress.steps(fitted, "Solving IMTs") if model.kept and with_constants else fitted
+    facts |= {imt: _fit(model, imt, with_constants) for imt in solving}
     return {heading: text for heading, text in facts.items() if text}

@@ -30,12 +30,9 @@ log = logging.getLogger(__name__)
 
 def coefficients(model: Model, imt: str) -> dict[Term, tuple[float, float]]:
     """Return the posterior mean and sd of the terms that are constants."""
-    terms = [term for term in model.structure.terms if term.is_coefficient]
     if model.kept:
-        posterior = posterior_at(model, imt)
-        frames = {term: term_frame(model, posterior, term, posterior.design) for term in terms}
-        return {term: (one["mean"].item(), one["sd"].item()) for term, one in frames.items()}
-    levels = {term: np.zeros(1, int) for term in terms}
+        return posterior_at(model, imt).solution.coefficients
+    levels = {term: np.zeros(1, int) for term in model.structure.terms if term.is_coefficient}
     by_term = level_moments(model, group_of(model, imt), imt, model.network, levels)
     return {
         term: (float(moments.total_mean[0]), float(moments.total_sd[0]))
@@ -180,9 +177,7 @@ def _where_touched(model: Model, records: pd.DataFrame, imt: str) -> dict[Term, 
             {"mean": moments.total_mean, "sd": moments.total_sd},
             network.levels(term.index)[levels[term]],
         )
-        for term, moments in level_moments(
-            model, group_of(model, imt), imt, network, levels
-        ).items()
+        for term, moments in by_term.items()
     }
 
 

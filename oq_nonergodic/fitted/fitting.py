@@ -178,7 +178,8 @@ def _in_record_space(
             found = Estimate(_held_values(structure, settings.held[imt], imt), {})
         else:
             _check_enough(imt, data)
-            found = estimate_from_records(structure, every_record.take(rows), column[rows], start)
+            own, frequency = every_record.take(rows), imts.frequency(imt)
+            found = estimate_from_records(structure, own, column[rows], start, frequency)
         if matrix is not None:
             data = _tapered_statistics(structure, network, matrix, records, column, found.values)
         return Fit(found, data)

@@ -1,12 +1,15 @@
 """The records that a model of paths keeps."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.inference.record_space.posterior import Solution
 from oq_nonergodic.inference.statistics import SufficientStatistics
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import EVENT
@@ -39,6 +42,11 @@ class KeptRecords:
                 "Choose fewer with --where, or split the region."
             )
         return cls(records.reset_index(drop=True), residuals.reset_index(drop=True))
+
+    @cached_property
+    def solutions(self) -> dict[Hashable, list[Solution]]:
+        """What has been solved for so far, by IMT, terms and hyperparameters."""
+        return {}
 
     def __add__(self, other: "KeptRecords") -> "KeptRecords":
         records = pd.concat([self.records, other.records])

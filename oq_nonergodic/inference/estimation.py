@@ -63,6 +63,7 @@ def estimate(
     start: Hyperparameters,
     held: Collection[str] = (),
     tolerance: float = _TOLERANCE,
+    frequency: float = 1.0,
 ) -> Estimate:
     """Maximize likelihood times prior over the hyperparameters' logs, by trust-region Newton."""
     structure, at_start = likelihood.structure, likelihood.evaluate(start)
@@ -76,7 +77,9 @@ def estimate(
     @lru_cache(maxsize=MAX_ITERATIONS + 1)
     def objective(*logs: float) -> _Objective:
         data = at_start if logs == origin else likelihood.evaluate(values_at(logs))
-        priors = [log_prior(name, x, structure) for name, x in zip(names, logs, strict=True)]
+        priors = [
+            log_prior(name, x, structure, frequency) for name, x in zip(names, logs, strict=True)
+        ]
         log_density, slope, curvature = np.array(priors).T
         information = data.information[np.ix_(free, free)]
         return _Objective(

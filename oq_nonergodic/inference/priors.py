@@ -1,7 +1,5 @@
 """The hyperparameters of a structure: their typical values, and their priors."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from oq_nonergodic.geometry import KM_PER_DEGREE
@@ -14,15 +12,9 @@ _VARIANCE_RATE, _LENGTH_SHAPE, _LENGTH_SCALE = 20.0, 2.0, 0.5
 _TYPICAL_PHI, _TYPICAL_REMAINDER, _LOG_SD = 0.5, 0.2, 1.5
 #: Typical correlation lengths: in degrees for the published presets, and in magnitude units.
 _PUBLISHED_LENGTH, _MAGNITUDE_LENGTH = 0.3, 4.0
-
-
-class Lognormal(NamedTuple):
-    median: float
-    log_sd: float
-
-
-RATIOS = {}
-_OTHER_RATIO = Lognormal(1.0, 0.3)
+#: The sds at M 6 over those at M 4, at and beyond two frequencies in Hz, and the scatter of their
+#: logarithms: from fits to California, Italy and New Zealand, which docs/paths.md gives.
+_RATIO_FREQUENCIES, _RATIOS, _RATIO_LOG_SD = (1.0, 10.0), (0.95, 0.65), 0.3
 
 
 def _degree(structure: Structure) -> float:
@@ -30,9 +22,11 @@ def _degree(structure: Structure) -> float:
     return KM_PER_DEGREE if structure.metric == "km" else 1.0
 
 
-def _ratios(structure: Structure) -> dict[str, Lognormal]:
-    names = (name for taper in structure.tapers for name in taper_powers(taper))
-    return {name: RATIOS.get(name, _OTHER_RATIO) for name in names}
+def _typical_ratio(name: str, frequency: float) -> float:
+    """Return the median of a taper's hyperparameter. It is 1 for small magnitudes."""
+    if name.endswith("small_ratio"):
+        return 1.0
+    return float(np.exp(np.interp(np.log(frequency), np.log(_RATIO_FREQUENCIES), np.log(_RATIOS))))
 
 
 def starting_values(structure: Structure) -> Hyperparameters:
@@ -45,10 +39,12 @@ def starting_values(structure: Structure) -> Hyperparameters:
         for name in term.lengths:
             in_space = degrees * _degree(structure)
             values[name] = _MAGNITUDE_LENGTH if name == term.magnitude_length else in_space
-    return values | {name: prior.median for name, prior in _ratios(structure).items()}
+    return values | {name: 1.0 for taper in structure.tapers for name in taper_powers(taper)}
 
 
-def log_prior(name: str, x: float, structure: Structure) -> tuple[float, float, float]:
+def log_prior(
+    name: str, x: float, structure: Structure, frequency: float
+) -> tuple[float, float, float]:
     """Return ln p(x) of one hyperparameter's log, its slope, and minus its curvature.
 
     In the published presets, apart from constants, ln p(x) is:
@@ -56,7 +52,8 @@ def log_prior(name: str, x: float, structure: Structure) -> tuple[float, float, 
     - for a length, which is inverse gamma: -shape x - scale exp(-x);
     - for a spatial term's sd, whose square is exponential: 2 x - rate exp(2 x).
 
-    All others are lognormal: -((x - ln typical) / log_sd)^2 / 2.
+    All others are lognormal: -((x - ln typical) / log_sd)^2 / 2. The IMT's ``frequency``, in Hz,
+    matters only to the tapers.
     """
     published = [term for term in structure.terms if term.spatial and not structure.keeps_records]
     if any(name == term.length for term in published):
@@ -65,6 +62,8 @@ def log_prior(name: str, x: float, structure: Structure) -> tuple[float, float, 
     if any(name == term.sd for term in published):
         penalty = _VARIANCE_RATE * np.exp(2 * x)
         return 2 * x - penalty, 2 - 2 * penalty, 4 * penalty
-    typical, log_sd = _ratios(structure).get(name, (starting_values(structure)[name], _LOG_SD))
+    typical, log_sd = starting_values(structure)[name], _LOG_SD
+    if name.endswith("_ratio"):
+        typical, log_sd = _typical_ratio(name, frequency), _RATIO_LOG_SD
     score = (x - np.log(typical)) / log_sd
     return -(score**2) / 2, -score / log_sd, 1 / log_sd**2

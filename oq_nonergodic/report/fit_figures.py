@@ -160,6 +160,8 @@ def _draw_term(
         corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * structure.cell_size / 2
         squares = list(centres[:, None] + corners)
         return axes.add_collection(PolyCollection(squares, array=levels["mean"], **look))
+    if term.is_pairwise:  # at the middle of each recorded path
+        return axes.scatter(centres[:, 0], centres[:, 1], 8, levels["mean"], zorder=4, **look)
     marker, size = "o" if term.index == EVENT else "^", 40 if len(levels) < 200 else 18
     look |= {"edgecolors": "0.2", "linewidths": 0.3, "zorder": 4}
     return axes.scatter(centres[:, 0], centres[:, 1], size, levels["mean"], marker=marker, **look)
@@ -168,6 +170,7 @@ def _draw_term(
 def term_maps(structure: Structure, terms: pd.DataFrame, records: pd.DataFrame) -> Figure | None:
     """Map the posterior mean of each term that varies by place. ``terms`` is `term_means`'s."""
     mapped = [term for term in structure.terms if term.index != CONSTANT]
+    mapped = [term for term in mapped if term.repeatable or not term.is_pairwise]
     if not mapped:
         return None
     region = _Region(records)

@@ -18,9 +18,9 @@ from oq_nonergodic.engine.results.hazard import Hazard, paths_of, weights_of
 from oq_nonergodic.engine.results.ruptures import occurrence_rates, predictions
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.tables.lookup import look_up, positions
-from oq_nonergodic.tables.samples import TermSamples, reference_rupture
+from oq_nonergodic.tables.samples import reference_rupture
 from oq_nonergodic.tables.sites import position_numbers
-from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Table
+from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Samples, Table
 
 SHARED_AMONG = ("source", "path", "site")
 #: Of many sites, about so many are looked at.
@@ -28,7 +28,7 @@ _MOST_SITES = 40
 
 
 def _component(table: Table, name: str) -> Table:
-    if isinstance(table.values, TermSamples):
+    if isinstance(table.values, Samples):
         return replace(table, values=table.values.only(name))
     assert table.components is not None
     return replace(
@@ -124,7 +124,7 @@ def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
     for position, shared in enumerate(hazard.tables):
         table, sampled = shared.table, (paths.table == position) & (paths.realization >= 0)
         counts = (sampled[..., None] & has_weight).any(axis=1)
-        has_components = table.components is not None or isinstance(table.values, TermSamples)
+        has_components = table.components is not None or isinstance(table.values, Samples)
         if counts.any() and has_components and not table.remainder_in_sigma:
             rows = _table_shares(hazard, shared, motions, counts)
             found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))

@@ -22,27 +22,39 @@ def cautions(table: Table, with_backbone: bool = True) -> list[str]:
     return found
 
 
+def terms_backbone(table: Table) -> str:
+    """Return the backbone whose residuals gave the terms that a table has for any other."""
+    return (*table.corrected_backbones, table.about["model"]["backbone"])[0]
+
+
+def is_corrected(table: Table, backbone_text: str) -> bool:
+    """Tell whether a table's means come from the residuals against a backbone itself."""
+    if not table.about.get("reworked"):
+        return False
+    return table.means_for(backbone_text) is not None or backbone_text == table.backbone
+
+
 def other_backbone(table: Table, backbone_text: str) -> str | None:
     """Say so if a table's terms were fitted against another GSIM than this one.
 
     An imported table does not know what its terms were fitted against, and gives None.
     """
     about = table.about
-    if "model" not in about:
+    if "model" not in about or is_corrected(table, backbone_text):
         return None
     # A table renames the files of its own backbone, and may not have kept their paths.
     is_renamed = bool(table.backbone_files) and same_gsim(backbone_text, table.backbone)
     if is_renamed:
         backbone_text = about.get("backbone_as_given", backbone_text)
     has_paths = not is_renamed or "backbone_as_given" in about
-    fitted, used = on_one_line(about["model"]["backbone"]), on_one_line(backbone_text)
+    fitted, used = on_one_line(terms_backbone(table)), on_one_line(backbone_text)
     if "spectral_shape" in about:
         return (
             f"The terms were fitted to Fourier amplitudes against {fitted}, and now scale the "
             f"response spectrum of {used}, whose own bias at this place is not corrected"
             + (_shift_clause(table, backbone_text) if "constant_shift" in about else ".")
         )
-    if same_gsim(about["model"]["backbone"], backbone_text, compare_files=has_paths):
+    if same_gsim(terms_backbone(table), backbone_text, compare_files=has_paths):
         return None
     return (
         f"The terms were fitted against {fitted}, and now adjust {used}. Any difference between "

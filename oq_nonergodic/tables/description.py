@@ -9,6 +9,8 @@ from oq_nonergodic import imts as names
 from oq_nonergodic.errors import listing
 from oq_nonergodic.io.provenance import describe_inputs
 from oq_nonergodic.spectra.average import describe_periods
+from oq_nonergodic.tables.gsim_texts import on_one_line
+from oq_nonergodic.tables.patches import PatchSamples
 from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT
 from oq_nonergodic.tables.table import CLOSEST, Table
@@ -98,6 +100,8 @@ def describe_station(table: Table, nearby: dict[str, Any]) -> str:
 def _grid(table: Table) -> str:
     grid, reach = table.grid, table.about.get("max_distance")
     layout = "sampled parts" if isinstance(table.values, TermSamples) else "net adjustments"
+    if isinstance(table.values, PatchSamples):
+        layout = f"{table.values.path.shape[2]:,} patches"
     text = (
         f"{layout} on {grid.columns} by {grid.rows} nodes, {grid.lon_step:g}° by {grid.lat_step:g}°"
     )
@@ -116,6 +120,7 @@ def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
     branches = about.get("branches", "imported from HAZ45 files")
     return {
         "Backbone": table.backbone,
+        "Residuals against": "\n".join(map(on_one_line, table.corrected_backbones)),
         "IMTs": listing(map(_with_unit, shown), 60),
         "Averaged over": _averages(about, shown),
         "Sites": _sites(table),

@@ -36,7 +36,7 @@ def _normalized(table: dict[str, Any], compare_files: bool) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
-            name, arguments = _inside_average(key, value)
+            name, arguments = inside_average(key, value)
             result[name] = _normalized(arguments, compare_files)
             if name == "ModifiableGMPE":  # it applies its changes in the order written
                 result[name] = result[name], [change for change in arguments if change != "gmpe"]
@@ -47,7 +47,8 @@ def _normalized(table: dict[str, Any], compare_files: bool) -> dict[str, Any]:
     return result
 
 
-def _inside_average(name: str, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+def inside_average(name: str, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the GSIM that another averages over periods, or else that other."""
     if name not in _AVERAGING or "gmpe_name" not in arguments:
         return name, arguments
     passed_on = {key: value for key, value in arguments.items() if key not in _OF_AVERAGING}

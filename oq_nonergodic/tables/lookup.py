@@ -12,9 +12,11 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
+from oq_nonergodic.model.magnitudes import KNOTS, knot_weights
 from oq_nonergodic.spectra.converter import DISTANCES
+from oq_nonergodic.tables.patches import PatchSamples, distance_covariates
 from oq_nonergodic.tables.samples import TermSamples, reference_rupture
-from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Table
+from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Samples, Table
 
 #: Response spectra are formed at these distances in km, and are linear between them.
 _DISTANCE_KNOTS = np.r_[0.0, 2.0, DISTANCES[DISTANCES < 70], np.arange(75, 3000, 15)]
@@ -27,6 +29,9 @@ class Lookup:
     ``entry`` and ``weight`` have axes (rupture, addend); ``values`` (IMT, realization, entry).
     ``imts`` holds the IMTs' positions in the table, ``site`` each rupture's site, and ``place``
     its first node, counted through all the sites' grids.
+
+    In the patches layout, that sum is only the deviation from the ``means``, which have axes
+    (backbone, IMT, rupture). A ``backbone`` is a position among the table's corrected ones.
     """
 
     table: Table
@@ -36,10 +41,18 @@ class Lookup:
     entry: np.ndarray
     weight: np.ndarray
     values: np.ndarray
+    means: np.ndarray | None = None
 
-    def realization(self, imt: int, realization: int) -> np.ndarray:
-        """Return each rupture's adjustment in one realization."""
+    def offset(self, imt: int, backbone: int = 0) -> np.ndarray | float:
+        """Return what all the realizations add to the sum of their entries."""
+        return 0.0 if self.means is None else self.means[backbone, imt]
+
+    def _of_entries(self, imt: int, realization: int) -> np.ndarray:
         return np.einsum("ij,ij->i", self.values[imt, realization][self.entry], self.weight)
+
+    def realization(self, imt: int, realization: int, backbone: int = 0) -> np.ndarray:
+        """Return each rupture's adjustment in one realization."""
+        return self._of_entries(imt, realization) + self.offset(imt, backbone)
 
     def realizations(self, imt: int) -> np.ndarray:
         """Return all the adjustments, with axes (realization, rupture)."""
@@ -47,35 +60,38 @@ class Lookup:
 
     @cached_property
     def _sample_moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The mean and variance over the realizations, for each IMT."""
+        """The mean and variance of the sum of entries over the realizations, for each IMT."""
         moments = []
         for imt in range(len(self.imts)):
             mean, mean_square = np.zeros((2, len(self.site)))
             for realization, weight in enumerate(self.table.weights):
-                values = self.realization(imt, realization)
+                values = self._of_entries(imt, realization)
                 mean += weight * values
                 mean_square += weight * values**2
             moments.append((mean, np.maximum(mean_square - mean**2, 0)))
         return moments
 
-    def moments(self, imt: int) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, imt: int, backbone: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance: exact if the table has them, else over the realizations.
 
         With x a rupture's covariates, the exact ones are x' mean and x' covariance x.
         """
         table, size = self.table, self.table.coefficients
         if table.mean is None or table.covariance is None:
-            return self._sample_moments[imt]
+            mean, variance = self._sample_moments[imt]
+            return mean + self.offset(imt, backbone), variance
         mean = table.mean[self.imts[imt]].reshape(-1, size)[self.place]
         covariance = table.covariance[self.imts[imt]].reshape(-1, size, size)[self.place]
         variance = np.einsum("ij,ijk,ik->i", self.weight, covariance, self.weight)
         return np.einsum("ij,ij->i", mean, self.weight), np.maximum(variance, 0)
 
-    def branch(self, imt: int, realization: int | str) -> tuple[np.ndarray, np.ndarray | float]:
+    def branch(
+        self, imt: int, realization: int | str, backbone: int = 0
+    ) -> tuple[np.ndarray, np.ndarray | float]:
         """Return a branch's adjustment, and the epistemic variance that joins its sigma."""
         if realization == MARGINAL:
-            return self.moments(imt)
-        values = self.realization(imt, int(realization))
+            return self.moments(imt, backbone)
+        values = self.realization(imt, int(realization), backbone)
         if not self.table.remainder_in_sigma:
             return values, 0.0
         # Terms that trade off can leave less variance in all than the branches spread over.
@@ -176,6 +192,7 @@ def _stored_values(
     if isinstance(table.values, TermSamples):
         site, node = np.divmod(used, table.grid.nodes)
         return entries, table.values.at(imts, site, node)
+    assert isinstance(table.values, np.ndarray)
     by_place = table.values.reshape(len(table.imts), -1, table.coefficients, table.realizations)
     return entries, np.array([by_place[imt, used] for imt in imts])
 
@@ -190,7 +207,7 @@ def _rupture_axis(name: str, context: Any) -> tuple[np.ndarray, Stencil]:
 
 
 def _response_spectra(
-    samples: TermSamples, imts: list[int], context: Any, places: Stencil, magnitudes: Stencil
+    samples: Samples, imts: list[int], context: Any, places: Stencil, magnitudes: Stencil
 ) -> tuple[Stencil, np.ndarray]:
     """Apply random vibration theory to only the scenarios and magnitudes that ruptures need.
 
@@ -213,20 +230,55 @@ def _response_spectra(
     return scenarios.product(magnitudes, len(used_magnitudes)), values
 
 
+def _deviations(
+    samples: PatchSamples, imts: list[int], site: np.ndarray, node: np.ndarray, context: Any
+) -> tuple[Stencil, np.ndarray]:
+    """Return the ruptures' entries, and values with axes (IMT, entry, realization).
+
+    A rupture reads its patch at two knots, its patch's attenuation, and its magnitude's spreading.
+    """
+    mag, rrup = (np.asarray(context[name], dtype=float) for name in ("mag", "rrup"))
+    patches = samples.source_point.shape[1]
+    pairs, used = _renumbered(Stencil.of_one(site * patches + samples.patch[node]))
+    knots, (magnitude, distinct) = brackets(KNOTS, mag), pd.factorize(mag)
+    first, count = knots.node.min(), np.ptp(knots.node) + 1
+    at_knots = pairs.product(Stencil(knots.node - first, knots.weight), count)
+    by_distance = pairs.node[:, 0] + count * len(used), magnitude + (count + 1) * len(used)
+    entries = Stencil(
+        np.column_stack([at_knots.node, *by_distance]),
+        np.column_stack([at_knots.weight, *distance_covariates(rrup)]),
+    )
+    values = []
+    for imt in imts:
+        own, attenuation = samples.deviations(
+            imt, *np.divmod(used, patches), slice(first, first + count)
+        )
+        spreading = knot_weights(distinct).astype(np.float32) @ samples.spreading[imt]
+        values.append(np.vstack([own.reshape(-1, own.shape[-1]), attenuation, spreading]))
+    return entries, np.array(values)
+
+
 def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     """Find ruptures, given as a record array or a dictionary of arrays with the engine's names."""
     chosen, site = [table.find(imt) for imt in imts], _sites(table, context)
     nodes = _nodes(table, site, context)
     places = Stencil(site[:, None] * table.grid.nodes + nodes.node, nodes.weight)
     coefficients = _coefficients(table, context, len(site))
-    if isinstance(table.values, TermSamples) and table.values.converter:
-        entries, values = _response_spectra(table.values, chosen, context, places, coefficients)
+    samples, means = table.values, None
+    if isinstance(samples, Samples) and samples.converter:
+        entries, values = _response_spectra(samples, chosen, context, places, coefficients)
+    elif isinstance(samples, PatchSamples):
+        node, size = nodes.node[:, 0], [np.asarray(context[n], float) for n in ("mag", "rrup")]
+        entries, values = _deviations(samples, chosen, site, node, context)
+        means = np.stack([samples.means_at(imt, site, node, *size) for imt in chosen], axis=1)
     else:
         entries, values = _stored_values(table, chosen, places, coefficients)
     by_entry = values.reshape(len(chosen), -1, table.realizations)
     by_realization = np.ascontiguousarray(by_entry.swapaxes(1, 2))
     first_place = places.node[:, 0]
-    return Lookup(table, chosen, site, first_place, entries.node, entries.weight, by_realization)
+    return Lookup(
+        table, chosen, site, first_place, entries.node, entries.weight, by_realization, means
+    )
 
 
 def look_up_points(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -81,6 +81,10 @@ class TermSamples:
     cells: np.ndarray
     converter: Converter | None = None
     follows_ruptures: bool = True
+
+    #: The arrays, other than ``shift``, that have an axis of realizations, and those that do not.
+    DRAWN: ClassVar = ("source", "site", "common", "cells")
+    FIXED: ClassVar = ()
 
     @property
     def converter_needs(self) -> set[str]:

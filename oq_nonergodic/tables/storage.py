@@ -13,10 +13,11 @@ from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.grid import Grid
+from oq_nonergodic.tables.patches import ATTENUATION, PatchSamples
 from oq_nonergodic.tables.samples import CellBox, TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, TOTAL, Sigma
 from oq_nonergodic.tables.sites import Sites
-from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, NEAREST, Table
+from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, NEAREST, Samples, Table
 
 # The file's "channel" is a coefficient, its "band" a sampled IMT, and its "parts" `TermSamples`.
 _NET = "imt, site, latitude, longitude, channel"
@@ -36,6 +37,19 @@ _PARTS = {
     "common": "band, channel, realization",
     "shift": "band, site, realization",
     "cells": "band, cell, realization",
+}
+_PATCHES = {
+    "patch": "node",
+    "source_point": "site, patch",
+    "path": "band, site, patch, channel, realization",
+    "source": "band, point, knot, realization",
+    "site": "band, site, knot, realization",
+    "common": "band, knot, realization",
+    "spreading": "band, knot, realization",
+    "shift": "band, site, realization",
+    "mean_patch": "node",
+    "means": "band, backbone, site, mean patch, channel",
+    "spreading_means": "band, backbone, knot",
 }
 _CONVERTER = {
     "vs30": "class",
@@ -70,8 +84,9 @@ def _arrays(table: Table) -> dict[str, tuple[np.ndarray, str]]:
     for name, positions in table.places.items():
         arrays[f"places/{name}"] = positions, "place, (lon lat)"
     add("", table, _OPTIONAL)
-    if isinstance(table.values, TermSamples):
-        add("parts/", table.values, _PARTS)
+    if isinstance(table.values, Samples):
+        is_parts = isinstance(table.values, TermSamples)
+        add("parts/" if is_parts else "patches/", table.values, _PARTS if is_parts else _PATCHES)
         if table.values.converter:
             add("converter/", table.values.converter, _CONVERTER)
     else:
@@ -88,6 +103,21 @@ def _check_finite(table: Table) -> None:
             )
 
 
+def _patches_fit(table: Table, patches: PatchSamples) -> bool:
+    bands, sites, count, channels, realizations = patches.path.shape
+    pointers = (
+        (patches.patch, (table.grid.nodes,), count),
+        (patches.mean_patch, (table.grid.nodes,), patches.means.shape[3]),
+        (patches.source_point, (sites, count), patches.source.shape[1]),
+    )
+    return (
+        (sites, channels, realizations) == (len(table.sites), ATTENUATION + 1, table.realizations)
+        and (patches.converter is not None or bands == len(table.imts))
+        and patches.means.shape[:3] == (bands, len(patches.backbones), sites)
+        and all(to.shape == shape and 0 <= to.min() <= to.max() < n for to, shape, n in pointers)
+    )
+
+
 def _has_right_shape(table: Table) -> bool:
     grid, values, site_count = table.grid, table.values, len(table.sites)
     if len(grid.west) != site_count:
@@ -95,13 +125,15 @@ def _has_right_shape(table: Table) -> bool:
     if isinstance(values, TermSamples):
         by_site = site_count, len(values.covariates), table.realizations
         return values.site.shape[1:] == by_site and values.source.shape[2] == grid.nodes
+    if isinstance(values, PatchSamples):
+        return _patches_fit(table, values)
     net = len(table.imts), site_count, grid.rows, grid.columns, table.coefficients
     mean_fits = table.mean is None or table.mean.shape == net
     return values.shape == (*net, table.realizations) and mean_fits
 
 
 def _has_valid_averaging(table: Table) -> bool:
-    converter = table.values.converter if isinstance(table.values, TermSamples) else None
+    converter = table.values.converter if isinstance(table.values, Samples) else None
     if converter is None:
         return True
     if converter.averaging is None:
@@ -151,6 +183,8 @@ def _describe(table: Table) -> dict[str, Any]:
         }
         if samples.follows_ruptures:
             description["parts"]["follows_ruptures"] = True
+    if isinstance(samples, PatchSamples):
+        description["patches"] = {"backbones": samples.backbones, "path_unit": samples.path_unit}
     return description
 
 
@@ -173,13 +207,22 @@ def _get_all(group: h5py.Group, names: Iterable[str]) -> dict[str, Any]:
 
 def _get_values(
     file: h5py.File, description: dict[str, Any], grid: Grid, sites: Sites
-) -> np.ndarray | TermSamples:
-    if "parts" not in description:
-        return hdf5.get(file, "adjustment")
-    parts, converter = description["parts"], None
+) -> np.ndarray | Samples:
+    converter = None
     if "converter" in file:
         stored = [name for name in _CONVERTER if name != "averaging" or name in file["converter"]]
         converter = Converter(**_get_all(file["converter"], stored))
+    if patches := description.get("patches"):
+        return PatchSamples(
+            grid=grid,
+            sites=sites,
+            backbones=tuple(patches["backbones"]),
+            path_unit=patches["path_unit"],
+            converter=converter,
+            **_get_all(file["patches"], _PATCHES),
+        )
+    if not (parts := description.get("parts")):
+        return hdf5.get(file, "adjustment")
     return TermSamples(
         grid=grid,
         sites=sites,

@@ -1,6 +1,7 @@
 """The adjustment table."""
 
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.grid import Grid, windows
+from oq_nonergodic.tables.gsim_texts import same_gsim
+from oq_nonergodic.tables.patches import PatchSamples
 from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.sigma import Sigma
 from oq_nonergodic.tables.sites import Sites
@@ -24,6 +27,14 @@ COMPONENTS = ("path", "site")
 #: Two of the values that files hold in about["site_term"]. The third gives a known term's numbers.
 SITE_TERM_SAMPLED, SITE_TERM_IN_SIGMA = "sampled", "left in sigma"
 _TYPICAL_MAGNITUDE = 6.0
+
+#: The two layouts that hold sampled terms, from which each site's adjustments are formed.
+Samples = TermSamples | PatchSamples
+
+
+@cache
+def _position(backbone: str, backbones: tuple[str, ...]) -> int | None:
+    return next((i for i, other in enumerate(backbones) if same_gsim(backbone, other)), None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,9 +55,9 @@ class Table:
         Their ``lon`` and ``lat`` in degrees, and ``vs30`` in m/s.
     grid : Grid
         The source positions: ``lons(site)`` and ``lats(site)``, in degrees.
-    values : ndarray or TermSamples
+    values : ndarray, TermSamples or PatchSamples
         In ln units. In the net layout it has axes (IMT, site, latitude, longitude, coefficient,
-        realization). In the parts layout it holds the sampled terms that form those.
+        realization). In the parts and patches layouts it holds the sampled terms that form those.
     weights : ndarray
         Of the realizations. They add up to 1.
     sigma : Sigma
@@ -97,7 +108,7 @@ class Table:
     imts: tuple[str, ...]
     sites: Sites
     grid: Grid
-    values: np.ndarray | TermSamples
+    values: np.ndarray | Samples
     weights: np.ndarray
     sigma: Sigma
     backbone: str
@@ -160,11 +171,20 @@ class Table:
         names = {"lon", "lat", "mag"} | covariates.all_needs(self.covariates)
         if np.isfinite(self.sites.vs30).any():
             names.add("vs30")
-        if isinstance(self.values, TermSamples):
+        if isinstance(self.values, Samples):
             names |= self.values.converter_needs
         if self.lookup == HYPOCENTRE:
             names |= {"hypo_lon", "hypo_lat"}
         return names
+
+    @property
+    def corrected_backbones(self) -> tuple[str, ...]:
+        """The backbones that have means of their own, in a table from a model of paths."""
+        return self.values.backbones if isinstance(self.values, PatchSamples) else ()
+
+    def means_for(self, backbone: str) -> int | None:
+        """Return a backbone's position among `corrected_backbones`, if it is there."""
+        return _position(backbone, self.corrected_backbones)
 
     def window(self, site: int) -> Grid:
         """Return the nodes around one site, as a grid of that site alone.

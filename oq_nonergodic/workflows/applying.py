@@ -76,7 +76,13 @@ def update(
     reader = FlatfileReader(flatfile, reading or Reading())
     recordings.leave_out_unknown(reader, old)
     names = {imt: old.find(imt) for imt in reader.measures()}
-    data = recordings.residuals(reader, old.backbone, old.structure.needs, joining=old)
+    data = recordings.residuals(
+        reader,
+        old.backbone,
+        old.structure.needs,
+        joining=old,
+        every_quantity=old.structure.keeps_records,
+    )
     check_places(old, data.records, EVENT)
     _warn_of_nearby_stations(old, data.records)
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)

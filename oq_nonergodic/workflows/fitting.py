@@ -202,7 +202,9 @@ def read_fit_inputs(
     structure = _structure(specification, reader, backbone, held)
     if held:
         recordings.leave_out_unknown(reader, held)
-    data = recordings.residuals(reader, backbone, structure.needs)
+    data = recordings.residuals(
+        reader, backbone, structure.needs, every_quantity=structure.keeps_records
+    )
     data = data if held else _with_enough_records(data, reading, spare)
     _check_regions(specification, structure, data)
     fits = {imt: held.fits[held.find(imt)] for imt in data.values} if held else {}

@@ -122,7 +122,7 @@ class JobTables:
         for branches in served.values():
             model = models[branches[0].region]
             name = built._new_name(model, folder)
-            table = built._table(model, sites, study.imts, _heaviest(branches), options, shape)
+            table = built._table(model, sites, study.imts, branches, options, shape)
             write_table(table, folder / name)
             built.tables[name] = table
             built._name_of |= {(branch.region, branch.text()): name for branch in branches}
@@ -173,10 +173,11 @@ class JobTables:
         model: ModelName,
         sites: np.ndarray,
         names: list[str],
-        backbone: str,
+        branches: list[Branch],
         options: TableOptions,
         shape: str | None,
     ) -> Table:
+        backbone = _heaviest(branches)
         if is_null(model):
             spelled = [imts.parse(imt) or imt for imt in names]
             text, files = backbones.embed(backbone)
@@ -184,7 +185,8 @@ class JobTables:
             return replace(table, backbone_files=files)
         if shape is None and _lacks_spectrum(model, names):
             shape = _BORROWED_SHAPE
-        return make_table(model, sites, names, options, backbone, shape)
+        served = [branch.text() for branch in branches]
+        return make_table(model, sites, names, options, backbone, shape, served=served)
 
     def descriptions(self) -> list[str]:
         """Describe each table in a line."""
@@ -198,8 +200,13 @@ def _description(table: Table) -> str:
     shape = about.get("spectral_shape")
     route = f", through random vibration theory on the spectrum of {shape}" if shape else ""
     instead = "" if table.sigma.kind == BACKBONE else ", in the place of the backbones' own"
+    reworked = ""
+    if about.get("reworked"):
+        each = counted(len(table.corrected_backbones), "backbone")
+        reworked = f". Its means come from the records' residuals against each of {each}"
     return (
         f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}; read at each "
         f"rupture's {point}, up to {about['max_distance']:g} km. "
-        f"Sigma is {about['sigma']}{instead}, and the site-specific term is {about['site_term']}"
+        f"Sigma is {about['sigma']}{instead}, "
+        f"and the site-specific term is {about['site_term']}{reworked}"
     )

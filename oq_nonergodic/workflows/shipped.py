@@ -1,11 +1,12 @@
-"""Rebuilding the models that ship in gsim_tables, from the public residuals."""
+"""Rebuilding the models that ship in gsim_tables, from the public data."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from oq_nonergodic.errors import InputError
+from oq_nonergodic import imts
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.fitting import update_model
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.fitted.storage import write_model
@@ -16,10 +17,12 @@ from oq_nonergodic.model import correlation, french, presets
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.workflows.fitting import fit
+from oq_nonergodic.workflows.fitting import Specification, fit, fit_records, read_fit_inputs
 
 #: The report gives no prior for its intercept C0. This one reproduces its site terms.
 _INTERCEPT_SD = 0.1
+#: A period of the New Zealand model has at least so many records inside their usable band.
+_LEAST_RECORDS = 500
 _CREDITS = {
     "france": "Residuals: Sung, Abrahamson and co-authors (KarenCHSung/FR-Non-ergodic-model, "
     "f134b48), from the RESIF data set of Traversa et al. (2020). Hyperparameters: Sung and "
@@ -27,6 +30,8 @@ _CREDITS = {
     "california": "Residuals: Campbell, Kuehn and Bozorgnia (nikuehn/Correlaton_EAS_NGAW2, "
     "903bb30), from PEER NGA-West2. Coordinates: USGS gmprocess, Bodenmann et al. (2023) and "
     "Kuehn.",
+    "new_zealand": "Records: the New Zealand GeoNet project and its sponsors EQC, GNS Science and "
+    "LINZ (GeoNet/data, de25c45); Van Houtte et al. (2017) and Kaiser et al. (2017).",
 }
 
 
@@ -49,15 +54,27 @@ def _california(flatfile: PathLike) -> Model:
     return fit(flatfile, "CampbellBozorgniaEAS", reading=Reading(residuals=True, periods="EAS"))
 
 
+def _new_zealand(flatfile: PathLike) -> Model:
+    """Fit paths to the crustal records, at PGA and at each period that enough of them have."""
+    paths, reading = Specification("paths"), Reading(where=["TectClass=Crustal"])
+    settings, data = read_fit_inputs(flatfile, "BooreEtAl2014", paths, reading)
+    counts = data.values.count()
+    usable = [imt for imt in data.values if imts.is_response(imt) and counts[imt] >= _LEAST_RECORDS]
+    return fit_records(settings, data.with_values(data.values[usable]))
+
+
+_BUILDERS = {"france": _france, "california": _california, "new_zealand": _new_zealand}
+
+
 def rebuild(name: str, flatfile: PathLike, output: PathLike) -> Model:
-    """Rebuild a shipped model from its public residuals.
+    """Rebuild a shipped model from its public data.
 
     Parameters
     ----------
-    name : {"france", "california"}
+    name : {"france", "california", "new_zealand"}
         Which model.
     flatfile : str or path
-        Its ln residuals, as gsim_tables/README.md describes them.
+        Its public file, as gsim_tables/README.md describes them.
     output : str or path
         The HDF5 file to write. California's correlations between frequencies are written beside it.
 
@@ -72,12 +89,14 @@ def rebuild(name: str, flatfile: PathLike, output: PathLike) -> Model:
     <Model: sung against SungAbrahamson2020; 52 IMTs, 463 events, 377 stations>
     """
     if name not in _CREDITS:
-        raise InputError(f"No model {name!r} ships with the package. Choose france or california.")
+        raise InputError(
+            f"No model {name!r} ships with the package. Choose from {listing(_CREDITS)}."
+        )
     check_output(output, [flatfile])
-    model = (_france if name == "france" else _california)(flatfile)
+    model = _BUILDERS[name](flatfile)
     model = replace(model, provenance=model.provenance | {"credit": _CREDITS[name]})
     write_model(model, output)
-    if model.correlation:
+    if name == "california":
         rows = pd.DataFrame(model.correlation, index=correlation.PARAMETERS).T.rename_axis("term")
         write_csv(Path(output).with_name(correlation.CALIFORNIA.name), rows.reset_index())
     return model

@@ -35,6 +35,7 @@ from oq_nonergodic.workflows.backbones import (
     defined_averages,
     ergodic_spectrum,
     fitted_periods,
+    residuals_by_backbone,
 )
 
 #: Sites this far from all of a model's stations, in km, are worth a warning.
@@ -64,7 +65,7 @@ def build_tables(
     Parameters
     ----------
     model : Model, str or path
-        A model, its file, or the shipped "france" or "california".
+        A model, its file, or the shipped "france", "california" or "new_zealand".
     sites : sequence of (float, float, float), Sites, str, path or None
         Rows of longitude and latitude in degrees and Vs30 in m/s; or a CSV or xlsx file of those,
         a site model, or a job.ini, which may be zipped. None puts a site on each of the options'
@@ -122,8 +123,12 @@ def make_table(
     shape: str | None,
     psa_residuals: PathLike | None = None,
     reading: Reading | None = None,
+    served: Sequence[str] = (),
 ) -> Table:
-    """Build a table, and give the warnings that hold whatever backbone its branches name."""
+    """Build a table, and give the warnings that hold whatever backbone its branches name.
+
+    ``served`` has those backbones, if they are known.
+    """
     fitted, provenance = _read_model(model)
     places = _sites(sites, fitted, options)
     route = _route(fitted, imts, backbone, shape, psa_residuals)
@@ -133,7 +138,11 @@ def make_table(
     if route.through_rvt:
         reading = reading or Reading()
         rvt = _rvt_inputs(fitted, route.ordinates, backbone, shape, psa_residuals, reading)
-    table = build_table(make_plan(fitted, provenance, gsim, places, route, rvt, options))
+    residuals = None
+    if fitted.kept and not (rvt or options.same_terms):
+        residuals = residuals_by_backbone(fitted, [backbone, *served], route.own_imts)
+    plan = make_plan(fitted, provenance, gsim, places, route, rvt, options, residuals)
+    table = build_table(plan)
     _advise(table, route, options)
     return table
 

@@ -149,13 +149,14 @@ class _Run:
             if realization != MARGINAL and not lookup.table.remainder_in_sigma:
                 together[column] = int(realization)
                 continue
-            adjustment, variance = lookup.branch(imt, realization)
+            adjustment, variance = lookup.branch(imt, realization, gsim.means)
             wider = np.sqrt(sigma**2 + variance)
             for median, sd, weight in self.distributions(gsim, gsim, imt, wider):
                 yield _Curves(median + adjustment, sd, weight, [column])
         if together:
-            for distribution in self.distributions(gsim, gsim, imt, sigma):
-                yield _Curves(*distribution, list(together), tuple(together.values()))
+            offset = lookup.offset(imt, gsim.means)
+            for median, sd, weight in self.distributions(gsim, gsim, imt, sigma):
+                yield _Curves(median + offset, sd, weight, list(together), tuple(together.values()))
 
     def ergodic(self, family: _Family, imt: int) -> Iterator[_Curves]:
         """Yield the curves of a family's backbone, with the family's weight, for one column."""

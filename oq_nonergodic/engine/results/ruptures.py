@@ -46,7 +46,10 @@ def _predicted(table: Table, backbone: Any, rows: pd.DataFrame, imts: Sequence[s
     rows = rows.assign(mag=rows["mag"].astype(float).round(3))
     by_magnitude = list(rows.groupby("mag").indices.values())
     found = evaluate(table, backbone, rows.to_records(index=False), engine_imts(imts), by_magnitude)
-    return np.array([found.ergodic[0], found.sigma])
+    median, means = found.ergodic[0], found.lookup.means
+    if means is not None:  # so that the table's first means can be added, whatever the backbone
+        median = median + means[table.means_for(backbone.text) or 0] - means[0]
+    return np.array([median, found.sigma])
 
 
 def predictions(shared: Any, rows: pd.DataFrame, imts: Sequence[str]) -> np.ndarray:

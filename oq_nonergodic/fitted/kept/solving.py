@@ -22,7 +22,9 @@ def posterior_at(model: Model, imt: str, design: RecordDesign | None = None) -> 
     design = kept_design(model) if design is None else design
     rows = model.kept.rows_at(imt)
     residuals = model.kept.residuals[imt].to_numpy()[rows]
-    return RecordPosterior(model.structure, model.fits[imt].values, design.take(rows), residuals)
+    values = model.fits[imt].values
+    solved = model.kept.solutions.setdefault((imt, model.structure.terms, *values.items()), [])
+    return RecordPosterior(model.structure, values, design.take(rows), residuals, solved)
 
 
 def means(model: Model, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:

@@ -28,7 +28,7 @@ class Cholesky:
         factor = cls([], [])
         for start in range(0, size, _STRIP):
             rows = slice(start, min(start + _STRIP, size))
-            strip = strip_of(rows).astype(precision, copy=False)
+            strip: np.ndarray = strip_of(rows).astype(precision, copy=False)
             left = strip[:, :start]
             factor._whiten_rows(left)
             strip[:, rows] = linalg.cholesky(strip[:, rows] - left @ left.T, lower=True)

@@ -1,6 +1,7 @@
 """Records as a covariance sees them: each has an event, a station, covariates and a ray."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,15 @@ class Places:
 
     def distances(self, other: "Places") -> np.ndarray:
         return cdist(self.points, other.points)
+
+
+class Pairs(NamedTuple):
+    """Pairs of an ``event`` and a ``station``, by their positions in some places."""
+
+    events: Places
+    stations: Places
+    event: np.ndarray
+    station: np.ndarray
 
 
 @dataclass(frozen=True)

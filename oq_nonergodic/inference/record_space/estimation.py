@@ -17,13 +17,20 @@ _TOLERANCE, _ROUGH_TOLERANCE = 0.1, 1.0
 
 
 def estimate_from_records(
-    structure: Structure, design: RecordDesign, residuals: np.ndarray, start: Hyperparameters
+    structure: Structure,
+    design: RecordDesign,
+    residuals: np.ndarray,
+    start: Hyperparameters,
+    frequency: float,
 ) -> Estimate:
-    """Return the hyperparameters' posterior mode."""
+    """Return the hyperparameters' posterior mode, at an IMT of some frequency in Hz."""
     if len(design) > 2 * _ROUGH_BLOCK:
         rough = RecordLikelihood(structure, design, residuals, _ROUGH_BLOCK)
-        start = estimate(rough, start, tolerance=_ROUGH_TOLERANCE).values
+        start = estimate(rough, start, tolerance=_ROUGH_TOLERANCE, frequency=frequency).values
     size = len(design) if len(design) <= EXACT_UP_TO else _BLOCK
     return estimate(
-        RecordLikelihood(structure, design, residuals, size), start, tolerance=_TOLERANCE
+        RecordLikelihood(structure, design, residuals, size),
+        start,
+        tolerance=_TOLERANCE,
+        frequency=frequency,
     )

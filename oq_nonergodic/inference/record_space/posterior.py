@@ -6,8 +6,9 @@ With k the prior covariance between a sum of terms at some row and the records,
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +20,26 @@ from oq_nonergodic.model.terms import Hyperparameters, Structure, Term
 _VALUES_AT_ONCE = 25_000_000
 
 
+class Solution(NamedTuple):
+    """The ``weights`` V^-1 y, and the mean and sd of each of the ``coefficients``."""
+
+    weights: np.ndarray
+    coefficients: dict[Term, tuple[float, float]]
+
+
 @dataclass(frozen=True, eq=False)
 class RecordPosterior:
-    """A structure at some hyperparameters, and the records' ``design`` and ln ``residuals``."""
+    """A structure at some hyperparameters, and the records' ``design`` and ln ``residuals``.
+
+    The factor of V is slow to make and too large to keep. So what little most uses need of it goes
+    into ``solved``, which later instances of the same posterior may share.
+    """
 
     structure: Structure
     values: Hyperparameters
     design: RecordDesign
     residuals: np.ndarray
+    solved: list[Solution] = field(default_factory=list)
 
     @cached_property
     def factor(self) -> Cholesky:
@@ -41,10 +54,18 @@ class RecordPosterior:
 
         return Cholesky.of(strip, len(design))
 
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """V^-1 y."""
-        return self.factor.solve(self.residuals[None])[0]
+    @property
+    def solution(self) -> Solution:
+        """For a coefficient with the covariate x, k is sd^2 x."""
+        if not self.solved:
+            weights, coefficients = self.factor.solve(self.residuals[None])[0], {}
+            for term in (term for term in self.structure.terms if term.is_coefficient):
+                prior = self.values[term.sd] ** 2
+                with_records = prior * self.design.covariates[term.covariate]
+                left = max(prior - self._reduction(with_records[None])[0], 0)
+                coefficients[term] = float(with_records @ weights), float(np.sqrt(left))
+            self.solved.append(Solution(weights, coefficients))
+        return self.solved[0]
 
     def _chunks(self, target: RecordDesign, together: int = 1) -> Iterator[RecordDesign]:
         step = together * max(1, _VALUES_AT_ONCE // (together * len(self.design)))
@@ -60,7 +81,7 @@ class RecordPosterior:
     def mean(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
         """Return the mean of a sum of terms, at each row of a design on the same network."""
         chunks = (self._with_records(terms, rows) for rows in self._chunks(target))
-        return np.concatenate([covariance.times(self.weights) for covariance in chunks])
+        return np.concatenate([covariance.times(self.solution.weights) for covariance in chunks])
 
     def variance(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
         """Return its variance."""

@@ -21,7 +21,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri, softmax
 
-from oq_nonergodic.inference.record_space.design import Places
+from oq_nonergodic.inference.record_space.design import Pairs, Places
 from oq_nonergodic.model import magnitudes
 from oq_nonergodic.model.terms import ANY, NEAR, Hyperparameters, Term
 
@@ -74,7 +74,7 @@ class _Factor:
 
 
 class TermSimulator:
-    """Draws a term at pairs, given by their positions in ``events`` and ``stations``.
+    """Draws a term at some pairs, for the ``values`` of its hyperparameters at each IMT.
 
     ``row`` gives each pair's row in a draw: pairs that the term cannot tell apart share one.
     """
@@ -84,15 +84,14 @@ class TermSimulator:
         term: Term,
         values: Sequence[Hyperparameters],
         between_imts: np.ndarray,
-        events: tuple[Places, np.ndarray],
-        stations: tuple[Places, np.ndarray],
+        pairs: Pairs,
     ) -> None:
         event_lengths = [own.get(term.length, np.inf) for own in values]
         station_lengths = [own.get(term.station_length, np.inf) for own in values]
-        self.events = _Factor(term.over_events, *events, event_lengths)
-        self.stations = _Factor(term.over_stations, *stations, station_lengths)
-        pairs = self.events.level * len(self.stations.points) + self.stations.level
-        distinct, self.row = np.unique(pairs, return_inverse=True)
+        self.events = _Factor(term.over_events, pairs.events, pairs.event, event_lengths)
+        self.stations = _Factor(term.over_stations, pairs.stations, pairs.station, station_lengths)
+        numbers = self.events.level * len(self.stations.points) + self.stations.level
+        distinct, self.row = np.unique(numbers, return_inverse=True)
         self.event, self.station = np.divmod(distinct, len(self.stations.points))
         self.imt_root = square_root(between_imts)
         roots = [square_root(magnitudes.knot_covariance(term, own)) for own in values]

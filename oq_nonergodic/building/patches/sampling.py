@@ -1,0 +1,147 @@
+"""Posterior draws of a model of paths, as means and deviations.
+
+With u a prior draw of the terms, y_u the records that it simulates, and k and V as in
+`record_space.posterior`, a posterior draw for the residuals y is
+
+    k V^-1 y + (u - k V^-1 y_u).
+
+The deviation in brackets does not depend on y. So all backbones share it, and differ only in
+their means.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from oq_nonergodic import progress
+from oq_nonergodic.building import stratification
+from oq_nonergodic.building.domain import SimulationDomain, check_size
+from oq_nonergodic.building.exact import ExactMoments
+from oq_nonergodic.building.patches import near_site
+from oq_nonergodic.building.patches.layout import Patches, TermSums
+from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
+from oq_nonergodic.building.sampling import Sample, known_site_terms, stratify_terms
+from oq_nonergodic.building.stations import other_stations_near
+from oq_nonergodic.fitted.kept.levels import term_frame
+from oq_nonergodic.fitted.kept.solving import kept_design, posterior_at
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.moments import Moments
+from oq_nonergodic.inference.record_space.design import RecordDesign
+from oq_nonergodic.inference.record_space.kriging import kriged
+from oq_nonergodic.inference.record_space.posterior import RecordPosterior
+from oq_nonergodic.model.magnitudes import KNOTS
+from oq_nonergodic.model.terms import CELL, STATION
+from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
+
+#: How many of its own sides a patch lies from the site, for deviations and for means.
+_FEW_SITES, _MANY_SITES = (4.0, np.inf), (2.0, 8.0)
+
+
+def draw_patches(domain: SimulationDomain) -> Sample:
+    """Draw the deviations, work out each backbone's means, and stratify."""
+    plan = domain.plan
+    sides_away = _FEW_SITES if len(plan.sites) <= CLOSEST_POINT_SITES else _MANY_SITES
+    coarse, fine = (Patches.of(domain, sides) for sides in sides_away)
+    check_size(_stored_bytes(coarse, fine))
+    generator, design = np.random.default_rng(plan.seed), kept_design(plan.model)
+    draws = draw_prior(coarse, design, generator)
+    means = TermSums(fine, len(plan.sampled_imts), len(plan.residuals))
+    nearby = other_stations_near(plan.model.network, plan.sites, plan.stations)
+    exact = _condition(draws, means, design, nearby)
+    draws.terms.site += (known_site_terms(plan, generator) - plan.known_site_mean)[:, :, None]
+    means.site += plan.known_site_mean
+    terms, strata = _samples(draws.terms, means), None
+    if plan.realizations >= stratification.MIN_REALIZATIONS:
+        _centre(terms)
+        averages = np.array([near_site.average(plan, terms, imt) for imt in range(len(exact))])
+        strata = stratify_terms(terms, averages, list(exact.values()))
+    return Sample(terms, strata, exact, nearby)
+
+
+def _stored_bytes(coarse: Patches, fine: Patches) -> float:
+    plan, coefficients = coarse.domain.plan, len(KNOTS) + 1
+    deviations = plan.realizations * (coarse.node.size + 2 * len(coarse.source_nodes))
+    means = 2 * len(plan.residuals) * fine.node.size
+    imts = max(len(plan.sampled_imts), 0 if plan.rvt else len(plan.imts))
+    return imts * coefficients * (deviations + means)
+
+
+def _condition(
+    draws: PriorDraws, means: TermSums, design: RecordDesign, nearby: np.ndarray
+) -> dict[str, ExactMoments]:
+    """Turn prior draws into deviations, fill in the means, and return the exact moments."""
+    plan = means.patches.domain.plan
+    assert plan.model.kept is not None
+    own = next(iter(plan.residuals.values()))
+    model = replace(plan.model, kept=replace(plan.model.kept, residuals=own))
+    cell_means = np.zeros((*draws.cells.shape[:2], len(plan.residuals)))
+    rings, exact = near_site.design(draws.terms.patches), {}
+    for position, imt in enumerate(progress.steps(plan.sampled_imts, "Conditioning IMTs")):
+        posterior, rows = posterior_at(model, imt, design), plan.model.kept.rows_at(imt)
+        observed = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
+        simulated = draws.residuals[position, rows].T
+        for sums, cells, residuals in (
+            (draws.terms, draws.cells, -simulated),
+            (means, cell_means, observed),
+        ):
+            _add_kriged(sums, cells, position, posterior, posterior.factor.solve(residuals).T)
+        variance = near_site.variance(plan, posterior, rings)
+        exact[imt] = ExactMoments(
+            near_site=(np.zeros(len(variance)), variance),
+            at_stations=_at_stations(model, posterior, design, nearby)
+            if plan.samples_site_term
+            else None,
+        )
+    if plan.model.structure.has_cells:
+        draws.terms.add_cells(draws.cells)
+        means.add_cells(cell_means)
+    return exact
+
+
+def _add_kriged(
+    sums: TermSums, cells: np.ndarray, imt: int, posterior: RecordPosterior, weights: np.ndarray
+) -> None:
+    design, values = posterior.design, posterior.values
+    for term in sums.patches.domain.plan.terms:
+        if term.index == CELL:
+            cells[imt, : design.rays.shape[1]] += values[term.sd] ** 2 * (design.rays.T @ weights)
+        else:
+            sums.add(term, imt, kriged(term, values, design, weights, sums.patches.pairs(term)))
+
+
+def _at_stations(
+    model: Model, posterior: RecordPosterior, design: RecordDesign, nearby: np.ndarray
+) -> Moments | None:
+    """Return the site-specific term of rows of (site, station)."""
+    terms = [term for term in model.structure.terms if term.site_specific]
+    if not (terms and len(nearby)):
+        return None
+    is_nearby = np.isin(design.stations.levels[STATION][design.station], nearby[:, 1])
+    frame = term_frame(model, posterior, terms[0], design.take(np.flatnonzero(is_nearby)))
+    mean, sd = frame.loc[model.network.levels(STATION)[nearby[:, 1]], ["mean", "sd"]].to_numpy().T
+    return Moments(mean[None], sd[None, None] ** 2)
+
+
+def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
+    patches, plan = deviations.patches, deviations.patches.domain.plan
+    return PatchSamples(
+        grid=patches.domain.site_grids,
+        sites=plan.sites,
+        patch=patches.patch,
+        source_point=patches.source_point,
+        **{name: getattr(deviations, name) for name in PatchSamples.DRAWN},
+        shift=np.zeros_like(deviations.site[:, :, 0]),
+        mean_patch=means.patches.patch,
+        backbones=tuple(plan.residuals),
+        means=np.moveaxis(means.net(), -1, 1),
+        spreading_means=np.moveaxis(means.spreading, -1, 1),
+    )
+
+
+def _centre(terms: PatchSamples) -> None:
+    """Make the n deviations average to zero, and restore their variance by sqrt(n / (n - 1))."""
+    for name in terms.DRAWN:
+        values = getattr(terms, name)
+        values -= values.mean(axis=-1, keepdims=True)
+        values *= np.sqrt(values.shape[-1] / (values.shape[-1] - 1))

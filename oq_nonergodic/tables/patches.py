@@ -1,0 +1,166 @@
+"""The patches layout, which holds terms that vary with the source, the site and the magnitude.
+
+A draw for every node, site and magnitude would not fit in a file. So the adjustment is split into
+its posterior mean and each realization's deviation from that, and neighbouring nodes share one
+value in *patches* that grow with their distance from the site. The means have finer patches.
+Nothing is interpolated in space, so no variance is lost.
+
+With h_k the weights of a rupture's magnitude at the knots, either part is
+
+    sum of h_k (at_knot_k + spreading_k ln(R / 40 km)) + attenuation Rrup / 100 km.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.model import covariates
+from oq_nonergodic.model.magnitudes import KNOTS, knot_weights
+from oq_nonergodic.spectra.converter import Converter
+from oq_nonergodic.tables.grid import Grid
+from oq_nonergodic.tables.samples import reference_rupture
+from oq_nonergodic.tables.sites import Sites
+
+#: A path's coefficients are its values at the knots, and then its attenuation.
+ATTENUATION = len(KNOTS)
+SPREADING = "spreading@rrup"
+_VALUES_AT_ONCE, _LARGEST_BYTE = 20_000_000, 127
+
+
+@dataclass(frozen=True)
+class PatchSamples:
+    """Means and deviations. The IMTs are the table's, or with a ``converter`` frequencies of EAS.
+
+    ``patch`` and ``mean_patch`` give the patch of each node in a site's ``grid``. The deviations
+    are summed by what they vary with:
+
+    - ``path``: (IMT, site, patch, coefficient, realization), in multiples of ``path_unit``
+    - ``source``: (IMT, point, knot, realization), with the ``source_point`` of (site, patch)
+    - ``site``: (IMT, site, knot, realization)
+    - ``common`` and ``spreading``: (IMT, knot, realization)
+    - ``shift``: (IMT, site, realization), which stratifies the realizations
+
+    Each of the ``backbones`` has its own means, and the first is the table's:
+
+    - ``means``: (IMT, backbone, site, mean patch, coefficient)
+    - ``spreading_means``: (IMT, backbone, knot)
+    """
+
+    grid: Grid
+    sites: Sites
+    patch: np.ndarray
+    source_point: np.ndarray
+    path: np.ndarray
+    source: np.ndarray
+    site: np.ndarray
+    common: np.ndarray
+    spreading: np.ndarray
+    shift: np.ndarray
+    mean_patch: np.ndarray
+    backbones: tuple[str, ...]
+    means: np.ndarray
+    spreading_means: np.ndarray
+    path_unit: float = 1.0
+    converter: Converter | None = None
+
+    #: The arrays, other than ``shift``, that have an axis of realizations, and those that do not.
+    DRAWN: ClassVar = ("path", "source", "site", "common", "spreading")
+    FIXED: ClassVar = ("means", "spreading_means")
+    covariates: ClassVar = (covariates.ONE, covariates.RAY_LENGTH, SPREADING)
+    converter_needs: ClassVar = frozenset({"rrup"})
+
+    def packed(self) -> "PatchSamples":
+        """Round the paths' deviations to 255 steps, and the other large arrays to 11 bits."""
+        unit = max(self.path.max(), -self.path.min(), 1e-6) / _LARGEST_BYTE
+        path = np.empty(self.path.shape, dtype=np.int8)
+        for imt_and_site in np.ndindex(path.shape[:2]):
+            path[imt_and_site] = np.rint(self.path[imt_and_site] / unit)
+        return replace(
+            self,
+            path=path,
+            path_unit=float(unit),
+            source=np.ascontiguousarray(self.source, dtype=np.float16),
+            means=np.ascontiguousarray(self.means, dtype=np.float16),
+        )
+
+    def only(self, component: str) -> "PatchSamples":
+        """Return the deviations of the "path" or of the "site" component alone."""
+        kept = ("path", "spreading") if component == "path" else ("site",)
+        dropped = {name: getattr(self, name) for name in (*self.DRAWN, "shift") if name not in kept}
+        zeros = {name: np.broadcast_to(np.float32(0), one.shape) for name, one in dropped.items()}
+        return replace(self, **zeros)  # type: ignore[arg-type]
+
+    def deviations(
+        self, imt: int, site: np.ndarray, patch: np.ndarray, knots: slice = slice(ATTENUATION)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of pairs of site and patch: at some knots, and of the attenuation.
+
+        They have axes (pair, knot, realization) and (pair, realization).
+        """
+        unit = np.float32(self.path_unit)
+        at_knots = unit * self.path[imt, site, patch, knots]
+        at_knots += self.source[imt, self.source_point[site, patch], knots]
+        at_knots += self.site[imt, site, knots]
+        at_knots += self.common[imt, knots]
+        at_knots += self.shift[imt, site, None]
+        return at_knots, unit * self.path[imt, site, patch, ATTENUATION]
+
+    def deviations_at(
+        self, imt: int, site: np.ndarray, node: np.ndarray, mag: np.ndarray, rrup: np.ndarray
+    ) -> np.ndarray:
+        """Return those of pairs at their Rrup, with axes (pair, each magnitude, realization)."""
+        at_knots, attenuation = self.deviations(imt, site, self.patch[node])
+        ray_length, spreading = distance_covariates(rrup)[:, :, None, None]
+        at_knots += spreading * self.spreading[imt]
+        return knot_weights(mag).astype(np.float32) @ at_knots + ray_length * attenuation[:, None]
+
+    def means_at(
+        self, imt: int, site: np.ndarray, node: np.ndarray, mag: np.ndarray, rrup: np.ndarray
+    ) -> np.ndarray:
+        """Return the means of ruptures, with axes (backbone, rupture)."""
+        (knots, weights), patch = brackets(KNOTS, mag), self.mean_patch[node]
+        ray_length, spreading = distance_covariates(rrup)
+        means, spreading_means = self.means[imt], self.spreading_means[imt]
+        total = ray_length * means[:, site, patch, ATTENUATION]
+        for knot, weight in zip(knots.T, weights.T, strict=True):
+            total += weight * (means[:, site, patch, knot] + spreading * spreading_means[:, knot])
+        return total
+
+    def at(
+        self,
+        imts: list[int],
+        site: np.ndarray,
+        node: np.ndarray,
+        ruptures: Mapping[str, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Return the converter's factors, with axes (table's IMT, pair, magnitude, realization).
+
+        Without ``ruptures``, each pair has the Rrup of the reference rupture at its node.
+        """
+        assert self.converter is not None
+        converter, sites = self.converter.at_periods(imts), self.sites
+        epicentral = great_circle(*self.grid.position(site, node), sites.lon[site], sites.lat[site])
+        rrup = (ruptures or reference_rupture(epicentral, np.nan))["rrup"]
+        frequencies, mags, factors = range(len(self.site)), converter.magnitudes, []
+        step = max(1, _VALUES_AT_ONCE // (self.common.size * len(mags)))
+        for start in range(0, len(site), step):
+            pairs = site[start : start + step], node[start : start + step]
+            distances = rrup[start : start + step]
+            fourier = np.array(
+                [self.deviations_at(f, *pairs, mags, distances) for f in frequencies]
+            )
+            for f, m in np.ndindex(len(frequencies), len(mags)):
+                mag = np.full(len(distances), mags[m])
+                fourier[f, :, m] += self.means_at(f, *pairs, mag, distances)[0, :, None]
+            factors.append(converter.factors(fourier, distances, sites.vs30[pairs[0]]))
+        return np.concatenate(factors, axis=1)
+
+
+def distance_covariates(rrup: np.ndarray) -> np.ndarray:
+    """Return what the attenuation and the spreading multiply, with axes (2, rupture)."""
+    names = covariates.RAY_LENGTH, SPREADING
+    return np.array([covariates.evaluate(n, {"rrup": rrup}, len(rrup)) for n in names], np.float32)
