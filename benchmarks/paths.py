@@ -26,7 +26,7 @@ DATA_SETS = {
         Reading(imts=_PERIODS, where=["TectClass=Crustal"]),
     ),
 }
-_SHOWN = ["imt", "model", "records", "events", "rmse", "rmse_log10", "log_score", "coverage_90"]
+_SHOWN = ["imt", "model", "records", "events", "rmse", "log_score", "coverage_90"]
 
 
 def _show(title: str, frame: pd.DataFrame) -> None:

@@ -38,7 +38,7 @@ def _print_frame(frame: Any) -> None:
 def _print_motions(motions: Any) -> None:
     if motions is None or len(motions) > _MOST_ROWS:
         return
-    if "case" in motions:  # each of a demo's cases has one site
+    if "case" in motions and motions.groupby("case")["site"].nunique().max() == 1:
         motions = motions.drop(columns="site")
     motions = motions.assign(return_period=motions["return_period"].round().astype(int))
     shown = [name for name in _MOTION_COLUMNS if name in motions]

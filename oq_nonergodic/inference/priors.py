@@ -9,7 +9,7 @@ from oq_nonergodic.model.terms import PHI, Hyperparameters, Structure
 #: Sung et al. (eqs. 12 and 13): the exponential prior's rate, and the inverse gamma's shape
 #: and scale in degrees.
 _VARIANCE_RATE, _LENGTH_SHAPE, _LENGTH_SCALE = 20.0, 2.0, 0.5
-_TYPICAL_PHI, _TYPICAL_REMAINDER, _LOG_SD = 0.5, 0.2, 1.5
+_TYPICAL_PHI, _TYPICAL_REMAINDER, _LOG_SD = 0.5, 0.3, 1.5
 #: Typical correlation lengths: in degrees for the published presets, and in magnitude units.
 _PUBLISHED_LENGTH, _MAGNITUDE_LENGTH = 0.3, 4.0
 #: The sds at M 6 over those at M 4, at and beyond two frequencies in Hz, and the scatter of their

@@ -12,7 +12,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
-from oq_nonergodic.model.magnitudes import KNOTS, knot_weights
+from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.spectra.converter import DISTANCES
 from oq_nonergodic.tables.patches import PatchSamples, distance_covariates
 from oq_nonergodic.tables.samples import TermSamples, reference_rupture
@@ -233,29 +233,27 @@ def _response_spectra(
 def _deviations(
     samples: PatchSamples, imts: list[int], site: np.ndarray, node: np.ndarray, context: Any
 ) -> tuple[Stencil, np.ndarray]:
-    """Return the ruptures' entries, and values with axes (IMT, entry, realization).
+    """Return the ruptures' entries, and values with axes (IMT, pair, coefficient, realization).
 
-    A rupture reads its patch at two knots, its patch's attenuation, and its magnitude's spreading.
+    A rupture reads its patch's value and spreading at two knots each, and its attenuation.
     """
-    mag, rrup = (np.asarray(context[name], dtype=float) for name in ("mag", "rrup"))
     patches = samples.source_point.shape[1]
-    pairs, used = _renumbered(Stencil.of_one(site * patches + samples.patch[node]))
-    knots, (magnitude, distinct) = brackets(KNOTS, mag), pd.factorize(mag)
+    pair, used = pd.factorize(site * patches + samples.patch[node])
+    knots = brackets(KNOTS, np.asarray(context["mag"], dtype=float))
     first, count = knots.node.min(), np.ptp(knots.node) + 1
-    at_knots = pairs.product(Stencil(knots.node - first, knots.weight), count)
-    by_distance = pairs.node[:, 0] + count * len(used), magnitude + (count + 1) * len(used)
-    entries = Stencil(
-        np.column_stack([at_knots.node, *by_distance]),
-        np.column_stack([at_knots.weight, *distance_covariates(rrup)]),
+    ray_length, spreading = distance_covariates(np.asarray(context["rrup"], dtype=float))
+    knot, last = knots.node - first, np.full(len(site), 2 * count)
+    in_pair = Stencil(
+        np.column_stack([knot, count + knot, last]),
+        np.column_stack([knots.weight, spreading[:, None] * knots.weight, ray_length]),
     )
     values = []
     for imt in imts:
-        own, attenuation = samples.deviations(
+        *by_knot, attenuation = samples.deviations(
             imt, *np.divmod(used, patches), slice(first, first + count)
         )
-        spreading = knot_weights(distinct).astype(np.float32) @ samples.spreading[imt]
-        values.append(np.vstack([own.reshape(-1, own.shape[-1]), attenuation, spreading]))
-    return entries, np.array(values)
+        values.append(np.concatenate([*by_knot, attenuation[:, None]], axis=1))
+    return Stencil.of_one(pair).product(in_pair, 2 * count + 1), np.array(values)
 
 
 def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:

@@ -12,7 +12,7 @@ With h_k the weights of a rupture's magnitude at the knots, either part is
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,15 +39,17 @@ class PatchSamples:
     are summed by what they vary with:
 
     - ``path``: (IMT, site, patch, coefficient, realization), in multiples of ``path_unit``
-    - ``source``: (IMT, point, knot, realization), with the ``source_point`` of (site, patch)
-    - ``site``: (IMT, site, knot, realization)
-    - ``common`` and ``spreading``: (IMT, knot, realization)
+    - ``source`` and ``spreading``: (IMT, point, knot, realization), where ``source_point`` has the
+      point of each site and patch
+    - ``site`` and ``site_spreading``: (IMT, site, knot, realization)
+    - ``common``: (IMT, knot, realization)
     - ``shift``: (IMT, site, realization), which stratifies the realizations
 
     Each of the ``backbones`` has its own means, and the first is the table's:
 
     - ``means``: (IMT, backbone, site, mean patch, coefficient)
-    - ``spreading_means``: (IMT, backbone, knot)
+    - ``spreading_means``: (IMT, backbone, point, knot), likewise with ``mean_point``
+    - ``site_spreading_means``: (IMT, backbone, site, knot)
     """
 
     grid: Grid
@@ -59,17 +61,20 @@ class PatchSamples:
     site: np.ndarray
     common: np.ndarray
     spreading: np.ndarray
+    site_spreading: np.ndarray
     shift: np.ndarray
     mean_patch: np.ndarray
+    mean_point: np.ndarray
     backbones: tuple[str, ...]
     means: np.ndarray
     spreading_means: np.ndarray
+    site_spreading_means: np.ndarray
     path_unit: float = 1.0
     converter: Converter | None = None
 
     #: The arrays, other than ``shift``, that have an axis of realizations, and those that do not.
-    DRAWN: ClassVar = ("path", "source", "site", "common", "spreading")
-    FIXED: ClassVar = ("means", "spreading_means")
+    DRAWN: ClassVar = ("path", "source", "site", "common", "spreading", "site_spreading")
+    FIXED: ClassVar = ("means", "spreading_means", "site_spreading_means")
     covariates: ClassVar = (covariates.ONE, covariates.RAY_LENGTH, SPREADING)
     converter_needs: ClassVar = frozenset({"rrup"})
 
@@ -79,43 +84,44 @@ class PatchSamples:
         path = np.empty(self.path.shape, dtype=np.int8)
         for imt_and_site in np.ndindex(path.shape[:2]):
             path[imt_and_site] = np.rint(self.path[imt_and_site] / unit)
-        return replace(
-            self,
-            path=path,
-            path_unit=float(unit),
-            source=np.ascontiguousarray(self.source, dtype=np.float16),
-            means=np.ascontiguousarray(self.means, dtype=np.float16),
-        )
+        halved: dict[str, Any] = {
+            name: np.ascontiguousarray(getattr(self, name), dtype=np.float16)
+            for name in ("source", "spreading", *self.FIXED)
+        }
+        return replace(self, path=path, path_unit=float(unit), **halved)
 
     def only(self, component: str) -> "PatchSamples":
         """Return the deviations of the "path" or of the "site" component alone."""
-        kept = ("path", "spreading") if component == "path" else ("site",)
+        kept = ("path", "spreading", "site_spreading") if component == "path" else ("site",)
         dropped = {name: getattr(self, name) for name in (*self.DRAWN, "shift") if name not in kept}
-        zeros = {name: np.broadcast_to(np.float32(0), one.shape) for name, one in dropped.items()}
-        return replace(self, **zeros)  # type: ignore[arg-type]
+        zeros: dict[str, Any] = {
+            name: np.broadcast_to(np.float32(0), one.shape) for name, one in dropped.items()
+        }
+        return replace(self, **zeros)
 
     def deviations(
         self, imt: int, site: np.ndarray, patch: np.ndarray, knots: slice = slice(ATTENUATION)
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of pairs of site and patch: at some knots, and of the attenuation.
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return those of pairs of site and patch: at_knot, spreading and attenuation.
 
-        They have axes (pair, knot, realization) and (pair, realization).
+        They have axes (pair, one of the ``knots``, realization), and the last has no knots.
         """
-        unit = np.float32(self.path_unit)
+        unit, point = np.float32(self.path_unit), self.source_point[site, patch]
         at_knots = unit * self.path[imt, site, patch, knots]
-        at_knots += self.source[imt, self.source_point[site, patch], knots]
+        at_knots += self.source[imt, point, knots]
         at_knots += self.site[imt, site, knots]
         at_knots += self.common[imt, knots]
         at_knots += self.shift[imt, site, None]
-        return at_knots, unit * self.path[imt, site, patch, ATTENUATION]
+        spreading = self.spreading[imt, point, knots] + self.site_spreading[imt, site, knots]
+        return at_knots, spreading, unit * self.path[imt, site, patch, ATTENUATION]
 
     def deviations_at(
         self, imt: int, site: np.ndarray, node: np.ndarray, mag: np.ndarray, rrup: np.ndarray
     ) -> np.ndarray:
         """Return those of pairs at their Rrup, with axes (pair, each magnitude, realization)."""
-        at_knots, attenuation = self.deviations(imt, site, self.patch[node])
+        at_knots, slopes, attenuation = self.deviations(imt, site, self.patch[node])
         ray_length, spreading = distance_covariates(rrup)[:, :, None, None]
-        at_knots += spreading * self.spreading[imt]
+        at_knots += spreading * slopes
         return knot_weights(mag).astype(np.float32) @ at_knots + ray_length * attenuation[:, None]
 
     def means_at(
@@ -124,10 +130,12 @@ class PatchSamples:
         """Return the means of ruptures, with axes (backbone, rupture)."""
         (knots, weights), patch = brackets(KNOTS, mag), self.mean_patch[node]
         ray_length, spreading = distance_covariates(rrup)
-        means, spreading_means = self.means[imt], self.spreading_means[imt]
+        means, point = self.means[imt], self.mean_point[site, patch]
         total = ray_length * means[:, site, patch, ATTENUATION]
         for knot, weight in zip(knots.T, weights.T, strict=True):
-            total += weight * (means[:, site, patch, knot] + spreading * spreading_means[:, knot])
+            at_source = self.spreading_means[imt][:, point, knot].astype(np.float32)
+            slope = at_source + self.site_spreading_means[imt][:, site, knot]
+            total += weight * (means[:, site, patch, knot] + spreading * slope)
         return total
 
     def at(

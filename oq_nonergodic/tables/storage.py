@@ -45,11 +45,14 @@ _PATCHES = {
     "source": "band, point, knot, realization",
     "site": "band, site, knot, realization",
     "common": "band, knot, realization",
-    "spreading": "band, knot, realization",
+    "spreading": "band, point, knot, realization",
+    "site_spreading": "band, site, knot, realization",
     "shift": "band, site, realization",
     "mean_patch": "node",
+    "mean_point": "site, mean patch",
     "means": "band, backbone, site, mean patch, channel",
-    "spreading_means": "band, backbone, knot",
+    "spreading_means": "band, backbone, mean point, knot",
+    "site_spreading_means": "band, backbone, site, knot",
 }
 _CONVERTER = {
     "vs30": "class",
@@ -109,6 +112,7 @@ def _patches_fit(table: Table, patches: PatchSamples) -> bool:
         (patches.patch, (table.grid.nodes,), count),
         (patches.mean_patch, (table.grid.nodes,), patches.means.shape[3]),
         (patches.source_point, (sites, count), patches.source.shape[1]),
+        (patches.mean_point, patches.means.shape[2:4], patches.spreading_means.shape[2]),
     )
     return (
         (sites, channels, realizations) == (len(table.sites), ATTENUATION + 1, table.realizations)

@@ -46,7 +46,7 @@ def update(
     Parameters
     ----------
     model : str or path
-        A model's file, or the shipped "france" or "california". It is not changed.
+        A model's file, or a shipped one's name. It is not changed.
     flatfile : str or path
         The new recordings, as CSV or xlsx.
     output : str or path
@@ -110,7 +110,7 @@ def predict(
     Parameters
     ----------
     model : Model, str or path
-        A model, its file, or the shipped "france" or "california".
+        A model, its file, or a shipped one's name.
     flatfile : str or path
         A CSV or xlsx file of events and stations. It needs no motions.
     imt : str

@@ -73,7 +73,7 @@ def convert(
     job : str or path
         A job.ini, or a zip with one. Nothing is written beside it.
     model : Model, str, path or mapping
-        A model, its file, the shipped "france" or "california", or "null" to change nothing. A
+        A model, its file, a shipped one's name, or "null" to change nothing. A
         mapping gives one for each tectonic region, and under "*" one for the other ``regions``.
     folder : str or path
         Where to write.

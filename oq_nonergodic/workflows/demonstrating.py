@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -54,9 +55,9 @@ def _run(folder: Path, name: str) -> pd.DataFrame:
     return _motions(folder / f"job_{name}.ini", folder / name, name)
 
 
-def _convert(folder: Path) -> list[pd.DataFrame]:
-    _copy("convert", folder)
-    job = convert(folder / "job.ini", "france", folder / "nonergodic")
+def _convert(example: str, model: str, folder: Path) -> list[pd.DataFrame]:
+    _copy(example, folder)
+    job = convert(folder / "job.ini", model, folder / "nonergodic")
     log.info("What convert changed:\n%s", "\n".join(changes_of(job)))
     return [_motions(job, folder / "results", "converted")]
 
@@ -115,10 +116,11 @@ def _kotha(folder: Path) -> list[pd.DataFrame]:
 
 EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
     "france": _france,
-    "convert": _convert,
+    "convert": partial(_convert, "convert", "france"),
     "update": _update,
     "california": _california,
     "kotha": _kotha,
+    "new_zealand": partial(_convert, "new_zealand", "new_zealand"),
 }
 
 
@@ -129,9 +131,10 @@ def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     ----------
     folder : str or path
         Where to work. The example's files never replace others of their names that differ.
-    example : {"france", "convert", "update", "california", "kotha"}
+    example : {"france", "convert", "update", "california", "kotha", "new_zealand"}
         Two French sites; a job with two regions and several backbones; an instrument at a site;
-        response spectra at Berkeley; or regional terms.
+        response spectra at Berkeley; regional terms; or uniform hazard spectra at Christchurch and
+        Wellington.
 
     Returns
     -------

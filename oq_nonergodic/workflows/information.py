@@ -15,7 +15,7 @@ def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
     Parameters
     ----------
     file : str or path
-        A table's or a model's file, or the shipped "france" or "california".
+        A table's or a model's file, or a shipped one's name.
     every_constant : bool
         Give a model's intercept and other constants even if it has more than four IMTs. Each IMT
         takes a solve.

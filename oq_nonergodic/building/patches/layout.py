@@ -68,7 +68,7 @@ class Patches:
     @cached_property
     def source_point(self) -> np.ndarray:
         """The position of each `node` among those."""
-        return np.searchsorted(self.source_nodes, self.node)
+        return np.searchsorted(self.source_nodes, self.node).astype(np.int32)
 
     @cached_property
     def _places(self) -> dict[str, Places]:
@@ -113,20 +113,23 @@ class TermSums:
         self.patches, knots = patches, len(KNOTS)
         self.path = zeros(*patches.node.shape, knots + 1)
         self.source = zeros(len(patches.source_nodes), knots)
+        self.spreading = zeros(len(patches.source_nodes), knots)
         self.site = zeros(len(patches.node), knots)
-        self.common, self.spreading = zeros(knots), zeros(knots)
+        self.site_spreading = zeros(len(patches.node), knots)
+        self.common = zeros(knots)
 
     def add(self, term: Term, imt: int, values: np.ndarray, columns: slice = slice(None)) -> None:
         """Add a term's values at `Patches.pairs`, with axes (pair, knot, column)."""
         if term.is_pairwise:
             by_site = values.reshape(*self.patches.node.shape, *values.shape[1:])
             self.path[imt, :, :, :ATTENUATION, columns] += by_site
+        elif term.covariate == SPREADING:
+            spreading = self.spreading if term.index == EVENT else self.site_spreading
+            spreading[imt, ..., columns] += values
         elif term.index == EVENT:
             self.source[imt, ..., columns] += values
         elif term.covariate == covariates.RAY_LENGTH:
             self.path[imt, :, :, ATTENUATION, columns] += values[0, 0]
-        elif term.covariate == SPREADING:
-            self.spreading[imt, ..., columns] += values[0]
         elif term.index == STATION or covariates.needs(term.covariate):
             vs30 = self.patches.domain.plan.sites.vs30
             covariate = covariates.evaluate(term.covariate, {"vs30": vs30}, len(vs30))

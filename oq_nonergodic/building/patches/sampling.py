@@ -61,8 +61,8 @@ def draw_patches(domain: SimulationDomain) -> Sample:
 
 def _stored_bytes(coarse: Patches, fine: Patches) -> float:
     plan, coefficients = coarse.domain.plan, len(KNOTS) + 1
-    deviations = plan.realizations * (coarse.node.size + 2 * len(coarse.source_nodes))
-    means = 2 * len(plan.residuals) * fine.node.size
+    deviations = plan.realizations * (coarse.node.size + 4 * len(coarse.source_nodes))
+    means = 2 * len(plan.residuals) * (fine.node.size + len(fine.source_nodes))
     imts = max(len(plan.sampled_imts), 0 if plan.rvt else len(plan.imts))
     return imts * coefficients * (deviations + means)
 
@@ -133,9 +133,11 @@ def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
         **{name: getattr(deviations, name) for name in PatchSamples.DRAWN},
         shift=np.zeros_like(deviations.site[:, :, 0]),
         mean_patch=means.patches.patch,
+        mean_point=means.patches.source_point,
         backbones=tuple(plan.residuals),
         means=np.moveaxis(means.net(), -1, 1),
         spreading_means=np.moveaxis(means.spreading, -1, 1),
+        site_spreading_means=np.moveaxis(means.site_spreading, -1, 1),
     )
 
 

@@ -10,7 +10,7 @@ from oq_nonergodic.model.terms import Hyperparameters, Structure
 #: Up to so many records are one block, so that the likelihood is exact.
 EXACT_UP_TO = 6_500
 #: The size of the blocks of a larger network, and of those that bring a search near its end.
-_BLOCK, _ROUGH_BLOCK = 3_200, 1_250
+_BLOCK, _ROUGH_BLOCK = 4_200, 1_250
 #: A search ends when a Newton step would gain less than this in the log posterior. The estimates
 #: are then within sqrt(2 gain) standard errors of the mode, in every direction.
 _TOLERANCE, _ROUGH_TOLERANCE = 0.1, 1.0
