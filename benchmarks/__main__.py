@@ -6,7 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import building, european, hazard, studies
+from benchmarks import building, european, hazard, large_networks, paths, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -24,6 +24,9 @@ BENCHMARKS = {
         ),
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
+        *(paths.paths_skill, paths.paths_extrapolation, paths.paths_hazard),
+        *(paths.paths_speed, paths.paths_patches),
+        *(large_networks.paths_fits, large_networks.paths_limit, large_networks.paths_blocks),
     )
 }
 

@@ -1,13 +1,20 @@
 """The paths preset: its skill on the public data, its speed, and what it does to hazard."""
 
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import oq_nonergodic
-from oq_nonergodic import Reading, Specification
+from benchmarks.measure import cost
+from oq_nonergodic import Reading, Specification, TableOptions
+from oq_nonergodic.engine.logic_tree import logic_tree_xml
+from oq_nonergodic.fitted.prediction import predict_records
+from oq_nonergodic.resources import DEMO_JOBS
 
-_PERIODS = ["PGA", "SA(1)"]
+_PERIODS, _CRUST = ["PGA", "SA(1)"], "Active Shallow Crust"
+_LEVELS = '{"PGA": logscale(0.01, 10, 30), "SA(1.0)": logscale(0.01, 10, 30)}'
 DATA_SETS = {
     "France": (
         "france_5hz/residuals.csv",
@@ -41,7 +48,7 @@ def validation(folder: Path, data: Path, name: str, **split) -> oq_nonergodic.Va
     return oq_nonergodic.read_validation(folder / name)
 
 
-def skill(folder: Path, data: Path) -> None:
+def paths_skill(folder: Path, data: Path) -> None:
     """Five folds by event, with the hyperparameters estimated in each."""
     for name in DATA_SETS:
         found = validation(folder, data, name)
@@ -49,7 +56,74 @@ def skill(folder: Path, data: Path) -> None:
         _show("M 6 and above", found.by_class.query("subset == 'M 6 and above'")[_SHOWN])
 
 
-def extrapolation(folder: Path, data: Path) -> None:
+def paths_extrapolation(folder: Path, data: Path) -> None:
     """Fit to M 5.2 and below, and score M 6 and above."""
     for name in list(DATA_SETS)[1:]:
         _show(name, validation(folder, data, name, train_up_to=5.2, test_from=6).scores[_SHOWN])
+
+
+def _motions(job: Path, folder: Path) -> pd.DataFrame:
+    motions = oq_nonergodic.run(job, folder, quiet=True, return_periods=[1e4])
+    return motions[
+        ["site", "imt", "ergodic", "mean", "mean_ln_sampling_error", "fractile_5", "fractile_95"]
+    ]
+
+
+def paths_hazard(folder: Path, data: Path) -> None:
+    """The New Zealand demo's motions at 1e-4 around BooreEtAl2014, from paths and from sung."""
+    file, backbone, reading = DATA_SETS["New Zealand"]
+    shutil.copytree(DEMO_JOBS / "new_zealand", folder / "job")
+    (folder / "job/gmpe_logic_tree.xml").write_text(logic_tree_xml({_CRUST: [(backbone, 1)]}))
+    levels = {"intensity_measure_types_and_levels": _LEVELS}
+    models = {
+        "paths": "new_zealand",
+        "sung": oq_nonergodic.fit(data / file, backbone, reading=reading),
+    }
+    for name, model in models.items():
+        options = TableOptions(realizations=1000)
+        job = oq_nonergodic.convert(
+            folder / "job/job.ini", model, folder / name, options, overrides=levels
+        )
+        _show(name, _motions(job, folder / f"{name}_results"))
+
+
+def paths_speed(folder: Path, data: Path) -> None:
+    """The demo's four backbones under plain oq, over the ergodic job: two IMTs, 2 and 500 sites."""
+    shutil.copytree(DEMO_JOBS / "new_zealand", folder, dirs_exist_ok=True)
+    along, across = (
+        axis.ravel() for axis in np.meshgrid(np.linspace(0, 1, 50), np.linspace(-1, 1, 10))
+    )
+    sites = {"lon": 170.5 + 5.5 * along + 0.5 * across, "lat": -44.5 + 4 * along - 0.5 * across}
+    pd.DataFrame(sites).round(3).assign(vs30=400, vs30measured=0, z1pt0=80).to_csv(
+        folder / "many.csv", index=False
+    )
+    for name in ("site_model.csv", "many.csv"):
+        changes = f"site_model_file={name}", f"intensity_measure_types_and_levels={_LEVELS}"
+        request = "convert", "job.ini", "--model", "new_zealand", "-o", "out", "--param", *changes
+        converting = cost(folder, "oq-nonergodic", *request)
+        ours, ergodic = (
+            cost(folder, "oq", "run", f"out/{job}.ini") for job in ("job", "job_ergodic")
+        )
+        size = (folder / "out/table_new_zealand.hdf5").stat().st_size / 1e6
+        print(f"{name}: convert {converting}, table {size:.0f} MB; run {ours}; ergodic {ergodic}")
+        print(f"run over ergodic: {ours.seconds / ergodic.seconds:.2f}", flush=True)
+
+
+def paths_patches(folder: Path, data: Path) -> None:
+    """A table at Wellington beside the exact posterior, for M 7 at each node within 300 km."""
+    model, site = oq_nonergodic.read_model("new_zealand"), (174.777, -41.289, 400.0)
+    for count, realizations in ((1, 2000), (11, 2000), (201, 500)):
+        sites = [(site[0], site[1] + 0.001 * i, site[2]) for i in range(count)]
+        options = TableOptions(realizations, lookup="closest")
+        table = oq_nonergodic.build_tables(model, sites, "PGA", options=options)
+        maps = oq_nonergodic.adjustment_maps(table, site=0, magnitude=7)
+        nodes = maps[["mean", "sd"]].to_dataframe().reset_index().query("rrup < 300")
+        columns = {"event_lon": nodes.lon, "event_lat": nodes.lat, "mag": 7.0, "rrup": nodes.rrup}
+        columns |= dict(zip(["station_lon", "station_lat", "vs30"], site, strict=True))
+        exact = predict_records(model, pd.DataFrame(columns).assign(station_id="site"), "PGA")
+        errors = {"mean": nodes["mean"] - exact.adjustment, "sd": nodes.sd / exact.epistemic_sd - 1}
+        print(
+            f"{count} sites\n",
+            pd.DataFrame(errors).abs().quantile([0.5, 0.95, 0.99, 1]),
+            flush=True,
+        )

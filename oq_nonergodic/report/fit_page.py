@@ -14,6 +14,7 @@ from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import mean_adjustments
 from oq_nonergodic.io.files import PathLike, write_text
 from oq_nonergodic.io.provenance import describe_counts
+from oq_nonergodic.model.magnitudes import LARGE
 from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.usable import OUTSIDE
 from oq_nonergodic.report import checks, fit_figures, style
@@ -48,10 +49,12 @@ def _by_imt(model: Model, data: Flatfile) -> pd.DataFrame:
             "tau": model.fits[imt].tau,
             "phi": model.fits[imt].phi,
             "sigma": np.hypot(model.fits[imt].tau, model.fits[imt].phi),
+            "large": np.hypot(*model.fits[imt].tau_and_phi(np.array(LARGE))),
         }
         for imt in sorted(model.fits, key=lambda imt: (imts.family(imt), imts.number(imt)))
     }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    by_imt = pd.DataFrame.from_dict(rows, orient="index")
+    return by_imt if model.structure.tapers else by_imt.drop(columns="large")
 
 
 def _imt_rows(by_imt: pd.DataFrame) -> list[list[str]]:

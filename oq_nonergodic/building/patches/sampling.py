@@ -15,11 +15,12 @@ import numpy as np
 
 from oq_nonergodic import progress
 from oq_nonergodic.building import stratification
-from oq_nonergodic.building.domain import SimulationDomain, check_size
+from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.exact import ExactMoments
 from oq_nonergodic.building.patches import near_site
-from oq_nonergodic.building.patches.layout import Patches, TermSums
+from oq_nonergodic.building.patches.layout import TermSums
 from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
+from oq_nonergodic.building.patches.resolution import choose_patches
 from oq_nonergodic.building.sampling import Sample, known_site_terms, stratify_terms
 from oq_nonergodic.building.stations import other_stations_near
 from oq_nonergodic.fitted.kept.levels import term_frame
@@ -29,21 +30,14 @@ from oq_nonergodic.fitted.moments import Moments
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
-from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.terms import CELL, STATION
 from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
-
-#: How many of its own sides a patch lies from the site, for deviations and for means.
-_FEW_SITES, _MANY_SITES = (4.0, np.inf), (2.0, 8.0)
 
 
 def draw_patches(domain: SimulationDomain) -> Sample:
     """Draw the deviations, work out each backbone's means, and stratify."""
     plan = domain.plan
-    sides_away = _FEW_SITES if len(plan.sites) <= CLOSEST_POINT_SITES else _MANY_SITES
-    coarse, fine = (Patches.of(domain, sides) for sides in sides_away)
-    check_size(_stored_bytes(coarse, fine))
+    coarse, fine = choose_patches(domain)
     generator, design = np.random.default_rng(plan.seed), kept_design(plan.model)
     draws = draw_prior(coarse, design, generator)
     means = TermSums(fine, len(plan.sampled_imts), len(plan.residuals))
@@ -57,14 +51,6 @@ def draw_patches(domain: SimulationDomain) -> Sample:
         averages = np.array([near_site.average(plan, terms, imt) for imt in range(len(exact))])
         strata = stratify_terms(terms, averages, list(exact.values()))
     return Sample(terms, strata, exact, nearby)
-
-
-def _stored_bytes(coarse: Patches, fine: Patches) -> float:
-    plan, coefficients = coarse.domain.plan, len(KNOTS) + 1
-    deviations = plan.realizations * (coarse.node.size + 4 * len(coarse.source_nodes))
-    means = 2 * len(plan.residuals) * (fine.node.size + len(fine.source_nodes))
-    imts = max(len(plan.sampled_imts), 0 if plan.rvt else len(plan.imts))
-    return imts * coefficients * (deviations + means)
 
 
 def _condition(
