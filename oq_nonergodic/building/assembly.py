@@ -95,9 +95,17 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         "data": converted.basis,
         **converted.about,
         **_averages(plan.route),
-        **({"reworked": True} if plan.is_reworked else {}),
+        **({"reworked": _residuals(plan)} if plan.is_reworked else {}),
         **({"backbone_as_given": plan.backbone.as_given} if plan.backbone.files else {}),
     }
+
+
+def _residuals(plan: Plan) -> list[dict[str, list[float]]]:
+    """Return the mean and sd of the residuals at each sampled IMT, for each backbone in order."""
+    return [
+        {imt: [round(float(x), 3) for x in (one[imt].mean(), one[imt].std())] for imt in one}
+        for one in plan.residuals.values()
+    ]
 
 
 def _averages(route: Route) -> dict[str, Any]:

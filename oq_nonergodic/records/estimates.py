@@ -13,8 +13,8 @@ _GEOMETRY = ["mag", "rake", "hypo_depth", "rrup", "rjb", "dip", "width", "ztor",
 #: How each estimate is made, for messages.
 METHODS = {
     "vs30measured": "as false",
-    "backarc": "as false",
-    "region": "as 0",
+    "backarc": "as false, so the table serves only fore-arc sites",
+    "region": "as 0, so the table serves only sites of region 0",
     "repi": "from the coordinates",
     "rhypo": "from Repi and the depth",
     "dip": "from the rake",

@@ -14,6 +14,8 @@ _FEW, _USUAL_SD = 30, 0.6
 _MAD_TO_SD = 1.4826
 #: When more than this share of a column is wild, the file is wrong rather than its rows.
 _SYSTEMATIC = 0.2
+#: Where wild values cannot be dropped, so small a share of them is let through.
+_TOLERATED = 0.002
 #: Many rows in another unit are not wild, but widen the sd past this.
 _WIDE = 1.5
 #: A mean ln residual beyond this suggests a unit; m/s2 taken for g gives 2.3.
@@ -79,3 +81,15 @@ def check_offset(residuals: pd.DataFrame, path: str) -> None:
                 f"unit ({likely} gives {np.log(_UNIT_FACTORS[likely]):.1f}). Give the amplitudes' "
                 "unit with --unit, or --allow-offset if the backbone really is that far off."
             )
+
+
+def implausibility(residuals: pd.DataFrame) -> str | None:
+    """Say why a model of these residuals would mislead, for rows that cannot be dropped."""
+    deviations = residuals - residuals.median()
+    wild = (deviations.abs() > _limit(deviations, _WILD)).sum()
+    for imt, column in residuals.items():
+        if abs(column.mean()) > _UNIT_OFFSET or column.std() > _WIDE:
+            return f"the ln residuals of {imt} are {column.mean():+.1f} ± {column.std():.1f}"
+        if wild[imt] > max(_TOLERATED * column.count(), 2):
+            return f"{wild[imt]} ln residuals of {imt} are wild, up to {column.abs().max():.1f}"
+    return None

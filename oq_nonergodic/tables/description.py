@@ -97,6 +97,15 @@ def describe_station(table: Table, nearby: dict[str, Any]) -> str:
     )
 
 
+def describe_residuals(table: Table) -> list[str]:
+    """Return a line on the ln residuals against each backbone that has means of its own."""
+    lines, reworked = [], table.about.get("reworked", ())
+    for backbone, by_imt in zip(table.corrected_backbones, reworked, strict=False):
+        means, sds = np.array(list(by_imt.values())).T
+        lines.append(f"{on_one_line(backbone)}: mean {_span(means)}, sd {_span(sds)}")
+    return lines
+
+
 def _grid(table: Table) -> str:
     grid, reach = table.grid, table.about.get("max_distance")
     layout = "sampled parts" if isinstance(table.values, TermSamples) else "net adjustments"
@@ -120,7 +129,7 @@ def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
     branches = about.get("branches", "imported from HAZ45 files")
     return {
         "Backbone": table.backbone,
-        "Residuals against": "\n".join(map(on_one_line, table.corrected_backbones)),
+        "Residuals against": "\n".join(describe_residuals(table)),
         "IMTs": listing(map(_with_unit, shown), 60),
         "Averaged over": _averages(about, shown),
         "Sites": _sites(table),

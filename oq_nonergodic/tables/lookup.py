@@ -77,9 +77,11 @@ class Lookup:
         With x a rupture's covariates, the exact ones are x' mean and x' covariance x.
         """
         table, size = self.table, self.table.coefficients
-        if table.mean is None or table.covariance is None:
+        if self.means is not None:  # the deviations scatter about zero
             mean, variance = self._sample_moments[imt]
-            return mean + self.offset(imt, backbone), variance
+            return self.means[backbone, imt], variance + mean**2
+        if table.mean is None or table.covariance is None:
+            return self._sample_moments[imt]
         mean = table.mean[self.imts[imt]].reshape(-1, size)[self.place]
         covariance = table.covariance[self.imts[imt]].reshape(-1, size, size)[self.place]
         variance = np.einsum("ij,ijk,ik->i", self.weight, covariance, self.weight)
@@ -250,7 +252,7 @@ def _deviations(
     values = []
     for imt in imts:
         *by_knot, attenuation = samples.deviations(
-            imt, *np.divmod(used, patches), slice(first, first + count)
+            imt, used // patches, used % patches, slice(first, first + count)
         )
         values.append(np.concatenate([*by_knot, attenuation[:, None]], axis=1))
     return Stencil.of_one(pair).product(in_pair, 2 * count + 1), np.array(values)

@@ -6,21 +6,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from oq_nonergodic import imts, progress
+from oq_nonergodic import imts
 from oq_nonergodic.building.plan import Backbone
 from oq_nonergodic.engine import averaging
 from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine.nesting import gsim_text
-from oq_nonergodic.engine.shared import NamedBackbone, named_backbone
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra.average import Average, describe_periods, same_periods
 from oq_nonergodic.spectra.converter import ErgodicSpectrum
-from oq_nonergodic.tables.gsim_texts import inside_average, same_gsim
-from oq_nonergodic.workflows.reworking import Reworking
 
 _SPECTRUM_ALIASES = {"BA18": "BaylessAbrahamson2018"}
 #: Site parameters that have no typical value for a trial prediction.
@@ -56,34 +50,6 @@ def _try_out(gsim: Any, names: Sequence[str], vs30: float) -> None:
         trial = backbones.scenarios(gsim, np.array([6.0]), np.array([30.0]), np.array([vs30]))
         with contextlib.suppress(AttributeError):  # it reads more than it declares
             backbones.ln_medians(gsim, trial, names)
-
-
-def _medians_of(text: str) -> list[NamedBackbone]:
-    """Return the GSIMs with a median that a branch around a backbone has, as it names them."""
-    named = named_backbone(text)
-    return named.members() or [named]
-
-
-def residuals_by_backbone(
-    model: Model, texts: Sequence[str], names: list[str]
-) -> dict[str, pd.DataFrame]:
-    """Return the residuals of a model of paths at some of its IMTs, against each backbone.
-
-    The first text is the table's own. The keys are the texts by which branches will find them.
-    """
-    assert model.kept is not None
-    reworking = Reworking(
-        model.kept.records, model.kept.residuals, model.backbone, model.provenance
-    )
-    wanted = [named_backbone(texts[0]), *(one for text in texts[1:] for one in _medians_of(text))]
-    found: dict[str, pd.DataFrame] = {}
-    for named in progress.steps(list(dict.fromkeys(wanted)), "Backbones' residuals"):
-        if not any(same_gsim(named.text, other) for other in found):
-            is_of_periods = not any(map(imts.is_average, names))
-            inner = inside_average(named.name, named.arguments) if is_of_periods else None
-            text = gsim_text(*inner) if inner and inner[0] != named.name else named.text
-            found[named.text] = reworking.against(text, names, named.files)
-    return found
 
 
 def defined_averages(text: str, names: Sequence[str]) -> dict[str, Average]:

@@ -218,10 +218,11 @@ def read_fit_inputs(
 def fit_records(settings: FitSettings, data: Flatfile) -> Model:
     """Fit the terms, and their correlation between frequencies."""
     model = fit_model(settings, data.records, data.values)
+    files = recordings.backbone_checksums(settings.backbone)
     return replace(
         model,
         correlation=estimate_correlation(model, data.records, data.values),
-        provenance={"flatfiles": [data.provenance]},
+        provenance={"flatfiles": [data.provenance]} | ({"backbone_files": files} if files else {}),
     )
 
 

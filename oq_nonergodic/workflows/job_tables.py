@@ -20,11 +20,13 @@ from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model
 from oq_nonergodic.io.files import PathLike
+from oq_nonergodic.tables.description import describe_residuals
 from oq_nonergodic.tables.null import NULL, null_table
 from oq_nonergodic.tables.sigma import BACKBONE
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, HYPOCENTRE, Table
 from oq_nonergodic.workflows.backbones import ergodic_spectrum
+from oq_nonergodic.workflows.corrections import Served
 from oq_nonergodic.workflows.tables import make_table
 
 ModelName = PathLike | Model
@@ -122,7 +124,7 @@ class JobTables:
         for branches in served.values():
             model = models[branches[0].region]
             name = built._new_name(model, folder)
-            table = built._table(model, sites, study.imts, branches, options, shape)
+            table = built._table(model, sites, study, branches, options, shape)
             write_table(table, folder / name)
             built.tables[name] = table
             built._name_of |= {(branch.region, branch.text()): name for branch in branches}
@@ -172,12 +174,12 @@ class JobTables:
         self,
         model: ModelName,
         sites: np.ndarray,
-        names: list[str],
+        study: Study,
         branches: list[Branch],
         options: TableOptions,
         shape: str | None,
     ) -> Table:
-        backbone = _heaviest(branches)
+        names, backbone = study.imts, _heaviest(branches)
         if is_null(model):
             spelled = [imts.parse(imt) or imt for imt in names]
             text, files = backbones.embed(backbone)
@@ -185,7 +187,7 @@ class JobTables:
             return replace(table, backbone_files=files)
         if shape is None and _lacks_spectrum(model, names):
             shape = _BORROWED_SHAPE
-        served = [branch.text() for branch in branches]
+        served = Served([branch.text() for branch in branches], study.attenuation_zones)
         return make_table(model, sites, names, options, backbone, shape, served=served)
 
     def descriptions(self) -> list[str]:
@@ -200,10 +202,11 @@ def _description(table: Table) -> str:
     shape = about.get("spectral_shape")
     route = f", through random vibration theory on the spectrum of {shape}" if shape else ""
     instead = "" if table.sigma.kind == BACKBONE else ", in the place of the backbones' own"
-    reworked = ""
-    if about.get("reworked"):
-        each = counted(len(table.corrected_backbones), "backbone")
-        reworked = f". Its means come from the records' residuals against each of {each}"
+    reworked = "".join(f"\n  {line}" for line in describe_residuals(table))
+    if reworked:
+        reworked = (
+            f". Each backbone's means come from the records' ln residuals against it:{reworked}"
+        )
     return (
         f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}; read at each "
         f"rupture's {point}, up to {about['max_distance']:g} km. "

@@ -1,7 +1,7 @@
 """From a flatfile and a backbone to records with ln residuals, and the account of that."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,11 @@ import pandas as pd
 from oq_nonergodic import imts
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine import definitions
+from oq_nonergodic.engine.nesting import paths_in
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.io.files import PathLike
-from oq_nonergodic.io.provenance import describe_origins
+from oq_nonergodic.io.files import PathLike, read_bytes
+from oq_nonergodic.io.provenance import describe_origins, provenance_of
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records import outliers
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
@@ -62,6 +63,7 @@ def _against_backbone(
     joining: Model | None,
     also_named: Collection[str],
 ) -> Flatfile:
+    check_backbone_files(backbone, joining.provenance if joining else {})
     gsim = backbones.instantiate(backbone)
     reader.leave_out(definitions.unpredicted(gsim, reader.amplitudes()), "the backbone lacks them")
     target = like_records_of(joining, target_of(gsim))
@@ -100,6 +102,27 @@ def residuals(
     if not reader.reading.allow_offset:
         outliers.check_offset(data.values, reader.path)
     return reader.with_every_quantity(data) if every_quantity else data
+
+
+def backbone_checksums(backbone: str) -> dict[str, str]:
+    """Return the SHA-256 of each file that a backbone names, apart from those inside the engine."""
+    try:
+        paths = [path for path in paths_in(backbones.parsed(backbone)[1]) if Path(path).is_file()]
+    except InputError:  # residuals may name their backbone in any words
+        return {}
+    return {path: provenance_of(path, read_bytes(path))["sha256"] for path in paths}
+
+
+def check_backbone_files(backbone: str, provenance: Mapping[str, Any]) -> None:
+    """Refuse a model's backbone if its files are no longer those of the fit."""
+    now = backbone_checksums(backbone)
+    for path, checksum in provenance.get("backbone_files", {}).items():
+        if now.get(path) != checksum:
+            fault = "has changed since the fit" if path in now else "is not there"
+            raise InputError(
+                f"The model's backbone reads {path}, which {fault}. Work in the folder of the fit, "
+                "with the file that it had."
+            )
 
 
 def leave_out_unknown(reader: FlatfileReader, model: Model) -> None:

@@ -23,10 +23,11 @@ from oq_nonergodic.records.headers.quantities import (
 )
 from oq_nonergodic.records.target import Target
 from oq_nonergodic.tables.gsim_texts import on_one_line, same_gsim
-from oq_nonergodic.workflows.recordings import target_of
+from oq_nonergodic.workflows.recordings import check_backbone_files, target_of
 
 _SAME_TERMS = "give --same-terms to apply the fitted backbone's terms unchanged"
 _FIT_AGAINST_IT = "Fit a model against this backbone"
+_IN_RANGE = "Fit again from the records in its range, with --where"
 log = logging.getLogger(__name__)
 
 
@@ -57,16 +58,18 @@ def _ln_medians(gsim: Any, records: pd.DataFrame, wanted: pd.DataFrame, who: str
             medians = backbones.ln_medians(gsim, records, names).T
     except InputError:
         lacking = definitions.unpredicted(gsim, names) or names
-        raise _Obstacle(f"{who} does not predict {listing(lacking)}", "Leave that out") from None
+        raise _Obstacle(
+            f"{who} does not predict {listing(lacking)}", "Leave out the IMTs that need that"
+        ) from None
     except Exception as error:  # a GSIM may raise anything outside its range
-        raise _Obstacle(f"{who} fails on the records ({error!r})") from None
+        raise _Obstacle(f"{who} fails on the records ({error!r})", _IN_RANGE) from None
     if (bad := ~np.isfinite(medians) & wanted.to_numpy()).any():
         row, column = np.argwhere(bad)[0]
         mag, rrup, vs30 = records.iloc[row][["mag", "rrup", "vs30"]]
         raise _Obstacle(
             f"{who} has no finite median for {counted(bad.any(axis=1).sum(), 'record')}, as of "
             f"{names[column]} at M {mag:g}, Rrup {rrup:g} km and Vs30 {vs30:g} m/s",
-            "Fit again without them, by --where",
+            _IN_RANGE,
         )
     return pd.DataFrame(medians, records.index, names)
 
@@ -91,6 +94,7 @@ class Reworking:
         self._records, self._residuals = records.reset_index(drop=True), residuals
         self._known = residuals.notna().reset_index(drop=True)
         self._fitted_text, self._flatfiles = fitted_backbone, provenance.get("flatfiles", [])
+        self._provenance = provenance
         self._fitted_name = f"the fitted backbone {on_one_line(fitted_backbone)}"
         self._fitted_medians: dict[str, pd.Series] = {}
         self._warnings: set[str] = set()
@@ -135,6 +139,7 @@ class Reworking:
 
     @cached_property
     def _fitted(self) -> Any:
+        check_backbone_files(self._fitted_text, self._provenance)
         try:
             return backbones.instantiate(self._fitted_text)
         except InputError as error:
@@ -241,14 +246,3 @@ def _basin_depth(
         return FROM_VS30, "by its own relation to Vs30"
     typical = backbones.scenarios(gsim, *(records[n].to_numpy() for n in ("mag", "rrup", "vs30")))
     return typical[depth].set_axis(records.index), "by the Californian relation to Vs30"
-
-
-def residuals_against(
-    backbone: str,
-    records: pd.DataFrame,
-    residuals: pd.DataFrame,
-    fitted_backbone: str,
-    provenance: Mapping[str, Any],
-) -> pd.DataFrame:
-    """Return a model's ln residuals against one backbone. `Reworking` serves several."""
-    return Reworking(records, residuals, fitted_backbone, provenance).against(backbone)

@@ -35,8 +35,8 @@ from oq_nonergodic.workflows.backbones import (
     defined_averages,
     ergodic_spectrum,
     fitted_periods,
-    residuals_by_backbone,
 )
+from oq_nonergodic.workflows.corrections import Served, residuals_by_backbone
 
 #: Sites this far from all of a model's stations, in km, are worth a warning.
 _FAR_FROM_DATA = 500
@@ -123,7 +123,7 @@ def make_table(
     shape: str | None,
     psa_residuals: PathLike | None = None,
     reading: Reading | None = None,
-    served: Sequence[str] = (),
+    served: Served | None = None,
 ) -> Table:
     """Build a table, and give the warnings that hold whatever backbone its branches name.
 
@@ -140,7 +140,7 @@ def make_table(
         rvt = _rvt_inputs(fitted, route.ordinates, backbone, shape, psa_residuals, reading)
     residuals = None
     if fitted.kept and not (rvt or options.same_terms):
-        residuals = residuals_by_backbone(fitted, [backbone, *served], route.own_imts)
+        residuals = residuals_by_backbone(fitted, backbone, served or Served(), route.own_imts)
     plan = make_plan(fitted, provenance, gsim, places, route, rvt, options, residuals)
     table = build_table(plan)
     _advise(table, route, options)
@@ -198,6 +198,11 @@ def _route(
     if (shape or psa_residuals) and not route.through_rvt:
         raise InputError(
             "--spectral-shape and --psa-residuals are for PGA and SA from an EAS model."
+        )
+    if psa_residuals and model.kept:
+        raise InputError(
+            "--psa-residuals would give too small a sigma, since a model of paths follows its own "
+            "records closely. Fit paths to the PSA flatfile itself, or give --sigma."
         )
     if psa_residuals and averages:
         raise InputError(

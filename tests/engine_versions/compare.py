@@ -32,6 +32,7 @@ WAYS = {
     "one_site": (STOCK, RUN),
     "many_sites": (STOCK, PLAIN),
     "converted": (STOCK, RUN),
+    "paths": (STOCK, PLAIN),
 }
 #: Run in each environment: saves the latest calculation's rates.
 READ = """
@@ -69,7 +70,16 @@ def converted_job(folder):
     return convert(job, "france", folder / "converted", TableOptions(spacing=0.4))
 
 
+def paths_job(folder):
+    """Write a job whose two backbones have means of their own, in the patches layout."""
+    levels = {"intensity_measure_types_and_levels": '{"PGA": logscale(1e-3, 2, 9)}'}
+    job = write_job(folder / "for_paths", ["point", "simple"], reference_vs30_value=600, **levels)
+    write_tree(job.parent, {ACTIVE: [("BooreEtAl2014", 0.6), ("AkkarEtAlRjb2014", 0.4)]})
+    return convert(job, "new_zealand", folder / "paths", TableOptions(10))
+
+
 def write_jobs(folder):
+    yield paths_job(folder)
     yield gmpe_table_job(folder / "gmpe_table")
     yield converted_job(folder)
     fault = characteristic(planes((5.9, 43.3, 5.9, 44.0, 0, 15), (5.9, 44.0, 6.0, 44.2, 0, 15)))

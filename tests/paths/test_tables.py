@@ -94,6 +94,13 @@ def test_the_means_are_exact_at_every_node_and_survive_the_file(rows, residuals,
         look_up_points(table, 0, "PGA", np.array([12.0]), np.array([44.0]), 6.0)
 
 
+def test_the_marginal_mean_is_exact_however_few_the_realizations(rows, residuals, model):
+    table = build_tables(model, [SITE], "PGA", options=replace(NEAR, realizations=3))
+    mean, _, _ = dense.posterior(rows, residuals["PGA"], dense.ruptures(SITE, LON, LAT, 6.5))
+    found, _ = look_up_points(table, 0, "PGA", np.array(LON), np.array(LAT), 6.5).moments(0)
+    np.testing.assert_allclose(found, mean, atol=0.003)
+
+
 def test_many_sites_keep_their_means_and_their_spread(rows, residuals, model):
     lon, lat = np.meshgrid(np.linspace(5.03, 6.53, 4), np.linspace(43.22, 44.72, 4))
     sites = np.column_stack([lon.ravel(), lat.ravel(), np.linspace(250, 900, 16)])
@@ -151,6 +158,8 @@ def test_fourier_terms_that_are_the_same_at_all_frequencies_scale_the_spectrum(r
     options = replace(NEAR, realizations=10, spacing=0.1, magnitude_range=(4, 8))
     fourier = build_tables(model, [SITE], names, options=options)
     response = build_tables(model, [SITE], "SA(0.3)", options=options, backbone="BooreEtAl2014")
+    with pytest.raises(InputError, match="too small a sigma"):
+        build_tables(model, [SITE], "PGA", backbone="BooreEtAl2014", psa_residuals="psa.csv")
     targets = dense.ruptures(SITE, LON, LAT, MAG)
     expected = draws_at(fourier, 0, "EAS(1)", targets)
     np.testing.assert_allclose(draws_at(response, 0, "SA(0.3)", targets), expected, atol=0.02)

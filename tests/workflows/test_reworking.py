@@ -16,7 +16,7 @@ from oq_nonergodic.engine import definitions
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.workflows import recordings
-from oq_nonergodic.workflows.reworking import Reworking, residuals_against
+from oq_nonergodic.workflows.reworking import Reworking
 from tests.records.reading import CLEAN, read_file
 
 BOORE, AKKAR = "BooreEtAl2014", "AkkarEtAlRjb2014"
@@ -35,6 +35,10 @@ def kept(paths, fitted=BOORE, **options):
     residuals = pd.concat([part.values for part in parts])
     provenance = json.loads(json.dumps({"flatfiles": [part.provenance for part in parts]}))
     return records.drop(columns="siteclass", errors="ignore"), residuals, fitted, provenance
+
+
+def residuals_against(backbone, *model):
+    return Reworking(*model).against(backbone)
 
 
 def written(rows, folder, name="rows.csv"):
@@ -216,9 +220,9 @@ def test_the_fitted_backbone_is_evaluated_once(tmp_path, monkeypatch):
 def test_the_same_gsim_needs_no_engine():
     script = """
 import sys, pandas as pd
-from oq_nonergodic.workflows.reworking import residuals_against
+from oq_nonergodic.workflows.reworking import Reworking
 given = pd.DataFrame({"PGA": [0.5, None]})
-assert residuals_against("[Ours]", pd.DataFrame(index=[0, 1]), given, "Ours", {}).equals(given)
+assert Reworking(pd.DataFrame(index=[0, 1]), given, "Ours", {}).against("[Ours]").equals(given)
 assert "openquake.hazardlib" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,9 +1,12 @@
 """What `convert` needs to know of a job."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from oq_nonergodic.engine.converting import ini
 from oq_nonergodic.engine.converting.mirror import files_of
@@ -63,6 +66,16 @@ class Study:
     @property
     def has_imt_weights(self) -> bool:
         return any(branch.has_imt_weights for one in self.branches.values() for branch in one)
+
+    def attenuation_zones(self) -> pd.DataFrame | None:
+        """Return the site model's ``lon`` and ``lat``, with any ``region`` or ``backarc``."""
+        from openquake.commonlib import readinput
+
+        if "site_model" not in self.oq.inputs:
+            return None
+        points = readinput.get_site_model(copy.deepcopy(self.oq))
+        zones = [name for name in ("region", "backarc") if name in points.dtype.names]
+        return pd.DataFrame(points[["lon", "lat", *zones]]) if zones else None
 
     def reach(self, region: str) -> float:
         """Return the largest maximum_distance of a region, in km."""
