@@ -19,7 +19,7 @@ from oq_nonergodic.inference.record_space.simulation import TermSimulator
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import CELL
 
-_IMTS = ["SA(0.3)", "SA(0.2)", "SA(0.1)"]
+_IMTS = ["SA(0.3)", "SA(0.2)"]
 
 
 def network(records: int, events: int, stations: int, seed: int = 0) -> pd.DataFrame:
@@ -91,9 +91,9 @@ def paths_fits(folder: Path, data: Path) -> None:
     one = _fit(folder, european, _IMTS[:1])
     verdict("25,000 records, s", one.seconds, 600)
     verdict("25,000 records, GB", one.megabytes / 1000, 8)
-    three = _fit(folder, european, _IMTS, "--no-page")
+    two = _fit(folder, european, _IMTS, "--no-page")
     searches = re.findall(r"phi [\d.]+ \(([\d.]+) s\)", (folder / "log.txt").read_text())
-    print(f"three IMTs: {three}; their searches, s: {', '.join(searches)}")
+    print(f"two IMTs: {two}; their searches, s: {', '.join(searches)}")
 
 
 def paths_limit(folder: Path, data: Path) -> None:

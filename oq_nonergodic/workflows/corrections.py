@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 class Served:
     """What a job tells of its ``backbones``.
 
-    ``zones`` reads the ``lon`` and ``lat`` of its site model's points, and any parameters there that
-    select a backbone's attenuation, such as ``region``.
+    ``zones`` reads the ``lon`` and ``lat`` of its site model's points, and any parameters there
+    that select a backbone's attenuation, such as ``region``.
     """
 
     backbones: Sequence[str] = ()

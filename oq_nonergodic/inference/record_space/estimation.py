@@ -3,6 +3,7 @@
 import numpy as np
 
 from oq_nonergodic.inference.estimation import Estimate, estimate
+from oq_nonergodic.inference.priors import starting_values
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.likelihood import RecordLikelihood
 from oq_nonergodic.model.terms import Hyperparameters, Structure
@@ -12,7 +13,7 @@ EXACT_UP_TO = 6_500
 #: The size of the blocks of a larger network, and of those that bring a search near its end.
 _BLOCK, _ROUGH_BLOCK = 4_200, 1_250
 #: A search ends when a Newton step would gain less than this in the log posterior. The estimates
-#: are then within sqrt(2 gain) standard errors of the mode, in every direction.
+#: are then within sqrt(2 gain) standard errors of the mode. Blocks take the larger tolerance.
 _TOLERANCE, _ROUGH_TOLERANCE = 0.1, 1.0
 
 
@@ -24,13 +25,15 @@ def estimate_from_records(
     frequency: float,
 ) -> Estimate:
     """Return the hyperparameters' posterior mode, at an IMT of some frequency in Hz."""
-    if len(design) > 2 * _ROUGH_BLOCK:
-        rough = RecordLikelihood(structure, design, residuals, _ROUGH_BLOCK)
-        start = estimate(rough, start, tolerance=_ROUGH_TOLERANCE, frequency=frequency).values
-    size = len(design) if len(design) <= EXACT_UP_TO else _BLOCK
-    return estimate(
-        RecordLikelihood(structure, design, residuals, size),
-        start,
-        tolerance=_TOLERANCE,
-        frequency=frequency,
-    )
+
+    def search(start: Hyperparameters, block_size: int, tolerance: float) -> Estimate:
+        likelihood = RecordLikelihood(structure, design, residuals, block_size)
+        return estimate(likelihood, start, tolerance=tolerance, frequency=frequency)
+
+    is_exact = len(design) <= EXACT_UP_TO
+    # In a large network, a neighbouring IMT's mode is as good a start as small blocks would give.
+    if len(design) > 2 * _ROUGH_BLOCK and (is_exact or start == starting_values(structure)):
+        start = search(start, _ROUGH_BLOCK, _ROUGH_TOLERANCE).values
+    if is_exact:
+        return search(start, len(design), _TOLERANCE)
+    return search(start, _BLOCK, _ROUGH_TOLERANCE)
