@@ -38,6 +38,15 @@ def _describe_fit(fit: Fit) -> dict[str, object]:
     return asdict(fit.estimate) | steps_and_limit | counted
 
 
+def _describe_term(term: Term) -> dict[str, object]:
+    """Leave out the factors that a term does not have."""
+    plain = asdict(Term(term.name, term.index))
+    always = "name", "index", "covariate", "spatial", "scale"
+    return {
+        key: value for key, value in asdict(term).items() if key in always or value != plain[key]
+    }
+
+
 def _describe(model: Model) -> dict[str, object]:
     structure = model.structure
     return {
@@ -45,8 +54,8 @@ def _describe(model: Model) -> dict[str, object]:
         "preset": structure.preset,
         "metric": structure.metric,
         "cell_size": structure.cell_size,
-        "tapers_phi": structure.tapers_phi,
-        "terms": [asdict(term) for term in structure.terms],
+        **({"tapers_phi": True} if structure.tapers_phi else {}),
+        "terms": [_describe_term(term) for term in structure.terms],
         "imts": {imt: _describe_fit(fit) for imt, fit in model.fits.items()},
         "correlation": model.correlation,
         "provenance": model.provenance,
