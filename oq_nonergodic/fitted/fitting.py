@@ -5,34 +5,22 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from oq_nonergodic import imts, progress
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.added import AddedRecords, record_numbers
-from oq_nonergodic.fitted.borrowing import reference_of
 from oq_nonergodic.fitted.kept_records import KeptRecords
 from oq_nonergodic.fitted.model import Fit, Model
+from oq_nonergodic.fitted.summaries import design_matrix, summarize, tapered_statistics
 from oq_nonergodic.inference.estimation import Estimate, estimate
 from oq_nonergodic.inference.likelihood import Likelihood
-from oq_nonergodic.inference.linear_system import check_size
 from oq_nonergodic.inference.priors import starting_values
 from oq_nonergodic.inference.record_space.design import record_design
 from oq_nonergodic.inference.record_space.estimation import estimate_from_records
 from oq_nonergodic.inference.statistics import SufficientStatistics
 from oq_nonergodic.inference.two_step import estimate_both_steps, estimate_first_step
-from oq_nonergodic.model import covariates, magnitudes
-from oq_nonergodic.model.network import (
-    Network,
-    block_columns,
-    design,
-    incidence,
-    scale_rows,
-    with_places,
-)
-from oq_nonergodic.model.terms import EVENT, PHI, STATION, TAU, Hyperparameters, Structure
+from oq_nonergodic.model.network import Network, incidence
+from oq_nonergodic.model.terms import Hyperparameters, Structure
 
 MIN_RECORDS, MIN_EVENTS = 10, 2
 #: Fits one IMT, from some hyperparameters at which to start.
@@ -52,50 +40,6 @@ class FitSettings:
     two_step: bool = False
     held: Mapping[str, Fit] = field(default_factory=dict)
     cuts_cells: bool = False
-
-
-def _design_matrix(
-    structure: Structure, network: Network, records: pd.DataFrame
-) -> tuple[Network, sparse.csr_array]:
-    """Extend a network by records, and return their whole design matrix on it."""
-    check_size(structure, with_places(network, records))
-    network, blocks = design(structure, network, records, move=True)
-    check_size(structure, network)
-    return network, sparse.csr_array(sparse.hstack(list(blocks.values())))
-
-
-def summarize(
-    structure: Structure, network: Network, records: pd.DataFrame, residuals: pd.DataFrame
-) -> tuple[Network, dict[str, SufficientStatistics]]:
-    """Extend a network by records, and return the statistics of each IMT's residuals on it."""
-    network, matrix = _design_matrix(structure, network, records)
-    events = network.levels(EVENT).get_indexer(records["event_id"])
-    return network, {
-        imt: SufficientStatistics.of(matrix, residuals[imt].to_numpy(), events) for imt in residuals
-    }
-
-
-def _tapered_statistics(
-    structure: Structure,
-    network: Network,
-    matrix: sparse.csr_array,
-    records: pd.DataFrame,
-    residuals: np.ndarray,
-    values: Hyperparameters,
-) -> SufficientStatistics:
-    """Summarize records whose tau and phi may depend on magnitude, as ones whose do not.
-
-    The between-event term's columns are multiplied by tau's taper, and the rows divided by phi's.
-    """
-    events = network.levels(EVENT).get_indexer(records["event_id"])
-    if structure.tapers_phi:
-        mag, by_column = network.places[EVENT]["size"].to_numpy(), np.ones(matrix.shape[1])
-        if columns := block_columns(structure, network).get((EVENT, covariates.TAU_TAPER)):
-            by_column[columns] = magnitudes.taper_at(TAU, values, mag)
-        by_row = 1 / magnitudes.taper_at(PHI, values, mag[events])
-        matrix = scale_rows(sparse.csr_array(matrix @ sparse.diags(by_column)), by_row)
-        residuals = by_row * residuals
-    return SufficientStatistics.of(matrix, residuals, events)
 
 
 def _held_values(structure: Structure, fit: Fit, imt: str) -> Hyperparameters:
@@ -169,7 +113,7 @@ def _in_record_space(
     if structure.keeps_records:
         network, matrix = incidence(structure, Network.empty(), records)[0], None
     else:
-        network, matrix = _design_matrix(structure, Network.empty(), records)
+        network, matrix = design_matrix(structure, Network.empty(), records)
     _, every_record = record_design(structure, network, records)
 
     def fit(imt: str, start: Hyperparameters) -> Fit:
@@ -181,7 +125,7 @@ def _in_record_space(
             own, frequency = every_record.take(rows), imts.frequency(imt)
             found = estimate_from_records(structure, own, column[rows], start, frequency)
         if matrix is not None:
-            data = _tapered_statistics(structure, network, matrix, records, column, found.values)
+            data = tapered_statistics(structure, network, matrix, records, column, found.values)
         return Fit(found, data)
 
     model = Model(structure, network, settings.backbone, {})
@@ -208,57 +152,3 @@ def fit_model(
             f"{fit.tau:.3f}, phi {fit.phi:.3f} ({time.perf_counter() - began:.1f} s)",
         )
     return replace(model, fits=fits)
-
-
-def _check_new_events(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -> None:
-    names = model.network.levels(EVENT)
-    for imt in residuals:
-        offered = records["event_id"][residuals[imt].notna().to_numpy()]
-        if twice := sorted(set(names[model.events_at(imt)]) & set(offered)):
-            raise InputError(
-                f"The model has already counted {len(twice)} of these events at {imt}: "
-                f"{listing(twice)}. Remove their rows, or rename them if they are other "
-                "earthquakes."
-            )
-
-
-def _with_more_records(model: Model, new: KeptRecords) -> Model:
-    """Keep more records. The network is the one that a fit of them all would have."""
-    assert model.kept is not None
-    kept = model.kept + new
-    network, _ = incidence(model.structure, Network.empty(), kept.records)
-    fits = {imt: replace(fit, data=kept.counts(network, imt)) for imt, fit in model.fits.items()}
-    return replace(model, network=network, fits=fits, kept=kept)
-
-
-def update_model(model: Model, records: pd.DataFrame, residuals: pd.DataFrame) -> Model:
-    """Add records to a model. The hyperparameters stay as they are.
-
-    They join the statistics of the fitted IMTs. A record with a value at an IMT that borrows
-    from those is kept among the model's added records instead, with all its values.
-    """
-    _check_new_events(model, records, residuals)
-    if model.kept:
-        return _with_more_records(model, KeptRecords.of(records, residuals))
-    network, matrix = _design_matrix(model.structure, model.network, records)
-    model = model.on(network)
-    events = network.levels(EVENT).get_indexer(records["event_id"])
-    stations = network.levels(STATION).get_indexer(records["station_id"])
-    borrowers = [imt for imt in residuals if reference_of(model, imt) not in (imt, None)]
-    kept_apart = residuals[borrowers].notna().any(axis=1).to_numpy()
-
-    fits = dict(model.fits)
-    for imt in residuals:
-        joining = np.where(kept_apart, np.nan, residuals[imt].to_numpy())
-        old, values = fits[imt].data, fits[imt].values
-        new = _tapered_statistics(model.structure, network, matrix, records, joining, values)
-        if new.count:
-            fits[imt] = replace(fits[imt], data=old + new if old else new)
-
-    rows = np.flatnonzero(kept_apart)
-    if not len(rows):
-        return replace(model, fits=fits)
-    apart = residuals.iloc[rows].dropna(axis=1, how="all").reset_index(drop=True)
-    record = record_numbers(events[rows], stations[rows])
-    added = AddedRecords(matrix[rows], apart, record, np.ones(len(rows)))
-    return replace(model, fits=fits, added=model.added + added if model.added else added)

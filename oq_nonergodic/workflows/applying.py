@@ -7,10 +7,11 @@ import pandas as pd
 
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted import diagnostics
-from oq_nonergodic.fitted.fitting import update_model
+from oq_nonergodic.fitted.changes import changes
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import check_places, predict_records, with_known_stations
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
+from oq_nonergodic.fitted.updating import update_model
 from oq_nonergodic.io.files import PathLike, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model.network import NEARBY, positions
@@ -91,11 +92,13 @@ def update(
     recordings.report_dropped(data, dropped_file)
     sources = [*old.provenance.get("flatfiles", []), data.provenance]
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
-    changes = diagnostics.changes(old, new, records, list(values))
-    for warning in diagnostics.extrapolation_warnings(new) + diagnostics.overlap_warnings(new):
+    moved = changes(old, new, records, list(values))
+    for warning in diagnostics.extrapolation_warnings(new) + diagnostics.lasting_warnings(new):
         log.warning("%s", warning)
     write_model(new, output)
-    return changes
+    if new.kept:
+        log.info("%s holds all the records themselves. Share it only as you would those.", output)
+    return moved
 
 
 def predict(

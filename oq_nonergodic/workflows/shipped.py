@@ -7,9 +7,9 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.fitting import update_model
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.fitted.storage import write_model
+from oq_nonergodic.fitted.updating import update_model
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.io.files import PathLike, check_output
 from oq_nonergodic.io.sheets import write_csv

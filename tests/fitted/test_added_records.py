@@ -11,9 +11,10 @@ import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables, predict, update
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.added import from_statistics
-from oq_nonergodic.fitted.fitting import summarize, update_model
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.fitted.storage import write_model
+from oq_nonergodic.fitted.summaries import summarize
+from oq_nonergodic.fitted.updating import update_model
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.model import correlation, presets
 from oq_nonergodic.model.network import Network

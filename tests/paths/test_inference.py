@@ -13,11 +13,15 @@ from oq_nonergodic.fitted import kept_records
 from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.prediction import predict_records
+from oq_nonergodic.fitted.summaries import summarize
+from oq_nonergodic.inference.likelihood import Likelihood
+from oq_nonergodic.inference.priors import starting_values
 from oq_nonergodic.inference.record_space import cholesky, estimation
 from oq_nonergodic.inference.record_space.design import record_design
 from oq_nonergodic.inference.record_space.likelihood import RecordLikelihood, event_blocks
 from oq_nonergodic.model import presets
 from oq_nonergodic.model.network import Network
+from oq_nonergodic.records.polygons.regions import read_regions
 from tests import synthetic
 from tests.paths import dense
 from tests.paths.conftest import VALUES, held_model
@@ -136,10 +140,6 @@ def test_sung_with_sigma_by_magnitude_is_the_dense_posterior(rows, residuals):
 @pytest.mark.parametrize("preset", ["sung", "landwehr", "kotha"])
 def test_every_preset_has_one_likelihood_in_both_spaces(rows, residuals, preset, tmp_path):
     """With tapers of 1, the records' likelihood is that of the sufficient statistics."""
-    from oq_nonergodic.fitted.fitting import summarize
-    from oq_nonergodic.inference.likelihood import Likelihood
-    from oq_nonergodic.inference.priors import starting_values
-    from oq_nonergodic.records.polygons.regions import read_regions
 
     polygons = read_regions(synthetic.quadrants(tmp_path / "regions.geojson", west=4.9))
     regions = dict.fromkeys(["source_region", "site_region"] * (preset == "kotha"), polygons)

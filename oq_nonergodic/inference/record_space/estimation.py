@@ -3,7 +3,6 @@
 import numpy as np
 
 from oq_nonergodic.inference.estimation import Estimate, estimate
-from oq_nonergodic.inference.priors import starting_values
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.likelihood import RecordLikelihood
 from oq_nonergodic.model.terms import Hyperparameters, Structure
@@ -30,10 +29,8 @@ def estimate_from_records(
         likelihood = RecordLikelihood(structure, design, residuals, block_size)
         return estimate(likelihood, start, tolerance=tolerance, frequency=frequency)
 
-    is_exact = len(design) <= EXACT_UP_TO
-    # In a large network, a neighbouring IMT's mode is as good a start as small blocks would give.
-    if len(design) > 2 * _ROUGH_BLOCK and (is_exact or start == starting_values(structure)):
+    if len(design) > 2 * _ROUGH_BLOCK:
         start = search(start, _ROUGH_BLOCK, _ROUGH_TOLERANCE).values
-    if is_exact:
+    if len(design) <= EXACT_UP_TO:
         return search(start, len(design), _TOLERANCE)
     return search(start, _BLOCK, _ROUGH_TOLERANCE)
