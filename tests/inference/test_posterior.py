@@ -9,7 +9,7 @@ from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.model import Fit
 from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.fitted.summaries import summarize
-from oq_nonergodic.inference import estimation
+from oq_nonergodic.inference import priors
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.inference.likelihood import Likelihood
 from oq_nonergodic.model import presets
@@ -56,7 +56,7 @@ def test_posterior_equals_dense_conditioning(rows, copies):
 
 def test_landwehr_equals_its_product_kernel(rows):
     structure = presets.structure("landwehr", distance="rjb")
-    values = estimation.starting_values(structure)
+    values = priors.starting_values(structure)
     both = pd.concat([rows, rows.tail(6).assign(event_id="new", mag=7.0, rake=90)])
     spreading, mag, site = np.log(np.hypot(both.rjb, 6) / 40), both.mag - 5, np.log(both.vs30 / 500)
     constants = {
