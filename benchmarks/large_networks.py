@@ -15,11 +15,13 @@ from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.inference.record_space import cholesky, estimation
 from oq_nonergodic.inference.record_space.covariance import noise_sd
 from oq_nonergodic.inference.record_space.design import Pairs, record_design
-from oq_nonergodic.inference.record_space.simulation import TermSimulator
+from oq_nonergodic.inference.record_space.simulation import TermSimulator, square_root
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import CELL
 
-_IMTS = ["SA(0.3)", "SA(0.2)"]
+_IMT = "SA(0.3)"
+#: Enough periods for `fit` to estimate their correlation too.
+_SPECTRUM = [f"SA({period})" for period in (2, 1.5, 1, 0.75, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1)]
 
 
 def network(records: int, events: int, stations: int, seed: int = 0) -> pd.DataFrame:
@@ -57,17 +59,20 @@ def network(records: int, events: int, stations: int, seed: int = 0) -> pd.DataF
 
 
 def simulated(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """Return residuals drawn with the New Zealand model's hyperparameters, but no constants."""
+    """Return residuals drawn with the New Zealand model's hyperparameters, but no constants.
+
+    The IMTs are correlated as that model's residuals are.
+    """
     model, random = oq_nonergodic.read_model("new_zealand"), np.random.default_rng(1)
     _, design = record_design(model.structure, Network.empty(), rows)
     values = [model.fits[imt].values for imt in names]
-    total = np.array([noise_sd(design, one) for one in values]).T * random.normal(
-        size=(len(rows), len(names))
-    )
+    between_imts = model.kept.residuals[names].dropna().corr().to_numpy()
+    remainder = random.normal(size=(len(rows), len(names))) @ square_root(between_imts)
+    total = np.array([noise_sd(design, one) for one in values]).T * remainder
     pairs = Pairs(design.events, design.stations, design.event, design.station)
     for term in model.structure.terms:
         if term.index not in (CELL, "constant"):
-            simulator = TermSimulator(term, values, np.eye(len(names)), pairs)
+            simulator = TermSimulator(term, values, between_imts, pairs)
             # One draw has a few hundred waves, which so many records could tell from a field.
             field = sum(simulator.draw(random) for _ in range(100))[simulator.row] / 10
             total += design.covariates[term.covariate][:, None] * np.einsum(
@@ -86,30 +91,34 @@ def _fit(folder: Path, rows: pd.DataFrame, names: list[str], *options: str):
 
 def paths_fits(folder: Path, data: Path) -> None:
     """The whole command, at 6,000 records and at the size of the European flatfile."""
-    verdict("6,000 records, s", _fit(folder, network(6000, 450, 400), _IMTS[:1]).seconds, 600, 60)
+    small = _fit(folder, network(6000, 450, 400), [_IMT])
+    verdict("6,000 records, s", small.seconds, 600, 60)
+    verdict("6,000 records, GB", small.megabytes / 1000, 8)
     european = network(25_000, 2200, 2100)
-    one = _fit(folder, european, _IMTS[:1])
+    one = _fit(folder, european, [_IMT])
     verdict("25,000 records, s", one.seconds, 600)
     verdict("25,000 records, GB", one.megabytes / 1000, 8)
-    two = _fit(folder, european, _IMTS, "--no-page")
+    spectrum = _fit(folder, european, _SPECTRUM)
     searches = re.findall(r"phi [\d.]+ \(([\d.]+) s\)", (folder / "log.txt").read_text())
-    print(f"two IMTs: {two}; their searches, s: {', '.join(searches)}")
+    print(f"{len(_SPECTRUM)} IMTs: {spectrum}; their searches, s: {', '.join(searches)}")
+    further = (spectrum.seconds - one.seconds) / (len(_SPECTRUM) - 1)
+    print(f"Each further IMT takes {further:.0f} s, {further / one.seconds:.2f} of one alone.")
 
 
 def paths_limit(folder: Path, data: Path) -> None:
     """The largest network that is accepted."""
-    print("50,000 records:", _fit(folder, network(50_000, 4400, 4200), _IMTS[:1]))
+    print("50,000 records:", _fit(folder, network(50_000, 4400, 4200), [_IMT]))
 
 
 def paths_blocks(folder: Path, data: Path) -> None:
     """New events' predictions from three blocks in single precision, beside the exact ones."""
     rows = network(13_000, 1150, 1100)
-    residuals, is_new = simulated(rows, _IMTS[:1]), rows.event_id.str.endswith("7")
+    residuals, is_new = simulated(rows, [_IMT]), rows.event_id.str.endswith("7")
     settings = FitSettings(oq_nonergodic.read_model("new_zealand").structure, "none")
 
     def predicted() -> pd.DataFrame:
         model = fit_model(settings, rows[~is_new], residuals[~is_new])
-        return predict_records(model, rows[is_new], _IMTS[0])
+        return predict_records(model, rows[is_new], _IMT)
 
     ours = predicted()
     with (

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from oq_nonergodic import imts
-from oq_nonergodic.fitted.kept.solving import kept_design, posterior_at
+from oq_nonergodic import imts, progress
+from oq_nonergodic.fitted.kept.solving import block_posteriors, kept_design
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.inference.record_space.covariance import noise_sd
+from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model import magnitudes
 from oq_nonergodic.model.correlation import PARAMETERS, WITHIN, kind_of, matrix_of
 from oq_nonergodic.model.network import design
@@ -48,6 +49,15 @@ def _effects(
     return {kind: pd.DataFrame(columns) for kind, columns in effects.items()}
 
 
+def _means_by_kind(
+    posterior: RecordPosterior, by_kind: dict[str, list[Term]]
+) -> dict[str, np.ndarray]:
+    """Return the means at a posterior's own records. The within-event kind has the remainder."""
+    means = {kind: posterior.mean(terms, posterior.design) for kind, terms in by_kind.items()}
+    remainder = noise_sd(posterior.design, posterior.values) ** 2 * posterior.solution.weights
+    return means | {WITHIN: means.get(WITHIN, 0) + remainder}
+
+
 def _effects_at_records(model: Model, names: list[str]) -> dict[str, pd.DataFrame]:
     """Likewise for a model of paths, with a row for each record, event or station.
 
@@ -60,13 +70,10 @@ def _effects_at_records(model: Model, names: list[str]) -> dict[str, pd.DataFram
         if term.index != CONSTANT:
             by_kind.setdefault(kind_of(term), []).append(term)
     effects = {kind: pd.DataFrame(np.nan, records.index, names) for kind in (*by_kind, WITHIN)}
-    for imt in names:
-        posterior, rows = posterior_at(model, imt, every_record), model.kept.rows_at(imt)
-        means = {kind: posterior.mean(terms, posterior.design) for kind, terms in by_kind.items()}
-        remainder = noise_sd(posterior.design, posterior.values) ** 2 * posterior.solution.weights
-        means[WITHIN] = means.get(WITHIN, 0) + remainder
-        for kind, mean in means.items():
-            effects[kind].loc[rows, imt] = mean
+    for imt in progress.steps(names, "Correlating IMTs"):
+        for rows, posterior in block_posteriors(model, imt, every_record):
+            for kind, mean in _means_by_kind(posterior, by_kind).items():
+                effects[kind].loc[rows, imt] = mean
     for kind in _LEVEL_OF_KIND.keys() & effects.keys():
         by_level = effects[kind].groupby(records[_LEVEL_OF_KIND[kind]])
         effects[kind] = by_level.mean().where(by_level.count() >= _MIN_RECORDS_PER_LEVEL)

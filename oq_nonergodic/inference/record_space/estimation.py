@@ -4,7 +4,7 @@ import numpy as np
 
 from oq_nonergodic.inference.estimation import Estimate, estimate
 from oq_nonergodic.inference.record_space.design import RecordDesign
-from oq_nonergodic.inference.record_space.likelihood import RecordLikelihood
+from oq_nonergodic.inference.record_space.likelihood import RecordLikelihood, event_blocks
 from oq_nonergodic.model.terms import Hyperparameters, Structure
 
 #: Up to so many records are one block, so that the likelihood is exact.
@@ -14,6 +14,11 @@ _BLOCK, _ROUGH_BLOCK = 4_200, 1_250
 #: A search ends when a Newton step would gain less than this in the log posterior. The estimates
 #: are then within sqrt(2 gain) standard errors of the mode. Blocks take the larger tolerance.
 _TOLERANCE, _ROUGH_TOLERANCE = 0.1, 1.0
+
+
+def estimation_blocks(design: RecordDesign) -> list[np.ndarray]:
+    """Return the rows of each block that is taken as independent of the others, in estimating."""
+    return event_blocks(design, len(design) if len(design) <= EXACT_UP_TO else _BLOCK)
 
 
 def estimate_from_records(
