@@ -1,6 +1,5 @@
 """Fits of the paths preset to seeded synthetic networks: their cost, and what blocks lose."""
 
-import re
 from pathlib import Path
 from unittest import mock
 
@@ -81,12 +80,12 @@ def simulated(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(total, columns=names)
 
 
-def _fit(folder: Path, rows: pd.DataFrame, names: list[str], *options: str):
+def _fit(folder: Path, rows: pd.DataFrame, names: list[str]):
     rows.join(simulated(rows, names).add_prefix("residual_")).to_csv(
         folder / "rows.csv", index=False
     )
     request = "fit", "rows.csv", "--backbone", "none", "--preset", "paths", "-o", "m.hdf5"
-    return cost(folder, "oq-nonergodic", *request, "--verbose", *options)
+    return cost(folder, "oq-nonergodic", *request)
 
 
 def paths_fits(folder: Path, data: Path) -> None:
@@ -99,8 +98,7 @@ def paths_fits(folder: Path, data: Path) -> None:
     verdict("25,000 records, s", one.seconds, 600)
     verdict("25,000 records, GB", one.megabytes / 1000, 8)
     spectrum = _fit(folder, european, _SPECTRUM)
-    searches = re.findall(r"phi [\d.]+ \(([\d.]+) s\)", (folder / "log.txt").read_text())
-    print(f"{len(_SPECTRUM)} IMTs: {spectrum}; their searches, s: {', '.join(searches)}")
+    print(f"{len(_SPECTRUM)} IMTs: {spectrum}")
     further = (spectrum.seconds - one.seconds) / (len(_SPECTRUM) - 1)
     print(f"Each further IMT takes {further:.0f} s, {further / one.seconds:.2f} of one alone.")
 

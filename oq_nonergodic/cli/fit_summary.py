@@ -10,6 +10,7 @@ from oq_nonergodic.model.magnitudes import LARGE
 #: A model's facts that `fit` has already given as warnings.
 _SAID_ON_READING = ("Dropped", "On reading", "Warnings")
 MOST_IN_FULL = 3
+_MOST_RECORDS_SOLVED = 6_500
 
 
 def _one_line(description: str, fit: Fit) -> str:
@@ -24,7 +25,9 @@ def _one_line(description: str, fit: Fit) -> str:
 def summary(model: Model, in_full: bool) -> dict[str, str]:
     """Return the facts to print, from those of `info`. Unless ``in_full``, an IMT has one line."""
     facts = {"Format": f"{hdf5.MODEL}, version {hdf5.VERSIONS[hdf5.MODEL]}"}
-    facts |= describe_model(model, every_constant=True)
+    # The constants of a large model of paths take a dense solve for each IMT.
+    is_slow = model.kept is not None and len(model.kept.records) > _MOST_RECORDS_SOLVED
+    facts |= describe_model(model, every_constant=in_full or not is_slow)
     return {
         heading: text
         if in_full or heading not in model.fits

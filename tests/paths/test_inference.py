@@ -9,6 +9,7 @@ from scipy import stats
 
 import oq_nonergodic
 from oq_nonergodic import InputError, Reading, Specification
+from oq_nonergodic.cli import fit_summary
 from oq_nonergodic.fitted import kept_records
 from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
@@ -233,3 +234,14 @@ def test_hyperparameters_from_blocks_predict_as_those_of_the_exact_likelihood(mo
     assert np.sqrt(((ours.adjustment - expected.adjustment) ** 2).mean()) < 0.02
     for sd in ("epistemic_sd", "aleatory_sd"):
         assert np.sqrt(((ours[sd] / expected[sd] - 1) ** 2).mean()) < 0.05
+
+
+def test_the_summary_of_a_large_model_of_many_imts_takes_no_solve(rows, residuals, monkeypatch):
+    names = [f"SA({period})" for period in (1, 2, 3, 4, 5)]
+    columns = pd.DataFrame(dict.fromkeys(names, residuals["PGA"]))
+    many = held_model(rows, columns, dict.fromkeys(names, dense.VALUES))
+    monkeypatch.setattr(fit_summary, "_MOST_RECORDS_SOLVED", len(rows) - 1)
+    brief = fit_summary.summary(many, in_full=False)["SA(3)"]
+    assert brief.startswith(f"{len(rows)} records of 30 events; sigma")
+    assert not many.kept.solutions
+    assert "intercept = " in fit_summary.summary(many, in_full=True)["SA(3)"]
