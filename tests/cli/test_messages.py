@@ -1,5 +1,6 @@
 """What reaches the screen, and what the log file."""
 
+import io
 import logging
 import re
 import warnings
@@ -155,3 +156,10 @@ def test_fit_gives_each_of_many_imts_a_line(run, tmp_path):
     for pattern in (r"\d+ records of \d+ events; sigma \S+", r"intercept = \S+"):
         assert len(re.findall(pattern, short)) == 5
         assert re.findall(pattern, short) == re.findall(pattern, full)
+
+
+def test_a_sign_that_the_screens_encoding_lacks_is_escaped(monkeypatch):
+    screen = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", screen)
+    assert main(["info", "france"]) == 0
+    assert rb"cells of 0.2\xb0" in screen.buffer.getvalue()
