@@ -70,7 +70,7 @@ class Hazard:
         For sampling the ruptures of a datastore: the weight of the paths on which a source group
         reads a table, with axes (site, source group, table, IMT).
     group_backbones : dict or None
-        For the same: the backbone with the most weight, by source group and table's digest.
+        For the same: the backbone with the most weight, by site, source group and table's digest.
 
     Examples
     --------
@@ -99,7 +99,7 @@ class Hazard:
     varying_weights: np.ndarray | None = None
     site_paths: SitePaths | None = None
     group_weights: np.ndarray | None = None
-    group_backbones: dict[tuple[int, str], Any] | None = None
+    group_backbones: dict[tuple[int, int, str], Any] | None = None
 
     def __repr__(self) -> str:
         sites, paths = counted(len(self.sites), "site"), counted(len(self.weights), "path")

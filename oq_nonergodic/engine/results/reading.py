@@ -113,17 +113,19 @@ def _group_weights(paths: Paths, reads: np.ndarray) -> np.ndarray:
     return np.stack(by_set, axis=1)[:, paths.group_set]
 
 
-def _group_backbones(paths: Paths) -> dict[tuple[int, str], Any]:
-    """Return, by source group and table's digest, the backbone that has the most weight there."""
-    totals: dict[tuple[int, str], Counter[Any]] = defaultdict(Counter)
-    for gsims, weights in zip(paths.gsims, paths.column_weights.max(axis=2), strict=True):
+def _group_backbones(paths: Paths, label_of_site: np.ndarray) -> dict[tuple[int, int, str], Any]:
+    """Return the backbone that has the most weight, by site, source group and table's digest."""
+    totals: dict[tuple[int, int, str], Counter[Any]] = defaultdict(Counter)
+    by_label = zip(paths.gsims, paths.column_weights.max(axis=2), strict=True)
+    for label, (gsims, weights) in enumerate(by_label):
         for gsim, column_set, weight in zip(gsims, paths.column_set, weights, strict=True):
             for ours in ours_in(gsim):
                 member = getattr(ours, "gsims", [ours])[0]  # of those that an AvgGMPE averages
-                totals[column_set, ours.shared.digest][member.backbone] += weight
+                totals[label, column_set, ours.shared.digest][member.backbone] += weight
     return {
-        (group, digest): by_backbone.most_common(1)[0][0]
-        for (column_set, digest), by_backbone in totals.items()
+        (site, group, digest): by_backbone.most_common(1)[0][0]
+        for (label, column_set, digest), by_backbone in totals.items()
+        for site in np.flatnonzero(label_of_site == label).tolist()
         for group in np.flatnonzero(paths.group_set == column_set).tolist()
     }
 
@@ -160,7 +162,7 @@ def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, A
         fields["site_paths"] = SitePaths(*of_sites)
     if "rup" in store:
         fields["group_weights"] = _group_weights(paths, reads)[label_of_site]
-        fields["group_backbones"] = _group_backbones(paths)
+        fields["group_backbones"] = _group_backbones(paths, label_of_site)
     return fields
 
 

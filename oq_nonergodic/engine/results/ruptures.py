@@ -60,13 +60,13 @@ def predictions(shared: Any, rows: pd.DataFrame, imts: Sequence[str]) -> np.ndar
 
 
 def _with_predictions(shared: Any, rows: pd.DataFrame, hazard: Hazard) -> pd.DataFrame | None:
-    """Add each group's heaviest backbone's predictions, unless that is the table's own.
+    """Add the predictions of each site's and group's heaviest backbone, unless it is the table's.
 
     The result is None if the ruptures lack what it needs, as they may under a site label.
     """
     assert hazard.group_backbones is not None
-    rows_of = rows.groupby("grp_id").indices
-    backbones = {group: hazard.group_backbones[group, shared.digest] for group in rows_of}
+    rows_of = rows.groupby(["sids", "grp_id"]).indices
+    backbones = {key: hazard.group_backbones[(*key, shared.digest)] for key in rows_of}
     needs = set(shared.table.needs)
     for gsim in (backbone.gsim for backbone in backbones.values()):
         needs |= {*gsim.REQUIRES_RUPTURE_PARAMETERS, *gsim.REQUIRES_DISTANCES}
@@ -75,8 +75,8 @@ def _with_predictions(shared: Any, rows: pd.DataFrame, hazard: Hazard) -> pd.Dat
     if all(backbone is shared.backbone for backbone in backbones.values()):
         return rows
     values = np.empty((2 * len(hazard.imts), len(rows)))
-    for group, own in rows_of.items():
-        found = _predicted(shared.table, backbones[group], rows.iloc[own], hazard.imts)
+    for key, own in rows_of.items():
+        found = _predicted(shared.table, backbones[key], rows.iloc[own], hazard.imts)
         values[:, own] = found.reshape(len(values), -1)
     return rows.assign(**dict(zip(_prediction_columns(len(hazard.imts)), values, strict=True)))
 

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 from openquake import qa_tests_data
 from openquake.baselib import __version__ as engine_version
+from openquake.hazardlib import valid
 from openquake.hazardlib.gsim_lt import GsimLogicTree
+from openquake.hazardlib.imt import PGA
 
 from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, write_report
 from oq_nonergodic.engine.fast import ERGODIC_RATES
@@ -319,3 +321,22 @@ def test_a_report_reads_the_stored_tree_once(tmp_path, monkeypatch):
     monkeypatch.setattr(GsimLogicTree, "__fromh5__", counted)
     write_report(datastore, tmp_path / "out", ergodic=False)
     assert len(trees) == 1
+
+
+@with_labels
+@pytest.mark.parametrize("of_default", [BACKBONE, "AmeriEtAl2017Repi"])
+def test_a_sites_ruptures_take_the_backbone_of_its_own_label(tmp_path, of_default):
+    """The engine stores no Repi for the ruptures of a label whose backbone does not read it."""
+    (branch,) = jobs.table(tmp_path, realizations=1)
+    trees = {
+        label: {ACTIVE: [(f"{branch}\n[NonErgodicGMPE.gmpe.{backbone}]", 1)]}
+        for label, backbone in {"Default": of_default, "Soft": OTHER}.items()
+    }
+    jobs.run(jobs.job(tmp_path, trees, LABELS))
+    (sample,) = read_hazard(tmp_path / "out").ruptures.values()
+    for site, backbone in enumerate([of_default, OTHER, of_default]):
+        rows = sample[sample.sids == site]
+        median, *sds = np.zeros((4, 1, len(rows)))
+        valid.gsim(backbone).compute(rows.to_records(), [PGA()], median, *sds)
+        assert len(rows) > 0
+        np.testing.assert_allclose(rows.ln_median_0, median[0], atol=1e-3)
