@@ -16,6 +16,7 @@ from oq_nonergodic.report.curves import Summary, curves_frame, summarize
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
 from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.tables.description import describe_table
+from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.sites import SAME_SITE, shares_position
 from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Table
 
@@ -70,6 +71,8 @@ def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Pictur
         if distance > SAME_SITE:
             continue
         at = f", for magnitude {table.typical_magnitude:g}" if table.depends_on_magnitude else ""
+        if len(table.corrected_backbones) > 1:  # the others have other means
+            at += f", around {on_one_line(table.corrected_backbones[0])}"
         ending = f"_table{number}" if number else ""
         for imt in sorted(hazard.imts, key=lambda name: -_data_support(table, name))[:_MOST_MAPS]:
             name = f"adjustment_site{site}_{style.slug(imt)}{ending}"

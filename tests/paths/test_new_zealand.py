@@ -60,4 +60,5 @@ def test_the_demo_gives_spectra_that_are_surer_where_the_records_are(tmp_path):
     # Christchurch recorded large earthquakes from close by, and Wellington has not.
     assert len(spread["CHCH"]) == 11 and (spread["CHCH"] < spread["WGTN"]).all()
     assert (tmp_path / "results/spectra_site1.png").exists()
+    assert ", around BooreEtAl2014." in (tmp_path / "results/report.html").read_text()
     assert list((tmp_path / "results").glob("hazard_uhs-mean*.csv"))
