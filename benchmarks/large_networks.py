@@ -16,7 +16,7 @@ from oq_nonergodic.inference.record_space.covariance import noise_sd
 from oq_nonergodic.inference.record_space.design import Pairs, record_design
 from oq_nonergodic.inference.record_space.simulation import TermSimulator, square_root
 from oq_nonergodic.model.network import Network
-from oq_nonergodic.model.terms import CELL
+from oq_nonergodic.model.terms import CELL, CONSTANT
 
 _IMT = "SA(0.3)"
 #: Enough periods for `fit` to estimate their correlation too.
@@ -70,7 +70,7 @@ def simulated(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     total = np.array([noise_sd(design, one) for one in values]).T * remainder
     pairs = Pairs(design.events, design.stations, design.event, design.station)
     for term in model.structure.terms:
-        if term.index not in (CELL, "constant"):
+        if term.index not in (CELL, CONSTANT):
             simulator = TermSimulator(term, values, between_imts, pairs)
             # One draw has a few hundred waves, which so many records could tell from a field.
             field = sum(simulator.draw(random) for _ in range(100))[simulator.row] / 10

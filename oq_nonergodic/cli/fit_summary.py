@@ -4,13 +4,13 @@ import numpy as np
 
 from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.model import Fit, Model
+from oq_nonergodic.inference.record_space.estimation import EXACT_UP_TO
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.model.magnitudes import LARGE
 
 #: A model's facts that `fit` has already given as warnings.
 _SAID_ON_READING = ("Dropped", "On reading", "Warnings")
 MOST_IN_FULL = 3
-_MOST_RECORDS_SOLVED = 6_500
 
 
 def _one_line(description: str, fit: Fit) -> str:
@@ -26,7 +26,7 @@ def summary(model: Model, in_full: bool) -> dict[str, str]:
     """Return the facts to print, from those of `info`. Unless ``in_full``, an IMT has one line."""
     facts = {"Format": f"{hdf5.MODEL}, version {hdf5.VERSIONS[hdf5.MODEL]}"}
     # The constants of a large model of paths take a dense solve for each IMT.
-    is_slow = model.kept is not None and len(model.kept.records) > _MOST_RECORDS_SOLVED
+    is_slow = model.kept is not None and len(model.kept.records) > EXACT_UP_TO
     facts |= describe_model(model, every_constant=in_full or not is_slow)
     return {
         heading: text

@@ -240,7 +240,7 @@ def test_the_summary_of_a_large_model_of_many_imts_takes_no_solve(rows, residual
     names = [f"SA({period})" for period in (1, 2, 3, 4, 5)]
     columns = pd.DataFrame(dict.fromkeys(names, residuals["PGA"]))
     many = held_model(rows, columns, dict.fromkeys(names, dense.VALUES))
-    monkeypatch.setattr(fit_summary, "_MOST_RECORDS_SOLVED", len(rows) - 1)
+    monkeypatch.setattr(fit_summary, "EXACT_UP_TO", len(rows) - 1)
     brief = fit_summary.summary(many, in_full=False)["SA(3)"]
     assert brief.startswith(f"{len(rows)} records of 30 events; sigma")
     assert not many.kept.solutions

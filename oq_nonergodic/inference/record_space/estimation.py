@@ -16,9 +16,15 @@ _BLOCK, _ROUGH_BLOCK = 4_200, 1_250
 _TOLERANCE, _ROUGH_TOLERANCE = 0.1, 1.0
 
 
+def _block_size_and_tolerance(design: RecordDesign) -> tuple[int, float]:
+    """Return those of the final search."""
+    return (len(design), _TOLERANCE) if len(design) <= EXACT_UP_TO else (_BLOCK, _ROUGH_TOLERANCE)
+
+
 def estimation_blocks(design: RecordDesign) -> list[np.ndarray]:
     """Return the rows of each block that is taken as independent of the others, in estimating."""
-    return event_blocks(design, len(design) if len(design) <= EXACT_UP_TO else _BLOCK)
+    block_size, _ = _block_size_and_tolerance(design)
+    return event_blocks(design, block_size)
 
 
 def estimate_from_records(
@@ -36,6 +42,4 @@ def estimate_from_records(
 
     if len(design) > 2 * _ROUGH_BLOCK:
         start = search(start, _ROUGH_BLOCK, _ROUGH_TOLERANCE).values
-    if len(design) <= EXACT_UP_TO:
-        return search(start, len(design), _TOLERANCE)
-    return search(start, _BLOCK, _ROUGH_TOLERANCE)
+    return search(start, *_block_size_and_tolerance(design))
