@@ -7,7 +7,6 @@ splits that. A share is a component's covariance with the whole, over the whole'
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,25 +16,15 @@ from oq_nonergodic.building import stratification
 from oq_nonergodic.engine.results.hazard import Hazard, paths_of, weights_of
 from oq_nonergodic.engine.results.ruptures import occurrence_rates, predictions
 from oq_nonergodic.geometry import great_circle
-from oq_nonergodic.tables.lookup import look_up, positions
+from oq_nonergodic.tables.components import component, has_components, look_up_on_nodes
+from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.samples import reference_rupture
 from oq_nonergodic.tables.sites import position_numbers
-from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Samples, Table
+from oq_nonergodic.tables.table import COMPONENTS, Table
 
 SHARED_AMONG = ("source", "path", "site")
 #: Of many sites, about so many are looked at.
 _MOST_SITES = 40
-
-
-def _component(table: Table, name: str) -> Table:
-    if isinstance(table.values, Samples):
-        return replace(table, values=table.values.only(name))
-    assert table.components is not None
-    return replace(
-        table,
-        grid=table.grid.thinned(COMPONENT_STRIDE),
-        values=table.components[COMPONENTS.index(name)],
-    )
 
 
 def _typical_ruptures(sites: pd.DataFrame, reach: float) -> pd.DataFrame:
@@ -71,15 +60,9 @@ def _averages(
     table: Table, rows: pd.DataFrame, imts: Sequence[str], weights: np.ndarray
 ) -> np.ndarray:
     """Return the weighted mean adjustment of one site's ruptures, with axes (IMT, realization)."""
-    grid, (lon, lat) = table.grid, positions(table, rows)
-    first = rows[["lon", "lat", "vs30"]].to_numpy(float)[:1]
-    site = table.sites.find(first[:, 0], first[:, 1], first[:, 2], table.name)
-    # A thinned grid may end short of the last ruptures, so they are moved onto its nodes.
-    lon, lat = grid.position(site, grid.nearest_node(site, lon, lat))
-    found = look_up(table, rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat), imts)
-    averages = []
-    for values, weight in zip(found.values, weights, strict=True):
-        by_addend = (found.weight * weight[:, None]).ravel()
+    found, averages = look_up_on_nodes(table, rows, imts), []
+    for imt, (values, weight) in enumerate(zip(found.values, weights, strict=True)):
+        by_addend = (found.weight_at(imt) * weight[:, None]).ravel()
         by_entry = np.bincount(found.entry.ravel(), by_addend, values.shape[1])
         averages.append(values @ by_entry / weight.sum())
     return np.array(averages)
@@ -102,7 +85,7 @@ def _table_shares(
     table, own = shared.table, (hazard.ruptures or {}).get(shared.digest)
     sites = hazard.sites[counts.any(axis=1)]
     ruptures = _typical_ruptures(sites, table.about["max_distance"]) if own is None else own
-    tables = [table, *(_component(table, name) for name in COMPONENTS)]
+    tables = [table, *(component(table, name) for name in COMPONENTS)]
     for site, rows in ruptures.groupby("sids"):
         if own is None:
             weights = np.tile(rows["weight"].to_numpy(), (len(hazard.imts), 1))
@@ -124,8 +107,7 @@ def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
     for position, shared in enumerate(hazard.tables):
         table, sampled = shared.table, (paths.table == position) & (paths.realization >= 0)
         counts = (sampled[..., None] & has_weight).any(axis=1)
-        has_components = table.components is not None or isinstance(table.values, Samples)
-        if counts.any() and has_components and not table.remainder_in_sigma:
+        if counts.any() and has_components(table) and not table.remainder_in_sigma:
             rows = _table_shares(hazard, shared, motions, counts)
             found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))
     return pd.DataFrame(found)

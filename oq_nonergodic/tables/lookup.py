@@ -47,8 +47,13 @@ class Lookup:
         """Return what all the realizations add to the sum of their entries."""
         return 0.0 if self.means is None else self.means[backbone, imt]
 
+    def weight_at(self, imt: int) -> np.ndarray:
+        """Return the weights of the ruptures' entries at an IMT, with axes (rupture, addend)."""
+        return self.weight
+
     def _of_entries(self, imt: int, realization: int) -> np.ndarray:
-        return np.einsum("ij,ij->i", self.values[imt, realization][self.entry], self.weight)
+        values = self.values[imt, realization][self.entry]
+        return np.einsum("ij,ij->i", values, self.weight_at(imt))
 
     def realization(self, imt: int, realization: int, backbone: int = 0) -> np.ndarray:
         """Return each rupture's adjustment in one realization."""

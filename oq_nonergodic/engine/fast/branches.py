@@ -176,7 +176,7 @@ class _Run:
             adjustments = Adjustments.none(len(batch.site))
             if first.realizations:
                 values = lookup.values[imt, list(first.realizations)].astype("f4", copy=False)
-                adjustments = Adjustments(lookup.entry, lookup.weight, values)
+                adjustments = Adjustments(lookup.entry, lookup.weight_at(imt), values)
             counts = batch.counts(np.array([one.median for one in alike]), first.sigma, adjustments)
             for position, one in enumerate(alike):
                 out[:, one.columns] += one.weight * counts[:, position]
