@@ -49,6 +49,7 @@ _HOMES = {
     "run": "workflows.running",
     "update": "workflows.applying",
     "validate": "workflows.validating",
+    "variance_budget": "workflows.information",
     "verify": "workflows.verifying",
     "write_report": "workflows.running",
 }
@@ -87,6 +88,7 @@ __all__ = [
     "run",
     "update",
     "validate",
+    "variance_budget",
     "verify",
     "write_report",
 ]
@@ -113,7 +115,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.workflows.demonstrating import demo
     from oq_nonergodic.workflows.exchanging import export_haz45, import_haz45
     from oq_nonergodic.workflows.fitting import Specification, fit
-    from oq_nonergodic.workflows.information import info
+    from oq_nonergodic.workflows.information import info, variance_budget
     from oq_nonergodic.workflows.running import run, write_report
     from oq_nonergodic.workflows.shipped import rebuild
     from oq_nonergodic.workflows.tables import build_tables

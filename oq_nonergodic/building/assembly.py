@@ -44,6 +44,8 @@ def assemble(domain: SimulationDomain, sample: Sample, converted: Converted) -> 
         strata=converted.strata,
         places={index: frame[["lon", "lat"]].to_numpy() for index, frame in places.items()},
         about=_about(plan, sample, converted),
+        anchor=converted.anchor,
+        site_response=converted.site_response,
     )
     if isinstance(terms, PatchSamples):
         return _in_patches(table, terms)
@@ -60,7 +62,8 @@ def _with_net_grids(table: Table, domain: SimulationDomain, sample: Sample) -> T
     """Add up the sampled terms on a grid for each site, and put the exact moments beside it."""
     terms, grid = sample.terms, domain.site_grids
     assert isinstance(terms, TermSamples)
-    coarse = grid.thinned(COMPONENT_STRIDE)
+    coarse, means = grid.thinned(COMPONENT_STRIDE), terms.means
+    component_means = [means.only(name).net(grid) for name in COMPONENTS if means]
     moments = [on_grid for imt in table.imts if (on_grid := sample.exact[imt].on_grid)]
     shape = len(table.imts), len(table.sites), grid.rows, grid.columns, len(table.covariates)
     return replace(
@@ -68,6 +71,7 @@ def _with_net_grids(table: Table, domain: SimulationDomain, sample: Sample) -> T
         grid=grid,
         values=terms.net(grid),
         components=np.array([terms.only(name).net(coarse) for name in COMPONENTS]),
+        component_means=np.array(component_means) if component_means else None,
         mean=np.array([mean for mean, _ in moments]).reshape(shape),
         covariance=np.array([covariance for _, covariance in moments]).reshape(*shape, -1),
     )
@@ -95,9 +99,25 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         "data": converted.basis,
         **converted.about,
         **_averages(plan.route),
+        **({"own_site_terms": _own_site_terms(plan, sample)} if plan.own_site_terms else {}),
         **({"reworked": _residuals(plan)} if plan.is_reworked else {}),
         **({"backbone_as_given": plan.backbone.as_given} if plan.backbone.files else {}),
     }
+
+
+def _own_site_terms(plan: Plan, sample: Sample) -> dict[str, Any]:
+    """Record their file, what they were said to replace, and the largest site effect left."""
+    assert plan.own_site_terms is not None
+    left = np.array([sample.exact[imt].site_effect for imt in plan.sampled_imts])
+    imt, site = np.unravel_index(np.abs(left).argmax(), left.shape)
+    largest = {
+        "imt": plan.sampled_imts[imt],
+        "site": int(site),
+        "mean": round(float(left[imt, site]), 3),
+    }
+    is_left = any(term.is_site_effect for term in plan.terms)
+    record = {"replace": plan.site_terms_replace, "largest_left": largest if is_left else None}
+    return plan.own_site_terms.file | record
 
 
 def _residuals(plan: Plan) -> list[dict[str, list[float]]]:

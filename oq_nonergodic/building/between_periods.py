@@ -11,7 +11,7 @@ is the plain mean of its ordinates, in each realization.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,42 +19,86 @@ from oq_nonergodic.building import conversion, stratification
 from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.building.sampling import Sample, site_noise
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model import correlation, covariates
-from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.samples import reference_rupture
+from oq_nonergodic.tables.patches import ATTENUATION, PatchSamples
+from oq_nonergodic.tables.samples import TermSamples, reference_rupture
 from oq_nonergodic.tables.table import Samples
 
 _VALUES_AT_ONCE = 5_000_000
+_MEANS = "means/"
 
 
 def derive_periods(plan: Plan, sample: Sample) -> Converted:
     """Take the route from the fitted periods to the table's IMTs."""
     route, drawn = plan.route, sample.terms
     totals: dict[str, Any] = {
-        part: np.zeros((len(plan.imts), *getattr(drawn, part).shape[1:]), dtype=np.float32)
-        for part in _parts(drawn)
+        part: np.zeros((len(plan.imts), *values.shape[1:]), dtype=np.float32)
+        for part, values in _parts(drawn).items()
     }
     strata = []
-    for ordinate, weights in zip(route.ordinates, route.averaging.T, strict=True):
-        terms, ranks = _at_ordinate(plan, sample, ordinate)
+    for ordinate, weights, own in zip(
+        route.ordinates, route.averaging.T, _own_site_terms(plan), strict=True
+    ):
+        terms, ranks = _at_ordinate(plan, sample, ordinate, own)
         strata.append(ranks)
         for imt in np.flatnonzero(weights):
-            for part, total in totals.items():
-                total[imt] += np.float32(weights[imt]) * getattr(terms, part)[0]
+            for part, values in _parts(terms).items():
+                totals[part][imt] += np.float32(weights[imt]) * values[0]
     # The strata of an average's periods do not rank its realizations.
     has_strata = sample.strata is not None and not route.averages
     sigma, origin = conversion.direct_sigma(plan)
     basis = {imt: _basis(plan, sample, imt) for imt in plan.imts}
     return Converted(
-        replace(drawn, **totals), sigma, origin, np.array(strata) if has_strata else None, basis
+        _with_parts(drawn, totals), sigma, origin, np.array(strata) if has_strata else None, basis
     )
 
 
-def _parts(terms: Samples) -> tuple[str, ...]:
-    """Return the names of the arrays that have an axis of IMTs."""
-    return (*terms.DRAWN, *terms.FIXED, "shift")
+def _parts(terms: Samples) -> dict[str, np.ndarray]:
+    """Return the arrays that have an axis of IMTs, by name. Those of the means are "means/NAME"."""
+    parts = {name: getattr(terms, name) for name in (*terms.DRAWN, *terms.FIXED, "shift")}
+    if isinstance(terms, TermSamples) and terms.means:
+        parts |= {_MEANS + name: values for name, values in _parts(terms.means).items()}
+    return {name: values for name, values in parts.items() if values is not None}
+
+
+def _with_parts(terms: Samples, parts: dict[str, Any]) -> Samples:
+    own = {name: values for name, values in parts.items() if not name.startswith(_MEANS)}
+    if isinstance(terms, TermSamples) and terms.means:
+        of_means = {name.removeprefix(_MEANS): parts[name] for name in parts.keys() - own.keys()}
+        own["means"] = replace(terms.means, **of_means)
+    return replace(terms, **own)
+
+
+class _OwnSiteTerm(NamedTuple):
+    """The user's at one ordinate: by site, and the deviations then by realization."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    deviations: np.ndarray
+
+
+def _own_site_terms(plan: Plan) -> list[_OwnSiteTerm | None]:
+    """A file's terms are read at each ordinate: a resonance may lie between the fitted periods."""
+    names, terms = plan.route.ordinates, plan.site_terms_at_ordinates
+    if terms is None:
+        return [None] * len(names)
+    mean, sd = terms.at(names)
+    deviations = sd[..., None] * site_noise(plan, names, np.random.default_rng([plan.seed, 1]))
+    return list(map(_OwnSiteTerm, mean, sd, deviations))
+
+
+def _add_own_site_term(terms: Samples, own: _OwnSiteTerm) -> None:
+    if isinstance(terms, TermSamples):
+        terms.site[0, :, 0] += own.mean[:, None] + own.deviations
+        if terms.means:
+            terms.means.site[0, :, 0, 0] += own.mean
+        return
+    terms.site[0] += own.deviations[:, None]
+    terms.means[0, :, :, :, :ATTENUATION] += own.mean[:, None, None]
+    if terms.site_means is not None:
+        terms.site_means[0] += own.mean[:, None]
 
 
 def interpolate_draws(draws: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -67,24 +111,34 @@ def interpolate_draws(draws: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return (np.tensordot(shares, means, 1) + scale * deviations).astype(np.float32)
 
 
-def _at_ordinate(plan: Plan, sample: Sample, ordinate: str) -> tuple[Samples, np.ndarray | None]:
+def _at_ordinate(
+    plan: Plan, sample: Sample, ordinate: str, own: _OwnSiteTerm | None
+) -> tuple[Samples, np.ndarray | None]:
     """Return the terms at one ordinate alone, and their strata with axes (site, realization)."""
     drawn, by_imt = sample.terms, plan.route.shares[ordinate]
     rows = [plan.sampled_imts.index(imt) for imt in by_imt]
-    parts: dict[str, Any] = {part: getattr(drawn, part)[rows] for part in _parts(drawn)}
-    if len(rows) == 1:
+    parts = {part: values[rows] for part, values in _parts(drawn).items()}
+    if len(rows) == 1 and own is None:
         strata = None if sample.strata is None else sample.strata[rows[0]]
-        return replace(drawn, **parts), strata
+        return _with_parts(drawn, parts), strata
     shares = np.array(list(by_imt.values()))
-    parts |= {part: interpolate_draws(parts[part], shares)[None] for part in drawn.DRAWN}
-    parts |= {part: np.tensordot(shares, parts[part], 1)[None] for part in drawn.FIXED}
-    parts["shift"] = np.zeros_like(drawn.shift[:1])
-    terms = replace(drawn, **parts)
+    for part, values in parts.items():
+        is_drawn = part in drawn.DRAWN
+        at_ordinate = (
+            interpolate_draws(values, shares) if is_drawn else np.tensordot(shares, values, 1)
+        )
+        parts[part] = at_ordinate[None]
+    terms = _with_parts(drawn, parts | {"shift": np.zeros_like(drawn.shift[:1])})
+    if own:
+        _add_own_site_term(terms, own)
     if sample.strata is None:
         return terms, None
     means, variances = np.array([sample.exact[imt].near_site for imt in by_imt]).swapaxes(0, 1)
-    mean, sd = shares @ means, shares @ np.sqrt(variances)
-    strata, terms.shift[0] = stratification.stratify(_near_site(plan, terms), mean, sd**2)
+    mean, variance = shares @ means, (shares @ np.sqrt(variances)) ** 2
+    if own:  # patches are stratified as deviations, apart from their means
+        mean = mean if isinstance(terms, PatchSamples) else mean + own.mean
+        variance += own.sd**2
+    strata, terms.shift[0] = stratification.stratify(_near_site(plan, terms), mean, variance)
     return terms, strata.astype(sample.strata.dtype)
 
 

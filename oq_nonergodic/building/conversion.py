@@ -15,6 +15,8 @@ from oq_nonergodic.building.sampling import Sample
 from oq_nonergodic.fitted import borrowing, kriging
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.model import magnitudes
+from oq_nonergodic.tables.response.anchor import Anchor
+from oq_nonergodic.tables.response.site_response import SiteResponse
 from oq_nonergodic.tables.sigma import ANY_MAGNITUDE, BACKBONE, SPLIT, Sigma
 from oq_nonergodic.tables.table import Samples
 
@@ -27,7 +29,7 @@ class Converted:
     """A sample at the table's own IMTs.
 
     ``basis`` says by IMT which data it rests on, and how far. ``about`` is whatever else the
-    route has to record.
+    route has to record. The last two fields are those of a `Table`.
     """
 
     terms: Samples
@@ -36,6 +38,8 @@ class Converted:
     strata: np.ndarray | None
     basis: dict[str, dict[str, Any]]
     about: dict[str, Any] = field(default_factory=dict)
+    anchor: Anchor | None = None
+    site_response: SiteResponse | None = None
 
 
 def keep_as_drawn(plan: Plan, sample: Sample) -> Converted:

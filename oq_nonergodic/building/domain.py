@@ -154,14 +154,16 @@ def _sampled_bytes(plan: Plan, grid: Grid) -> float:
     fields = max(1, sum(term.index == EVENT for term in plan.terms))
     levels = grid.nodes * (fields + cells_per_node) + 2 * len(plan.sites)
     rows = max(len(plan.sampled_imts), 0 if plan.rvt else len(plan.imts))
-    return _BYTES_PER_VALUE * rows * plan.realizations * levels
+    # An anchor's shifts are in half precision, at some twenty magnitudes.
+    shifts = 10 * len(plan.imts) * len(plan.sites) if plan.is_anchored else 0
+    return _BYTES_PER_VALUE * plan.realizations * (rows * levels + shifts)
 
 
 def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
     coefficients = len(_covariates(plan.terms))
     with_components = plan.realizations * (1 + len(COMPONENTS) / COMPONENT_STRIDE**2)
-    mean_and_covariance = 1 + coefficients
-    per_node = coefficients * (with_components + mean_and_covariance)
+    means_and_covariance = 1 + len(COMPONENTS) + coefficients
+    per_node = coefficients * (with_components + means_and_covariance)
     size = _BYTES_PER_VALUE * len(plan.imts) * len(plan.sites) * site_grids.nodes * per_node
     if plan.nine_branches:  # they need the exact moments, which only net grids have
         check_size(size)

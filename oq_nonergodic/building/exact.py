@@ -1,7 +1,7 @@
 """The exact posterior moments that go with a table's draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,16 +9,40 @@ from oq_nonergodic.building import stratification
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.stations import other_stations_near
 from oq_nonergodic.fitted.borrowing import ImtGroup
+from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Designs, Moments, Predictor
+from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import selection
+from oq_nonergodic.model.terms import CONSTANT, Term
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The posterior of a model's constant ``terms``, which holds even far from all data.
+
+    ``mean`` has axes (term, knot), and ``covariance`` is that of its flattened values.
+    """
+
+    terms: tuple[Term, ...] = ()
+    mean: np.ndarray = field(default_factory=lambda: np.zeros((0, len(KNOTS))))
+    covariance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+
+def constant_terms(model: Model) -> tuple[Term, ...]:
+    return tuple(term for term in model.structure.terms if term.index == CONSTANT)
 
 
 @dataclass
 class ExactMoments:
     """What is known exactly at one IMT. What the table does not need is None."""
 
+    constants: Constants = field(default_factory=Constants)
     #: The mean and variance of each site's adjustment, averaged over the sources near it.
     near_site: tuple[np.ndarray, np.ndarray] | None = None
+    #: What the data of a reference, which several IMTs borrow from, took from that variance.
+    explained: np.ndarray | float = 0.0
+    #: The mean of each site's site effect, as far as the user's own terms leave it in the model.
+    site_effect: np.ndarray | None = None
     #: The share of that variance which the model's added records leave.
     variance_left: float = 1.0
     #: The site-specific term of each of `MomentDesigns.nearby_stations`.
@@ -34,7 +58,7 @@ class MomentDesigns:
         plan, self.domain = domain.plan, domain
         self.is_stratified = plan.realizations >= stratification.MIN_REALIZATIONS
         self.near_site: Designs = {}
-        if self.is_stratified or plan.model.added:
+        if self.is_stratified or plan.model.added or plan.own_site_terms:
             self.near_site = domain.near_site_designs()
         self.on_grid: Designs = {}
         if domain.is_net:
@@ -45,41 +69,80 @@ class MomentDesigns:
             for term in plan.terms
             if term.site_specific and len(self.nearby_stations)
         }
+        only_level = selection(domain.network, CONSTANT, np.zeros(1, dtype=int))
+        self.constants: Designs = dict.fromkeys(constant_terms(plan.model), only_level)
 
     def moments(self, group: ImtGroup) -> Iterator[ExactMoments]:
         """Yield the moments at each of a group's IMTs."""
         near_site = self._predictor(group, self.near_site)
         on_grid = self._predictor(group, self.on_grid)
         at_stations = self._predictor(group, self.at_stations)
+        constants = self._predictor(group, self.constants)
         for imt in group.imts:
-            exact = ExactMoments()
-            if near_site and self.is_stratified:
-                exact.near_site = self._in_total(near_site.at(imt))
-            if near_site and self.domain.plan.model.added:
-                exact.variance_left = near_site.variance_left(imt)
+            exact = self._near_site(near_site, imt) if near_site else ExactMoments()
+            if constants:
+                exact.constants = self._at_every_knot(constants.at(imt))
             if at_stations:
                 exact.at_stations = at_stations.at(imt)
             if on_grid:
-                exact.on_grid = self._by_coefficient(on_grid.at(imt))
+                exact.on_grid = self._by_coefficient(on_grid.at(imt), imt)
             yield exact
 
     def _predictor(self, group: ImtGroup, designs: Designs) -> Predictor | None:
         model, network = self.domain.plan.model, self.domain.network
         return Predictor(model, group, network, designs) if designs else None
 
-    def _in_total(self, by_term: Moments) -> tuple[np.ndarray, np.ndarray]:
-        """Add up the terms, and the user's site term."""
+    def _known(self, imt: str) -> np.ndarray:
+        """Return the mean and sd of the user's site term, with axes (2, site)."""
         plan = self.domain.plan
-        mean = by_term.total_mean + plan.known_site_mean
-        return mean, by_term.total_variance + plan.known_site_sd**2
+        return plan.known_site_terms[:, plan.sampled_imts.index(imt)]
 
-    def _by_coefficient(self, by_term: Moments) -> tuple[np.ndarray, np.ndarray]:
+    def _near_site(self, predictor: Predictor, imt: str) -> ExactMoments:
+        """Add up the terms, and the user's site term."""
+        plan, group, by_term = self.domain.plan, predictor.group, predictor.at(imt)
+        is_site_effect = np.array([term.is_site_effect for term in self.near_site])
+        exact, (mean, sd) = (
+            ExactMoments(site_effect=is_site_effect @ by_term.mean),
+            self._known(imt),
+        )
+        if self.is_stratified:
+            exact.near_site = by_term.total_mean + mean, by_term.total_variance + sd**2
+        if plan.model.added:
+            exact.variance_left = predictor.variance_left(imt)
+        elif plan.is_anchored and group.reference and len(group.imts) > 1:
+            exact.explained = predictor.variance_explained(imt)
+        return exact
+
+    def _at_every_knot(self, by_term: Moments) -> Constants:
+        covariance = np.kron(by_term.covariance[..., 0], np.ones((len(KNOTS), len(KNOTS))))
+        return Constants(tuple(self.constants), by_term.mean.repeat(len(KNOTS), axis=1), covariance)
+
+    def _by_coefficient(self, by_term: Moments, imt: str) -> tuple[np.ndarray, np.ndarray]:
         """Add up the terms of each coefficient. The user's site term joins the first."""
         domain = self.domain
         positions = [domain.coefficient_of(term) for term in domain.plan.terms]
         summation = np.eye(len(domain.covariates))[positions]  # axes (term, coefficient)
         mean = by_term.mean.T @ summation
         covariance = summation.T @ by_term.covariance.transpose(2, 0, 1) @ summation
-        mean[:, 0] += domain.plan.known_site_mean
-        covariance[:, 0, 0] += domain.plan.known_site_sd**2
+        known_mean, known_sd = self._known(imt).repeat(domain.site_grids.nodes, axis=1)
+        mean[:, 0] += known_mean
+        covariance[:, 0, 0] += known_sd**2
         return mean.astype(np.float32), covariance.astype(np.float32)
+
+
+class LevelMeans:
+    """Each term's posterior mean at a domain's own nodes, sites or cells, for a group of IMTs."""
+
+    def __init__(self, domain: SimulationDomain, group: ImtGroup) -> None:
+        model, network = domain.plan.model, domain.network
+        designs = {
+            t: selection(network, t.index, domain.levels[t.index]) for t in domain.plan.terms
+        }
+        self.predictors = {
+            term: Predictor(model, group, network, {term: design}, means_only=True)
+            for term, design in designs.items()
+        }
+
+    def at(self, imt: str) -> dict[Term, np.ndarray]:
+        """Return them by term, with axes (level, 1)."""
+        return {term: one.at(imt).total_mean[:, None] for term, one in self.predictors.items()}

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.io.files import as_list
+from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.tables.table import CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE
 
 NET, PARTS = "net", "parts"
+#: What the user's own site terms may replace.
+SPECIFIC, WHOLE = "specific", "whole"
 MAX_REALIZATIONS = 20_000
 #: How much farther than its closest point a rupture's hypocentre may lie, in km.
 HYPOCENTRE_MARGIN = 150.0
@@ -25,7 +27,7 @@ class TableOptions:
     seed : int
         The same seed and request give the same table.
     known_site_term : (float, float), optional
-        The mean and sd, in ln units, that replace the site-specific term.
+        The mean and sd, in ln units, that replace the site-specific term at every site and IMT.
     aleatory_site_term : bool
         Leave the site-specific term in sigma, and out of the branches.
     max_distance : float
@@ -40,7 +42,7 @@ class TableOptions:
         In ln units, and without the site-specific term: a total (0.59), totals by magnitude
         ("5:0.62,6.5:0.46"), or tau and phi by magnitude ("5:0.36:0.5,6.5:0.25:0.39"). Or
         "backbone" for the backbone's own, or "ASK14", "CY14" or "published" for California's. By
-        default, the model's.
+        default, the model's, or its share of the backbone's for response spectra from EAS.
     nine_branches : bool
         Kotha and Traversa's tree instead of realizations.
     independent_frequencies : bool
@@ -52,6 +54,16 @@ class TableOptions:
     same_terms : bool
         For a model of paths: give every backbone the terms of the one that it was fitted against,
         instead of working out the residuals anew against each.
+    fourier_variance : bool
+        For response spectra from EAS: take the factors and sigma as random vibration theory gives
+        them, instead of keeping the backbone's variance and median where there are no data. A
+        published sigma and ``psa_residuals`` belong to that method, and imply it.
+    site_terms : str or path, optional
+        A CSV or xlsx file of your own site terms: a ``mean`` and an ``sd`` in ln units, by
+        ``frequency``, ``period`` or ``imt``, and for several sites by ``lon`` and ``lat``.
+    site_terms_replace : {"specific", "whole"}, optional
+        What those, or the known site term, replace: the site-specific term, or the whole site
+        effect, with the regional site term and Vs30 slope. By default the first, with a warning.
 
     Examples
     --------
@@ -76,6 +88,9 @@ class TableOptions:
     magnitude_range: tuple[float, float] = (3.0, 8.5)
     stations: Sequence[str] = ()
     same_terms: bool = False
+    fourier_variance: bool = False
+    site_terms: PathLike | None = None
+    site_terms_replace: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stations", tuple(map(str, as_list(self.stations))))
@@ -97,9 +112,21 @@ class TableOptions:
                 "Choose either --known-site-term or --aleatory-site-term",
             ),
             (
+                self.site_terms and (self.known_site_term or self.aleatory_site_term),
+                "--site-terms does not go with --known-site-term or --aleatory-site-term",
+            ),
+            (
+                self.site_terms_replace not in (None, SPECIFIC, WHOLE),
+                "--site-terms-replace must be specific or whole",
+            ),
+            (
+                self.site_terms_replace and not self.has_own_site_terms,
+                "--site-terms-replace needs --site-terms or --known-site-term",
+            ),
+            (
                 self.stations and not self.samples_site_term,
                 "--station takes the site-specific term from a station, so it does not go with "
-                "--known-site-term or --aleatory-site-term",
+                "--site-terms, --known-site-term or --aleatory-site-term",
             ),
             (not 1 <= self.max_distance <= 1000, "--max-distance must be from 1 to 1,000 km"),
             (
@@ -124,7 +151,12 @@ class TableOptions:
     @property
     def samples_site_term(self) -> bool:
         """Whether the model's own site-specific term is drawn in the realizations."""
-        return not (self.known_site_term or self.aleatory_site_term)
+        return not (self.has_own_site_terms or self.aleatory_site_term)
+
+    @property
+    def has_own_site_terms(self) -> bool:
+        """Whether the user gives site terms, as a file or as two numbers."""
+        return bool(self.known_site_term or self.site_terms)
 
     def lookup_for(self, sites: int) -> str:
         """Return the look-up for a table of so many sites."""

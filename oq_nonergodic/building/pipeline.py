@@ -2,6 +2,7 @@
 
 from oq_nonergodic.building.assembly import assemble
 from oq_nonergodic.building.between_periods import derive_periods
+from oq_nonergodic.building.budget.stating import with_budget
 from oq_nonergodic.building.conversion import keep_as_drawn
 from oq_nonergodic.building.domain import lay_out
 from oq_nonergodic.building.patches.sampling import draw_patches
@@ -12,7 +13,7 @@ from oq_nonergodic.tables.table import Table
 
 
 def build_table(plan: Plan) -> Table:
-    """Lay out, sample, convert, assemble. The routes differ only in how they convert."""
+    """Lay out, sample, convert, assemble, account. The routes differ only in how they convert."""
     domain = lay_out(plan)
     sample = draw_patches(domain) if plan.model.kept else draw_sample(domain)
     if plan.rvt:
@@ -21,4 +22,4 @@ def build_table(plan: Plan) -> Table:
         converted = derive_periods(plan, sample)
     else:
         converted = keep_as_drawn(plan, sample)
-    return assemble(domain, sample, converted)
+    return with_budget(assemble(domain, sample, converted), plan, sample.exact)

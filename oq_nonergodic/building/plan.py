@@ -1,33 +1,43 @@
 """A request for a table with every choice made. The steps of `pipeline` read nothing else."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
 from oq_nonergodic import imts
 from oq_nonergodic.building import nine_branches
-from oq_nonergodic.building.options import NET, TableOptions
+from oq_nonergodic.building.options import NET, WHOLE, TableOptions
 from oq_nonergodic.building.routes import LONGEST_PERIOD, SHORTEST_PERIOD, Route, is_within_rvt
+from oq_nonergodic.building.site_terms.curves import SiteTerms
 from oq_nonergodic.building.stations import stations_of
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.geometry import cartesian
 from oq_nonergodic.io.provenance import Provenance
-from oq_nonergodic.model.terms import Term
+from oq_nonergodic.model.terms import STATION, Term
 from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.spectra.aleatory import MixedEffects
 from oq_nonergodic.spectra.converter import ErgodicSpectrum
 from oq_nonergodic.tables.sigma import Sigma, parse_sigma
 from oq_nonergodic.tables.sites import Sites
-from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
+from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
 
 #: The grid's default step in degrees.
 SPACING, RVT_SPACING = 0.1, 0.2
+#: In km from the nearest station: where the constants start to fade, and where they are gone.
+CONSTANTS_FADE = 50.0, 150.0
 #: Frequencies without data are thinned to this step in ln frequency, an oscillator's bandwidth.
 _FREQUENCY_STEP = 0.1
 log = logging.getLogger(__name__)
+
+
+#: (IMTs, mag, rrup, vs30) -> a backbone's sigma with axes (IMT, rupture), or NaN where it has none.
+BackboneSigmas = Callable[[Sequence[str], np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Backbone:
     text: str
     files: dict[str, bytes]
     as_given: str
+    sigmas: BackboneSigmas
 
 
 @dataclass(frozen=True)
@@ -75,6 +86,8 @@ class Plan:
     route: Route
     #: None unless the route is through random vibration theory.
     rvt: RvtInputs | None
+    #: Whether those response spectra keep the backbone's variance, and with no data its median.
+    is_anchored: bool
     magnitude_range: tuple[float, float]
 
     #: Those whose draws go into the branches.
@@ -87,9 +100,9 @@ class Plan:
     correlated: bool
     #: Where the site-specific term goes, in the words that a table stores.
     site_term: str
-    #: The mean and sd of the user's own site term, in ln units. They are zero if there is none.
-    known_site_mean: float
-    known_site_sd: float
+    #: The user's own site terms, and what they were said to replace.
+    own_site_terms: SiteTerms | None
+    site_terms_replace: str | None
     #: The user's sigma, and the words that say where it is from.
     given_sigma: tuple[Sigma, str] | None
 
@@ -124,6 +137,38 @@ class Plan:
     def site_term_in_sigma(self) -> bool:
         return self.site_term == SITE_TERM_IN_SIGMA
 
+    @property
+    def site_terms_at_ordinates(self) -> SiteTerms | None:
+        """The user's terms, if they join after the model's are interpolated or converted."""
+        terms, is_converted = self.own_site_terms, self.rvt or self.route.derived
+        return terms if terms and is_converted and (terms.file or self.is_anchored) else None
+
+    @cached_property
+    def known_site_terms(self) -> np.ndarray:
+        """Their mean and sd if they join the draws, or zeros, by (2, sampled IMT, site)."""
+        if self.own_site_terms is None or self.site_terms_at_ordinates:
+            return np.zeros((2, len(self.sampled_imts), len(self.sites)))
+        return self.own_site_terms.at(self.sampled_imts)
+
+    @property
+    def keeps_means(self) -> bool:
+        """Whether the table holds each term's exact mean: for its anchor, or for the report."""
+        return self.is_anchored or (not self.rvt and len(self.sites) <= CLOSEST_POINT_SITES)
+
+    @cached_property
+    def constant_weights(self) -> np.ndarray:
+        """How far each site takes the mean of the model's constants.
+
+        They say how a network's region differs from the Fourier backbone. In an anchored table
+        they so hold near its stations, and fade to nothing far from them.
+        """
+        if not self.is_anchored:
+            return np.ones(len(self.sites))
+        stations = self.model.network.places[STATION]
+        nearest = cKDTree(cartesian(stations["lon"], stations["lat"]))
+        distance, _ = nearest.query(cartesian(self.sites.lon, self.sites.lat))
+        return np.interp(distance, CONSTANTS_FADE, [1, 0])
+
 
 def rvt_frequencies(model: Model, wanted: Sequence[str]) -> list[str]:
     """Return the model's EAS frequencies from which to get response spectra, in rising order."""
@@ -155,10 +200,12 @@ def make_plan(
     rvt: RvtInputs | None,
     options: TableOptions,
     residuals: Mapping[str, pd.DataFrame] | None = None,
+    site_terms: SiteTerms | None = None,
 ) -> Plan:
     """Settle what the options leave open, and refuse what the model cannot give."""
     terms = _sampled_terms(model, options)
-    known_site_mean, known_site_sd = options.known_site_term or (0.0, 0.0)
+    if options.known_site_term:
+        site_terms = SiteTerms.constant(*options.known_site_term, len(sites))
     if rvt and options.layout == NET:
         log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
     if route.derived and options.layout == NET:
@@ -176,15 +223,16 @@ def make_plan(
         sites=sites,
         route=route,
         rvt=rvt,
+        is_anchored=_is_anchored(rvt, options),
         magnitude_range=options.magnitude_range,
         terms=terms,
         weights=_weights(terms, options, route),
         nine_branches=options.nine_branches,
         seed=options.seed,
         correlated=not options.independent_frequencies,
-        site_term=_site_term(options),
-        known_site_mean=known_site_mean,
-        known_site_sd=known_site_sd,
+        site_term=_site_term(options, site_terms, route),
+        own_site_terms=site_terms,
+        site_terms_replace=options.site_terms_replace,
         given_sigma=_given_sigma(options.sigma, backbone, route),
         stations=stations_of(model.network, sites, options.stations),
         max_distance=options.max_distance,
@@ -199,15 +247,30 @@ def _sampled_terms(model: Model, options: TableOptions) -> tuple[Term, ...]:
     terms = model.structure.repeatable
     if not options.samples_site_term:
         terms = tuple(term for term in terms if not term.site_specific)
+    if options.site_terms_replace == WHOLE:
+        terms = tuple(term for term in terms if not term.is_site_effect)
     if not terms:
-        raise InputError("The model has only a site-specific term, which these options remove.")
+        raise InputError(
+            "The model has only a site-specific term or site effect, which these options remove."
+        )
     return terms
 
 
-def _site_term(options: TableOptions) -> str:
+def _is_anchored(rvt: RvtInputs | None, options: TableOptions) -> bool:
+    """A published sigma and one from PSA residuals go with the factors as the paper makes them."""
+    is_published = str(options.sigma).strip().upper() in ("PUBLISHED", *aleatory.PUBLISHED.values())
+    return rvt is not None and not (options.fourier_variance or is_published or rvt.psa_fits)
+
+
+def _site_term(options: TableOptions, site_terms: SiteTerms | None, route: Route) -> str:
+    whole = ", for the whole site effect" if options.site_terms_replace == WHOLE else ""
     if options.known_site_term:
         mean, sd = options.known_site_term
-        return f"known: mean {mean:g}, sd {sd:g}"
+        return f"known: mean {mean:g}, sd {sd:g}{whole}"
+    if site_terms:
+        is_carried = route.through_rvt and site_terms.are_fourier
+        kind = " as Fourier amplitudes, carried through RVT" if is_carried else ""
+        return f"given in {site_terms.file['file']}{kind}{whole}"
     return SITE_TERM_IN_SIGMA if options.aleatory_site_term else SITE_TERM_SAMPLED
 
 

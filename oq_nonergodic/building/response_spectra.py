@@ -1,6 +1,7 @@
 """Step 3, convert: from Fourier terms to response spectra, by random vibration theory.
 
-The draws stay those of EAS. The table gets a `Converter`, which a run applies to each rupture.
+The draws stay those of EAS. The table gets a `Converter`, which a run applies to each rupture,
+and by default an `Anchor`, which ties the result to the backbone.
 """
 
 import logging
@@ -13,13 +14,16 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.building import conversion
+from oq_nonergodic.building.budget import anchoring
 from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan, RvtInputs
 from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.building.site_terms.through_rvt import site_response
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import mean_adjustments
+from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.interpolation import linear_weights
 from oq_nonergodic.model import correlation
 from oq_nonergodic.spectra import aleatory, seismology
@@ -31,6 +35,8 @@ from oq_nonergodic.spectra.converter import (
     fewest_magnitudes,
 )
 from oq_nonergodic.spectra.rvt import moment_weights
+from oq_nonergodic.tables.response.site_response import SiteResponse
+from oq_nonergodic.tables.samples import reference_rupture
 from oq_nonergodic.tables.sigma import SPLIT, Sigma
 from oq_nonergodic.tables.table import Samples
 
@@ -51,17 +57,63 @@ def to_response_spectra(domain: SimulationDomain, sample: Sample, rvt: RvtInputs
     )
     if route.averages:
         converter = replace(converter, averaging=route.averaging)
-    converter = _with_fewest_magnitudes(converter, sample.terms, domain)
+    own = plan.site_terms_at_ordinates
+    response = site_response(plan, own, converter) if own else None
+    terms = replace(sample.terms, converter=converter)
+    if plan.is_anchored:
+        converted = _anchored(domain, replace(sample, terms=terms), rvt, response)
+    else:
+        converted = _as_published(domain, terms, rvt)
+    if response:
+        response = SiteResponse(*map(converter.averaged, (response.mean, response.deviations)))
+    about = {**converted.about, "spectral_shape": rvt.spectrum_name}
+    return replace(converted, basis=_basis(plan, rvt, sample), about=about, site_response=response)
+
+
+def _anchored(
+    domain: SimulationDomain, sample: Sample, rvt: RvtInputs, response: SiteResponse | None
+) -> Converted:
+    """Keep the backbone's variance, and where there are no data its median."""
+    plan, terms, converter = domain.plan, sample.terms, sample.terms.converter
+    assert converter is not None
+    division, (site, node) = anchoring.divide(plan, sample, converter), _probes(domain, terms)
+    lon, lat = terms.grid.position(site, node)
+    epicentral = great_circle(lon, lat, plan.sites.lon[site], plan.sites.lat[site])
+    means, deviations = division.anchor.factors(
+        terms,
+        list(range(converter.imt_count)),
+        list(range(len(converter.magnitudes))),
+        (site, node),
+        {"rrup": reference_rupture(epicentral, np.nan)["rrup"]},
+    )
+    kept = _fewest_magnitudes(means[..., None] + deviations, converter)
+    converter, division = converter.at_magnitudes(kept), division.at_magnitudes(kept)
+    anchor, strata = anchoring.stratified(plan, sample, converter, division, response)
+    if anchor.sets_sigma:
+        sigma = division.sigma(converter, plan.sites.vs30)
+        origin = "the model's share of each backbone's own"
+        origin += ", with the site-specific term" if plan.site_term_in_sigma else ""
+    else:
+        sigma, origin = _sigma(plan, rvt, converter)
+    about = {"constant_weights": np.percentile(plan.constant_weights, [0, 100]).round(3).tolist()}
+    return Converted(replace(terms, converter=converter), sigma, origin, strata, {}, about, anchor)
+
+
+def _as_published(domain: SimulationDomain, terms: Samples, rvt: RvtInputs) -> Converted:
+    """Take each realization's factor as random vibration theory gives it."""
+    plan, converter = domain.plan, terms.converter
+    assert converter is not None
+    factors = terms.at(list(range(converter.imt_count)), *_probes(domain, terms))
+    converter = converter.at_magnitudes(_fewest_magnitudes(factors, converter))
     sigma, origin = _sigma(plan, rvt, converter)
-    about: dict[str, Any] = {"spectral_shape": rvt.spectrum_name}
+    about: dict[str, Any] = {}
     if rvt.psa_fits:
         shifts = np.array([rvt.psa_fits[imt].shift for imt in plan.imts])
         converter = replace(converter, offset=shifts)
         by_imt = dict(zip(plan.imts, shifts.round(4).tolist(), strict=True))
-        about = {"constant_shift": by_imt, **about, "psa_residuals": rvt.psa_flatfile}
-    terms = replace(sample.terms, converter=converter)
+        about = {"constant_shift": by_imt, "psa_residuals": rvt.psa_flatfile}
     # The strata are those of the frequencies, which do not rank the periods' realizations.
-    return Converted(terms, sigma, origin, None, _basis(plan, rvt, sample), about)
+    return Converted(replace(terms, converter=converter), sigma, origin, None, {}, about)
 
 
 def _spaced(low: float, high: float, most_apart: float) -> np.ndarray:
@@ -80,19 +132,18 @@ def _converter(
     return Converter.of(spectrum, hertz, periods, magnitudes, vs30)
 
 
-def _with_fewest_magnitudes(
-    converter: Converter, terms: Samples, domain: SimulationDomain
-) -> Converter:
-    """Keep the magnitudes that a spread of sites and nodes needs."""
+def _probes(domain: SimulationDomain, terms: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Return a spread of pairs of site and node."""
     generator, site_grids = np.random.default_rng(0), domain.site_grids
     site = generator.integers(len(terms.sites), size=_PROBES)
     lon, lat = site_grids.position(site, generator.integers(site_grids.nodes, size=_PROBES))
-    node = terms.grid.nearest_node(site, lon, lat)
-    every_imt = list(range(converter.imt_count))
-    factors = replace(terms, converter=converter).at(every_imt, site, node)
+    return site, terms.grid.nearest_node(site, lon, lat)
+
+
+def _fewest_magnitudes(factors: np.ndarray, converter: Converter) -> list[int]:
+    """Choose those that the probes' factors need: (IMT, probe, magnitude, realization)."""
     by_magnitude = np.moveaxis(factors, 2, 0).reshape(len(converter.magnitudes), -1)
-    kept = fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE)
-    return converter.at_magnitudes(kept)
+    return fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE)
 
 
 def _sigma(plan: Plan, rvt: RvtInputs, converter: Converter) -> tuple[Sigma, str]:

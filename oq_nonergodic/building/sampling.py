@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,13 @@ import numpy as np
 from oq_nonergodic import progress
 from oq_nonergodic.building import nine_branches, stratification
 from oq_nonergodic.building.domain import AT_SOURCE, SimulationDomain
-from oq_nonergodic.building.exact import ExactMoments, MomentDesigns
+from oq_nonergodic.building.exact import ExactMoments, LevelMeans, MomentDesigns
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.fitted.borrowing import ImtGroup, imt_groups
+from oq_nonergodic.fitted.moments import prior_cell
 from oq_nonergodic.fitted.sampling import Draws, Sampler, correlated_noise
 from oq_nonergodic.model import correlation, covariates
-from oq_nonergodic.model.terms import CELL, CONSTANT
+from oq_nonergodic.model.terms import CELL, CONSTANT, Term
 from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.table import Samples
 
@@ -28,25 +29,32 @@ class Sample:
     """The drawn ``terms``, and the ``exact`` moments by sampled IMT.
 
     ``strata``, with axes (IMT, site, realization), is None for too few realizations.
-    ``nearby_stations`` has the rows (site, station) of `ExactMoments.at_stations`.
+    ``nearby_stations`` has the rows (site, station) of `ExactMoments.at_stations`. An anchored
+    table is stratified later, period by period. For that, ``near_site`` has the deviations'
+    average over the sources near each site, with the same axes.
     """
 
     terms: Samples
     strata: np.ndarray | None
     exact: dict[str, ExactMoments]
     nearby_stations: np.ndarray
+    near_site: np.ndarray | None = None
 
 
 def draw_sample(domain: SimulationDomain) -> Sample:
     """Draw the terms, stratify them if there are enough realizations, and round them."""
-    designs = MomentDesigns(domain)
+    plan, designs = domain.plan, MomentDesigns(domain)
     terms, near_site, exact = _draw(domain, designs)
-    strata = None
-    if designs.is_stratified:
-        strata = stratify_terms(terms, near_site, [exact[imt] for imt in domain.plan.sampled_imts])
+    sample = Sample(terms, None, exact, designs.nearby_stations)
+    if designs.is_stratified and plan.is_anchored:
+        centre(near_site, *(getattr(terms, name) for name in terms.DRAWN))
+        sample = replace(sample, near_site=near_site)
+    elif designs.is_stratified:
+        in_order = [exact[imt] for imt in plan.sampled_imts]
+        sample = replace(sample, strata=stratify_terms(terms, near_site, in_order))
     _round(terms.source)
     _round(terms.cells)
-    return Sample(terms, strata, exact, designs.nearby_stations)
+    return sample
 
 
 def _draw(
@@ -60,20 +68,50 @@ def _draw(
     generator = np.random.default_rng(plan.seed)
     draw_group = _source_of_draws(domain, generator)
     known = known_site_terms(plan, generator)
-    terms, near_site = _empty_samples(domain), known.astype(float)
+    terms, near_site = _empty_samples(domain, plan.realizations), known.astype(float)
     exact: dict[str, ExactMoments] = {}
     terms.site[:, :, 0] += known
+    if plan.keeps_means:
+        means = replace(_empty_samples(domain, 1), constant_weights=plan.constant_weights)
+        means.site[:, :, 0, 0] += plan.known_site_terms[0]
+        terms = replace(terms, means=means)
     with progress.Bar("Sampling IMTs", len(plan.sampled_imts)) as bar:
         for group in imt_groups(plan.model, plan.sampled_imts, plan.correlated):
+            level_means = LevelMeans(domain, group) if terms.means else None
             for imt, draws in draw_group(group):
                 position = plan.sampled_imts.index(imt)
-                _add_draws(domain, terms, position, draws)
                 by_term = (design @ draws[term] for term, design in designs.near_site.items())
                 near_site[position] += sum(by_term)
+                _add_imt(domain, terms, imt, draws, level_means.at(imt) if level_means else {})
                 log.debug("Sampled %s.", imt)
                 bar.advance()
             exact |= zip(group.imts, designs.moments(group), strict=True)
     return terms, near_site, exact
+
+
+def _add_imt(
+    domain: SimulationDomain, terms: TermSamples, imt: str, draws: Draws, means: Draws
+) -> None:
+    """Add one IMT's draws, and any means, which are already at the domain's own levels.
+
+    An anchored table keeps the deviations, and only what the data add to a cut cell's mean.
+    """
+    plan, position = domain.plan, domain.plan.sampled_imts.index(imt)
+    for term in plan.terms:
+        values, mean = draws[term][domain.levels[term.index]], means.get(term, np.zeros(1))
+        if plan.is_anchored:
+            values = values - mean
+            mean = mean - (prior_cell(plan.model.fits[imt], term)[0] if term.index == CELL else 0)
+        _add_term(domain, terms, position, term, values)
+        if terms.means:
+            _add_term(domain, terms.means, position, term, mean)
+
+
+def centre(*deviations: np.ndarray) -> None:
+    """Make n deviations average to zero, in place, and restore their variance by n / (n - 1)."""
+    for values in deviations:
+        values -= values.mean(axis=-1, keepdims=True)
+        values *= np.sqrt(values.shape[-1] / (values.shape[-1] - 1))
 
 
 def stratify_terms(terms: Samples, near_site: np.ndarray, exact: list[ExactMoments]) -> np.ndarray:
@@ -97,25 +135,29 @@ def _source_of_draws(
     return sampler.draw
 
 
-def known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:
-    """Return draws of the user's site term, or zeros, with axes (IMT, site, realization)."""
-    mean, sd = plan.known_site_mean, plan.known_site_sd
-    names, shape = plan.sampled_imts, (len(plan.sites), plan.realizations)
-    if plan.nine_branches:  # its variance goes to sigma, through the exact moments
-        return np.full((len(names), *shape), mean)
+def site_noise(plan: Plan, names: list[str], generator: np.random.Generator) -> np.ndarray:
+    """Return standard normal draws by (IMT, site, realization), correlated as site terms are."""
     between_imts = np.eye(len(names))
     if plan.correlated:
         between_imts = correlation.matrix(plan.model.correlation, "station", names)
-    return mean + sd * correlated_noise(between_imts, shape, generator)
+    return correlated_noise(between_imts, (len(plan.sites), plan.realizations), generator)
 
 
-def _empty_samples(domain: SimulationDomain) -> TermSamples:
+def known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:
+    """Return draws of the user's site term, or zeros, with axes (IMT, site, realization)."""
+    mean, sd = plan.known_site_terms[..., None].astype(np.float32)
+    if plan.nine_branches:  # its variance goes to sigma, through the exact moments
+        return mean.repeat(plan.realizations, axis=-1)
+    return mean + sd * site_noise(plan, plan.sampled_imts, generator)
+
+
+def _empty_samples(domain: SimulationDomain, realizations: int) -> TermSamples:
     plan, coefficients = domain.plan, len(domain.covariates)
     at_source = [domain.coefficient_of(term) for term in plan.terms if term.index in AT_SOURCE]
     source_coefficients = tuple(dict.fromkeys(at_source))
 
     def zeros(*shape: int) -> np.ndarray:
-        return np.zeros((len(plan.sampled_imts), *shape, plan.realizations), dtype=np.float32)
+        return np.zeros((len(plan.sampled_imts), *shape, realizations), dtype=np.float32)
 
     return TermSamples(
         grid=domain.grid,
@@ -131,22 +173,24 @@ def _empty_samples(domain: SimulationDomain) -> TermSamples:
     )
 
 
-def _add_draws(domain: SimulationDomain, samples: TermSamples, imt: int, draws: Draws) -> None:
-    """Add each term's draws to the array that varies with the same thing as that term."""
-    sites = domain.plan.sites
-    for term in domain.plan.terms:
-        coefficient, values = domain.coefficient_of(term), draws[term][domain.levels[term.index]]
-        if term.index == CELL:
-            samples.cells[imt] += values
-        elif term.index in AT_SOURCE:
-            samples.source[imt, samples.source_coefficients.index(coefficient)] += values
-        elif "vs30" in covariates.needs(term.covariate):
-            covariate = covariates.evaluate(term.covariate, {"vs30": sites.vs30}, len(sites))
-            samples.site[imt, :, coefficient] += covariate[:, None] * values
-        elif term.index == CONSTANT:
-            samples.common[imt, coefficient] += values[0]
-        else:
-            samples.site[imt, :, coefficient] += values
+def _add_term(
+    domain: SimulationDomain, samples: TermSamples, imt: int, term: Term, values: np.ndarray
+) -> None:
+    """Add a term's values to the array that varies with the same thing as that term."""
+    sites, coefficient = domain.plan.sites, domain.coefficient_of(term)
+    if term.index == CELL:
+        samples.cells[imt] += values
+    elif term.index in AT_SOURCE:
+        samples.source[imt, samples.source_coefficients.index(coefficient)] += values
+    elif "vs30" in covariates.needs(term.covariate):
+        covariate = covariates.evaluate(term.covariate, {"vs30": sites.vs30}, len(sites))
+        if term.index == CONSTANT and samples.constant_weights is not None:
+            covariate = covariate * samples.constant_weights
+        samples.site[imt, :, coefficient] += covariate[:, None] * values
+    elif term.index == CONSTANT:
+        samples.common[imt, coefficient] += values[0]
+    else:
+        samples.site[imt, :, coefficient] += values
 
 
 def _round(values: np.ndarray) -> None:

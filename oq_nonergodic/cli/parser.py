@@ -172,9 +172,19 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
         nargs=2,
         type=float,
         metavar=("MEAN", "SD"),
-        help="the site-specific term, in ln units",
+        help="the site-specific term, in ln units, at every site and IMT",
+    )
+    term(
+        "--site-terms",
+        metavar="FILE",
+        help="your own: a CSV with frequency or period, mean and sd in ln units, and lon and lat",
     )
     term("--aleatory-site-term", action="store_true", help="leave the site-specific term in sigma")
+    add(
+        "--site-terms-replace",
+        choices=["specific", "whole"],
+        help="what your terms replace: the site-specific term (default), or the whole site effect",
+    )
     several(
         parser,
         "--station",
@@ -219,6 +229,12 @@ def _response_spectra(parser: argparse.ArgumentParser, default_magnitudes: str =
     group = parser.add_argument_group("response spectra from an EAS model")
     spectra = group.add_argument
     spectra("--spectral-shape", metavar="GSIM", help="borrow an ergodic EAS model, such as BA18")
+    spectra(
+        "--fourier-variance",
+        action="store_true",
+        help="take the factors and sigma as RVT gives them, instead of keeping the backbone's "
+        "variance and, with no data, its median",
+    )
     spectra(
         "--magnitude-range",
         nargs=2,

@@ -191,13 +191,19 @@ def engine_imts(names: Sequence[str]) -> list[Any]:
     return [from_string(imt) for imt in names]
 
 
+def context_of(gsim: Any, records: pd.DataFrame) -> np.recarray:
+    """Return records as the context that the engine would give a GSIM."""
+    context = _context_maker(gsim).new_ctx(len(records))
+    for name in {*requirements(gsim), "rrup"}:
+        context[name] = records[name].to_numpy()
+    return context
+
+
 def ln_medians(gsim: Any, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """Return a GSIM's ln medians, with axes (IMT, record)."""
     check_imts(gsim, names)
     magnitudes = np.round(records["mag"].to_numpy(), 3)
-    context = _context_maker(gsim).new_ctx(len(records))
-    for name in {*requirements(gsim), "rrup"}:
-        context[name] = records[name].to_numpy()
+    context = context_of(gsim, records)
     wanted, result = engine_imts(names), np.empty((len(names), len(records)))
     for same in pd.Series(magnitudes).groupby(magnitudes).indices.values():  # as the engine calls
         for rows in np.split(same, range(_CHUNK, len(same), _CHUNK)):
@@ -218,9 +224,7 @@ def typical_predictions(gsim: Any, names: Sequence[str]) -> np.ndarray | None:
     try:
         for mag in (5.5, 7.0):
             records = scenarios(gsim, np.full(3, mag), rrup, np.array([300.0, 760.0, 1200.0]))
-            context = _context_maker(gsim).new_ctx(len(records))
-            for name in {*requirements(gsim), "rrup"}:
-                context[name] = records[name].to_numpy()
+            context = context_of(gsim, records)
             with np.errstate(all="ignore"):
                 found.append(compute(gsim, context, np.arange(3), wanted)[0][:2])
     except Exception:  # a GSIM may raise anything at invented site classes

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,8 @@ _recent = threading.local()
 class Evaluation:
     """``ergodic`` holds the backbone's mean, sigma, tau and phi, with axes (4, IMT, rupture).
 
-    ``sigma``, ``tau`` and ``phi`` are the table's, with axes (IMT, rupture). ``returned`` is what
-    the backbone's ``compute`` gave back, by rupture.
+    ``sigma``, ``tau`` and ``phi`` are the table's around it, with axes (IMT, rupture).
+    ``returned`` is what the backbone's ``compute`` gave back, by rupture.
     """
 
     ergodic: np.ndarray
@@ -67,8 +67,8 @@ def evaluate(
     """Evaluate the backbone and the look-up. ``groups`` splits the rows by magnitude."""
     lookup = look_up(table, context, [imt.string for imt in imts])
     ergodic, returned = predict(backbone, context, imts, groups)
-    sigmas = table.sigma.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
-    return Evaluation(ergodic, lookup, *sigmas, returned)
+    sigmas, spread = table.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
+    return Evaluation(ergodic, replace(lookup, spread=spread), *sigmas, returned)
 
 
 def evaluate_once(

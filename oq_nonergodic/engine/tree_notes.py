@@ -14,7 +14,6 @@ from oq_nonergodic.engine.untied import untied_notes
 from oq_nonergodic.errors import listing
 from oq_nonergodic.tables.cautions import is_corrected, other_backbone, terms_backbone
 from oq_nonergodic.tables.gsim_texts import on_one_line
-from oq_nonergodic.tables.sigma import BACKBONE
 
 
 def are_tied(tree: Any) -> bool:
@@ -65,7 +64,7 @@ def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[s
     """Warn where a tree's branches of sigma give way to the table's one sigma."""
     lost = []
     for group in groups:
-        replaced = [pair for pair in group if pair[0].shared.table.sigma.kind != BACKBONE]
+        replaced = [pair for pair in group if not pair[0].shared.table.takes_backbones_sigma]
         if any(not np.allclose(sigma, replaced[0][1]) for _, sigma in replaced[1:]):
             lost += [gsim.backbone for gsim, _ in replaced]
     if lost:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -10,10 +11,10 @@ from scipy.special import ndtr
 
 from oq_nonergodic.fitted import borrowing, kriging
 from oq_nonergodic.fitted.borrowing import ImtGroup
-from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.model import kernels
 from oq_nonergodic.model.network import Network, selection
-from oq_nonergodic.model.terms import CELL, Hyperparameters, Term
+from oq_nonergodic.model.terms import CELL, CONSTANT, Hyperparameters, Term
 
 _ROWS_AT_ONCE = 5000
 
@@ -56,6 +57,15 @@ def cut_normal(
     first_moment = gap * (1 - below) - density
     second_moment = below - gap * density + gap**2 * (1 - below)
     return mean + sd * first_moment, variance * (second_moment - first_moment**2), below
+
+
+def prior_cell(fit: Fit, term: Term) -> tuple[float, float]:
+    """Return the mean and variance of a cell that no ray has crossed, in 1/km and its square."""
+    variance = fit.values[term.sd] ** 2
+    if fit.cell_limit is None or not variance:
+        return 0.0, variance
+    mean, cut_variance, _ = cut_normal(np.array(0.0), np.array(variance), fit.cell_limit)
+    return float(mean), float(cut_variance)
 
 
 def _row_chunks(count: int) -> Iterator[slice]:
@@ -102,6 +112,27 @@ class Predictor:
         before = self._borrowed(imt, self.designs, self.at_reference).total_variance
         after = self._uncut(imt, self.designs, self.at_reference).total_variance
         return float(np.mean(after / before))
+
+    @cached_property
+    def _explained_at_reference(self) -> np.ndarray:
+        """What the data take from the covariance that there would be far from them."""
+        assert self.group.reference is not None
+        values, posterior = (
+            self.model.fits[self.group.reference].values,
+            self.at_reference.covariance,
+        )
+        is_constant = np.array([term.index == CONSTANT for term in self.designs])
+        far_away = posterior * np.outer(is_constant, is_constant)[..., None]
+        for i, (term, design) in enumerate(self.designs.items()):
+            if term.index != CONSTANT:
+                far_away[i, i] = values[term.sd] ** 2 * self._unit_variance(term, design, values)
+        return far_away - posterior
+
+    def variance_explained(self, imt: str) -> np.ndarray:
+        """Return how much less each row's variance is than far from the reference's data."""
+        reference = self.group.reference
+        slopes = [borrowing.regression(self.model, t, imt, reference).slope for t in self.designs]
+        return np.maximum(np.einsum("i,ijr,j->r", slopes, self._explained_at_reference, slopes), 0)
 
     def _unit_variance(
         self, term: Term, design: sparse.csr_array, values: Hyperparameters

@@ -70,6 +70,24 @@ def also_sent_to(*handlers: logging.Handler) -> Iterator[None]:
         yield
 
 
+class _Recorder(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.texts: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) not in self.texts:
+            self.texts.append(text)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the warnings of a block, once each, as well as giving them."""
+    recorder = _Recorder()
+    with also_sent_to(recorder):
+        yield recorder.texts
+
+
 class _LogFile(logging.Handler):
     """Appends to a file, which it opens at the first record."""
 

@@ -73,3 +73,14 @@ def trace(
         chunks.append((ray + first, cell_key(column, row, size), share * length[part][ray]))
     rays, keys, lengths = map(np.concatenate, zip(*chunks, strict=True))
     return rays, keys, lengths
+
+
+def squared_lengths(
+    start: tuple[np.ndarray, np.ndarray],
+    end: tuple[np.ndarray, np.ndarray],
+    length: np.ndarray,
+    size: float,
+) -> np.ndarray:
+    """Return each ray's sum of its pieces' squared lengths: its variance, for cells of unit sd."""
+    ray, _, pieces = trace(start, end, length, size)
+    return np.bincount(ray, pieces**2, len(length))

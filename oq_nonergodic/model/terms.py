@@ -119,6 +119,12 @@ class Term:
         """True for the uncorrelated station term."""
         return self.index == STATION and not self.spatial
 
+    @property
+    def is_site_effect(self) -> bool:
+        """Whether the site alone fixes it, through its position, its station or its Vs30."""
+        of_site = self.index == STATION or "vs30" in covariates.needs(self.covariate)
+        return of_site and not covariates.is_path(self.covariate)
+
 
 @dataclass(frozen=True)
 class Structure:

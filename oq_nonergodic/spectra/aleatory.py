@@ -1,6 +1,7 @@
 """The aleatory variability of non-ergodic response spectra."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -19,17 +20,26 @@ _DRAWS = 2048
 _MIN_EVENTS, _MIN_EVENTS_BY_SIDE = 5, 5
 
 
+@cache
+def _white_noise(frequencies: int) -> np.ndarray:
+    """Return draws with axes (frequency, draw), of mean exactly 0 and covariance exactly I."""
+    noise = np.random.default_rng(0).standard_normal((_DRAWS, frequencies))
+    orthonormal, _ = np.linalg.qr(noise - noise.mean(axis=0))
+    return orthonormal.T * np.sqrt(_DRAWS)
+
+
+def normal_spectra(covariance: np.ndarray) -> np.ndarray:
+    """Return many draws with exactly this covariance, with axes (frequency, draw)."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(np.maximum(variances, 0)) @ _white_noise(len(covariance))
+
+
 def propagated_sd(converter: Converter, covariance: np.ndarray) -> np.ndarray:
     """Return the sd of ln PSA that a variability of ln EAS causes at the reference distance.
 
     ``covariance`` is between frequencies. The result's axes are (period, Vs30 class, magnitude).
     """
-    noise = np.random.default_rng(0).standard_normal((_DRAWS, len(covariance)))
-    orthonormal, _ = np.linalg.qr(noise - noise.mean(axis=0))
-    white = orthonormal.T * np.sqrt(_DRAWS)  # exactly uncorrelated
-    variances, directions = np.linalg.eigh(covariance)
-    draws = directions * np.sqrt(np.maximum(variances, 0)) @ white
-    classes = len(converter.vs30)
+    draws, classes = normal_spectra(covariance), len(converter.vs30)
     spectra = np.broadcast_to(draws[:, None, None], (len(draws), classes, 1, _DRAWS))
     factors = converter.factors(spectra, np.full(classes, REFERENCE_DISTANCE), converter.vs30)
     return factors.std(axis=-1, dtype=float)

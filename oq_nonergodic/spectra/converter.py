@@ -33,6 +33,13 @@ def ergodic_power(
     return np.exp(2 * (extended - extended.max(axis=1, keepdims=True)))
 
 
+def at_distances(values: np.ndarray, vs30_class: np.ndarray, rrup: np.ndarray) -> np.ndarray:
+    """Interpolate axes (class, one of `DISTANCES`, ...) in ln distance, to (scenario, ...)."""
+    distance, share = brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1)))
+    around = values[vs30_class[:, None], distance]
+    return np.einsum("pk,pk...->p...", share.astype(np.float32), around)
+
+
 def _vs30_classes(vs30: np.ndarray) -> np.ndarray:
     distinct = np.unique(vs30)
     if len(distinct) <= MAX_VS30_CLASSES:
@@ -94,12 +101,24 @@ class Converter:
         """Keep some of the IMTs, and only the periods that they need."""
         if positions == list(range(self.imt_count)):
             return self
-        periods, averaging = positions, None
+        periods, averaging = self.oscillators_of(positions), None
         if self.averaging is not None:
-            periods = np.flatnonzero(self.averaging[positions].any(axis=0)).tolist()
             averaging = self.averaging[np.ix_(positions, periods)]
         weights, offset = self.weights[..., periods], self.offset[periods]
         return replace(self, weights=weights, offset=offset, averaging=averaging)
+
+    def oscillators_of(self, imts: list[int]) -> list[int]:
+        """Return the positions of the periods that some IMTs need."""
+        if self.averaging is None:
+            return imts
+        return np.flatnonzero(self.averaging[imts].any(axis=0)).tolist()
+
+    def averaged(self, by_period: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Turn an axis of periods into one of IMTs."""
+        if self.averaging is None:
+            return by_period
+        by_imt = np.tensordot(self.averaging, by_period, (1, axis)).astype(by_period.dtype)
+        return np.moveaxis(by_imt, 0, axis)
 
     def class_of(self, vs30: np.ndarray) -> np.ndarray:
         """Return the nearest Vs30 class."""
@@ -116,21 +135,34 @@ class Converter:
         step = max(1, _CHUNK // (periods * magnitudes * max(realizations, frequencies)))
         for start in range(0, scenarios, step):
             some = slice(start, start + step)
-            factors = self._factors(adjustments[:, some], rrup[some], vs30[some])
-            if self.averaging is not None:
-                factors = np.tensordot(self.averaging, factors, 1)
-            result[:, some] = factors
+            weights = self._weights_at(rrup[some], vs30[some])
+            factors = self._factors(weights, adjustments[:, some], rrup[some], vs30[some])
+            result[:, some] = self.averaged(factors)
         return result
+
+    def linearized(
+        self, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Convert one spectrum of ln adjustments, with axes (frequency, scenario, magnitude or 1).
+
+        Returns its ln factors, with axes (IMT, scenario, magnitude), and g, the frequencies' shares
+        of m_0, with axes (scenario, magnitude, period, frequency). A small change d of the
+        adjustments moves a period's factor by g' d.
+        """
+        weights = self._weights_at(rrup, vs30)
+        factors = self._factors(weights, adjustments[..., None], rrup, vs30)[..., 0]
+        power = np.exp(2 * adjustments.astype(np.float32)).transpose(1, 2, 0)
+        response = weights[:, :, :, 0].swapaxes(2, 3) * power[:, :, None]
+        return self.averaged(factors), response / response.sum(axis=-1, keepdims=True)
 
     def _weights_at(self, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
         """Return w, linear in ln distance, with axes (scenario, magnitude, frequency, ...)."""
-        distance, share = brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1)))
-        around = self.weights[self.class_of(vs30)[:, None], distance]
-        return np.einsum("pk,pk...->p...", share.astype(np.float32), around)
+        return at_distances(self.weights, self.class_of(vs30), rrup)
 
-    def _factors(self, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray) -> np.ndarray:
+    def _factors(
+        self, weights: np.ndarray, adjustments: np.ndarray, rrup: np.ndarray, vs30: np.ndarray
+    ) -> np.ndarray:
         """Return ln peak(m) - ln peak(ergodic m), with m_k = sum of w_kj exp(2 adjustment_j)."""
-        weights = self._weights_at(rrup, vs30)
         power = np.exp(2 * adjustments.astype(np.float32, copy=False)).transpose(1, 2, 3, 0)
         moments = np.ascontiguousarray(power) @ weights.reshape(*weights.shape[:3], -1)
         # Both get the axes (order, period, scenario, magnitude, realization).

@@ -2,21 +2,32 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from oq_nonergodic import imts
 from oq_nonergodic.errors import listing
 from oq_nonergodic.model import french
+from oq_nonergodic.tables.budget_text import departures
 from oq_nonergodic.tables.description import describe_station
 from oq_nonergodic.tables.gsim_texts import on_one_line, same_gsim
 from oq_nonergodic.tables.sigma import BACKBONE
 from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED, Table
 
+#: Sites this far from all of a model's stations, in km, are worth a warning.
+_FAR_FROM_DATA = 500
+#: So is a regional site effect of this size in ln units, beside a known site term.
+_NOTABLE_SITE_EFFECT = 0.1
+
 
 def cautions(table: Table, with_backbone: bool = True) -> list[str]:
     """Return the cautions, for the screen and the report. Branches may not use its backbone."""
-    found = [*table.about.get("model_warnings", ()), *_stations_not_taken(table)]
+    found = [*table.about.get("model_warnings", ()), *table.about.get("warnings", ())]
+    found += _stations_not_taken(table)
     if "model" in table.about:  # not imported
         if with_backbone and (caution := other_backbone(table, table.backbone)):
             found.append(caution)
-        found += [*_derived_imts(table), *_site_term(table)]
+        found += [*_derived_imts(table), *_site_term(table), *_site_effect_left(table)]
+        found += [*_weak_imts(table), *_beyond_the_network(table), *departures(table)]
         if not table.about.get("follows_ruptures"):
             found += _version_1(table)
     return found
@@ -111,6 +122,44 @@ def _site_term(table: Table) -> Iterator[str]:
             "The site-specific term is left in the backbone's own sigma. If that is a "
             "single-station sigma, the term is missing: give --sigma as numbers instead."
         )
+
+
+def _site_effect_left(table: Table) -> Iterator[str]:
+    """Warn a user who did not say what their site terms replace."""
+    own = table.about.get("own_site_terms", {})
+    left = None if own.get("replace") else own.get("largest_left")
+    if left and ("file" in own or abs(left["mean"]) >= _NOTABLE_SITE_EFFECT):
+        yield (
+            "Your site terms replace only the site-specific term. The model's regional site effect "
+            f"stays, with a mean of up to {left['mean']:+.2f} ln ({left['imt']} at "
+            f"{table.sites.name(left['site'])}), and a complete site response would count it "
+            "twice. Say which yours is, with --site-terms-replace whole or specific."
+        )
+
+
+def _weak_imts(table: Table) -> Iterator[str]:
+    weak = {imt: basis for imt, basis in table.about["data"].items() if basis["support"] < 0.5}
+    far = [imt for imt, basis in weak.items() if any("interpolated" in key for key in basis)]
+    if on_prior := [imt for imt in weak if imt not in far]:
+        yield f"Resting mostly on the prior, not on data: {listing(on_prior)}."
+    if far:
+        yield f"Far from the fitted periods, whose data say little there: {listing(far)}."
+    lowest_frequency = min(map(imts.frequency, table.imts))
+    if table.backbone == french.BACKBONE and lowest_frequency < french.PROVISIONAL_BELOW:
+        yield "The French model is provisional below 1 Hz."
+
+
+def _beyond_the_network(table: Table) -> Iterator[str]:
+    from_stations, _ = table.sites.nearest(*table.places["station"].T)
+    if len(from_stations) and from_stations.min() > _FAR_FROM_DATA:
+        yield (
+            f"Every site is more than {_FAR_FROM_DATA} km from the model's stations. Is longitude "
+            "first?"
+        )
+    flatfiles = table.about["model"].get("flatfiles", ())
+    reach = max((flatfile["rrup"][1] for flatfile in flatfiles), default=np.inf)
+    if table.about["max_distance"] > 1.5 * reach:
+        yield f"The model's records reach {reach:.0f} km: its path terms are extrapolated beyond."
 
 
 def _version_1(table: Table) -> Iterator[str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from oq_nonergodic.tables.lookup import Lookup, look_up, positions
 from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Samples, Table
 
 
@@ -19,7 +20,9 @@ def has_components(table: Table) -> bool:
 def component(table: Table, name: str) -> Table:
     """Return a table whose realizations are those of the "path" or the "site" terms alone."""
     if isinstance(table.values, Samples):
-        return replace(table, values=table.values.only(name))
+        anchor = table.anchor and replace(table.anchor, shift=np.zeros_like(table.anchor.shift))
+        response = table.site_response if name == "site" else None
+        return replace(table, values=table.values.only(name), anchor=anchor, site_response=response)
     assert table.components is not None
     return replace(
         table,
@@ -28,6 +31,18 @@ def component(table: Table, name: str) -> Table:
         mean=None,
         covariance=None,
     )
+
+
+def _mean_component(table: Table, name: str) -> Table:
+    """Return a table with a component's mean: the exact one, where the table keeps that."""
+    values = table.values
+    if table.component_means is not None:
+        values = table.component_means[COMPONENTS.index(name)]
+    elif isinstance(values, TermSamples) and values.means and not table.anchor:
+        values = values.means.only(name)
+    else:
+        return component(table, name)
+    return replace(table, values=values, weights=np.ones(1), mean=None, covariance=None)
 
 
 def look_up_on_nodes(table: Table, rows: pd.DataFrame, imts: Sequence[str]) -> Lookup:
@@ -47,7 +62,8 @@ def mean_path_and_site(
     The rest of the mean adjustment is the source's. ``backbone`` is as in `Lookup`. The result is
     None for a table that cannot tell them apart.
     """
-    if not has_components(table) or isinstance(table.values, PatchSamples):
+    lacks_means = isinstance(table.values, PatchSamples) and table.values.site_means is None
+    if lacks_means or not has_components(table):
         return None
-    found = (look_up_on_nodes(component(table, name), rows, imts) for name in COMPONENTS)
+    found = (look_up_on_nodes(_mean_component(table, name), rows, imts) for name in COMPONENTS)
     return np.array([[one.moments(imt, backbone)[0] for imt in range(len(imts))] for one in found])

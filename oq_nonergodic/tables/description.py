@@ -117,6 +117,19 @@ def _grid(table: Table) -> str:
     return text + (f", for a maximum_distance up to {reach:g} km" if reach else "")
 
 
+def _variance(table: Table) -> str:
+    """Say how response spectra from Fourier terms are scaled."""
+    if table.anchor is None:
+        return "as RVT gives it from the Fourier model" if "spectral_shape" in table.about else ""
+    scaled = "sigma and the branches divide" if table.anchor.sets_sigma else "the branches share"
+    low, high = table.about["constant_weights"]
+    constants = f"{low:.0%}" if low == high else f"{low:.0%} to {high:.0%}"
+    return (
+        f"with no data, {scaled} each backbone's own, and the mean factor is 0; the sites take "
+        f"{constants} of the model's constants"
+    )
+
+
 def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
     about = table.about
     nearby = about.get("nearby_stations", [])[:_MOST_STATIONS]
@@ -145,12 +158,15 @@ def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
         "Magnitudes": listing(magnitudes, 50),
         "Scales with": listing(table.covariates[1:], 20),
         "Spectral shape": about.get("spectral_shape"),
+        "Variance": _variance(table),
         "Constant shift": listing(shifts, 60),
     }
 
 
 def _inputs(about: dict[str, Any]) -> dict[str, object]:
     facts: dict[str, object] = {"Imported from": describe_inputs(about.get("imported", []))}
+    if "file" in about.get("own_site_terms", {}):
+        facts["Site terms"] = describe_inputs([about["own_site_terms"]])
     if "psa_residuals" in about:
         facts["PSA residuals"] = describe_inputs([about["psa_residuals"]])
     if model := about.get("model"):

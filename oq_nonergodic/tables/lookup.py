@@ -15,6 +15,7 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.spectra.converter import DISTANCES
 from oq_nonergodic.tables.patches import PatchSamples, distance_covariates
+from oq_nonergodic.tables.response.site_response import SiteResponse
 from oq_nonergodic.tables.samples import TermSamples, reference_rupture
 from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Samples, Table
 
@@ -30,8 +31,10 @@ class Lookup:
     ``imts`` holds the IMTs' positions in the table, ``site`` each rupture's site, and ``place``
     its first node, counted through all the sites' grids.
 
-    In the patches layout, that sum is only the deviation from the ``means``, which have axes
-    (backbone, IMT, rupture). A ``backbone`` is a position among the table's corrected ones.
+    In the patches layout and in an anchored table, that sum is only the deviation from the
+    ``means``, which have axes (backbone, IMT, rupture). A ``backbone`` is a position among the
+    table's corrected ones. ``spread``, with axes (IMT, rupture), scales the model's deviations from
+    those of an anchored table's own backbone to another's.
     """
 
     table: Table
@@ -42,6 +45,7 @@ class Lookup:
     weight: np.ndarray
     values: np.ndarray
     means: np.ndarray | None = None
+    spread: np.ndarray | None = None
 
     def offset(self, imt: int, backbone: int = 0) -> np.ndarray | float:
         """Return what all the realizations add to the sum of their entries."""
@@ -49,15 +53,19 @@ class Lookup:
 
     def weight_at(self, imt: int) -> np.ndarray:
         """Return the weights of the ruptures' entries at an IMT, with axes (rupture, addend)."""
-        return self.weight
+        if self.spread is None:
+            return self.weight
+        weight = self.weight * self.spread[imt, :, None]
+        if self.table.site_response:  # the last addend is the user's site term, as it was given
+            weight[:, -1] = self.weight[:, -1]
+        return weight
 
-    def _of_entries(self, imt: int, realization: int) -> np.ndarray:
-        values = self.values[imt, realization][self.entry]
-        return np.einsum("ij,ij->i", values, self.weight_at(imt))
+    def _of_entries(self, imt: int, realization: int, weight: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.values[imt, realization][self.entry], weight)
 
     def realization(self, imt: int, realization: int, backbone: int = 0) -> np.ndarray:
         """Return each rupture's adjustment in one realization."""
-        return self._of_entries(imt, realization) + self.offset(imt, backbone)
+        return self._of_entries(imt, realization, self.weight_at(imt)) + self.offset(imt, backbone)
 
     def realizations(self, imt: int) -> np.ndarray:
         """Return all the adjustments, with axes (realization, rupture)."""
@@ -69,8 +77,9 @@ class Lookup:
         moments = []
         for imt in range(len(self.imts)):
             mean, mean_square = np.zeros((2, len(self.site)))
+            of_entries = self.weight_at(imt)
             for realization, weight in enumerate(self.table.weights):
-                values = self._of_entries(imt, realization)
+                values = self._of_entries(imt, realization, of_entries)
                 mean += weight * values
                 mean_square += weight * values**2
             moments.append((mean, np.maximum(mean_square - mean**2, 0)))
@@ -82,9 +91,11 @@ class Lookup:
         With x a rupture's covariates, the exact ones are x' mean and x' covariance x.
         """
         table, size = self.table, self.table.coefficients
-        if self.means is not None:  # the deviations scatter about zero
+        if self.means is not None:
             mean, variance = self._sample_moments[imt]
-            return self.means[backbone, imt], variance + mean**2
+            if table.site_response and not table.anchor:  # only that term's mean is kept apart
+                return self.means[backbone, imt] + mean, variance
+            return self.means[backbone, imt], variance + mean**2  # deviations scatter about zero
         if table.mean is None or table.covariance is None:
             return self._sample_moments[imt]
         mean = table.mean[self.imts[imt]].reshape(-1, size)[self.place]
@@ -214,14 +225,16 @@ def _rupture_axis(name: str, context: Any) -> tuple[np.ndarray, Stencil]:
 
 
 def _response_spectra(
-    samples: Samples, imts: list[int], context: Any, places: Stencil, magnitudes: Stencil
-) -> tuple[Stencil, np.ndarray]:
+    table: Table, imts: list[int], context: Any, places: Stencil, magnitudes: Stencil
+) -> tuple[Stencil, np.ndarray, np.ndarray | None]:
     """Apply random vibration theory to only the scenarios and magnitudes that ruptures need.
 
     A scenario is a site, a node, and a value on each axis that the converter reads. Returns the
-    ruptures' entries, and values with axes (IMT, scenario, magnitude, realization).
+    ruptures' entries, values with axes (IMT, scenario, magnitude, realization), and the ruptures'
+    means if the table is anchored.
     """
-    assert samples.converter is not None
+    samples = table.values
+    assert isinstance(samples, Samples) and samples.converter is not None
     axes, scenarios = {}, places
     for name in sorted(samples.converter_needs):
         axes[name], along_axis = _rupture_axis(name, context)
@@ -231,10 +244,31 @@ def _response_spectra(
     site, node, *on_axes = np.unravel_index(used, shape)
     ruptures = {name: axes[name][at] for name, at in zip(axes, on_axes, strict=True)}
 
-    magnitudes, used_magnitudes = _renumbered(magnitudes)
-    converter = samples.converter.at_magnitudes(used_magnitudes.tolist())
-    values = replace(samples, converter=converter).at(imts, site, node, ruptures)
-    return scenarios.product(magnitudes, len(used_magnitudes)), values
+    magnitudes, used = _renumbered(magnitudes)
+    entries = scenarios.product(magnitudes, len(used))
+    if table.anchor is None:
+        converter = samples.converter.at_magnitudes(used.tolist())
+        return entries, replace(samples, converter=converter).at(imts, site, node, ruptures), None
+    means, deviations = table.anchor.factors(samples, imts, used.tolist(), (site, node), ruptures)
+    of_ruptures = [
+        np.einsum("pk,pk->p", one.ravel()[entries.node], entries.weight) for one in means
+    ]
+    return entries, deviations, np.array([of_ruptures])
+
+
+def _with_site_response(lookup: Lookup, response: SiteResponse, context: Any) -> Lookup:
+    """Give each rupture a last addend, its site's deviation, and add the means."""
+    size = (np.asarray(context[name], dtype=float) for name in ("mag", "rrup"))
+    means = response.means_at(lookup.imts, lookup.site, *size)
+    position, sites = pd.factorize(lookup.site)
+    deviations = response.deviations[np.ix_(lookup.imts, sites)].swapaxes(1, 2)
+    return replace(
+        lookup,
+        entry=np.column_stack([lookup.entry, lookup.values.shape[-1] + position]),
+        weight=np.column_stack([lookup.weight, np.ones(len(position))]),
+        values=np.concatenate([lookup.values, deviations], axis=-1),
+        means=means[None] + (0 if lookup.means is None else lookup.means),
+    )
 
 
 def _deviations(
@@ -271,7 +305,7 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     coefficients = _coefficients(table, context, len(site))
     samples, means = table.values, None
     if isinstance(samples, Samples) and samples.converter:
-        entries, values = _response_spectra(samples, chosen, context, places, coefficients)
+        entries, values, means = _response_spectra(table, chosen, context, places, coefficients)
     elif isinstance(samples, PatchSamples):
         node, size = nodes.node[:, 0], [np.asarray(context[n], float) for n in ("mag", "rrup")]
         entries, values = _deviations(samples, chosen, site, node, context)
@@ -281,8 +315,9 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     by_entry = values.reshape(len(chosen), -1, table.realizations)
     by_realization = np.ascontiguousarray(by_entry.swapaxes(1, 2))
     first_place = places.node[:, 0]
-    return Lookup(
-        table, chosen, site, first_place, entries.node, entries.weight, by_realization, means
+    found = Lookup(table, chosen, site, first_place, *entries, by_realization, means)
+    return (
+        _with_site_response(found, table.site_response, context) if table.site_response else found
     )
 
 

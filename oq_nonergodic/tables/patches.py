@@ -50,6 +50,9 @@ class PatchSamples:
     - ``means``: (IMT, backbone, site, mean patch, coefficient)
     - ``spreading_means``: (IMT, backbone, point, knot), likewise with ``mean_point``
     - ``site_spreading_means``: (IMT, backbone, site, knot)
+
+    A table of few sites also has the parts of ``means`` that are the path's and the site's:
+    ``path_means``, with the same axes, and ``site_means``, with axes (IMT, backbone, site, knot).
     """
 
     grid: Grid
@@ -71,10 +74,18 @@ class PatchSamples:
     site_spreading_means: np.ndarray
     path_unit: float = 1.0
     converter: Converter | None = None
+    path_means: np.ndarray | None = None
+    site_means: np.ndarray | None = None
 
     #: The arrays, other than ``shift``, that have an axis of realizations, and those that do not.
     DRAWN: ClassVar = ("path", "source", "site", "common", "spreading", "site_spreading")
-    FIXED: ClassVar = ("means", "spreading_means", "site_spreading_means")
+    FIXED: ClassVar = (
+        "means",
+        "spreading_means",
+        "site_spreading_means",
+        "path_means",
+        "site_means",
+    )
     covariates: ClassVar = (covariates.ONE, covariates.RAY_LENGTH, SPREADING)
     converter_needs: ClassVar = frozenset({"rrup"})
 
@@ -87,17 +98,28 @@ class PatchSamples:
         halved: dict[str, Any] = {
             name: np.ascontiguousarray(getattr(self, name), dtype=np.float16)
             for name in ("source", "spreading", *self.FIXED)
+            if getattr(self, name) is not None
         }
         return replace(self, path=path, path_unit=float(unit), **halved)
 
     def only(self, component: str) -> "PatchSamples":
-        """Return the deviations of the "path" or of the "site" component alone."""
+        """Return the "path" or the "site" component alone, with its means if they are known."""
         kept = ("path", "spreading", "site_spreading") if component == "path" else ("site",)
         dropped = {name: getattr(self, name) for name in (*self.DRAWN, "shift") if name not in kept}
         zeros: dict[str, Any] = {
             name: np.broadcast_to(np.float32(0), one.shape) for name, one in dropped.items()
         }
-        return replace(self, **zeros)
+        return replace(self, **zeros, **self._means_of(component))
+
+    def _means_of(self, component: str) -> dict[str, Any]:
+        if self.site_means is None:
+            return {}
+        if component == "path":
+            return {"means": self.path_means}
+        means = np.zeros_like(self.means)
+        means[..., :ATTENUATION] = self.site_means[:, :, :, None]
+        slopes = "spreading_means", "site_spreading_means"
+        return {"means": means} | {name: np.zeros_like(getattr(self, name)) for name in slopes}
 
     def deviations(
         self, imt: int, site: np.ndarray, patch: np.ndarray, knots: slice = slice(ATTENUATION)
@@ -153,19 +175,34 @@ class PatchSamples:
         converter, sites = self.converter.at_periods(imts), self.sites
         epicentral = great_circle(*self.grid.position(site, node), sites.lon[site], sites.lat[site])
         rrup = (ruptures or reference_rupture(epicentral, np.nan))["rrup"]
-        frequencies, mags, factors = range(len(self.site)), converter.magnitudes, []
-        step = max(1, _VALUES_AT_ONCE // (self.common.size * len(mags)))
+        step, factors = (
+            max(1, _VALUES_AT_ONCE // (self.common.size * len(converter.magnitudes))),
+            [],
+        )
         for start in range(0, len(site), step):
-            pairs = site[start : start + step], node[start : start + step]
-            distances = rrup[start : start + step]
-            fourier = np.array(
-                [self.deviations_at(f, *pairs, mags, distances) for f in frequencies]
-            )
-            for f, m in np.ndindex(len(frequencies), len(mags)):
-                mag = np.full(len(distances), mags[m])
-                fourier[f, :, m] += self.means_at(f, *pairs, mag, distances)[0, :, None]
-            factors.append(converter.factors(fourier, distances, sites.vs30[pairs[0]]))
+            some = slice(start, start + step)
+            scenarios = site[some], node[some], {"rrup": rrup[some]}, converter.magnitudes
+            fourier = self.spectra(*scenarios)
+            fourier += self.mean_spectra(*scenarios)[..., None]
+            factors.append(converter.factors(fourier, rrup[some], sites.vs30[site[some]]))
         return np.concatenate(factors, axis=1)
+
+    def spectra(
+        self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
+    ) -> np.ndarray:
+        """Return the deviations at every IMT, with axes (IMT, pair, magnitude, realization)."""
+        imts = range(len(self.site))
+        return np.array([self.deviations_at(i, site, node, mags, ruptures["rrup"]) for i in imts])
+
+    def mean_spectra(
+        self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
+    ) -> np.ndarray:
+        """Likewise return the first backbone's means, without an axis of realizations."""
+        means = np.empty((len(self.site), len(site), len(mags)))
+        for imt, column in np.ndindex(len(means), len(mags)):
+            mag = np.full(len(site), mags[column])
+            means[imt, :, column] = self.means_at(imt, site, node, mag, ruptures["rrup"])[0]
+        return means
 
 
 def distance_covariates(rrup: np.ndarray) -> np.ndarray:

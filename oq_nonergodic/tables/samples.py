@@ -67,6 +67,10 @@ class TermSamples:
 
     With ``follows_ruptures`` off, as in tables of version 1, rays and response spectra are those
     of a reference rupture at the node instead of each rupture's own.
+
+    ``means`` holds the exact posterior means in the same form, as one realization. In an anchored
+    table the draws are deviations from those, and each site takes ``common`` times its own
+    ``constant_weights``.
     """
 
     grid: Grid
@@ -81,6 +85,8 @@ class TermSamples:
     cells: np.ndarray
     converter: Converter | None = None
     follows_ruptures: bool = True
+    means: "TermSamples | None" = None
+    constant_weights: np.ndarray | None = None
 
     #: The arrays, other than ``shift``, that have an axis of realizations, and those that do not.
     DRAWN: ClassVar = ("source", "site", "common", "cells")
@@ -111,6 +117,7 @@ class TermSamples:
             common=np.where(elsewhere[:, None], self.common, 0),
             shift=np.zeros_like(self.shift),
             box=box,
+            means=self.means and self.means.only(component),
         )
 
     def at(
@@ -144,15 +151,17 @@ class TermSamples:
     def _at(
         self, imts: list[int], site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any]
     ) -> np.ndarray:
-        lon, lat = self.grid.position(site, node)
-        epicentral = great_circle(lon, lat, self.sites.lon[site], self.sites.lat[site])
-        reference = reference_rupture(epicentral, np.nan)
+        reference = self._reference(site, node)
         if self.converter is None:
             return self._coefficients(imts, site, node, reference["rrup"])
-        every_frequency = list(range(len(self.site)))
-        fourier = self._coefficients(every_frequency, site, node, reference["rrup"])
-        converter = self.converter.at_periods(imts)
-        return self._factors(converter, fourier, site, {**reference, **ruptures})
+        converter, rrup = self.converter.at_periods(imts), {**reference, **ruptures}["rrup"]
+        fourier = self.spectra(site, node, ruptures, converter.magnitudes)
+        return converter.factors(fourier, rrup, self.sites.vs30[site])
+
+    def _reference(self, site: np.ndarray, node: np.ndarray) -> dict[str, Any]:
+        lon, lat = self.grid.position(site, node)
+        epicentral = great_circle(lon, lat, self.sites.lon[site], self.sites.lat[site])
+        return reference_rupture(epicentral, np.nan)
 
     def _coefficients(
         self, imts: list[int], site: np.ndarray, node: np.ndarray, reference_rrup: np.ndarray
@@ -163,7 +172,10 @@ class TermSamples:
         """
         values = np.empty((len(imts), len(site), *self.common.shape[1:]), dtype=np.float32)
         for total, imt in zip(values, imts, strict=True):
-            np.add(self.site[imt, site], self.common[imt], out=total)
+            common = self.common[imt]
+            if self.constant_weights is not None:
+                common = self.constant_weights[site, None, None] * common
+            np.add(self.site[imt, site], common, out=total)
             total[:, 0] += self.shift[imt, site]
             for position, coefficient in enumerate(self.source_coefficients):
                 total[:, coefficient] += self.source[imt, position, node]
@@ -186,21 +198,28 @@ class TermSamples:
         entries = length.astype(np.float32), (ray, box.locate(key))
         return sparse.csr_array(entries, shape=(len(site), self.cells.shape[1]))
 
-    def _factors(
-        self,
-        converter: Converter,
-        fourier: np.ndarray,
-        site: np.ndarray,
-        ruptures: Mapping[str, Any],
+    def spectra(
+        self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
     ) -> np.ndarray:
-        """Return response-spectral factors, with axes (period, pair, magnitude, realization)."""
+        """Return the draws at every IMT, with axes (IMT, pair, magnitude or 1, realization)."""
+        reference = self._reference(site, node)
+        coefficients = self._coefficients(
+            list(range(len(self.site))), site, node, reference["rrup"]
+        )
         scales_with_magnitude = "mag" in covariates.all_needs(self.covariates)
-        magnitudes = converter.magnitudes if scales_with_magnitude else converter.magnitudes[:1]
         adjustments = np.zeros((), dtype=np.float32)
         for coefficient, name in enumerate(self.covariates):
             by_magnitude = [
-                covariates.evaluate(name, {**ruptures, "mag": mag}, len(site)) for mag in magnitudes
+                covariates.evaluate(name, {**reference, **ruptures, "mag": mag}, len(site))
+                for mag in (mags if scales_with_magnitude else mags[:1])
             ]
             covariate = np.array(by_magnitude, dtype=np.float32).T[:, :, None]
-            adjustments = adjustments + covariate * fourier[:, :, coefficient, None]
-        return converter.factors(adjustments, ruptures["rrup"], self.sites.vs30[site])
+            adjustments = adjustments + covariate * coefficients[:, :, coefficient, None]
+        return adjustments
+
+    def mean_spectra(
+        self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
+    ) -> np.ndarray:
+        """Likewise return the ``means``, without an axis of realizations."""
+        assert self.means is not None
+        return self.means.spectra(site, node, ruptures, mags)[..., 0]

@@ -1,7 +1,7 @@
 """The HDF5 format of tables, described in docs/formats.md."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import h5py
@@ -12,8 +12,11 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.spectra.converter import Converter
+from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.patches import ATTENUATION, PatchSamples
+from oq_nonergodic.tables.response.anchor import Anchor
+from oq_nonergodic.tables.response.site_response import SiteResponse
 from oq_nonergodic.tables.samples import CellBox, TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, TOTAL, Sigma
 from oq_nonergodic.tables.sites import Sites
@@ -30,6 +33,7 @@ _OPTIONAL = {
     "mean": _NET,
     "covariance": f"{_NET}, channel",
     "components": f"component, {_NET}, realization",
+    "component_means": f"component, {_NET}, one",
 }
 _PARTS = {
     "source": "band, source channel, node, realization",
@@ -54,6 +58,22 @@ _PATCHES = {
     "spreading_means": "band, backbone, mean point, knot",
     "site_spreading_means": "band, backbone, site, knot",
 }
+_COMPONENT_MEANS = {
+    "path_means": "band, backbone, site, mean patch, channel",
+    "site_means": "band, backbone, site, knot",
+}
+_MEANS = {name: axes.replace("realization", "one") for name, axes in _PARTS.items()}
+_ANCHOR = {
+    "aleatory": "imt, class, magnitude",
+    "epistemic": "imt, class, magnitude",
+    "variance": "class, distance, magnitude, oscillator",
+    "cell_variance": "class, distance, magnitude, oscillator",
+    "shift": "imt, site, magnitude, realization",
+}
+_SITE_RESPONSE = {"mean": "imt, site, distance, magnitude", "deviations": "imt, site, realization"}
+_BUDGET = {"sites": "site", "magnitudes": "magnitude", "distances": "distance"} | dict.fromkeys(
+    [field.name for field in fields(Budget)][3:], "imt, site, magnitude, distance"
+)
 _CONVERTER = {
     "vs30": "class",
     "magnitudes": "magnitude",
@@ -77,7 +97,7 @@ def _arrays(table: Table) -> dict[str, tuple[np.ndarray, str]]:
 
     def add(prefix: str, holder: object, axes_by_name: dict[str, str]) -> None:
         for name, axes in axes_by_name.items():
-            if (values := getattr(holder, name)) is not None:
+            if (values := getattr(holder, name, None)) is not None:
                 arrays[prefix + name] = values, axes
 
     add("sites/", table.sites, _SITES)
@@ -87,11 +107,15 @@ def _arrays(table: Table) -> dict[str, tuple[np.ndarray, str]]:
     for name, positions in table.places.items():
         arrays[f"places/{name}"] = positions, "place, (lon lat)"
     add("", table, _OPTIONAL)
-    if isinstance(table.values, Samples):
-        is_parts = isinstance(table.values, TermSamples)
-        add("parts/" if is_parts else "patches/", table.values, _PARTS if is_parts else _PATCHES)
-        if table.values.converter:
-            add("converter/", table.values.converter, _CONVERTER)
+    add("anchor/", table.anchor, _ANCHOR)
+    add("site_response/", table.site_response, _SITE_RESPONSE)
+    add("budget/", table.budget, _BUDGET)
+    add("converter/", getattr(table.values, "converter", None), _CONVERTER)
+    if isinstance(table.values, TermSamples):
+        add("parts/", table.values, _PARTS)
+        add("parts/means/", table.values.means, _MEANS | {"constant_weights": "site"})
+    elif isinstance(table.values, PatchSamples):
+        add("patches/", table.values, _PATCHES | _COMPONENT_MEANS)
     else:
         arrays["adjustment"] = table.values, f"{_NET}, realization"
     return arrays
@@ -99,7 +123,11 @@ def _arrays(table: Table) -> dict[str, tuple[np.ndarray, str]]:
 
 def _check_finite(table: Table) -> None:
     for name, (values, _) in _arrays(table).items():
-        if name != "sites/vs30" and not np.isfinite(values).all():
+        if (
+            name != "sites/vs30"
+            and not name.startswith("budget/")
+            and not np.isfinite(values).all()
+        ):
             raise InputError(
                 f"{table.name} has non-finite values (NaN or infinity) in {name}. "
                 "Rebuild it from its model, or correct the imported files."
@@ -146,6 +174,22 @@ def _has_valid_averaging(table: Table) -> bool:
     return has_shape and np.allclose(converter.averaging.sum(axis=1), 1)
 
 
+def _has_valid_response(table: Table) -> bool:
+    anchor, response, converter = table.anchor, table.site_response, None
+    by_site = len(table.imts), len(table.sites)
+    if isinstance(table.values, Samples):
+        converter = table.values.converter
+    if converter is None:
+        return anchor is None and response is None
+    if response and response.deviations.shape != (*by_site, table.realizations):
+        return False
+    return anchor is None or (
+        anchor.shift.shape == (*by_site, len(converter.magnitudes), table.realizations)
+        and anchor.variance.shape == (*converter.weights.shape[:3], len(converter.offset))
+        and table.values.means is not None  # type: ignore[union-attr]
+    )
+
+
 def _has_valid_sigma(table: Table) -> bool:
     sigma = table.sigma
     shapes = [(len(table.imts), sites, len(sigma.magnitudes)) for sites in (1, len(table.sites))]
@@ -158,6 +202,7 @@ def _check_consistent(table: Table) -> None:
     checks = {
         "the adjustments' shape": _has_right_shape(table),
         "the averaging over periods": _has_valid_averaging(table),
+        "the anchor or the site response": _has_valid_response(table),
         "sigma": _has_valid_sigma(table),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
@@ -189,6 +234,8 @@ def _describe(table: Table) -> dict[str, Any]:
             description["parts"]["follows_ruptures"] = True
     if isinstance(samples, PatchSamples):
         description["patches"] = {"backbones": samples.backbones, "path_unit": samples.path_unit}
+    if anchor := table.anchor:
+        description["anchor"] = {"cell_size": anchor.cell_size, "sets_sigma": anchor.sets_sigma}
     return description
 
 
@@ -209,13 +256,28 @@ def _get_all(group: h5py.Group, names: Iterable[str]) -> dict[str, Any]:
     return {name: hdf5.get(group, name) for name in names}
 
 
+def _get_present(group: h5py.Group, names: Iterable[str]) -> dict[str, Any]:
+    return _get_all(group, [name for name in names if name in group])
+
+
+def _get_additions(file: h5py.File, description: dict[str, Any]) -> dict[str, Any]:
+    """Return the optional fields of a table that are groups in its file."""
+    found: dict[str, Any] = {}
+    if "anchor" in description:
+        found["anchor"] = Anchor(**_get_all(file["anchor"], _ANCHOR), **description["anchor"])
+    if "site_response" in file:
+        found["site_response"] = SiteResponse(**_get_all(file["site_response"], _SITE_RESPONSE))
+    if "budget" in file:
+        found["budget"] = Budget(**_get_present(file["budget"], _BUDGET))
+    return found
+
+
 def _get_values(
     file: h5py.File, description: dict[str, Any], grid: Grid, sites: Sites
 ) -> np.ndarray | Samples:
     converter = None
     if "converter" in file:
-        stored = [name for name in _CONVERTER if name != "averaging" or name in file["converter"]]
-        converter = Converter(**_get_all(file["converter"], stored))
+        converter = Converter(**_get_present(file["converter"], _CONVERTER))
     if patches := description.get("patches"):
         return PatchSamples(
             grid=grid,
@@ -223,11 +285,11 @@ def _get_values(
             backbones=tuple(patches["backbones"]),
             path_unit=patches["path_unit"],
             converter=converter,
-            **_get_all(file["patches"], _PATCHES),
+            **_get_present(file["patches"], _PATCHES | _COMPONENT_MEANS),
         )
     if not (parts := description.get("parts")):
         return hdf5.get(file, "adjustment")
-    return TermSamples(
+    samples = TermSamples(
         grid=grid,
         sites=sites,
         covariates=tuple(parts["covariates"]),
@@ -237,6 +299,11 @@ def _get_values(
         follows_ruptures=parts.get("follows_ruptures", False),
         **_get_all(file["parts"], _PARTS),
     )
+    if "means" not in file["parts"]:
+        return samples
+    means = _get_all(file["parts/means"], _MEANS)
+    means |= _get_present(file["parts/means"], ["constant_weights"])
+    return replace(samples, means=replace(samples, converter=None, **means))
 
 
 def parse_table(data: bytes, name: PathLike) -> Table:
@@ -256,7 +323,8 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             backbone_files={key: hdf5.get(files, key).tobytes() for key in files},
             places=_get_all(places, places),
             name=str(name),
-            **_get_all(file, [key for key in _OPTIONAL if key in file]),
+            **_get_present(file, _OPTIONAL),
+            **_get_additions(file, description),
             **{setting: description[setting] for setting in _SETTINGS},
         )
         _check_finite(table)

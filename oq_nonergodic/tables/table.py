@@ -1,5 +1,6 @@
 """The adjustment table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -9,11 +10,14 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.model import covariates
+from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.gsim_texts import same_gsim
 from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.response.anchor import Anchor
+from oq_nonergodic.tables.response.site_response import SiteResponse
 from oq_nonergodic.tables.samples import TermSamples
-from oq_nonergodic.tables.sigma import Sigma
+from oq_nonergodic.tables.sigma import BACKBONE, Sigma
 from oq_nonergodic.tables.sites import Sites
 
 CLOSEST, HYPOCENTRE = "closest", "hypocentre"
@@ -92,6 +96,15 @@ class Table:
         How it was made: its seed, site-specific term, basis in data, and inputs' checksums.
     name : str
         What messages call it.
+    component_means : ndarray or None
+        The exact means of the path and of the site terms on the net grid, as one realization.
+    anchor : Anchor or None
+        In a table of response spectra from Fourier terms, what keeps each backbone's total
+        variance. ``sigma`` and the adjustments are then those around the table's own backbone.
+    site_response : SiteResponse or None
+        In such a table, the user's own site terms.
+    budget : Budget or None
+        Its standard deviations beside its backbone's. `variance_budget` gives them with labels.
 
     Examples
     --------
@@ -126,6 +139,10 @@ class Table:
     places: dict[str, np.ndarray] = field(default_factory=dict)
     about: dict[str, Any] = field(default_factory=dict)
     name: str = "the table"
+    component_means: np.ndarray | None = None
+    anchor: Anchor | None = None
+    site_response: SiteResponse | None = None
+    budget: Budget | None = None
 
     def __repr__(self) -> str:
         sites, draws = counted(len(self.sites), "site"), counted(self.realizations, "realization")
@@ -181,6 +198,29 @@ class Table:
     def corrected_backbones(self) -> tuple[str, ...]:
         """The backbones that have means of their own, in a table from a model of paths."""
         return self.values.backbones if isinstance(self.values, PatchSamples) else ()
+
+    @property
+    def takes_backbones_sigma(self) -> bool:
+        """Whether a branch's sigma follows that of its own backbone."""
+        return self.sigma.kind == BACKBONE or bool(self.anchor and self.anchor.sets_sigma)
+
+    def around(
+        self, ergodic: np.ndarray, imts: Sequence[int], site: np.ndarray, mag: np.ndarray
+    ) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray | None]:
+        """Return ruptures' sigma, tau and phi, from a backbone's own with axes (3, IMT, rupture).
+
+        An anchored table also returns the `Lookup.spread` that goes with that backbone.
+        """
+        sigma, tau, phi = self.sigma.around(ergodic, imts, site, mag)
+        if self.anchor is None:
+            return (sigma, tau, phi), None
+        assert isinstance(self.values, Samples) and self.values.converter
+        converter = self.values.converter
+        vs30_class = converter.class_of(self.sites.vs30)[site]
+        aleatory, spread = self.anchor.divide(ergodic[0], converter, imts, vs30_class, mag)
+        if not self.anchor.sets_sigma:
+            return (sigma, tau, phi), spread
+        return (aleatory, tau * aleatory / sigma, phi * aleatory / sigma), spread
 
     def means_for(self, backbone: str) -> int | None:
         """Return a backbone's position among `corrected_backbones`, if it is there."""

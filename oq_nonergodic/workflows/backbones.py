@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from oq_nonergodic import imts
 from oq_nonergodic.building.plan import Backbone
 from oq_nonergodic.engine import averaging
 from oq_nonergodic.engine import backbone as backbones
+from oq_nonergodic.engine.typical_sigma import typical_sigmas
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra.average import Average, describe_periods, same_periods
@@ -27,7 +29,7 @@ def checked_backbone(text: str, names: Sequence[str], vs30: float) -> Backbone:
     if text == french.BACKBONE and all(imts.family(imt) == "EAS" for imt in names):
         for imt in names:  # no need to wait for the engine
             french.check_frequency(imts.frequency(imt))
-        return Backbone(text, text, {}, text)
+        return Backbone(text, text, {}, text, partial(typical_sigmas, text, {}))
     embedded, files = backbones.embed(text)
     gsim = backbones.instantiate(embedded, files)
     passed_on = {imt: inner for imt in names if (inner := averaging.under_average(gsim, imt))}
@@ -41,7 +43,8 @@ def checked_backbone(text: str, names: Sequence[str], vs30: float) -> Backbone:
             "averages that GSIM's probabilities instead, which gives other curves.",
             type(gsim).__name__,
         )
-    return Backbone(backbones.name_of(embedded), embedded, files, text)
+    sigmas = partial(typical_sigmas, embedded, files)
+    return Backbone(backbones.name_of(embedded), embedded, files, text, sigmas)
 
 
 def _try_out(gsim: Any, names: Sequence[str], vs30: float) -> None:

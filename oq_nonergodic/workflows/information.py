@@ -1,12 +1,17 @@
-"""`info`."""
+"""`info`, and a table's variance budget."""
+
+import pandas as pd
 
 from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.storage import model_path, parse_model
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
+from oq_nonergodic.report.budget import budget_frame, budget_of
+from oq_nonergodic.tables.budget_text import describe_budget
 from oq_nonergodic.tables.cautions import cautions
 from oq_nonergodic.tables.description import describe_table
-from oq_nonergodic.tables.storage import parse_table
+from oq_nonergodic.tables.storage import parse_table, read_table
+from oq_nonergodic.tables.table import Table
 
 
 def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
@@ -40,6 +45,39 @@ def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
         return facts | describe_model(parse_model(data, path), every_constant)
     table = parse_table(data, file)
     facts |= describe_table(table)
+    if not table.is_null:
+        facts["Variance budget"] = describe_budget(table, budget_of(table))
     if warnings := cautions(table):
         facts["Warnings"] = "\n".join(warnings)
     return facts
+
+
+def variance_budget(table: Table | PathLike) -> pd.DataFrame:
+    """Return a table's standard deviations beside its backbone's.
+
+    They are those of strike-slip ruptures all around each site, or around ten of many.
+
+    Parameters
+    ----------
+    table : Table, str or path
+        A table or its file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``imt``, site (``lon``, ``lat``, ``vs30``), ``mag`` and ``rrup`` in km. In ln
+        units, it has the ``backbone``'s sigma, the table's ``aleatory``, ``epistemic`` and
+        ``total`` sd, and its ``mean`` adjustment. The columns that end in ``_without_data`` hold
+        what the model gives far from its records, and the ``ratio`` of that motion to the
+        backbone's, two sds above the median. They are NaN for imported and older tables.
+
+    Examples
+    --------
+    >>> import oq_nonergodic as nonergodic
+    >>> budget = nonergodic.variance_budget("site1.hdf5").query("mag == 6 and rrup == 30")
+    >>> budget[["backbone", "aleatory", "total", "total_without_data"]].round(2)
+       backbone  aleatory  total  total_without_data
+    6      0.94      0.59   0.83                0.89
+    """
+    table = table if isinstance(table, Table) else read_table(table)
+    return budget_frame(table, budget_of(table))

@@ -22,7 +22,6 @@ from oq_nonergodic.fitted.storage import model_path, read_model
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.tables.description import describe_residuals
 from oq_nonergodic.tables.null import NULL, null_table
-from oq_nonergodic.tables.sigma import BACKBONE
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, HYPOCENTRE, Table
 from oq_nonergodic.workflows.backbones import ergodic_spectrum
@@ -201,7 +200,7 @@ def _description(table: Table) -> str:
     about, point = table.about, "closest point" if table.lookup == CLOSEST else "hypocentre"
     shape = about.get("spectral_shape")
     route = f", through random vibration theory on the spectrum of {shape}" if shape else ""
-    instead = "" if table.sigma.kind == BACKBONE else ", in the place of the backbones' own"
+    instead = "" if table.takes_backbones_sigma else ", in the place of the backbones' own"
     reworked = "".join(f"\n  {line}" for line in describe_residuals(table))
     if reworked:
         reworked = (

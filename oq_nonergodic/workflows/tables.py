@@ -12,17 +12,17 @@ from oq_nonergodic import imts as imt_names
 from oq_nonergodic.building import routes
 from oq_nonergodic.building.options import TableOptions
 from oq_nonergodic.building.pipeline import build_table
-from oq_nonergodic.building.plan import RvtInputs, make_plan, rvt_frequencies
+from oq_nonergodic.building.plan import Plan, RvtInputs, make_plan, rvt_frequencies
 from oq_nonergodic.building.response_spectra import fit_psa_residuals
 from oq_nonergodic.building.routes import Route
+from oq_nonergodic.building.site_terms.reading import read_site_terms
 from oq_nonergodic.building.stations import station_sites
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, parse_model
-from oq_nonergodic.io import hdf5
+from oq_nonergodic.io import hdf5, logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output, read_bytes
 from oq_nonergodic.io.provenance import Provenance, provenance_of
-from oq_nonergodic.model import french
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.tables.cautions import cautions, other_backbone
@@ -38,8 +38,6 @@ from oq_nonergodic.workflows.backbones import (
 )
 from oq_nonergodic.workflows.corrections import Served, residuals_by_backbone
 
-#: Sites this far from all of a model's stations, in km, are worth a warning.
-_FAR_FROM_DATA = 500
 log = logging.getLogger(__name__)
 
 SiteRows = Sequence[Sequence[float]] | np.ndarray
@@ -105,7 +103,7 @@ def build_tables(
     if output:
         sites_file = sites if isinstance(sites, str | os.PathLike) else None
         model_file = None if isinstance(model, Model) else model_path(model)
-        check_output(output, [model_file, psa_residuals, sites_file])
+        check_output(output, [model_file, psa_residuals, sites_file, options.site_terms])
     table = make_table(model, sites, imts, options, backbone, shape, psa_residuals, reading)
     if caution := other_backbone(table, table.backbone):
         log.warning("%s", caution)
@@ -129,9 +127,35 @@ def make_table(
 
     ``served`` has those backbones, if they are known.
     """
+    with logs.recorded_warnings() as warnings:
+        plan = _plan(model, sites, imts, options, backbone, shape, psa_residuals, reading, served)
+        table = build_table(plan)
+        if table.lookup == HYPOCENTRE and options.lookup is None:
+            log.warning(
+                "The engine supplies closest points for up to %d sites, so this table is read at "
+                "the hypocentre.",
+                CLOSEST_POINT_SITES,
+            )
+    for caution in cautions(table, with_backbone=False):
+        log.warning("%s", caution)
+    return replace(table, about=table.about | {"warnings": warnings})
+
+
+def _plan(
+    model: PathLike | Model,
+    sites: Sites | PathLike | SiteRows | None,
+    imts: str | Sequence[str],
+    options: TableOptions,
+    backbone: str | None,
+    shape: str | None,
+    psa_residuals: PathLike | None,
+    reading: Reading | None,
+    served: Served | None,
+) -> Plan:
     fitted, provenance = _read_model(model)
     places = _sites(sites, fitted, options)
     route = _route(fitted, imts, backbone, shape, psa_residuals)
+    site_terms = read_site_terms(options.site_terms, places, route) if options.site_terms else None
     backbone = backbone or fitted.backbone
     gsim = checked_backbone(backbone, route.imts, places.vs30[0])
     rvt = None
@@ -141,10 +165,7 @@ def make_table(
     residuals = None
     if fitted.kept and not (rvt or options.same_terms):
         residuals = residuals_by_backbone(fitted, backbone, served or Served(), route.own_imts)
-    plan = make_plan(fitted, provenance, gsim, places, route, rvt, options, residuals)
-    table = build_table(plan)
-    _advise(table, route, options)
-    return table
+    return make_plan(fitted, provenance, gsim, places, route, rvt, options, residuals, site_terms)
 
 
 def _read_model(model: PathLike | Model) -> tuple[Model, Provenance]:
@@ -231,35 +252,3 @@ def _rvt_inputs(
     residuals = flatfile.values.set_axis(names, axis=1)
     fits = fit_psa_residuals(model, spectrum, frequencies, flatfile.records, residuals)
     return RvtInputs(frequencies, spectrum, spectrum_name, fits, flatfile.provenance)
-
-
-def _advise(table: Table, route: Route, options: TableOptions) -> None:
-    for caution in cautions(table, with_backbone=False):
-        log.warning("%s", caution)
-    if table.lookup == HYPOCENTRE and options.lookup is None:
-        log.warning(
-            "The engine supplies closest points for up to %d sites, so this table is read at "
-            "the hypocentre.",
-            CLOSEST_POINT_SITES,
-        )
-    weak = [imt for imt, basis in table.about["data"].items() if basis["support"] < 0.5]
-    far = [imt for imt in weak if imt in route.derived]
-    if on_prior := [imt for imt in weak if imt not in far]:
-        log.warning("Resting mostly on the prior, not on data: %s.", listing(on_prior))
-    if far:
-        log.warning("Far from the fitted periods, whose data say little there: %s.", listing(far))
-    lowest_frequency = min(map(imt_names.frequency, table.imts))
-    if table.backbone == french.BACKBONE and lowest_frequency < french.PROVISIONAL_BELOW:
-        log.warning("The French model is provisional below 1 Hz.")
-    from_stations, _ = table.sites.nearest(*table.places["station"].T)
-    if len(from_stations) and from_stations.min() > _FAR_FROM_DATA:
-        log.warning(
-            "Every site is more than %d km from the model's stations. Is longitude first?",
-            _FAR_FROM_DATA,
-        )
-    flatfiles = table.about["model"].get("flatfiles", ())
-    reach = max((flatfile["rrup"][1] for flatfile in flatfiles), default=np.inf)
-    if options.max_distance > 1.5 * reach:
-        log.warning(
-            "The model's records reach %.0f km: its path terms are extrapolated beyond.", reach
-        )

@@ -11,7 +11,7 @@ from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.inference.record_space.design import Pairs, Places, places_of
 from oq_nonergodic.model import covariates, rays
 from oq_nonergodic.model.magnitudes import KNOTS
-from oq_nonergodic.model.terms import CELL, EVENT, STATION, Term
+from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, STATION, Term
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.patches import ATTENUATION, SPREADING
 
@@ -104,9 +104,14 @@ class Patches:
 
 
 class TermSums:
-    """The arrays of `PatchSamples` that terms add to. Their last axis has ``columns``."""
+    """The arrays of `PatchSamples` that terms add to. Their last axis has ``columns``.
 
-    def __init__(self, patches: Patches, imts: int, columns: int) -> None:
+    Each site takes the constants times its ``constant_weights``.
+    """
+
+    def __init__(
+        self, patches: Patches, imts: int, columns: int, constant_weights: np.ndarray | float = 1.0
+    ) -> None:
         def zeros(*shape: int) -> np.ndarray:  # a whole column lies together in memory
             return np.moveaxis(np.zeros((columns, imts, *shape), dtype=np.float32), 0, -1)
 
@@ -117,23 +122,25 @@ class TermSums:
         self.site = zeros(len(patches.node), knots)
         self.site_spreading = zeros(len(patches.node), knots)
         self.common = zeros(knots)
+        self.constant_weights = np.reshape(constant_weights, (-1, 1, 1)).astype(np.float32)
 
     def add(self, term: Term, imt: int, values: np.ndarray, columns: slice = slice(None)) -> None:
         """Add a term's values at `Patches.pairs`, with axes (pair, knot, column)."""
+        weights = self.constant_weights if term.index == CONSTANT else np.float32(1)
         if term.is_pairwise:
             by_site = values.reshape(*self.patches.node.shape, *values.shape[1:])
             self.path[imt, :, :, :ATTENUATION, columns] += by_site
         elif term.covariate == SPREADING:
             spreading = self.spreading if term.index == EVENT else self.site_spreading
-            spreading[imt, ..., columns] += values
+            spreading[imt, ..., columns] += weights * values
         elif term.index == EVENT:
             self.source[imt, ..., columns] += values
         elif term.covariate == covariates.RAY_LENGTH:
-            self.path[imt, :, :, ATTENUATION, columns] += values[0, 0]
+            self.path[imt, :, :, ATTENUATION, columns] += weights * values[0, 0]
         elif term.index == STATION or covariates.needs(term.covariate):
             vs30 = self.patches.domain.plan.sites.vs30
             covariate = covariates.evaluate(term.covariate, {"vs30": vs30}, len(vs30))
-            self.site[imt, ..., columns] += covariate[:, None, None] * values
+            self.site[imt, ..., columns] += covariate[:, None, None] * weights * values
         else:
             self.common[imt, ..., columns] += values[0]
 
@@ -149,5 +156,5 @@ class TermSums:
         total = self.path.copy()
         at_knots = total[:, :, :, :ATTENUATION]
         at_knots += self.source[:, self.patches.source_point]
-        at_knots += (self.site + self.common[:, None])[:, :, None]
+        at_knots += (self.site + self.constant_weights * self.common[:, None])[:, :, None]
         return total

@@ -38,10 +38,13 @@ def design(patches: Patches) -> RecordDesign:
     return replace(found, knots=magnitudes.knot_weights(np.full(len(found.events), _MAGNITUDE)))
 
 
-def variance(plan: Plan, posterior: RecordPosterior, ruptures: RecordDesign) -> np.ndarray:
+def variance(
+    plan: Plan, imt: int, posterior: RecordPosterior, ruptures: RecordDesign
+) -> np.ndarray:
     """Return the exact variance of each site's average, given their `design`."""
     shares = stratification.nearby_sources(np.zeros(1), np.zeros(1), plan.max_distance).weight
-    return posterior.variance_of_averages(plan.terms, ruptures, shares) + plan.known_site_sd**2
+    known_sd = plan.known_site_terms[1, imt]
+    return posterior.variance_of_averages(plan.terms, ruptures, shares) + known_sd**2
 
 
 def average(plan: Plan, terms: PatchSamples, imt: int) -> np.ndarray:

@@ -10,18 +10,19 @@ their means.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from oq_nonergodic import progress
 from oq_nonergodic.building import stratification
 from oq_nonergodic.building.domain import SimulationDomain
-from oq_nonergodic.building.exact import ExactMoments
+from oq_nonergodic.building.exact import Constants, ExactMoments, constant_terms
 from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.patches.layout import TermSums
 from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
 from oq_nonergodic.building.patches.resolution import choose_patches
-from oq_nonergodic.building.sampling import Sample, known_site_terms, stratify_terms
+from oq_nonergodic.building.sampling import Sample, centre, known_site_terms, stratify_terms
 from oq_nonergodic.building.stations import other_stations_near
 from oq_nonergodic.fitted.kept.levels import term_frame
 from oq_nonergodic.fitted.kept.solving import kept_design, posterior_at
@@ -30,8 +31,10 @@ from oq_nonergodic.fitted.moments import Moments
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
+from oq_nonergodic.model.magnitudes import LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
 from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
 
 
 def draw_patches(domain: SimulationDomain) -> Sample:
@@ -40,17 +43,20 @@ def draw_patches(domain: SimulationDomain) -> Sample:
     coarse, fine = choose_patches(domain)
     generator, design = np.random.default_rng(plan.seed), kept_design(plan.model)
     draws = draw_prior(coarse, design, generator)
-    means = TermSums(fine, len(plan.sampled_imts), len(plan.residuals))
+    means = TermSums(fine, len(plan.sampled_imts), len(plan.residuals), plan.constant_weights)
     nearby = other_stations_near(plan.model.network, plan.sites, plan.stations)
     exact = _condition(draws, means, design, nearby)
-    draws.terms.site += (known_site_terms(plan, generator) - plan.known_site_mean)[:, :, None]
-    means.site += plan.known_site_mean
-    terms, strata = _samples(draws.terms, means), None
-    if plan.realizations >= stratification.MIN_REALIZATIONS:
-        _centre(terms)
-        averages = np.array([near_site.average(plan, terms, imt) for imt in range(len(exact))])
-        strata = stratify_terms(terms, averages, list(exact.values()))
-    return Sample(terms, strata, exact, nearby)
+    known_mean = plan.known_site_terms[0, :, :, None]
+    draws.terms.site += (known_site_terms(plan, generator) - known_mean)[:, :, None]
+    means.site += known_mean[..., None]
+    terms = _samples(draws.terms, means)
+    if plan.realizations < stratification.MIN_REALIZATIONS:
+        return Sample(terms, None, exact, nearby)
+    centre(*(getattr(terms, name) for name in terms.DRAWN))
+    averages = np.array([near_site.average(plan, terms, imt) for imt in range(len(exact))])
+    if plan.is_anchored:
+        return Sample(terms, None, exact, nearby, averages)
+    return Sample(terms, stratify_terms(terms, averages, list(exact.values())), exact, nearby)
 
 
 def _condition(
@@ -72,8 +78,10 @@ def _condition(
             (means, cell_means, observed),
         ):
             _add_kriged(sums, cells, position, posterior, posterior.factor.solve(residuals).T)
-        variance = near_site.variance(plan, posterior, rings)
+        variance = near_site.variance(plan, position, posterior, rings)
         exact[imt] = ExactMoments(
+            constants=_constants(model, posterior),
+            site_effect=(knot_weights(np.array([LARGE])) @ means.site[position])[:, 0, 0],
             near_site=(np.zeros(len(variance)), variance),
             at_stations=_at_stations(model, posterior, design, nearby)
             if plan.samples_site_term
@@ -96,6 +104,13 @@ def _add_kriged(
             sums.add(term, imt, kriged(term, values, design, weights, sums.patches.pairs(term)))
 
 
+def _constants(model: Model, posterior: RecordPosterior) -> Constants:
+    if not (terms := constant_terms(model)):
+        return Constants()
+    mean, covariance = posterior.constants(terms)
+    return Constants(terms, mean.reshape(len(terms), -1), covariance)
+
+
 def _at_stations(
     model: Model, posterior: RecordPosterior, design: RecordDesign, nearby: np.ndarray
 ) -> Moments | None:
@@ -111,6 +126,9 @@ def _at_stations(
 
 def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
     patches, plan = deviations.patches, deviations.patches.domain.plan
+    components: dict[str, Any] = {}
+    if plan.keeps_means and len(plan.sites) <= CLOSEST_POINT_SITES:
+        components = {"path_means": means.path, "site_means": means.site}
     return PatchSamples(
         grid=patches.domain.site_grids,
         sites=plan.sites,
@@ -124,12 +142,5 @@ def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
         means=np.moveaxis(means.net(), -1, 1),
         spreading_means=np.moveaxis(means.spreading, -1, 1),
         site_spreading_means=np.moveaxis(means.site_spreading, -1, 1),
+        **{name: np.moveaxis(values, -1, 1) for name, values in components.items()},
     )
-
-
-def _centre(terms: PatchSamples) -> None:
-    """Make the n deviations average to zero, and restore their variance by sqrt(n / (n - 1))."""
-    for name in terms.DRAWN:
-        values = getattr(terms, name)
-        values -= values.mean(axis=-1, keepdims=True)
-        values *= np.sqrt(values.shape[-1] / (values.shape[-1] - 1))

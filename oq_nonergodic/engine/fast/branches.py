@@ -6,7 +6,7 @@ same sigma go through the kernel together.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from oq_nonergodic.engine.fast.batches import Adjustments, Batch, Occurrence, gr
 from oq_nonergodic.engine.nesting import ERGODIC, is_ours
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.tables.lookup import Lookup, look_up
-from oq_nonergodic.tables.sigma import BACKBONE
 from oq_nonergodic.tables.table import MARGINAL
 
 #: Contexts times IMTs times realizations in one look-up, unless one site has more.
@@ -64,7 +63,7 @@ class _Family:
 class _Curves:
     """Curves to compute: their ln medians before adjustment and their sigma, by row.
 
-    Realization j is added to the ``columns[j]`` of the result, times ``weight``.
+    Realization j of the ``lookup`` is added to the ``columns[j]`` of the result, times ``weight``.
     """
 
     median: np.ndarray
@@ -72,10 +71,12 @@ class _Curves:
     weight: float
     columns: list[int]
     realizations: tuple[int, ...] = ()
+    lookup: Lookup | None = None
 
     def goes_with(self, other: "_Curves") -> bool:
         """Tell whether the kernel can take both in one call."""
-        return self.realizations == other.realizations and np.array_equal(self.sigma, other.sigma)
+        same_adjustments = self.realizations == other.realizations and self.lookup is other.lookup
+        return same_adjustments and np.array_equal(self.sigma, other.sigma)
 
 
 def _imts_left_out(gsim: Any) -> frozenset[str]:
@@ -114,13 +115,26 @@ class _Run:
     lookup: Lookup
     predictions: dict[Any, tuple[np.ndarray, np.ndarray | None]]
 
-    def table_sigmas(self, families: list[_Family]) -> list[np.ndarray]:
-        """Return each family's sigma, with axes (IMT, row)."""
-        sigma, lookup = self.lookup.table.sigma, self.lookup
-        own = [self.predictions[family.gsim.backbone][0][1:] for family in families]
-        if sigma.kind == BACKBONE:
-            return [total for total, _, _ in own]
-        return [sigma.around(own[0], lookup.imts, lookup.site, self.context.mag)[0]] * len(own)
+    def around_backbones(self, families: list[_Family]) -> list[tuple[np.ndarray, Lookup]]:
+        """Return each family's sigma, with axes (IMT, row), and its look-up.
+
+        Those that come out the same are worked out once.
+        """
+        lookup, table = self.lookup, self.lookup.table
+        distinct: list[tuple[np.ndarray, tuple[np.ndarray, Lookup]]] = []
+        found = []
+        for family in families:
+            own = self.predictions[family.gsim.backbone][0][1:]
+            matters = table.takes_backbones_sigma or table.anchor
+            alike = (one for total, one in distinct if not matters or np.array_equal(total, own[0]))
+            if (around := next(alike, None)) is None:
+                (sigma, _, _), spread = table.around(
+                    own, lookup.imts, lookup.site, self.context.mag
+                )
+                around = sigma, lookup if spread is None else replace(lookup, spread=spread)
+                distinct.append((own[0], around))
+            found.append(around)
+        return found
 
     def distributions(
         self, gsim: Any, mixer: Any, imt: int, sigma: np.ndarray
@@ -142,9 +156,11 @@ class _Run:
         for weight, sign, factor in _components(mixer):
             yield median if returned is None else median + sign * returned, factor * sigma, weight
 
-    def adjusted(self, family: _Family, imt: int, sigma: np.ndarray) -> Iterator[_Curves]:
+    def adjusted(
+        self, family: _Family, imt: int, sigma: np.ndarray, lookup: Lookup
+    ) -> Iterator[_Curves]:
         """Yield a family's curves: together those that share a sigma, and the others alone."""
-        gsim, lookup, together = family.gsim, self.lookup, {}
+        gsim, together = family.gsim, {}
         for column, realization in zip(family.columns, family.realizations, strict=True):
             if realization != MARGINAL and not lookup.table.remainder_in_sigma:
                 together[column] = int(realization)
@@ -154,9 +170,9 @@ class _Run:
             for median, sd, weight in self.distributions(gsim, gsim, imt, wider):
                 yield _Curves(median + adjustment, sd, weight, [column])
         if together:
-            offset = lookup.offset(imt, gsim.means)
+            offset, numbers = lookup.offset(imt, gsim.means), tuple(together.values())
             for median, sd, weight in self.distributions(gsim, gsim, imt, sigma):
-                yield _Curves(median + offset, sd, weight, list(together), tuple(together.values()))
+                yield _Curves(median + offset, sd, weight, list(together), numbers, lookup)
 
     def ergodic(self, family: _Family, imt: int) -> Iterator[_Curves]:
         """Yield the curves of a family's backbone, with the family's weight, for one column."""
@@ -168,13 +184,13 @@ class _Run:
 
     def counts(self, batch: Batch, imt: int, curves: list[_Curves], columns: int) -> np.ndarray:
         """Return the expected counts, with axes (site, column, level)."""
-        out, lookup = np.zeros((batch.site[-1] + 1, columns, len(batch.levels))), self.lookup
+        out = np.zeros((batch.site[-1] + 1, columns, len(batch.levels)))
         while curves:
             first = curves[0]
             same = [first.goes_with(one) for one in curves]
             alike = list(itertools.compress(curves, same))
             adjustments = Adjustments.none(len(batch.site))
-            if first.realizations:
+            if lookup := first.lookup:
                 values = lookup.values[imt, list(first.realizations)].astype("f4", copy=False)
                 adjustments = Adjustments(lookup.entry, lookup.weight_at(imt), values)
             counts = batch.counts(np.array([one.median for one in alike]), first.sigma, adjustments)
@@ -191,14 +207,14 @@ def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray)
         occurrence = Occurrence.of(context.probs_occur)
     else:
         occurrence = Occurrence.poissonian(context.occurrence_rate * maker.tom.time_span)
-    sigmas = run.table_sigmas(families)
+    around = run.around_backbones(families)
     for imt, (name, levels) in enumerate(zip(maker.imtls, maker.loglevels.array, strict=True)):
         batch = Batch(site, occurrence, levels, float(max(maker.truncation_level, 1e-9)))
         adjusted: list[_Curves] = []
         unadjusted: list[_Curves] = []
-        for family, sigma in zip(families, sigmas, strict=True):
+        for family, (sigma, lookup) in zip(families, around, strict=True):
             if name not in _imts_left_out(family.gsim):
-                adjusted += run.adjusted(family, imt, sigma[imt])
+                adjusted += run.adjusted(family, imt, sigma[imt], lookup)
                 try:
                     unadjusted += run.ergodic(family, imt)
                 except InputError:  # the backbone has no sigma, and the branches need none

@@ -11,10 +11,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from oq_nonergodic.inference.record_space.cholesky import Cholesky
 from oq_nonergodic.inference.record_space.covariance import Covariance, noise_sd, variance
 from oq_nonergodic.inference.record_space.design import RecordDesign
+from oq_nonergodic.model import magnitudes
 from oq_nonergodic.model.terms import Hyperparameters, Structure, Term
 
 _VALUES_AT_ONCE = 25_000_000
@@ -88,6 +90,19 @@ class RecordPosterior:
         chunks = (self._with_records(terms, rows).matrix() for rows in self._chunks(target))
         reduction = np.concatenate([self._reduction(chunk) for chunk in chunks])
         return np.maximum(variance(terms, self.values, target) - reduction, 0)
+
+    def constants(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the joint mean and covariance of constant terms, by term and then by knot."""
+        priors = [magnitudes.knot_covariance(term, self.values) for term in terms]
+        design = self.design
+        with_records = np.vstack(
+            [
+                prior @ design.row_knots.T * design.covariates[term.covariate]
+                for term, prior in zip(terms, priors, strict=True)
+            ]
+        )
+        whitened = self.factor.whitened(with_records).astype(float)
+        return with_records @ self.solution.weights, block_diag(*priors) - whitened @ whitened.T
 
     def variance_of_averages(
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray

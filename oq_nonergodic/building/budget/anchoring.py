@@ -1,0 +1,244 @@
+"""Dividing a backbone's variance between sigma and the branches, as a Fourier model does its own.
+
+At the reference distance and with no data, an oscillator that has the shares g of the frequencies
+has the epistemic variance g' C g and the aleatory g' A g. Both are multiplied by
+
+    kappa^2 = (the backbone's sigma)^2 / (g' C g + g' A g).
+
+An average over periods takes the mean of their deviations, and leaves sigma the rest.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from oq_nonergodic.building import stratification
+from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.routes import Route
+from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.errors import listing
+from oq_nonergodic.fitted import borrowing
+from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE
+from oq_nonergodic.spectra.converter import DISTANCES, Converter, at_distances
+from oq_nonergodic.tables.response.anchor import Anchor
+from oq_nonergodic.tables.response.site_response import SiteResponse
+from oq_nonergodic.tables.sigma import SPLIT, Sigma
+
+#: A table records the strata of the magnitude nearest to this.
+_TYPICAL_MAGNITUDE = 6.0
+#: A backbone's sigma is taken as linear between these. A run follows each rupture's own.
+_BACKBONE_MAGNITUDES = np.arange(2.0, 9.6, 0.5)
+_LEAST_VARIANCE = 1e-12
+log = logging.getLogger(__name__)
+
+
+class _AtOneVs30(NamedTuple):
+    """A `Division`'s arrays, without their axis of classes."""
+
+    tau: np.ndarray
+    phi: np.ndarray
+    epistemic: np.ndarray
+    variance: np.ndarray
+    cell_variance: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class Division:
+    """The ``anchor``, not yet stratified, and the ``tau`` that is part of its aleatory sd.
+
+    ``weights`` holds kappa g at the reference distance, with axes (class, magnitude, oscillator,
+    frequency).
+    """
+
+    anchor: Anchor
+    tau: np.ndarray
+    weights: np.ndarray
+
+    def at_magnitudes(self, positions: list[int]) -> "Division":
+        """Keep some of the magnitudes."""
+        anchor = self.anchor.at_magnitudes(positions)
+        return Division(anchor, self.tau[:, :, positions], self.weights[:, positions])
+
+    def sigma(self, converter: Converter, vs30: np.ndarray) -> Sigma:
+        """Return the sigma around the table's own backbone, at sites with some Vs30."""
+        phi, vs30_class = np.sqrt(self.anchor.aleatory**2 - self.tau**2), converter.class_of(vs30)
+        return Sigma(SPLIT, converter.magnitudes, self.tau[:, vs30_class], phi[:, vs30_class])
+
+
+def divide(plan: Plan, sample: Sample, converter: Converter) -> Division:
+    """Return the division at each of a converter's Vs30 classes and magnitudes."""
+    model = WithoutData.of(plan, sample.exact)
+    backbone = _backbone_sigmas(plan, converter)
+    by_class = [
+        _divide(model, converter, number, {imt: sd[number] for imt, sd in backbone.items()})
+        for number in range(len(converter.vs30))
+    ]
+    tau, phi, epistemic, variance, cell_variance, weights = map(
+        np.array, zip(*by_class, strict=True)
+    )
+    shape = len(plan.imts), len(plan.sites), len(converter.magnitudes), plan.realizations
+    anchor = Anchor(
+        aleatory=np.hypot(tau, phi).swapaxes(0, 1),
+        epistemic=epistemic.swapaxes(0, 1),
+        variance=variance.astype(np.float32),
+        cell_variance=cell_variance.astype(np.float32),
+        shift=np.broadcast_to(np.float16(0), shape),
+        cell_size=plan.model.structure.cell_size,
+        sets_sigma=plan.given_sigma is None,
+    )
+    return Division(anchor, tau.swapaxes(0, 1), weights)
+
+
+def _backbone_sigmas(plan: Plan, converter: Converter) -> dict[str, np.ndarray]:
+    """Return them by IMT and ordinate, with axes (class, magnitude), or NaN where there is none.
+
+    Past the magnitudes that a backbone covers, its last values hold.
+    """
+    names, mag = list(dict.fromkeys([*plan.imts, *plan.route.ordinates])), converter.magnitudes
+    knots = np.unique(np.clip(_BACKBONE_MAGNITUDES, mag[0], mag[-1]))
+    at = scenarios_of(knots, REFERENCE_DISTANCE, converter.vs30[:, None])
+    at_knots = plan.backbone.sigmas(names, at["mag"], at["rrup"], at["vs30"]).reshape(
+        -1, len(knots)
+    )
+    sigmas = np.full((len(at_knots), len(mag)), np.nan)
+    for row, values in enumerate(at_knots):
+        if (known := np.isfinite(values)).any():
+            sigmas[row] = np.interp(mag, knots[known], values[known])
+    by_name = dict(zip(names, sigmas.reshape(len(names), -1, len(mag)), strict=True))
+    if lacking := [imt for imt in plan.imts if np.isnan(by_name[imt]).any()]:
+        log.warning(
+            "%s gives no sigma of %s for a typical rupture, so the table's maps and budget show "
+            "the Fourier model's variance. A run keeps the backbone's wherever it has one.",
+            plan.backbone.name,
+            listing(lacking),
+        )
+    return by_name
+
+
+def _reference_shares(converter: Converter, vs30_class: int) -> np.ndarray:
+    """Return g at the reference distance, with axes (magnitude, oscillator, frequency)."""
+    distance = np.array([REFERENCE_DISTANCE])
+    (weights,) = at_distances(converter.weights, np.array([vs30_class]), distance)
+    return weights[:, :, 0].swapaxes(1, 2).astype(float)
+
+
+def _typical_site(plan: Plan) -> tuple[float, float]:
+    site = np.argsort(plan.sites.lat)[len(plan.sites) // 2]
+    return plan.sites.lon[site], plan.sites.lat[site]
+
+
+def _divide(
+    model: WithoutData, converter: Converter, vs30_class: int, backbone: dict[str, np.ndarray]
+) -> _AtOneVs30:
+    route, mag, vs30 = model.plan.route, converter.magnitudes, converter.vs30[vs30_class]
+    shares = _reference_shares(converter, vs30_class)
+    scatter = model.epistemic(
+        scenarios_of(mag, REFERENCE_DISTANCE, vs30), *_typical_site(model.plan)
+    )
+    # These have the axes (oscillator, magnitude).
+    tau, phi = (np.sqrt(part.variance(shares)).T for part in model.aleatory(mag))
+    epistemic = np.sqrt(np.maximum(scatter.variance(shares), _LEAST_VARIANCE)).T
+
+    def by_imt(kappa: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        averaged = np.sqrt(scatter.variance(route.averaging @ (kappa.T[..., None] * shares))).T
+        return route.sd_by_imt(kappa * tau), route.sd_by_imt(kappa * phi), averaged
+
+    total = np.array([backbone[imt] for imt in route.imts])
+    of_ordinates = np.array([backbone[imt] for imt in route.ordinates])
+    kappa = _kappa(
+        route,
+        of_ordinates / np.linalg.norm([tau, phi, epistemic], axis=0),
+        total / np.linalg.norm(by_imt(np.ones_like(tau)), axis=0),
+    )
+    own_tau, own_phi, own_epistemic = by_imt(kappa)
+    # This is 1 but for an average, whose sigma takes what its branches leave.
+    rest = np.nan_to_num((total**2 - own_epistemic**2) / (own_tau**2 + own_phi**2), nan=1)
+    rest = np.sqrt(np.maximum(rest, 0.25))
+    others, cells = _by_distance(model, converter, vs30_class) / (kappa * epistemic).T ** 2
+    weights = kappa.T[..., None] * shares
+    return _AtOneVs30(rest * own_tau, rest * own_phi, own_epistemic, others, cells, weights)
+
+
+def _kappa(route: Route, of_ordinates: np.ndarray, of_imts: np.ndarray) -> np.ndarray:
+    """Where the backbone has no sigma at a period, take kappa from its average, or else 1."""
+    of_averages = of_imts[route.averaging.argmax(axis=0)]
+    return np.nan_to_num(np.where(np.isnan(of_ordinates), of_averages, of_ordinates), nan=1)
+
+
+def _by_distance(model: WithoutData, converter: Converter, vs30_class: int) -> np.ndarray:
+    """Return g' C g apart from the cells, and theirs for 1 km: (2, distance, magnitude, period)."""
+    shares = converter.weights[vs30_class][:, :, :, 0].swapaxes(2, 3)
+    by_scenario = shares.reshape(-1, *shares.shape[2:])
+    at = scenarios_of(converter.magnitudes, DISTANCES[:, None], converter.vs30[vs30_class])
+    others = np.maximum(model.apart_from_cells(at).variance(by_scenario), _LEAST_VARIANCE)
+    cells = model.cells(np.ones(len(by_scenario))).variance(by_scenario)
+    return np.array([others, cells]).reshape(2, *shares.shape[:3])
+
+
+def stratified(
+    plan: Plan,
+    sample: Sample,
+    converter: Converter,
+    division: Division,
+    response: SiteResponse | None,
+) -> tuple[Anchor, np.ndarray | None]:
+    """Return the anchor with its shifts, and the strata, with axes (IMT, site, realization).
+
+    What is stratified, at each period and magnitude, is kappa g' times the Fourier deviations'
+    average over the sources near a site, plus the user's ``response`` at each ordinate.
+    """
+    if sample.near_site is None:
+        return division.anchor, None
+    shift = np.zeros(division.anchor.shift.shape, dtype=np.float16)
+    strata = np.zeros((len(plan.route.ordinates), *sample.near_site.shape[1:]), dtype=np.int16)
+    typical = np.abs(converter.magnitudes - _TYPICAL_MAGNITUDE).argmin()
+    vs30_class = converter.class_of(plan.sites.vs30)
+    for number in np.unique(vs30_class):
+        sites = np.flatnonzero(vs30_class == number)
+        covariance = _near_site_covariance(plan, sample, sites, converter.vs30[number])
+        for magnitude, weights in enumerate(division.weights[number]):
+            draws = np.tensordot(weights, sample.near_site[:, sites], 1)
+            variance = np.maximum(np.einsum("soj,oj->os", weights @ covariance, weights), 0)
+            if response:
+                draws += response.deviations[:, sites]
+                variance += response.deviations[:, sites].var(axis=-1)
+            ranks, moves = stratification.stratify(
+                draws.reshape(variance.size, -1), np.zeros(variance.size), variance.ravel()
+            )
+            shift[:, sites, magnitude] = converter.averaged(moves.reshape(draws.shape))
+            if magnitude == typical:
+                strata[:, sites] = ranks.reshape(draws.shape)
+    # The strata of an average's periods do not rank its realizations.
+    return replace(division.anchor, shift=shift), None if plan.route.averages else strata
+
+
+def _near_site_covariance(plan: Plan, sample: Sample, sites: np.ndarray, vs30: float) -> np.ndarray:
+    """Return that of `Sample.near_site`, with axes (site, frequency, frequency).
+
+    Its variances v are exact. With d what data explained of each, and r the prior's correlation,
+
+        C_ij = r_ij sqrt((v_i + d_i) (v_j + d_j)) - sqrt(d_i d_j)
+
+    between frequencies that borrow from one reference. Where each has data of its own, d is taken
+    as 0: the posterior is then correlated much as the prior is.
+    """
+    at = scenarios_of(_TYPICAL_MAGNITUDE, REFERENCE_DISTANCE, vs30)
+    in_branches = WithoutData(plan, sample.exact, plan.terms)
+    (prior,) = in_branches.epistemic(at, *_typical_site(plan)).covariance()
+    prior_sd = np.sqrt(np.maximum(prior.diagonal(), _LEAST_VARIANCE))
+    exact = [sample.exact[imt] for imt in plan.sampled_imts]
+    left = np.array([one.near_site[1][sites] for one in exact if one.near_site]).T
+    explained = np.array(
+        [np.broadcast_to(one.explained, len(plan.sites))[sites] for one in exact]
+    ).T
+    references = np.array([str(borrowing.reference_of(plan.model, i)) for i in plan.sampled_imts])
+
+    def outer(variances: np.ndarray) -> np.ndarray:
+        return np.sqrt(variances[:, :, None] * variances[:, None])
+
+    rho, is_shared = prior / np.outer(prior_sd, prior_sd), references[:, None] == references
+    return rho * outer(left + explained) - np.where(is_shared, 1, rho) * outer(explained)

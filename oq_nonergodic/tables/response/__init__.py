@@ -1,0 +1,1 @@
+"""What a table of response spectra from Fourier terms holds beside those terms."""

@@ -1,0 +1,136 @@
+"""Response spectra that keep their backbone's total variance, and with no data its median.
+
+With m the posterior mean of the Fourier adjustments and d a realization's deviation from that,
+
+    factor = ln RVT(EAS exp(m)) - ln RVT(EAS) + e (g' d) / sqrt(g' C g) + shift.
+
+g holds the frequencies' shares of the oscillator's response, and C is the covariance of d where
+there are no data. So there the factor has the mean 0 and the sd e, at every distance, and data
+narrow it in proportion. The model divides the backbone's variance into e^2 and the aleatory a^2.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.model import rays
+from oq_nonergodic.spectra.converter import Converter, at_distances
+from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.samples import TermSamples
+
+#: A rupture's aleatory sd is a multiple of this, so that the hazard kernel sees few distinct ones.
+#: The branches take the rest of the variance, which keeps the total exact.
+_SIGMA_STEP = 0.005
+_VALUES_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """What ties a table's factors to a backbone. Classes and magnitudes are the converter's.
+
+    - ``aleatory`` and ``epistemic``: a and e around the table's own backbone, with axes
+      (IMT, Vs30 class, magnitude)
+    - ``variance`` and ``cell_variance``: g' C g / e^2 is the first, plus the second times the sum
+      of the squared km in the ray's cells, with axes (class, distance, magnitude, oscillator)
+    - ``shift``: (IMT, site, magnitude, realization), which stratifies the realizations
+
+    ``cell_size`` is in degrees. Without ``sets_sigma``, sigma is the user's own.
+    """
+
+    aleatory: np.ndarray
+    epistemic: np.ndarray
+    variance: np.ndarray
+    cell_variance: np.ndarray
+    shift: np.ndarray
+    cell_size: float
+    sets_sigma: bool
+
+    def at_magnitudes(self, positions: list[int]) -> "Anchor":
+        """Keep some of the magnitudes."""
+        arrays = ("aleatory", "epistemic", "variance", "cell_variance", "shift")
+        kept: dict = {name: getattr(self, name)[:, :, positions] for name in arrays}
+        return replace(self, **kept)
+
+    def divide(
+        self,
+        total: np.ndarray,
+        converter: Converter,
+        imts: Sequence[int],
+        vs30_class: np.ndarray,
+        mag: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Divide any backbone's sigma, with axes (IMT, rupture), as the table's own is divided.
+
+        Returns the aleatory sd, and what multiplies the deviations. A backbone that has no sigma
+        takes that of the table's own.
+        """
+        node, weight = brackets(converter.magnitudes, mag)
+
+        def interpolated(values: np.ndarray) -> np.ndarray:
+            by_imt = [values[imt][vs30_class[:, None], node] for imt in imts]
+            return np.einsum("ipk,pk->ip", by_imt, weight)
+
+        aleatory, epistemic = interpolated(self.aleatory), interpolated(self.epistemic)
+        own_total = np.hypot(aleatory, epistemic)
+        total = np.where(total > 0, total, own_total)
+        scaled = aleatory * total / own_total
+        rounded = np.rint(scaled / _SIGMA_STEP) * _SIGMA_STEP
+        sigma = np.where((rounded > 0) & (rounded < total), rounded, scaled)
+        return sigma, np.sqrt(total**2 - sigma**2) / np.maximum(epistemic, 1e-12)
+
+    def factors(
+        self,
+        samples: TermSamples | PatchSamples,
+        imts: list[int],
+        magnitudes: list[int],
+        pairs: tuple[np.ndarray, np.ndarray],
+        ruptures: Mapping[str, np.ndarray],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and deviations of pairs of site and node, at some of the magnitudes.
+
+        They have axes (IMT, pair, magnitude), and the deviations then the realization.
+        """
+        assert samples.converter is not None
+        converter = samples.converter.at_magnitudes(magnitudes).at_periods(imts)
+        oscillators = samples.converter.oscillators_of(imts)
+        variances = np.stack([self.variance, self.cell_variance], axis=-1)
+        variances = variances[:, :, magnitudes][:, :, :, oscillators]
+        (site, node), realizations = pairs, samples.shift.shape[-1]
+        means = np.empty((len(imts), len(site), len(magnitudes)), dtype=np.float32)
+        deviations = np.empty((*means.shape, realizations), dtype=np.float32)
+        widest = max(len(oscillators), len(samples.shift))
+        step = max(1, _VALUES_AT_ONCE // (widest * len(magnitudes) * realizations))
+        for start in range(0, len(site), step):
+            some = slice(start, start + step)
+            theirs = {name: values[some] for name, values in ruptures.items()}
+            means[:, some], deviations[:, some] = self._unshifted(
+                samples, converter, variances, site[some], node[some], theirs
+            )
+            deviations[:, some] += self.shift[
+                np.ix_(np.array(imts), site[some], np.array(magnitudes))
+            ]
+        return means, deviations
+
+    def _unshifted(
+        self,
+        samples: TermSamples | PatchSamples,
+        converter: Converter,
+        variances: np.ndarray,
+        site: np.ndarray,
+        node: np.ndarray,
+        ruptures: Mapping[str, np.ndarray],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        sites, rrup = samples.sites, ruptures["rrup"]
+        scenarios = site, node, ruptures, converter.magnitudes
+        means, shares = converter.linearized(
+            samples.mean_spectra(*scenarios), rrup, sites.vs30[site]
+        )
+        ends = samples.grid.position(site, node), (sites.lon[site], sites.lat[site])
+        squares = rays.squared_lengths(*ends, rrup, self.cell_size).astype(np.float32)
+        by_pair = at_distances(variances, converter.class_of(sites.vs30[site]), rrup)
+        variance = by_pair[..., 0] + squares[:, None, None] * by_pair[..., 1]
+        weights = converter.averaged(shares / np.sqrt(variance)[..., None], axis=2)
+        fourier = np.ascontiguousarray(samples.spectra(*scenarios).transpose(1, 2, 0, 3))
+        return means, (np.ascontiguousarray(weights) @ fourier).transpose(2, 0, 1, 3)

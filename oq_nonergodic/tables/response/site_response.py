@@ -1,0 +1,36 @@
+"""The user's own site terms, as they enter response spectra from Fourier terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.spectra.converter import DISTANCES
+
+#: A term that was given by frequency has a mean at each of these, and at the converter's distances.
+MAGNITUDES = np.arange(2.0, 9.6, 0.5)
+
+
+@dataclass(frozen=True)
+class SiteResponse:
+    """Ln factors that join the table's as they are, whatever the backbone.
+
+    ``mean`` has axes (IMT, site, distance, magnitude), of which the last two may have one value.
+    ``deviations`` has axes (IMT, site, realization).
+    """
+
+    mean: np.ndarray
+    deviations: np.ndarray
+
+    def means_at(
+        self, imts: Sequence[int], site: np.ndarray, mag: np.ndarray, rrup: np.ndarray
+    ) -> np.ndarray:
+        """Return the means of ruptures, with axes (IMT, rupture)."""
+        _, sites, distances, magnitudes = self.mean.shape
+        if distances == magnitudes == 1:
+            return self.mean[imts, :, 0, 0][:, site]
+        by_distance = brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1)))
+        node, weight = by_distance.product(brackets(MAGNITUDES, mag), magnitudes)
+        by_imt = (self.mean[imt].reshape(sites, -1)[site[:, None], node] for imt in imts)
+        return np.array([np.einsum("pk,pk->p", values, weight) for values in by_imt])
