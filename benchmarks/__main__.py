@@ -6,7 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import building, european, hazard, large_networks, paths, studies
+from benchmarks import building, european, hazard, large_networks, paths, site_studies, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -19,9 +19,9 @@ BENCHMARKS = {
             hazard.many_sites_statistics,
             european.european_tree,
             hazard.seeds,
-            hazard.french_sites,
             hazard.collapsing,
         ),
+        *(site_studies.french_sites, site_studies.without_data),
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         *(paths.paths_skill, paths.paths_extrapolation, paths.paths_hazard),

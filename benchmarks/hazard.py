@@ -151,24 +151,6 @@ def seeds(folder: Path, data: Path) -> None:
     )
 
 
-def french_sites(folder: Path, data: Path) -> None:
-    """Ergodic over non-ergodic motion at 1e-4 and 5 Hz, by 100 branches and by the marginal."""
-    for name, site in (("Site 1", SITE_1), ("Site 2", SITE_2)):
-        job = share_job(folder, data, "job.ini", site, intensity_measure_types_and_levels=FIVE_HZ)
-        for known in (None, (0.0, 0.0)):
-            _table(folder, site, ["EAS(5)"], known_site_term=known)
-            ratios = []
-            for marginal in (False, True):
-                logic_tree(folder / "table.hdf5", folder / "tree.xml", marginal=marginal)
-                ratios.append(
-                    1 / summarize(_hazard(job), [1e4]).motions["mean_over_ergodic"].item()
-                )
-            print(
-                f"{name}, known site term {known}: branches {ratios[0]:.2f}, marginal "
-                f"{ratios[1]:.2f}"
-            )
-
-
 def collapsing(folder: Path, data: Path) -> None:
     """What pointsource_distance and ps_grid_spacing do, in percent, at rates of 1e-6 and above."""
     for name, site in (("Site 1", SITE_1), ("Site 2", SITE_2)):

@@ -154,9 +154,7 @@ def _sampled_bytes(plan: Plan, grid: Grid) -> float:
     fields = max(1, sum(term.index == EVENT for term in plan.terms))
     levels = grid.nodes * (fields + cells_per_node) + 2 * len(plan.sites)
     rows = max(len(plan.sampled_imts), 0 if plan.rvt else len(plan.imts))
-    # An anchor's shifts are in half precision, at some twenty magnitudes.
-    shifts = 10 * len(plan.imts) * len(plan.sites) if plan.is_anchored else 0
-    return _BYTES_PER_VALUE * plan.realizations * (rows * levels + shifts)
+    return _BYTES_PER_VALUE * rows * plan.realizations * levels
 
 
 def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:

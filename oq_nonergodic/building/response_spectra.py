@@ -19,7 +19,7 @@ from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan, RvtInputs
 from oq_nonergodic.building.sampling import Sample
-from oq_nonergodic.building.site_terms.through_rvt import site_response
+from oq_nonergodic.building.site_response import site_response
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import mean_adjustments

@@ -30,6 +30,7 @@ def scaled(rho="baker_jayaram", t_high=2.0):
 
 
 def build(model, imts, backbone, path=None, **options):
+    options = {"fourier_variance": True} | options
     options = TableOptions(30, max_distance=40, spacing=0.2, magnitude_range=(6, 6.1), **options)
     return build_tables(model, [SITE], imts, path, options, backbone=backbone)
 
@@ -89,6 +90,18 @@ def test_a_branch_is_the_engines_average_of_ours(
         # The engine averages the total, which is the same if tau / phi is the same at each period.
         assert np.all(found[1] <= sigma + 1e-6)
         np.testing.assert_allclose(found[1], sigma, rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rho", ["baker_jayaram", "none"])
+def test_an_anchored_average_has_the_periods_mean_and_its_backbones_variance(france, tmp_path, rho):
+    each, average = tmp_path / "sa.hdf5", tmp_path / "average.hdf5"
+    build(france, spectrum(PERIODS), "BooreEtAl2014", each, fourier_variance=False)
+    table = build(france, ["AvgSA"], listed(rho=rho), average, fourier_variance=False)
+    mean, _ = by_the_engine(each, PERIODS, rho, 17)
+    np.testing.assert_allclose(compute(branch(average, 17), RUPTURES, "AvgSA")[0], mean, atol=0.005)
+    total = compute(backbones.instantiate(listed(rho=rho)), RUPTURES, "AvgSA")[1]
+    np.testing.assert_allclose(table.budget.total_without_data[0, 0, 0, 1], total[0], rtol=0.01)
 
 
 def test_a_direct_gsim_has_ten_periods_and_baker_and_jayarams_correlation(psa_model):

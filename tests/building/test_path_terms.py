@@ -1,5 +1,7 @@
 """The path term follows each rupture's own distance, as it does in the fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,8 +66,7 @@ def factor_by_pyrvt(frequencies, adjustment, mag, rrup, periods):
 
 
 @pytest.mark.parametrize("preset", ["sung", "landwehr"])
-@pytest.mark.parametrize("layout", ["net", "parts"])
-def test_response_spectra_follow_the_rupture_too(recordings, preset, layout, tmp_path):
+def test_response_spectra_follow_the_rupture_too(recordings, preset, tmp_path):
     """The EAS table of the same seed holds the same draws; pyrvt converts them here."""
     rows, values = recordings[0], recordings[0]["residual_EAS(5)"]
     spectra = {
@@ -76,7 +77,8 @@ def test_response_spectra_follow_the_rupture_too(recordings, preset, layout, tmp
     model = oq_nonergodic.fit(
         path, french.BACKBONE, None, Specification(preset, free=["anelastic"])
     )
-    options = TableOptions(3, max_distance=10, spacing=0.2, layout=layout, lookup="hypocentre")
+    options = TableOptions(3, max_distance=10, spacing=0.2, layout="net", lookup="hypocentre")
+    options = replace(options, fourier_variance=True)
     imts = ["PGA", "SA(0.2)", "SA(1)"]
     frequencies = rvt_frequencies(model, imts)
     fourier = build_tables(model, [SITE], frequencies, options=options)
@@ -92,3 +94,19 @@ def test_response_spectra_follow_the_rupture_too(recordings, preset, layout, tmp
             [0.5, 5, 15], eas[:, i], mag[i], RRUP[i], np.array([0.01, 0.2, 1.0])
         )
         np.testing.assert_allclose(psa[:, i], expected, atol=0.02)  # the stated interpolation error
+
+    # By default, the mean is that of the exact mean spectrum.
+    options = replace(options, fourier_variance=False)
+    fourier = look_up(
+        build_tables(model, [SITE], frequencies, options=options), ruptures, frequencies
+    )
+    table = build_tables(model, [SITE], imts, options=options, backbone="AbrahamsonEtAl2014")
+    eas, psa = (
+        np.array([found.moments(i)[0] for i in range(3)])
+        for found in (fourier, look_up(table, ruptures, imts))
+    )
+    for i in range(len(mag)):
+        expected = factor_by_pyrvt(
+            [0.5, 5, 15], eas[:, i], mag[i], RRUP[i], np.array([0.01, 0.2, 1])
+        )
+        np.testing.assert_allclose(psa[:, i], expected, atol=0.02)

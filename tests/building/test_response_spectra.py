@@ -1,4 +1,4 @@
-"""Tables of response-spectral factors."""
+"""Tables of response-spectral factors as the paper makes them. `test_anchoring` has the default."""
 
 from dataclasses import replace
 
@@ -26,7 +26,7 @@ def shape(frequencies, mag, rrup, vs30):
 
 @pytest.fixture(scope="module")
 def french_psa(france):
-    options = TableOptions(spacing=0.5)
+    options = TableOptions(spacing=0.5, fourier_variance=True)
     return build_tables(
         france, [SITE_1], ["PGA", "SA(0.2)", "SA(1)", "SA(10)"], options=options, backbone=ASK14
     )
@@ -37,7 +37,7 @@ def test_interpolation_in_magnitude_errs_by_under_0_02(france, french_psa):
         france,
         [SITE_1],
         french_psa.imts,
-        options=TableOptions(spacing=0.5, layout="parts"),
+        options=TableOptions(spacing=0.5, layout="parts", fourier_variance=True),
         backbone=ASK14,
     ).values
     between = np.array([3.06, 4.43, 5.19, 5.57, 6.3, 7.44, 8.2])
@@ -62,7 +62,7 @@ def test_interpolation_in_magnitude_errs_by_under_0_02(france, french_psa):
 
 
 def test_the_spread_is_wider_with_inter_frequency_correlation(france, french_psa):
-    options = TableOptions(spacing=0.5, independent_frequencies=True)
+    options = TableOptions(spacing=0.5, independent_frequencies=True, fourier_variance=True)
     without = build_tables(
         france, [SITE_1], ["PGA", "SA(0.2)", "SA(1)"], options=options, backbone=ASK14
     )
@@ -91,9 +91,11 @@ def test_sigma_options(france, french_psa):
     )
     np.testing.assert_allclose(np.hypot(*sigma(sigma=0.55)), 0.55)
     # An oscillator averages over frequency, so it varies a little less than EAS at 4 Hz: 0.589.
-    carried = np.hypot(*sigma())
+    carried = np.hypot(*sigma(fourier_variance=True))
     assert ((carried > 0.75 * 0.589) & (carried < 0.589)).all()
-    assert (np.hypot(*sigma(aleatory_site_term=True)) > np.hypot(carried, 0.4)).all()
+    assert (
+        np.hypot(*sigma(aleatory_site_term=True, fourier_variance=True)) > np.hypot(carried, 0.4)
+    ).all()
     assert (
         sigma(sigma="published", aleatory_site_term=True)[1] > np.hypot([0.504, 0.4445, 0.385], 0.4)
     ).all()
@@ -113,7 +115,7 @@ def test_a_users_model_borrows_a_shape_and_takes_a_shift_from_psa_residuals(tmp_
         "sites": [(5, 44, 600)],
         "imts": ["PGA"],
         "backbone": ASK14,
-        "options": TableOptions(4, max_distance=20, magnitude_range=(5, 6)),
+        "options": TableOptions(4, max_distance=20, magnitude_range=(5, 6), fourier_variance=True),
     }
     with pytest.raises(InputError, match="--spectral-shape BA18"):
         build_tables(model, **request)

@@ -157,7 +157,10 @@ def test_fourier_terms_that_are_the_same_at_all_frequencies_scale_the_spectrum(r
     model = replace(model, correlation={kind: [1.0, 1e9, 1.0, 1.0] for kind in kinds})
     options = replace(NEAR, realizations=10, spacing=0.1, magnitude_range=(4, 8))
     fourier = build_tables(model, [SITE], names, options=options)
-    response = build_tables(model, [SITE], "SA(0.3)", options=options, backbone="BooreEtAl2014")
+    response, anchored = (
+        build_tables(model, [SITE], "SA(0.3)", options=own, backbone="BooreEtAl2014")
+        for own in (replace(options, fourier_variance=True), options)
+    )
     with pytest.raises(InputError, match="too small a sigma"):
         build_tables(model, [SITE], "PGA", backbone="BooreEtAl2014", psa_residuals="psa.csv")
     targets = dense.ruptures(SITE, LON, LAT, MAG)
@@ -165,6 +168,8 @@ def test_fourier_terms_that_are_the_same_at_all_frequencies_scale_the_spectrum(r
     np.testing.assert_allclose(draws_at(response, 0, "SA(0.3)", targets), expected, atol=0.02)
     sigmas = (one.sigma.at(0, np.zeros(4, int), np.array(MAG)) for one in (response, fourier))
     np.testing.assert_allclose(*sigmas, rtol=0.02)
+    means = (one.budget.mean[0, ..., :2] for one in (anchored, fourier))
+    np.testing.assert_allclose(*means, atol=0.02)
 
 
 def test_it_works_across_the_antimeridian(rows, residuals):

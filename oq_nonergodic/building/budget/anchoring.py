@@ -31,6 +31,8 @@ from oq_nonergodic.tables.sigma import SPLIT, Sigma
 _TYPICAL_MAGNITUDE = 6.0
 #: A backbone's sigma is taken as linear between these. A run follows each rupture's own.
 _BACKBONE_MAGNITUDES = np.arange(2.0, 9.6, 0.5)
+#: Past so many sites, a table is stratified near these magnitudes only, to keep it small.
+_MANY_SITES, _FEW_MAGNITUDES = 50, np.array([5.0, 6.0, 7.0])
 _LEAST_VARIANCE = 1e-12
 log = logging.getLogger(__name__)
 
@@ -80,13 +82,13 @@ def divide(plan: Plan, sample: Sample, converter: Converter) -> Division:
     tau, phi, epistemic, variance, cell_variance, weights = map(
         np.array, zip(*by_class, strict=True)
     )
-    shape = len(plan.imts), len(plan.sites), len(converter.magnitudes), plan.realizations
     anchor = Anchor(
         aleatory=np.hypot(tau, phi).swapaxes(0, 1),
         epistemic=epistemic.swapaxes(0, 1),
         variance=variance.astype(np.float32),
         cell_variance=cell_variance.astype(np.float32),
-        shift=np.broadcast_to(np.float16(0), shape),
+        shift=np.zeros((len(plan.imts), len(plan.sites), 1, plan.realizations), dtype=np.float32),
+        shift_magnitudes=np.array([_TYPICAL_MAGNITUDE]),
         cell_size=plan.model.structure.cell_size,
         sets_sigma=plan.given_sigma is None,
     )
@@ -193,14 +195,18 @@ def stratified(
     """
     if sample.near_site is None:
         return division.anchor, None
-    shift = np.zeros(division.anchor.shift.shape, dtype=np.float16)
+    chosen = np.arange(len(converter.magnitudes))
+    if len(plan.sites) > _MANY_SITES:
+        chosen = np.unique(np.abs(converter.magnitudes[:, None] - _FEW_MAGNITUDES).argmin(axis=0))
+    magnitudes = converter.magnitudes[chosen]
+    shift = division.anchor.shift.repeat(len(chosen), axis=2)
     strata = np.zeros((len(plan.route.ordinates), *sample.near_site.shape[1:]), dtype=np.int16)
-    typical = np.abs(converter.magnitudes - _TYPICAL_MAGNITUDE).argmin()
+    typical = np.abs(magnitudes - _TYPICAL_MAGNITUDE).argmin()
     vs30_class = converter.class_of(plan.sites.vs30)
     for number in np.unique(vs30_class):
         sites = np.flatnonzero(vs30_class == number)
         covariance = _near_site_covariance(plan, sample, sites, converter.vs30[number])
-        for magnitude, weights in enumerate(division.weights[number]):
+        for magnitude, weights in enumerate(division.weights[number, chosen]):
             draws = np.tensordot(weights, sample.near_site[:, sites], 1)
             variance = np.maximum(np.einsum("soj,oj->os", weights @ covariance, weights), 0)
             if response:
@@ -212,8 +218,9 @@ def stratified(
             shift[:, sites, magnitude] = converter.averaged(moves.reshape(draws.shape))
             if magnitude == typical:
                 strata[:, sites] = ranks.reshape(draws.shape)
+    anchor = replace(division.anchor, shift=shift, shift_magnitudes=magnitudes)
     # The strata of an average's periods do not rank its realizations.
-    return replace(division.anchor, shift=shift), None if plan.route.averages else strata
+    return anchor, None if plan.route.averages else strata
 
 
 def _near_site_covariance(plan: Plan, sample: Sample, sites: np.ndarray, vs30: float) -> np.ndarray:

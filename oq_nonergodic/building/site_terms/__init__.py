@@ -1,1 +1,1 @@
-"""The user's own site terms: reading them, and bringing them to a table's IMTs."""
+"""The user's own site terms, and the file that they come in."""

@@ -99,7 +99,7 @@ def _rows(sheet: Sheet, columns: dict[str, int]) -> pd.DataFrame:
 def _imts(sheet: Sheet, rows: pd.DataFrame, route: Route) -> list[str]:
     """Return each row's IMT. A frequency is EAS's and a period SA's, if the table can use those."""
     if "imt" in rows:
-        names = [imts.parse(text) or text for text in rows["imt"]]
+        names = [_imt(sheet, text, line, route) for text, line in rows[["imt", "line"]].to_numpy()]
         if route.through_rvt and len(set(map(is_fourier, names))) > 1:
             raise InputError(f"{sheet.path} has both EAS and other IMTs. Keep one kind.")
         return names
@@ -114,6 +114,15 @@ def _imts(sheet: Sheet, rows: pd.DataFrame, route: Route) -> list[str]:
         return [f"SA({period:.6g})" if period else "PGA" for period in rows["period"]]
     log.warning("Taking the terms in %s for those of EAS, at 1 over each period.", sheet.path)
     return [f"EAS({1 / period:.6g})" if period else "PGA" for period in rows["period"]]
+
+
+def _imt(sheet: Sheet, text: str, line: int, route: Route) -> str:
+    """A misprint is refused: passing over its row would leave that IMT to be interpolated."""
+    own = imts.find(text, route.imts)
+    try:
+        return imts.standard(text) if own is None else route.imts[own]
+    except InputError as error:
+        raise InputError(f"{sheet.path}, line {line}: {error}") from None
 
 
 def _curve(sheet: Sheet, rows: pd.DataFrame, is_one_of_many: bool) -> Curve:

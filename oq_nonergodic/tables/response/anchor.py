@@ -13,15 +13,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.model import rays
 from oq_nonergodic.spectra.converter import Converter, at_distances
 from oq_nonergodic.tables.patches import PatchSamples
 from oq_nonergodic.tables.samples import TermSamples
 
-#: A rupture's aleatory sd is a multiple of this, so that the hazard kernel sees few distinct ones.
-#: The branches take the rest of the variance, which keeps the total exact.
+#: A rupture's aleatory sd is the table's own, or else a multiple of this, so that the hazard kernel
+#: sees few distinct ones. The branches take the rest of the variance, which keeps the total exact.
 _SIGMA_STEP = 0.005
 _VALUES_AT_ONCE = 4_000_000
 
@@ -34,7 +35,8 @@ class Anchor:
       (IMT, Vs30 class, magnitude)
     - ``variance`` and ``cell_variance``: g' C g / e^2 is the first, plus the second times the sum
       of the squared km in the ray's cells, with axes (class, distance, magnitude, oscillator)
-    - ``shift``: (IMT, site, magnitude, realization), which stratifies the realizations
+    - ``shift``: (IMT, site, one of ``shift_magnitudes``, realization), which stratifies the
+      realizations. It is linear between those magnitudes, and constant outside them
 
     ``cell_size`` is in degrees. Without ``sets_sigma``, sigma is the user's own.
     """
@@ -44,12 +46,13 @@ class Anchor:
     variance: np.ndarray
     cell_variance: np.ndarray
     shift: np.ndarray
+    shift_magnitudes: np.ndarray
     cell_size: float
     sets_sigma: bool
 
     def at_magnitudes(self, positions: list[int]) -> "Anchor":
         """Keep some of the magnitudes."""
-        arrays = ("aleatory", "epistemic", "variance", "cell_variance", "shift")
+        arrays = ("aleatory", "epistemic", "variance", "cell_variance")
         kept: dict = {name: getattr(self, name)[:, :, positions] for name in arrays}
         return replace(self, **kept)
 
@@ -77,6 +80,7 @@ class Anchor:
         total = np.where(total > 0, total, own_total)
         scaled = aleatory * total / own_total
         rounded = np.rint(scaled / _SIGMA_STEP) * _SIGMA_STEP
+        rounded = np.where(np.abs(scaled - aleatory) < _SIGMA_STEP / 2, aleatory, rounded)
         sigma = np.where((rounded > 0) & (rounded < total), rounded, scaled)
         return sigma, np.sqrt(total**2 - sigma**2) / np.maximum(epistemic, 1e-12)
 
@@ -98,6 +102,7 @@ class Anchor:
         variances = np.stack([self.variance, self.cell_variance], axis=-1)
         variances = variances[:, :, magnitudes][:, :, :, oscillators]
         (site, node), realizations = pairs, samples.shift.shape[-1]
+        of_shifts = linear_weights(self.shift_magnitudes, converter.magnitudes).astype(np.float32)
         means = np.empty((len(imts), len(site), len(magnitudes)), dtype=np.float32)
         deviations = np.empty((*means.shape, realizations), dtype=np.float32)
         widest = max(len(oscillators), len(samples.shift))
@@ -108,9 +113,9 @@ class Anchor:
             means[:, some], deviations[:, some] = self._unshifted(
                 samples, converter, variances, site[some], node[some], theirs
             )
-            deviations[:, some] += self.shift[
-                np.ix_(np.array(imts), site[some], np.array(magnitudes))
-            ]
+            position, sites = pd.factorize(site[some])
+            shifts = of_shifts @ self.shift[np.ix_(np.array(imts), sites)]
+            deviations[:, some] += shifts[:, position]
         return means, deviations
 
     def _unshifted(
