@@ -92,20 +92,18 @@ def california(folder: Path, data: Path) -> None:
         sigma[name] = {
             imt: np.hypot(found.tau, found.phi)[position] for imt, found in fitted.items()
         }
-    options = oq_nonergodic.TableOptions(2, max_distance=10, magnitude_range=(4, 7))
-    table = oq_nonergodic.build_tables(
-        model,
-        [(-122.273, 37.8715, 400)],
-        _PSA.imts,
-        None,
-        options,
-        backbone="AbrahamsonEtAl2014",
-        shape="BA18",
-    )
-    sigma["from EAS, carried, M 5"] = {
-        imt: np.hypot(*table.sigma.at(i, np.zeros(1, int), np.array([5.0])))[0]
-        for i, imt in enumerate(table.imts)
-    }
+    print("constant shift:", {imt: round(found.shift, 3) for imt, found in fitted.items()})
+    request = model, [(-122.273, 37.8715, 400)], _PSA.imts, None
+    for name, is_carried in (("default", False), ("carried", True)):
+        options = oq_nonergodic.TableOptions(2, max_distance=10, fourier_variance=is_carried)
+        table = oq_nonergodic.build_tables(
+            *request, options, backbone="AbrahamsonEtAl2014", shape="BA18"
+        )
+        for mag in (5.0, 6.5):
+            sigma[f"from EAS, {name}, M {mag:g}"] = {
+                imt: np.hypot(*table.sigma.at(i, np.zeros(1, int), np.array([mag])))[0]
+                for i, imt in enumerate(table.imts)
+            }
     rows = pd.DataFrame(sigma).T
     _show("sigma", rows)
     _show("reduction, %", 100 * (1 - rows / rows.loc["ergodic"]))

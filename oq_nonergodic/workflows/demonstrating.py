@@ -30,11 +30,10 @@ _SERIAL = {"concurrent_tasks": "0"}
 log = logging.getLogger(__name__)
 
 
-def _copy(example: str, folder: Path) -> None:
-    """Copy an example's files, but never over a file that differs."""
-    files = {
-        folder / path.name: path.read_bytes() for path in sorted((DEMO_JOBS / example).iterdir())
-    }
+def _copy(example: str, folder: Path, *borrowed: str) -> None:
+    """Copy an example's files and some of others', but never over a file that differs."""
+    sources = *sorted((DEMO_JOBS / example).iterdir()), *(DEMO_JOBS / name for name in borrowed)
+    files = {folder / path.name: path.read_bytes() for path in sources}
     for path, data in files.items():
         if path.exists() and (path.is_dir() or path.read_bytes() != data):
             raise InputError(f"{path} exists and differs from the demo's. Choose another folder.")
@@ -114,6 +113,15 @@ def _kotha(folder: Path) -> list[pd.DataFrame]:
     ]
 
 
+def _site_study(folder: Path) -> list[pd.DataFrame]:
+    _copy("site_study", folder, "kotha/synthetic_flatfile.csv", "kotha/illustrative_zones.xml")
+    model, terms = folder / "model.hdf5", folder / "illustrative_site_terms.csv"
+    fit(folder / "synthetic_flatfile.csv", "KothaEtAl2020", model)
+    options = TableOptions(site_terms=terms, site_terms_replace="whole")
+    job = convert(folder / "job.ini", model, folder / "nonergodic", options)
+    return [_motions(job, folder / "results", "site study")]
+
+
 EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
     "france": _france,
     "convert": partial(_convert, "convert", "france"),
@@ -121,6 +129,7 @@ EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
     "california": _california,
     "kotha": _kotha,
     "new_zealand": partial(_convert, "new_zealand", "new_zealand"),
+    "site_study": _site_study,
 }
 
 
@@ -131,10 +140,10 @@ def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     ----------
     folder : str or path
         Where to work. The example's files never replace others of their names that differ.
-    example : {"france", "convert", "update", "california", "kotha", "new_zealand"}
+    example : {"france", "convert", "update", "california", "kotha", "new_zealand", "site_study"}
         Two French sites; a job with two regions and several backbones; an instrument at a site;
-        response spectra at Berkeley; regional terms; or uniform hazard spectra at Christchurch and
-        Wellington.
+        response spectra at Berkeley; regional terms; uniform hazard spectra at Christchurch and
+        Wellington; or a study from a flatfile and a site response to its report.
 
     Returns
     -------

@@ -1,5 +1,8 @@
 """The command line, as the manual uses it."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,6 +64,20 @@ def test_the_converted_demo_has_every_backbone_with_one_realization_on_a_path(tm
 def test_the_regional_demo_gives_one_mean_from_both_trees(tmp_path):
     drawn, nine = oq_nonergodic.demo(tmp_path, "kotha")["mean"].to_numpy().reshape(2, 2)
     assert drawn == pytest.approx(nine, rel=0.06)  # 3 sd of the sampling error
+
+
+@pytest.mark.slow
+def test_the_site_study_page_gives_what_its_demo_does(run, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "site-study.md").read_text().replace("\\\n", "")
+    first, *steps = re.findall(r"^oq-nonergodic (.+)$", page, re.MULTILINE)
+    run(first)
+    monkeypatch.chdir(tmp_path / "study")
+    by_demo = pd.read_csv("results/motions.csv").query("return_period == 10_000")
+    for step in steps:
+        run(step)
+    by_hand = pd.read_csv("results/motions.csv").query("return_period == 10_000")
+    assert len(steps) >= 5
+    np.testing.assert_allclose(by_hand["mean"], by_demo["mean"], rtol=1e-4)
 
 
 def test_from_recordings_to_hazard(run, tmp_path):
