@@ -39,8 +39,8 @@ class ExactMoments:
     constants: Constants = field(default_factory=Constants)
     #: The mean and variance of each site's adjustment, averaged over the sources near it.
     near_site: tuple[np.ndarray, np.ndarray] | None = None
-    #: What the data of a reference, which several IMTs borrow from, took from that variance.
-    explained: np.ndarray | float = 0.0
+    #: For an anchored table: what the data took from the fields' part of that variance.
+    explained: np.ndarray | None = None
     #: The mean of each site's site effect, as far as the user's own terms leave it in the model.
     site_effect: np.ndarray | None = None
     #: The share of that variance which the model's added records leave.
@@ -58,7 +58,7 @@ class MomentDesigns:
         plan, self.domain = domain.plan, domain
         self.is_stratified = plan.realizations >= stratification.MIN_REALIZATIONS
         self.near_site: Designs = {}
-        if self.is_stratified or plan.model.added or plan.own_site_terms:
+        if self.is_stratified or plan.model.added or plan.own_site_terms or plan.is_anchored:
             self.near_site = domain.near_site_designs()
         self.on_grid: Designs = {}
         if domain.is_net:
@@ -99,7 +99,7 @@ class MomentDesigns:
 
     def _near_site(self, predictor: Predictor, imt: str) -> ExactMoments:
         """Add up the terms, and the user's site term."""
-        plan, group, by_term = self.domain.plan, predictor.group, predictor.at(imt)
+        plan, by_term = self.domain.plan, predictor.at(imt)
         is_site_effect = np.array([term.is_site_effect for term in self.near_site])
         exact, (mean, sd) = (
             ExactMoments(site_effect=is_site_effect @ by_term.mean),
@@ -109,7 +109,7 @@ class MomentDesigns:
             exact.near_site = by_term.total_mean + mean, by_term.total_variance + sd**2
         if plan.model.added:
             exact.variance_left = predictor.variance_left(imt)
-        elif plan.is_anchored and group.reference and len(group.imts) > 1:
+        if plan.is_anchored:
             exact.explained = predictor.variance_explained(imt)
         return exact
 

@@ -15,6 +15,7 @@ import pandas as pd
 from oq_nonergodic import imts
 from oq_nonergodic.building import conversion
 from oq_nonergodic.building.budget import anchoring
+from oq_nonergodic.building.budget.at_sites import fit_to_sites
 from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan, RvtInputs
@@ -88,7 +89,7 @@ def _anchored(
     )
     kept = _fewest_magnitudes(means[..., None] + deviations, converter)
     converter, division = converter.at_magnitudes(kept), division.at_magnitudes(kept)
-    anchor, strata = anchoring.stratified(plan, sample, converter, division, response)
+    anchor, strata = fit_to_sites(plan, sample, converter, division, response)
     if anchor.sets_sigma:
         sigma = division.sigma(converter, plan.sites.vs30)
         origin = "the model's share of each backbone's own"

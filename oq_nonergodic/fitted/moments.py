@@ -115,24 +115,27 @@ class Predictor:
 
     @cached_property
     def _explained_at_reference(self) -> np.ndarray:
-        """What the data take from the covariance that there would be far from them."""
-        assert self.group.reference is not None
-        values, posterior = (
-            self.model.fits[self.group.reference].values,
-            self.at_reference.covariance,
-        )
-        is_constant = np.array([term.index == CONSTANT for term in self.designs])
-        far_away = posterior * np.outer(is_constant, is_constant)[..., None]
-        for i, (term, design) in enumerate(self.designs.items()):
-            if term.index != CONSTANT:
-                far_away[i, i] = values[term.sd] ** 2 * self._unit_variance(term, design, values)
-        return far_away - posterior
+        """The prior's covariance less the posterior's, at the reference."""
+        explained = -self.at_reference.covariance
+        if self.group.reference is not None:
+            values = self.model.fits[self.group.reference].values
+            for i, (term, design) in enumerate(self.designs.items()):
+                explained[i, i] += values[term.sd] ** 2 * self._unit_variance(term, design, values)
+        return explained
 
     def variance_explained(self, imt: str) -> np.ndarray:
-        """Return how much less each row's variance is than far from the reference's data."""
+        """Return what all the data take from the variance of the terms that are not constants.
+
+        That is also the variance of their posterior mean, over the data that there might have been.
+        """
+        is_field = np.array([term.index != CONSTANT for term in self.designs], dtype=float)
         reference = self.group.reference
         slopes = [borrowing.regression(self.model, t, imt, reference).slope for t in self.designs]
-        return np.maximum(np.einsum("i,ijr,j->r", slopes, self._explained_at_reference, slopes), 0)
+        explained = self._explained_at_reference * np.outer(slopes, slopes)[..., None]
+        if self.model.added:
+            explained += self._borrowed(imt, self.designs, self.at_reference).covariance
+            explained -= self._uncut(imt, self.designs, self.at_reference).covariance
+        return np.maximum(np.einsum("i,ijr,j->r", is_field, explained, is_field), 0)
 
     def _unit_variance(
         self, term: Term, design: sparse.csr_array, values: Hyperparameters

@@ -21,17 +21,17 @@ _MIN_EVENTS, _MIN_EVENTS_BY_SIDE = 5, 5
 
 
 @cache
-def _white_noise(frequencies: int) -> np.ndarray:
+def _white_noise(frequencies: int, draws: int) -> np.ndarray:
     """Return draws with axes (frequency, draw), of mean exactly 0 and covariance exactly I."""
-    noise = np.random.default_rng(0).standard_normal((_DRAWS, frequencies))
+    noise = np.random.default_rng(0).standard_normal((draws, frequencies))
     orthonormal, _ = np.linalg.qr(noise - noise.mean(axis=0))
-    return orthonormal.T * np.sqrt(_DRAWS)
+    return orthonormal.T * np.sqrt(draws)
 
 
-def normal_spectra(covariance: np.ndarray) -> np.ndarray:
+def normal_spectra(covariance: np.ndarray, draws: int = _DRAWS) -> np.ndarray:
     """Return many draws with exactly this covariance, with axes (frequency, draw)."""
     variances, directions = np.linalg.eigh(covariance)
-    return directions * np.sqrt(np.maximum(variances, 0)) @ _white_noise(len(covariance))
+    return directions * np.sqrt(np.maximum(variances, 0)) @ _white_noise(len(covariance), draws)
 
 
 def propagated_sd(converter: Converter, covariance: np.ndarray) -> np.ndarray:

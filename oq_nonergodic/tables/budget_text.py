@@ -82,9 +82,12 @@ def _departure(table: Table, budget: Budget, imt: int, size: np.ndarray) -> str:
     at = imt, site, magnitude, distance
     assert budget.total_without_data is not None and budget.mean_without_data is not None
     assert budget.ratio_without_data is not None
+    nearest = by_distance.any(axis=(1, 2)).argmax()
+    starts = f" (and already at {budget.distances[nearest]:g} km)" if nearest < distance else ""
     text = (
         f"{table.imts[imt]} at M {budget.magnitudes[magnitude]:g} and "
-        f"{budget.distances[distance]:g} km has a mean of {budget.mean_without_data[at]:+z.2f}"
+        f"{budget.distances[distance]:g} km{starts} has a mean of "
+        f"{budget.mean_without_data[at]:+z.2f}"
     )
     if np.isnan(budget.backbone[at]):
         return text
@@ -99,4 +102,4 @@ def _remedy(table: Table) -> str:
         return "Without --sigma, the budget closes."
     if "spectral_shape" in table.about:
         return "Without --fourier-variance, --sigma and --psa-residuals, the budget closes."
-    return "`info` has the budget: see whether your hazard comes from there."
+    return "See whether your hazard comes from there."

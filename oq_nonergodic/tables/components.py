@@ -20,7 +20,10 @@ def has_components(table: Table) -> bool:
 def component(table: Table, name: str) -> Table:
     """Return a table whose realizations are those of the "path" or the "site" terms alone."""
     if isinstance(table.values, Samples):
-        anchor = table.anchor and replace(table.anchor, shift=np.zeros_like(table.anchor.shift))
+        if anchor := table.anchor:  # the model's site terms bring most of the added power
+            has_power = name == "site" and table.site_response is None
+            power = anchor.added_power if has_power else np.zeros_like(anchor.added_power)
+            anchor = replace(anchor, shift=np.zeros_like(anchor.shift), added_power=power)
         response = table.site_response if name == "site" else None
         return replace(table, values=table.values.only(name), anchor=anchor, site_response=response)
     assert table.components is not None

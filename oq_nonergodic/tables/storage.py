@@ -68,8 +68,9 @@ _ANCHOR = {
     "epistemic": "imt, class, magnitude",
     "variance": "class, distance, magnitude, oscillator",
     "cell_variance": "class, distance, magnitude, oscillator",
-    "shift": "imt, site, shift magnitude, realization",
-    "shift_magnitudes": "shift magnitude",
+    "shift": "imt, site, site magnitude, realization",
+    "added_power": "imt, site, site magnitude",
+    "site_magnitudes": "site magnitude",
 }
 _SITE_RESPONSE = {"mean": "imt, site, distance, magnitude", "deviations": "imt, site, realization"}
 _BUDGET = {"sites": "site", "magnitudes": "magnitude", "distances": "distance"} | dict.fromkeys(
@@ -185,7 +186,7 @@ def _has_valid_response(table: Table) -> bool:
     if response and response.deviations.shape != (*by_site, table.realizations):
         return False
     return anchor is None or (
-        anchor.shift.shape == (*by_site, len(anchor.shift_magnitudes), table.realizations)
+        anchor.shift.shape == (*by_site, len(anchor.site_magnitudes), table.realizations)
         and anchor.variance.shape == (*converter.weights.shape[:3], len(converter.offset))
         and table.values.means is not None  # type: ignore[union-attr]
     )

@@ -10,6 +10,7 @@ from oq_nonergodic import TableOptions, build_tables
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine.gmpe import NonErgodicGMPE
 from oq_nonergodic.model import french
+from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.report.curves import motions
 from oq_nonergodic.tables.lookup import look_up
 from tests import synthetic
@@ -163,6 +164,27 @@ def test_a_backbone_without_sigma_takes_the_fourier_models(model, tmp_path, capl
     sigma = compute(branch(tmp_path / "t.hdf5", 0), ruptures(NEAR, 6, [25]), "SA(0.33)")[1]
     carried = np.hypot(*tables[0].sigma.at(0, np.zeros(1, int), np.array([6.0])))
     np.testing.assert_allclose(sigma, carried, rtol=0.05)  # linear, against RVT in full
+
+
+@pytest.mark.slow
+def test_at_californian_stations_the_factors_do_not_overstate_the_recorded_psa(data):
+    """RVT of the mean spectrum alone is 0.15 too high at PGA, and 0.17 at 0.05 s."""
+    model, names = oq_nonergodic.read_model("california"), ["PGA", "SA(0.05)"]
+    reading = oq_nonergodic.Reading(imts=names, residuals=True, periods="SA")
+    psa = FlatfileReader(data / "california" / "psa_residuals.csv", reading).read()
+    stations = model.network.places["station"].query("records >= 3")
+    stations = stations[~stations[["lon", "lat"]].round(2).duplicated(keep=False)]
+    options = TableOptions(2, max_distance=10, lookup="hypocentre", magnitude_range=(3, 7.5))
+    table = build_tables(
+        model, stations.to_numpy()[:, :3], names, None, options, backbone=BSSA14, shape="BA18"
+    )
+    used = psa.records["station_id"].isin(stations.index)
+    records, at = psa.records[used], stations.loc[psa.records["station_id"][used]]
+    hypocentres = {"clon": records["event_lon"], "clat": records["event_lat"]}
+    where = context(at.to_numpy().T, **hypocentres, mag=records["mag"], rrup=records["rrup"])
+    left = psa.values[used][names] - look_up(table, where, names).means[0].T
+    np.testing.assert_allclose(left.mean(), 0, atol=0.06)
+    assert (left.std() < 0.75 * psa.values[used][names].std()).all()
 
 
 def job_at(folder, site, imts, **changes):

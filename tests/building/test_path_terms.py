@@ -95,12 +95,13 @@ def test_response_spectra_follow_the_rupture_too(recordings, preset, tmp_path):
         )
         np.testing.assert_allclose(psa[:, i], expected, atol=0.02)  # the stated interpolation error
 
-    # By default, the mean is that of the exact mean spectrum.
+    # By default, the mean is that of the exact mean spectrum, less a constant for the site.
     options = replace(options, fourier_variance=False)
     fourier = look_up(
         build_tables(model, [SITE], frequencies, options=options), ruptures, frequencies
     )
     table = build_tables(model, [SITE], imts, options=options, backbone="AbrahamsonEtAl2014")
+    table.anchor.added_power[:] = 0
     eas, psa = (
         np.array([found.moments(i)[0] for i in range(3)])
         for found in (fourier, look_up(table, ruptures, imts))

@@ -9,30 +9,25 @@ An average over periods takes the mean of their deviations, and leaves sigma the
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from oq_nonergodic.building import stratification
 from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.routes import Route
 from oq_nonergodic.building.sampling import Sample
 from oq_nonergodic.errors import listing
-from oq_nonergodic.fitted import borrowing
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE
 from oq_nonergodic.spectra.converter import DISTANCES, Converter, at_distances
 from oq_nonergodic.tables.response.anchor import Anchor
-from oq_nonergodic.tables.response.site_response import SiteResponse
 from oq_nonergodic.tables.sigma import SPLIT, Sigma
 
 #: A table records the strata of the magnitude nearest to this.
-_TYPICAL_MAGNITUDE = 6.0
+TYPICAL_MAGNITUDE = 6.0
 #: A backbone's sigma is taken as linear between these. A run follows each rupture's own.
 _BACKBONE_MAGNITUDES = np.arange(2.0, 9.6, 0.5)
-#: Past so many sites, a table is stratified near these magnitudes only, to keep it small.
-_MANY_SITES, _FEW_MAGNITUDES = 50, np.array([5.0, 6.0, 7.0])
 _LEAST_VARIANCE = 1e-12
 log = logging.getLogger(__name__)
 
@@ -50,7 +45,7 @@ class _AtOneVs30(NamedTuple):
 
 @dataclass(frozen=True)
 class Division:
-    """The ``anchor``, not yet stratified, and the ``tau`` that is part of its aleatory sd.
+    """The ``anchor``, not yet fitted to the sites, and the ``tau`` that is part of its aleatory sd.
 
     ``weights`` holds kappa g at the reference distance, with axes (class, magnitude, oscillator,
     frequency).
@@ -88,7 +83,8 @@ def divide(plan: Plan, sample: Sample, converter: Converter) -> Division:
         variance=variance.astype(np.float32),
         cell_variance=cell_variance.astype(np.float32),
         shift=np.zeros((len(plan.imts), len(plan.sites), 1, plan.realizations), dtype=np.float32),
-        shift_magnitudes=np.array([_TYPICAL_MAGNITUDE]),
+        added_power=np.zeros((len(plan.imts), len(plan.sites), 1), dtype=np.float32),
+        site_magnitudes=np.array([TYPICAL_MAGNITUDE]),
         cell_size=plan.model.structure.cell_size,
         sets_sigma=plan.given_sigma is None,
     )
@@ -128,7 +124,8 @@ def _reference_shares(converter: Converter, vs30_class: int) -> np.ndarray:
     return weights[:, :, 0].swapaxes(1, 2).astype(float)
 
 
-def _typical_site(plan: Plan) -> tuple[float, float]:
+def typical_site(plan: Plan) -> tuple[float, float]:
+    """Return the position of the site whose rays stand for all: that of the middle latitude."""
     site = np.argsort(plan.sites.lat)[len(plan.sites) // 2]
     return plan.sites.lon[site], plan.sites.lat[site]
 
@@ -139,7 +136,7 @@ def _divide(
     route, mag, vs30 = model.plan.route, converter.magnitudes, converter.vs30[vs30_class]
     shares = _reference_shares(converter, vs30_class)
     scatter = model.epistemic(
-        scenarios_of(mag, REFERENCE_DISTANCE, vs30), *_typical_site(model.plan)
+        scenarios_of(mag, REFERENCE_DISTANCE, vs30), *typical_site(model.plan)
     )
     # These have the axes (oscillator, magnitude).
     tau, phi = (np.sqrt(part.variance(shares)).T for part in model.aleatory(mag))
@@ -179,73 +176,3 @@ def _by_distance(model: WithoutData, converter: Converter, vs30_class: int) -> n
     others = np.maximum(model.apart_from_cells(at).variance(by_scenario), _LEAST_VARIANCE)
     cells = model.cells(np.ones(len(by_scenario))).variance(by_scenario)
     return np.array([others, cells]).reshape(2, *shares.shape[:3])
-
-
-def stratified(
-    plan: Plan,
-    sample: Sample,
-    converter: Converter,
-    division: Division,
-    response: SiteResponse | None,
-) -> tuple[Anchor, np.ndarray | None]:
-    """Return the anchor with its shifts, and the strata, with axes (IMT, site, realization).
-
-    What is stratified, at each period and magnitude, is kappa g' times the Fourier deviations'
-    average over the sources near a site, plus the user's ``response`` at each ordinate.
-    """
-    if sample.near_site is None:
-        return division.anchor, None
-    chosen = np.arange(len(converter.magnitudes))
-    if len(plan.sites) > _MANY_SITES:
-        chosen = np.unique(np.abs(converter.magnitudes[:, None] - _FEW_MAGNITUDES).argmin(axis=0))
-    magnitudes = converter.magnitudes[chosen]
-    shift = division.anchor.shift.repeat(len(chosen), axis=2)
-    strata = np.zeros((len(plan.route.ordinates), *sample.near_site.shape[1:]), dtype=np.int16)
-    typical = np.abs(magnitudes - _TYPICAL_MAGNITUDE).argmin()
-    vs30_class = converter.class_of(plan.sites.vs30)
-    for number in np.unique(vs30_class):
-        sites = np.flatnonzero(vs30_class == number)
-        covariance = _near_site_covariance(plan, sample, sites, converter.vs30[number])
-        for magnitude, weights in enumerate(division.weights[number, chosen]):
-            draws = np.tensordot(weights, sample.near_site[:, sites], 1)
-            variance = np.maximum(np.einsum("soj,oj->os", weights @ covariance, weights), 0)
-            if response:
-                draws += response.deviations[:, sites]
-                variance += response.deviations[:, sites].var(axis=-1)
-            ranks, moves = stratification.stratify(
-                draws.reshape(variance.size, -1), np.zeros(variance.size), variance.ravel()
-            )
-            shift[:, sites, magnitude] = converter.averaged(moves.reshape(draws.shape))
-            if magnitude == typical:
-                strata[:, sites] = ranks.reshape(draws.shape)
-    anchor = replace(division.anchor, shift=shift, shift_magnitudes=magnitudes)
-    # The strata of an average's periods do not rank its realizations.
-    return anchor, None if plan.route.averages else strata
-
-
-def _near_site_covariance(plan: Plan, sample: Sample, sites: np.ndarray, vs30: float) -> np.ndarray:
-    """Return that of `Sample.near_site`, with axes (site, frequency, frequency).
-
-    Its variances v are exact. With d what data explained of each, and r the prior's correlation,
-
-        C_ij = r_ij sqrt((v_i + d_i) (v_j + d_j)) - sqrt(d_i d_j)
-
-    between frequencies that borrow from one reference. Where each has data of its own, d is taken
-    as 0: the posterior is then correlated much as the prior is.
-    """
-    at = scenarios_of(_TYPICAL_MAGNITUDE, REFERENCE_DISTANCE, vs30)
-    in_branches = WithoutData(plan, sample.exact, plan.terms)
-    (prior,) = in_branches.epistemic(at, *_typical_site(plan)).covariance()
-    prior_sd = np.sqrt(np.maximum(prior.diagonal(), _LEAST_VARIANCE))
-    exact = [sample.exact[imt] for imt in plan.sampled_imts]
-    left = np.array([one.near_site[1][sites] for one in exact if one.near_site]).T
-    explained = np.array(
-        [np.broadcast_to(one.explained, len(plan.sites))[sites] for one in exact]
-    ).T
-    references = np.array([str(borrowing.reference_of(plan.model, i)) for i in plan.sampled_imts])
-
-    def outer(variances: np.ndarray) -> np.ndarray:
-        return np.sqrt(variances[:, :, None] * variances[:, None])
-
-    rho, is_shared = prior / np.outer(prior_sd, prior_sd), references[:, None] == references
-    return rho * outer(left + explained) - np.where(is_shared, 1, rho) * outer(explained)

@@ -12,6 +12,7 @@ from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.inference.record_space.design import RecordDesign, record_design
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.terms import CONSTANT
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.patches import PatchSamples
 from oq_nonergodic.tables.samples import reference_rupture
@@ -42,9 +43,18 @@ def variance(
     plan: Plan, imt: int, posterior: RecordPosterior, ruptures: RecordDesign
 ) -> np.ndarray:
     """Return the exact variance of each site's average, given their `design`."""
-    shares = stratification.nearby_sources(np.zeros(1), np.zeros(1), plan.max_distance).weight
     known_sd = plan.known_site_terms[1, imt]
-    return posterior.variance_of_averages(plan.terms, ruptures, shares) + known_sd**2
+    return posterior.variance_of_averages(plan.terms, ruptures, _shares(plan)) + known_sd**2
+
+
+def explained(plan: Plan, posterior: RecordPosterior, ruptures: RecordDesign) -> np.ndarray:
+    """Return what the records took from the fields' part of that variance."""
+    fields = [term for term in plan.terms if term.index != CONSTANT]
+    return posterior.explained_of_averages(fields, ruptures, _shares(plan))
+
+
+def _shares(plan: Plan) -> np.ndarray:
+    return stratification.nearby_sources(np.zeros(1), np.zeros(1), plan.max_distance).weight
 
 
 def average(plan: Plan, terms: PatchSamples, imt: int) -> np.ndarray:

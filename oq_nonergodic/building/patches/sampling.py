@@ -80,6 +80,7 @@ def _condition(
             _add_kriged(sums, cells, position, posterior, posterior.factor.solve(residuals).T)
         variance = near_site.variance(plan, position, posterior, rings)
         exact[imt] = ExactMoments(
+            explained=near_site.explained(plan, posterior, rings) if plan.is_anchored else None,
             constants=_constants(model, posterior),
             site_effect=(knot_weights(np.array([LARGE])) @ means.site[position])[:, 0, 0],
             near_site=(np.zeros(len(variance)), variance),

@@ -108,11 +108,18 @@ class RecordPosterior:
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
     ) -> np.ndarray:
         """Return the variance of its average over each run of ``len(shares)`` rows."""
-        size, prior, with_records = len(shares), [], []
+        size, prior = len(shares), []
         for start in range(0, len(target), size):
             rows = target.take(slice(start, start + size))
             prior.append(shares @ Covariance(terms, self.values, rows, rows).matrix() @ shares)
+        return np.maximum(np.array(prior) - self.explained_of_averages(terms, target, shares), 0)
+
+    def explained_of_averages(
+        self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
+    ) -> np.ndarray:
+        """Return what the records take from that variance."""
+        size, with_records = len(shares), []
         for rows in self._chunks(target, size):
             by_row = self._with_records(terms, rows).matrix()
             with_records.append(shares @ by_row.reshape(-1, size, len(self.design)))
-        return np.maximum(np.array(prior) - self._reduction(np.vstack(with_records)), 0)
+        return self._reduction(np.vstack(with_records))

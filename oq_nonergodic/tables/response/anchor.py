@@ -2,11 +2,14 @@
 
 With m the posterior mean of the Fourier adjustments and d a realization's deviation from that,
 
-    factor = ln RVT(EAS exp(m)) - ln RVT(EAS) + e (g' d) / sqrt(g' C g) + shift.
+    factor = ln RVT(EAS exp(m)) - ln RVT(EAS) - added power + e (g' d) / sqrt(g' C g) + shift.
 
 g holds the frequencies' shares of the oscillator's response, and C is the covariance of d where
 there are no data. So there the factor has the mean 0 and the sd e, at every distance, and data
 narrow it in proportion. The model divides the backbone's variance into e^2 and the aleatory a^2.
+
+The rougher a spectrum, the more power RVT adds to it. An empirical backbone already holds that of
+an average site. So what a site's data add on average, whatever they show, is taken off again.
 """
 
 from collections.abc import Mapping, Sequence
@@ -35,8 +38,8 @@ class Anchor:
       (IMT, Vs30 class, magnitude)
     - ``variance`` and ``cell_variance``: g' C g / e^2 is the first, plus the second times the sum
       of the squared km in the ray's cells, with axes (class, distance, magnitude, oscillator)
-    - ``shift``: (IMT, site, one of ``shift_magnitudes``, realization), which stratifies the
-      realizations. It is linear between those magnitudes, and constant outside them
+    - ``added_power``: (IMT, site, one of ``site_magnitudes``), linear between those
+    - ``shift``: the same, and then the realization. It stratifies the realizations
 
     ``cell_size`` is in degrees. Without ``sets_sigma``, sigma is the user's own.
     """
@@ -46,7 +49,8 @@ class Anchor:
     variance: np.ndarray
     cell_variance: np.ndarray
     shift: np.ndarray
-    shift_magnitudes: np.ndarray
+    added_power: np.ndarray
+    site_magnitudes: np.ndarray
     cell_size: float
     sets_sigma: bool
 
@@ -102,7 +106,7 @@ class Anchor:
         variances = np.stack([self.variance, self.cell_variance], axis=-1)
         variances = variances[:, :, magnitudes][:, :, :, oscillators]
         (site, node), realizations = pairs, samples.shift.shape[-1]
-        of_shifts = linear_weights(self.shift_magnitudes, converter.magnitudes).astype(np.float32)
+        by_magnitude = linear_weights(self.site_magnitudes, converter.magnitudes).astype(np.float32)
         means = np.empty((len(imts), len(site), len(magnitudes)), dtype=np.float32)
         deviations = np.empty((*means.shape, realizations), dtype=np.float32)
         widest = max(len(oscillators), len(samples.shift))
@@ -114,8 +118,9 @@ class Anchor:
                 samples, converter, variances, site[some], node[some], theirs
             )
             position, sites = pd.factorize(site[some])
-            shifts = of_shifts @ self.shift[np.ix_(np.array(imts), sites)]
+            shifts = by_magnitude @ self.shift[np.ix_(np.array(imts), sites)]
             deviations[:, some] += shifts[:, position]
+        means -= (self.added_power[imts] @ by_magnitude.T)[:, site]
         return means, deviations
 
     def _unshifted(

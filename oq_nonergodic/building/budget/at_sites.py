@@ -1,0 +1,128 @@
+"""What an anchor needs at each site: the shifts that stratify it, and the power that its data add.
+
+Both rest on x, the Fourier adjustments' average over the sources near the site. Data split its
+prior covariance into that of its posterior mean, D, and that of the deviations from the mean.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oq_nonergodic.building import stratification
+from oq_nonergodic.building.budget.anchoring import TYPICAL_MAGNITUDE, Division, typical_site
+from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.fitted import borrowing
+from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE, normal_spectra
+from oq_nonergodic.spectra.converter import Converter
+from oq_nonergodic.tables.response.anchor import Anchor
+from oq_nonergodic.tables.response.site_response import SiteResponse
+
+#: Past so many sites, both are worked out near these magnitudes only, to keep the table small.
+_MANY_SITES, _FEW_MAGNITUDES = 50, np.array([5.0, 6.0, 7.0])
+_DRAWS = 512
+
+
+@dataclass(frozen=True)
+class _Covariances:
+    """Those of x at some sites of one Vs30 class, with axes (site, frequency, frequency).
+
+    The variances are exact: d of the mean, and v of the deviations. Frequencies with data of their
+    own are correlated as the prior is, by r. Those that borrow from one reference share its mean:
+
+        D_ij = sqrt(d_i d_j),    deviations' = r_ij sqrt((v_i + d_i) (v_j + d_j)) - D_ij.
+    """
+
+    rho: np.ndarray
+    shares_mean: np.ndarray
+    explained: np.ndarray
+
+    @classmethod
+    def of(cls, plan: Plan, sample: Sample, sites: np.ndarray, vs30: float) -> "_Covariances":
+        at, names = scenarios_of(TYPICAL_MAGNITUDE, REFERENCE_DISTANCE, vs30), plan.sampled_imts
+        in_branches = WithoutData(plan, sample.exact, plan.terms)
+        (prior,) = in_branches.epistemic(at, *typical_site(plan)).covariance()
+        sd = np.sqrt(np.maximum(prior.diagonal(), 1e-12))
+        references = np.array(
+            [borrowing.reference_of(plan.model, imt, plan.correlated) or imt for imt in names]
+        )
+        shares_mean = (references[:, None] == references) & (plan.model.added is None)
+        explained = np.array([sample.exact[imt].explained for imt in names])
+        return cls(prior / np.outer(sd, sd), shares_mean, explained[:, sites].T)
+
+    @property
+    def of_mean(self) -> np.ndarray:
+        return np.where(self.shares_mean, 1, self.rho) * _outer_sds(self.explained)
+
+    def of_deviations(self, variances: np.ndarray) -> np.ndarray:
+        borrowed = self.rho * _outer_sds(variances + self.explained) - _outer_sds(self.explained)
+        return np.where(self.shares_mean, borrowed, self.rho * _outer_sds(variances))
+
+
+def _outer_sds(variances: np.ndarray) -> np.ndarray:
+    return np.sqrt(variances[:, :, None] * variances[:, None])
+
+
+def fit_to_sites(
+    plan: Plan,
+    sample: Sample,
+    converter: Converter,
+    division: Division,
+    response: SiteResponse | None,
+) -> tuple[Anchor, np.ndarray | None]:
+    """Return the whole anchor, and the strata, with axes (IMT, site, realization).
+
+    ``response`` holds the user's site terms at each ordinate.
+    """
+    chosen = np.arange(len(converter.magnitudes))
+    if len(plan.sites) > _MANY_SITES:
+        chosen = np.unique(np.abs(converter.magnitudes[:, None] - _FEW_MAGNITUDES).argmin(axis=0))
+    converter, weights = converter.at_magnitudes(chosen.tolist()), division.weights[:, chosen]
+    shift = division.anchor.shift.repeat(len(chosen), axis=2)
+    added_power = np.zeros(shift.shape[:3], dtype=np.float32)
+    strata = np.zeros((len(plan.route.ordinates), len(plan.sites), plan.realizations), np.int16)
+    typical = np.abs(converter.magnitudes - TYPICAL_MAGNITUDE).argmin()
+    vs30_class = converter.class_of(plan.sites.vs30)
+    for number in np.unique(vs30_class):
+        sites, vs30 = np.flatnonzero(vs30_class == number), converter.vs30[number]
+        covariances = _Covariances.of(plan, sample, sites, vs30)
+        for site, of_mean in zip(sites, covariances.of_mean, strict=True):
+            added_power[:, site] = _added_power(converter, of_mean, vs30)
+        if sample.near_site is None:
+            continue
+        moments = np.array([sample.exact[imt].near_site for imt in plan.sampled_imts])
+        covariance = covariances.of_deviations(moments[:, 1, sites].T)
+        own = response.deviations[:, sites] if response else np.zeros(1)
+        for magnitude, at_magnitude in enumerate(weights[number]):
+            ranks, moves = _stratify(at_magnitude, sample.near_site[:, sites], covariance, own)
+            shift[:, sites, magnitude] = converter.averaged(moves)
+            if magnitude == typical:
+                strata[:, sites] = ranks
+    anchor = replace(
+        division.anchor, shift=shift, added_power=added_power, site_magnitudes=converter.magnitudes
+    )
+    # The strata of an average's periods do not rank its realizations.
+    has_strata = sample.near_site is not None and not plan.route.averages
+    return anchor, strata if has_strata else None
+
+
+def _added_power(converter: Converter, covariance: np.ndarray, vs30: float) -> np.ndarray:
+    """Return the mean factor of spectra that scatter as a posterior mean does: (IMT, magnitude)."""
+    spectra = normal_spectra(covariance, max(_DRAWS, 2 * len(covariance)))[:, None, None]
+    factors = converter.factors(spectra, np.array([REFERENCE_DISTANCE]), np.array([vs30]))
+    return factors[:, 0].mean(axis=-1)
+
+
+def _stratify(
+    weights: np.ndarray, deviations: np.ndarray, covariance: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the strata and shifts of kappa g' x plus the user's ``own`` deviations.
+
+    They have axes (oscillator, site, realization).
+    """
+    draws = np.tensordot(weights, deviations, 1) + own
+    variance = np.maximum(np.einsum("soj,oj->os", weights @ covariance, weights), 0)
+    variance = (variance + own.var(axis=-1)).ravel()
+    found = stratification.stratify(draws.reshape(len(variance), -1), 0 * variance, variance)
+    return found[0].reshape(draws.shape), found[1].reshape(draws.shape)
