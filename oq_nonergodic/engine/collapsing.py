@@ -15,8 +15,12 @@ def pointsource_distance(oq: Any, region: str) -> float:
 
 def collapse_advice(oq: Any, sources: Sequence[Any], regions: Sequence[str]) -> Iterator[str]:
     """Warn about settings that merge ruptures enough to move non-ergodic curves by over 1%."""
-    if not regions or not any(hasattr(source, "nodal_plane_distribution") for source in sources):
-        return
+    if regions and any(hasattr(source, "nodal_plane_distribution") for source in sources):
+        yield from advice_on_settings(oq, regions)
+
+
+def advice_on_settings(oq: Any, regions: Sequence[str]) -> Iterator[str]:
+    """Give that warning for a job that has point ruptures, and a model in some regions."""
     if oq.ps_grid_spacing:
         yield (
             f"ps_grid_spacing = {oq.ps_grid_spacing:g} moves ruptures, and the non-ergodic median "

@@ -182,11 +182,13 @@ def _listing_tables(stock: Function) -> Function:
 
 def _recording_inputs(stock: Function) -> Function:
     """Keep in the datastore what a later report needs to recognize the job."""
+    from oq_nonergodic.engine import run_warnings
     from oq_nonergodic.engine.inputs import Inputs, tables_of
 
     def get_checksum32(oqparam: Any, h5: Any = None) -> int:
         if h5 and tables_of(oqparam):
             Inputs.of(oqparam).record(h5)
+            run_warnings.record(h5, run_warnings.at_the_start(oqparam))
         return stock(oqparam, h5)
 
     return get_checksum32

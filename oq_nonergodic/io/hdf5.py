@@ -15,7 +15,7 @@ from oq_nonergodic.io.files import PathLike, atomic
 
 TABLE, MODEL, RESULTS = "oq-nonergodic table", "oq-nonergodic model", "oq-nonergodic result"
 #: The newest version of each format that this release reads, and the one it writes.
-VERSIONS = {TABLE: 5, MODEL: 3, RESULTS: 2}
+VERSIONS = {TABLE: 5, MODEL: 3, RESULTS: 3}
 MAX_BYTES = 10**9
 _MAX_ARRAY_BYTES, MAX_RESULTS_BYTES = 4 * MAX_BYTES, 8 * MAX_BYTES
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

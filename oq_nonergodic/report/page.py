@@ -11,10 +11,11 @@ from oq_nonergodic import imts
 from oq_nonergodic.engine.results.hazard import Hazard, paths_of, uses_own_backbone
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
-from oq_nonergodic.report import maps, plots, style
+from oq_nonergodic.report import maps, outputs, plots, style
 from oq_nonergodic.report.curves import Summary, curves_frame, summarize
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
 from oq_nonergodic.report.shares import spread_shares
+from oq_nonergodic.report.study.sections import study_sections
 from oq_nonergodic.tables.description import describe_table
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.sites import SAME_SITE, shares_position
@@ -173,7 +174,7 @@ def _table_facts(hazard: Hazard, shared: Any) -> dict[str, str]:
 
 
 def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) -> Summary:
-    """Write the page, the figures and the numbers."""
+    """Write the page, the figures and the numbers, and remove those of an earlier page."""
     summary = summarize(hazard, return_periods)
     longest = summary.motions[summary.motions["return_period"] == max(return_periods)]
     years = f"{max(return_periods):,.0f}"
@@ -190,8 +191,10 @@ def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) ->
         spread=spread.to_dict("records"),
         shares=spread_pictures,
         tables=[(shared, _table_facts(hazard, shared)) for shared in hazard.tables],
+        **study_sections(folder, hazard, summary.motions),
     )
     write_csv(folder / "motions.csv", summary.motions)
     write_csv(folder / "curves.csv", curves_frame(hazard, summary))
-    write_text(folder / "report.html", page)
+    outputs.remove(folder, outputs.earlier_files(folder) - outputs.files_of(page))
+    write_text(folder / outputs.PAGE, page)
     return summary

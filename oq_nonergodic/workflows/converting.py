@@ -4,8 +4,7 @@ import logging
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,9 +17,11 @@ from oq_nonergodic.engine.converting.study import Study, check_runnable, read_st
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.jobs.sites import unpacked_job
 from oq_nonergodic.engine.nesting import ALL
+from oq_nonergodic.engine.run_warnings import RECORD, WARNING
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import (
     PathLike,
     as_list,
@@ -32,9 +33,8 @@ from oq_nonergodic.io.folders import deliver
 from oq_nonergodic.tables.table import MARGINAL
 from oq_nonergodic.workflows.job_tables import JobTables, ModelName, is_null, model_files
 
-JOB, ERGODIC_JOB, RECORD = "job.ini", "job_ergodic.ini", "conversion.txt"
+JOB, ERGODIC_JOB = "job.ini", "job_ergodic.ini"
 _CHECKSUMS = "conversion.sha256"
-_WARNING = "Warning: "
 _TREE = "gmpe_logic_tree_nonergodic"
 log = logging.getLogger(__name__)
 
@@ -116,11 +116,12 @@ def convert(
         draft = make_folder(Path(scratch, "draft"))
         original = unpacked_job(source, scratch) if source.suffix.lower() == ".zip" else source
         try:
-            with _recorded_warnings() as warnings:
+            with logs.recorded_warnings() as warnings:
                 inputs = copy_job(original, overrides or {}, draft / ERGODIC_JOB)
                 changes = _convert(draft, request)
             given = [f"Given for both jobs: {k} = {v}." for k, v in (overrides or {}).items()]
-            lines = [f"Converted {source.name}.", *given, *changes, *warnings, ""]
+            warned = [WARNING + text for text in warnings]
+            lines = [f"Converted {source.name}.", *given, *changes, *warned, ""]
             _write_new(draft / RECORD, "\n".join(lines))
         except InputError as error:  # the user knows nothing of the draft
             text = str(error).replace(str(draft / ERGODIC_JOB), str(job))
@@ -132,25 +133,7 @@ def convert(
 def changes_of(job: Path) -> list[str]:
     """Return a converted job's record, without the warnings, which were given as they arose."""
     lines = read_text(job.with_name(RECORD)).splitlines()
-    return [line for line in lines if not line.startswith(_WARNING)]
-
-
-@contextmanager
-def _recorded_warnings() -> Iterator[list[str]]:
-    """Collect the warnings of a block as lines of the record, as well as giving them."""
-    lines: list[str] = []
-
-    class Recorder(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if (line := _WARNING + record.getMessage()) not in lines:
-                lines.append(line)
-
-    package, recorder = logging.getLogger("oq_nonergodic"), Recorder(logging.WARNING)
-    package.addHandler(recorder)
-    try:
-        yield lines
-    finally:
-        package.removeHandler(recorder)
+    return [line for line in lines if not line.startswith(WARNING)]
 
 
 def _convert(draft: Path, request: _Request) -> list[str]:

@@ -17,6 +17,7 @@ from oq_nonergodic.engine.logic_tree import checked_weights
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.engine.results import archive, comparison, datastores
+from oq_nonergodic.engine.results.disaggregation.calculation import with_contributions
 from oq_nonergodic.engine.results.hazard import TIED, Hazard, combine, uses_own_backbone
 from oq_nonergodic.engine.results.locating import POINTER
 from oq_nonergodic.engine.results.reading import read_datastore, read_hazard
@@ -24,10 +25,11 @@ from oq_nonergodic.engine.results.ruptures import with_ruptures
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
+from oq_nonergodic.report import outputs
 from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means
 from oq_nonergodic.tables.cautions import cautions
 
-_OUTPUTS = ("report.html", "motions.csv", "curves.csv", "spread.csv", archive.FILE, POINTER)
+_OUTPUTS = (outputs.PAGE, *outputs.TABLES, archive.FILE, POINTER)
 log = logging.getLogger(__name__)
 
 
@@ -110,7 +112,7 @@ def write_report(
     for name in names:
         hazard = with_ruptures(read_hazard(name))
         hazard, notes = _with_ergodic(hazard) if ergodic else (hazard, [])
-        hazards.append(hazard.with_notes(*notes))
+        hazards.append(with_contributions(hazard).with_notes(*notes))
     return _report(hazards, checked, folder, years)
 
 
@@ -128,8 +130,7 @@ def _calculate(
         parameters |= {"exports": "csv", "export_dir": str(make_folder(folder).resolve())}
         datastore = run_job(parameters, fast, quiet)
     if Path(folder, POINTER).exists():  # an earlier run's files would pass for this one's
-        for name in _OUTPUTS:
-            Path(folder, name).unlink(missing_ok=True)
+        outputs.remove(Path(folder), {*_OUTPUTS, *outputs.earlier_files(Path(folder))})
     pointer = {"datastore": str(datastore), "inputs": inputs, "overrides": dict(overrides)}
     write_text(Path(folder, POINTER), json.dumps(pointer, indent=1))
     return datastore, pointer
@@ -184,13 +185,22 @@ def run(
     """
     years = _checked_periods(return_periods)
     with logs.kept_in(folder), relayed(quiet):
-        datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)
-        return _collect(datastore, pointer, folder, years, with_report)
+        with logs.recorded_warnings() as warnings:
+            datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)
+        return _collect(datastore, pointer, warnings, folder, years, with_report)
+
+
+def _with_warnings(hazard: Hazard, warnings: list[str]) -> Hazard:
+    """Add the warnings that a job gave as it ran to those that its datastore tells of."""
+    (about,) = hazard.calculations
+    known = list(dict.fromkeys([*about["warnings"], *warnings]))
+    return replace(hazard, calculations=(about | {"warnings": known, "has_engine_warnings": True},))
 
 
 def _collect(
     datastore: Path,
     pointer: dict[str, Any],
+    warnings: list[str],
     folder: PathLike,
     years: Sequence[float],
     with_report: bool,
@@ -210,5 +220,6 @@ def _collect(
         log.warning("%s holds the engine's exports, but cannot give a report: %s", folder, error)
         return None
     hazard, notes = _with_ergodic(hazard) if with_report else (hazard, [])
+    hazard = with_contributions(_with_warnings(hazard, warnings))
     archive.write_archive(hazard, Path(folder))
     return _report([hazard.with_notes(*notes)], np.ones(1), folder, years) if with_report else None

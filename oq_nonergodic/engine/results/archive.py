@@ -6,7 +6,8 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.results.hazard import Hazard, SitePaths
+from oq_nonergodic.engine.results.contributions import Contributions
+from oq_nonergodic.engine.results.hazard import NOT_DISAGGREGATED, Hazard, SitePaths
 from oq_nonergodic.engine.shared import SharedFile, share
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
@@ -23,6 +24,17 @@ _ARRAYS = {
 }
 _OPTIONAL = {"ergodic": _CURVES, "engine_mean": _CURVES, "varying_weights": "site, path, imt"}
 _SITE_PATHS = {"table": "site, path", "realization": "site, path", "reads": "site, table"}
+_CONTRIBUTIONS = {
+    "ln_levels": "imt, level",
+    "by_scenario": f"{_CURVES}, curve, magnitude, distance",
+    "by_place": f"{_CURVES}, curve, distance, azimuth",
+    "moments": f"{_CURVES}, curve, moment",
+    "coverage": f"{_CURVES}, coverage",
+    "stages": f"{_CURVES}, stage",
+}
+_TOO_OLD = (
+    "the results folder comes from an earlier release; run the job again, or give its datastore"
+)
 
 
 def is_in(folder: Path) -> bool:
@@ -43,7 +55,7 @@ def _get_frame(group: h5py.Group) -> pd.DataFrame:
 
 
 def write_archive(hazard: Hazard, folder: Path) -> None:
-    """Keep one calculation's curves, tables and sample of ruptures in a folder."""
+    """Keep one calculation's curves, tables, contributions and sample of ruptures in a folder."""
     (about,) = hazard.calculations
     description = {
         "imts": hazard.imts,
@@ -59,6 +71,10 @@ def write_archive(hazard: Hazard, folder: Path) -> None:
             for name, axes in _SITE_PATHS.items():
                 values = getattr(hazard.site_paths, name)
                 hdf5.put(file, f"site_paths/{name}", values, axes, pack=True)
+        if hazard.contributions is not None:
+            for name, axes in _CONTRIBUTIONS.items():
+                values = getattr(hazard.contributions, name)
+                hdf5.put(file, f"contributions/{name}", values, axes, pack=True)
         _put_frame(file, "sites", hazard.sites, "site")
         for shared in hazard.tables:
             hdf5.put(file, f"tables/{shared.digest}", np.frombuffer(shared.data, np.uint8), "byte")
@@ -79,6 +95,12 @@ def _get_site_paths(file: h5py.File) -> SitePaths | None:
     return SitePaths(**{name: hdf5.get(file["site_paths"], name) for name in _SITE_PATHS})
 
 
+def _get_contributions(file: h5py.File) -> Contributions | None:
+    if "contributions" not in file:
+        return None
+    return Contributions(**{name: hdf5.get(file["contributions"], name) for name in _CONTRIBUTIONS})
+
+
 def read_archive(folder: Path) -> Hazard:
     """Read what `write_archive` kept."""
     data = read_bytes(folder / FILE, hdf5.MAX_RESULTS_BYTES)
@@ -86,6 +108,7 @@ def read_archive(folder: Path) -> Hazard:
         about = description["calculation"]
         about.setdefault("amplification", {})  # version 1 lacks these two
         about.setdefault("imt_weights", False)
+        about.setdefault(NOT_DISAGGREGATED, _TOO_OLD)  # and version 2 this
         return Hazard(
             sites=_get_frame(file["sites"]),
             imts=tuple(description["imts"]),
@@ -102,4 +125,5 @@ def read_archive(folder: Path) -> Hazard:
             engine_mean=hdf5.optional(file, "engine_mean"),
             varying_weights=hdf5.optional(file, "varying_weights"),
             site_paths=_get_site_paths(file),
+            contributions=_get_contributions(file),
         )

@@ -36,7 +36,7 @@ _FILLER_WEIGHT = 1e-30
 log = logging.getLogger(__name__)
 
 
-def _ergodic_gsim(gsim: Any) -> Any:
+def ergodic_gsim(gsim: Any) -> Any:
     """Return a branch with each table's backbone in that table's place."""
     from openquake.hazardlib import valid
 
@@ -61,7 +61,7 @@ def _by_backbone(tree: Any, region: str) -> dict[Any, list[Any]]:
     groups: dict[Any, list[Any]] = {}
     for branch in tree.branches:
         if branch.trt == region:
-            groups.setdefault(_ergodic_gsim(branch.gsim), []).append(branch)
+            groups.setdefault(ergodic_gsim(branch.gsim), []).append(branch)
     return groups
 
 

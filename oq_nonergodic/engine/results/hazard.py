@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic.engine.results.contributions import Contributions, weighted_sum
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.tables.sites import shares_position
 
 #: The one note that is no warning.
 TIED = "The tectonic regions take the same realization on every path."
+#: The key of a calculation that says why it has no contributions, or holds "".
+NOT_DISAGGREGATED = "not_disaggregated"
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,10 @@ class Hazard:
         reads a table, with axes (site, source group, table, IMT).
     group_backbones : dict or None
         For the same: the backbone with the most weight, by site, source group and table's digest.
+    columns : tuple or None
+        For the same: the logic tree's paths and GSIMs, and each site's label.
+    contributions : object or None
+        For the report: the mean and ergodic rates by magnitude, distance and place.
 
     Examples
     --------
@@ -100,6 +107,8 @@ class Hazard:
     site_paths: SitePaths | None = None
     group_weights: np.ndarray | None = None
     group_backbones: dict[tuple[int, int, str], Any] | None = None
+    columns: tuple[Any, np.ndarray] | None = None
+    contributions: Contributions | None = None
 
     def __repr__(self) -> str:
         sites, paths = counted(len(self.sites), "site"), counted(len(self.weights), "path")
@@ -208,6 +217,7 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     ruptures: dict[str, pd.DataFrame] = {}
     for one in reversed(hazards):  # a table's are those of the first calculation that reads it
         ruptures |= one.ruptures or {}
+    parts = [one.contributions for one in hazards if one.contributions is not None]
     return replace(
         first,
         rates=np.concatenate([one.rates for one in hazards], axis=1),
@@ -224,4 +234,6 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
         site_paths=_joined_paths(hazards, tables),
         group_weights=None,
         group_backbones=None,
+        columns=None,
+        contributions=weighted_sum(parts, weights) if len(parts) == len(hazards) else None,
     )

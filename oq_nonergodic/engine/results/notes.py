@@ -1,17 +1,24 @@
-"""What the reader of a result must know about its ground-motion logic trees."""
+"""What the reader of a result must know about its logic trees, and about how it was run."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.engine.collapsing import advice_on_settings
 from oq_nonergodic.engine.matched import MatchedLogicTree, ties
-from oq_nonergodic.engine.nesting import is_ours, ours_in
+from oq_nonergodic.engine.nesting import adjusting_in, is_ours, ours_in
+from oq_nonergodic.engine.results import datastores
 from oq_nonergodic.engine.results.hazard import TIED
 from oq_nonergodic.engine.results.paths import DEFAULT_WEIGHT, Paths, weight_names
 from oq_nonergodic.engine.tree_notes import are_tied, backbone_warnings
 from oq_nonergodic.engine.untied import UNLIKE_LABELS, untied_notes
 from oq_nonergodic.errors import counted, listing
+
+#: The engine's codes of the sources that have point ruptures.
+_POINT_CODES = [b"P", b"p", b"A", b"M"]
 
 
 def tree_notes(tree: Any, is_sampled: bool) -> list[str]:
@@ -81,3 +88,36 @@ def path_notes(
         named = f"{labels[label]}: " if len(labels) > 1 else ""
         notes += [note if note in (TIED, UNLIKE_LABELS) else named + note for note in own]
     return list(dict.fromkeys(notes))
+
+
+def _largest_magnitudes(store: Any, branches: list[Any]) -> dict[str, float]:
+    """Return the largest magnitude of the sources in the regions of each table, by its digest."""
+    if "source_mags" not in store:
+        return {}
+    by_region, found = store["source_mags"], dict[str, set[str]]()
+    for branch in branches:
+        regions = [name for name in by_region if branch.trt in (name, "*")]
+        for ours, region in itertools.product(adjusting_in(branch.gsim), regions):
+            found.setdefault(ours.shared.digest, set()).add(region)
+    magnitudes = {name: [float(mag) for mag in by_region[name][:]] for name in by_region}
+    return {
+        digest: max((mag for name in regions for mag in magnitudes[name]), default=0.0)
+        for digest, regions in found.items()
+    }
+
+
+def describe_run(store: Any, paths: Paths) -> dict[str, Any]:
+    """Return the ``warnings`` that a datastore can tell of, and facts about its sources."""
+    holder = datastores.rate_holder(store)
+    branches = [branch for tree in paths.trees for branch in tree.gsim_lt.branches]
+    modelled = list(dict.fromkeys(one.trt for one in branches if adjusting_in(one.gsim)))
+    has_points = (
+        "source_info" in store and np.isin(store["source_info"]["code"], _POINT_CODES).any()
+    )
+    advice = advice_on_settings(holder["oqparam"], modelled) if has_points and modelled else ()
+    return {
+        "warnings": [*run_warnings.recorded(holder.hdf5), *advice],
+        "has_engine_warnings": False,
+        "has_mutex_sources": "src_mutex" in store,
+        "largest_magnitudes": _largest_magnitudes(store, branches),
+    }

@@ -163,6 +163,7 @@ def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, A
     if "rup" in store:
         fields["group_weights"] = _group_weights(paths, reads)[label_of_site]
         fields["group_backbones"] = _group_backbones(paths, label_of_site)
+        fields["columns"] = paths, label_of_site
     return fields
 
 
@@ -208,7 +209,7 @@ def _amplification_notes(files: dict[str, str]) -> list[str]:
 def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
     """Read every path's curves, whether or not the job asked for individual realizations."""
     with datastores.opened(path) as store:
-        from oq_nonergodic.engine.results.notes import path_notes
+        from oq_nonergodic.engine.results.notes import describe_run, path_notes
 
         if reason := datastores.reportable(store):
             raise InputError(f"Cannot read hazard curves from {path}: {reason}.")
@@ -245,6 +246,7 @@ def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
         about["backbones"] = _named_backbones(paths, labels)
         unnamed = {gsim.shared.digest for gsim in ours_in(paths.gsims) if not gsim.named}
         about["only_named_backbones"] = sorted(about["backbones"].keys() - unnamed)
+        about |= describe_run(store, paths)
         notes = _amplification_notes(about["amplification"])
         notes += path_notes(paths, labels, label_of_site, list(oq.imtls))
         notes += [] if same_weights else [_MISWEIGHTED]

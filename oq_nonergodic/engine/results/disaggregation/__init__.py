@@ -1,0 +1,1 @@
+"""Splitting a calculation's curves among the ruptures that its datastore keeps."""

@@ -1,0 +1,171 @@
+"""Which ruptures make the hazard at each reported motion.
+
+A bin's share is its part of the rate of exceeding the motion, over all the tree's paths with their
+weights. The means are weighted in the same way. Shares and means are linear in ln motion between
+the levels of the `Contributions`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.engine.results import contributions as bins
+from oq_nonergodic.engine.results.contributions import Contributions, adds_up
+from oq_nonergodic.engine.results.hazard import NOT_DISAGGREGATED, Hazard
+from oq_nonergodic.errors import listing
+from oq_nonergodic.geometry import destination, wrap
+
+_LABELS = ("site", "lon", "lat", "vs30", "site_label", "site_index", "imt", "unit", "return_period")
+#: A site, an IMT and a return period.
+Key = tuple[int, str, float]
+
+
+@dataclass(frozen=True)
+class Split:
+    """One ``curve`` at the ``motion`` of one row of motions.csv, which has the ``labels``.
+
+    ``by_scenario`` and ``by_place`` hold shares, with the last axes of those in `Contributions`.
+    ``coverage`` is empty for the ergodic curve.
+    """
+
+    labels: dict[str, Any]
+    curve: str
+    motion: float
+    by_scenario: np.ndarray
+    by_place: np.ndarray
+    means: dict[str, float]
+    coverage: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Disaggregation:
+    """The splits that add up to the calculation's curves, by curve, and why others are missing."""
+
+    splits: dict[Key, dict[str, Split]]
+    gaps: list[str]
+
+    def __iter__(self) -> Iterator[Split]:
+        return (split for by_curve in self.splits.values() for split in by_curve.values())
+
+
+def _split(
+    found: Contributions, site: int, imt: int, curve: str, row: dict[str, Any]
+) -> Split | None:
+    """Return None if the sums end before the motion, as a truncated curve may."""
+    place = (np.log(row[curve]) - found.ln_levels[imt, 0]) / bins.LEVEL_STEP
+    at, kind = np.s_[site, imt, int(place) : int(place) + 2], bins.CURVES.index(curve)
+    totals = found.total(curve)[at].astype(float)
+    if not totals[0] > 0:
+        return None
+    nearness = np.array([1 - place % 1, place % 1]) if totals[1] > 0 else np.array([1.0, 0.0])
+
+    def share(values: np.ndarray) -> np.ndarray:
+        return np.tensordot(nearness / np.where(totals > 0, totals, 1), values, 1)
+
+    means = dict(zip(bins.MOMENTS[1:], share(found.moments[at][:, kind])[1:], strict=True))
+    coverage = dict(zip(bins.COVERAGE, share(found.coverage[at]), strict=True))
+    return Split(
+        labels={name: row[name] for name in _LABELS if name in row},
+        curve=curve,
+        motion=row[curve],
+        by_scenario=share(found.by_scenario[at][:, kind]),
+        by_place=share(found.by_place[at][:, kind]),
+        means=means,
+        coverage=coverage if curve == "mean" else {},
+    )
+
+
+def case_name(row: dict[str, Any]) -> str:
+    """Name a row of the motions."""
+    return f"{row['imt']} at {row['return_period']:,.0f} years at {row['site']}"
+
+
+def _mismatch(hazard: Hazard, cases: list[str], is_all: bool) -> str:
+    """Say where the ruptures' rates do not add up, and what may be the cause."""
+    cause = (
+        "That is so with clusters and other sources that are not independent, and where the curve "
+        "falls abruptly, as at a low truncation_level."
+    )
+    if any(one.get("has_mutex_sources") for one in hazard.calculations):
+        cause = "The job has mutually exclusive sources, whose rates do not add."
+    where = "" if is_all else f" of {listing(dict.fromkeys(cases), 6)}"
+    return (
+        f"There is no disaggregation{where}: the rates of the ruptures do not add up to the "
+        f"calculation's own within {bins.RATE_TOLERANCE:.0%}. {cause}"
+    )
+
+
+def disaggregate(hazard: Hazard, motions: pd.DataFrame) -> Disaggregation:
+    """Split the mean and the ergodic hazard at each of the motions.
+
+    A row is split only if, for each curve, the sums add up at the job's levels on both sides of
+    the motion.
+    """
+    if (found := hazard.contributions) is None:
+        reasons = dict.fromkeys(one.get(NOT_DISAGGREGATED) for one in hazard.calculations)
+        return Disaggregation({}, [f"There is no disaggregation: {why}." for why in reasons if why])
+    rates = {"ergodic": hazard.ergodic, "mean": hazard.mean}
+    agrees = {
+        curve: adds_up(found, curve, hazard.levels, own)
+        for curve, own in rates.items()
+        if own is not None
+    }
+    splits, failed = {}, []
+    for row in motions.to_dict("records"):
+        site, imt, by_curve = row["site_index"], hazard.imts.index(row["imt"]), {}
+        for curve in (name for name in agrees if np.isfinite(row[name])):
+            lower = np.searchsorted(hazard.levels[imt, 1:-1], row[curve])
+            is_right = agrees[curve][site, imt, lower : lower + 2].all()
+            by_curve[curve] = _split(found, site, imt, curve, row) if is_right else None
+        if not all(by_curve.values()):
+            failed.append(case_name(row))
+        elif by_curve:
+            splits[site, row["imt"], row["return_period"]] = {
+                curve: split for curve, split in by_curve.items() if split
+            }
+    gaps = [_mismatch(hazard, failed, not splits)] if failed else []
+    if not (splits or gaps):
+        gaps = ["There is no disaggregation: no curve reaches a return period within the levels."]
+    return Disaggregation(splits, gaps)
+
+
+def summary_frame(found: Disaggregation) -> pd.DataFrame:
+    """Return the means and the coverage, with a row for each curve and motion."""
+    rows = []
+    for split in found:
+        means = {f"mean_{name}": value for name, value in split.means.items()}
+        shares = {f"share_{name}": split.coverage.get(name, np.nan) for name in bins.COVERAGE}
+        rows.append(split.labels | {"curve": split.curve, "motion": split.motion} | means | shares)
+    return pd.DataFrame(rows)
+
+
+def _bin_rows(split: Split, shares: np.ndarray, **edges: np.ndarray) -> dict[str, np.ndarray]:
+    """Return columns for the bins that have any share. ``edges`` names the axes of ``shares``."""
+    used = np.nonzero(shares)
+    labels = split.labels | {"curve": split.curve, "motion": split.motion}
+    columns = {name: np.full(len(used[0]), value) for name, value in labels.items()}
+    for (name, own), position in zip(edges.items(), used, strict=True):
+        columns |= {f"{name}_from": own[position], f"{name}_to": own[position + 1]}
+    return columns | {"share": shares[used]}
+
+
+def _joined(parts: list[dict[str, np.ndarray]]) -> pd.DataFrame:
+    return pd.DataFrame({name: np.concatenate([one[name] for one in parts]) for name in parts[0]})
+
+
+def scenario_frame(found: Disaggregation) -> pd.DataFrame:
+    """Return the shares by magnitude and rupture distance."""
+    edges = {"magnitude": bins.MAGNITUDES, "distance": bins.DISTANCES}
+    return _joined([_bin_rows(split, split.by_scenario, **edges) for split in found])
+
+
+def place_frame(found: Disaggregation) -> pd.DataFrame:
+    """Return the shares by place, with the position of each bin's middle."""
+    edges = {"distance": bins.DISTANCES, "azimuth": bins.AZIMUTHS}
+    rows = _joined([_bin_rows(split, split.by_place, **edges) for split in found])
+    middle = ((rows[f"{name}_from"] + rows[f"{name}_to"]).to_numpy() / 2 for name in edges)
+    lon, lat = destination(rows["lon"].to_numpy(), rows["lat"].to_numpy(), *middle)
+    return rows.assign(source_lon=wrap(lon).round(4), source_lat=lat.round(4))

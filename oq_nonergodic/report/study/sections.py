@@ -1,0 +1,144 @@
+"""The page's sections for a site study, with their figures and CSV files."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from oq_nonergodic import imts
+from oq_nonergodic.engine.results.contributions import MOTION_TOLERANCE, RATE_TOLERANCE
+from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.report import style
+from oq_nonergodic.report.rendering import Picture, picture, spread_over
+from oq_nonergodic.report.study import disaggregation, figures
+from oq_nonergodic.report.study.caveats import caveats, percent
+from oq_nonergodic.report.study.disaggregation import Disaggregation, Split
+from oq_nonergodic.report.study.spectra import uniform_hazard_spectra
+from oq_nonergodic.report.study.steps import HEADINGS, Steps, steps_to_the_mean
+from oq_nonergodic.tables.coverage import recorded_ranges
+from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
+
+#: Figures show at most so many IMTs and return periods; the tables and CSV files hold them all.
+_MOST_SCENARIO_IMTS, _MOST_MAPPED_IMTS, _MOST_STEP_IMTS, _MOST_PERIODS = 3, 2, 16, 5
+_MEANS = {"magnitude": ("M", ".2f"), "distance": ("R (km)", ".1f"), "epsilon": ("ε", "z.2f")}
+
+
+def _some(values: Any, most: int) -> list[Any]:
+    distinct = list(dict.fromkeys(values))
+    return [distinct[position] for position in spread_over(len(distinct), most)]
+
+
+def _motion(value: float) -> str:
+    return f"{value:#.3g}".rstrip(".")
+
+
+def _labels(imt: str, years: float) -> list[str]:
+    return [imts.with_unit(imt), f"{years:,.0f}"]
+
+
+def _split_cells(split: Split | None) -> list[str]:
+    if split is None:
+        return ["n/a"] * (1 + len(_MEANS))
+    return [_motion(split.motion), *(f"{split.means[n]:{form}}" for n, (_, form) in _MEANS.items())]
+
+
+def _disaggregation_table(
+    splits: dict[tuple[str, float], dict[str, Split]], names: dict[str, str], has_ranges: bool
+) -> dict[str, Any]:
+    headings, body = ["IMT", "Return period (years)"], []
+    for name in names.values():
+        headings += [f"{name}: motion", *(heading for heading, _ in _MEANS.values())]
+    for case, by_curve in splits.items():
+        cells = [cell for curve in names for cell in _split_cells(by_curve.get(curve))]
+        if has_ranges:
+            mean = by_curve.get("mean")
+            cells.append(percent(mean.coverage["beyond_data"]) if mean else "n/a")
+        body.append([*_labels(*case), *cells])
+    return {"headings": headings + (["Beyond the data"] if has_ranges else []), "rows": body}
+
+
+def _disaggregation_pictures(
+    folder: Path,
+    site: int,
+    splits: dict[tuple[str, float], dict[str, Split]],
+    names: dict[str, str],
+) -> list[Picture]:
+    periods = _some(sorted(years for _, years in splits), _MOST_PERIODS)
+    shown = [imt for imt, years in splits if years in periods]
+
+    def row(imt: str) -> list[dict[str, Split]]:
+        return [splits.get((imt, years), {}) for years in periods]
+
+    figure = figures.scenarios([row(imt) for imt in _some(shown, _MOST_SCENARIO_IMTS)], names)
+    caption = "Shares of the hazard by magnitude and distance, in proportion to the circles' areas."
+    pictures = picture(folder, f"disaggregation_site{site}", caption, figure)
+    for imt in _some(shown, _MOST_MAPPED_IMTS):
+        caption = (
+            f"Where the hazard of {imt} comes from, by each rupture's point closest to the site."
+        )
+        name = f"sources_site{site}_{style.slug(imt)}"
+        pictures += picture(
+            folder, name, caption, figures.places(list(filter(None, row(imt))), names)
+        )
+    return pictures
+
+
+def _disaggregation_section(folder: Path, hazard: Hazard, found: Disaggregation) -> dict[str, Any]:
+    names = {"mean": "Non-ergodic" if hazard.tables else "Mean"}
+    if hazard.ergodic is not None:
+        names = {"ergodic": "Ergodic"} | names
+    has_ranges, sites = any(recorded_ranges(shared.table) for shared in hazard.tables), []
+    for site in dict.fromkeys(site for site, _, _ in found.splits):
+        own = {(imt, years): one for (at, imt, years), one in found.splits.items() if at == site}
+        table = _disaggregation_table(own, names, has_ranges)
+        pictures = _disaggregation_pictures(folder, site, own, names)
+        sites.append(hazard.sites.iloc[site].to_dict() | {"table": table, "pictures": pictures})
+    if sites:
+        write_csv(folder / "disaggregation.csv", disaggregation.summary_frame(found))
+        write_csv(folder / "disaggregation_bins.csv", disaggregation.scenario_frame(found))
+        write_csv(folder / "disaggregation_map.csv", disaggregation.place_frame(found))
+    tolerance = f"{RATE_TOLERANCE:.0%}, at a motion within {MOTION_TOLERANCE:.1%}"
+    return {"sites": sites, "gaps": found.gaps, "has_ranges": has_ranges, "tolerance": tolerance}
+
+
+def _steps_table(rows: pd.DataFrame) -> dict[str, Any]:
+    names, body = [name for name in HEADINGS if name in set(rows["step"])], []
+    for case, own in rows.groupby(["imt", "return_period"], sort=False):
+        factors = dict(zip(own["step"], own["factor"], strict=True))
+        cells = [
+            f"\N{MULTIPLICATION SIGN} {factors[name]:.2f}" if name in factors else ""
+            for name in names
+        ]
+        first, last = own["motion"].iloc[[0, -1]]
+        body.append([*_labels(*case), _motion(first), *cells, _motion(last)])
+    headings = ["IMT", "Return period (years)", "Ergodic", *map(HEADINGS.get, names), "Mean"]
+    return {"headings": headings, "rows": body}
+
+
+def _steps_section(folder: Path, hazard: Hazard, steps: Steps) -> dict[str, Any]:
+    if steps.rows.empty:
+        return {"sites": [], "gaps": steps.gaps}
+    write_csv(folder / "steps.csv", steps.rows)
+    sites, caption = [], "The steps from the ergodic motion to the mean, from left to right."
+    for site, rows in steps.rows.groupby("site_index"):
+        shown = rows["imt"].isin(_some(rows["imt"], _MOST_STEP_IMTS))
+        shown &= rows["return_period"].isin(_some(sorted(rows["return_period"]), _MOST_PERIODS))
+        pictures = picture(folder, f"steps_site{site}", caption, figures.steps(rows[shown]))
+        own = {"table": _steps_table(rows), "pictures": pictures}
+        sites.append(hazard.sites.iloc[site].to_dict() | own)
+    return {"sites": sites, "gaps": steps.gaps}
+
+
+def study_sections(folder: Path, hazard: Hazard, motions: pd.DataFrame) -> dict[str, Any]:
+    """Write the files of a site study, and return what the page's template needs of it."""
+    found, spectra = disaggregation.disaggregate(hazard, motions), uniform_hazard_spectra(motions)
+    if len(spectra):
+        write_csv(folder / "uniform_hazard_spectra.csv", spectra)
+    has_steps = bool(hazard.tables) and len(hazard.sites) <= CLOSEST_POINT_SITES
+    return {
+        "caveats": caveats(hazard, found),
+        "has_spectra": bool(len(spectra)),
+        "disaggregation": _disaggregation_section(folder, hazard, found),
+        "steps": has_steps and _steps_section(folder, hazard, steps_to_the_mean(hazard, found)),
+    }
