@@ -126,8 +126,11 @@ def test_the_page_stands_alone_in_a_browser(run, browser, request, tmp_path):
     assert len(widths) == len(list((folder / "out").glob("*.png"))) and min(widths) > 300
     assert script("return performance.getEntriesByType('resource').length") == 0
     assert script("return [...document.querySelectorAll('h2')].map(h => h.id)") == [
+        "caveats",
         "answer",
         "figures",
+        "disaggregation",
+        *(["steps"] if run == "one_site" else []),
         "spread",
         "assumptions",
     ]

@@ -18,12 +18,12 @@ _LARGE = 6.0
 _SMALL_TO_LARGE = (
     "Terms from earthquakes this small may not hold for large ones. In trials, terms fitted to "
     "M 5.2 and below lowered the error at M 6 and above in Italy and New Zealand, but in "
-    "California they did worse than the ergodic model."
+    "California they did worse than the ergodic model (0.52 against 0.48 in ln PGA)."
 )
 _UNCHANGED = " This model applies them at every magnitude, and its fractiles leave out that doubt."
 _NO_ENGINE_LOG = (
-    "Neither a datastore nor a results folder of an earlier release keeps the engine's own "
-    "warnings. Look for them in the log of the run."
+    "The engine's own warnings were not kept with this calculation. Look for them in the log of "
+    "its run."
 )
 
 

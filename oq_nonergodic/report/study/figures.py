@@ -101,13 +101,14 @@ def places(columns: Sequence[dict[str, Split]], names: dict[str, str]) -> Figure
     splits = [split for by_curve in columns for split in by_curve.values()]
     site, edges = (
         (splits[0].labels["lon"], splits[0].labels["lat"]),
-        DISTANCES[: _rings(splits) + 1],
+        DISTANCES[:-1],
     )
     lon, lat = destination(*site, edges[:, None], AZIMUTHS)
     areas = np.pi * np.diff(edges**2)[:, None] / (len(AZIMUTHS) - 1)
     density = {id(split): 1e4 * split.by_place[: len(areas)] / areas for split in splits}
     top = max(values.max() for values in density.values()) or 1.0
-    norm, box = LogNorm(top / 1e4, top), (lon.min(), lat.min(), lon.max(), lat.max())
+    ring, norm = _rings(splits), LogNorm(top / 1e4, top)
+    box = lon[ring].min(), lat[ring].min(), lon[ring].max(), lat[ring].max()
     figure, grid = _grid(len(names), len(columns), (2.9, 2.9), right=1.0, top=0.35)
     for row, curve in zip(grid, names, strict=True):
         for axes, by_curve in zip(row, columns, strict=True):
@@ -127,6 +128,15 @@ def places(columns: Sequence[dict[str, Split]], names: dict[str, str]) -> Figure
     return figure
 
 
+def _ratio_ticks(low: float, high: float) -> np.ndarray:
+    """Return round ratios between two, no more than a small panel has room for."""
+    for digits in ((1, 1.2, 1.5, 2, 3, 4, 5, 6, 7, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1,)):
+        ticks = np.outer(10.0 ** np.arange(-4, 5), digits).ravel()
+        if len(ticks := ticks[(ticks >= low) & (ticks <= high)]) <= 7:
+            break
+    return ticks
+
+
 def steps(rows: pd.DataFrame) -> Figure:
     """Draw one site's steps as floating bars by IMT, with a panel for each return period."""
     imts, by_period = list(dict.fromkeys(rows["imt"])), list(rows.groupby("return_period"))
@@ -141,6 +151,7 @@ def steps(rows: pd.DataFrame) -> Figure:
         x=rows["imt"].map(imts.index) - 0.42 + 0.84 * (rows["number"] - 0.5) / rows["of"]
     )
     limits = min(rows["after"].min() / 1.08, 0.85), max(rows["after"].max() * 1.08, 1.15)
+    ticks = _ratio_ticks(*limits)
     for axes, (years, own) in zip(grid.flat, rows.groupby("return_period"), strict=True):
         bars, ends = own[own["number"] > 0], own[own["step"] == "epistemic"]
         before, width = bars["after"] / bars["factor"], 0.84 / bars["of"]
@@ -150,8 +161,8 @@ def steps(rows: pd.DataFrame) -> Figure:
         axes.plot(ends["x"] + 0.84 / ends["of"], ends["after"], "D", color="black", ms=4.5)
         axes.axhline(1, color="0.3", linewidth=0.8, zorder=0)
         axes.set(yscale="log", ylim=limits, xlim=(-0.55, len(imts) - 0.45), ylabel="Over ergodic")
-        style.plain_ticks(axes.yaxis)
         axes.minorticks_off()
+        axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_xticks(range(len(imts)), imts, fontsize=9 if len(imts) <= 12 else 6.5)
         _title(axes, f"{years:,.0f} years")
         axes.label_outer(remove_inner_ticks=True)

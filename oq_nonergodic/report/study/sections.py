@@ -75,7 +75,8 @@ def _disaggregation_pictures(
     pictures = picture(folder, f"disaggregation_site{site}", caption, figure)
     for imt in _some(shown, _MOST_MAPPED_IMTS):
         caption = (
-            f"Where the hazard of {imt} comes from, by each rupture's point closest to the site."
+            f"Where the hazard of {imt} comes from, by each rupture's point closest to the site. "
+            "White is below the scale."
         )
         name = f"sources_site{site}_{style.slug(imt)}"
         pictures += picture(

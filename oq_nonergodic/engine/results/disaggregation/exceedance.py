@@ -7,8 +7,8 @@ On branches k of weight w_k and ln median m_k, a rupture exceeds the ln level x 
 where Q is the truncated normal's survival function. f(Q) is the rupture's rate times Q, or for
 probabilities p_n of n occurrences, -ln sum_n p_n (1 - Q)^n over the investigation time.
 
-Many medians are first shared among nodes half a level apart, each among its three nearest so that
-its mean and variance are kept. Then f(Q) is needed at only one row of epsilons for all the levels.
+Many medians are first shared among nodes, each among its three nearest so that its mean and
+variance are kept. The nodes divide the levels' step, so a few rows of f(Q) serve every level.
 """
 
 import math
@@ -23,9 +23,8 @@ from oq_nonergodic.engine.results.contributions import LEVEL_STEP
 
 #: Q is tabulated so finely, within so many sigmas of the median.
 _PER_SIGMA, _TAIL = 512, 8.0
-_NODE_STEP = LEVEL_STEP / 2
-#: Nodes serve from so many medians, where sigma and the truncation span at least so many nodes.
-_FEWEST_MEDIANS, _FEWEST_NODES = 5, 4
+#: Nodes are at least so close, and twice as close below this truncation level.
+_NODES_PER_SIGMA, _SHARP_KINK = 6, 4.5
 
 
 class Ruptures(NamedTuple):
@@ -82,75 +81,98 @@ def _chances(
             out[position] = -math.log1p(-min(some_exceed / total, 1 - 1e-15))
 
 
-@numba.njit(cache=True, fastmath=True, inline="always")
-def _spread(sums: np.ndarray, curve: np.ndarray, ruptures: Ruptures, row: int) -> None:
-    """Add a rupture's curve to its rows of the sums."""
-    for addend in range(ruptures.target.shape[1]):
-        factor = ruptures.rate[row] * ruptures.factor[row, addend]
-        if factor != 0:
-            target = ruptures.target[row, addend]
-            for level in range(len(curve)):
-                sums[target, level] += factor * curve[level]
+@numba.njit(cache=True, fastmath=True, error_model="numpy")
+def _directly(
+    out: np.ndarray, normals: Normals, row: int, survival: np.ndarray, probabilities: np.ndarray
+) -> None:
+    """Add one rupture's curve to ``out[0]``, and that times epsilon to ``out[1]``."""
+    medians, sigma, weights = normals
+    chances, step = np.empty(out.shape[1], np.float32), LEVEL_STEP / sigma[row]
+    for branch in range(medians.shape[1]):
+        weight, first = weights[row, branch], -medians[row, branch] / sigma[row]
+        if weight != 0:
+            _chances(chances, first, step, survival, probabilities)
+            for level in range(len(chances)):
+                out[0, level] += weight * chances[level]
+                out[1, level] += weight * chances[level] * (first + step * level)
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
-def _add_directly(
-    sums: np.ndarray, epsilons: np.ndarray, ruptures: Ruptures, normals: Normals, table: np.ndarray
-) -> None:
-    medians, sigma, weights = normals
-    curve, chances = np.empty(len(epsilons)), np.empty(len(epsilons), dtype=np.float32)
-    for row in range(len(sigma)):
-        curve[:] = 0
-        for branch in range(medians.shape[1]):
-            weight = weights[row, branch]
-            if weight == 0:
-                continue
-            first, step = -medians[row, branch] / sigma[row], LEVEL_STEP / sigma[row]
-            _chances(chances, first, step, table, ruptures.probabilities[row])
-            rate = ruptures.rate[row] * weight
-            for level in range(len(curve)):
-                curve[level] += weight * chances[level]
-                epsilons[level] += rate * chances[level] * (first + step * level)
-        _spread(sums, curve, ruptures, row)
+def _on_nodes(medians: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.ndarray, float]:
+    """Return the weights of nodes that count down from above the medians, and the first's place."""
+    low = high = medians[0]
+    for median in medians:
+        low, high = min(low, median), max(high, median)
+    top = high + step
+    shares = np.zeros(int((top - low) / step) + 3, np.float32)
+    for branch in range(len(medians)):
+        place = (top - medians[branch]) / step
+        node = int(place + 0.5)
+        offset = place - node
+        shares[node - 1] += weights[branch] * offset * (offset - 1) / 2
+        shares[node] += weights[branch] * (1 - offset * offset)
+        shares[node + 1] += weights[branch] * offset * (offset + 1) / 2
+    return shares, top
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
-def _add_by_nodes(
-    sums: np.ndarray, epsilons: np.ndarray, ruptures: Ruptures, normals: Normals, table: np.ndarray
+def _by_nodes(
+    out: np.ndarray,
+    normals: Normals,
+    row: int,
+    survival: np.ndarray,
+    probabilities: np.ndarray,
+    per_level: int,
 ) -> None:
-    medians, sigma, weights = normals
-    levels = len(epsilons)
-    curve, sum_of = np.empty(levels), np.empty((2, levels), dtype=np.float32)
-    for row in range(len(sigma)):
-        # The nodes count down from the highest median, so that epsilon rises with node and level.
-        top, step = medians[row].max() + _NODE_STEP, _NODE_STEP / sigma[row]
-        on_nodes = np.zeros(int((top - medians[row].min()) / _NODE_STEP) + 3, dtype=np.float32)
-        for branch in range(medians.shape[1]):
-            place, weight = (top - medians[row, branch]) / _NODE_STEP, weights[row, branch]
-            node = int(place + 0.5)
-            offset = place - node
-            on_nodes[node - 1] += weight * offset * (offset - 1) / 2
-            on_nodes[node] += weight * (1 - offset * offset)
-            on_nodes[node + 1] += weight * offset * (offset + 1) / 2
-        # A level and a node have the epsilon of position level + node // 2, in the node's parity.
-        chances = np.empty(levels + len(on_nodes) // 2, dtype=np.float32)
-        sum_of[:] = 0
-        for parity in range(2):
-            first = -top / sigma[row] + parity * step
-            _chances(chances, first, 2 * step, table, ruptures.probabilities[row])
-            for node in range(parity, len(on_nodes), 2):
-                share = on_nodes[node]
-                if share != 0:
-                    moment, shifted = share * np.float32(node), chances[node // 2 :]
-                    for level in range(levels):
-                        sum_of[0, level] += share * shifted[level]
-                        sum_of[1, level] += moment * shifted[level]
-        for level in range(levels):
-            curve[level] = max(sum_of[0, level], 0)
-            at_top = 2 * step * level - top / sigma[row]
-            moment = at_top * sum_of[0, level] + step * sum_of[1, level]
-            epsilons[level] += ruptures.rate[row] * moment * (curve[level] > 0)
-        _spread(sums, curve, ruptures, row)
+    """Do as `_directly`, with ``per_level`` nodes from one level to the next."""
+    levels, sigma = out.shape[1], normals.sigma[row]
+    shares, top = _on_nodes(normals.medians[row], normals.weights[row], LEVEL_STEP / per_level)
+    chances, step = np.empty(levels + len(shares) // per_level, np.float32), LEVEL_STEP / sigma
+    for phase in range(per_level):
+        # Its nodes lie whole levels apart, and so read the same epsilons, shifted.
+        _chances(chances, step * phase / per_level - top / sigma, step, survival, probabilities)
+        for node in range(phase, len(shares), per_level):
+            share, shifted = shares[node], chances[node // per_level :]
+            moment = np.float32(share * step * node / per_level)
+            if share != 0:
+                for level in range(levels):
+                    out[0, level] += share * shifted[level]
+                    out[1, level] += moment * shifted[level]
+    for level in range(levels):
+        out[1, level] += out[0, level] * (step * level - top / sigma)
+
+
+@numba.njit(cache=True, fastmath=True, error_model="numpy")
+def _add(
+    sums: np.ndarray,
+    epsilons: np.ndarray,
+    ruptures: Ruptures,
+    normals: Normals,
+    survival: np.ndarray,
+    nodes_per_level: int,
+) -> None:
+    rate, probabilities, target, factor = ruptures
+    own = np.zeros((2, len(epsilons)), np.float32)
+    for row in range(len(rate)):
+        if nodes_per_level:
+            _by_nodes(own, normals, row, survival, probabilities[row], nodes_per_level)
+        else:
+            _directly(own, normals, row, survival, probabilities[row])
+        for addend in range(target.shape[1]):
+            scale, into = rate[row] * factor[row, addend], target[row, addend]
+            if scale != 0:
+                for level in range(len(epsilons)):  # nodes overshoot at truncation's kink
+                    sums[into, level] += scale * max(own[0, level], np.float32(0))
+        for level in range(len(epsilons)):
+            epsilons[level] += rate[row] * own[1, level] * (own[0, level] > 0)
+            own[0, level] = own[1, level] = 0
+
+
+def _nodes_per_level(normals: Normals, truncation: float) -> int:
+    """Return how many nodes resolve Q, or 0 where it is as quick to do without them."""
+    per_sigma = _NODES_PER_SIGMA * (2 if truncation < _SHARP_KINK else 1) / min(truncation, 1)
+    count = math.ceil(per_sigma * LEVEL_STEP / normals.sigma.min())
+    return count if 2 * count < normals.medians.shape[1] else 0
 
 
 def add_rates(
@@ -165,9 +187,17 @@ def add_rates(
     medians = np.maximum(normals.medians - first_level, -20 * _TAIL, dtype=np.float32)
     if not (np.isfinite(sigma).all() and np.isfinite(medians).all()):
         raise ValueError("a median or a sigma is not finite")
-    is_smooth = sigma.min() * min(truncation, 1) >= _FEWEST_NODES * _NODE_STEP
-    add = _add_by_nodes if is_smooth and medians.shape[1] >= _FEWEST_MEDIANS else _add_directly
     weights = np.ascontiguousarray(normals.weights, dtype=np.float32)
-    relative = Normals(np.ascontiguousarray(medians), sigma, weights)
-    add(sums, epsilons, ruptures, relative, _survival(max(truncation, 1e-9)))
+    normals, truncation = (
+        Normals(np.ascontiguousarray(medians), sigma, weights),
+        max(truncation, 1e-9),
+    )
+    _add(
+        sums,
+        epsilons,
+        ruptures,
+        normals,
+        _survival(truncation),
+        _nodes_per_level(normals, truncation),
+    )
     return epsilons
