@@ -63,9 +63,13 @@ def evaluate(
     context: np.recarray,
     imts: Sequence[Any],
     groups: Sequence[np.ndarray] = (),
+    lookup: Lookup | None = None,
 ) -> Evaluation:
-    """Evaluate the backbone and the look-up. ``groups`` splits the rows by magnitude."""
-    lookup = look_up(table, context, [imt.string for imt in imts])
+    """Evaluate the backbone and the look-up. ``groups`` splits the rows by magnitude.
+
+    A ``lookup`` of the same table and rows, around any backbone, saves making it again.
+    """
+    lookup = lookup or look_up(table, context, [imt.string for imt in imts])
     ergodic, returned = predict(backbone, context, imts, groups)
     sigmas, spread = table.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
     return Evaluation(ergodic, replace(lookup, spread=spread), *sigmas, returned)

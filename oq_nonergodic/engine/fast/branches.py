@@ -26,7 +26,7 @@ _LOWEST_MEDIAN = -700.0
 _WITHOUT_SIGMA = (0, 1e-9, 99)
 
 
-def _components(gsim: Any) -> list[tuple[float, float, float]]:
+def mixed_normals(gsim: Any) -> list[tuple[float, float, float]]:
     """Return the normal distributions that a GSIM mixes, as the engine reads them.
 
     Each has a weight, a multiple of what ``compute`` returned to add to the median, and a factor
@@ -47,7 +47,7 @@ def is_covered(gsim: Any, is_poissonian: bool = True) -> bool:
         return False
     if is_poissonian:
         return True
-    return len(_components(gsim)) == len(_components(gsim.backbone.gsim)) == 1
+    return len(mixed_normals(gsim)) == len(mixed_normals(gsim.backbone.gsim)) == 1
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _Curves:
         return same_adjustments and np.array_equal(self.sigma, other.sigma)
 
 
-def _imts_left_out(gsim: Any) -> frozenset[str]:
+def imts_left_out(gsim: Any) -> frozenset[str]:
     """The engine leaves a branch's curve empty at an IMT where its weight is zero."""
     weights = gsim.weight.dic if hasattr(gsim, "weight") else {}
     return frozenset(imt for imt, weight in weights.items() if weight == 0)
@@ -90,7 +90,7 @@ def _families(gsims: Sequence[Any], columns: list[int]) -> dict[Any, list[_Famil
     found: dict[Any, dict[Any, _Family]] = {}
     for column in columns:
         gsim = gsims[column]
-        key = gsim.backbone, str(getattr(gsim, "mixture_model", "")), _imts_left_out(gsim)
+        key = gsim.backbone, str(getattr(gsim, "mixture_model", "")), imts_left_out(gsim)
         family = found.setdefault(gsim.shared, {}).setdefault(key, _Family(gsim, [], []))
         family.columns.append(column)
         family.realizations.append(gsim.realization)
@@ -153,7 +153,7 @@ class _Run:
             median, sigma = median - np.log(ratio), np.sqrt(sigma**2 - removed_sd**2) / sd_ratio
         if not np.isfinite(sigma).all():
             raise InputError(f"The sigma is not finite for {gsim}. Check its site parameters.")
-        for weight, sign, factor in _components(mixer):
+        for weight, sign, factor in mixed_normals(mixer):
             yield median if returned is None else median + sign * returned, factor * sigma, weight
 
     def adjusted(
@@ -213,7 +213,7 @@ def _add_run(run: _Run, families: list[_Family], pmap: Any, ergodic: np.ndarray)
         adjusted: list[_Curves] = []
         unadjusted: list[_Curves] = []
         for family, (sigma, lookup) in zip(families, around, strict=True):
-            if name not in _imts_left_out(family.gsim):
+            if name not in imts_left_out(family.gsim):
                 adjusted += run.adjusted(family, imt, sigma[imt], lookup)
                 try:
                     unadjusted += run.ergodic(family, imt)

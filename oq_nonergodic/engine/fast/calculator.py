@@ -12,7 +12,7 @@ from openquake.hazardlib import contexts
 from openquake.hazardlib.calc.filters import SourceFilter
 from openquake.hazardlib.source.point import get_rup_maxlen
 
-from oq_nonergodic.engine import switch
+from oq_nonergodic.engine import run_warnings, switch
 from oq_nonergodic.engine.collapsing import collapse_advice
 from oq_nonergodic.engine.fast import ERGODIC_RATES, tasks, workers
 from oq_nonergodic.engine.fast.branches import is_covered
@@ -144,8 +144,11 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         if reasons := self._swap_makers(regions):
             modelled = [one.maker.trt for one in regions if adjusting_in(list(one.maker.gsims))]
             advice = collapse_advice(self.oqparam, self.csm.get_sources(), modelled)
-            for line in (_announcement(reasons, are_tied(tree)), *advice, *tree_warnings(tree)):
+            announcement = _announcement(reasons, are_tied(tree))
+            for line in (announcement, *advice, *tree_warnings(tree)):
                 logging.warning("oq-nonergodic: %s", line)
+            if any(reasons.values()):
+                run_warnings.record(self.datastore.hdf5, [announcement])
         self.ergodic: np.ndarray | None = None
         if reasons and not any(reasons.values()) and self._adds_all_rates(regions):
             self.ergodic = np.zeros((len(self.sitecol.complete), self.oqparam.imtls.size))

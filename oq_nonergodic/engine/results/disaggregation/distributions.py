@@ -12,7 +12,7 @@ from scipy import sparse
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine.evaluation import Evaluation, evaluate
 from oq_nonergodic.engine.fast.batches import groups
-from oq_nonergodic.engine.fast.branches import _components as mixed_normals
+from oq_nonergodic.engine.fast.branches import mixed_normals
 from oq_nonergodic.engine.results.disaggregation.exceedance import Normals
 from oq_nonergodic.engine.results.disaggregation.families import Family
 from oq_nonergodic.engine.results.disaggregation.stored import Sample

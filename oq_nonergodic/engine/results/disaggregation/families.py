@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.engine.fast.branches import _imts_left_out as imts_left_out
+from oq_nonergodic.engine.fast.branches import imts_left_out
 from oq_nonergodic.engine.nesting import ERGODIC, is_ours
 from oq_nonergodic.engine.results.paths import Paths
 
