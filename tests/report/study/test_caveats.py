@@ -27,7 +27,7 @@ from tests.helpers import (
 )
 from tests.report.study.helpers import section, split_up
 
-LEVELS = '{"EAS(5)": logscale(1e-4, 1, 30), "EAS(1)": logscale(1e-4, 1, 30)}'
+LEVELS = '{"EAS(5)": logscale(1e-4, 1, 90), "EAS(1)": logscale(1e-4, 1, 90)}'
 
 
 def french_job(folder, table, **changes):

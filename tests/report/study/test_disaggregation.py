@@ -85,7 +85,7 @@ def test_it_is_the_engines_disaggregation(two_regions, curve):
         "eps": eps.round(2).tolist(),
     }
     outputs = {"disagg_outputs": "Mag_Dist_Eps Lon_Lat", "epsilon_star": "true"}
-    outputs["coordinate_bin_width"] = 2  # four bins that meet at the site
+    outputs["coordinate_bin_width"] = 1  # four bins that meet at the site
     theirs = engines_own(folder, trees[curve], ours.motion, disagg_bin_edges=edges, **outputs)
     shares = theirs["Mag_Dist_Eps"] / theirs["Mag_Dist_Eps"].sum()
     middles = mag[:-1], dist[:-1] + 0.5, eps[:-1] + 0.1

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine.evaluation import Evaluation, evaluate
+from oq_nonergodic.engine.evaluation import evaluate
 from oq_nonergodic.engine.fast.batches import groups
 from oq_nonergodic.engine.fast.branches import mixed_normals
 from oq_nonergodic.engine.results.disaggregation.exceedance import Normals
@@ -58,6 +58,7 @@ class Predictor:
     def __init__(self, sample: Sample, imts: Sequence[str], to_geometric_mean: bool) -> None:
         self.sample, self.names, self.to_geometric_mean = sample, imts, to_geometric_mean
         self.imts, self.by_magnitude = backbones.engine_imts(imts), groups(sample.context.mag)
+        self._lookups: dict[Any, Lookup] = {}
         self._by_entry: dict[Any, np.ndarray] = {}
         self._mean_terms: dict[tuple[Any, int], np.ndarray] = {}
 
@@ -81,9 +82,11 @@ class Predictor:
 
     def around_backbone(self, gsim: Any) -> tuple[Prediction, Prediction, Lookup]:
         """Return a branch's backbone as it is and with the table's sigma, and the adjustments."""
-        found: Evaluation = evaluate(
-            gsim.shared.table, gsim.backbone, self.sample.context, self.imts, self.by_magnitude
+        ruptures = self.sample.context, self.imts, self.by_magnitude
+        found = evaluate(
+            gsim.shared.table, gsim.backbone, *ruptures, self._lookups.get(gsim.shared)
         )
+        self._lookups[gsim.shared] = found.lookup
         (median, own_sigma, _, _), rest = found.ergodic, (found.returned, self._conversion(gsim))
         ergodic = Prediction(gsim.backbone.gsim, median, own_sigma, *rest)
         return ergodic, Prediction(gsim, median, found.sigma, *rest), found.lookup
