@@ -40,26 +40,36 @@ def _span(shares: Iterable[float]) -> str:
     return " to ".join(dict.fromkeys(words)).replace("<", "under ").replace(">", "over ")
 
 
+def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
+    """Say how much of the mean hazard lies beyond the records, from each motion's coverage."""
+    if not covered:
+        return (
+            "How much of the hazard comes from beyond the model's data is not known, since there "
+            "is no disaggregation."
+        )
+    either, by_magnitude, by_distance = (
+        _span(one[f"beyond_{name}"] for one in covered)
+        for name in ("data", "magnitudes", "distances")
+    )
+    proviso = " That counts only the motions that have a disaggregation." if has_gaps else ""
+    if either == "0%":
+        return (
+            "None of the mean hazard comes from magnitudes or distances outside those of the "
+            f"model's records.{proviso}"
+        )
+    varies = ", depending on the site, IMT and return period" if " to " in either else ""
+    return (
+        f"{either.capitalize()} of the mean hazard comes from ruptures beyond the model's data"
+        f"{varies}: {by_magnitude} from magnitudes outside those of its records, and "
+        f"{by_distance} from distances outside theirs.{proviso}"
+    )
+
+
 def _shares(hazard: Hazard, found: Disaggregation) -> Iterator[str]:
     """Say how much of the mean hazard lies beyond the records, and how much has no model."""
     covered = [split.coverage for split in found if split.coverage]
     if any(recorded_ranges(shared.table) for shared in hazard.tables):
-        if not covered:
-            yield (
-                "How much of the hazard comes from beyond the model's data is not known, since "
-                "there is no disaggregation."
-            )
-            return
-        either, by_magnitude, by_distance = (
-            _span(one[f"beyond_{name}"] for one in covered)
-            for name in ("data", "magnitudes", "distances")
-        )
-        cases = "the sites, IMTs and return periods" + (" that have one" if found.gaps else "")
-        yield (
-            f"{either.capitalize()} of the mean hazard comes from ruptures beyond the model's "
-            f"data: {by_magnitude} from magnitudes outside those of its records, and {by_distance} "
-            f"from distances outside theirs. The disaggregation gives this for each of {cases}."
-        )
+        yield _beyond_the_data(covered, bool(found.gaps))
     if (ergodic := [1 - one["adjusted"] for one in covered]) and max(ergodic) > 0.005:
         yield (
             f"{_span(ergodic).capitalize()} of the mean hazard comes from regions and branches "
@@ -100,7 +110,7 @@ def _prior(table: Table, imts: Iterable[str]) -> Iterator[str]:
     if weak:
         sentences.append(f"These IMTs rest mostly on the prior: {listing(weak, 60)}.")
     if borrowed:
-        sentences.append(f"These IMTs rest on records of other IMTs: {listing(borrowed, 60)}.")
+        sentences.append(f"These IMTs are derived from records at others: {listing(borrowed, 60)}.")
     if sentences:
         yield " ".join([*sentences, "In brackets is how far data support each."])
     else:
@@ -116,11 +126,12 @@ def on_the_data(hazard: Hazard, found: Disaggregation) -> list[str]:
     """Return sentences on how far the data behind the tables reach."""
     modelled = [shared for shared in hazard.tables if not shared.table.is_null]
     sentences = list(_shares(hazard, found)) if modelled else []
+    tables_by_text: dict[str, list[str]] = {}
     for shared in modelled:
         largest = _largest_magnitude(hazard, shared.digest)
-        own = [_records(shared.table, largest), *_prior(shared.table, hazard.imts)]
-        sentences += [f"{shared.name}: {text}" for text in own]
-    return sentences
+        for text in (_records(shared.table, largest), *_prior(shared.table, hazard.imts)):
+            tables_by_text.setdefault(text, []).append(shared.name)
+    return sentences + [f"{listing(names)}: {text}" for text, names in tables_by_text.items()]
 
 
 def from_running(hazard: Hazard) -> list[str]:

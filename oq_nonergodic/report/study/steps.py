@@ -91,4 +91,6 @@ def steps_to_the_mean(hazard: Hazard, disaggregation: Disaggregation) -> Steps:
     ]
     if not (frames or gaps):
         gaps = ["There are no steps: they need the disaggregation of both curves."]
+    elif disaggregation.gaps:
+        gaps.append("There are no steps where there is no disaggregation.")
     return Steps(pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(), gaps)

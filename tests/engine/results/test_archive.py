@@ -1,4 +1,4 @@
-"""A stored results folder of version 2, with site labels and weights by IMT."""
+"""Stored results folders: of version 2, with site labels and weights by IMT, and of version 3."""
 
 from pathlib import Path
 
@@ -22,3 +22,14 @@ def test_it_gives_the_report_it_gave(tmp_path):
     write_report(FOLDER, tmp_path)
     stored = pd.read_csv(FOLDER / "motions.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "motions.csv")[stored.columns], stored)
+    page = (tmp_path / "report.html").read_text()
+    assert "comes from an earlier release" in page and not (tmp_path / "steps.csv").exists()
+
+
+@pytest.mark.slow
+def test_version_3_gives_the_site_study_it_gave(tmp_path):
+    folder = FOLDER.with_name("result_v3")
+    write_report(folder, tmp_path, return_periods=[2475, 10_000])
+    for name in ("motions.csv", "disaggregation.csv", "steps.csv"):
+        stored = pd.read_csv(folder / name).drop(columns="mean_ln_sampling_error", errors="ignore")
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / name)[stored.columns], stored)

@@ -199,6 +199,13 @@ def test_ruptures_that_are_not_poissonian(tmp_path):
     assert_adds_up(run_engine(job))
 
 
+def test_a_gsim_that_reads_a_flag_of_the_rupture(tmp_path):
+    changes = {"gsim": "Bradley2013bChchCBD", "reference_vs30_value": 250}
+    hazard, found = split_up(run_engine(write_job(tmp_path, ["simple"], **SETTINGS | changes)))
+    assert not found.gaps and hazard.ergodic is None
+    assert found.splits[0, "PGA", 2475.0]["mean"].by_scenario[12:14].sum() == pytest.approx(1)
+
+
 def test_a_wrapped_branch_is_disaggregated_but_has_no_steps(tmp_path):
     jobs.table(tmp_path)
     wrapped = (

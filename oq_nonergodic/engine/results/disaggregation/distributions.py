@@ -63,7 +63,7 @@ class Predictor:
         self._mean_terms: dict[tuple[Any, int], np.ndarray] = {}
 
     def _conversion(self, gsim: Any) -> list[tuple[float, float, float]]:
-        from openquake.hazardlib.const import OK_COMPONENTS
+        from openquake.hazardlib.contexts import OK_COMPONENTS
 
         component = gsim.DEFINED_FOR_INTENSITY_MEASURE_COMPONENT
         if self.to_geometric_mean and component and component.name in OK_COMPONENTS:

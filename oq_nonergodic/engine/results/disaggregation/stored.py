@@ -79,13 +79,15 @@ class Stored:
         return padded
 
     def _context(self, rows: np.ndarray, site: int) -> np.recarray:
+        from openquake.hazardlib.site import site_param_dt
+
         columns = {name: values[rows] for name, values in self._columns.items()}
         for name, values in columns.items():
             if name in _POSITIONS:  # by its decimals, a point on a cell's edge stays on that edge
                 distinct, position = np.unique(values, return_inverse=True)
                 columns[name] = distinct.astype(str).astype(float)[position]
-            elif values.dtype.kind == "f":
-                columns[name] = values.astype(float)
+            elif values.dtype.kind == "f":  # the engine stores flags as numbers too
+                columns[name] = values.astype(bool if site_param_dt.get(name) is bool else float)
         of_site = self._sites[np.full(len(rows), site)]
         columns |= {name: of_site[name] for name in of_site.dtype.names}
         layout = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
