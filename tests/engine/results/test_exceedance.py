@@ -30,7 +30,7 @@ def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncati
     rates = rate[:, None, None] * weights[..., None] * chance
     expected = 2 * np.array([rates[0::2].sum(axis=(0, 1)), rates[1::2].sum(axis=(0, 1))])
     counted = expected > 1e-4
-    # Q's table is good to 1e-4. Nodes lose a median's third moment, and round off truncation's kink.
+    # Q's table is good to 1e-4. Nodes lose a median's third moment, and blur truncation's kink.
     np.testing.assert_allclose(
         sums[counted], expected[counted], rtol=1e-4 if branches == 1 else 5e-3
     )

@@ -59,8 +59,11 @@ def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
 @pytest.mark.slow
 def test_the_share_beyond_the_records_distances(site1_table, tmp_path, monkeypatch):
     monkeypatch.setattr(summing, "recorded_ranges", lambda _: Ranges((2, 8), (0, 20)))
-    hazard, found = split_up(run_engine(french_job(tmp_path, site1_table)), (475.0,))
-    within = read_hazard(run_engine(french_job(tmp_path, site1_table, maximum_distance=20)))
+    faults = {"sources": ["simple", "complex"]}  # the engine's filter drops some nearer points
+    hazard, found = split_up(run_engine(french_job(tmp_path, site1_table, **faults)), (475.0,))
+    within = read_hazard(
+        run_engine(french_job(tmp_path, site1_table, maximum_distance=20, **faults))
+    )
     split, ratio = found.splits[0, "EAS(5)", 475.0]["mean"], within.mean / (hazard.mean + 1e-30)
     expected = 1 - np.interp(np.log(split.motion), np.log(hazard.levels[0]), ratio[0, 0])
     assert split.coverage["beyond_distances"] == pytest.approx(expected, abs=2e-3)
