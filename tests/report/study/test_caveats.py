@@ -60,11 +60,11 @@ def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
 def test_the_share_beyond_the_records_distances(site1_table, tmp_path, monkeypatch):
     monkeypatch.setattr(summing, "recorded_ranges", lambda _: Ranges((2, 8), (0, 20)))
     faults = {"sources": ["simple", "complex"]}  # the engine's filter drops some nearer points
-    hazard, found = split_up(run_engine(french_job(tmp_path, site1_table, **faults)), (475.0,))
+    hazard, found = split_up(run_engine(french_job(tmp_path, site1_table, **faults)), (2475.0,))
     within = read_hazard(
         run_engine(french_job(tmp_path, site1_table, maximum_distance=20, **faults))
     )
-    split, ratio = found.splits[0, "EAS(5)", 475.0]["mean"], within.mean / (hazard.mean + 1e-30)
+    split, ratio = found.splits[0, "EAS(5)", 2475.0]["mean"], within.mean / (hazard.mean + 1e-30)
     expected = 1 - np.interp(np.log(split.motion), np.log(hazard.levels[0]), ratio[0, 0])
     assert split.coverage["beyond_distances"] == pytest.approx(expected, abs=2e-3)
     assert 0.1 < split.coverage["beyond_data"] == split.coverage["beyond_distances"]
@@ -75,7 +75,8 @@ def test_no_share_is_rounded_to_none_or_all():
     assert [*map(percent, [0, 0.004, 0.5, 0.996, 1])] == ["0%", "<1%", "50%", ">99%", "100%"]
 
 
-def test_the_warnings_of_a_run_stay_with_its_folder(tmp_path):
+@pytest.mark.parametrize("quiet", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_warnings_of_a_run_stay_with_its_folder(tmp_path, quiet):
     logic_tree(make_table(tmp_path / "t.hdf5", ramp, 2), tmp_path / "tree.xml")
     job, stock = (
         write_job(tmp_path, ["point"], pointsource_distance=20),
@@ -88,7 +89,7 @@ def test_the_warnings_of_a_run_stay_with_its_folder(tmp_path):
         return stock(calculator)
 
     with mock.patch.object(NonErgodicCalculator, "execute", execute):
-        oq_nonergodic.run(job, tmp_path / "out", fast=False, with_report=False, quiet=True)
+        oq_nonergodic.run(job, tmp_path / "out", fast=False, with_report=False, quiet=quiet)
     write_report(tmp_path / "out", tmp_path / "report", ergodic=False, return_periods=[1000])
     top = section(tmp_path / "report", "caveats")
     for words in ("The <engine> is uneasy", "pointsource_distance = 20", "the stock path"):

@@ -10,7 +10,7 @@ from openquake import qa_tests_data
 from openquake.baselib import __version__ as engine_version
 from openquake.commonlib import datastore
 
-from oq_nonergodic import read_hazard
+from oq_nonergodic import TableOptions, convert, read_hazard
 from oq_nonergodic.engine.results import contributions as bins
 from oq_nonergodic.engine.results.comparison import ergodic_rates
 from oq_nonergodic.engine.results.disaggregation import calculation
@@ -197,6 +197,14 @@ def test_ruptures_that_are_not_poissonian(tmp_path):
     sources = (tmp_path / "sources.xml").read_text()
     (tmp_path / "sources.xml").write_text(sources.replace("0.998 0.002", "0.6 0.4"))
     assert_adds_up(run_engine(job))
+
+
+def test_french_response_spectra_around_two_backbones(tmp_path):
+    """Each backbone scales the realizations by its own sigma."""
+    write_tree(tmp_path, {ACTIVE: [("AbrahamsonEtAl2014", 0.6), (OTHER, 0.4)]})
+    job = convert(write_job(tmp_path, **SETTINGS), "france", tmp_path / "new", TableOptions(20))
+    steps = assert_adds_up(run_engine(job)).rows.set_index("step").factor
+    assert steps.sigma < 1 < steps.epistemic and "path" in steps
 
 
 def test_a_gsim_that_reads_a_flag_of_the_rupture(tmp_path):
