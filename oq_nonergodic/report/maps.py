@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from scipy.spatial import cKDTree
 
 from oq_nonergodic import imts
 from oq_nonergodic.geometry import wrap
-from oq_nonergodic.report import basemap, style
+from oq_nonergodic.report import basemap, style, tiles
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.table import Table
 
@@ -57,16 +56,11 @@ def adjustment(table: Table, site: int, imt: str) -> Figure:
     return figure
 
 
-def _tiles(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Return a square around each site, about as wide as the sites are apart, but visible."""
-    squeeze = np.cos(np.radians(lat))
-    points = np.column_stack([lon * squeeze.mean(), lat])
-    distances, _ = cKDTree(points).query(points, 3)
-    map_width = np.ptp(points, axis=0).max() + 2 * _MARGIN
-    half_width = max(0.56 * np.median(distances[:, 2]), map_width / _MOST_TILES / 2)
-    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * half_width
-    scales = np.column_stack([squeeze, np.ones_like(lat)])
-    return np.column_stack([lon, lat])[:, None] + corners / scales[:, None]
+def _tiles(lon: np.ndarray, lat: np.ndarray) -> list[np.ndarray]:
+    """Return the sites' tiles, wide enough to be seen where sites stand alone."""
+    lon = tiles.unbroken(lon)
+    map_width = max(np.ptp(lon) * np.cos(np.radians(lat)).mean(), np.ptp(lat)) + 2 * _MARGIN
+    return tiles.tiles(lon, lat, map_width / _MOST_TILES)
 
 
 def hazard(rows: pd.DataFrame) -> Figure | None:
@@ -81,19 +75,18 @@ def hazard(rows: pd.DataFrame) -> Figure | None:
         layers["95% over 5% fractile (ratio)"] = rows["fractile_95"] / rows["fractile_5"], "cividis"
     if not (layers := {label: layer for label, layer in layers.items() if layer[0].notna().any()}):
         return None
-    first = rows["lon"].iloc[0]
-    tiles = _tiles(first + wrap(rows["lon"] - first), rows["lat"].to_numpy())
-    west, south = tiles.min(axis=(0, 1)) - _MARGIN
-    east, north = tiles.max(axis=(0, 1)) + _MARGIN
+    outlines = _tiles(rows["lon"].to_numpy(), rows["lat"].to_numpy())
+    west, south = np.vstack(outlines).min(axis=0) - _MARGIN
+    east, north = np.vstack(outlines).max(axis=0) + _MARGIN
     figure, panels = style.panels(len(layers), size=(4.9, 4.0))
     for axes, (label, (values, colours)) in zip(panels, layers.items(), strict=True):
         low, high = values.min() / 1.001, values.max() * 1.001
         if colours == style.DIVERGING:
             high = max(high, 1 / low)
             low = 1 / high
-        layer = PolyCollection(
-            list(tiles), array=np.ma.masked_invalid(values), cmap=colours, norm=LogNorm(low, high)
-        )
+        # Smoothed edges would let the background through between two tiles.
+        layer = PolyCollection(outlines, cmap=colours, norm=LogNorm(low, high), antialiased=False)
+        layer.set_array(np.ma.masked_invalid(values))
         layer.set_cmap(layer.get_cmap().with_extremes(bad="0.8"))
         axes.add_collection(layer)
         style.plain_ticks(figure.colorbar(layer, label=label, shrink=0.85).ax.yaxis)
