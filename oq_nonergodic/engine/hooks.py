@@ -289,6 +289,7 @@ def _add_hooks(_modules_loaded: int) -> None:
     from openquake.hazardlib.gsim_lt import GsimLogicTree
     from openquake.hazardlib.logictree import FullLogicTree
 
+    from oq_nonergodic.engine import conditional_spectra
     from oq_nonergodic.engine.closest import with_true_closest_points
 
     _hook(valid, "modified_gsim", _modifying)
@@ -304,6 +305,9 @@ def _add_hooks(_modules_loaded: int) -> None:
         _hook(readinput, "get_gsim_lt", _matching_regions)
         _hook(readinput, "get_input_files", _listing_tables)
         _hook(readinput, "get_checksum32", _recording_inputs)
+    if hasattr(spectra := sys.modules.get(conditional_spectra.MODULE), "_apply_weights"):
+        _hook(spectra, "_apply_weights", conditional_spectra.normalizing)
+        _hook(spectra, "compute_cs", conditional_spectra.checking_labels)
     calculators = sys.modules.get("openquake.calculators.base")
     if hasattr(calculator := getattr(calculators, "HazardCalculator", None), "_read_risk3"):
         on_calculators()
