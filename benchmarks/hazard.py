@@ -13,10 +13,11 @@ from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.engine.results.hazard import Hazard
-from oq_nonergodic.report.curves import motions, summarize
+from oq_nonergodic.report.curves import summarize
 from oq_nonergodic.resources import DEMO_JOBS
 
 ERGODIC = {"gsim": "SungAbrahamson2020"}
+_SEEDS = 40
 _MANY_SITES = {
     "site_model_file": "sites.csv",
     "maximum_distance": 200,
@@ -127,28 +128,44 @@ def haz45_job(folder: Path, data: Path) -> None:
     print(f"importing the engine: {importing.seconds:.1f} s")
 
 
+def _by_seed(folder: Path, job: Path, imt: str, **request: str) -> pd.DataFrame:
+    """Return the motions of each seed's table at Site 2, beside those of its marginal branch."""
+    found, years = [], 10.0 ** np.arange(2, 8)
+    for seed in range(_SEEDS):
+        options = TableOptions(seed=seed, max_distance=150)
+        build_tables("france", [SITE_2], imt, folder / "table.hdf5", options, **request)
+        logic_tree(folder / "table.hdf5", folder / "tree.xml")
+        rows = summarize(_hazard(job), years).motions
+        logic_tree(folder / "table.hdf5", folder / "tree.xml", marginal=True)
+        found.append(rows.assign(marginal=summarize(_hazard(job), years).motions["mean"]))
+    return pd.concat(found)
+
+
 def seeds(folder: Path, data: Path) -> None:
-    """The scatter of the mean hazard's motion at 1e-4 from seed to seed, at Site 2."""
-    job = share_job(
-        folder,
-        data,
-        "job.ini",
-        SITE_2,
-        intensity_measure_types_and_levels=FIVE_HZ,
-        pointsource_distance=100,
-    )
-    found = []
-    for seed in range(30):
-        _table(folder, SITE_2, ["EAS(5)"], seed=seed)
-        found.append(summarize(_hazard(job), [1e4]).motions)
-    logic_tree(folder / "table.hdf5", folder / "tree.xml", marginal=True)
-    marginal, rows = _hazard(job), pd.concat(found)
-    verdict("sd of the ln motion over 30 seeds", np.log(rows["mean"]).std(), 0.035, 0.02)
-    bias = np.log(rows["mean"] / motions(marginal.levels, marginal.mean, 1e-4).item()).mean()
-    print(
-        f"mean less marginal: {bias:+.4f}; the report's own estimate of the sd: "
-        f"{rows['mean_ln_sampling_error'].mean():.4f}"
-    )
+    """The scatter and shortfall of the mean's ln motion at Site 2: over seeds, and as estimated."""
+    for imt, request in (("EAS(5)", {}), ("PGA", {"backbone": "BooreEtAl2014"})):
+        job = share_job(
+            folder,
+            data,
+            "job.ini",
+            SITE_2,
+            intensity_measure_types_and_levels=f'{{"{imt}": logscale(1e-5, 20, 50)}}',
+            maximum_distance=150,
+            area_source_discretization=14,
+            width_of_mfd_bin=0.2,
+        )
+        rows = _by_seed(folder, job, imt, **request)
+        rows = rows.assign(ln=np.log(rows["mean"]), short=np.log(rows["marginal"] / rows["mean"]))
+        figures = rows.groupby("return_period").agg(
+            sd=("ln", "std"),
+            estimated_sd=("mean_ln_sampling_error", "median"),
+            shortfall=("short", "mean"),
+            estimated_shortfall=("mean_ln_shortfall", "median"),
+        )
+        print(f"{imt}, {_SEEDS} seeds\n{figures.to_string(float_format='%.3f')}", flush=True)
+        verdict("sd of the ln motion at 1e-4", figures["sd"][1e4], 0.035, 0.02)
+        misfit = np.abs(np.log(figures["estimated_sd"] / figures["sd"])).max()
+        verdict("the estimated sd against the measured one, worst factor", np.exp(misfit), 1.5)
 
 
 def collapsing(folder: Path, data: Path) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
+from oq_nonergodic.engine.logic_tree import MAX_BRANCHES
 from oq_nonergodic.engine.results.hazard import Hazard, weights_of
-from oq_nonergodic.report.sampling_error import sampling_error
+from oq_nonergodic.errors import counted, listing
+from oq_nonergodic.report.sampling_error import realizations_needed, sampling_errors
 from oq_nonergodic.tables.sites import shares_position
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
@@ -16,6 +18,8 @@ RETURN_PERIODS = (475.0, 2475.0, 10_000.0)
 _SITES_AT_ONCE = 200
 #: The two means are worth a note from this relative difference in motion.
 _NOTABLE = 5e-4
+#: A sampling error or a shortfall is worth a warning from this size, in ln units.
+_LARGE_ERROR = 0.05
 
 
 def fractile_name(fractile: float) -> str:
@@ -94,6 +98,36 @@ def note_on_means(hazard: Hazard, return_periods: Sequence[float]) -> list[str]:
     ]
 
 
+def _remedy(realizations: int | None) -> str:
+    marginal = "--marginal gives the mean alone, with far less error"
+    if realizations is None:
+        return f"No table can have enough realizations there, but {marginal}."
+    step = "Convert the job" if realizations > MAX_BRANCHES else "Build the table"
+    return f"{step} with --realizations {realizations} or so. Otherwise, {marginal}."
+
+
+def note_on_sampling(hazard: Hazard, return_periods: Sequence[float]) -> list[str]:
+    """Warn where the realizations are too few for the mean's motion, and say how many would do."""
+    mean = _at_periods(hazard, hazard.mean, return_periods)
+    if (errors := sampling_errors(hazard, mean)) is None:
+        return []
+    larger = np.nan_to_num(np.maximum(*errors))
+    if not (is_large := larger > _LARGE_ERROR).any():
+        return []
+    site, imt, period = worst = tuple(map(int, np.unravel_index(larger.argmax(), larger.shape)))
+    at_sites, at_imts, at_periods = map(np.unique, np.nonzero(is_large))
+    shortfall = errors.shortfall[worst]
+    too_low = f", and is on average {shortfall:.0%} or more too low" if shortfall > 0.02 else ""
+    return [
+        f"The realizations are too few for the mean: its sampling error passes {_LARGE_ERROR:.0%} "
+        f"at {counted(len(at_sites), 'site')}, for {listing([hazard.imts[i] for i in at_imts])}, "
+        f"from {min(return_periods[i] for i in at_periods):,.0f} years. At worst "
+        f"({hazard.sites['site'][site]}, {hazard.imts[imt]}, {return_periods[period]:,.0f} years) "
+        f"the motion moves by {errors.sd[worst]:.1%} from seed to seed{too_low}. "
+        + _remedy(realizations_needed(hazard, site, imt, mean[worst], _LARGE_ERROR))
+    ]
+
+
 @dataclass(frozen=True)
 class Summary:
     """``curves`` holds annual rates by statistic, with axes (site, IMT, level). ``motions`` has a
@@ -146,9 +180,8 @@ def summarize(hazard: Hazard, return_periods: Sequence[float]) -> Summary:
     columns = {"return_period": np.broadcast_to(return_periods, columns["mean"].shape)} | columns
     if "ergodic" in columns:
         columns["mean_over_ergodic"] = columns["mean"] / columns["ergodic"]
-    if (error := sampling_error(hazard)) is not None:
-        one_error_up = _at_periods(hazard, curves["mean"] + error, return_periods)
-        columns["mean_ln_sampling_error"] = np.log(one_error_up / columns["mean"])
+    if errors := sampling_errors(hazard, columns["mean"]):
+        columns["mean_ln_sampling_error"], columns["mean_ln_shortfall"] = errors
     if hazard.engine_mean is not None:
         columns["engine_mean"] = _at_periods(hazard, hazard.engine_mean, return_periods)
     return Summary(curves, _frame(hazard, columns))

@@ -1,111 +1,149 @@
-"""How far the mean hazard would move with another seed."""
+"""How far the mean's motion would move with another seed, and how far it falls short on average.
 
-from collections.abc import Iterable
-from dataclasses import replace
+This finds each table's realizations among a hazard's paths. `reseeding` has the method.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from oq_nonergodic.building.stratification import normal_scores
-from oq_nonergodic.engine.results.hazard import Hazard, paths_of, weights_of
+from oq_nonergodic.building import stratification
+from oq_nonergodic.building.options import MAX_REALIZATIONS
+from oq_nonergodic.engine.results.hazard import TIED, Hazard, paths_of, weights_of
+from oq_nonergodic.report.curve_family import Curves
+from oq_nonergodic.report.reseeding import Draws, scatter_and_shortfall
+from oq_nonergodic.tables.lookup import look_up_points
+from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.table import Table
 
 _MIN_REALIZATIONS = 10
+#: So many seeds are simulated: the most for few motions, and fewer where that would take long.
+#: They leave the sd uncertain by about 3% and 10%.
+_MOST_SEEDS, _FEWEST_SEEDS, _DRAWS_IN_ALL = 500, 50, 20_000_000
+#: The share of the variance near a site that is left to chance where the frequencies or periods
+#: behind an IMT were stratified, and it was not. It is fitted to real seeds of response spectra.
+_UNFIXED_SHARE = 0.07
+_ROUND_COUNTS = (100, 200, 500, 1000, 2000, 5000, 10_000, MAX_REALIZATIONS)
+_SEEDS_FOR_ADVICE = 200
 
 
-def _by_realization(hazard: Hazard, table: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a table's realizations in use, their weights, and their mean rates on a last axis."""
-    paths = np.flatnonzero(
-        (hazard.table == table) & (hazard.realization >= 0) & (hazard.weights > 0)
+class SamplingErrors(NamedTuple):
+    """In ln units: the ``sd`` of the mean's motion over seeds, and its mean ``shortfall``."""
+
+    sd: np.ndarray
+    shortfall: np.ndarray
+
+
+class _Realizations(NamedTuple):
+    """Those of one table that have weight, with their mean rates by (realization, level)."""
+
+    table: int
+    numbers: np.ndarray
+    weights: np.ndarray
+    rates: np.ndarray
+
+
+def _on_paths(
+    table: int, realization: np.ndarray, weights: np.ndarray, rates: np.ndarray
+) -> _Realizations:
+    """Average the paths of each realization, over their backbones and source models."""
+    numbers, position = np.unique(realization, return_inverse=True)
+    totals, sums = np.bincount(position, weights), np.zeros((len(numbers), rates.shape[1]))
+    np.add.at(sums, position, weights[:, None] * rates)
+    return _Realizations(table, numbers, totals, sums / totals[:, None])
+
+
+def _split(hazard: Hazard, site: int, imt: int) -> tuple[list[_Realizations], np.ndarray] | None:
+    """Return each table's realizations and the weighted rates of the other paths.
+
+    The result is None if a table has too few realizations, or the paths do not show them.
+    """
+    paths, weights = paths_of(hazard), weights_of(hazard)[site, :, imt]
+    table, realization, rates = (
+        paths.table[site],
+        paths.realization[site],
+        hazard.rates[site, :, imt],
     )
-    used, position = np.unique(hazard.realization[paths], return_inverse=True)
-    weights = np.bincount(position, hazard.weights[paths], len(used))
-    shares = (hazard.weights[paths] / weights[position]).astype(np.float32)
-    average = sparse.csr_array((shares, (position, paths)), (len(used), len(hazard.weights)))
-    by_path = hazard.rates.swapaxes(0, 1)
-    rates = (average @ by_path.reshape(len(by_path), -1)).reshape(len(used), *by_path.shape[1:])
-    return used, weights, np.moveaxis(rates, 0, -1)
-
-
-def _stratified_deviations(rates: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Return the scatter that is left in each realization's rate once its stratum is fixed.
-
-    The ln rates are regressed on a quadratic in the strata's normal scores. About that trend, a
-    lognormal rate of ln variance v has the sd exp(trend + v / 2) sqrt(exp(v) - 1).
-    """
-    logs = np.log(np.maximum(rates, 1e-6 * rates.mean(-1, keepdims=True) + 1e-300))
-    basis, _ = np.linalg.qr(scores[..., None] ** np.arange(3))
-    trend = logs @ basis @ basis.swapaxes(-1, -2)
-    # The mean rests on the upper strata, so their scatter is the one that counts.
-    scatter = np.average((logs - trend) ** 2, -1, np.exp(trend) + 1e-300, keepdims=True)
-    return np.exp(trend + scatter / 2) * np.sqrt(np.expm1(np.minimum(scatter, 20)))
-
-
-def _error(hazard: Hazard, reads: np.ndarray) -> np.ndarray:
-    """Return the error, or NaN, where all sites and IMTs share their paths and weights.
-
-    ``reads`` says which tables their tree has.
-    """
-    error = np.zeros((len(hazard.sites), *hazard.levels.shape))
-    for position, shared in enumerate(hazard.tables):
-        on_table = hazard.weights[hazard.table == position]
-        if not reads[position] or (len(on_table) and not on_table.any()):
+    is_drawn, found = (realization >= 0) & (weights > 0), []
+    for number in np.flatnonzero(paths.reads[site]):
+        on_table = table == number
+        # A path names only its first region's table. Tied regions take that realization too.
+        if not weights[on_table].any() and (on_table.any() or TIED in hazard.notes):
             continue
-        table, (used, weights, rates) = shared.table, _by_realization(hazard, position)
-        if len(used) < _MIN_REALIZATIONS or table.remainder_in_sigma:
-            return error + np.nan
-        rates = rates.astype(float)
-        deviations = rates - np.average(rates, -1, weights, keepdims=True)
-        variance = deviations**2 @ weights**2
-        all_weigh_alike = len(used) == table.realizations and np.ptp(weights) < 1e-9
-        if table.strata is not None and all_weigh_alike:
-            _, site = table.sites.closest(*hazard.sites[["lon", "lat", "vs30"]].to_numpy().T)
-            strata = table.strata[[table.find(imt) for imt in hazard.imts]][:, site].swapaxes(0, 1)
-            left = _stratified_deviations(rates, normal_scores(len(used))[strata])
-            variance = np.minimum(variance, left**2 @ weights**2)
-        error += np.sqrt(variance)
-    return error
+        own = on_table & is_drawn
+        too_few = len(np.unique(realization[own])) < _MIN_REALIZATIONS
+        if too_few or hazard.tables[number].table.remainder_in_sigma:
+            return None
+        found.append(_on_paths(number, realization[own], weights[own], rates[own]))
+    return found, weights[~is_drawn] @ rates[~is_drawn]
 
 
-def _alike(rows: Iterable[Iterable[np.ndarray]]) -> list[np.ndarray]:
-    """Group the positions of the rows whose arrays are all equal."""
-    groups: dict[tuple[bytes, ...], list[int]] = {}
-    for position, arrays in enumerate(rows):
-        groups.setdefault(tuple(array.tobytes() for array in arrays), []).append(position)
-    return [np.array(positions) for positions in groups.values()]
+def _ranks_near_site(table: Table, site: int, imt: str) -> np.ndarray:
+    """Rank the realizations by their adjustment averaged over the sources near a site."""
+    place = table.sites.lon[[site]], table.sites.lat[[site]]
+    near = stratification.nearby_sources(*place, table.about["max_distance"])
+    lookup = look_up_points(table, site, imt, near.lon, near.lat, table.typical_magnitude)
+    return (lookup.realizations(0) @ near.weight).argsort().argsort()
 
 
-def _error_by_tree(hazard: Hazard) -> np.ndarray:
-    """Return the error of each group of sites and IMTs that share their paths and weights."""
-    weights, paths = weights_of(hazard), paths_of(hazard)
-    error = np.empty((len(hazard.sites), *hazard.levels.shape))
-    for sites in _alike(zip(weights, paths.table, paths.realization, paths.reads, strict=True)):
-        first = sites[0]
-        for imts in _alike(zip(weights[first].T)):
-            part = replace(
-                hazard,
-                sites=hazard.sites.iloc[sites],
-                imts=tuple(hazard.imts[imt] for imt in imts),
-                levels=hazard.levels[imts],
-                rates=hazard.rates[np.ix_(sites, np.arange(len(hazard.weights)), imts)],
-                weights=weights[first, :, imts[0]],
-                table=paths.table[first],
-                realization=paths.realization[first],
-            )
-            error[np.ix_(sites, imts)] = _error(part, paths.reads[first])
-    return error
+def _draws(table: Table, site: int, imt: str, curves: Curves, own: _Realizations) -> Draws:
+    """Say how realizations were drawn. Strata count only if all are there, and weigh alike."""
+    is_whole = len(own.numbers) == table.realizations >= stratification.MIN_REALIZATIONS
+    weigh_alike = np.ptp(own.weights) < 1e-4 * own.weights.mean()
+    if not (is_whole and weigh_alike and table.about.get("branches") == "posterior draws"):
+        return Draws(curves, own.weights)
+    are_centred = isinstance(table.values, PatchSamples)
+    if table.strata is not None:
+        return Draws(curves, own.weights, table.strata[table.find(imt), site], 0, are_centred)
+    ranks = _ranks_near_site(table, site, imt)
+    return Draws(curves, own.weights, ranks, _UNFIXED_SHARE, are_centred)
 
 
-def sampling_error(hazard: Hazard) -> np.ndarray | None:
-    """Return the standard error of the mean rate that comes from using few realizations.
+def _estimator(hazard: Hazard, site: int, imt: int) -> Callable[..., tuple[float, float]] | None:
+    """Return `scatter_and_shortfall` for one site and IMT, as a function of the motion onwards."""
+    if (split := _split(hazard, site, imt)) is None:
+        return None
+    (by_table, fixed_rates), levels, tables = split, hazard.levels[imt], []
+    if not by_table:
+        return lambda *_: (0.0, 0.0)
+    place = [hazard.sites[name].to_numpy()[[site]] for name in ("lon", "lat", "vs30")]
+    for own in by_table:
+        table, curves = hazard.tables[own.table].table, Curves.extended(levels, own.rates)
+        _, (table_site,) = table.sites.closest(*place)
+        tables.append(_draws(table, int(table_site), hazard.imts[imt], curves, own))
+    return partial(scatter_and_shortfall, tables, Curves.extended(levels, fixed_rates[None]))
 
-    Its square is the sum over realizations of (weight times deviation)^2. Several tables are
-    taken as fully correlated, as they are when they share a seed. The axes are (site, IMT, level).
-    It is 0 where no table has any weight, and NaN where one has too few realizations.
+
+def sampling_errors(hazard: Hazard, motions: np.ndarray) -> SamplingErrors | None:
+    """Return the errors of the mean's ``motions``, which have axes (site, IMT, return period).
+
+    They are 0 where no table has any weight, and NaN where one has too few realizations or there
+    is no motion. The result is None if no site has enough realizations.
     """
     if not hazard.tables:
         return None
-    if hazard.varying_weights is None and hazard.site_paths is None:
-        error = _error(hazard, np.ones(len(hazard.tables), dtype=bool))
-    else:
-        error = _error_by_tree(hazard)
-    return None if np.isnan(error).all() else error
+    draws = motions.size * max(shared.table.realizations for shared in hazard.tables)
+    seeds = int(np.clip(_DRAWS_IN_ALL // draws, _FEWEST_SEEDS, _MOST_SEEDS))
+    errors, has_any = np.full((*motions.shape, 2), np.nan), False
+    for site, imt in np.ndindex(motions.shape[:2]):
+        if estimate := _estimator(hazard, site, imt):
+            has_any = True
+            for period in np.flatnonzero(np.isfinite(motions[site, imt])):
+                errors[site, imt, period] = estimate(motions[site, imt, period], seeds)
+    return SamplingErrors(errors[..., 0], errors[..., 1]) if has_any else None
+
+
+def realizations_needed(
+    hazard: Hazard, site: int, imt: int, motion: float, error: float
+) -> int | None:
+    """Return a round number of realizations that brings a motion's two errors within ``error``.
+
+    It is None if the most that a table can have would not do.
+    """
+    estimate = _estimator(hazard, site, imt)
+    assert estimate is not None
+    present = paths_of(hazard).realization[site].max() + 1
+    counts = (count for count in _ROUND_COUNTS if count >= 1.5 * present)
+    return next((n for n in counts if max(estimate(motion, _SEEDS_FOR_ADVICE, n)) <= error), None)

@@ -17,7 +17,10 @@ from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, w
 from oq_nonergodic.engine.fast import ERGODIC_RATES
 from oq_nonergodic.engine.results.comparison import ergodic_rates
 from oq_nonergodic.engine.results.hazard import TIED
-from oq_nonergodic.report.sampling_error import sampling_error
+from oq_nonergodic.report.curve_family import Curves
+from oq_nonergodic.report.curves import motions
+from oq_nonergodic.report.reseeding import Draws, scatter_and_shortfall
+from oq_nonergodic.report.sampling_error import sampling_errors
 from tests.engine.results import jobs
 from tests.engine.results.jobs import BACKBONE, OTHER, PRECISION, SITES, THIRD, weighted
 from tests.helpers import ACTIVE, STABLE, our_branch, run_stock, unavailable
@@ -266,13 +269,16 @@ def test_the_sampling_error_is_that_of_each_labels_and_imts_weights(tmp_path):
         "Soft": {ACTIVE: weighted(jobs.table(tmp_path, "soft.hdf5", 12, 0.4), uneven[::-1])},
     }
     datastore = run_stock(jobs.job(tmp_path, trees, LABELS, individual_rlzs="true"))
-    rates, mean = jobs.engine_rates(datastore, "hcurves-rlzs"), jobs.engine_rates(datastore)[:, :1]
-    weights = np.array([[even, uneven], [uneven[::-1]] * 2, [even, uneven]]).swapaxes(1, 2)
-    expected = np.linalg.norm(weights[..., None] * (rates - mean), axis=1)
-    # A deviation is a difference of two rates, so its rounding is relative to those.
-    assert (
-        np.abs(sampling_error(read_hazard(datastore)) - expected) <= 2e-6 * mean[:, 0] + 1e-11
-    ).all()
+    hazard, rates = read_hazard(datastore), jobs.engine_rates(datastore, "hcurves-rlzs")
+    means = motions(hazard.levels, hazard.mean, 1e-4)
+    found = sampling_errors(hazard, means[..., None]).sd[..., 0]
+    weights = np.array([[even, uneven], [uneven[::-1]] * 2, [even, uneven]])
+    for site, imt in np.ndindex(means.shape):  # each alone, from the engine's curves
+        levels, own = hazard.levels[imt], weights[site, imt]
+        draws = Draws(Curves.extended(levels, rates[site, own > 0, imt]), own[own > 0])
+        nothing = Curves.extended(levels, np.zeros((1, len(levels))))
+        expected, _ = scatter_and_shortfall([draws], nothing, means[site, imt], 500)
+        assert found[site, imt] == pytest.approx(expected, rel=1e-3)
 
 
 @with_labels
