@@ -26,7 +26,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
 from oq_nonergodic.report import outputs
-from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means
+from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means, note_on_sampling
 from oq_nonergodic.tables.cautions import cautions
 
 _OUTPUTS = (outputs.PAGE, *outputs.TABLES, archive.FILE, POINTER)
@@ -54,6 +54,7 @@ def _report(
 ) -> pd.DataFrame:
     """Write the report, and put its notes on screen too."""
     hazard = combine([one.with_notes(*note_on_means(one, years)) for one in hazards], weights)
+    hazard = hazard.with_notes(*note_on_sampling(hazard, years))
     for shared in hazard.tables:
         texts = cautions(shared.table, uses_own_backbone(hazard, shared.digest))
         hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in texts))
