@@ -17,7 +17,8 @@ from oq_nonergodic.report.curves import summarize
 from oq_nonergodic.resources import DEMO_JOBS
 
 ERGODIC = {"gsim": "SungAbrahamson2020"}
-_SEEDS = 40
+#: The marginal branch of response spectra has the variance of the realizations, so it is averaged.
+_SEEDS, _MARGINAL_SEEDS = 40, 8
 _MANY_SITES = {
     "site_model_file": "sites.csv",
     "maximum_distance": 200,
@@ -129,16 +130,17 @@ def haz45_job(folder: Path, data: Path) -> None:
 
 
 def _by_seed(folder: Path, job: Path, imt: str, **request: str) -> pd.DataFrame:
-    """Return the motions of each seed's table at Site 2, beside those of its marginal branch."""
-    found, years = [], 10.0 ** np.arange(2, 8)
+    """Return the motions of each seed's table at Site 2, beside those of the marginal branch."""
+    found, marginals, years = [], [], 10.0 ** np.arange(2, 8)
     for seed in range(_SEEDS):
         options = TableOptions(seed=seed, max_distance=150)
         build_tables("france", [SITE_2], imt, folder / "table.hdf5", options, **request)
         logic_tree(folder / "table.hdf5", folder / "tree.xml")
-        rows = summarize(_hazard(job), years).motions
-        logic_tree(folder / "table.hdf5", folder / "tree.xml", marginal=True)
-        found.append(rows.assign(marginal=summarize(_hazard(job), years).motions["mean"]))
-    return pd.concat(found)
+        found.append(summarize(_hazard(job), years).motions)
+        if seed < _MARGINAL_SEEDS:
+            logic_tree(folder / "table.hdf5", folder / "tree.xml", marginal=True)
+            marginals.append(np.log(summarize(_hazard(job), years).motions["mean"]))
+    return pd.concat(rows.assign(marginal=np.exp(np.mean(marginals, axis=0))) for rows in found)
 
 
 def seeds(folder: Path, data: Path) -> None:

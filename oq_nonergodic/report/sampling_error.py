@@ -24,7 +24,7 @@ _MIN_REALIZATIONS = 10
 _MOST_SEEDS, _FEWEST_SEEDS, _DRAWS_IN_ALL = 500, 50, 20_000_000
 #: The share of the variance near a site that is left to chance where the frequencies or periods
 #: behind an IMT were stratified, and it was not. It is fitted to real seeds of response spectra.
-_UNFIXED_SHARE = 0.07
+_UNFIXED_SHARE = 0.04
 _ROUND_COUNTS = (100, 200, 500, 1000, 2000, 5000, 10_000, MAX_REALIZATIONS)
 _SEEDS_FOR_ADVICE = 200
 
@@ -67,7 +67,7 @@ def _split(hazard: Hazard, site: int, imt: int) -> tuple[list[_Realizations], np
         hazard.rates[site, :, imt],
     )
     is_drawn, found = (realization >= 0) & (weights > 0), []
-    for number in np.flatnonzero(paths.reads[site]):
+    for number in np.flatnonzero(paths.reads[site]).tolist():
         on_table = table == number
         # A path names only its first region's table. Tied regions take that realization too.
         if not weights[on_table].any() and (on_table.any() or TIED in hazard.notes):
