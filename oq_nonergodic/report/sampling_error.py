@@ -94,7 +94,7 @@ def _draws(table: Table, site: int, imt: str, curves: Curves, own: _Realizations
     weigh_alike = np.ptp(own.weights) < 1e-4 * own.weights.mean()
     if not (is_whole and weigh_alike and table.about.get("branches") == "posterior draws"):
         return Draws(curves, own.weights)
-    are_centred = isinstance(table.values, PatchSamples)
+    are_centred = isinstance(table.values, PatchSamples) or table.anchor is not None
     if table.strata is not None:
         return Draws(curves, own.weights, table.strata[table.find(imt), site], 0, are_centred)
     ranks = _ranks_near_site(table, site, imt)

@@ -25,6 +25,8 @@ RATES, MEDIANS = np.geomspace(0.1, 3e-4, 6), np.linspace(-5.5, -2, 6)
 SIGMA, SHARED_SD, OWN_SD = 0.45, 0.5, 0.3
 #: The aim: the estimate is within this factor of the truth.
 FACTOR = 1.5
+#: Stratified, and with deviations that add up to zero, as in response spectra and paths.
+CENTRED = "centred"
 NEAR = {"max_distance": 80}
 
 
@@ -37,8 +39,10 @@ def ln_motions(rates):
 
 
 def draw(seed, count, stratified):
-    """Return the realizations' curves, and their strata."""
+    """Return the realizations' curves, and their strata. ``stratified`` may also be CENTRED."""
     normal = np.random.default_rng(seed).standard_normal((count, 7))
+    if stratified == CENTRED:
+        normal = (normal - normal.mean(axis=0)) * np.sqrt(count / (count - 1))
     adjustments, strata = SHARED_SD * normal[:, :1] + OWN_SD * normal[:, 1:], None
     if stratified:
         variance = np.array([SHARED_SD**2 + OWN_SD**2 / 6])
@@ -61,6 +65,7 @@ def one_seed(seed, count=100, stratified=True, levels=slice(None)):
         sites=make_sites([SITE_1]),
         about={"branches": "posterior draws"} if stratified else {},
         values=None,
+        anchor=object() if stratified == CENTRED else None,
         remainder_in_sigma=False,
         find=lambda imt: 0,
     )
@@ -91,7 +96,7 @@ def assert_within_the_factor(found, truth):
     assert np.abs(np.log(found / truth)).max() < np.log(FACTOR), found / truth
 
 
-@pytest.mark.parametrize("count, stratified", [(30, True), (100, True), (20, False), (100, False)])
+@pytest.mark.parametrize("count, stratified", [(30, True), (100, True), (30, CENTRED), (20, False)])
 def test_the_error_is_the_scatter_of_seeds_at_every_return_period(count, stratified):
     found = estimated(one_seed(seed, count, stratified) for seed in range(5))
     assert_within_the_factor(found, over_seeds(count, stratified).std(axis=0))
