@@ -14,6 +14,7 @@ TABLES = (
     "disaggregation_bins.csv",
     "disaggregation_map.csv",
     "steps.csv",
+    "budget.csv",
 )
 #: A page names each of its files in this way. Text from users is escaped, and cannot pass for one.
 _NAMED = re.compile(r'<span class="file">(\w[\w.+-]*\.(?:png|csv))</span>')

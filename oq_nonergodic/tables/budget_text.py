@@ -27,15 +27,15 @@ def _span(values: np.ndarray, sign: str = "") -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def describe_budget(table: Table, budget: Budget, imts: Sequence[str] = ()) -> str:
-    """Return a row for each IMT and magnitude. Magnitudes that read alike share one."""
+def budget_rows(table: Table, budget: Budget, imts: Sequence[str]) -> list[list[str]]:
+    """Return headings, and a row for each IMT and magnitude. Those that read alike share one."""
     columns: dict[str, Any] = {"backbone": budget.backbone, "aleatory": budget.aleatory}
     if budget.mean_without_data is not None:
         columns["no data: epistemic"] = budget.epistemic_without_data
         columns |= {"total ": budget.total_without_data, "mean ": budget.mean_without_data}
     columns |= {"here: epistemic": budget.epistemic, "total": budget.total, "mean": budget.mean}
     distance, rows = reference_distance(budget), [["IMT", "M", *map(str.strip, columns)]]
-    for imt in map(table.find, imts or table.imts):
+    for imt in map(table.find, imts):
         alike: dict[tuple[str, ...], list[str]] = {}
         for position, mag in enumerate(budget.magnitudes):
             cells = (
@@ -44,6 +44,12 @@ def describe_budget(table: Table, budget: Budget, imts: Sequence[str] = ()) -> s
             )
             alike.setdefault(tuple(cells), []).append(f"{mag:g}")
         rows += [[table.imts[imt], ", ".join(mags), *cells] for cells, mags in alike.items()]
+    return rows
+
+
+def describe_budget(table: Table, budget: Budget) -> str:
+    """Return those rows as aligned text."""
+    rows, distance = budget_rows(table, budget, table.imts), reference_distance(budget)
     widths = np.vectorize(len)(rows).max(axis=0)
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     title = (

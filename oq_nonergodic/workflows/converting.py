@@ -126,7 +126,8 @@ def convert(
         except InputError as error:  # the user knows nothing of the draft
             text = str(error).replace(str(draft / ERGODIC_JOB), str(job))
             raise InputError(text.replace(f"{draft}{os.sep}", "")) from error
-        deliver(draft, target / _CHECKSUMS, JOB, [source, *inputs, *model_files(model)])
+        read = [*model_files(model), *map(Path, as_list(request.options.site_terms or ()))]
+        deliver(draft, target / _CHECKSUMS, JOB, [source, *inputs, *read])
     return Path(folder, JOB)
 
 
@@ -142,6 +143,7 @@ def _convert(draft: Path, request: _Request) -> list[str]:
     models = _models_by_region(study, request)
     if real := [region for region, model in models.items() if not is_null(model)]:
         settings.check_simulation(study)
+    _warn_of_site_terms(study, real, request.options)
     tables = JobTables.build(study, models, request.options, request.shape, draft)
     is_marginal = request.marginal or _has_too_few_samples(study, tables.realizations, request)
     realizations = 1 if is_marginal else tables.realizations
@@ -172,6 +174,15 @@ def _convert(draft: Path, request: _Request) -> list[str]:
         *tables.descriptions(),
         *_setting_lines(study.settings, changes),
     ]
+
+
+def _warn_of_site_terms(study: Study, converted: list[str], options: TableOptions) -> None:
+    others = [region for region in study.branches if region not in converted]
+    if options.has_own_site_terms and others:
+        log.warning(
+            "Your site terms do not apply in %s, which keeps its backbones' site response.",
+            listing(others),
+        )
 
 
 def _has_too_few_samples(study: Study, realizations: int, request: _Request) -> bool:

@@ -122,3 +122,11 @@ def test_the_users_whole_site_effect_is_the_mean_site_component(preset, imt):
     table = build_tables(fourier_model(preset), [NEAR], imt, None, options, backbone=backbone)
     _, site = mean_path_and_site(table, pd.DataFrame(ruptures(NEAR, 6.0, [20, 40])), [imt])
     np.testing.assert_allclose(site, 0.3, atol=1e-3)
+
+
+def test_the_report_draws_the_budget_of_any_table(tmp_path):
+    oq_nonergodic.write_report(FORMATS / "result_v1", tmp_path)
+    (shared,) = oq_nonergodic.read_hazard(FORMATS / "result_v1").tables
+    rows = pd.read_csv(tmp_path / "budget.csv")
+    assert set(rows["backbone"]) == {0.94} and set(rows["table"]) == {shared.name}
+    assert "budget.png" in (tmp_path / "report.html").read_text()

@@ -24,7 +24,7 @@ from tests.building.test_anchoring import (
     ruptures,
 )
 from tests.building.test_path_terms import SITE, factor_by_pyrvt
-from tests.helpers import compute, write_job
+from tests.helpers import ACTIVE, compute, write_job, write_tree
 
 SITE_6, OTHER = (1.0, 42.2, 783.0), (5.4, 44.3, 600.0)
 TWO_SITES = make_sites([NEAR, OTHER])
@@ -234,8 +234,11 @@ def test_the_commands_record_the_file_and_never_write_over_it(tmp_path, capsys):
     common = ["--model", "france", "--site-terms", str(terms), "--realizations", "2"]
     by_hand = ["tables", *common, "--site", "1", "42.2", "783", "--imt", "EAS(5)"]
     assert main([*by_hand, "-o", str(terms)]) == 2 and terms.read_text().startswith("frequency")
-    job = write_job(tmp_path / "job", gsim="SungAbrahamson2020")
+    job = write_job(tmp_path / "job", {ACTIVE: ["point"], "Volcanic": ["area"]})
+    write_tree(job.parent, dict.fromkeys([ACTIVE, "Volcanic"], (("SungAbrahamson2020", 1.0),)))
     converted = tmp_path / "converted"
     main(["convert", str(job), *common, "--site-terms-replace", "whole", "-o", str(converted)])
-    assert "given in terms.csv, for the whole site effect" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "given in terms.csv, for the whole site effect" in printed.out
+    assert "Your site terms do not apply in Volcanic" in printed.err
     assert "SHA-256" in oq_nonergodic.info(converted / "table_france.hdf5")["Site terms"]

@@ -12,6 +12,7 @@ from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
 from oq_nonergodic.report.rendering import Picture, picture, spread_over
 from oq_nonergodic.report.study import disaggregation, figures
+from oq_nonergodic.report.study.budget import budget_sections
 from oq_nonergodic.report.study.caveats import caveats, percent
 from oq_nonergodic.report.study.disaggregation import Disaggregation, Split
 from oq_nonergodic.report.study.spectra import uniform_hazard_spectra
@@ -139,6 +140,7 @@ def study_sections(folder: Path, hazard: Hazard, motions: pd.DataFrame) -> dict[
     has_steps = bool(hazard.tables) and len(hazard.sites) <= CLOSEST_POINT_SITES
     return {
         "caveats": caveats(hazard, found),
+        "budgets": budget_sections(folder, hazard),
         "has_spectra": bool(len(spectra)),
         "disaggregation": _disaggregation_section(folder, hazard, found),
         "steps": has_steps and _steps_section(folder, hazard, steps_to_the_mean(hazard, found)),
