@@ -10,7 +10,7 @@ from oq_nonergodic import imts
 from oq_nonergodic.engine.logic_tree import MAX_BRANCHES
 from oq_nonergodic.engine.results.hazard import Hazard, weights_of
 from oq_nonergodic.errors import counted, listing
-from oq_nonergodic.report.sampling_error import realizations_needed, sampling_errors
+from oq_nonergodic.report.sampling_error import SamplingErrors, realizations_needed, sampling_errors
 from oq_nonergodic.tables.sites import shares_position
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
@@ -106,11 +106,13 @@ def _remedy(realizations: int | None) -> str:
     return f"{step} with --realizations {realizations} or so. Otherwise, {marginal}."
 
 
-def note_on_sampling(hazard: Hazard, return_periods: Sequence[float]) -> list[str]:
-    """Warn where the realizations are too few for the mean's motion, and say how many would do."""
-    mean = _at_periods(hazard, hazard.mean, return_periods)
-    if (errors := sampling_errors(hazard, mean)) is None:
+def note_on_sampling(hazard: Hazard, motions: pd.DataFrame) -> list[str]:
+    """Warn where the realizations are too few for some motions, and say how many would do."""
+    if "mean_ln_sampling_error" not in motions:
         return []
+    columns = motions[["mean", "mean_ln_sampling_error", "mean_ln_shortfall"]].to_numpy()
+    mean, *both = columns.T.reshape(3, len(hazard.sites), len(hazard.imts), -1)
+    errors, return_periods = SamplingErrors(*both), motions["return_period"].to_numpy()
     larger = np.nan_to_num(np.maximum(*errors))
     if not (is_large := larger > _LARGE_ERROR).any():
         return []

@@ -1,6 +1,5 @@
 """report.html, with its figures as PNG files and its numbers as CSV files beside it."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from oq_nonergodic.engine.results.hazard import Hazard, paths_of, uses_own_backb
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, outputs, plots, style
-from oq_nonergodic.report.curves import Summary, curves_frame, summarize
+from oq_nonergodic.report.curves import Summary, curves_frame
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
 from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.report.study.sections import study_sections
@@ -173,9 +172,9 @@ def _table_facts(hazard: Hazard, shared: Any) -> dict[str, str]:
     return named | facts
 
 
-def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) -> Summary:
+def write_page(hazard: Hazard, summary: Summary, folder: Path) -> None:
     """Write the page, the figures and the numbers, and remove those of an earlier page."""
-    summary = summarize(hazard, return_periods)
+    return_periods = summary.motions["return_period"]
     longest = summary.motions[summary.motions["return_period"] == max(return_periods)]
     years = f"{max(return_periods):,.0f}"
     many_sites, detailed = len(hazard.sites) > CLOSEST_POINT_SITES, _detailed_sites(hazard, longest)
@@ -197,4 +196,3 @@ def write_page(hazard: Hazard, folder: Path, return_periods: Sequence[float]) ->
     write_csv(folder / "curves.csv", curves_frame(hazard, summary))
     outputs.remove(folder, outputs.earlier_files(folder) - outputs.files_of(page))
     write_text(folder / outputs.PAGE, page)
-    return summary

@@ -26,7 +26,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
 from oq_nonergodic.report import outputs
-from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means, note_on_sampling
+from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means, note_on_sampling, summarize
 from oq_nonergodic.tables.cautions import cautions
 
 _OUTPUTS = (outputs.PAGE, *outputs.TABLES, archive.FILE, POINTER)
@@ -54,7 +54,8 @@ def _report(
 ) -> pd.DataFrame:
     """Write the report, and put its notes on screen too."""
     hazard = combine([one.with_notes(*note_on_means(one, years)) for one in hazards], weights)
-    hazard = hazard.with_notes(*note_on_sampling(hazard, years))
+    summary = summarize(hazard, years)
+    hazard = hazard.with_notes(*note_on_sampling(hazard, summary.motions))
     for shared in hazard.tables:
         texts = cautions(shared.table, uses_own_backbone(hazard, shared.digest))
         hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in texts))
@@ -64,10 +65,10 @@ def _report(
         from oq_nonergodic.report.page import write_page  # matplotlib is slow to load
 
         bar.advance()
-        motions = write_page(hazard, make_folder(folder), years).motions
+        write_page(hazard, summary, make_folder(folder))
         bar.advance()
     log.debug("Wrote %s", Path(folder, "report.html"))
-    return motions
+    return summary.motions
 
 
 def write_report(

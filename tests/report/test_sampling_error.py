@@ -153,8 +153,9 @@ def test_curves_that_end_in_zeros_have_an_error():
 
 @pytest.mark.slow
 def test_the_note_names_the_worst_motion_and_enough_realizations():
-    assert note_on_sampling(one_seed(0), YEARS[:2]) == []
-    (note,) = note_on_sampling(one_seed(0), YEARS)
+    hazard = one_seed(0)
+    assert note_on_sampling(hazard, summarize(hazard, YEARS[:2]).motions) == []
+    (note,) = note_on_sampling(hazard, summarize(hazard, YEARS).motions)
     assert f"{estimated([one_seed(0)])[-1]:.1%} from seed to seed" in note
     assert "(here, PGA, 10,000,000 years)" in note and "--marginal" in note
     advised = int(re.search(r"--realizations (\d+)", note)[1])

@@ -19,6 +19,7 @@ from oq_nonergodic.engine.fast.branches import is_covered
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, Totals
 from oq_nonergodic.engine.fast.point_contexts import has_rising_magnitudes
 from oq_nonergodic.engine.nesting import adjusting_in, ours_in
+from oq_nonergodic.engine.site_amplification import amplification_advice
 from oq_nonergodic.engine.tree_notes import are_tied, tree_warnings
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
@@ -145,10 +146,12 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             modelled = [one.maker.trt for one in regions if adjusting_in(list(one.maker.gsims))]
             advice = collapse_advice(self.oqparam, self.csm.get_sources(), modelled)
             announcement = _announcement(reasons, are_tied(tree))
-            for line in (announcement, *advice, *tree_warnings(tree)):
+            gsims = [branch.gsim for branch in tree.branches]
+            on_soil = list(amplification_advice(self.oqparam, gsims))
+            for line in (announcement, *advice, *on_soil, *tree_warnings(tree)):
                 logging.warning("oq-nonergodic: %s", line)
-            if any(reasons.values()):
-                run_warnings.record(self.datastore.hdf5, [announcement])
+            on_the_path = [announcement] if any(reasons.values()) else []
+            run_warnings.record(self.datastore.hdf5, [*on_the_path, *on_soil])
         self.ergodic: np.ndarray | None = None
         if reasons and not any(reasons.values()) and self._adds_all_rates(regions):
             self.ergodic = np.zeros((len(self.sitecol.complete), self.oqparam.imtls.size))

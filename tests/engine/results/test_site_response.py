@@ -7,10 +7,10 @@ takes SD as epistemic and the engine as aleatory, so their fractiles differ.
 import numpy as np
 import pytest
 
-from oq_nonergodic import TableOptions, build_tables, logic_tree
+from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
 from oq_nonergodic.report.curves import summarize
 from tests.building.conftest import psa_model  # noqa: F401
-from tests.helpers import hazard, write_job
+from tests.helpers import hazard, latest_datastore, write_job
 
 pytestmark = pytest.mark.slow
 
@@ -50,6 +50,10 @@ def motions(psa_model, tmp_path):  # noqa: F811
     return run
 
 
+def latest_warnings():
+    return read_hazard(latest_datastore()).calculations[0]["warnings"]
+
+
 @pytest.mark.parametrize("method", FILES)
 def test_amplifying_gives_the_mean_hazard_of_the_known_site_term(motions, method):
     amplified, known = motions((0, 0), method, marginal=True), motions((MEAN, SD), marginal=True)
@@ -74,12 +78,16 @@ def test_the_fractiles_of_an_amplified_table_are_narrower(motions):
 
 
 def test_a_table_that_draws_the_site_term_counts_it_again_under_amplification(motions):
-    twice, once = (motions(known, "convolution", marginal=True) for known in (None, (0, 0)))
+    once = motions((0, 0), "convolution", marginal=True)
+    assert not any("counts it twice" in text for text in latest_warnings())
+    twice = motions(None, "convolution", marginal=True)
+    assert any("counts it twice" in text for text in latest_warnings())
     assert (np.diff(twice["mean"] / once["mean"], prepend=1) > 0).all()
 
 
 def test_the_kernel_method_reads_only_the_lowest_magnitude_and_distance(motions):
-    """This is a fault of the engine's, of which the manual warns."""
+    """This is a fault of the engine's, of which a run warns."""
     rows = "".join(f"A,{mag},{rrup},0.01,5,{SD}\n" for mag, rrup in ((4, 5), (5, 0), (5, 5)))
     by_rupture = motions((0, 0), "kernel", marginal=True, file=FILES["kernel"] + rows)
+    assert any("lowest from_mag" in text for text in latest_warnings())
     np.testing.assert_allclose(by_rupture["mean"], motions((0, 0), "kernel", marginal=True)["mean"])
