@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan
@@ -14,7 +15,8 @@ from oq_nonergodic.building.stations import describe_nearby
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
-from oq_nonergodic.model.terms import STATION
+from oq_nonergodic.model.terms import EVENT, STATION
+from oq_nonergodic.tables.coverage import largest_in_company
 from oq_nonergodic.tables.patches import PatchSamples
 from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.table import (
@@ -99,14 +101,23 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         "data": converted.basis,
         **converted.about,
         **_averages(plan.route),
+        **_without_isolated_events(plan),
         **({"own_site_terms": _own_site_terms(plan, sample)} if plan.own_site_terms else {}),
         **({"reworked": _residuals(plan)} if plan.is_reworked else {}),
         **({"backbone_as_given": plan.backbone.as_given} if plan.backbone.files else {}),
     }
 
 
+def _without_isolated_events(plan: Plan) -> dict[str, float]:
+    """Record where the magnitudes end, if the largest earthquakes stand alone."""
+    magnitudes = plan.model.network.places[EVENT]["size"].to_numpy()
+    if not len(magnitudes) or (largest := largest_in_company(magnitudes)) == magnitudes.max():
+        return {}
+    return {"recorded_up_to": round(largest, 3)}
+
+
 def _own_site_terms(plan: Plan, sample: Sample) -> dict[str, Any]:
-    """Record their file, what they were said to replace, and the largest site effect left."""
+    """Record their file, what they were said to replace, and the most that is left beside them."""
     assert plan.own_site_terms is not None
     left = np.array([sample.exact[imt].site_effect for imt in plan.sampled_imts])
     imt, site = np.unravel_index(np.abs(left).argmax(), left.shape)
@@ -116,7 +127,13 @@ def _own_site_terms(plan: Plan, sample: Sample) -> dict[str, Any]:
         "mean": round(float(left[imt, site]), 3),
     }
     is_left = any(term.is_site_effect for term in plan.terms)
-    record = {"replace": plan.site_terms_replace, "largest_left": largest if is_left else None}
+    record: dict[str, Any] = {
+        "replace": plan.site_terms_replace,
+        "largest_left": largest if is_left else None,
+    }
+    every_site, at = np.arange(len(plan.sites)), scenarios_of(6.0, 30.0, plan.sites.vs30)
+    constants = WithoutData(plan, sample.exact, plan.terms).mean_of_constants(at, every_site)
+    record["constants_left"] = round(float(constants.flat[np.abs(constants).argmax()]), 3)
     return plan.own_site_terms.file | record
 
 

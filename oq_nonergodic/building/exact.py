@@ -39,7 +39,8 @@ class ExactMoments:
     constants: Constants = field(default_factory=Constants)
     #: The mean and variance of each site's adjustment, averaged over the sources near it.
     near_site: tuple[np.ndarray, np.ndarray] | None = None
-    #: For an anchored table: what the data took from the fields' part of that variance.
+    #: For an anchored table: what the reference's data, and then any added records, took from the
+    #: fields' part of that variance, with axes (2, site).
     explained: np.ndarray | None = None
     #: The mean of each site's site effect, as far as the user's own terms leave it in the model.
     site_effect: np.ndarray | None = None

@@ -56,16 +56,35 @@ def normalizing(stock: Callable[..., Any]) -> Callable[..., Any]:
     return apply_weights
 
 
-def checking_labels(stock: Callable[..., Any]) -> Callable[..., Any]:
-    """The engine would give a labelled site the default tree's branches."""
+def _obstacle(store: Any, oq: Any) -> str | None:
+    """Say why the engine's spectra would be wrong in a way that dividing by W would hide."""
+    if getattr(oq, "site_labels", None) and store["sitecol"].array["ilabel"].any():
+        return (
+            "ignore site_labels, and would give every site the default tree's branches. Run each "
+            "label's sites in a job of their own"
+        )
+    tree = store["full_lt"]
+    weights = (branch.weight for branch in tree.gsim_lt.branches)
+    if not tree.num_samples and any(one[oq.imt_ref] != one["weight"] for one in weights):
+        return f"ignore weights by IMT. Make those of {oq.imt_ref} the tree's default weights"
+    if "hcurves-stats" in store:
+        curves = store.sel("hcurves-stats", stat="mean", imt=oq.imt_ref)
+    else:
+        curves = store.sel("hcurves-rlzs", rlz_id=0, imt=oq.imt_ref)
+    if curves[..., -1].max() > min(oq.poes) or curves[..., 0].min() < max(oq.poes):
+        return (
+            f"would be conditioned on another motion: the mean curve of {oq.imt_ref} does not "
+            "reach every one of the poes at every site. Widen its levels, or change the poes"
+        )
+    return None
+
+
+def checking(stock: Callable[..., Any]) -> Callable[..., Any]:
+    """Refuse a job with our branches whose spectra would be wrong."""
 
     def compute_cs(store: Any, oq: Any, *arguments: Any) -> Any:
-        has_labels = getattr(oq, "site_labels", None) and store["sitecol"].array["ilabel"].any()
-        if has_labels and _is_nonergodic(store):
-            raise InputError(
-                "The engine's conditional spectra ignore site_labels, and would give every site "
-                "the default tree's branches. Run each label's sites in a job of their own."
-            )
+        if _is_nonergodic(store) and (obstacle := _obstacle(store, oq)):
+            raise InputError(f"The engine's conditional spectra {obstacle}.")
         return stock(store, oq, *arguments)
 
     return compute_cs

@@ -307,7 +307,7 @@ def _add_hooks(_modules_loaded: int) -> None:
         _hook(readinput, "get_checksum32", _recording_inputs)
     if hasattr(spectra := sys.modules.get(conditional_spectra.MODULE), "_apply_weights"):
         _hook(spectra, "_apply_weights", conditional_spectra.normalizing)
-        _hook(spectra, "compute_cs", conditional_spectra.checking_labels)
+        _hook(spectra, "compute_cs", conditional_spectra.checking)
     calculators = sys.modules.get("openquake.calculators.base")
     if hasattr(calculator := getattr(calculators, "HazardCalculator", None), "_read_risk3"):
         on_calculators()

@@ -12,7 +12,13 @@ from oq_nonergodic.engine.nesting import adjusting_in, ours_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.untied import untied_notes
 from oq_nonergodic.errors import listing
-from oq_nonergodic.tables.cautions import is_corrected, other_backbone, terms_backbone
+from oq_nonergodic.tables.cautions import (
+    SINGLE_STATION,
+    is_corrected,
+    is_single_station,
+    other_backbone,
+    terms_backbone,
+)
 from oq_nonergodic.tables.gsim_texts import on_one_line
 
 
@@ -43,6 +49,12 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
             f"In {region}, the terms were fitted {how} {_names(list(backbones))}. They do not "
             "correct another backbone's own bias at this place."
         )
+
+
+def _single_station(region: str, gsims: list[Any]) -> Iterator[str]:
+    named = (g.named for g in gsims if g.named and is_single_station(g.shared.table, g.named.text))
+    if backbones := list(dict.fromkeys(named)):
+        yield f"In {region}, check {_names(backbones)}. {SINGLE_STATION}"
 
 
 def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
@@ -104,7 +116,7 @@ def backbone_warnings(tree: Any) -> list[str]:
         name = "every region" if region == "*" else region
         groups = _by_median(gsims)
         medians = [first for (first, _), *_ in groups]
-        found += _not_fitted_against(name, gsims)
+        found += [*_not_fitted_against(name, gsims), *_single_station(name, gsims)]
         found += [*_counted_twice(name, medians), *_sigmas_lost(name, groups)]
     return found
 

@@ -14,8 +14,10 @@ from oq_nonergodic.tables.sites import SAME_SITE
 from oq_nonergodic.tables.table import Table
 
 _CONSEQUENCE = "The mean is right, but the fractiles are too narrow."
+#: Every note on regions that draw their realizations apart has this in it.
+NOT_TIED = "could not be tied"
 UNLIKE_LABELS = (
-    "The tectonic regions could not be tied, because the site labels' trees do not list the same "
+    f"The tectonic regions {NOT_TIED}, because the site labels' trees do not list the same "
     f"realizations in the same places. {_CONSEQUENCE}"
 )
 #: Two tables hold the same draws if their realizations correlate so well, among at least so many.
@@ -54,7 +56,7 @@ def untied_notes(tree: Any) -> list[str]:
     if len(found) > 1 and any(len(realizations) > 1 for realizations in by_region):
         apart = "; ".join(" and ".join(tie.regions) for tie in found)
         notes.append(
-            f"These tectonic regions could not be tied to one realization: {apart}. "
+            f"These tectonic regions {NOT_TIED} to one realization: {apart}. "
             f"{_CONSEQUENCE} Give them the same realizations, with the same relative weights."
         )
     for tie in found if isinstance(tree, ProductLogicTree) else ties(tree):

@@ -124,18 +124,20 @@ class Predictor:
         return explained
 
     def variance_explained(self, imt: str) -> np.ndarray:
-        """Return what all the data take from the variance of the terms that are not constants.
+        """Return what the reference's data, and then the added records, take from each variance.
 
-        That is also the variance of their posterior mean, over the data that there might have been.
+        It is that of the terms other than constants, with axes (2, row). It is also the variance of
+        their posterior mean, over the data that there might have been.
         """
         is_field = np.array([term.index != CONSTANT for term in self.designs], dtype=float)
         reference = self.group.reference
         slopes = [borrowing.regression(self.model, t, imt, reference).slope for t in self.designs]
-        explained = self._explained_at_reference * np.outer(slopes, slopes)[..., None]
+        explained = np.zeros((2, *self.at_reference.covariance.shape))
+        explained[0] = self._explained_at_reference * np.outer(slopes, slopes)[..., None]
         if self.model.added:
-            explained += self._borrowed(imt, self.designs, self.at_reference).covariance
-            explained -= self._uncut(imt, self.designs, self.at_reference).covariance
-        return np.maximum(np.einsum("i,ijr,j->r", is_field, explained, is_field), 0)
+            explained[1] = self._borrowed(imt, self.designs, self.at_reference).covariance
+            explained[1] -= self._uncut(imt, self.designs, self.at_reference).covariance
+        return np.maximum(np.einsum("i,kijr,j->kr", is_field, explained, is_field), 0)
 
     def _unit_variance(
         self, term: Term, design: sparse.csr_array, values: Hyperparameters

@@ -4,11 +4,10 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
+from oq_nonergodic.errors import InputError
+
 PAGE = "report.html"
-TABLES = (
-    "motions.csv",
-    "curves.csv",
-    "spread.csv",
+_OF_A_STUDY = (
     "uniform_hazard_spectra.csv",
     "disaggregation.csv",
     "disaggregation_bins.csv",
@@ -16,8 +15,23 @@ TABLES = (
     "steps.csv",
     "budget.csv",
 )
+TABLES = ("motions.csv", "curves.csv", "spread.csv", *_OF_A_STUDY)
+#: How the header of each of those begins.
+_HEADERS = (b"site,lon,lat,", b"imt,lon,lat,vs30,mag,rrup,")
 #: A page names each of its files in this way. Text from users is escaped, and cannot pass for one.
 _NAMED = re.compile(r'<span class="file">(\w[\w.+-]*\.(?:png|csv))</span>')
+
+
+def check_free(folder: Path) -> None:
+    """Refuse a folder in which a report would replace a file of the user's."""
+    for path in (folder / name for name in _OF_A_STUDY):
+        if path.is_file():
+            with path.open("rb") as stream:
+                if not stream.readline(200).startswith(_HEADERS):
+                    raise InputError(
+                        f"{path} is not a file of a report, which would replace it. Move it, or "
+                        "use another folder."
+                    )
 
 
 def files_of(page: str) -> set[str]:

@@ -12,6 +12,7 @@ import numpy as np
 from oq_nonergodic.building import stratification
 from oq_nonergodic.building.options import MAX_REALIZATIONS
 from oq_nonergodic.engine.results.hazard import TIED, Hazard, paths_of, weights_of
+from oq_nonergodic.engine.untied import NOT_TIED
 from oq_nonergodic.report.curve_family import Curves
 from oq_nonergodic.report.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.tables.lookup import look_up_points
@@ -120,9 +121,10 @@ def sampling_errors(hazard: Hazard, motions: np.ndarray) -> SamplingErrors | Non
     """Return the errors of the mean's ``motions``, which have axes (site, IMT, return period).
 
     They are 0 where no table has any weight, and NaN where one has too few realizations or there
-    is no motion. The result is None if no site has enough realizations.
+    is no motion. The result is None if no site has enough realizations, or if the regions are not
+    tied: a path then shows only its first region's realization.
     """
-    if not hazard.tables:
+    if not hazard.tables or any(NOT_TIED in note for note in hazard.notes):
         return None
     draws = motions.size * max(shared.table.realizations for shared in hazard.tables)
     seeds = int(np.clip(_DRAWS_IN_ALL // draws, _FEWEST_SEEDS, _MOST_SEEDS))

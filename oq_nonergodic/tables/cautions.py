@@ -1,5 +1,6 @@
 """What may make a table's numbers other than its user thinks."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,6 +18,10 @@ from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED, Ta
 _FAR_FROM_DATA = 500
 #: So is a regional site effect of this size in ln units, beside a known site term.
 _NOTABLE_SITE_EFFECT = 0.1
+SINGLE_STATION = (
+    "With ergodic = false its sigma lacks the site's variance, which the table then takes out "
+    "again, so the hazard is too low. Give it its ergodic sigma."
+)
 
 
 def cautions(table: Table, with_backbone: bool = True) -> list[str]:
@@ -45,6 +50,11 @@ def is_corrected(table: Table, backbone_text: str) -> bool:
     return table.means_for(backbone_text) is not None or backbone_text == table.backbone
 
 
+def is_single_station(table: Table, backbone_text: str) -> bool:
+    """Tell whether an anchored table would divide a sigma that lacks the site's variance."""
+    return bool(table.anchor and re.search(r"\bergodic\s*=\s*.?false", backbone_text, re.I))
+
+
 def other_backbone(table: Table, backbone_text: str) -> str | None:
     """Say so if a table's terms were fitted against another GSIM than this one.
 
@@ -64,6 +74,7 @@ def other_backbone(table: Table, backbone_text: str) -> str | None:
             f"The terms were fitted to Fourier amplitudes against {fitted}, and now scale the "
             f"response spectrum of {used}, whose own bias at this place is not corrected"
             + (_shift_clause(table, backbone_text) if "constant_shift" in about else ".")
+            + (f" {SINGLE_STATION}" if is_single_station(table, backbone_text) else "")
         )
     if same_gsim(terms_backbone(table), backbone_text, compare_files=has_paths):
         return None
@@ -125,7 +136,7 @@ def _site_term(table: Table) -> Iterator[str]:
 
 
 def _site_effect_left(table: Table) -> Iterator[str]:
-    """Warn a user who did not say what their site terms replace."""
+    """Say what stays beside the user's site terms that those may hold too."""
     own = table.about.get("own_site_terms", {})
     left = None if own.get("replace") else own.get("largest_left")
     if left and ("file" in own or abs(left["mean"]) >= _NOTABLE_SITE_EFFECT):
@@ -134,6 +145,13 @@ def _site_effect_left(table: Table) -> Iterator[str]:
             f"stays, with a mean of up to {left['mean']:+.2f} ln ({left['imt']} at "
             f"{table.sites.name(left['site'])}), and a complete site response would count it "
             "twice. Say which yours is, with --site-terms-replace whole or specific."
+        )
+    if own.get("replace") == "whole" and abs(own["constants_left"]) >= _NOTABLE_SITE_EFFECT:
+        yield (
+            "Beside your site terms, the model's constants stay: up to "
+            f"{own['constants_left']:+.2f} ln at M 6 and 30 km. If your terms are mean residuals "
+            "against the backbone, they hold that "
+            "too: subtract it, and the source and path terms, first."
         )
 
 

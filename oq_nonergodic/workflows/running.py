@@ -110,6 +110,7 @@ def write_report(
     """
     names = as_list(calculations)
     checked, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
+    outputs.check_free(Path(folder))
     hazards = []
     for name in names:
         hazard = with_ruptures(read_hazard(name))
@@ -186,6 +187,7 @@ def run(
     0  EAS(5)  g s     0.02  0.016
     """
     years = _checked_periods(return_periods)
+    outputs.check_free(Path(folder))
     with logs.kept_in(folder), relayed(quiet):
         with logs.recorded_warnings() as warnings:
             datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)

@@ -155,7 +155,10 @@ def _plan(
     fitted, provenance = _read_model(model)
     places = _sites(sites, fitted, options)
     route = _route(fitted, imts, backbone, shape, psa_residuals)
-    site_terms = read_site_terms(options.site_terms, places, route) if options.site_terms else None
+    site_terms = None
+    if options.site_terms:
+        in_order = served is None and not _is_for_the_engine(sites)
+        site_terms = read_site_terms(options.site_terms, places, route, in_order)
     backbone = backbone or fitted.backbone
     gsim = checked_backbone(backbone, route.imts, places.vs30[0])
     rvt = None
@@ -176,6 +179,12 @@ def _read_model(model: PathLike | Model) -> tuple[Model, Provenance]:
     return parse_model(data, path), provenance_of(path, data)
 
 
+def _is_for_the_engine(sites: object) -> bool:
+    """Tell whether sites are given as a job or a site model."""
+    is_file = isinstance(sites, str | os.PathLike)
+    return is_file and Path(str(sites)).suffix.lower() in (".ini", ".xml", ".zip")
+
+
 def _sites(sites: Sites | PathLike | SiteRows | None, model: Model, options: TableOptions) -> Sites:
     if sites is None and not options.stations:
         raise InputError("Give the sites, with --site, --sites or --station.")
@@ -190,7 +199,7 @@ def _sites(sites: Sites | PathLike | SiteRows | None, model: Model, options: Tab
             f"Give the sites as rows of (lon, lat, vs30) or as a file, not as a "
             f"{type(sites).__name__}. Of a data frame, give frame[['lon', 'lat', 'vs30']].values."
         )
-    if Path(sites).suffix.lower() in (".ini", ".xml", ".zip"):
+    if _is_for_the_engine(sites):
         from oq_nonergodic.engine.jobs.sites import job_sites
 
         return make_sites(job_sites(sites))

@@ -3,15 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 import oq_nonergodic
 from oq_nonergodic import TableOptions, build_tables
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine.gmpe import NonErgodicGMPE
+from oq_nonergodic.engine.tree_notes import backbone_warnings
 from oq_nonergodic.model import french
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.report.curves import motions
+from oq_nonergodic.resources import DEMO_JOBS
 from oq_nonergodic.tables.lookup import look_up
 from tests import synthetic
 from tests.helpers import (
@@ -139,6 +143,47 @@ def test_a_regions_constants_hold_near_its_stations_and_fade_away_from_them(mode
     ]
     # One more in every residual goes to the intercept, but for the little that its prior resists.
     np.testing.assert_allclose(means[1] - means[0], [1, 0.5, 0], atol=0.05)
+
+
+def test_constants_that_are_extrapolated_far_are_warned_of(model, caplog):
+    ranges = {"mag": [3.5, 6.5], "rrup": [5, 220]}
+    model = replace(model, provenance={"flatfiles": [{"file": "", "sha256": "", **ranges}]})
+    options = TableOptions(2, max_distance=30, magnitude_range=(6, 7))
+    build_tables(model, [FAR], "PGA", None, options, backbone=BSSA14)
+    assert "constants are extrapolated" not in caplog.text
+    build_tables(model, [NEAR], "PGA", None, options, backbone=BSSA14)
+    assert "constants are extrapolated. They move PGA by +0." in caplog.text
+
+
+def test_a_single_station_sigma_is_warned_of(model, tmp_path, caplog):
+    backbone = "[KothaEtAl2020ESHM20]\nergodic = false"
+    options = TableOptions(2, max_distance=30, magnitude_range=(5, 7))
+    build_tables(model, [NEAR], "PGA", tmp_path / "t.hdf5", options, backbone=backbone)
+    assert "With ergodic = false" in caplog.text
+    write_tree(
+        tmp_path, {ACTIVE: [(f"{our_branch(0)}\ngmpe.KothaEtAl2020ESHM20.ergodic = false", 1)]}
+    )
+    (warning,) = (
+        w for w in backbone_warnings(GsimLogicTree(str(tmp_path / "tree.xml"))) if "false" in w
+    )
+    assert "check KothaEtAl2020ESHM20" in warning
+
+
+@pytest.mark.slow
+def test_records_added_far_away_leave_a_stations_spectrum_alone(france, tmp_path):
+    rows = pd.read_csv(DEMO_JOBS / "update" / "synthetic_recordings.csv")
+    column = next(name for name in rows if "EAS(5)" in name)
+    rows.assign(**{column.replace("5", "1"): rows[column]}).to_csv(
+        tmp_path / "new.csv", index=False
+    )
+    oq_nonergodic.update("france", tmp_path / "new.csv", tmp_path / "updated.hdf5")
+    options = TableOptions(400, max_distance=30, magnitude_range=(5, 7))
+    before, after = (
+        build_tables(one, [OGMA], "PGA", None, options, backbone=BSSA14).budget
+        for one in (france, tmp_path / "updated.hdf5")
+    )
+    np.testing.assert_allclose(after.mean, before.mean, atol=0.015)
+    np.testing.assert_allclose(after.epistemic.mean(), before.epistemic.mean(), rtol=0.05)
 
 
 def test_a_given_sigma_replaces_only_sigma(model, tmp_path):

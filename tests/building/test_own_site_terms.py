@@ -1,5 +1,7 @@
 """`--site-terms`: the user's own site response, by frequency or period and by site."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -148,7 +150,9 @@ def test_fourier_terms_must_cover_most_of_an_oscillators_response(model, tmp_pat
 
 def read(folder, text, imts=("SA(0.2)",), sites=TWO_SITES, encoding="utf-8"):
     (folder / "terms.csv").write_text(text, encoding)
-    return read_site_terms(folder / "terms.csv", sites, Route(list(imts), False, {}, {})).at(imts)
+    return read_site_terms(folder / "terms.csv", sites, Route(list(imts), False, {}, {}), True).at(
+        imts
+    )
 
 
 @pytest.mark.parametrize(
@@ -194,11 +198,39 @@ def test_files_as_people_write_them(text, encoding, tmp_path):
         ("site,vs30,period,mean,sd\n0,600,0.2,0,0\n1,300,0.2,0,0", "no terms for the site"),
         ("site,period,mean,sd\nA,0.2,0,0\nB,0.2,0,0", "add the columns lon and lat"),
         ("site,period,mean,sd\n1,0.2,0,0", "Number them all"),
+        ("custom_site_id,period,mean,sd\n2,0.2,0,0\n1,0.2,1,0", "Add the columns lon and lat"),
     ],
 )
 def test_bad_files(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+def test_a_jobs_sites_cannot_be_numbered_since_the_engine_sorts_them(model, tmp_path):
+    (tmp_path / "terms.csv").write_text("site,frequency,mean,sd\n1,3,1,0\n2,3,-1,0\n")
+    levels = {"intensity_measure_types_and_levels": '{"EAS(3)": [0.01, 0.1]}'}
+    job = write_job(tmp_path / "job", gsim=model.backbone, sites="5.9 43.7, 5.6 43.9", **levels)
+    options = TableOptions(2, site_terms=tmp_path / "terms.csv")
+    with pytest.raises(InputError, match="an order of its own"):
+        oq_nonergodic.convert(job, model, tmp_path / "converted", options)
+    with pytest.raises(InputError, match="an order of its own"):
+        build_tables(model, job, "EAS(3)", options=options)
+
+
+def test_the_whole_site_effect_warns_of_the_constants_that_stay(tmp_path, caplog):
+    text = "frequency,mean,sd\n3,0.5,0\n"
+    with_terms(
+        tmp_path,
+        text,
+        fourier_model(offset=2),
+        [NEAR],
+        "EAS(3)",
+        None,
+        2,
+        site_terms_replace="whole",
+    )
+    stays = float(re.search(r"constants stay: up to (\S+) ln", caplog.text)[1])
+    assert stays == pytest.approx(2, abs=0.3)  # the truth has constants of its own, of sd 0.2
 
 
 def test_sites_that_differ_only_in_vs30_need_that_column(tmp_path):

@@ -146,6 +146,22 @@ def test_a_converted_jobs_spectrum_passes_through_its_hazard(engines_job, tmp_pa
     assert len(by_path) == 30 and (spectrum[:-1, 1] > 0.1).all()
 
 
+@pytest.mark.parametrize("levels", ["logscale(0.005, 0.2, 10)", "logscale(3, 9, 10)"])
+def test_levels_that_miss_the_poe_are_refused(tmp_path, levels):
+    by_imt = ", ".join(f'"{imt}": {levels}' for imt in IMTS)
+    with pytest.raises(InputError, match="does not reach every one of the poes"):
+        run_plain(write(tmp_path, ["all"], intensity_measure_types_and_levels=f"{{{by_imt}}}"))
+
+
+def test_weights_by_imt_are_refused(tmp_path):
+    job, tree = write(tmp_path, [0, 3]), tmp_path / "tree.xml"
+    first, second, rest = tree.read_text().split("</uncertaintyWeight>")
+    own = '</uncertaintyWeight><uncertaintyWeight imt="SA(0.2)">{}</uncertaintyWeight>'
+    tree.write_text(first + own.format(0.9) + second + own.format(0.1) + rest)
+    with pytest.raises(InputError, match="ignore weights by IMT"):
+        run_plain(job)
+
+
 @with_labels
 def test_site_labels_are_refused(tmp_path):
     tree = {ACTIVE: jobs.weighted(jobs.table(tmp_path), [0.2, 0.3, 0.5])}

@@ -132,6 +132,7 @@ def test_the_page_stands_alone_in_a_browser(run, browser, request, tmp_path):
         "disaggregation",
         *(["steps"] if run == "one_site" else []),
         "spread",
+        "budget",
         "assumptions",
     ]
     assert script(

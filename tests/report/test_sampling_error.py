@@ -16,7 +16,17 @@ from oq_nonergodic.report.curves import motions, note_on_sampling, summarize
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.sites import make_sites
 from tests.building.conftest import psa_model  # noqa: F401
-from tests.helpers import ACTIVE, SITE_1, STABLE, our_branch, write_job, write_tree
+from tests.helpers import (
+    ACTIVE,
+    SITE_1,
+    STABLE,
+    hazard,
+    make_table,
+    our_branch,
+    ramp,
+    write_job,
+    write_tree,
+)
 
 YEARS = 10.0 ** np.arange(2, 8)
 LEVELS = np.geomspace(1e-3, 50, 36)
@@ -153,9 +163,9 @@ def test_curves_that_end_in_zeros_have_an_error():
 
 @pytest.mark.slow
 def test_the_note_names_the_worst_motion_and_enough_realizations():
-    hazard = one_seed(0)
-    assert note_on_sampling(hazard, summarize(hazard, YEARS[:2]).motions) == []
-    (note,) = note_on_sampling(hazard, summarize(hazard, YEARS).motions)
+    one = one_seed(0)
+    assert note_on_sampling(one, summarize(one, YEARS[:2]).motions) == []
+    (note,) = note_on_sampling(one, summarize(one, YEARS).motions)
     assert f"{estimated([one_seed(0)])[-1]:.1%} from seed to seed" in note
     assert "(here, PGA, 10,000,000 years)" in note and "--marginal" in note
     advised = int(re.search(r"--realizations (\d+)", note)[1])
@@ -196,3 +206,11 @@ def test_a_run_around_two_backbones_in_tied_regions_warns(psa_model, tmp_path): 
     ]
     page = (tmp_path / "out" / "report.html").read_text()
     assert f"the motion moves by {error:.1%} from seed to seed" in page
+
+
+def test_regions_that_are_not_tied_get_no_estimate(tmp_path):
+    make_table(tmp_path / "t.hdf5", ramp, 12)
+    counts = {ACTIVE: 10, STABLE: 12}
+    write_tree(tmp_path, {r: [(our_branch(k), 1 / n) for k in range(n)] for r, n in counts.items()})
+    found = hazard(write_job(tmp_path, {ACTIVE: ["point"], STABLE: ["simple"]}))
+    assert "mean_ln_sampling_error" not in summarize(found, [1e3]).motions

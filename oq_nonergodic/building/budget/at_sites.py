@@ -32,11 +32,14 @@ class _Covariances:
     own are correlated as the prior is, by r. Those that borrow from one reference share its mean:
 
         D_ij = sqrt(d_i d_j),    deviations' = r_ij sqrt((v_i + d_i) (v_j + d_j)) - D_ij.
+
+    What ``added`` records explain is correlated by r, and leaves the deviations' correlation alone.
     """
 
     rho: np.ndarray
     shares_mean: np.ndarray
     explained: np.ndarray
+    added: np.ndarray
 
     @classmethod
     def of(cls, plan: Plan, sample: Sample, sites: np.ndarray, vs30: float) -> "_Covariances":
@@ -47,17 +50,21 @@ class _Covariances:
         references = np.array(
             [borrowing.reference_of(plan.model, imt, plan.correlated) or imt for imt in names]
         )
-        shares_mean = (references[:, None] == references) & (plan.model.added is None)
-        explained = np.array([sample.exact[imt].explained for imt in names])
-        return cls(prior / np.outer(sd, sd), shares_mean, explained[:, sites].T)
+        explained, added = (
+            np.array([sample.exact[imt].explained for imt in names]).T[sites].swapaxes(0, 1)
+        )
+        return cls(prior / np.outer(sd, sd), references[:, None] == references, explained, added)
 
     @property
     def of_mean(self) -> np.ndarray:
-        return np.where(self.shares_mean, 1, self.rho) * _outer_sds(self.explained)
+        of_reference = np.where(self.shares_mean, 1, self.rho) * _outer_sds(self.explained)
+        return of_reference + self.rho * _outer_sds(self.added)
 
     def of_deviations(self, variances: np.ndarray) -> np.ndarray:
-        borrowed = self.rho * _outer_sds(variances + self.explained) - _outer_sds(self.explained)
-        return np.where(self.shares_mean, borrowed, self.rho * _outer_sds(variances))
+        before = np.maximum(variances + self.added, 1e-12)
+        borrowed = self.rho * _outer_sds(before + self.explained) - _outer_sds(self.explained)
+        rho = np.where(self.shares_mean, borrowed / _outer_sds(before), self.rho)
+        return rho * _outer_sds(variances)
 
 
 def _outer_sds(variances: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Step 5, account: a table's budget at its sites, and what it would be there without data."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.budget import Budget
+from oq_nonergodic.tables.coverage import recorded_ranges
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.samples import REFERENCE_DEPTH
 from oq_nonergodic.tables.sigma import BACKBONE
@@ -26,6 +28,9 @@ from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Samples, Table
 
 _MAGNITUDES = np.array([5.0, 6.0, 7.0, 8.0])
 _DISTANCES = np.array([REFERENCE_DEPTH, 30.0, 100.0, 200.0, 300.0])
+#: In ln units: an extrapolated effect of the constants that is worth a warning.
+_NOTABLE_CONSTANTS = 0.25
+log = logging.getLogger(__name__)
 
 
 def _axes(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -99,6 +104,8 @@ def with_budget(table: Table, plan: Plan, exact: Mapping[str, ExactMoments]) -> 
     converter = table.values.converter if isinstance(table.values, Samples) else None
     if table.anchor and converter:
         moments = _anchored(table, converter, budget, site, scenarios["mag"])
+        constants = WithoutData(plan, exact, plan.terms).mean_of_constants(scenarios, site)
+        _warn_of_extrapolation(table, converter, constants, scenarios)
     else:
         model = WithoutData.of(plan, exact)
         scatter = model.epistemic(scenarios, table.sites.lon[site], table.sites.lat[site])
@@ -118,6 +125,30 @@ def _anchored(
     by_magnitude = table.anchor.epistemic[:, converter.class_of(table.sites.vs30)[site]]
     sd = spread * np.einsum("isk,sk->is", by_magnitude, linear_weights(converter.magnitudes, mag))
     return np.array([np.zeros_like(sd), sd])
+
+
+def _warn_of_extrapolation(
+    table: Table, converter: Converter, constants: np.ndarray, scenarios: Scenarios
+) -> None:
+    """Near its stations, an anchored table has the constants at any magnitude and distance."""
+    if (ranges := recorded_ranges(table)) is None:
+        return
+    mag, rrup = scenarios["mag"], scenarios["rrup"]
+    by_magnitude = converter.factors(constants.T[..., None, None], rrup, scenarios["vs30"])[..., 0]
+    factors = np.einsum("isk,sk->is", by_magnitude, linear_weights(converter.magnitudes, mag))
+    factors *= ranges.exclude(mag, rrup).any(axis=0)
+    imt, worst = np.unravel_index(np.abs(factors).argmax(), factors.shape)
+    if abs(factors[imt, worst]) > _NOTABLE_CONSTANTS:
+        log.warning(
+            "Beyond the magnitudes and distances of its records, the model's constants are "
+            "extrapolated. They move %s by %+.2f ln at M %g and %g km, or %.2g times the motion. "
+            "See whether your hazard comes from there.",
+            table.imts[imt],
+            factors[imt, worst],
+            mag[worst],
+            rrup[worst],
+            np.exp(factors[imt, worst]),
+        )
 
 
 def _through_rvt(

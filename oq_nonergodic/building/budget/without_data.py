@@ -118,6 +118,10 @@ class WithoutData:
         """Return the mean adjustment, with axes (scenario, IMT). Cells have one if they are cut."""
         return self._constants(scenarios)[0] + np.outer(scenarios["rrup"], self._cell_moments()[0])
 
+    def mean_of_constants(self, scenarios: Scenarios, site: np.ndarray) -> np.ndarray:
+        """Return the part of that which each scenario's site takes from the constants."""
+        return self._constants(scenarios)[0] * self.plan.constant_weights[site, None]
+
     def apart_from_cells(self, scenarios: Scenarios) -> Scatter:
         """Return the epistemic scatter of the constants and of the fields."""
         plan, size = self.plan, len(scenarios["mag"])

@@ -48,9 +48,9 @@ def variance(
 
 
 def explained(plan: Plan, posterior: RecordPosterior, ruptures: RecordDesign) -> np.ndarray:
-    """Return what the records took from the fields' part of that variance."""
+    """Return `ExactMoments.explained`. A model of paths has no added records."""
     fields = [term for term in plan.terms if term.index != CONSTANT]
-    return posterior.explained_of_averages(fields, ruptures, _shares(plan))
+    return np.outer([1, 0], posterior.explained_of_averages(fields, ruptures, _shares(plan)))
 
 
 def _shares(plan: Plan) -> np.ndarray:

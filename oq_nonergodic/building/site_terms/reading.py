@@ -15,6 +15,8 @@ from oq_nonergodic.io.sheets import Sheet, numbers, read_sheet, simplify
 from oq_nonergodic.tables.sites import SAME_SITE, Sites, shares_position
 
 _AXES = ("frequency", "period", "imt")
+#: The headers under which a number is a position among the sites, and not a name.
+_NUMBERS = ("site", "siteindex")
 _SPELLINGS = {
     "frequency": [name + unit for name in ("frequency", "freq", "f") for unit in ("", "hz")],
     "period": [name + unit for name in ("period", "t") for unit in ("", "s", "sec")],
@@ -28,7 +30,7 @@ _SPELLINGS = {
     "lon": ["lon", "longitude"],
     "lat": ["lat", "latitude"],
     "vs30": ["vs30", "vs30ms"],
-    "site": ["site", "siteid", "siteindex", "sitename", "customsiteid", "station"],
+    "site": [*_NUMBERS, "siteid", "sitename", "customsiteid", "station"],
 }
 _HEADERS = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
 _LIMITS = {
@@ -43,10 +45,16 @@ _LIMITS = {
 log = logging.getLogger(__name__)
 
 
-def read_site_terms(path: PathLike, sites: Sites, route: Route) -> SiteTerms:
-    """Read a CSV or xlsx file, which must have terms for each of a table's sites."""
+def read_site_terms(path: PathLike, sites: Sites, route: Route, in_order: bool) -> SiteTerms:
+    """Read a CSV or xlsx file, which must have terms for each of a table's sites.
+
+    It may number them only if they are ``in_order``, as the user listed them.
+    """
     sheet = read_sheet(path, lambda cell: simplify(cell) in _HEADERS)
-    rows = _rows(sheet, _columns(sheet))
+    columns = _columns(sheet)
+    rows = _rows(sheet, columns)
+    if "site" in columns and "lon" not in columns and len(sites) > 1:
+        _check_numbered(sheet, sheet.headers[columns["site"]], in_order)
     rows["imt"] = _imts(sheet, rows, route)
     group_of_row, group_of_site = _groups(sheet, rows, sites)
     used, curve_of_site = np.unique(group_of_site, return_inverse=True)
@@ -146,6 +154,14 @@ def _groups(sheet: Sheet, rows: pd.DataFrame, sites: Sites) -> tuple[np.ndarray,
         return np.zeros(len(rows), dtype=int), np.zeros(len(sites), dtype=int)
     group = rows.groupby(keys, sort=False).ngroup().to_numpy()
     return group, _by_place(sheet, rows[keys].drop_duplicates(), sites)
+
+
+def _check_numbered(sheet: Sheet, header: str, in_order: bool) -> None:
+    if not (in_order and simplify(header) in _NUMBERS):
+        raise InputError(
+            f"{sheet.path} tells its sites apart by {header!r}, but a table's sites have no names, "
+            "and the engine gives a job's in an order of its own. Add the columns lon and lat."
+        )
 
 
 def _by_number(sheet: Sheet, rows: pd.DataFrame, sites: Sites) -> tuple[np.ndarray, np.ndarray]:

@@ -86,6 +86,8 @@ def _records(table: Table, largest: float | None) -> str:
         f"The model's records are of M {smallest:.3g} to {greatest:.3g}, at "
         f"{round(nearest, 1):g} to {farthest:,.0f} km."
     )
+    if "recorded_up_to" in table.about:
+        text += " Larger earthquakes that stand alone among them are not counted."
     if largest:
         text += f" The sources reach M {largest:.3g}."
     if greatest < _LARGE and (largest is None or largest > greatest):

@@ -1,6 +1,7 @@
 """The top of the page: the reach of the data, the prior, and the warnings."""
 
 import logging
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -8,11 +9,20 @@ import pandas as pd
 import pytest
 
 import oq_nonergodic
-from oq_nonergodic import TableOptions, convert, logic_tree, read_hazard, write_report
+from oq_nonergodic import (
+    InputError,
+    TableOptions,
+    build_tables,
+    convert,
+    logic_tree,
+    read_hazard,
+    write_report,
+)
 from oq_nonergodic.engine.fast.calculator import NonErgodicCalculator
 from oq_nonergodic.engine.results.disaggregation import summing
 from oq_nonergodic.report.study.caveats import caveats, percent
-from oq_nonergodic.tables.coverage import Ranges
+from oq_nonergodic.tables.coverage import Ranges, recorded_ranges
+from tests import synthetic
 from tests.helpers import (
     ACTIVE,
     SITE_1,
@@ -25,6 +35,7 @@ from tests.helpers import (
     write_job,
     write_tree,
 )
+from tests.paths.conftest import held_model
 from tests.report.study.helpers import section, split_up
 
 LEVELS = '{"EAS(5)": logscale(1e-4, 1, 90), "EAS(1)": logscale(1e-4, 1, 90)}'
@@ -142,3 +153,22 @@ def test_without_ruptures_the_page_says_what_it_can(tmp_path):
     assert "the engine kept no ruptures" in section(tmp_path / "out", "disaggregation")
     top = section(tmp_path / "out", "caveats")
     assert "is not known" in top and "The sources reach M 6.9" in top and "on the prior" in top
+
+
+def test_one_large_earthquake_does_not_extend_the_range_of_the_data():
+    rows = synthetic.with_residuals(synthetic.network(0, 12, 10), 1)
+    rows["mag"] = np.where(rows["event_id"] == "event0", 7.5, np.minimum(rows["mag"], 5.2))
+    residuals = rows[["residual_EAS(5)"]].set_axis(["EAS(5)"], axis=1)
+    model = held_model(
+        rows, residuals, {"EAS(5)": synthetic.TRUTH}, "SungAbrahamson2020", preset="sung"
+    )
+    model.provenance["flatfiles"] = [{"mag": [3.5, 7.5], "rrup": [5, 200]}]
+    table = build_tables(model, [SITE_1], "EAS(5)", options=TableOptions(2, max_distance=10))
+    assert recorded_ranges(table).mag == (3.5, 5.2)
+
+
+def test_a_report_does_not_replace_a_file_of_the_users(tmp_path):
+    (tmp_path / "budget.csv").write_text("item,euros\nborehole,90000\n")
+    with pytest.raises(InputError, match="budget.csv is not a file of a report"):
+        write_report(Path(__file__).parents[2] / "formats" / "result_v1", tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["budget.csv"]
