@@ -18,6 +18,11 @@ from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED, Ta
 _FAR_FROM_DATA = 500
 #: So is a regional site effect of this size in ln units, beside a known site term.
 _NOTABLE_SITE_EFFECT = 0.1
+_NOT_ANCHORED = (
+    "This table of an earlier format has the Fourier model's variance, not its backbone's, and a "
+    "positive mean factor where there are no data. There its hazard can be several times the "
+    "ergodic one. Rebuild it, or compare the totals in its variance budget."
+)
 SINGLE_STATION = (
     "With ergodic = false its sigma lacks the site's variance, which the table then takes out "
     "again, so the hazard is too low. Give it its ergodic sigma."
@@ -33,6 +38,8 @@ def cautions(table: Table, with_backbone: bool = True) -> list[str]:
             found.append(caution)
         found += [*_derived_imts(table), *_site_term(table), *_site_effect_left(table)]
         found += [*_weak_imts(table), *_beyond_the_network(table), *departures(table)]
+        if "spectral_shape" in table.about and table.budget is None:
+            found.append(_NOT_ANCHORED)
         if not table.about.get("follows_ruptures"):
             found += _version_1(table)
     return found

@@ -77,6 +77,13 @@ def test_tables_of_version_1_say_how_they_measure_a_path():
     assert "version 1" not in oq_nonergodic.info(FOLDER / "table_v2_spectra.hdf5")["Warnings"]
 
 
+def test_spectra_of_earlier_formats_are_warned_of():
+    older, newer = (
+        oq_nonergodic.info(FOLDER / f"table_{name}.hdf5") for name in ("v2_spectra", "v5_anchored")
+    )
+    assert "earlier format" in older["Warnings"] and "earlier format" not in newer["Warnings"]
+
+
 def test_every_format_version_has_a_stored_file():
     stored = {hdf5.declared(path.read_bytes()) for path in FOLDER.rglob("*.hdf5")}
     assert stored == {
