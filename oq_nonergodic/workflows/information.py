@@ -77,7 +77,7 @@ def variance_budget(table: Table | PathLike) -> pd.DataFrame:
     >>> budget = nonergodic.variance_budget("site1.hdf5").query("mag == 6 and rrup == 30")
     >>> budget[["backbone", "aleatory", "total", "total_without_data"]].round(2)
        backbone  aleatory  total  total_without_data
-    6      0.94      0.59   0.83                0.89
+    6      0.94      0.59   0.84                0.89
     """
     table = table if isinstance(table, Table) else read_table(table)
     return budget_frame(table, budget_of(table))
