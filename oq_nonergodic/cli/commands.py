@@ -211,7 +211,13 @@ def export_haz45(options: Namespace) -> None:
     print("Wrote", *paths)
     print("Give the run file these magnitudes, and this backbone and sigma:")
     facts = describe_table(table)
-    _print_facts({name: facts[name] for name in facts if name.startswith(("Backbone", "Sigma"))})
+    facts = {name: facts[name] for name in facts if name.startswith("Backbone")}
+    imt = table.find(options.imt or table.imts[0])
+    facts["Sigma (ln units)"] = (
+        f"{table.sigma.as_text(imt, options.site_index or 0)}\n"
+        "as M:tau:phi or M:total, linear between those magnitudes and constant beyond"
+    )
+    _print_facts(facts)
 
 
 def verify(options: Namespace) -> int:

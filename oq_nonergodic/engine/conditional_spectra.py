@@ -64,9 +64,10 @@ def _obstacle(store: Any, oq: Any) -> str | None:
             "label's sites in a job of their own"
         )
     tree = store["full_lt"]
-    weights = (branch.weight for branch in tree.gsim_lt.branches)
-    if not tree.num_samples and any(one[oq.imt_ref] != one["weight"] for one in weights):
-        return f"ignore weights by IMT. Make those of {oq.imt_ref} the tree's default weights"
+    weights = [branch.weight for branch in tree.gsim_lt.branches]
+    has_own = any(one[imt] != one["weight"] for one in weights for imt in oq.imtls)
+    if has_own and not tree.num_samples:
+        return f"ignore weights by IMT. Make those of {oq.imt_ref} the tree's only weights"
     if "hcurves-stats" in store:
         curves = store.sel("hcurves-stats", stat="mean", imt=oq.imt_ref)
     else:

@@ -11,6 +11,8 @@ from oq_nonergodic.engine import switch
 RECORD, WARNING = "conversion.txt", "Warning: "
 #: How a warning of `convert` begins in a datastore.
 CONVERTED = "When the job was converted: "
+#: Every note on regions that draw their realizations apart has this in it.
+NOT_TIED = "could not be tied"
 #: The attribute of a datastore that holds them, as JSON.
 _ATTRIBUTE = "nonergodic_warnings"
 _STOCK = f"The job took the engine's stock path, because {switch.VARIABLE} was {switch.STOCK}."

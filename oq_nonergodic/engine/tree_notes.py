@@ -6,20 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from oq_nonergodic.engine import single_station
 from oq_nonergodic.engine.backbone import typical_predictions
 from oq_nonergodic.engine.matched import MatchedLogicTree
-from oq_nonergodic.engine.nesting import adjusting_in, ours_in
+from oq_nonergodic.engine.nesting import adjusting_in, is_ours, nested_gsims, ours_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.untied import untied_notes
 from oq_nonergodic.errors import listing
-from oq_nonergodic.tables.cautions import (
-    SINGLE_STATION,
-    is_corrected,
-    is_single_station,
-    other_backbone,
-    terms_backbone,
-)
+from oq_nonergodic.tables.cautions import is_corrected, other_backbone, terms_backbone
 from oq_nonergodic.tables.gsim_texts import on_one_line
+
+#: The changes of a ModifiableGMPE that put another sigma in the place of a GSIM's.
+_NEW_SIGMAS = {"sigma_model_alatik2015", "set_fixed_total_sigma", "set_total_std_as_tau_plus_delta"}
 
 
 def are_tied(tree: Any) -> bool:
@@ -52,9 +50,28 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
 
 
 def _single_station(region: str, gsims: list[Any]) -> Iterator[str]:
-    named = (g.named for g in gsims if g.named and is_single_station(g.shared.table, g.named.text))
-    if backbones := list(dict.fromkeys(named)):
-        yield f"In {region}, check {_names(backbones)}. {SINGLE_STATION}"
+    divided = dict.fromkeys(gsim.backbone for gsim in gsims if gsim.shared.table.anchor)
+    if backbones := [one for one in divided if single_station.is_single_station(one.gsim)]:
+        yield f"In {region}, check {_names(backbones)}. {single_station.CONSEQUENCE}"
+
+
+def _undone_by_wrappers(region: str, branches: list[Any]) -> Iterator[str]:
+    """Warn where a GSIM around ours replaces the table's sigma, or asks it for another site."""
+    changes = set()
+    for gsim in nested_gsims(branches):
+        if not is_ours(gsim) and adjusting_in(gsim):
+            changes |= {type(gsim).__name__, *getattr(gsim, "params", ())}
+    advice = "Put it inside the branch, as its backbone."
+    if sigmas := sorted(changes & _NEW_SIGMAS):
+        yield (
+            f"In {region}, {listing(sigmas)} replaces the table's sigma. If the new one is "
+            f"ergodic, the variance of the realizations counts twice. {advice}"
+        )
+    if terms := sorted(name for name in changes if name.endswith(("_site_term", "SiteTerm"))):
+        yield (
+            f"In {region}, {listing(terms)} reads the table at its reference rock's Vs30. Each "
+            f"site so takes the terms that the table has for that Vs30, not for its own. {advice}"
+        )
 
 
 def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
@@ -118,6 +135,7 @@ def backbone_warnings(tree: Any) -> list[str]:
         medians = [first for (first, _), *_ in groups]
         found += [*_not_fitted_against(name, gsims), *_single_station(name, gsims)]
         found += [*_counted_twice(name, medians), *_sigmas_lost(name, groups)]
+        found += _undone_by_wrappers(name, used)
     return found
 
 

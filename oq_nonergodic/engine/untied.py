@@ -9,13 +9,12 @@ from oq_nonergodic import imts
 from oq_nonergodic.engine.matched import groups, ties
 from oq_nonergodic.engine.nesting import adjusting_in
 from oq_nonergodic.engine.product import ProductLogicTree
+from oq_nonergodic.engine.run_warnings import NOT_TIED
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.sites import SAME_SITE
 from oq_nonergodic.tables.table import Table
 
 _CONSEQUENCE = "The mean is right, but the fractiles are too narrow."
-#: Every note on regions that draw their realizations apart has this in it.
-NOT_TIED = "could not be tied"
 UNLIKE_LABELS = (
     f"The tectonic regions {NOT_TIED}, because the site labels' trees do not list the same "
     f"realizations in the same places. {_CONSEQUENCE}"

@@ -85,6 +85,12 @@ def _warn_of_losses(table: Table, magnitude_error: float) -> None:
             "The files hold the adjustments of strike-slip points 10 km under the nodes: HAZ45 "
             "cannot follow each rupture's own distance or mechanism."
         )
+    if table.anchor:
+        log.warning(
+            "A run divides each rupture's own sigma. The files and the table's sigma divide that "
+            "of the table's backbone at 30 km, with an inferred Vs30. With a measured Vs30, or on "
+            "soft soil near the source, they can give motions 10% higher."
+        )
     if table.interpolation != BILINEAR:
         log.warning(
             "HAZ45 interpolates between nodes, which loses some variance and lowers the mean "

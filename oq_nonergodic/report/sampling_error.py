@@ -12,7 +12,7 @@ import numpy as np
 from oq_nonergodic.building import stratification
 from oq_nonergodic.building.options import MAX_REALIZATIONS
 from oq_nonergodic.engine.results.hazard import TIED, Hazard, paths_of, weights_of
-from oq_nonergodic.engine.untied import NOT_TIED
+from oq_nonergodic.engine.run_warnings import NOT_TIED
 from oq_nonergodic.report.curve_family import Curves
 from oq_nonergodic.report.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.tables.lookup import look_up_points

@@ -1,6 +1,5 @@
 """What may make a table's numbers other than its user thinks."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,10 +21,6 @@ _NOT_ANCHORED = (
     "This table of an earlier format has the Fourier model's variance, not its backbone's, and a "
     "positive mean factor where there are no data. There its hazard can be several times the "
     "ergodic one. Rebuild it, or compare the totals in its variance budget."
-)
-SINGLE_STATION = (
-    "With ergodic = false its sigma lacks the site's variance, which the table then takes out "
-    "again, so the hazard is too low. Give it its ergodic sigma."
 )
 
 
@@ -57,11 +52,6 @@ def is_corrected(table: Table, backbone_text: str) -> bool:
     return table.means_for(backbone_text) is not None or backbone_text == table.backbone
 
 
-def is_single_station(table: Table, backbone_text: str) -> bool:
-    """Tell whether an anchored table would divide a sigma that lacks the site's variance."""
-    return bool(table.anchor and re.search(r"\bergodic\s*=\s*.?false", backbone_text, re.I))
-
-
 def other_backbone(table: Table, backbone_text: str) -> str | None:
     """Say so if a table's terms were fitted against another GSIM than this one.
 
@@ -81,7 +71,6 @@ def other_backbone(table: Table, backbone_text: str) -> str | None:
             f"The terms were fitted to Fourier amplitudes against {fitted}, and now scale the "
             f"response spectrum of {used}, whose own bias at this place is not corrected"
             + (_shift_clause(table, backbone_text) if "constant_shift" in about else ".")
-            + (f" {SINGLE_STATION}" if is_single_station(table, backbone_text) else "")
         )
     if same_gsim(terms_backbone(table), backbone_text, compare_files=has_paths):
         return None

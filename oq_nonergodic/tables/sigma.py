@@ -71,6 +71,17 @@ class Sigma:
             return total, total * tau_ratio, total * np.sqrt(1 - tau_ratio**2)
         return np.sqrt(tau**2 + phi**2), tau, phi
 
+    def as_text(self, imt: int, site: int) -> str:
+        """Write one IMT's and site's as `--sigma` takes it, with close nodes thinned to 0.5."""
+        if self.kind == BACKBONE:
+            return BACKBONE
+        mag = self.magnitudes
+        if len(mag) > 2 * np.ptp(mag) + 2:
+            mag = np.unique(np.clip(np.arange(0, 11, 0.5), mag[0], mag[-1]))
+        tau, phi = self.at(imt, np.full(len(mag), site), mag)
+        rows = np.column_stack([mag, tau, phi] if self.kind == SPLIT else [mag, phi])
+        return ",".join(":".join(f"{round(float(x), 3):g}" for x in row) for row in rows)
+
     def with_site_term(self, sd: np.ndarray, magnitudes: np.ndarray = ANY_MAGNITUDE) -> "Sigma":
         """Add to phi, in quadrature, an sd with axes (IMT, site or 1, one of ``magnitudes``).
 

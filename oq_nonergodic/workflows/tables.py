@@ -15,8 +15,10 @@ from oq_nonergodic.building.pipeline import build_table
 from oq_nonergodic.building.plan import Plan, RvtInputs, make_plan, rvt_frequencies
 from oq_nonergodic.building.response_spectra import fit_psa_residuals
 from oq_nonergodic.building.routes import Route
-from oq_nonergodic.building.site_terms.reading import read_site_terms
+from oq_nonergodic.building.site_terms.reading import numbers_rows_otherwise, read_site_terms
 from oq_nonergodic.building.stations import station_sites
+from oq_nonergodic.engine import single_station
+from oq_nonergodic.engine.backbone import instantiate, name_of
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, parse_model
@@ -107,6 +109,10 @@ def build_tables(
     table = make_table(model, sites, imts, options, backbone, shape, psa_residuals, reading)
     if caution := other_backbone(table, table.backbone):
         log.warning("%s", caution)
+    if table.anchor and single_station.is_single_station(
+        instantiate(table.backbone, table.backbone_files)
+    ):
+        log.warning("Check %s. %s", name_of(table.backbone), single_station.CONSEQUENCE)
     if output:
         write_table(table, output)
     return table
@@ -157,7 +163,7 @@ def _plan(
     route = _route(fitted, imts, backbone, shape, psa_residuals)
     site_terms = None
     if options.site_terms:
-        in_order = served is None and not _is_for_the_engine(sites)
+        in_order = served is None and _can_be_numbered(sites)
         site_terms = read_site_terms(options.site_terms, places, route, in_order)
     backbone = backbone or fitted.backbone
     gsim = checked_backbone(backbone, route.imts, places.vs30[0])
@@ -183,6 +189,13 @@ def _is_for_the_engine(sites: object) -> bool:
     """Tell whether sites are given as a job or a site model."""
     is_file = isinstance(sites, str | os.PathLike)
     return is_file and Path(str(sites)).suffix.lower() in (".ini", ".xml", ".zip")
+
+
+def _can_be_numbered(sites: object) -> bool:
+    """Tell whether the number of a site can mean only its position among those given."""
+    if not isinstance(sites, str | os.PathLike):
+        return True
+    return not (_is_for_the_engine(sites) or numbers_rows_otherwise(sites))
 
 
 def _sites(sites: Sites | PathLike | SiteRows | None, model: Model, options: TableOptions) -> Sites:

@@ -9,6 +9,7 @@ from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 import oq_nonergodic
 from oq_nonergodic import TableOptions, build_tables
+from oq_nonergodic.cli import main
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine.gmpe import NonErgodicGMPE
 from oq_nonergodic.engine.tree_notes import backbone_warnings
@@ -17,6 +18,7 @@ from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.report.curves import motions
 from oq_nonergodic.resources import DEMO_JOBS
 from oq_nonergodic.tables.lookup import look_up
+from oq_nonergodic.tables.sigma import parse_sigma
 from tests import synthetic
 from tests.helpers import (
     ACTIVE,
@@ -159,12 +161,14 @@ def test_a_single_station_sigma_is_warned_of(model, tmp_path, caplog):
     backbone = "[KothaEtAl2020ESHM20]\nergodic = false"
     options = TableOptions(2, max_distance=30, magnitude_range=(5, 7))
     build_tables(model, [NEAR], "PGA", tmp_path / "t.hdf5", options, backbone=backbone)
-    assert "With ergodic = false" in caplog.text
+    assert "Check KothaEtAl2020ESHM20. A single-station sigma" in caplog.text
     write_tree(
         tmp_path, {ACTIVE: [(f"{our_branch(0)}\ngmpe.KothaEtAl2020ESHM20.ergodic = false", 1)]}
     )
     (warning,) = (
-        w for w in backbone_warnings(GsimLogicTree(str(tmp_path / "tree.xml"))) if "false" in w
+        w
+        for w in backbone_warnings(GsimLogicTree(str(tmp_path / "tree.xml")))
+        if "single-station" in w
     )
     assert "check KothaEtAl2020ESHM20" in warning
 
@@ -184,6 +188,35 @@ def test_records_added_far_away_leave_a_stations_spectrum_alone(france, tmp_path
     )
     np.testing.assert_allclose(after.mean, before.mean, atol=0.015)
     np.testing.assert_allclose(after.epistemic.mean(), before.epistemic.mean(), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_stratifying_keeps_the_posteriors_spread_at_an_added_station(tmp_path):
+    rows = pd.read_csv(DEMO_JOBS / "update" / "synthetic_recordings.csv")
+    more = {"EAS(1)": rows["EAS(5)"], "EAS(10)": rows["EAS(5)"] / 2}
+    rows.assign(**more).to_csv(tmp_path / "new.csv", index=False)
+    oq_nonergodic.update("france", tmp_path / "new.csv", tmp_path / "updated.hdf5")
+    options = TableOptions(2000, max_distance=60, magnitude_range=(5, 7))
+    names, site = ["PGA", "SA(1.0)"], (-0.1673, 47.2294, 1020.0)
+    table = build_tables(tmp_path / "updated.hdf5", [site], names, None, options, backbone=ASK14)
+    as_drawn = replace(table, anchor=replace(table.anchor, shift=0 * table.anchor.shift))
+    where = ruptures(site, 6.0, [10, 30])
+    for imt in range(len(names)):
+        ours, drawn = (look_up(one, where, names).realizations(imt) for one in (table, as_drawn))
+        # This is 3 errors of the sd of 2,000 draws. The prior's correlation gives 20% more.
+        np.testing.assert_allclose(ours.std(axis=0), drawn.std(axis=0), rtol=0.05)
+
+
+def test_the_exported_sigma_is_the_tables_and_its_limits_are_stated(model, tmp_path, capsys):
+    options, path = TableOptions(2, max_distance=30), tmp_path / "t.hdf5"
+    sites = [NEAR, (*NEAR[:2], 900.0)]
+    table = build_tables(model, sites, ["PGA", "SA(1)"], path, options, backbone=ASK14)
+    main(["export-haz45", str(path), "--imt", "SA(1)", "--site-index", "1", "-o", str(tmp_path)])
+    printed, warned = capsys.readouterr()
+    stated = parse_sigma(printed.split("Sigma (ln units)")[1].split()[0], ("SA(1.0)",))
+    mag, site = np.array([4.3, 5.0, 6.2, 7.7]), np.ones(4, dtype=int)
+    np.testing.assert_allclose(stated.at(0, site, mag), table.sigma.at(1, site, mag), atol=0.003)
+    assert "with an inferred Vs30" in warned
 
 
 def test_a_given_sigma_replaces_only_sigma(model, tmp_path):

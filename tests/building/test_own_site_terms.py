@@ -217,6 +217,22 @@ def test_a_jobs_sites_cannot_be_numbered_since_the_engine_sorts_them(model, tmp_
         build_tables(model, job, "EAS(3)", options=options)
 
 
+@pytest.mark.parametrize(
+    ("labels", "clash"), [((2, 1), True), ((7, 8), True), ((1, 2), False), ("ba", False)]
+)
+def test_numbers_are_refused_if_the_file_of_sites_has_others(labels, clash, model, tmp_path):
+    rows = "{},5.9,43.7,800\n{},5.6,43.9,800\n".format(*labels)
+    (tmp_path / "sites.csv").write_text("Site,lon,lat,vs30\n" + rows)
+    text = "site,frequency,mean,sd\n1,3,1,0\n2,3,-1,0\n"
+    arguments = tmp_path, text, model, tmp_path / "sites.csv", "EAS(3)", None, 2
+    if clash:
+        with pytest.raises(InputError, match="an order of its own"):
+            with_terms(*arguments)
+    else:
+        first, second = with_terms(*arguments).budget.mean[0, :, 1, 1]
+        assert first - second == pytest.approx(2, abs=0.6)  # the model's terms differ a little too
+
+
 def test_the_whole_site_effect_warns_of_the_constants_that_stay(tmp_path, caplog):
     text = "frequency,mean,sd\n3,0.5,0\n"
     with_terms(

@@ -16,6 +16,7 @@ from scipy import stats
 import oq_nonergodic
 from oq_nonergodic import InputError, logic_tree, read_hazard
 from oq_nonergodic.engine.logic_tree import logic_tree_xml, table_branches
+from oq_nonergodic.engine.run_warnings import NOT_TIED
 from tests.helpers import (
     ACTIVE,
     SITE_1,
@@ -305,7 +306,8 @@ def test_regions_are_matched_by_run_and_by_report(tmp_path):
         np.testing.assert_allclose(found.weights, 1 / 12)
     sampled = hazard(job, number_of_logic_tree_samples="6")
     assert largest_difference(sampled.rates, one.rates[:, sampled.realization]) < 1e-3
-    assert "too narrow" in read_hazard(run_stock(job, number_of_logic_tree_samples=6)).notes[0]
+    untied = read_hazard(run_stock(job, number_of_logic_tree_samples=6)).notes[0]
+    assert "too narrow" in untied and NOT_TIED in untied  # so it gets no sampling error
 
 
 @pytest.mark.parametrize(

@@ -153,10 +153,11 @@ def test_levels_that_miss_the_poe_are_refused(tmp_path, levels):
         run_plain(write(tmp_path, ["all"], intensity_measure_types_and_levels=f"{{{by_imt}}}"))
 
 
-def test_weights_by_imt_are_refused(tmp_path):
+@pytest.mark.parametrize("imt", ["SA(0.2)", "SA(1.0)"])
+def test_weights_by_imt_are_refused(tmp_path, imt):
     job, tree = write(tmp_path, [0, 3]), tmp_path / "tree.xml"
     first, second, rest = tree.read_text().split("</uncertaintyWeight>")
-    own = '</uncertaintyWeight><uncertaintyWeight imt="SA(0.2)">{}</uncertaintyWeight>'
+    own = f'</uncertaintyWeight><uncertaintyWeight imt="{imt}">{{}}</uncertaintyWeight>'
     tree.write_text(first + own.format(0.9) + second + own.format(0.1) + rest)
     with pytest.raises(InputError, match="ignore weights by IMT"):
         run_plain(job)

@@ -21,3 +21,15 @@ def test_a_table_is_built_and_read_without_the_engine():
     loaded = command("python", "-c", program).stdout.split()
     assert "oq_nonergodic.building.pipeline" in loaded
     assert not [name for name in loaded if name.startswith(("openquake.", "matplotlib"))]
+
+
+def test_no_workflow_imports_the_engine_before_it_needs_it():
+    """Otherwise the first command would wait for the engine to compile, without saying so."""
+    program = (
+        "import importlib, pkgutil, sys, oq_nonergodic.workflows as package\n"
+        "for module in pkgutil.iter_modules(package.__path__, package.__name__ + '.'):\n"
+        "    importlib.import_module(module.name)\n"
+        "print(*sys.modules)"
+    )
+    loaded = command("python", "-c", program).stdout.split()
+    assert "oq_nonergodic.report.sampling_error" in loaded and "openquake.hazardlib" not in loaded

@@ -22,6 +22,8 @@ from oq_nonergodic.tables.response.site_response import SiteResponse
 #: Past so many sites, both are worked out near these magnitudes only, to keep the table small.
 _MANY_SITES, _FEW_MAGNITUDES = 50, np.array([5.0, 6.0, 7.0])
 _DRAWS = 512
+#: Added records inform a site if they take this share of its variance, at any frequency.
+_INFORMED = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ class _Covariances:
 
         D_ij = sqrt(d_i d_j),    deviations' = r_ij sqrt((v_i + d_i) (v_j + d_j)) - D_ij.
 
-    What ``added`` records explain is correlated by r, and leaves the deviations' correlation alone.
+    What ``added`` records explain is correlated by r. They take out mostly what the frequencies
+    have in common, so at the sites that they inform, the deviations' correlation is their draws'.
     """
 
     rho: np.ndarray
@@ -60,10 +63,15 @@ class _Covariances:
         of_reference = np.where(self.shares_mean, 1, self.rho) * _outer_sds(self.explained)
         return of_reference + self.rho * _outer_sds(self.added)
 
-    def of_deviations(self, variances: np.ndarray) -> np.ndarray:
+    def of_deviations(self, variances: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """``draws`` are centred, and have axes (frequency, site, realization)."""
         before = np.maximum(variances + self.added, 1e-12)
         borrowed = self.rho * _outer_sds(before + self.explained) - _outer_sds(self.explained)
         rho = np.where(self.shares_mean, borrowed / _outer_sds(before), self.rho)
+        informed = (self.added > _INFORMED * before).any(axis=1)
+        theirs = draws[:, informed].swapaxes(0, 1)
+        squares = np.maximum(np.square(theirs).sum(axis=-1), 1e-12)
+        rho[informed] = theirs @ theirs.swapaxes(1, 2) / _outer_sds(squares)
         return rho * _outer_sds(variances)
 
 
@@ -99,7 +107,7 @@ def fit_to_sites(
         if sample.near_site is None:
             continue
         moments = np.array([sample.exact[imt].near_site for imt in plan.sampled_imts])
-        covariance = covariances.of_deviations(moments[:, 1, sites].T)
+        covariance = covariances.of_deviations(moments[:, 1, sites].T, sample.near_site[:, sites])
         own = response.deviations[:, sites] if response else np.zeros(1)
         for magnitude, at_magnitude in enumerate(weights[number]):
             ranks, moves = _stratify(at_magnitude, sample.near_site[:, sites], covariance, own)

@@ -33,6 +33,8 @@ _SPELLINGS = {
     "site": [*_NUMBERS, "siteid", "sitename", "customsiteid", "station"],
 }
 _HEADERS = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
+#: The headers under which a file of sites may number them.
+_LABELS = {*_SPELLINGS["site"], "id", "sid", "sids", "index", "name", "no", "number"}
 _LIMITS = {
     "frequency": (1e-3, 1e3, "Hz"),
     "period": (0, 1e3, "s, with 0 for PGA"),
@@ -64,6 +66,14 @@ def read_site_terms(path: PathLike, sites: Sites, route: Route, in_order: bool) 
     if not (route.through_rvt and terms.are_fourier):
         terms.at(route.ordinates)  # which refuses, before any sampling, what they do not reach
     return terms
+
+
+def numbers_rows_otherwise(sites_file: PathLike) -> bool:
+    """Tell whether a file of sites numbers them, and not row by row from 0 or from 1."""
+    sheet = read_sheet(sites_file, lambda cell: simplify(cell) in _HEADERS)
+    labels = [i for i, header in enumerate(sheet.headers) if simplify(header) in _LABELS]
+    steps = numbers(sheet, labels)[0].T - np.arange(len(sheet.lines))
+    return any(np.isfinite(one).any() and set(one) not in ({0}, {1}) for one in steps)
 
 
 def _columns(sheet: Sheet) -> dict[str, int]:
@@ -160,7 +170,7 @@ def _check_numbered(sheet: Sheet, header: str, in_order: bool) -> None:
     if not (in_order and simplify(header) in _NUMBERS):
         raise InputError(
             f"{sheet.path} tells its sites apart by {header!r}, but a table's sites have no names, "
-            "and the engine gives a job's in an order of its own. Add the columns lon and lat."
+            "and a job or a file of sites can have an order of its own. Add lon and lat."
         )
 
 

@@ -26,8 +26,9 @@ def tree_notes(tree: Any, is_sampled: bool) -> list[str]:
     notes, can_be_tied = untied_notes(tree), bool(ties(tree))
     if can_be_tied and not isinstance(tree, MatchedLogicTree):
         notes.append(
-            "The stock engine sampled the tectonic regions independently, so these fractiles are "
-            "too narrow. Run the job again, without OQ_NONERGODIC=stock."
+            f"The tectonic regions {run_warnings.NOT_TIED}, because the stock engine sampled "
+            "them independently. These fractiles are too narrow: run the job again, without "
+            "OQ_NONERGODIC=stock."
             if is_sampled
             else UNLIKE_LABELS
         )
