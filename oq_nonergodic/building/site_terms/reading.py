@@ -170,7 +170,8 @@ def _check_numbered(sheet: Sheet, header: str, in_order: bool) -> None:
     if not (in_order and simplify(header) in _NUMBERS):
         raise InputError(
             f"{sheet.path} tells its sites apart by {header!r}, but a table's sites have no names, "
-            "and a job or a file of sites can have an order of its own. Add lon and lat."
+            "and a job or a file of sites can have an order of its own. "
+            "Add the columns lon and lat."
         )
 
 
