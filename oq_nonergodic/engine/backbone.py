@@ -151,6 +151,22 @@ def compute(
     return out, gsim.compute(part, wanted, *out)
 
 
+def compute_in_groups(
+    gsim: Any, context: np.recarray, groups: Sequence[np.ndarray], wanted: Sequence[Any]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Evaluate a GSIM on every row, in ``groups`` of one magnitude each.
+
+    Returns the moments as `compute` does, and by row what a GSIM with ``weights_signs`` gave back.
+    """
+    moments, returned = np.zeros((4, len(wanted), len(context))), None
+    for rows in groups:
+        moments[:, :, rows], of_group = compute(gsim, context, rows, wanted)
+        if of_group is not None and hasattr(gsim, "weights_signs"):
+            returned = np.zeros(len(context)) if returned is None else returned
+            returned[rows] = of_group
+    return moments, returned
+
+
 def _context_maker(gsim: Any) -> Any:
     from openquake.hazardlib.contexts import simple_cmaker
 

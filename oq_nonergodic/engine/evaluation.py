@@ -42,12 +42,8 @@ def predict(
     groups: Sequence[np.ndarray] = (),
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return an evaluation's ``ergodic`` and ``returned``. ``groups`` splits rows by magnitude."""
-    ergodic, returned = np.zeros((4, len(imts), len(context))), None
-    for rows in groups or [np.arange(len(context))]:
-        ergodic[:, :, rows], of_group = backbones.compute(backbone.gsim, context, rows, imts)
-        if of_group is not None and hasattr(backbone.gsim, "weights_signs"):
-            returned = np.zeros(len(context)) if returned is None else returned
-            returned[rows] = of_group
+    groups = groups or [np.arange(len(context))]
+    ergodic, returned = backbones.compute_in_groups(backbone.gsim, context, groups, imts)
     # A median of zero, whose logarithm is -inf, is one that some GSIMs mean.
     if not (ergodic[0] < np.inf).all():
         raise InputError(

@@ -41,6 +41,17 @@ def mixed_normals(gsim: Any) -> list[tuple[float, float, float]]:
     return [(1.0, 0.0, 1.0)]
 
 
+def as_geometric_mean(
+    ln_median: np.ndarray, sigma: np.ndarray, factors: tuple[float, float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Convert another horizontal component, with the engine's ``factors`` c, s and r.
+
+    The geometric mean has the median m / c, and the variance (sigma^2 - s^2) / r^2.
+    """
+    ratio, removed_sd, sd_ratio = factors
+    return ln_median - np.log(ratio), np.sqrt(sigma**2 - removed_sd**2) / sd_ratio
+
+
 def is_covered(gsim: Any, is_poissonian: bool = True) -> bool:
     """Tell whether the kernel can compute a branch. A mixture needs Poissonian ruptures."""
     if not is_ours(gsim) or gsim.realization == ERGODIC or hasattr(gsim, "weights"):
@@ -139,18 +150,13 @@ class _Run:
     def distributions(
         self, gsim: Any, mixer: Any, imt: int, sigma: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-        """Yield the ln median, sigma and weight of each of the ``mixer``'s components.
-
-        With the engine's factors, the geometric mean has the median m / c, and the variance
-        (sigma^2 - s^2) / r^2.
-        """
+        """Yield the ln median, sigma and weight of each of the ``mixer``'s components."""
         ergodic, returned = self.predictions[gsim.backbone]
         median = np.maximum(ergodic[0, imt], _LOWEST_MEDIAN)
         if not sigma.all() and self.maker.truncation_level not in _WITHOUT_SIGMA:
             raise InputError(f"The total sigma is zero for {gsim}. Set truncation_level = 0.")
         if conversion := self.maker.conv.get(gsim):
-            ratio, removed_sd, sd_ratio = conversion[self.maker.imts[imt]]
-            median, sigma = median - np.log(ratio), np.sqrt(sigma**2 - removed_sd**2) / sd_ratio
+            median, sigma = as_geometric_mean(median, sigma, conversion[self.maker.imts[imt]])
         if not np.isfinite(sigma).all():
             raise InputError(f"The sigma is not finite for {gsim}. Check its site parameters.")
         for weight, sign, factor in mixed_normals(mixer):

@@ -12,7 +12,7 @@ from scipy import sparse
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine.evaluation import evaluate
 from oq_nonergodic.engine.fast.batches import groups
-from oq_nonergodic.engine.fast.branches import mixed_normals
+from oq_nonergodic.engine.fast.branches import as_geometric_mean, mixed_normals
 from oq_nonergodic.engine.results.disaggregation.exceedance import Normals
 from oq_nonergodic.engine.results.disaggregation.families import Family
 from oq_nonergodic.engine.results.disaggregation.stored import Sample
@@ -39,13 +39,11 @@ class Prediction:
     ) -> Iterator[Normals]:
         """Yield the normal distributions that the engine mixes, for branches with these weights.
 
-        ``shifts``, with axes (rupture, branch), join the median, and ``variance`` joins sigma. The
-        geometric mean has the median m / c, and the variance (sigma^2 - s^2) / r^2.
+        ``shifts``, with axes (rupture, branch), join the median, and ``variance`` joins sigma.
         """
         median, sigma = self.median[imt], np.sqrt(self.sigma[imt] ** 2 + variance)
         if self.conversion:
-            ratio, removed_sd, sd_ratio = self.conversion[imt]
-            median, sigma = median - np.log(ratio), np.sqrt(sigma**2 - removed_sd**2) / sd_ratio
+            median, sigma = as_geometric_mean(median, sigma, self.conversion[imt])
         for share, sign, factor in mixed_normals(self.gsim):
             own = median if self.returned is None else median + sign * self.returned
             medians = own.astype(np.float32)[:, None] + shifts
@@ -73,11 +71,7 @@ class Predictor:
     def plain(self, gsim: Any) -> Prediction:
         """Evaluate any GSIM as the engine does."""
         context = self.sample.context
-        moments, returned = np.zeros((4, len(self.imts), len(context))), np.zeros(len(context))
-        for rows in self.by_magnitude:
-            moments[:, :, rows], of_rows = backbones.compute(gsim, context, rows, self.imts)
-            if of_rows is not None and hasattr(gsim, "weights_signs"):
-                returned[rows] = of_rows
+        moments, returned = backbones.compute_in_groups(gsim, context, self.by_magnitude, self.imts)
         return Prediction(gsim, moments[0], moments[1], returned, self._conversion(gsim))
 
     def around_backbone(self, gsim: Any) -> tuple[Prediction, Prediction, Lookup]:
