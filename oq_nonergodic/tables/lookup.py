@@ -69,7 +69,8 @@ class Lookup:
 
     def realizations(self, imt: int) -> np.ndarray:
         """Return all the adjustments, with axes (realization, rupture)."""
-        return np.array([self.realization(imt, k) for k in range(self.table.realizations)])
+        weight, numbers = self.weight_at(imt), range(self.table.realizations)
+        return np.array([self._of_entries(imt, k, weight) for k in numbers]) + self.offset(imt)
 
     @cached_property
     def _sample_moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
