@@ -22,6 +22,7 @@ from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.table import (
     COMPONENT_STRIDE,
     COMPONENTS,
+    POSTERIOR_DRAWS,
     Table,
 )
 
@@ -86,7 +87,7 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         "seed": plan.seed,
         "site_term": plan.site_term,
         "max_distance": plan.max_distance,
-        "branches": "nine-point quadrature" if plan.nine_branches else "posterior draws",
+        "branches": "nine-point quadrature" if plan.nine_branches else POSTERIOR_DRAWS,
         "coherent_across_frequency": plan.correlated,
         "stations": {
             str(site): station_names[station]

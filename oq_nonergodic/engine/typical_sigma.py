@@ -26,9 +26,9 @@ def typical_sigmas(
     an invented site class that it does not cover.
     """
     sigmas = np.full((len(names), len(mag)), np.nan)
-    if text == french.BACKBONE and all(imts.family(imt) == "EAS" for imt in names):
+    if french.needs_no_engine(text, names):
         of_imts = [french.coefficient(imts.frequency(imt), "sigma") for imt in names]
-        return np.outer(of_imts, np.ones(len(mag)))  # no need to wait for the engine
+        return np.outer(of_imts, np.ones(len(mag)))
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         gsim, contexts = backbones.instantiate(text, files), {}
         for imt, row in zip(names, sigmas, strict=True):

@@ -1,11 +1,13 @@
 """The published French model of Sung and Abrahamson (2020): its ergodic median and its prior."""
 
 import csv
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.interpolation import linear_weights
 from oq_nonergodic.resources import GSIM_TABLES
@@ -24,6 +26,11 @@ def published(name: str = "sung_abrahamson_2020") -> dict[float, dict[str, float
     with (GSIM_TABLES / f"{name}.csv").open(newline="") as stream:
         rows = [{key: float(value) for key, value in row.items()} for row in csv.DictReader(stream)]
     return {row.pop("frequency"): row for row in rows}
+
+
+def needs_no_engine(backbone: str, names: Sequence[str]) -> bool:
+    """Tell whether a backbone is this model, and its own tables answer for these IMTs."""
+    return backbone == BACKBONE and all(imts.family(imt) == "EAS" for imt in names)
 
 
 def check_frequency(frequency: float) -> None:

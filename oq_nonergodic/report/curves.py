@@ -15,6 +15,8 @@ from oq_nonergodic.tables.sites import shares_position
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
 RETURN_PERIODS = (475.0, 2475.0, 10_000.0)
+#: The columns of the motions that tell their site, of which a calculation may lack some.
+SITE_COLUMNS = ("site", "lon", "lat", "vs30", "site_label", "site_index")
 _SITES_AT_ONCE = 200
 #: The two means are worth a note from this relative difference in motion.
 _NOTABLE = 5e-4

@@ -17,7 +17,7 @@ from oq_nonergodic.report.curve_family import Curves
 from oq_nonergodic.report.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.table import Table
+from oq_nonergodic.tables.table import POSTERIOR_DRAWS, Table
 
 _MIN_REALIZATIONS = 10
 #: So many seeds are simulated: the most for few motions, and fewer where that would take long.
@@ -93,7 +93,7 @@ def _draws(table: Table, site: int, imt: str, curves: Curves, own: _Realizations
     """Say how realizations were drawn. Strata count only if all are there, and weigh alike."""
     is_whole = len(own.numbers) == table.realizations >= stratification.MIN_REALIZATIONS
     weigh_alike = np.ptp(own.weights) < 1e-4 * own.weights.mean()
-    if not (is_whole and weigh_alike and table.about.get("branches") == "posterior draws"):
+    if not (is_whole and weigh_alike and table.about.get("branches") == POSTERIOR_DRAWS):
         return Draws(curves, own.weights)
     are_centred = isinstance(table.values, PatchSamples) or table.anchor is not None
     if table.strata is not None:

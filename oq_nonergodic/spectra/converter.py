@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oq_nonergodic.interpolation import brackets, linear_weights
+from oq_nonergodic.interpolation import Stencil, brackets, linear_weights
 from oq_nonergodic.spectra import rvt, seismology
 
 #: An ergodic EAS model: (frequencies, mag, rrup, vs30) -> ln EAS with axes (frequency, scenario).
@@ -33,9 +33,14 @@ def ergodic_power(
     return np.exp(2 * (extended - extended.max(axis=1, keepdims=True)))
 
 
+def distance_brackets(rrup: np.ndarray) -> Stencil:
+    """Return the two of `DISTANCES` around each Rrup, with weights linear in ln distance."""
+    return brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1)))
+
+
 def at_distances(values: np.ndarray, vs30_class: np.ndarray, rrup: np.ndarray) -> np.ndarray:
     """Interpolate axes (class, one of `DISTANCES`, ...) in ln distance, to (scenario, ...)."""
-    distance, share = brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1)))
+    distance, share = distance_brackets(rrup)
     around = values[vs30_class[:, None], distance]
     return np.einsum("pk,pk...->p...", share.astype(np.float32), around)
 

@@ -11,7 +11,7 @@ from oq_nonergodic.tables.budget_text import departures
 from oq_nonergodic.tables.description import describe_station
 from oq_nonergodic.tables.gsim_texts import on_one_line, same_gsim
 from oq_nonergodic.tables.sigma import BACKBONE
-from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED, Table
+from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED, WEAK_SUPPORT, Table
 
 #: Sites this far from all of a model's stations, in km, are worth a warning.
 _FAR_FROM_DATA = 500
@@ -152,7 +152,8 @@ def _site_effect_left(table: Table) -> Iterator[str]:
 
 
 def _weak_imts(table: Table) -> Iterator[str]:
-    weak = {imt: basis for imt, basis in table.about["data"].items() if basis["support"] < 0.5}
+    data = table.about["data"]
+    weak = {imt: basis for imt, basis in data.items() if basis["support"] < WEAK_SUPPORT}
     far = [imt for imt, basis in weak.items() if any("interpolated" in key for key in basis)]
     if on_prior := [imt for imt in weak if imt not in far]:
         yield f"Resting mostly on the prior, not on data: {listing(on_prior)}."

@@ -30,6 +30,10 @@ COMPONENT_STRIDE = 4
 COMPONENTS = ("path", "site")
 #: Two of the values that files hold in about["site_term"]. The third gives a known term's numbers.
 SITE_TERM_SAMPLED, SITE_TERM_IN_SIGMA = "sampled", "left in sigma"
+#: The value of about["branches"] for realizations that were drawn.
+POSTERIOR_DRAWS = "posterior draws"
+#: An IMT with less support than this in about["data"] rests mostly on the prior.
+WEAK_SUPPORT = 0.5
 _TYPICAL_MAGNITUDE = 6.0
 
 #: The two layouts that hold sampled terms, from which each site's adjustments are formed.

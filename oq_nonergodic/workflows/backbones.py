@@ -26,8 +26,8 @@ log = logging.getLogger(__name__)
 
 def checked_backbone(text: str, names: Sequence[str], vs30: float) -> Backbone:
     """Return a backbone with its files, having seen it predict the IMTs."""
-    if text == french.BACKBONE and all(imts.family(imt) == "EAS" for imt in names):
-        for imt in names:  # no need to wait for the engine
+    if french.needs_no_engine(text, names):
+        for imt in names:
             french.check_frequency(imts.frequency(imt))
         return Backbone(text, text, {}, text, partial(typical_sigmas, text, {}))
     embedded, files = backbones.embed(text)

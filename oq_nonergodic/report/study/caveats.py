@@ -8,10 +8,8 @@ from oq_nonergodic.engine.run_warnings import CONVERTED
 from oq_nonergodic.errors import listing
 from oq_nonergodic.report.study.disaggregation import Disaggregation
 from oq_nonergodic.tables.coverage import recorded_ranges
-from oq_nonergodic.tables.table import Table
+from oq_nonergodic.tables.table import WEAK_SUPPORT, Table
 
-#: An IMT with less support from data than this rests mostly on the prior.
-_WEAK = 0.5
 #: Records that end below this magnitude have no large earthquake.
 _LARGE = 6.0
 #: docs/paths.md has these trials.
@@ -104,7 +102,7 @@ def _prior(table: Table, imts: Iterable[str]) -> Iterator[str]:
     weak, borrowed = [], []
     for imt in imts:
         basis = data[table.imts[table.find(imt)]]
-        if basis["support"] < _WEAK:
+        if basis["support"] < WEAK_SUPPORT:
             weak.append(f"{imt} ({basis['support']:.0%})")
         elif not basis["records"]:
             borrowed.append(f"{imt} ({basis['support']:.0%})")

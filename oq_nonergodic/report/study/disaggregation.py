@@ -17,8 +17,9 @@ from oq_nonergodic.engine.results.contributions import Contributions, adds_up
 from oq_nonergodic.engine.results.hazard import NOT_DISAGGREGATED, Hazard
 from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import destination, wrap
+from oq_nonergodic.report.curves import SITE_COLUMNS
 
-_LABELS = ("site", "lon", "lat", "vs30", "site_label", "site_index", "imt", "unit", "return_period")
+_LABELS = (*SITE_COLUMNS, "imt", "unit", "return_period")
 #: A site, an IMT and a return period.
 Key = tuple[int, str, float]
 

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from oq_nonergodic import imts
+from oq_nonergodic.report.curves import SITE_COLUMNS
 
-_PLACE = ["site", "lon", "lat", "vs30", "site_label", "site_index"]
 _FOURIER = ("EAS", "FAS")
 
 
@@ -25,6 +25,6 @@ def uniform_hazard_spectra(motions: pd.DataFrame) -> pd.DataFrame:
     )
     rows = rows[rows["spectrum"].isin(["PSA", *_FOURIER])]
     rows = rows.sort_values(["site_index", "return_period", "spectrum", "order"], kind="stable")
-    labels = [*_PLACE, "return_period", "spectrum", "imt", "period", "frequency", "unit"]
+    labels = [*SITE_COLUMNS, "return_period", "spectrum", "imt", "period", "frequency", "unit"]
     statistics = motions.filter(regex=r"^(ergodic|mean|fractile_.*)$").columns
     return rows[[*(name for name in labels if name in rows), *statistics]]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oq_nonergodic.interpolation import brackets
-from oq_nonergodic.spectra.converter import DISTANCES
+from oq_nonergodic.spectra.converter import distance_brackets
 
 #: A term that was given by frequency has a mean at each of these, and at the converter's distances.
 MAGNITUDES = np.arange(2.0, 9.6, 0.5)
@@ -30,7 +30,6 @@ class SiteResponse:
         _, sites, distances, magnitudes = self.mean.shape
         if distances == magnitudes == 1:
             return self.mean[imts, :, 0, 0][:, site]
-        by_distance = brackets(np.log(DISTANCES), np.log(np.maximum(rrup, 1)))
-        node, weight = by_distance.product(brackets(MAGNITUDES, mag), magnitudes)
+        node, weight = distance_brackets(rrup).product(brackets(MAGNITUDES, mag), magnitudes)
         by_imt = (self.mean[imt].reshape(sites, -1)[site[:, None], node] for imt in imts)
         return np.array([np.einsum("pk,pk->p", values, weight) for values in by_imt])
