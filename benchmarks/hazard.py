@@ -45,7 +45,7 @@ def _table(folder: Path, site: tuple[float, ...], imts: list[str], **options: ob
     logic_tree(folder / "table.hdf5", folder / "tree.xml")
 
 
-def _hazard(job: Path) -> Hazard:
+def hazard_of(job: Path) -> Hazard:
     return read_hazard(run_job(read_parameters(job), quiet=True))
 
 
@@ -136,10 +136,10 @@ def _by_seed(folder: Path, job: Path, imt: str, **request: str) -> pd.DataFrame:
         options = TableOptions(seed=seed, max_distance=150)
         build_tables("france", [SITE_2], imt, folder / "table.hdf5", options, **request)
         logic_tree(folder / "table.hdf5", folder / "tree.xml")
-        found.append(summarize(_hazard(job), years).motions)
+        found.append(summarize(hazard_of(job), years).motions)
         if seed < _MARGINAL_SEEDS:
             logic_tree(folder / "table.hdf5", folder / "tree.xml", marginal=True)
-            marginals.append(np.log(summarize(_hazard(job), years).motions["mean"]))
+            marginals.append(np.log(summarize(hazard_of(job), years).motions["mean"]))
     return pd.concat(rows.assign(marginal=np.exp(np.mean(marginals, axis=0))) for rows in found)
 
 
@@ -174,7 +174,7 @@ def collapsing(folder: Path, data: Path) -> None:
     """What pointsource_distance and ps_grid_spacing do, in percent, at rates of 1e-6 and above."""
     for name, site in (("Site 1", SITE_1), ("Site 2", SITE_2)):
         _table(folder, site, ["EAS(5)", "EAS(1)"])
-        exact = _hazard(share_job(folder, data, "job.ini", site))
+        exact = hazard_of(share_job(folder, data, "job.ini", site))
         for distance, spacing in (
             (200, 0),
             (150, 0),
@@ -184,7 +184,7 @@ def collapsing(folder: Path, data: Path) -> None:
             (100, 20),
             (100, 50),
         ):
-            found = _hazard(
+            found = hazard_of(
                 share_job(
                     folder,
                     data,

@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.hazard import hazard_of
 from benchmarks.measure import SITE_1, SITE_2, share_job, verdict
-from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
-from oq_nonergodic.engine.jobs.parameters import read_parameters
-from oq_nonergodic.engine.jobs.running import run_job
+from oq_nonergodic import TableOptions, build_tables, logic_tree
 from oq_nonergodic.engine.logic_tree import logic_tree_xml
 from oq_nonergodic.model import french
 from oq_nonergodic.report.curves import motions
@@ -34,7 +33,7 @@ _ASK14 = "AbrahamsonEtAl2014"
 
 def _over_ergodic(job: Path) -> np.ndarray:
     """Return the ratio of the motions at 1e-4, with axes (site, IMT)."""
-    hazard = read_hazard(run_job(read_parameters(job), quiet=True))
+    hazard = hazard_of(job)
     return motions(hazard.levels, hazard.mean, 1e-4) / motions(hazard.levels, hazard.ergodic, 1e-4)
 
 

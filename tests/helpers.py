@@ -299,3 +299,7 @@ def write_tree(folder, sets):
 
 def our_branch(realization, table="t.hdf5"):
     return f'[NonErgodicGMPE]\nadjustment_file = "{table}"\nrealization = {json.dumps(realization)}'
+
+
+def around(backbone, realization="all", table="t.hdf5"):
+    return f"{our_branch(realization, table)}\ngmpe.{backbone} = {{}}"

@@ -23,6 +23,7 @@ from tests import synthetic
 from tests.helpers import (
     ACTIVE,
     area,
+    around,
     branch,
     compute,
     context,
@@ -279,7 +280,7 @@ def test_the_fast_path_gives_the_engines_curves_around_backbones_with_other_sigm
     options = TableOptions(3, max_distance=60, site_terms=tmp_path / "terms.csv")
     build_tables(model, [NEAR], ["PGA", "SA(1)"], tmp_path / "t.hdf5", options, backbone=ASK14)
     texts = [
-        f"{our_branch(realization)}\ngmpe.{backbone} = {{}}"
+        around(backbone, realization)
         for backbone in (BSSA14, CY14)
         for realization in (0, 1, 2, "marginal")
     ]
@@ -290,7 +291,7 @@ def test_the_fast_path_gives_the_engines_curves_around_backbones_with_other_sigm
 
 def over_ergodic(folder, site, imts, backbone):
     """Return the mean motions at 1e-4 around a backbone, over those of the engine alone."""
-    write_tree(folder, {ACTIVE: [(f"{our_branch('all')}\ngmpe.{backbone} = {{}}", 1)]})
+    write_tree(folder, {ACTIVE: [(around(backbone), 1)]})
     jobs = job_at(folder, site, imts), job_at(folder, site, imts, name="plain.ini", gsim=backbone)
     ours, ergodic = (motions(one.levels, one.mean, 1e-4)[0] for one in map(hazard, jobs))
     return ours / ergodic

@@ -16,6 +16,7 @@ from oq_nonergodic.engine import hooks
 from tests.helpers import (
     ACTIVE,
     STABLE,
+    around,
     hazard,
     largest_difference,
     make_table,
@@ -31,10 +32,6 @@ from tests.helpers import (
 LEVELS = {"intensity_measure_types_and_levels": '{"PGA": logscale(1e-3, 2, 12)}'}
 PGA = {"imts": ("PGA",), "backbone": "AkkarEtAlRjb2014"}
 BACKBONES = {"AkkarEtAlRjb2014": 0.5, "BooreEtAl2014": 0.3, "BindiEtAl2011": 0.2}
-
-
-def around(backbone, realization="all", table="t.hdf5"):
-    return f"{our_branch(realization, table)}\ngmpe.{backbone} = {{}}"
 
 
 def every(backbones=BACKBONES):

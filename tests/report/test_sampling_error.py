@@ -20,6 +20,7 @@ from tests.helpers import (
     ACTIVE,
     SITE_1,
     STABLE,
+    around,
     hazard,
     make_table,
     our_branch,
@@ -193,7 +194,7 @@ def test_the_error_of_real_tables_is_the_scatter_of_their_seeds(psa_model):  # n
 def test_a_run_around_two_backbones_in_tied_regions_warns(psa_model, tmp_path):  # noqa: F811
     build_tables(psa_model, [SITE_1], "PGA", tmp_path / "t.hdf5", TableOptions(12, **NEAR))
     names = "BooreEtAl2014", "AkkarEtAlRjb2014"
-    branches = [(f"{our_branch('all')}\ngmpe.{name} = {{}}", 0.5) for name in names]
+    branches = [(around(name), 0.5) for name in names]
     write_tree(tmp_path, {ACTIVE: branches, STABLE: branches})
     job = write_job(
         tmp_path,

@@ -21,6 +21,7 @@ from tests.engine.results.jobs import BACKBONE, OTHER, THIRD, weighted
 from tests.helpers import (
     ACTIVE,
     STABLE,
+    around,
     our_branch,
     run_engine,
     run_stock,
@@ -38,10 +39,6 @@ SETTINGS = {
     "truncation_level": 5,
 }
 SOURCES = {ACTIVE: ["area", "point"], STABLE: ["simple"]}
-
-
-def around(backbone, realization):
-    return f"{our_branch(realization)}\n[NonErgodicGMPE.gmpe.{backbone}]"
 
 
 def engines_own(folder, tree, motion, **changes):
