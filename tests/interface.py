@@ -4,11 +4,13 @@
 """
 
 import argparse
+import dataclasses
 import inspect
 import json
 
 import oq_nonergodic
 from oq_nonergodic.cli.parser import build_parser
+from oq_nonergodic.fitted.kept_records import KeptRecords
 
 
 def parameters(function):
@@ -54,8 +56,22 @@ def attributes():
         "Reading": oq_nonergodic.Reading(),
         "Hazard": oq_nonergodic.read_hazard("tests/formats/result_v1"),
     }
-    return {name: [a for a in dir(item) if a[0] != "_"] for name, item in objects.items()}
+    names = {name: dir(item) for name, item in objects.items()}
+    for kind in (oq_nonergodic.Haz45Curves, oq_nonergodic.Validation, KeptRecords):
+        names[kind.__name__] = [field.name for field in dataclasses.fields(kind)]
+    return {name: [a for a in found if a[0] != "_"] for name, found in names.items()}
+
+
+def as_json(interface):
+    """Return the interface with a line for each function, command and object."""
+    sections = (
+        f' "{title}": {{\n'
+        + ",\n".join(f'  "{name}": {json.dumps(items)}' for name, items in entries.items())
+        + "\n }"
+        for title, entries in interface.items()
+    )
+    return "{\n" + ",\n".join(sections) + "\n}"
 
 
 if __name__ == "__main__":
-    print(json.dumps({"signatures": signatures(), "flags": flags(), "attributes": attributes()}))
+    print(as_json({"signatures": signatures(), "flags": flags(), "attributes": attributes()}))
