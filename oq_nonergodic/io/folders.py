@@ -8,7 +8,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike, atomic, check_output, checksum, read_text, write_text
 
 
-def _checksums(manifest: Path) -> dict[Path, str]:
+def listed_checksums(manifest: Path) -> dict[Path, str]:
     """Return the files of a list in the format of sha256sum, as far as they lie in its folder."""
     lines = read_text(manifest).splitlines() if manifest.is_file() else []
     names = {Path(name): digest for digest, _, name in (line.partition("  ") for line in lines)}
@@ -28,7 +28,7 @@ def deliver(draft: Path, manifest: Path, last: str, inputs: Iterable[PathLike]) 
     target, inputs = manifest.parent, list(inputs)
     files = sorted(filter(Path.is_file, draft.rglob("*")), key=lambda path: path == draft / last)
     new = {target / path.relative_to(draft): checksum(path) for path in files}
-    earlier = _checksums(manifest)
+    earlier = listed_checksums(manifest)
     for output in new:
         check_output(output, inputs)
         if output.exists() and checksum(output) not in (new[output], earlier.get(output)):
