@@ -35,7 +35,7 @@ class TableOptions:
     spacing : float, optional
         Of the grid, in degrees: by default 0.1, or 0.2 for response spectra from an EAS model.
     lookup : {"closest", "hypocentre"}, optional
-        The point of a rupture at which the table is read: by default the closest up to 10 sites.
+        The point of a rupture at which the table is read: by default the closest to the site.
     layout : {"net", "parts"}, optional
         Store a grid for each site, the default up to 10 sites, or the sampled terms that form it.
     sigma : str or float, optional
@@ -159,8 +159,8 @@ class TableOptions:
         return bool(self.known_site_term or self.site_terms)
 
     def lookup_for(self, sites: int) -> str:
-        """Return the look-up for a table of so many sites."""
-        return self.lookup or (CLOSEST if sites <= CLOSEST_POINT_SITES else HYPOCENTRE)
+        """Return the look-up for a table, which is the same for any number of sites."""
+        return self.lookup or CLOSEST
 
     def layout_for(self, sites: int) -> str:
         """Return the layout preferred for a table of so many sites."""

@@ -211,7 +211,7 @@ def _grid_and_branches(parser: argparse.ArgumentParser) -> None:
         metavar="DEGREES",
         help="of the grid (default: 0.1, or 0.2 through RVT)",
     )
-    add("--lookup", choices=["closest", "hypocentre"], help="default: closest up to 10 sites")
+    add("--lookup", choices=["closest", "hypocentre"], help="default: closest")
     add("--layout", choices=["net", "parts"], help="default: net up to 10 sites")
     add(
         "--nine-branches",

@@ -289,11 +289,12 @@ def _add_hooks(_modules_loaded: int) -> None:
     from openquake.hazardlib.gsim_lt import GsimLogicTree
     from openquake.hazardlib.logictree import FullLogicTree
 
-    from oq_nonergodic.engine import conditional_spectra
-    from oq_nonergodic.engine.closest import with_true_closest_points
+    from oq_nonergodic.engine import closest, conditional_spectra
 
     _hook(valid, "modified_gsim", _modifying)
-    _hook(contexts.ContextMaker, "genctxs", with_true_closest_points)
+    _hook(contexts.ContextMaker, "__init__", closest.with_columns)
+    _hook(contexts.ContextMaker, "genctxs", closest.for_other_ruptures)
+    _hook(contexts, "_get_ctx_planar", closest.for_point_sources)
     rate_maker = getattr(contexts, "RmapMaker", None) or contexts.PmapMaker  # engine 3.23
     _hook(rate_maker, "__init__", _enlarging_batches)
     _hook(FullLogicTree, "get_gids", _counting_columns)

@@ -155,9 +155,9 @@ def positions(table: Table, context: Any) -> tuple[np.ndarray, np.ndarray]:
         supplied = False
     if not supplied and table.lookup == CLOSEST:
         raise InputError(
-            f"{table.name} is read at each rupture's closest point, which the engine supplies only "
-            "up to max_sites_disagg sites (10 by default). Raise max_sites_disagg in the job, or "
-            "rebuild the table with --lookup hypocentre."
+            f"{table.name} is read at each rupture's closest point, and the context has none. Give "
+            "it clon and clat, as the engine's ContextMaker does for this GSIM, or rebuild the "
+            "table with --lookup hypocentre."
         )
     return lon, lat
 
@@ -170,11 +170,17 @@ def _nodes(table: Table, site: np.ndarray, context: Any) -> Stencil:
         i = np.argmin(inside)
         away = great_circle(lon[i], lat[i], table.sites.lon[site[i]], table.sites.lat[site[i]])
         lons, lats = grid.lons(site[i]), grid.lats(site[i])
+        remedy = (
+            "Lower the job's maximum_distance. Or convert the job again, or rebuild the table with "
+            "a larger --max-distance."
+            if table.lookup == CLOSEST
+            else "This table is read at the hypocentre, which on a long rupture can lie far beyond "
+            "maximum_distance. Convert the job again, or rebuild the table, with --lookup closest."
+        )
         raise InputError(
             f"A rupture at ({lon[i]:.3f}, {lat[i]:.3f}), {away:.0f} km from the site, is outside "
             f"the grid of {table.name} (longitude {lons[0]:g} to {lons[-1]:g}, latitude "
-            f"{lats[0]:g} to {lats[-1]:g}). Lower the job's maximum_distance, or rebuild the "
-            "table with a larger --max-distance."
+            f"{lats[0]:g} to {lats[-1]:g}). {remedy}"
         )
     if table.interpolation == NEAREST:
         return Stencil.of_one(grid.nearest(east, north))

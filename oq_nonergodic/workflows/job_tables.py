@@ -23,7 +23,7 @@ from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.tables.description import describe_residuals
 from oq_nonergodic.tables.null import NULL, null_table
 from oq_nonergodic.tables.storage import write_table
-from oq_nonergodic.tables.table import CLOSEST, HYPOCENTRE, Table
+from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.workflows.backbones import ergodic_spectrum
 from oq_nonergodic.workflows.corrections import Served
 from oq_nonergodic.workflows.tables import make_table
@@ -149,17 +149,10 @@ class JobTables:
                 f"The job's maximum_distance is {reach:g} km, and a table reaches {_FARTHEST:g}. "
                 "Lower it in the job, or with --param maximum_distance=KM."
             )
-        has_closest = self.sites <= study.oq.max_sites_disagg
-        if real and not has_closest and options.lookup == CLOSEST:
-            raise InputError(
-                f"--lookup closest needs a max_sites_disagg of {self.sites} or more. Raise it in "
-                "the job, or with --param."
-            )
         is_default = options.magnitude_range == TableOptions.magnitude_range
         return replace(
             options,
             max_distance=max(reach, 1.0),
-            lookup=options.lookup or (CLOSEST if has_closest else HYPOCENTRE),
             magnitude_range=_MAGNITUDES if is_default else options.magnitude_range,
         )
 
@@ -182,7 +175,7 @@ class JobTables:
         if is_null(model):
             spelled = [imts.parse(imt) or imt for imt in names]
             text, files = backbones.embed(backbone)
-            table = null_table(sites[:, 0], sites[:, 1], spelled, text, str(options.lookup))
+            table = null_table(sites[:, 0], sites[:, 1], spelled, text, options.lookup or CLOSEST)
             return replace(table, backbone_files=files)
         if shape is None and _lacks_spectrum(model, names):
             shape = _BORROWED_SHAPE

@@ -30,7 +30,7 @@ from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.tables.cautions import cautions, other_backbone
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
 from oq_nonergodic.tables.storage import write_table
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, HYPOCENTRE, Table
+from oq_nonergodic.tables.table import Table
 from oq_nonergodic.workflows import recordings
 from oq_nonergodic.workflows.backbones import (
     checked_backbone,
@@ -136,12 +136,6 @@ def make_table(
     with logs.recorded_warnings() as warnings:
         plan = _plan(model, sites, imts, options, backbone, shape, psa_residuals, reading, served)
         table = build_table(plan)
-        if table.lookup == HYPOCENTRE and options.lookup is None:
-            log.warning(
-                "The engine supplies closest points for up to %d sites, so this table is read at "
-                "the hypocentre.",
-                CLOSEST_POINT_SITES,
-            )
     for caution in cautions(table, with_backbone=False):
         log.warning("%s", caution)
     return replace(table, about=table.about | {"warnings": warnings})

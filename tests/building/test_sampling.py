@@ -167,7 +167,7 @@ def test_far_from_data_site_terms_have_the_kernels_correlation(france):
         ["EAS(5)"],
         options=TableOptions(MANY, max_distance=10, spacing=0.5, known_site_term=(0, 0)),
     )
-    assert (table.lookup, type(table.values).__name__) == ("hypocentre", "TermSamples")
+    assert (table.lookup, type(table.values).__name__) == ("closest", "TermSamples")
     expected = SITE**2 * np.exp(
         -0.1 * np.abs(np.subtract.outer(range(12), range(12))) / SITE_LENGTH
     )

@@ -316,7 +316,6 @@ def test_regions_are_matched_by_run_and_by_report(tmp_path):
         ({"reference_vs30_value": 800}, "Vs30 of 800"),
         ({"sites": "5.8 43.7"}, "is not in table.hdf5"),
         ({"intensity_measure_types_and_levels": '{"EAS(2)": [0.01, 0.1]}'}, r"EAS\(2\) is not in"),
-        ({"max_sites_disagg": 1, "sites": "5.7664 43.6748, 5.5 43.5"}, "Raise max_sites_disagg"),
         ({"truncation_level": "many"}, "The engine stopped.*truncation_level"),
     ],
 )

@@ -1,4 +1,4 @@
-"""A rupture made of several surfaces is read at its true closest point."""
+"""A rupture is read at its true closest point, with any number of sites."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,9 @@ from openquake.commonlib import datastore
 from oq_nonergodic import logic_tree, read_hazard
 from tests import helpers
 from tests.helpers import (
+    ACTIVE,
     SITE_1,
+    STABLE,
     characteristic,
     command,
     largest_difference,
@@ -98,6 +100,38 @@ def test_ground_motion_fields_are_read_there_too(tmp_path, mode):
     by_path = np.log(fields[column]).groupby(events.rlz_id[fields.eid].to_numpy()).mean()
     expected = ramp(LON, SITE_1[1], np.arange(4), 6)
     np.testing.assert_allclose(by_path - by_path[0], expected - expected[0], atol=2e-3)
+
+
+SEVERAL = [(7.9, 42.2, SITE_1[2]), SITE_1, (5.6, 44.1, SITE_1[2]), (6.3, 43.5, SITE_1[2])]
+
+
+@pytest.mark.parametrize("run", [run_stock, run_engine])
+def test_sites_past_max_sites_disagg_keep_their_curves(tmp_path, run):
+    """Up to that number, the closest points are the engine's own."""
+    sources = {
+        ACTIVE: ["point", "simple", "complex", characteristic(HALVES)],
+        STABLE: ["multi"],
+    }
+    job = job_with(tmp_path, sources, SEVERAL, pointsource_distance=1000)
+    logic_tree(tmp_path / "t.hdf5", tmp_path / "tree.xml", regions=list(sources))
+    few, many = (read_hazard(run(job, max_sites_disagg=count)).rates for count in (10, 1))
+    assert largest_difference(many, few) < 1e-4
+
+
+def test_a_scenario_past_max_sites_disagg_keeps_its_medians(tmp_path):
+    settings = {"calculation_mode": "scenario", "truncation_level": 0, "investigation_time": None}
+    settings |= {"intensity_measure_types_and_levels": None, "intensity_measure_types": "EAS(5)"}
+    settings |= {"source_model_logic_tree_file": None, "rupture_model_file": "rupture.xml"}
+    job = job_with(tmp_path, [], SEVERAL, number_of_ground_motion_fields=1, **settings)
+    rupture = RUPTURE.replace(HALVES, WHOLE)
+    (tmp_path / "rupture.xml").write_text(
+        helpers._NRML.format(f"<singlePlaneRupture>{rupture}</singlePlaneRupture>")
+    )
+    fields = []
+    for count in (10, 1):
+        with datastore.read(str(run_stock(job, max_sites_disagg=count))) as store:
+            fields.append(store.read_df("gmf_data").sort_values(["eid", "sid"]).to_numpy())
+    np.testing.assert_allclose(*fields, rtol=1e-6)
 
 
 def test_a_job_without_our_branches_keeps_the_engines_corner(tmp_path):

@@ -85,7 +85,7 @@ def test_mean_rate_over_many_realizations_equals_the_marginal_branchs(france, tm
         (context(lon=[SITE_1[0], SITE_1[0] + 0.001]), "EAS(5)", "0.08 km away"),
         (context(vs30=760.0), "EAS(5)", "Vs30 of 760 m/s.*built for 2100.*rebuild"),
         (context(clon=[5.0, 8.2]), "EAS(5)", "outside the grid.*--max-distance"),
-        (context(clon=None, clat=None), "EAS(5)", "max_sites_disagg.*--lookup hypocentre"),
+        (context(clon=None, clat=None), "EAS(5)", "clon and clat.*--lookup hypocentre"),
         (context(clon=0.0, clat=0.0), "EAS(5)", "closest point"),
         (context(clon=np.nan), "EAS(5)", "closest point"),
         (context(mag=8.4), "EAS(5)", "magnitude 8.4"),

@@ -114,7 +114,7 @@ def test_a_region_grid_gets_maps(many_sites):
         and found.query("return_period == 10000")["mean"].notna().all()
     )
     assert (folder / "out" / "map_EAS_5.png").exists()
-    assert "hypocentre" in (folder / "out" / "report.html").read_text()
+    assert "closest point" in (folder / "out" / "report.html").read_text()
 
 
 @pytest.mark.parametrize("run", ["one_site", "many_sites"])

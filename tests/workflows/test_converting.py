@@ -198,7 +198,7 @@ def test_a_zipped_job_with_several_vs30_gets_its_sites_and_its_reach(tmp_path):
     convert(archive, "france", tmp_path / "out", FEW, overrides={"maximum_distance": "70"})
     table = read_table(tmp_path / "out" / "table_france.hdf5")
     np.testing.assert_array_equal(table.sites.vs30, [400, 800])
-    assert (table.lookup, table.about["max_distance"]) == ("hypocentre", 70)
+    assert (table.lookup, table.about["max_distance"]) == ("closest", 70)
 
 
 @pytest.mark.parametrize(

@@ -180,7 +180,7 @@ def _contexts(
         )
     kept = wanted[:, near][magnitude] & (distances["rrup"] < template.reach[magnitude, None])
     site, rupture = np.nonzero(kept.T)
-    if maker.fewsites:
+    if "clon" in maker.point_dtype.names:
         distances["clon"], distances["clat"], _ = geometry.project_back(planes, along, down)
 
     rows, of_rupture = np.zeros(len(site), maker.point_dtype), magnitude[rupture]

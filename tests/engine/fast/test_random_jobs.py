@@ -188,9 +188,7 @@ def test_fast_path_stock_path_and_bare_backbone_agree(seed, tmp_path):
     with_ours, bare = trees(random, backbone)
     if isinstance(bare, str):  # the engine then takes only one tectonic region
         groups = groups.replace(STABLE, ACTIVE)
-    lookup = (
-        "hypocentre" if changes["max_sites_disagg"] == 1 else pick(random, "closest", "hypocentre")
-    )
+    lookup = pick(random, "closest", "hypocentre")
 
     def job(gsims, function=None, sigma="backbone"):
         if function:
