@@ -75,8 +75,8 @@ class NonErgodicGMPE(GMPE):
 
     ``adjustment_file`` is the table. ``realization`` is a 0-based number; "all", which a logic
     tree turns into one branch for each; or "marginal" for the mean adjustment with the epistemic
-    variance added to phi. ``gmpe`` names the backbone as ModifiableGMPE does, in place of the
-    table's own.
+    variance added to phi, or in a simulation one realization for each event. ``gmpe`` names the
+    backbone as ModifiableGMPE does, in place of the table's own.
     """
 
     DEFINED_FOR_TECTONIC_REGION_TYPE = const.TRT.ACTIVE_SHALLOW_CRUST
@@ -155,6 +155,8 @@ class NonErgodicGMPE(GMPE):
         phi: np.ndarray,
     ) -> Any:
         from oq_nonergodic.engine.evaluation import evaluate_once
+        from oq_nonergodic.engine.simulations.marginal import realization_now
+        from oq_nonergodic.tables.table import MARGINAL
 
         if self.realization == ALL:
             raise InputError(
@@ -167,8 +169,11 @@ class NonErgodicGMPE(GMPE):
         if self.realization == ERGODIC:
             mean[:], sig[:], tau[:], phi[:] = common.ergodic
             return common.returned
+        realization = self.realization
+        if realization == MARGINAL:
+            realization = realization_now(self.shared.table)
         for row in range(len(imts)):
-            adjustment, variance = common.lookup.branch(row, self.realization, self.means)
+            adjustment, variance = common.lookup.branch(row, realization, self.means)
             mean[row] = common.ergodic[0, row] + adjustment
             sig[row] = np.sqrt(common.sigma[row] ** 2 + variance)
             tau[row], phi[row] = common.tau[row], np.sqrt(common.phi[row] ** 2 + variance)

@@ -25,10 +25,9 @@ from oq_nonergodic.engine.nesting import (
     names_a_table,
     ours_in,
 )
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.engine.simulations import MEAN_LOSS_CURVES
 
 Function = Callable[..., Any]
-_MOST_COLUMNS = 2**16
 _hooked: set[tuple[Any, str]] = set()
 
 
@@ -174,10 +173,17 @@ def _allowing_the_equator(stock: Function) -> Function:
 
 
 def _listing_tables(stock: Function) -> Function:
-    """The engine's checksum, cache and zip miss a table in ``gsim =`` or in an inline table."""
-    from oq_nonergodic.engine.inputs import tables_of
+    """The engine's checksum, cache and zip miss a table in ``gsim =`` or in an inline table.
 
-    return lambda oqparam: sorted({*stock(oqparam), *tables_of(oqparam)})
+    A converted job's records go into its zip too, so that it is checked wherever it runs.
+    """
+    from oq_nonergodic.engine.inputs import conversion_records, tables_of
+
+    def get_input_files(oqparam: Any) -> list[str]:
+        tables = tables_of(oqparam)
+        return sorted({*stock(oqparam), *tables, *(conversion_records(oqparam) if tables else ())})
+
+    return get_input_files
 
 
 def _recording_inputs(stock: Function) -> Function:
@@ -210,15 +216,12 @@ def _checking_sites(stock: Function) -> Function:
 
 def _counting_columns(stock: Function) -> Function:
     """The engine numbers the branches of all its source groups in 16 bits, and does not check."""
+    from oq_nonergodic.engine.numbering import check_branch_count
 
     def get_gids(tree: Any, *arguments: Any) -> Any:
         numbers = stock(tree, *arguments)
-        count = sum(map(len, numbers))
-        if count > _MOST_COLUMNS and ours_in([branch.gsim for branch in tree.gsim_lt.branches]):
-            raise InputError(
-                f"The job has {count:,} pairs of a branch and a set of sources, and the engine "
-                f"can number {_MOST_COLUMNS:,}. Use fewer --realizations or samples, or --marginal."
-            )
+        if ours_in([branch.gsim for branch in tree.gsim_lt.branches]):
+            check_branch_count(sum(map(len, numbers)))
         return numbers
 
     return get_gids
@@ -236,17 +239,37 @@ def _enlarging_batches(stock: Function) -> Function:
 
 
 def _choosing_calculators(stock: Function) -> Function:
-    """Give a job with our branches our calculators."""
+    """Check a job that names or inherits our branches, and give it our calculators."""
 
     def start(calculator: Any, oq: Any, *arguments: Any, **keywords: Any) -> None:
-        if _names_our_branch(oq):
-            from oq_nonergodic.engine.fast.calculator import take_over
+        names_tables = _names_our_branch(oq)
+        if not (names_tables or _inherits_our_branches(oq)):
+            stock(calculator, oq, *arguments, **keywords)
+            return
+        from oq_nonergodic.engine import run_warnings
+        from oq_nonergodic.engine.fast.calculator import take_over
+        from oq_nonergodic.engine.starting.checks import check_job
 
-            on_use()
+        on_use()
+        warnings = check_job(oq, names_tables)
+        if names_tables:
             take_over(calculator, oq)
         stock(calculator, oq, *arguments, **keywords)
+        if warnings is not None:
+            run_warnings.record(calculator.datastore.hdf5, warnings)
 
     return start
+
+
+def _inherits_our_branches(oq: Any) -> bool:
+    if not getattr(oq, "hazard_calculation_id", None):
+        return False
+    from oq_nonergodic.engine.starting.parent import has_our_ancestor
+
+    try:
+        return has_our_ancestor(oq)
+    except Exception:  # the job may not be ours, and the engine will say what is wrong with it
+        return False
 
 
 def _names_our_branch(oq: Any) -> bool:
@@ -257,9 +280,9 @@ def _names_our_branch(oq: Any) -> bool:
         text = str(getattr(oq, "gsim", ""))
     if not names_a_table(text):
         return False
-    from oq_nonergodic.engine.inputs import tables_of
+    from oq_nonergodic.engine.inputs import branch_tables
 
-    return bool(tables_of(oq))  # not those in comments
+    return bool(branch_tables(oq))  # not those in comments
 
 
 def on_registration() -> None:
@@ -272,10 +295,19 @@ def on_registration() -> None:
 
 
 def on_calculators() -> None:
-    """Add the hook that must precede the first job."""
+    """Add the hook that must precede the first job, and the export that our risk jobs have."""
     from openquake.calculators.base import BaseCalculator
+    from openquake.calculators.export import DISPLAY_NAME, export
 
     _hook(BaseCalculator, "__init__", _choosing_calculators)
+    export.add((MEAN_LOSS_CURVES, "csv"))(_export_loss_curves)
+    DISPLAY_NAME[MEAN_LOSS_CURVES] = "Loss Curves at the Mean Rate"
+
+
+def _export_loss_curves(key: tuple[str, str], store: Any) -> list[str]:
+    from oq_nonergodic.engine.simulations import loss_curves
+
+    return loss_curves.export(key, store)
 
 
 def on_use() -> None:
@@ -286,10 +318,12 @@ def on_use() -> None:
 @functools.lru_cache(maxsize=1)
 def _add_hooks(_modules_loaded: int) -> None:
     from openquake.hazardlib import contexts, valid
+    from openquake.hazardlib.calc.gmf import GmfComputer
     from openquake.hazardlib.gsim_lt import GsimLogicTree
-    from openquake.hazardlib.logictree import FullLogicTree
+    from openquake.hazardlib.logictree import FullLogicTree, SourceModelLogicTree
 
-    from oq_nonergodic.engine import closest, conditional_spectra
+    from oq_nonergodic.engine import closest, conditional_spectra, locations
+    from oq_nonergodic.engine.simulations import loss_curves, marginal
 
     _hook(valid, "modified_gsim", _modifying)
     _hook(contexts.ContextMaker, "__init__", closest.with_columns)
@@ -298,6 +332,8 @@ def _add_hooks(_modules_loaded: int) -> None:
     rate_maker = getattr(contexts, "RmapMaker", None) or contexts.PmapMaker  # engine 3.23
     _hook(rate_maker, "__init__", _enlarging_batches)
     _hook(FullLogicTree, "get_gids", _counting_columns)
+    _hook(GmfComputer, "_compute", marginal.with_a_realization_for_each_event)
+    _hook(SourceModelLogicTree, "trivial", locations.with_spaces_in_folders)
     _hook(GsimLogicTree, "__toh5__", _storing_tables)
     _hook(GsimLogicTree, "read_dict", _matching_labels)
     if validation := sys.modules.get("openquake.commonlib.oqvalidation"):
@@ -309,6 +345,10 @@ def _add_hooks(_modules_loaded: int) -> None:
     if hasattr(spectra := sys.modules.get(conditional_spectra.MODULE), "_apply_weights"):
         _hook(spectra, "_apply_weights", conditional_spectra.normalizing)
         _hook(spectra, "compute_cs", conditional_spectra.checking)
+    if hasattr(getters := sys.modules.get("openquake.calculators.getters"), "map_getters"):
+        _hook(getters, "map_getters", locations.with_only_rates)
+    if hasattr(risk := sys.modules.get("openquake.calculators.post_risk"), "build_store_agg"):
+        _hook(risk, "build_store_agg", loss_curves.storing)
     calculators = sys.modules.get("openquake.calculators.base")
     if hasattr(calculator := getattr(calculators, "HazardCalculator", None), "_read_risk3"):
         on_calculators()

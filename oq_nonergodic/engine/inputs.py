@@ -9,7 +9,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from oq_nonergodic.engine.nesting import names_a_table, table_paths
+from oq_nonergodic.engine.nesting import TABLE_ARGUMENT, names_a_table, our_arguments, table_paths
+from oq_nonergodic.engine.run_warnings import CHECKSUMS, RECORD
 from oq_nonergodic.io.files import checksum
 
 #: The attribute of a datastore that holds its `Inputs`, as JSON.
@@ -32,8 +33,8 @@ _WITHOUT_EFFECT = {
 }
 
 
-def tables_of(oq: Any) -> list[str]:
-    """Return the paths of the tables that a job names, in its tree or with ``gsim =``."""
+def _branch_texts(oq: Any) -> tuple[list[str], str]:
+    """Return the text of each branch with a table, and the folder from which it names its files."""
     from openquake.hazardlib import valid
 
     texts, folder = [oq.gsim], oq.base_path
@@ -41,8 +42,35 @@ def tables_of(oq: Any) -> list[str]:
         tree = os.path.join(oq.base_path, tree)
         models = ElementTree.parse(tree).iterfind(".//{*}uncertaintyModel")
         texts, folder = [valid.to_toml(model) for model in models], os.path.dirname(tree)
-    named = (table_paths(text, folder) for text in texts if names_a_table(text))
+    return [text for text in texts if names_a_table(text)], folder
+
+
+def branch_tables(oq: Any) -> list[str]:
+    """Return the tables that a job names, in its tree or with ``gsim =``, even missing ones."""
+    texts, folder = _branch_texts(oq)
+    named = (arguments[TABLE_ARGUMENT] for text in texts for arguments in our_arguments(text))
+    return sorted({os.path.abspath(os.path.join(folder, str(path))) for path in named})
+
+
+def tables_of(oq: Any) -> list[str]:
+    """Return those of a job's tables that exist, and the files of their branches' backbones."""
+    texts, folder = _branch_texts(oq)
+    named = (table_paths(text, folder) for text in texts)
     return sorted({path for paths in named for path in paths if os.path.isfile(path)})
+
+
+def conversion_records(oq: Any) -> list[str]:
+    """Return the files in which `convert` has described a job, if it has."""
+    paths = (os.path.join(oq.base_path, name) for name in (RECORD, CHECKSUMS))
+    return list(filter(os.path.isfile, paths))
+
+
+def motions_from_files(oq: Any) -> str | None:
+    """Say where a job takes its hazard from, if that is not from its GSIMs or a parent."""
+    if oq.shakemap_id or oq.shakemap_uri or "shakemap" in oq.inputs:
+        return "a ShakeMap"
+    files = (role for role in ("gmfs", "hazard_curves", "multi_peril") if role in oq.inputs)
+    return next((f"its {role}_file" for role in files), None)
 
 
 def _plain(value: Any, folder: str) -> Any:
@@ -80,7 +108,8 @@ class Inputs:
                 for path in sorted(filter(os.path.isfile, paths))
             }
         packed = Path(oq.inputs.get("input_zip", "")).name  # its members count instead
-        files = {name: digest for name, digest in files.items() if Path(name).name != packed}
+        unread = {packed, RECORD, CHECKSUMS}
+        files = {name: digest for name, digest in files.items() if Path(name).name not in unread}
         names = {name for name, value in vars(type(oq)).items() if isinstance(value, Param)}
         settings = {name: getattr(oq, name, None) for name in sorted(names - _WITHOUT_EFFECT)}
         settings["intensity_measure_types_and_levels"] = getattr(oq, "hazard_imtls", None)

@@ -75,7 +75,7 @@ def indented(text: str, margin: int = 8) -> str:
     """Lay out a GSIM's text inside an element that starts at a margin."""
     if "\n" not in text:
         return text
-    lines = "".join(f"\n{' ' * (margin + 2)}{line}" for line in text.splitlines())
+    lines = "".join(f"\n{' ' * (margin + 2)}{line}" for line in text.removesuffix("\n").split("\n"))
     return f"{lines}\n{' ' * margin}"
 
 

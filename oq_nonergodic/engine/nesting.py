@@ -104,6 +104,11 @@ def _our_arguments(node: Any) -> Iterator[dict[str, Any]]:
             yield from _our_arguments(value)
 
 
+def our_arguments(text: str) -> Iterator[dict[str, Any]]:
+    """Yield the arguments of each branch of ours in a GSIM's TOML."""
+    return _our_arguments(toml.loads(text))
+
+
 def edited(text: str, edit: Callable[[dict[str, Any]], object]) -> str:
     """Return a GSIM's TOML after ``edit`` has changed the arguments of each branch of ours."""
     ((name, outermost),) = toml.loads(text).items()
@@ -116,6 +121,6 @@ def table_paths(text: str, folder: str) -> list[str]:
     """Return the tables that a GSIM's TOML names, and their backbones' files, from ``folder``."""
     return [
         os.path.abspath(os.path.join(folder, path))
-        for arguments in _our_arguments(toml.loads(text))
+        for arguments in our_arguments(text)
         for path in paths_in(arguments)
     ]

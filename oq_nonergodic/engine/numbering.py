@@ -1,8 +1,20 @@
-"""The check that the engine has given each site a number of its own."""
+"""The checks that the engine can give each site and each branch a number of its own."""
 
 import numpy as np
 
 from oq_nonergodic.errors import InputError
+
+#: The engine numbers the branches of all its sets of sources in 16 bits, and does not check.
+MOST_BRANCHES = 2**16
+
+
+def check_branch_count(count: int) -> None:
+    """Refuse a job with too many branches, each counted for every set of sources that takes it."""
+    if count > MOST_BRANCHES:
+        raise InputError(
+            f"The job has {count:,} pairs of a branch and a set of sources, and the engine can "
+            f"number {MOST_BRANCHES:,}. Use fewer --realizations or samples, or --marginal."
+        )
 
 
 def check_numbering(sites: np.ndarray, job: object) -> None:

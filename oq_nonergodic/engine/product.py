@@ -10,7 +10,7 @@ Datastores name `ProductLogicTree` by this module's path, so it must stay import
 
 import copy
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,7 @@ from openquake.hazardlib import lt, valid
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic.engine.nesting import ALL, adjusting_in, edited, is_ours, ours_in
+from oq_nonergodic.engine.numbering import check_branch_count
 from oq_nonergodic.errors import InputError, listing
 
 #: The attribute in which a datastore keeps the rows of the tree as written.
@@ -96,6 +97,8 @@ class ProductLogicTree(GsimLogicTree):
         vars(self.written).update(vars(self))
         del self.written.written
         self.shares = _realization_weights(self.written)
+        regions = [branch.trt for branch in self.written.branches if _stands_for_all(branch.gsim)]
+        check_branch_count(max(Counter(regions).values()) * len(self.shares))
         self.numbered = {
             branch.id: [_numbered_branch(branch, k, share) for k, share in enumerate(self.shares)]
             for branch in self.written.branches

@@ -33,8 +33,9 @@ def engine_is_compiled() -> bool:
 
 
 def load_engine() -> None:
-    """Import the engine's hazard library and register our GSIMs."""
+    """Import the engine's hazard library and register our GSIMs and hooks."""
     if "openquake.hazardlib" not in sys.modules and not engine_is_compiled():
         log.info("The engine compiles its numerical code at first use: about 90 s, once.")
     for module in ("gmpe", "sung_abrahamson_2020"):
         importlib.import_module(f"oq_nonergodic.engine.{module}")
+    importlib.import_module("oq_nonergodic.engine.hooks").on_use()

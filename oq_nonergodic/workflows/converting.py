@@ -8,8 +8,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from oq_nonergodic.building import nine_branches
 from oq_nonergodic.building.options import TableOptions
 from oq_nonergodic.engine.converting import ini, settings, trees
+from oq_nonergodic.engine.converting.limits import check_limits
 from oq_nonergodic.engine.converting.mirror import copy_job
 from oq_nonergodic.engine.converting.regions import named, shallow_crustal
 from oq_nonergodic.engine.converting.settings import Change
@@ -17,7 +19,8 @@ from oq_nonergodic.engine.converting.study import Study, check_runnable, read_st
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.jobs.sites import unpacked_job
 from oq_nonergodic.engine.nesting import ALL
-from oq_nonergodic.engine.run_warnings import RECORD, WARNING
+from oq_nonergodic.engine.run_warnings import CHECKSUMS, RECORD, WARNING
+from oq_nonergodic.engine.simulations.limits import check_marginal
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
@@ -34,7 +37,6 @@ from oq_nonergodic.tables.table import MARGINAL
 from oq_nonergodic.workflows.job_tables import JobTables, ModelName, is_null, model_files
 
 JOB, ERGODIC_JOB = "job.ini", "job_ergodic.ini"
-_CHECKSUMS = "conversion.sha256"
 _TREE = "gmpe_logic_tree_nonergodic"
 log = logging.getLogger(__name__)
 
@@ -84,7 +86,8 @@ def convert(
     shape : str, optional
         As for `build_tables`. By default "BA18", where the engine lacks the model's backbone.
     marginal : bool
-        One branch for each backbone, which gives the mean hazard and no fractiles.
+        One branch for each backbone, which gives the mean hazard and no fractiles. In a simulation,
+        each event then draws one realization.
     keep_settings : bool
         Keep the settings that spoil non-ergodic results, such as ``ps_grid_spacing``.
     overrides : mapping of str to str, optional
@@ -118,7 +121,8 @@ def convert(
         try:
             with logs.recorded_warnings() as warnings:
                 inputs = copy_job(original, overrides or {}, draft / ERGODIC_JOB)
-                changes = _convert(draft, request)
+                moved = _spare_the_spaces(draft) if len(str(target).split()) > 1 else []
+                changes = [*moved, *_convert(draft, request)]
             given = [f"Given for both jobs: {k} = {v}." for k, v in (overrides or {}).items()]
             warned = [WARNING + text for text in warnings]
             lines = [f"Converted {source.name}.", *given, *changes, *warned, ""]
@@ -127,13 +131,13 @@ def convert(
             text = str(error).replace(str(draft / ERGODIC_JOB), str(job))
             raise InputError(text.replace(f"{draft}{os.sep}", "")) from error
         read = [*model_files(model), *map(Path, as_list(request.options.site_terms or ()))]
-        deliver(draft, target / _CHECKSUMS, JOB, [source, *inputs, *read])
+        deliver(draft, target / CHECKSUMS, JOB, [source, *inputs, *read])
     return Path(folder, JOB)
 
 
 def changes_of(job: Path) -> list[str]:
     """Return a converted job's record, without the warnings, which were given as they arose."""
-    lines = read_text(job.with_name(RECORD)).splitlines()
+    lines = read_text(job.with_name(RECORD)).removesuffix("\n").split("\n")
     return [line for line in lines if not line.startswith(WARNING)]
 
 
@@ -141,12 +145,14 @@ def _convert(draft: Path, request: _Request) -> list[str]:
     """Add the tables, the tree and job.ini to a copy of the ergodic job, and say what changed."""
     study = read_study(draft / ERGODIC_JOB)
     models = _models_by_region(study, request)
-    if real := [region for region, model in models.items() if not is_null(model)]:
-        settings.check_simulation(study)
+    real = [region for region, model in models.items() if not is_null(model)]
+    drawn = _drawn_realizations(request.options) if real else 1
+    is_marginal = request.marginal or _has_too_few_samples(study, drawn, request)
+    realizations = 1 if is_marginal else drawn
+    if real:
+        _check_first(study, dict.fromkeys(real, realizations), is_marginal, request)
     _warn_of_site_terms(study, real, request.options)
-    tables = JobTables.build(study, models, request.options, request.shape, draft)
-    is_marginal = request.marginal or _has_too_few_samples(study, tables.realizations, request)
-    realizations = 1 if is_marginal else tables.realizations
+    tables = _build_tables(study, models, request, draft)
 
     def rewrite(branch: Branch) -> str | None:
         if branch.region not in models:
@@ -163,17 +169,47 @@ def _convert(draft: Path, request: _Request) -> list[str]:
             changes.append(change)
     changes += settings.required(study, realizations, tables.sites, request.overridden)
     if any(change.key == "number_of_logic_tree_samples" for change in changes):
-        changes += _write_source_tree(study, draft)
+        changes += _write_source_tree(study, draft, "the engine samples only with such a tree")
     new_values = {change.key: change.value for change in changes}
     _write_new(draft / JOB, ini.edited(read_text(draft / ERGODIC_JOB), new_values))
     for warning in check_runnable(draft / JOB):
         log.warning("%s", warning)
     return [
         *_region_lines(study, models, tables, is_marginal),
-        *settings.simulation_note(study, realizations),
+        *settings.simulation_note(study, drawn, is_marginal),
         *tables.descriptions(),
         *_setting_lines(study.settings, changes),
     ]
+
+
+def _drawn_realizations(options: TableOptions) -> int:
+    return len(nine_branches.WEIGHTS) if options.nine_branches else options.realizations
+
+
+def _check_first(
+    study: Study, realizations: Mapping[str, int], is_marginal: bool, request: _Request
+) -> None:
+    """Refuse what the engine could not compute, or not rightly, before any table is built."""
+    settings.check_simulation(study)
+    if is_marginal:
+        check_marginal(study.oq)
+    most = max(realizations.values())
+    samples = settings.planned_samples(study, most, request.overridden, request.keep_settings)
+    check_limits(study, realizations, samples)
+
+
+def _build_tables(
+    study: Study, models: Mapping[str, ModelName], request: _Request, draft: Path
+) -> JobTables:
+    try:
+        return JobTables.build(study, models, request.options, request.shape, draft)
+    except InputError as error:
+        if not study.station_imts:
+            raise
+        raise InputError(
+            f"{error} The tables need {listing(study.station_imts)} too, because the engine "
+            "evaluates every IMT of station_data_file. To leave one out, remove its columns there."
+        ) from error
 
 
 def _warn_of_site_terms(study: Study, converted: list[str], options: TableOptions) -> None:
@@ -195,7 +231,7 @@ def _has_too_few_samples(study: Study, realizations: int, request: _Request) -> 
         realizations,
         "They are kept, as asked."
         if request.keep_settings
-        else "So each backbone has the marginal branch, whose sigma holds the epistemic variance.",
+        else "So each backbone has the marginal branch, and each event draws its own realization.",
     )
     return not request.keep_settings
 
@@ -245,11 +281,23 @@ def _write_tree(study: Study, rewrite: trees.Rewriter, draft: Path) -> list[Chan
     return [replaced, Change("gsim_logic_tree_file", name, reason)]
 
 
-def _write_source_tree(study: Study, draft: Path) -> list[Change]:
+def _spare_the_spaces(draft: Path) -> list[str]:
+    """Let plain `oq` run the ergodic copy in a folder whose path has a space."""
+    study = read_study(draft / ERGODIC_JOB)
+    changes = _write_source_tree(study, draft, "the engine splits a source_model_file at spaces")
+    if changes and study.oq.number_of_logic_tree_samples:
+        reason = "without that tree, the engine sampled nothing"
+        changes.append(Change("number_of_logic_tree_samples", "0", reason))
+    new_values = {change.key: change.value for change in changes}
+    write_text(draft / ERGODIC_JOB, ini.edited(read_text(draft / ERGODIC_JOB), new_values))
+    return [f"In both jobs, {line}" for line in _setting_lines(study.settings, changes)]
+
+
+def _write_source_tree(study: Study, draft: Path, reason: str) -> list[Change]:
     """Put a lone source model in a tree, and return the settings that name that."""
     if "source_model" not in study.oq.inputs or "source_model_logic_tree" in study.oq.inputs:
         return []
-    name, reason = "source_model_tree_nonergodic.xml", "the engine samples only with such a tree"
+    name = "source_model_tree_nonergodic.xml"
     model = Path(study.oq.inputs["source_model"][0]).relative_to(draft).as_posix()
     _write_new(draft / name, trees.of_one_source_model(model))
     replaced = Change("source_model_file", None, f"it is the one branch of {name}")

@@ -12,7 +12,7 @@ from openquake.commonlib import datastore
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic import InputError, read_hazard
-from oq_nonergodic.engine import hooks
+from oq_nonergodic.engine import numbering
 from tests.helpers import (
     ACTIVE,
     STABLE,
@@ -139,7 +139,7 @@ def test_what_could_not_share_a_realization_is_refused(tmp_path, stable, changes
 
 
 def test_more_columns_than_the_engine_can_number_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(hooks, "_MOST_COLUMNS", 8)
+    monkeypatch.setattr(numbering, "MOST_BRANCHES", 8)
     make_table(tmp_path / "t.hdf5", ramp, 3, **PGA)
     write_tree(tmp_path, {ACTIVE: every()})
     with pytest.raises(InputError, match="9 pairs of a branch and a set of sources"):

@@ -15,6 +15,11 @@ def settings_in(text: str) -> dict[str, str]:
     return {key: value for section in parser.sections() for key, value in parser.items(section)}
 
 
+def _lines(text: str) -> list[str]:
+    """Split at CR and LF alone, as the engine does. `str.splitlines` has eight more endings."""
+    return re.split(r"\r\n|\r|\n", text.removesuffix("\n"))
+
+
 def _indent(line: str) -> int:
     return len(line) - len(line.lstrip())
 
@@ -33,14 +38,14 @@ def _owners(lines: list[str]) -> Iterator[str | None]:
 
 
 def _written(key: str, value: str, indent: int = 0) -> list[str]:
-    first, *others = value.splitlines() or [""]
+    first, *others = _lines(value)
     margin = " " * indent
     return [f"{margin}{key} = {first}", *(f"{margin}    {line}" for line in others if line.strip())]
 
 
 def edited(text: str, changes: Mapping[str, str | None]) -> str:
     """Return a job with new values for some settings. None removes one."""
-    lines, result, placed = text.splitlines(), [], set()
+    lines, result, placed = _lines(text), [], set()
     for line, key in zip(lines, _owners(lines), strict=True):
         if key is None or key not in changes:
             result.append(line)

@@ -44,6 +44,15 @@ def _relative(path: Path, folder: Path) -> str:
     return Path(os.path.relpath(path, folder)).as_posix()
 
 
+def _unspaced(path: Path, job_folder: Path, root: Path) -> Path:
+    """Return a path from ``root``, with no spaces in the folders that lead down to the job.
+
+    Those folders enter the copy's settings, and the engine splits a list of files at spaces.
+    """
+    shared = Path(os.path.commonpath([path, job_folder]))
+    return Path(re.sub(r"\s", "_", str(shared.relative_to(root)))) / path.relative_to(shared)
+
+
 def _unpack_archives(settings: dict[str, str], source: Path, target: Path) -> dict[str, str]:
     """Unpack zipped inputs in the copy, and return the settings that then name them."""
     from openquake.commonlib import readinput
@@ -129,8 +138,14 @@ def copy_job(job: Path, overrides: Mapping[str, str], copy: Path) -> set[Path]:
         root = Path(os.path.commonpath([source, *files, *_folders_passed(files)]))
         mirrored = target if root == source else target / _INPUTS
 
+        has_lists = any(key.rpartition("_")[0] in _LISTS for key in unpacked)
+
         def in_copy(path: Path) -> Path:
-            return path if path.is_relative_to(target) else mirrored / path.relative_to(root)
+            if path.is_relative_to(target):
+                return path
+            return mirrored / (
+                _unspaced(path, source, root) if has_lists else path.relative_to(root)
+            )
 
         def rename(path: str) -> str:
             return _relative(in_copy(Path(os.path.normpath(source / path))), target)

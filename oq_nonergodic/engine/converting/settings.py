@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from oq_nonergodic.engine.collapsing import SAFE_POINTSOURCE_DISTANCE, pointsource_distance
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import ANY_REGION
+from oq_nonergodic.engine.simulations.limits import is_conditioned
 from oq_nonergodic.errors import InputError
 
 #: A sampled tree gets at least so many samples for each realization.
@@ -101,6 +102,15 @@ def required(study: Study, realizations: int, sites: int, given: Set[str]) -> It
         yield Change("rlz_index", None, "the paths have other numbers now")
 
 
+def planned_samples(study: Study, realizations: int, given: Set[str], keeps_own: bool) -> int:
+    """Return how many paths the converted job will sample, unless its many sites force more."""
+    changes = list(_paths(study, realizations, 1, given))
+    if study.gives_curves and not keeps_own and "number_of_logic_tree_samples" not in given:
+        changes += _samples(study, realizations)
+    new = {change.key: change.value for change in changes}
+    return int(new.get("number_of_logic_tree_samples") or study.samples)
+
+
 def check_simulation(study: Study) -> None:
     """Refuse a simulation whose rates the engine would scale by its paths over its samples."""
     samples = study.oq.number_of_logic_tree_samples
@@ -113,13 +123,20 @@ def check_simulation(study: Study) -> None:
         )
 
 
-def simulation_note(study: Study, realizations: int) -> list[str]:
-    """Say what realizations do to a job that simulates ground motions."""
+def simulation_note(study: Study, realizations: int, is_marginal: bool) -> list[str]:
+    """Say what a table's realizations do to a job that simulates ground motions."""
     if study.gives_curves or realizations == 1:
         return []
+    if is_marginal:
+        return [
+            f"Each simulated event draws one of the {realizations} realizations, for all its sites "
+            "and IMTs. The results are the mean over the realizations, without their fractiles."
+        ]
     if study.samples:
         return [f"The job's {study.samples:,} samples share the {realizations} realizations."]
-    return [
+    note = (
         f"Each realization has its own simulated events, so the job has {realizations} times as "
-        "many. --marginal keeps their number."
-    ]
+        "many."
+    )
+    cheaper = " --marginal keeps their number, and gives the mean results without fractiles."
+    return [note if is_conditioned(study.oq) else note + cheaper]

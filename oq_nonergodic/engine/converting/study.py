@@ -11,10 +11,14 @@ import pandas as pd
 from oq_nonergodic.engine.converting import ini
 from oq_nonergodic.engine.converting.mirror import files_of
 from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch, branches_of
+from oq_nonergodic.engine.inputs import motions_from_files
 from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
 from oq_nonergodic.engine.nesting import names_a_table
+from oq_nonergodic.engine.simulations import limits as simulations
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import read_text
+
+_NEVER_CONDITIONED_ON = ("MMI", "PGV")
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Study:
 
     With ``gsim =``, each of those regions has that one branch. ``idle`` holds the tree's other
     regions. ``source_paths`` counts the paths of the source model's tree, and ``settings`` holds
-    job.ini as written.
+    job.ini as written. ``station_imts`` are those that only its file of stations has.
     """
 
     oq: Any
@@ -31,6 +35,7 @@ class Study:
     idle: list[str]
     source_paths: int
     settings: dict[str, str]
+    station_imts: list[str]
 
     @property
     def gives_curves(self) -> bool:
@@ -55,13 +60,17 @@ class Study:
 
     @property
     def imts(self) -> list[str]:
-        return list(self.oq.imtls)
+        """Those at which the engine will evaluate the GSIMs."""
+        return [*self.oq.imtls, *self.station_imts]
+
+    def backbones(self, region: str) -> int:
+        """Count a region's branches, without those of the site labels."""
+        return sum(not branch.label for branch in self.branches[region])
 
     @property
     def paths(self) -> int:
         """The number of paths through both trees."""
-        sizes = (sum(not branch.label for branch in one) for one in self.branches.values())
-        return self.source_paths * math.prod(sizes)
+        return self.source_paths * math.prod(map(self.backbones, self.branches))
 
     @property
     def has_imt_weights(self) -> bool:
@@ -99,6 +108,18 @@ def _has_sources(oq: Any) -> bool:
     return bool({"source_model", "source_model_logic_tree"} & set(oq.inputs))
 
 
+def _station_imts(oq: Any) -> list[str]:
+    """Return the IMTs, beyond the job's own, on which the engine will condition its fields."""
+    from openquake.hazardlib import valid
+
+    if not simulations.is_conditioned(oq):
+        return []
+    columns = pd.read_csv(oq.inputs["station_data"], nrows=0).columns
+    names = (name.removesuffix("_VALUE") for name in columns if name.endswith("_VALUE"))
+    observed = dict.fromkeys(map(valid.intensity_measure_type, names))
+    return [imt for imt in observed if imt not in (*oq.imtls, *_NEVER_CONDITIONED_ON)]
+
+
 def read_study(job: Path) -> Study:
     """Read a job that lies in one folder."""
     from openquake.commonlib import readinput
@@ -108,11 +129,14 @@ def read_study(job: Path) -> Study:
         branches, regions, source_paths = branches_of(oq), set(), 1
         if oq.risk_files:
             readinput.get_crmodel(oq)  # which gives the job its IMTs
+        station_imts = _station_imts(oq)
         if _has_sources(oq):
             sources = readinput.get_source_model_lt(oq)
             regions, source_paths = set(sources.tectonic_region_types), int(sources.num_paths)
     if any(names_a_table(branch.text()) for branch in branches):
         raise InputError(f"{job} is non-ergodic already. Convert the job that it came from.")
+    if source := motions_from_files(oq):
+        raise InputError(f"{job} takes its hazard from {source}, so there is nothing to convert.")
     if not oq.imtls or any(branch.name == "FromFile" for branch in branches):
         raise InputError(f"{job} computes no ground motions, so there is nothing to convert.")
     if "gsim_logic_tree" not in oq.inputs:
@@ -122,7 +146,7 @@ def read_study(job: Path) -> Study:
         by_region.setdefault(branch.region, []).append(branch)
     idle = [name for name in by_region if regions and name not in {*regions, ANY_REGION}]
     used = {name: found for name, found in by_region.items() if name not in idle}
-    return Study(oq, used, idle, source_paths, ini.settings_in(read_text(job)))
+    return Study(oq, used, idle, source_paths, ini.settings_in(read_text(job)), station_imts)
 
 
 def check_runnable(job: Path) -> list[str]:
@@ -134,4 +158,5 @@ def check_runnable(job: Path) -> list[str]:
     with engine_errors(job):
         oq = _parameters(job)
         tree = readinput.get_full_lt(oq).gsim_lt if _has_sources(oq) else readinput.get_gsim_lt(oq)
-    return tree_warnings(tree)
+    of_simulation = simulations.warnings(oq, tree) if simulations.is_simulation(oq) else ()
+    return [*tree_warnings(tree), *of_simulation]

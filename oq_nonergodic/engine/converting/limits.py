@@ -1,0 +1,84 @@
+"""The limits that a converted job would pass, checked before any table is built."""
+
+import copy
+import os
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+
+from oq_nonergodic.engine.converting.study import Study
+from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.engine.numbering import MOST_BRANCHES, check_branch_count
+from oq_nonergodic.engine.simulations import limits as simulations
+from oq_nonergodic.errors import InputError
+
+#: The engine refuses more.
+_MOST_SAMPLES = 2**16 - 1
+
+
+@contextmanager
+def _without_workers() -> Iterator[None]:
+    before = os.environ.get("OQ_DISTRIBUTE")
+    os.environ["OQ_DISTRIBUTE"] = "no"
+    try:
+        yield
+    finally:
+        del os.environ["OQ_DISTRIBUTE"]
+        os.environ.update({} if before is None else {"OQ_DISTRIBUTE": before})
+
+
+def _source_sets(study: Study, samples: int) -> Counter[str]:
+    """Count, by region, the sets of sources that lie on the same source-model paths."""
+    from openquake.commonlib import readinput
+    from openquake.commonlib.datastore import DataStore
+
+    oq = copy.deepcopy(study.oq)
+    oq.number_of_logic_tree_samples, oq.oversampling = samples, "tolerate"
+    with (
+        tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch,
+        closing(DataStore(f"{scratch}/calc_1.hdf5")) as store,
+        _without_workers(),
+        engine_errors(oq.inputs["job_ini"]),
+    ):
+        groups = readinput.get_composite_source_model(oq, store).src_groups
+    distinct = {(group.trt, tuple(group.sources[0].trt_smrs)) for group in groups if group.sources}
+    return Counter(region for region, _ in distinct)
+
+
+def _check_branches(study: Study, realizations: Mapping[str, int], samples: int) -> None:
+    branches = {
+        region: study.backbones(region) * realizations.get(region, 1) for region in study.branches
+    }
+    least = sum(branches.values())
+    check_branch_count(least)
+    if study.gives_curves and least * study.source_paths > MOST_BRANCHES:  # worth reading them all
+        sets = _source_sets(study, samples)
+        check_branch_count(sum(count * sets[region] for region, count in branches.items()))
+
+
+def _check_simulated_paths(study: Study, realizations: int) -> None:
+    remedies = [
+        "add --marginal, with which each event draws one realization",
+        "sample the tree with --param number_of_logic_tree_samples=N",
+    ]
+    if (most := simulations.MOST_PATHS // study.paths) > 1:
+        remedies.append(f"use --realizations {most} or fewer")
+    simulations.check_paths(study.paths * realizations, f"Either {', or '.join(remedies)}.")
+
+
+def check_limits(study: Study, realizations: Mapping[str, int], samples: int) -> None:
+    """Refuse a job that the engine could not compute with so many realizations, by region.
+
+    ``samples`` is the number of paths that it will sample, or 0.
+    """
+    most = max(realizations.values())
+    if samples > _MOST_SAMPLES:
+        raise InputError(
+            f"The job would need {samples:,} logic-tree samples for {most:,} realizations, and the "
+            f"engine takes {_MOST_SAMPLES:,}. Use fewer --realizations, or --marginal."
+        )
+    if not study.gives_curves and not samples:
+        _check_simulated_paths(study, most)
+    if most > 1:
+        _check_branches(study, realizations, samples)

@@ -1,0 +1,86 @@
+"""What a simulation with our branches is refused for, and what its user must be told."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from oq_nonergodic.engine.nesting import adjusting_in
+from oq_nonergodic.engine.simulations import MEAN_LOSS_CURVES
+from oq_nonergodic.errors import InputError, counted
+from oq_nonergodic.tables.table import MARGINAL
+
+#: The engine keeps the number of an event's path in 16 bits, and does not check.
+MOST_PATHS = 2**16
+#: Fewer realizations are not stratified, and stand poorly for the marginal distribution.
+_ENOUGH_REALIZATIONS = 30
+_WITH_LOSS_CURVES = ("event_based_risk", "event_based_damage", "ebrisk", "post_risk")
+
+
+def is_simulation(oq: Any) -> bool:
+    """Tell whether a job simulates events, or works on those of its parent."""
+    return oq.calculation_mode.startswith(("event_based", "scenario", *_WITH_LOSS_CURVES))
+
+
+def is_conditioned(oq: Any) -> bool:
+    """Tell whether a job conditions its fields on the motions at stations."""
+    return "station_data" in oq.inputs
+
+
+def check_paths(paths: int, remedy: str) -> None:
+    """Refuse a simulation with more paths than the engine can tell apart."""
+    if paths > MOST_PATHS:
+        raise InputError(
+            f"The simulation has {paths:,} logic-tree paths, and the engine can number "
+            f"{MOST_PATHS:,}. It would give the other paths' events the wrong weights. {remedy}"
+        )
+
+
+def check_marginal(oq: Any) -> None:
+    """Refuse the marginal branch in a job that conditions its fields."""
+    if is_conditioned(oq):
+        raise InputError(
+            "The marginal branch cannot be conditioned on stations (station_data_file): the engine "
+            "would not carry the source and regional terms from the stations to the other sites. "
+            "Use the realizations: leave out --marginal."
+        )
+
+
+def check_branches(oq: Any, tree: Any) -> None:
+    """Refuse the branches from which the engine would simulate wrong fields."""
+    for branch in tree.branches:
+        realizations = {gsim.realization for gsim in adjusting_in(branch.gsim)}
+        if MARGINAL in realizations:
+            check_marginal(oq)
+        if len(realizations) > 1:
+            raise InputError(
+                "A branch of this simulation averages several realizations, as with "
+                "collapse_gsim_logic_tree or AvgGMPE. Its fields would lack the variance between "
+                'them. For a single branch, use realization = "marginal".'
+            )
+
+
+def warnings(oq: Any, tree: Any) -> Iterator[str]:
+    """Yield what a user must know to read a simulation's results."""
+    gsims = adjusting_in([branch.gsim for branch in tree.branches])
+    has_realizations = len({gsim.realization for gsim in gsims} - {MARGINAL}) > 1
+    if has_realizations and oq.calculation_mode in _WITH_LOSS_CURVES and not oq.collect_rlzs:
+        yield (
+            'The engine\'s "mean" loss curve, in aggcurves-stats, averages the losses of the '
+            "realizations at each return period. That leaves out the variance between them, so it "
+            f"can be far too low. Use the output {MEAN_LOSS_CURVES}, which has the loss at the "
+            "mean rate of exceedance. The quantiles and the average losses are right."
+        )
+    if has_realizations and is_conditioned(oq):
+        yield (
+            "Each realization is conditioned on the stations, but keeps its prior weight. So the "
+            "stations do not correct the source, path and site terms: the mean field stays too "
+            "close to the model's own, and the realizations spread too widely. To correct them, "
+            "add the stations' records to the model with `oq-nonergodic update`, and use that "
+            "model. If it has this earthquake's records already, the weights are right."
+        )
+    marginal = [gsim.shared.table.realizations for gsim in gsims if gsim.realization == MARGINAL]
+    if marginal and min(marginal) < _ENOUGH_REALIZATIONS:
+        yield (
+            "Each event of the marginal branch draws one of its table's realizations, and a table "
+            f"has only {counted(min(marginal), 'realization')}. The results depend on the luck of "
+            f"those few. Build it with {_ENOUGH_REALIZATIONS} or more."
+        )

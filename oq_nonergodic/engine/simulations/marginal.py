@@ -1,0 +1,101 @@
+"""The marginal branch in a simulation: each event takes one realization of the table.
+
+For hazard curves, that branch adds the epistemic variance to phi. The engine draws phi anew at
+each site, but the source and regional terms are common to the sites of one earthquake. Drawing a
+realization for each event keeps them so, across sites and IMTs. The events then have the
+distribution of those of all the realizations together.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.tables.table import MARGINAL, Table
+
+#: Sets our random numbers apart from the engine's, which start from the same rupture's seed.
+_STREAM = 1
+#: The engine simulates the median at this truncation level or below.
+_NO_VARIABILITY = 1e-9
+#: The uniform number that chooses the realization of the events now being simulated.
+_draw: ContextVar[float | None] = ContextVar("draw", default=None)
+
+
+def _chosen(table: Table, uniform: float | np.ndarray) -> np.ndarray:
+    """Return the realizations that uniform numbers select, by the table's weights."""
+    return np.searchsorted(np.cumsum(table.weights)[:-1], uniform, side="right")
+
+
+def realization_now(table: Table) -> int | str:
+    """Return what a marginal branch reads: in a simulation, the event's realization."""
+    uniform = _draw.get()
+    return MARGINAL if uniform is None else int(_chosen(table, uniform))
+
+
+@contextmanager
+def _drawn(uniform: float) -> Iterator[None]:
+    token = _draw.set(uniform)
+    try:
+        yield
+    finally:
+        _draw.reset(token)
+
+
+def _deal(
+    computer: Any, gsim: Any, tables: list[Table], events: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Deal the realizations evenly among a rupture's events on one branch.
+
+    For each one that is dealt, returns the positions of its events, and its mean, sigma, tau and
+    phi with axes (4, IMT, site).
+    """
+    generator = np.random.default_rng([int(computer.seed), _STREAM, int(events[0])])
+    uniforms = (generator.permutation(len(events)) + generator.random()) / len(events)
+    realizations = np.column_stack([_chosen(table, uniforms) for table in tables])
+    _, first, group = np.unique(realizations, axis=0, return_index=True, return_inverse=True)
+    dealt = []
+    for number, uniform in enumerate(uniforms[first]):
+        with _drawn(uniform):
+            moments = computer.cmaker.get_4MN([computer.ctx], gsim)
+        dealt.append((np.flatnonzero(group == number), moments))
+    return dealt
+
+
+def _gives_medians(computer: Any) -> bool:
+    level = computer.cmaker.truncation_level
+    within_and_between = (getattr(computer, name, level) for name in ("tlw", "tlb"))  # engine 3.26
+    return max(within_and_between) <= _NO_VARIABILITY
+
+
+def with_a_realization_for_each_event(stock: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap ``GmfComputer._compute``, which gives one IMT's fields with axes (site, event)."""
+
+    def compute(
+        computer: Any,
+        moments: Any,
+        row: int,
+        imt: Any,
+        gsim: Any,
+        within: Any,
+        events: np.ndarray,
+        *others: Any,
+    ) -> Any:
+        tables = [ours.shared.table for ours in ours_in(gsim) if ours.realization == MARGINAL]
+        # Conditioned fields, for which this branch is refused, come without within-event draws.
+        if not tables or within is None or _gives_medians(computer):
+            return stock(computer, moments, row, imt, gsim, within, events, *others)
+        if row == 0:  # all the IMTs of an event take the same realization
+            computer.dealt = _deal(computer, gsim, tables, events)
+        if computer.cmaker.oq.mea_tau_phi:  # that output has one row for a branch
+            stock(computer, moments, row, imt, gsim, within, events, *others)
+        recorded, fields = len(computer.mea_tau_phi), np.empty(within.shape)
+        for own, own_moments in computer.dealt:
+            arguments = own_moments[:, row], row, imt, gsim, within[:, own], events[own]
+            fields[:, own] = stock(computer, *arguments, *others)
+        del computer.mea_tau_phi[recorded:]
+        return fields
+
+    return compute

@@ -1,0 +1,35 @@
+"""Whether a converted job's files are still those that `convert` wrote."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from oq_nonergodic.engine.inputs import branch_tables
+from oq_nonergodic.engine.run_warnings import CHECKSUMS
+from oq_nonergodic.engine.shared import open_table
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.io.files import checksum
+from oq_nonergodic.io.folders import listed_checksums
+
+
+def check_files(oq: Any) -> Iterator[str]:
+    """Refuse a table that has changed, and yield a warning on the other files that have.
+
+    A user may edit any of those. Files that the conversion did not write are not checked.
+    """
+    folder = Path(os.path.abspath(oq.base_path))
+    written = listed_checksums(folder / CHECKSUMS)
+    tables = set(map(Path, branch_tables(oq)))
+    for table in sorted(tables & written.keys()):
+        if open_table(str(table)).digest != written[table]:
+            raise InputError(
+                f"{table} is not the table that `convert` wrote: it has been damaged or replaced. "
+                "Copy it again, or convert the job again. If you replaced it yourself, delete its "
+                f"line in {CHECKSUMS}."
+            )
+    read = {Path(os.path.abspath(path)) for path in oq._input_files} - tables
+    edited = [path for path in sorted(read & written.keys()) if checksum(path) != written[path]]
+    if edited:
+        names = listing(path.relative_to(folder).as_posix() for path in edited)
+        yield f"Changed since the job was converted, and used as it is now: {names}."

@@ -1,0 +1,121 @@
+"""A job that runs on a parent (``--hc``). The engine takes the parent's trees, and not its own."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic.engine.inputs import Inputs
+from oq_nonergodic.engine.nesting import adjusting_in, ours_in
+from oq_nonergodic.errors import InputError, listing
+
+_ANY_REGION = "*"
+
+
+def has_parent(oq: Any) -> bool:
+    """Tell whether a job has a parent that has run. One named by its job.ini has not, yet."""
+    return bool(oq.hazard_calculation_id) and not str(oq.hazard_calculation_id).endswith(".ini")
+
+
+@contextmanager
+def _opened_parent(oq: Any) -> Iterator[Any]:
+    from openquake.commonlib import datastore
+
+    parent = oq.hazard_calculation_id
+    name = os.path.join(oq.base_path, parent) if isinstance(parent, str) else parent
+    with closing(datastore.read(name)) as store:
+        yield store
+
+
+def has_our_ancestor(oq: Any) -> bool:
+    """Tell whether a job descends from a calculation with our branches."""
+    if not has_parent(oq):
+        return False
+    with _opened_parent(oq) as parent:
+        return Inputs.recorded(parent.hdf5) is not None or has_our_ancestor(parent["oqparam"])
+
+
+def inherited_trees(oq: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the logic tree that a job takes from its ancestors, and those of their site labels.
+
+    The first is None if there is none with GSIMs, as where the fields came from a file.
+    """
+    if not has_parent(oq):
+        return None, {}
+    with _opened_parent(oq) as parent:
+        tree = parent["full_lt"] if "full_lt" in parent.hdf5 else None
+        if not _has_gsims(tree):  # a grandchild stores a dummy
+            return inherited_trees(parent["oqparam"])
+        names = (name for name in parent.hdf5 if name.startswith("gsim_lt"))
+        return tree, {name.removeprefix("gsim_lt"): parent[name] for name in names}
+
+
+def _has_gsims(tree: Any) -> bool:
+    return hasattr(tree, "gsim_lt") and str(tree.gsim_lt.branches[0].gsim) != "[FromFile]"
+
+
+def _our_branches(tree: Any, region: str) -> tuple[list[Any], list[float]]:
+    """Return what each of our branches reads in a region, and their weights, in a fixed order."""
+    found = []
+    for branch in tree.branches:
+        if _ANY_REGION in (region, branch.trt) or branch.trt == region:
+            gsims = ours_in(branch.gsim)
+            read = [(g.shared.digest, str(g.realization), g.backbone.text) for g in gsims]
+            found += [(read, branch.weight["weight"])] if read else []
+    found.sort()
+    return [read for read, _ in found], [weight for _, weight in found]
+
+
+def _takes_own_branches(own: Any, inherited: Any) -> bool:
+    """Tell whether an inherited tree has a job's non-ergodic branches, in each of its regions."""
+    compared = False
+    for region in inherited.values:
+        read, weights = _our_branches(own, region)
+        their_read, their_weights = _our_branches(inherited, region)
+        if read and not (read == their_read and np.allclose(weights, their_weights, atol=1e-6)):
+            return False
+        compared |= bool(read)
+    return compared or not ours_in([branch.gsim for branch in own.branches])
+
+
+def check_branches(oq: Any, tree: Any, by_label: dict[str, Any]) -> None:
+    """Refuse a job that names tables, unless it inherits those very branches."""
+    from openquake.commonlib import readinput
+    from openquake.hazardlib.gsim_lt import GsimLogicTree
+
+    pairs = [(readinput.get_gsim_lt(oq), tree and tree.gsim_lt)]
+    if oq.site_labels and "gsim_logic_tree" in oq.inputs:
+        _default, *labelled = GsimLogicTree.read_dict(oq.inputs["gsim_logic_tree"], ["*"]).items()
+        pairs += [(own, by_label.get(label)) for label, own in labelled]
+    if all(theirs is not None and _takes_own_branches(own, theirs) for own, theirs in pairs):
+        return
+    is_ergodic = not (tree and ours_in([branch.gsim for branch in tree.gsim_lt.branches]))
+    has = "is ergodic" if is_ergodic else "has other tables, realizations, backbones or weights"
+    raise InputError(
+        f"{oq.inputs['job_ini']} has non-ergodic branches, but the engine would ignore them and "
+        f"take the logic tree of its parent, calculation {oq.hazard_calculation_id}, which {has}. "
+        "Run it without a parent (no --hc, and alone in `oq engine --run`), or on a parent with "
+        "the same branches, such as this job with calculation_mode = preclassical."
+    )
+
+
+def warnings(oq: Any, tree: Any) -> Iterator[str]:
+    """Warn a job that names ergodic GSIMs where it inherits a model's branches."""
+    from openquake.commonlib import readinput
+
+    if "gsim_logic_tree" not in oq.inputs and oq.gsim == "[FromFile]":
+        return
+    own = readinput.get_gsim_lt(oq)
+    regions = [
+        "every region" if region == _ANY_REGION else region
+        for region, gsims in tree.gsim_lt.values.items()
+        if adjusting_in(gsims) and not _our_branches(own, region)[0]
+    ]
+    if regions:
+        yield (
+            f"The results are non-ergodic in {listing(regions)}, although this job names ergodic "
+            f"GSIMs. The engine takes the logic tree of its parent, calculation "
+            f"{oq.hazard_calculation_id}."
+        )
