@@ -55,7 +55,7 @@ benchmarks: install
 unchanged: install
 	$(BIN)/python tests/revisions/compare.py $(SINCE)
 
-# Runs the engine's own jobs as they are and after `convert --model null`; ONLY picks some by name.
+# Runs the engine's own hazard and risk jobs as they are and after `convert --model null`; ONLY picks some by name.
 engine-jobs: install
 	$(BIN)/python -m tests.engine_jobs.compare output/engine-jobs $(ONLY)
 

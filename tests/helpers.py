@@ -172,7 +172,7 @@ def run_engine(job, fast=True, **overrides):
     return run_job(read_parameters(job, overrides), fast, quiet=True)
 
 
-def run_plain(job, **overrides):
+def run_plain(job, hc=None, **overrides):
     """Run a job as `oq run` does, in this process, and return its datastore."""
     from openquake.baselib import __version__ as engine_version
     from openquake.commands import run
@@ -180,6 +180,7 @@ def run_plain(job, **overrides):
     prepare_database()
     number = run.main(
         [str(job)] if engine_version.startswith("3.23") else str(job),
+        hc=hc,
         param=[f"{key}={value}" for key, value in overrides.items()],
         loglevel="error",
     )

@@ -1,12 +1,14 @@
-"""Run the engine's own jobs as they are and after `convert --model null`, and compare the curves.
+"""Run the engine's own jobs as they are and after `convert --model null`, and compare results.
 
     python -m tests.engine_jobs.compare FOLDER [PATTERN ...]
 
-FOLDER keeps the logs, the converted jobs, and the original jobs' curves for the next time.
+FOLDER keeps the logs, the converted jobs, and the original jobs' results for the next time. A
+hazard job with a risk job beside it is run as that job's parent.
 """
 
 import multiprocessing
 import os
+import re
 import shutil
 import sys
 import traceback
@@ -15,8 +17,22 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 
-KINDS = ("classical", "logictree", "disagg")
+KINDS = (
+    *("classical", "logictree", "disagg", "classical_risk", "classical_damage", "classical_bcr"),
+    *("scenario", "scenario_risk", "scenario_damage"),
+    *("event_based", "event_based_risk", "event_based_damage"),
+)
+CHILDREN = {"job_haz.ini": "job_risk.ini", "job_h.ini": "job_r.ini"}
+_RESULTS = (
+    *("hcurves-stats", "hcurves-rlzs", "gmf_data", "risk_by_event", "aggrisk", "aggcurves"),
+    *("avg_losses-rlzs", "damages-rlzs", "loss_curves-rlzs", "loss_curves-stats", "bcr-rlzs"),
+)
+#: The columns by which a data frame is sorted, since its rows come in the order that tasks end.
+_KEYS = ("eid", "sid", "event_id", "agg_id", "rlz_id", "loss_id", "return_period")
+#: A job with one of these takes its hazard from elsewhere than its GSIMs, perhaps from a server.
+_OTHER_HAZARD = re.compile(r"shakemap|gmfs_(file|csv)|hazard_curves_(file|csv)|hazard_calculation")
 TOLERANCE = 0.002
 #: The engine forms 1 - exp(-n) and multiplies probabilities in single precision, so below this
 #: its own curves move by more than the tolerance with the order of its tasks.
@@ -31,29 +47,56 @@ def installed_jobs():
     return Path(qa_tests_data.__file__).parent
 
 
-def curves_of(datastore):
+def _arrays(name, item):
+    if isinstance(item, h5py.Dataset):
+        values = item[:]
+        return {name: structured_to_unstructured(values) if values.dtype.names else values}
+    if "__pdcolumns__" not in item.attrs:
+        return {f"{name}/{key}": item[key][:] for key in item}
+    columns = {key: item[key][:] for key in item.attrs["__pdcolumns__"].split()}
+    order = np.lexsort([columns[key] for key in _KEYS if key in columns])
+    return {f"{name}/{key}": values[order] for key, values in columns.items()}
+
+
+def results_of(datastore):
+    """Return a calculation's curves, fields, losses and damages, by name."""
     with h5py.File(datastore, "r") as file:
-        return {name: file[name][:] for name in ("hcurves-stats", "hcurves-rlzs") if name in file}
+        found = [_arrays(name, file[name]) for name in _RESULTS if name in file]
+    return {name: values for arrays in found for name, values in arrays.items()}
 
 
 def misfit(ours, theirs):
-    """Return the largest relative difference between two calculations' probabilities."""
+    """Return the largest relative difference between two calculations' results."""
     assert ours.keys() == theirs.keys()
-    assert all(ours[name].shape == theirs[name].shape for name in theirs)
-    return max(
-        np.max(np.abs(ours[name] - curves) / np.maximum(curves, LEAST_PROBABILITY), initial=0)
-        for name, curves in theirs.items()
+    assert all(np.array_equal(np.isnan(ours[name]), np.isnan(theirs[name])) for name in theirs)
+    differences = (
+        np.abs(ours[name].astype(float) - values) / np.maximum(np.abs(values), LEAST_PROBABILITY)
+        for name, values in theirs.items()
     )
+    return max(np.nanmax(one, initial=0) for one in differences)
 
 
-def _run(job):
+def run_with_child(job, original):
+    """Return the results of a job, and of the risk job that lies beside its original."""
     from tests.helpers import run_plain
 
-    return curves_of(run_plain(job, export_dir=os.environ["OQ_DATADIR"]))
+    exports = {"export_dir": os.environ["OQ_DATADIR"]}
+    parent = run_plain(job, **exports)
+    results = results_of(parent)
+    if (child := original.with_name(CHILDREN.get(original.name, "none"))).exists():
+        risk = run_plain(child, hc=int(parent.stem.removeprefix("calc_")), **exports)
+        results |= {f"child/{name}": values for name, values in results_of(risk).items()}
+    return results
+
+
+def _uses_its_gsims(job):
+    names = re.findall(r"^\s*(\w+)\s*=\s*\S", job.read_text(errors="replace"), re.MULTILINE)
+    has_gsims = "gsim" in names or "gsim_logic_tree_file" in names
+    return has_gsims and not any(map(_OTHER_HAZARD.match, names))
 
 
 def _original(job, work):
-    np.savez(work / "original.npz", **_run(job))
+    np.savez(work / "original.npz", **run_with_child(job, job))
 
 
 def _converted(job, work):
@@ -64,7 +107,7 @@ def _converted(job, work):
     except oq_nonergodic.InputError as error:
         (work / "refused.txt").write_text(str(error))
     else:
-        np.savez(work / "converted.npz", **_run(work / "job" / "job.ini"))
+        np.savez(work / "converted.npz", **run_with_child(work / "job" / "job.ini", job))
 
 
 def _logged(step, job, work):
@@ -91,12 +134,14 @@ def _apart(step, job, work):
 
 
 def _verdict(job, work):
+    if not _uses_its_gsims(job):
+        return "no hazard of its own", ""
     work.mkdir(parents=True, exist_ok=True)
     if not (work / "_original.log").exists():
         _apart(_original, job, work)
     theirs = dict(np.load(work / "original.npz")) if (work / "original.npz").exists() else {}
     if not theirs:
-        return "no curves by itself", ""
+        return "no results by itself", ""
     for name in ("refused.txt", "converted.npz"):
         (work / name).unlink(missing_ok=True)
     _apart(_converted, job, work)

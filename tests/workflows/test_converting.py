@@ -3,7 +3,6 @@
 import shutil
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
 
@@ -297,27 +296,6 @@ def test_averages_with_other_correlations_get_their_own_sigmas(tmp_path):
     convert(job, "france", tmp_path / "out", FEW)
     first, second = (read_table(path).sigma.phi for path in (tmp_path / "out").glob("table*"))
     assert not np.allclose(first, second, rtol=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "scenario/case_14/job.ini",  # a ModifiableGMPE, and no Vs30
-        "scenario_damage/case_4/job_haz.ini",  # its IMTs are those of its fragility functions
-        "event_based_risk/case_01/job.ini",  # a zipped exposure
-    ],
-)
-def test_the_null_model_gives_a_simulations_own_ground_motions(tmp_path, name):
-    job = installed_jobs() / name
-    job = shutil.copytree(job.parent, tmp_path / "original") / job.name
-    motions = []
-    for one in (convert(job, "null", tmp_path / "out"), job):
-        with h5py.File(run_plain(one, export_dir=tmp_path, ground_motion_fields="true")) as file:
-            columns = file["gmf_data"].attrs["__pdcolumns__"].split()
-            motions.append({key: np.sort(file["gmf_data"][key]) for key in columns})
-    assert len(motions[1]["sid"])
-    np.testing.assert_equal(*motions)
 
 
 @pytest.mark.parametrize("given", ["0", "8"])

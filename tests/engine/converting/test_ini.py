@@ -1,7 +1,9 @@
 """Edits of a job.ini, read back by configparser as the engine reads them."""
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from openquake.commonlib import readinput
 
 from oq_nonergodic.engine.converting import ini
 
@@ -33,3 +35,14 @@ def test_only_the_named_settings_change_and_comments_stay(changes):
 
 def test_no_change_leaves_the_text():
     assert ini.edited(JOB, {}) == JOB + "\n"
+
+
+@pytest.mark.parametrize("character", "\v\f\x1c\x1d\x1e\x85\u2028\u2029")
+def test_a_comment_or_a_value_stays_whole_where_only_python_would_end_a_line(tmp_path, character):
+    hidden = f"{character}truncation_level = 1"
+    job = f"[general]\n# was{hidden}\ndescription = a{hidden}\nlast = 3\n"
+    changes = {"last": "4", "new": f"b{hidden}"}
+    (tmp_path / "job.ini").write_text(ini.edited(job, changes), "utf-8")
+    found = readinput.get_params(tmp_path / "job.ini")
+    assert "truncation_level" not in found
+    assert [found[key] for key in ("description", *changes)] == [f"a{hidden}", *changes.values()]

@@ -114,11 +114,11 @@ def test_a_childs_ergodic_curves_are_ergodic(tmp_path, ergodic, parent_mode, fas
 def test_a_child_says_that_its_own_files_were_not_used(tmp_path, caplog):
     job = job_with(tmp_path)
     parent = run_stock(job)
-    make_table(tmp_path / "t.hdf5", lambda *_: 1, 4)
+    write_job(tmp_path, ["area"])
     found = oq_nonergodic.run(
         job, tmp_path / "out", overrides={"hazard_calculation_id": number(parent)}, quiet=True
     )
-    assert "Its own t.hdf5 differ" in caplog.text and "ergodic" not in found
+    assert "Its own sources.xml differ" in caplog.text and "ergodic" not in found
     assert read_hazard(tmp_path / "out").tables == read_hazard(parent).tables
 
 

@@ -1,0 +1,111 @@
+"""A job never runs without the tables that it names, although a child takes its parent's tree."""
+
+import h5py
+import pytest
+
+from oq_nonergodic import InputError, logic_tree, read_hazard
+from oq_nonergodic.engine import run_warnings
+from tests.engine.simulations.jobs import BACKBONE, FIELDS, SCENARIO, simulation
+from tests.helpers import (
+    ACTIVE,
+    STABLE,
+    command,
+    largest_difference,
+    make_table,
+    our_branch,
+    ramp,
+    run_engine,
+    run_plain,
+    run_stock,
+    write_job,
+    write_tree,
+)
+
+FRENCH = "SungAbrahamson2020"
+OURS = [(our_branch(0), 0.5), (our_branch(1), 0.5)]
+PRECLASSICAL = {"calculation_mode": "preclassical"}
+
+
+def number(path):
+    return int(path.stem.removeprefix("calc_"))
+
+
+def job_with(folder, active, stable=((FRENCH, 1),), function=ramp):
+    job = write_job(folder, {ACTIVE: ["point"], STABLE: ["simple"]})
+    make_table(folder / "t.hdf5", function, 2)
+    write_tree(folder, {ACTIVE: list(active), STABLE: list(stable)})
+    return job
+
+
+@pytest.fixture(scope="module")
+def parents(tmp_path_factory):
+    return {
+        name: number(run_plain(job_with(tmp_path_factory.mktemp(name), branches), **PRECLASSICAL))
+        for name, branches in (("ergodic", [(FRENCH, 1)]), ("ours", OURS))
+    }
+
+
+@pytest.mark.parametrize("run", [run_plain, run_stock, run_engine])
+def test_an_ergodic_parent_is_refused(tmp_path, parents, run):
+    with pytest.raises(InputError, match="would ignore them.*which is ergodic.*preclassical"):
+        run(job_with(tmp_path, OURS), hazard_calculation_id=parents["ergodic"])
+
+
+@pytest.mark.parametrize(
+    "unlike",
+    [
+        {"active": OURS, "function": lambda *_: 1},
+        {"active": [(our_branch(0), 1)]},
+        {"active": [(our_branch(0), 0.9), (our_branch(1), 0.1)]},
+        {"active": [(our_branch("marginal"), 1)]},
+        {"active": [(f"{text}\ngmpe.BaylessAbrahamson2018 = {{}}", w) for text, w in OURS]},
+        {"active": OURS, "stable": OURS},
+    ],
+)
+def test_a_parent_with_other_branches_is_refused(tmp_path, parents, unlike):
+    with pytest.raises(InputError, match="has other tables, realizations, backbones or weights"):
+        run_plain(job_with(tmp_path, **unlike), hc=parents["ours"])
+
+
+def test_the_same_branches_in_another_folder_are_accepted(tmp_path, parents):
+    job = job_with(tmp_path, [(our_branch("all"), 1)])
+    child, alone = (read_hazard(run_plain(job, hc=hc)).rates for hc in (parents["ours"], None))
+    assert largest_difference(child, alone) < 1e-4
+
+
+def test_a_missing_table_is_not_passed_over(tmp_path, parents):
+    job = write_job(tmp_path, gsim=our_branch(0, "lost.hdf5").replace("\n", "\n  "))
+    with pytest.raises(InputError, match="lost.hdf5"):
+        run_plain(job, hc=parents["ergodic"])
+
+
+def test_an_ergodic_child_is_told_that_it_inherits_a_model(tmp_path, parents):
+    with h5py.File(run_plain(job_with(tmp_path, [(FRENCH, 1)]), hc=parents["ours"])) as file:
+        assert f"non-ergodic in {ACTIVE}, although" in " ".join(run_warnings.recorded(file))
+
+
+def test_fields_are_not_simulated_on_the_ruptures_of_an_ergodic_parent(tmp_path):
+    settings = FIELDS | {"calculation_mode": "event_based", "ses_per_logic_tree_path": 5000}
+    job = simulation(tmp_path, settings, 2)
+    write_tree(tmp_path, {ACTIVE: [(BACKBONE, 1)]})
+    ruptures = run_plain(job, ground_motion_fields="false")
+    logic_tree(tmp_path / "t.hdf5", tmp_path / "tree.xml")
+    with pytest.raises(InputError, match="which is ergodic"):
+        run_plain(job, hc=number(ruptures))
+
+
+def test_fields_from_a_file_do_not_pass_for_the_tables(tmp_path):
+    (tmp_path / "fields.csv").write_text("event_id,site_id,gmv_PGA\n0,0,0.1\n")
+    (tmp_path / "sites.csv").write_text("site_id,lon,lat\n0,5.7664,43.6748\n")
+    job = simulation(
+        tmp_path, SCENARIO, 2, gmfs_file="fields.csv", sites=None, sites_csv="sites.csv"
+    )
+    with pytest.raises(InputError, match="takes its hazard from its gmfs_file"):
+        run_plain(job)
+
+
+@pytest.mark.slow
+def test_oq_engine_does_not_chain_a_job_to_an_ergodic_one(tmp_path):
+    jobs = job_with(tmp_path / "a", [(FRENCH, 1)]), job_with(tmp_path / "b", OURS)
+    done = command("oq", "engine", "--run", *jobs, cwd=tmp_path, check=False)
+    assert done.returncode and "which is ergodic" in done.stderr
