@@ -28,11 +28,18 @@ _REMEDIES = {
 
 @contextmanager
 def create(path: PathLike, kind: str, description: Mapping[str, Any]) -> Iterator[h5py.File]:
-    """Open a new file that appears at ``path`` only once it is complete."""
-    with atomic(path) as scratch, h5py.File(scratch, "w", libver=("v108", "v110")) as file:
-        file.attrs.update(format=kind, format_version=VERSIONS[kind], written_by=__version__)
-        put(file, "description", np.array(json.dumps(description, indent=1).encode()), "")
-        yield file
+    """Open a new file that appears at ``path`` only once it is complete.
+
+    The file is built in memory and then written, because libhdf5 crashes when a write fails,
+    as it does on a full disk. That takes as much memory as reading the file back.
+    """
+    image = io.BytesIO()
+    with atomic(path) as scratch:
+        with h5py.File(image, "w", libver=("v108", "v110")) as file:
+            file.attrs.update(format=kind, format_version=VERSIONS[kind], written_by=__version__)
+            put(file, "description", np.array(json.dumps(description, indent=1).encode()), "")
+            yield file
+        scratch.write_bytes(image.getbuffer())
 
 
 def put(group: h5py.Group, name: str, values: np.ndarray, axes: str, pack: bool = False) -> None:
