@@ -47,6 +47,7 @@ _HOMES = {
     "rebuild": "workflows.shipped",
     "response_spectrum": "spectra.rvt",
     "run": "workflows.running",
+    "seal": "workflows.sealing",
     "update": "workflows.applying",
     "validate": "workflows.validating",
     "variance_budget": "workflows.information",
@@ -86,6 +87,7 @@ __all__ = [
     "rebuild",
     "response_spectrum",
     "run",
+    "seal",
     "update",
     "validate",
     "variance_budget",
@@ -117,6 +119,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.workflows.fitting import Specification, fit
     from oq_nonergodic.workflows.information import info, variance_budget
     from oq_nonergodic.workflows.running import run, write_report
+    from oq_nonergodic.workflows.sealing import seal
     from oq_nonergodic.workflows.shipped import rebuild
     from oq_nonergodic.workflows.tables import build_tables
     from oq_nonergodic.workflows.trees import logic_tree

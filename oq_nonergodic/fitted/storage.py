@@ -11,11 +11,12 @@ import shapely
 from scipy import sparse
 
 from oq_nonergodic.fitted.added import AddedRecords, from_statistics
+from oq_nonergodic.fitted.cross_checks import cross_checks
 from oq_nonergodic.fitted.kept_records import KeptRecords
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.inference.statistics import SufficientStatistics
-from oq_nonergodic.io import hdf5
+from oq_nonergodic.io import hdf5, seal, unsealed
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.model.network import Network, column_count
 from oq_nonergodic.model.regions import Regions
@@ -228,6 +229,9 @@ def parse_model(data: bytes, name: PathLike) -> Model:
         )
         fits = {imt: _get_fit(file, imt, fit, model) for imt, fit in about["imts"].items()}
         model = replace(model, fits=fits)
+        if not seal.is_on(data):
+            checks = cross_checks(model, file.get("statistics", ()))
+            unsealed.check_description(about, _describe(model), checks)
         return _from_version_1(model) if file.attrs["format_version"] == 1 else model
 
 

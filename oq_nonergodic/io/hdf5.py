@@ -1,4 +1,4 @@
-"""Versioned HDF5 files. Each names its format, and keeps its description as JSON."""
+"""Versioned HDF5 files. Each names its format, keeps its description as JSON, and is sealed."""
 
 import io
 import json
@@ -11,14 +11,18 @@ import numpy as np
 
 from oq_nonergodic import __version__
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.io import seal, unsealed
 from oq_nonergodic.io.files import PathLike, atomic
 
 TABLE, MODEL, RESULTS = "oq-nonergodic table", "oq-nonergodic model", "oq-nonergodic result"
 #: The newest version of each format that this release reads, and the one it writes.
-VERSIONS = {TABLE: 5, MODEL: 3, RESULTS: 3}
+VERSIONS = {TABLE: 6, MODEL: 4, RESULTS: 4}
+_FIRST_SEALED = {TABLE: 6, MODEL: 4, RESULTS: 4}
 MAX_BYTES = 10**9
 _MAX_ARRAY_BYTES, MAX_RESULTS_BYTES = 4 * MAX_BYTES, 8 * MAX_BYTES
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+#: What h5py, and the code that interprets its arrays, raise for a damaged file.
+_FAILURES = OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, ArithmeticError
 _REMEDIES = {
     TABLE: "Make a table with `oq-nonergodic tables` or `oq-nonergodic import-haz45`.",
     MODEL: "Make a model with `oq-nonergodic fit`.",
@@ -37,8 +41,10 @@ def create(path: PathLike, kind: str, description: Mapping[str, Any]) -> Iterato
     with atomic(path) as scratch:
         with h5py.File(image, "w", libver=("v108", "v110")) as file:
             file.attrs.update(format=kind, format_version=VERSIONS[kind], written_by=__version__)
+            put(file, "seal", np.array(seal.BLANK), "")
             put(file, "description", np.array(json.dumps(description, indent=1).encode()), "")
             yield file
+        seal.fill(image.getbuffer())
         scratch.write_bytes(image.getbuffer())
 
 
@@ -68,21 +74,40 @@ def optional(group: h5py.Group, name: str) -> np.ndarray | None:
     return get(group, name) if name in group else None
 
 
+def _declared(file: h5py.File, data: bytes) -> tuple[str | None, int]:
+    """Return what an open file declares, unless it has lost the seal that it must have."""
+    if not {"format", "format_version"} <= set(file.attrs):
+        return None, 0
+    if seal.is_on(data):
+        return str(file.attrs["format"]), int(file.attrs["format_version"])
+    unsealed.check_heap(data)
+    kind, version = str(file.attrs["format"]), int(file.attrs["format_version"])
+    is_known = version <= VERSIONS.get(kind, 0)  # a later release may seal in another way
+    if is_known and ("seal" in file or version >= _FIRST_SEALED[kind]):
+        raise ValueError("its seal is missing")
+    return kind, version
+
+
+def _open(data: bytes) -> h5py.File:
+    """Hand a file to libhdf5, unless its seal is broken: damage can crash or hang that library."""
+    if seal.is_broken(data):
+        raise ValueError("it has changed since it was written, and no longer matches its SHA-256")
+    return h5py.File(io.BytesIO(data), "r")
+
+
 def declared(data: bytes) -> tuple[str | None, int]:
-    """Return the format and version that a file declares, or None and 0."""
+    """Return the format and version that a file declares, or None and 0 if it cannot be read."""
     try:
-        with h5py.File(io.BytesIO(data), "r") as file:
-            return str(file.attrs["format"]), int(file.attrs["format_version"])
-    except (OSError, KeyError, ValueError):
+        with _open(data) as file:
+            return _declared(file, data)
+    except _FAILURES:
         return None, 0
 
 
-def _check_format(file: h5py.File, name: PathLike, kind: str) -> None:
-    found = str(file.attrs.get("format"))
+def _check_format(found: str | None, version: int, name: PathLike, kind: str) -> None:
     if found != kind:
         what = f"an {found}" if found in VERSIONS else "an HDF5 file of another program"
         raise InputError(f"{name} is {what}, not an {kind}. {_REMEDIES[kind]}")
-    version = int(file.attrs["format_version"])
     if version > VERSIONS[kind]:
         raise InputError(
             f"{name} has format version {version}, newer than this release reads "
@@ -92,16 +117,18 @@ def _check_format(file: h5py.File, name: PathLike, kind: str) -> None:
 
 @contextmanager
 def opened(data: bytes, name: PathLike, kind: str) -> Iterator[tuple[h5py.File, dict[str, Any]]]:
-    """Yield a file and its description. Any failure to read it becomes an `InputError`."""
+    """Yield a checked file and its description. Any failure to read it becomes an `InputError`."""
     if not data.startswith(_SIGNATURE):
         raise InputError(f"{name} is not an HDF5 file, so not an {kind}. {_REMEDIES[kind]}")
     try:
-        with h5py.File(io.BytesIO(data), "r") as file:
-            _check_format(file, name, kind)
+        with _open(data) as file:
+            _check_format(*_declared(file, data), name, kind)
+            if not seal.is_on(data):
+                unsealed.check_chunks(file, data)
             yield file, json.loads(file["description"][()])
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+    except _FAILURES as error:
         raise InputError(
             f"{name} is truncated or damaged ({error}). Copy it again, or rebuild it."
         ) from None

@@ -76,6 +76,12 @@ _COVARIATES = {
 }
 
 
+def is_known(covariate: str) -> bool:
+    """Tell whether a name is a covariate's, with any distance that it takes."""
+    name, _, distance = covariate.partition("@")
+    return covariate == ONE or (name in _COVARIATES and distance in ("", "rrup", "rjb"))
+
+
 def needs(covariate: str) -> tuple[str, ...]:
     """Return the names of the quantities that a covariate reads."""
     if covariate == ONE:

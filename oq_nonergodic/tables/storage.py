@@ -9,10 +9,11 @@ import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.io import hdf5
+from oq_nonergodic.io import hdf5, seal, unsealed
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.budget import Budget
+from oq_nonergodic.tables.cross_checks import cross_checks
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.patches import ATTENUATION, PatchSamples
 from oq_nonergodic.tables.response.anchor import Anchor
@@ -331,6 +332,9 @@ def parse_table(data: bytes, name: PathLike) -> Table:
         )
         _check_finite(table)
         _check_consistent(table)
+        if not seal.is_on(data):
+            checks = cross_checks(table, description)
+            unsealed.check_description(description, _describe(table), checks)
         return table
 
 

@@ -13,6 +13,7 @@ from scipy import stats
 
 from oq_nonergodic import InputError, TableOptions, build_tables
 from oq_nonergodic.engine import shared
+from oq_nonergodic.io import seal
 from tests.helpers import SITE_1, SITE_2, branch, command, compute, context, make_table, ramp
 
 
@@ -107,6 +108,9 @@ def _edit(change):
     def damage(path):
         with h5py.File(path, "r+") as file:
             change(file)
+        data = bytearray(path.read_bytes())
+        seal.fill(memoryview(data))  # as if it had been written so
+        path.write_bytes(data)
 
     return damage
 

@@ -45,6 +45,7 @@ def contents(path):
                 found.update({name: item[()]}) if isinstance(item, h5py.Dataset) else None
             )
         )
+    found.pop("seal", None)
     return found
 
 

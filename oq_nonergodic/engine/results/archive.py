@@ -11,7 +11,7 @@ from oq_nonergodic.engine.results.hazard import NOT_DISAGGREGATED, Hazard, SiteP
 from oq_nonergodic.engine.shared import SharedFile, share
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
-from oq_nonergodic.io.files import read_bytes
+from oq_nonergodic.io.files import PathLike, read_bytes
 
 FILE = "hazard.hdf5"
 _CURVES = "site, imt, level"
@@ -54,8 +54,8 @@ def _get_frame(group: h5py.Group) -> pd.DataFrame:
     return pd.DataFrame({name: hdf5.get(group, name) for name in group})
 
 
-def write_archive(hazard: Hazard, folder: Path) -> None:
-    """Keep one calculation's curves, tables, contributions and sample of ruptures in a folder."""
+def write_result(hazard: Hazard, path: PathLike) -> None:
+    """Write one calculation's curves, tables, contributions and sample of ruptures."""
     (about,) = hazard.calculations
     description = {
         "imts": hazard.imts,
@@ -63,7 +63,7 @@ def write_archive(hazard: Hazard, folder: Path) -> None:
         "tables": [{"name": shared.name, "sha256": shared.digest} for shared in hazard.tables],
         "notes": hazard.notes,
     }
-    with hdf5.create(folder / FILE, hdf5.RESULTS, description) as file:
+    with hdf5.create(path, hdf5.RESULTS, description) as file:
         for name, axes in (_ARRAYS | _OPTIONAL).items():
             if (values := getattr(hazard, name)) is not None:
                 hdf5.put(file, name, values, axes, pack=name == "varying_weights")
@@ -80,6 +80,11 @@ def write_archive(hazard: Hazard, folder: Path) -> None:
             hdf5.put(file, f"tables/{shared.digest}", np.frombuffer(shared.data, np.uint8), "byte")
         for digest, rows in (hazard.ruptures or {}).items():
             _put_frame(file, f"ruptures/{digest}", rows, "rupture and site")
+
+
+def write_archive(hazard: Hazard, folder: Path) -> None:
+    """Keep one calculation in a results folder."""
+    write_result(hazard, folder / FILE)
 
 
 def _get_table(file: h5py.File, name: str, sha256: str) -> SharedFile:
@@ -101,10 +106,9 @@ def _get_contributions(file: h5py.File) -> Contributions | None:
     return Contributions(**{name: hdf5.get(file["contributions"], name) for name in _CONTRIBUTIONS})
 
 
-def read_archive(folder: Path) -> Hazard:
-    """Read what `write_archive` kept."""
-    data = read_bytes(folder / FILE, hdf5.MAX_RESULTS_BYTES)
-    with hdf5.opened(data, folder / FILE, hdf5.RESULTS) as (file, description):
+def parse_result(data: bytes, name: PathLike) -> Hazard:
+    """Read a calculation from the bytes that `write_result` wrote."""
+    with hdf5.opened(data, name, hdf5.RESULTS) as (file, description):
         about = description["calculation"]
         about.setdefault("amplification", {})  # version 1 lacks these two
         about.setdefault("imt_weights", False)
@@ -127,3 +131,8 @@ def read_archive(folder: Path) -> Hazard:
             site_paths=_get_site_paths(file),
             contributions=_get_contributions(file),
         )
+
+
+def read_archive(folder: Path) -> Hazard:
+    """Read what `write_archive` kept."""
+    return parse_result(read_bytes(folder / FILE, hdf5.MAX_RESULTS_BYTES), folder / FILE)

@@ -1,4 +1,4 @@
-"""Stored results folders: of version 2, with site labels and weights by IMT, and of version 3."""
+"""Stored results folders: of version 2, with site labels and weights by IMT, and later ones."""
 
 from pathlib import Path
 
@@ -27,9 +27,10 @@ def test_it_gives_the_report_it_gave(tmp_path):
 
 
 @pytest.mark.slow
-def test_version_3_gives_the_site_study_it_gave(tmp_path):
-    folder = FOLDER.with_name("result_v3")
-    write_report(folder, tmp_path, return_periods=[2475, 10_000])
+@pytest.mark.parametrize("version", [3, 4])
+def test_later_versions_give_the_site_study_they_gave(version, tmp_path):
+    folder = FOLDER.with_name("result_v3")  # version 4 holds the same calculation
+    write_report(FOLDER.with_name(f"result_v{version}"), tmp_path, return_periods=[2475, 10_000])
     for name in ("motions.csv", "disaggregation.csv", "steps.csv"):
         stored = pd.read_csv(folder / name).drop(columns="mean_ln_sampling_error", errors="ignore")
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / name)[stored.columns], stored)
