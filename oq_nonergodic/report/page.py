@@ -8,6 +8,7 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.engine.results.hazard import Hazard, paths_of, uses_own_backbone
+from oq_nonergodic.errors import counted
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, outputs, plots, style
@@ -115,17 +116,20 @@ def _hazard_maps(folder: Path, hazard: Hazard, longest: pd.DataFrame, years: str
 
 def _spread_section(
     folder: Path, hazard: Hazard, longest: pd.DataFrame, many_sites: bool
-) -> tuple[pd.DataFrame, list[Picture]]:
-    """Write the shares of the epistemic variance, and return those to show, with their figure."""
-    spread = spread_shares(hazard, longest["mean"].to_numpy().reshape(len(hazard.sites), -1))
+) -> dict[str, Any]:
+    """Write the shares of the epistemic variance, and return what the page shows of them."""
+    motions = longest["mean"].to_numpy().reshape(len(hazard.sites), -1)
+    spread, left_out = spread_shares(hazard, motions)
     if spread.empty:
-        return spread, []
+        return {"rows": [], "left_out": left_out}
     write_csv(folder / "spread.csv", spread)
-    pictures = picture(folder, "spread", "Shares of the epistemic variance.", plots.shares(spread))
+    caption = "Shares of the epistemic variance, averaged over the sites and tables above."
+    pictures = picture(folder, "spread", caption, plots.shares(spread))
     if many_sites:
         by_imt = spread.groupby(["table", "imt", "weights"], sort=False)
         spread = by_imt.mean(numeric_only=True).reset_index()
-    return spread, pictures
+        spread["site"] = [f"mean of {counted(count, 'site')}" for count in by_imt.size()]
+    return {"rows": spread.to_dict("records"), "pictures": pictures, "left_out": left_out}
 
 
 def _cell(name: str, value: float) -> str:
@@ -179,7 +183,7 @@ def write_page(hazard: Hazard, summary: Summary, folder: Path) -> None:
     years = f"{max(return_periods):,.0f}"
     many_sites, detailed = len(hazard.sites) > CLOSEST_POINT_SITES, _detailed_sites(hazard, longest)
     mapped = detailed[:1] if many_sites else detailed
-    spread, spread_pictures = _spread_section(folder, hazard, longest, many_sites)
+    spread = _spread_section(folder, hazard, longest, many_sites)
     page = render(
         "hazard.html",
         hazard=hazard,
@@ -187,8 +191,7 @@ def write_page(hazard: Hazard, summary: Summary, folder: Path) -> None:
         years=years,
         regional=_regional(longest) if many_sites else [],
         hazard_maps=_hazard_maps(folder, hazard, longest, years) if many_sites else [],
-        spread=spread.to_dict("records"),
-        shares=spread_pictures,
+        spread=spread,
         tables=[(shared, _table_facts(hazard, shared)) for shared in hazard.tables],
         **study_sections(folder, hazard, summary.motions),
     )

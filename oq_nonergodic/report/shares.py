@@ -15,16 +15,20 @@ import pandas as pd
 from oq_nonergodic.building import stratification
 from oq_nonergodic.engine.results.hazard import Hazard, paths_of, weights_of
 from oq_nonergodic.engine.results.ruptures import occurrence_rates, predictions
+from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.imts import find as find_imt
 from oq_nonergodic.tables.components import component, has_components, look_up_on_nodes
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.samples import reference_rupture
-from oq_nonergodic.tables.sites import position_numbers
+from oq_nonergodic.tables.sites import SAME_SITE, position_numbers
 from oq_nonergodic.tables.table import COMPONENTS, Table
 
 SHARED_AMONG = ("source", "path", "site")
 #: Of many sites, about so many are looked at.
 _MOST_SITES = 40
+#: A smaller variance, in ln units squared, is the rounding of a table's values.
+_NO_VARIANCE = 1e-12
 
 
 def _typical_ruptures(sites: pd.DataFrame, reach: float) -> pd.DataFrame:
@@ -69,13 +73,17 @@ def _averages(
 
 
 def _split(whole: np.ndarray, path: np.ndarray, site: np.ndarray) -> dict[str, float]:
-    """Return cov(component, whole) / var(whole), and the sd with and without the site terms."""
-    source, without_site = whole - path - site, whole - site
-    covariance = np.cov([source, path, site, without_site, whole], bias=True)
-    variance, variance_without_site = covariance[4, 4], covariance[3, 3]
-    shares = covariance[4, :3] / max(variance, 1e-12)
+    """Return cov(component, whole) / var(whole), the sd, and the sd given the site terms.
+
+    Given those, the variance is var(whole) - cov(site, whole)^2 / var(site). It is not that of
+    the other terms alone: records make them trade off against the site's, so that they can vary
+    more than the whole, and learning the site's pins them down too.
+    """
+    covariance = np.cov([whole - path - site, path, site, whole], bias=True)
+    shares = covariance[3, :3] / max(covariance[3, 3], _NO_VARIANCE)
     by_name = {f"{name}_share": share for name, share in zip(SHARED_AMONG, shares, strict=True)}
-    return by_name | {"sd": variance**0.5, "sd_with_known_site": variance_without_site**0.5}
+    slope = covariance[3, 2] / covariance[2, 2] if covariance[2, 2] > _NO_VARIANCE else 0.0
+    return by_name | {"sd": whole.std(), "sd_with_known_site": (whole - slope * site).std()}
 
 
 def _table_shares(
@@ -101,13 +109,68 @@ def _table_shares(
             yield row | {"table": shared.name} | _split(*components) | how
 
 
-def spread_shares(hazard: Hazard, motions: np.ndarray) -> pd.DataFrame:
-    """Split the spread at motions with axes (site, IMT), a row for each table, IMT and site."""
-    found, paths, has_weight = [], paths_of(hazard), weights_of(hazard) > 0
+def _why_not_split(table: Table) -> str | None:
+    """Return the reason why a table has no shares, if it has none."""
+    if table.is_null:
+        return "it is the null model, which has no spread"
+    if table.remainder_in_sigma:
+        return "it has nine branches, with the rest of its epistemic variance in sigma"
+    if not has_components(table):
+        return "it does not keep its source, path and site terms apart. No imported table does"
+    if table.realizations == 1:
+        return "it has only one realization"
+    return None
+
+
+def _where_read(hazard: Hazard, position: int) -> np.ndarray:
+    """Tell where paths with any weight read a table, with axes (site, IMT).
+
+    A path names only the table of its first region. A table that a site's tree reads, and that
+    no path names, belongs to a later region, and so is on the paths of the other tables.
+    """
+    paths, table = paths_of(hazard), hazard.tables[position].table
+    is_named = paths.table == position
+    is_in_later_region = paths.reads[:, position] & ~is_named.any(axis=1)
+    on_path = np.where(is_in_later_region[:, None], paths.table >= 0, is_named)
+    has_weight = (on_path[..., None] & (weights_of(hazard) > 0)).any(axis=1)
+
+    # The engine does not ask a table for sites that none of its region's sources reach.
+    lon, lat, vs30 = hazard.sites[["lon", "lat", "vs30"]].to_numpy(float).T
+    distance, site = table.sites.closest(lon, lat, vs30)
+    has_site = (distance <= SAME_SITE) & table.sites.accepts(site, vs30)
+    has_imt = [find_imt(imt, table.imts) is not None for imt in hazard.imts]
+    return has_weight & np.outer(has_site, has_imt)
+
+
+def _gaps(hazard: Hazard, rows: list[dict[str, Any]], counts: np.ndarray) -> list[str]:
+    """Name the sites and IMTs that read a table, and have no row though none were skipped."""
+    if any(row["weights"] == "typical" for row in rows):
+        return []
+    lacks_row = counts.copy()
+    for row in rows:
+        lacks_row[row["site_index"], hazard.imts.index(row["imt"])] = False
+    names = hazard.sites["site"]
+    return [f"{hazard.imts[imt]} at {names[site]}" for site, imt in np.argwhere(lacks_row)]
+
+
+def spread_shares(hazard: Hazard, motions: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
+    """Split the spread at motions with axes (site, IMT).
+
+    Returns a row for each table, IMT and site, and a sentence on each table that lacks any.
+    """
+    found, left_out = [], []
     for position, shared in enumerate(hazard.tables):
-        table, sampled = shared.table, (paths.table == position) & (paths.realization >= 0)
-        counts = (sampled[..., None] & has_weight).any(axis=1)
-        if counts.any() and has_components(table) and not table.remainder_in_sigma:
-            rows = _table_shares(hazard, shared, motions, counts)
-            found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))
-    return pd.DataFrame(found)
+        if reason := _why_not_split(shared.table):
+            left_out.append(f"{shared.name} is left out: {reason}.")
+            continue
+        if not (counts := _where_read(hazard, position)).any():
+            left_out.append(f"{shared.name} is left out: it has no weight at any of its sites.")
+            continue
+        rows = list(_table_shares(hazard, shared, motions, counts))
+        found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))
+        if gaps := _gaps(hazard, rows, counts):
+            left_out.append(
+                f"{shared.name} is left out for {listing(gaps)}: the job's levels miss this return "
+                "period there, or none of the table's ruptures adds to that hazard."
+            )
+    return pd.DataFrame(found), left_out
