@@ -6,7 +6,16 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks import building, european, hazard, large_networks, paths, site_studies, studies
+from benchmarks import (
+    building,
+    duplicates,
+    european,
+    hazard,
+    large_networks,
+    paths,
+    site_studies,
+    studies,
+)
 
 BENCHMARKS = {
     function.__name__: function
@@ -24,6 +33,7 @@ BENCHMARKS = {
         *(site_studies.french_sites, site_studies.without_data),
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
+        duplicates.duplicate_events,
         *(paths.paths_skill, paths.paths_extrapolation, paths.paths_hazard),
         *(paths.paths_speed, paths.paths_patches),
         *(large_networks.paths_fits, large_networks.paths_limit, large_networks.paths_blocks),

@@ -26,6 +26,11 @@ def record_numbers(events: np.ndarray, stations: np.ndarray) -> np.ndarray:
     return events.astype(np.int64) * _STATIONS + stations
 
 
+def levels_of_records(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the levels of the event and station of `record_numbers`."""
+    return np.divmod(numbers, _STATIONS)
+
+
 def gram_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return s and V of G = V diag(s)^2 V', without the directions that G lacks."""
     eigenvalues, directions = np.linalg.eigh(gram)
@@ -86,7 +91,7 @@ class AddedRecords:
 
         G = Z'Z is not zero between an event and a station that recorded it.
         """
-        event, station = np.divmod(np.maximum(self.record, 0), _STATIONS)
+        event, station = levels_of_records(np.maximum(self.record, 0))
         event_column = _first_block(structure, network, EVENT).start + event
         station_column = _first_block(structure, network, STATION).start + station
         was_recorded = np.ravel(data.gram[event_column, station_column]) != 0

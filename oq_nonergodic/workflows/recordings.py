@@ -14,6 +14,7 @@ from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine import definitions
 from oq_nonergodic.engine.nesting import paths_in
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.fitted.duplicates import duplicate_warnings
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.io.provenance import describe_origins, provenance_of
@@ -101,6 +102,8 @@ def residuals(
         data = data.with_values(outliers.without_wild_values(data.values, data.ledger))
     if not reader.reading.allow_offset:
         outliers.check_offset(data.values, reader.path)
+    for warning in duplicate_warnings(data.records, data.values, joining):
+        data.ledger.warn(warning)
     return reader.with_every_quantity(data) if every_quantity else data
 
 
