@@ -81,7 +81,8 @@ def check_chunks(file: h5py.File, data: bytes) -> None:
     """Check the index of every array's chunks, before any of them is read."""
     names: list[str] = []
     file.visit(names.append)
-    extents, rank_at = [], {}
+    extents: list[Extent] = []
+    rank_at: dict[int, int] = {}
     for name in names:
         if not isinstance(dataset := file[name], h5py.Dataset) or not dataset.fletcher32:
             continue
