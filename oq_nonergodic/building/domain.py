@@ -165,6 +165,11 @@ def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
     size = _BYTES_PER_VALUE * len(plan.imts) * len(plan.sites) * site_grids.nodes * per_node
     if plan.nine_branches:  # they need the exact moments, which only net grids have
         check_size(size)
+    if size > _MOST_BYTES and plan.insists_on_net:
+        raise InputError(
+            f"--layout net would take {size / 1e9:.1f} GB; the limit is {_MOST_BYTES / 1e9:g} GB. "
+            "Drop it, or ask for fewer IMTs, sites or realizations."
+        )
     if size > _MOST_BYTES:
         log.warning("Net grids would take %.1f GB, so the table keeps its parts.", size / 1e9)
     return size <= _MOST_BYTES

@@ -1,10 +1,12 @@
 """The choices that shape a table."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, fields
 
-from oq_nonergodic.errors import InputError
+import numpy as np
+
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.tables.table import CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE
 
@@ -16,9 +18,17 @@ MAX_REALIZATIONS = 20_000
 HYPOCENTRE_MARGIN = 150.0
 
 
+class DefaultRange(tuple[float, float]):
+    """A range that the user left alone. `convert` may widen it, unlike the same numbers given."""
+
+
 @dataclass(frozen=True)
 class TableOptions:
     """How `build_tables` builds a table. Where a field is None, the sites and IMTs decide.
+
+    A field that is not at its default, and cannot act on the table, is refused if it asks for
+    another hazard, as ``sigma`` does of the null model. If it only concerns the table's form or
+    another route, as ``layout`` and ``magnitude_range`` may, there is a warning.
 
     Parameters
     ----------
@@ -48,7 +58,8 @@ class TableOptions:
     independent_frequencies : bool
         No correlation, and no borrowing, between IMTs.
     magnitude_range : (float, float)
-        The moment magnitudes that response spectra from an EAS model cover.
+        The moment magnitudes that response spectra from an EAS model cover. If it is not given,
+        `convert` takes 2.5 to 9.5.
     stations : str or sequence of str
         Recording stations, each of which gives its terms to the site nearest to it.
     same_terms : bool
@@ -64,6 +75,9 @@ class TableOptions:
     site_terms_replace : {"specific", "whole"}, optional
         What those, or the known site term, replace: the site-specific term, or the whole site
         effect, with the regional site term and Vs30 slope. By default the first, with a warning.
+    explicit : str or collection of str
+        The names of fields to refuse wherever they cannot act, even at their defaults. The commands
+        name here every option that they are given.
 
     Examples
     --------
@@ -85,18 +99,22 @@ class TableOptions:
     sigma: str | float | None = None
     nine_branches: bool = False
     independent_frequencies: bool = False
-    magnitude_range: tuple[float, float] = (3.0, 8.5)
+    magnitude_range: tuple[float, float] = DefaultRange((3.0, 8.5))
     stations: Sequence[str] = ()
     same_terms: bool = False
     fourier_variance: bool = False
     site_terms: PathLike | None = None
     site_terms_replace: str | None = None
+    explicit: Collection[str] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stations", tuple(map(str, as_list(self.stations))))
+        object.__setattr__(self, "explicit", tuple(as_list(self.explicit)))
+        unknown = sorted(set(self.explicit) - {one.name for one in fields(self)})
         mean, sd = self.known_site_term or (0, 0)
         low, high = self.magnitude_range
         problems = [
+            (unknown, f"explicit names {listing(unknown)}. Name only fields of TableOptions"),
             (
                 not 1 <= self.realizations <= MAX_REALIZATIONS,
                 f"--realizations must be from 1 to {MAX_REALIZATIONS:,}",
@@ -147,6 +165,17 @@ class TableOptions:
         for wrong, message in problems:
             if wrong:
                 raise InputError(f"{message}.")
+
+    @property
+    def asked_for(self) -> list[str]:
+        """The names of the fields that are explicit, or not at their defaults."""
+        names = [one.name for one in fields(self) if one.name != "explicit"]
+        return [
+            name
+            for name in names
+            if name in self.explicit
+            or not np.array_equal(getattr(self, name), getattr(TableOptions, name))
+        ]
 
     @property
     def samples_site_term(self) -> bool:

@@ -1,6 +1,5 @@
 """A request for a table with every choice made. The steps of `pipeline` read nothing else."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -33,7 +32,6 @@ SPACING, RVT_SPACING = 0.1, 0.2
 CONSTANTS_FADE = 50.0, 150.0
 #: Frequencies without data are thinned to this step in ln frequency, an oscillator's bandwidth.
 _FREQUENCY_STEP = 0.1
-log = logging.getLogger(__name__)
 
 
 #: (IMTs, mag, rrup, vs30) -> a backbone's sigma with axes (IMT, rupture), or NaN where it has none.
@@ -114,6 +112,8 @@ class Plan:
     lookup: str
     #: Whether to store a net grid for each site, if that fits in a file.
     prefers_net: bool
+    #: Whether the user insists on those grids, so that a table too large for them is refused.
+    insists_on_net: bool
 
     @property
     def imts(self) -> list[str]:
@@ -206,12 +206,6 @@ def make_plan(
     terms = _sampled_terms(model, options)
     if options.known_site_term:
         site_terms = SiteTerms.constant(*options.known_site_term, len(sites))
-    if rvt and options.layout == NET:
-        log.info("Response spectra follow each rupture's distance, so the table keeps its parts.")
-    if route.derived and options.layout == NET:
-        log.info("Interpolated and averaged IMTs have no exact moments: the table keeps its parts.")
-    if model.kept and options.layout:
-        log.info("A model of paths has a layout of its own, in patches.")
     as_fitted = {model.backbone: model.kept.residuals} if model.kept else {}
     has_net_layout = not (rvt or route.derived or model.kept)
     return Plan(
@@ -240,6 +234,7 @@ def make_plan(
         spacing=options.spacing or (RVT_SPACING if rvt else SPACING),
         lookup=options.lookup_for(len(sites)),
         prefers_net=has_net_layout and options.layout_for(len(sites)) == NET,
+        insists_on_net=options.layout == NET and "layout" in options.explicit,
     )
 
 

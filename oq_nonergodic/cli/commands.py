@@ -77,9 +77,19 @@ def _reading(options: Namespace, with_imts: bool = True) -> "api.Reading":
     )
 
 
-def _filled(kind: Any, options: Namespace) -> Any:
-    """Build a dataclass from the options that have its fields' names."""
-    return kind(**{field.name: getattr(options, field.name) for field in fields(kind)})
+def _given_fields(kind: Any, options: Namespace) -> dict[str, Any]:
+    """Return the options on the command line that have the names of a dataclass's fields."""
+    names = [field.name for field in fields(kind) if field.name in options.given]
+    return {name: getattr(options, name) for name in names}
+
+
+def _table_options(options: Namespace) -> "api.TableOptions":
+    given = _given_fields(api.TableOptions, options)
+    return api.TableOptions(**given, explicit=list(given))
+
+
+def _specification(options: Namespace) -> "api.Specification":
+    return api.Specification(**_given_fields(api.Specification, options))
 
 
 def _periods(options: Namespace) -> dict[str, Any]:
@@ -95,7 +105,7 @@ def demo(options: Namespace) -> None:
 
 
 def tables(options: Namespace) -> None:
-    table_options = _filled(api.TableOptions, options)
+    table_options = _table_options(options)
     table = api.build_tables(
         options.model,
         options.site or options.sites,
@@ -120,14 +130,11 @@ def tables(options: Namespace) -> None:
 def convert(options: Namespace) -> None:
     from oq_nonergodic.workflows.converting import changes_of
 
-    models = dict(options.model)
-    if len(models) < len(options.model):
-        raise InputError("Give one --model without a region at most, and one for each region.")
     job = api.convert(
         options.job,
-        models,
+        dict(options.model),
         options.output,
-        _filled(api.TableOptions, options),
+        _table_options(options),
         regions=options.trt,
         shape=options.spectral_shape,
         marginal=options.marginal,
@@ -150,15 +157,29 @@ def logic_tree(options: Namespace) -> None:
     print("Wrote", path)
 
 
+def _overrides(options: Namespace) -> dict[str, str]:
+    """Return the parameters that `run` replaces, with the parent calculation among them."""
+    overrides, parent = dict(options.param), "hazard_calculation_id"
+    if options.hc is None:
+        return overrides
+    if options.hc == 0:
+        raise InputError("--hc 0 names no calculation. Give the parent's number, or drop it.")
+    if any(name.lower() == parent and value != str(options.hc) for name, value in options.param):
+        raise InputError(f"--hc and --param {parent} name different parents. Give one of them.")
+    return overrides | {parent: str(options.hc)}
+
+
 def run(options: Namespace) -> None:
-    overrides = dict(options.param)
-    if options.hc:
-        overrides["hazard_calculation_id"] = str(options.hc)
+    if options.no_report and options.return_periods:
+        raise InputError(
+            "--return-periods does nothing with --no-report: they are those of the report. Drop "
+            "one of the two, or give the periods later to `report`."
+        )
     motions = api.run(
         options.job,
         options.output,
         fast=not options.no_fast,
-        overrides=overrides,
+        overrides=_overrides(options),
         with_report=not options.no_report,
         quiet=True,  # the engine's log comes through ours, which --verbose shows
         **_periods(options),
@@ -242,7 +263,7 @@ def fit(options: Namespace) -> None:
         options.flatfile,
         options.backbone,
         options.output,
-        _filled(api.Specification, options),
+        _specification(options),
         _reading(options),
         with_page=not options.no_page,
     )
@@ -275,13 +296,16 @@ def predict(options: Namespace) -> None:
 
 def validate(options: Namespace) -> None:
     from oq_nonergodic.cli.validation_summary import summary
+    from oq_nonergodic.workflows.validating import NO_FOLDS
 
+    if "folds" in options.given and options.given & {"train_up_to", "test_from"}:
+        raise InputError(NO_FOLDS)  # even the default number, which `validate` cannot tell
     folder = Path(options.output)
     api.validate(
         options.flatfile,
         options.backbone,
         folder,
-        _filled(api.Specification, options),
+        _specification(options),
         _reading(options),
         by=options.by,
         folds=options.folds,

@@ -2,13 +2,12 @@
 
 import argparse
 import os
-import re
 from collections.abc import Callable
 from typing import Any
 
 from oq_nonergodic import __version__
 from oq_nonergodic.cli import commands
-from oq_nonergodic.cli.options import pair, several
+from oq_nonergodic.cli.options import DEFAULT, Pair, Parser, pair, several
 from oq_nonergodic.cli.reading import add_reading_options
 
 _MODEL = "a model file, or the shipped france, california or new_zealand"
@@ -17,14 +16,6 @@ _SIGMA = (
     "in ln units: a total (0.59), totals by magnitude (5:0.62,6.5:0.46), tau and phi by "
     "magnitude (5:0.36:0.5,6.5:0.25:0.39), ASK14 or CY14 for California's, or backbone"
 )
-
-
-class _Parser(argparse.ArgumentParser):
-    """Takes options only by their full names, so that new ones never break a script."""
-
-    def __init__(self, **keywords: Any) -> None:
-        super().__init__(allow_abbrev=False, **keywords)
-        self._negative_number_matcher = re.compile(r"^-\.?\d")  # -1e-3 too
 
 
 def _output(parser: argparse.ArgumentParser, name: str, default: str | None = None) -> None:
@@ -89,9 +80,10 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _region_and_model(text: str) -> tuple[str, str]:
+def _region_and_model(text: str) -> Pair:
     """Read REGION=MODEL, or a model for the regions by default."""
-    return ("*", text) if "=" not in text or os.path.exists(text) else pair(text)
+    is_bare = text.strip() and ("=" not in text or os.path.exists(text))
+    return Pair(DEFAULT, text) if is_bare else pair(text)
 
 
 def _convert(parser: argparse.ArgumentParser) -> None:
@@ -119,7 +111,6 @@ def _convert(parser: argparse.ArgumentParser) -> None:
     _draws_and_sigma(parser)
     _grid_and_branches(parser)
     _response_spectra(parser, default_magnitudes="2.5 9.5")
-    parser.set_defaults(max_distance=1.0)  # the job's takes its place
     _output(parser, "DIR")
 
 
@@ -426,7 +417,7 @@ _COMMANDS: tuple[Callable[[argparse.ArgumentParser], None], ...] = (
 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser. Each command's ``command`` is its function in `commands`."""
-    parser = _Parser(
+    parser = Parser(
         prog="oq-nonergodic", description="Non-ergodic seismic hazard in the OpenQuake engine."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")

@@ -65,9 +65,10 @@ class Quantities:
 
     def _given(self, name: str) -> Values:
         found = self.columns.values(name)
-        if name == "station_id" and name not in self.columns.chosen:
+        chosen = self.columns.chosen
+        if name == "station_id" and (name not in chosen or "network_code" in chosen):
             found = self._with_network(found)
-        if name == "vs30measured" and name not in self.columns.chosen:
+        if name == "vs30measured" and name not in chosen:
             found = self._of_the_vs30_in_use(found)
         if name not in self.defaults:
             return found

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -29,9 +29,9 @@ from oq_nonergodic.records.headers.quantities import (
     quantity_name,
 )
 from oq_nonergodic.records.ledger import Ledger
-from oq_nonergodic.records.measures import Measures, asked_for, find_measures, measure
-from oq_nonergodic.records.motions import Motions, is_residual
-from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.records.measures import Measures, asked_for, find_measures, is_residual, measure
+from oq_nonergodic.records.motions import Motions
+from oq_nonergodic.records.reading import ROW_FLAGS, Reading
 from oq_nonergodic.records.target import Target
 
 _SOUNDS_VERTICAL = re.compile(r"(?<![a-z])vert(ical)?(?![a-z])|_z$", re.IGNORECASE)
@@ -77,11 +77,23 @@ class Flatfile:
         }
 
 
+def _refuse_synonyms(flag: str, given: Mapping[str, object]) -> None:
+    """Refuse two spellings of one quantity or IMT, of which only the last would count."""
+    first_names: dict[str, str] = {}
+    for name, value in given.items():
+        named = measure(name)
+        first = first_names.setdefault(named.imt if named else quantity_name(name), name)
+        if given[first] != value:
+            raise InputError(f"{flag} names the same thing as {first} and as {name}. Give one.")
+
+
 class FlatfileReader:
     """An open flatfile, which can say what it holds before its rows are read."""
 
     def __init__(self, path: PathLike, reading: Reading) -> None:
         self.path, self.reading, self.ledger = str(path), reading, Ledger(str(path))
+        _refuse_synonyms("--column", reading.columns)
+        _refuse_synonyms("--set", reading.defaults)
         self.sheet = read_sheet(
             path, lambda cell: is_known(cell, reading.columns), reading.sheet, "--sheet"
         )
@@ -138,6 +150,8 @@ class FlatfileReader:
         """
         target, needed = target or Target(), list(dict.fromkeys([*BASIC, *sorted(needs)]))
         measures = self.measures() if with_values else {}
+        if not with_values:
+            self._warn_of_motion_options()
         self.quantities.check(needed, also_named)
         self._parse(needed, measures)
 
@@ -184,6 +198,13 @@ class FlatfileReader:
         }
         return replace(data, records=data.records.join(added), source=data.source | facts)
 
+    def _warn_of_motion_options(self) -> None:
+        """Name the options for motions where none are read. They may be those of a fit."""
+        unused = [flag for flag in self.reading.flags if flag not in ROW_FLAGS]
+        unused += [f"--column {name}" for name in self.reading.columns if measure(name)]
+        if unused:
+            log.warning("No motions are read here, so nothing uses %s.", listing(unused))
+
     def _parse(self, needed: list[str], measures: Measures) -> None:
         numeric = [name for name in needed if not quantity(name).is_text]
         columns = [column for name in numeric for column in self.columns.sources(name)]
@@ -213,15 +234,28 @@ class FlatfileReader:
         """Drop the rows that lack a needed quantity."""
         for name in needed:
             found, label = self.quantities[name], public_name(name)
+            limit = self.quantities.point_source_up_to
             if self.quantities.allows_point_source(name):
-                limit = self.quantities.point_source_up_to
                 too_large = found.lacking & (self.quantities["mag"].value > limit)
                 cause = f"no {label}, and too large for a point source"
                 remedy = f"--point-source-up-to raises the limit of M {limit:g}"
                 rows = self.ledger.keep(rows, too_large, f"{cause}. {remedy}", cause)
+            elif name in FINITE_FAULT and limit > Reading.point_source_up_to:
+                self._refuse_gaps(name, rows)
             cause = ". ".join(filter(None, [f"no {label}", quantity(name).remedy]))
             rows = self.ledger.keep(rows, found.lacking, cause, f"no {label}")
         return rows
+
+    def _refuse_gaps(self, name: str, rows: pd.Index) -> None:
+        """Refuse rows that a raised limit of point sources was to keep, where no point may."""
+        quantities = self.quantities
+        is_small = quantities["mag"].value[rows] <= quantities.point_source_up_to
+        if count := (quantities[name].lacking[rows] & is_small).sum():
+            raise InputError(
+                f"--point-source-up-to cannot give {name} to {counted(count, 'row')} of "
+                f"{self.path}. That takes a publisher's layout or a column of repi or rhypo, and "
+                f"no --column {name}. Provide for that, or drop the option."
+            )
 
     def _plausible_records(self, rows: pd.Index, needed: list[str]) -> pd.DataFrame:
         """Return the records that pass every check. A depth is checked even if it is not needed."""
@@ -264,6 +298,8 @@ class FlatfileReader:
         values, origins = motions.read(measures, rows)
         self._components, self._components_by_imt = sorted(motions.components), motions.by_imt
         is_vertical = target.component == components.VERTICAL
+        if self.reading.usable_factor:
+            usable.check_corners(self.quantities, measures, is_vertical)
         band = usable.Band.of(self.quantities, self.reading.usable_factor, is_vertical)
         outside = usable.outside_band(values, band, self.ledger)
         motions.explain_missing(measures, values.isna() & ~outside)

@@ -116,6 +116,26 @@ def _recognized(columns: Columns, reading: Reading, chosen: Mapping[str, Measure
     return {imt: {None: by[None]} if None in by else by for imt, by in recognized.items()}
 
 
+def is_residual(found: Measure, reading: Reading) -> bool:
+    """Tell whether a column holds ln residuals."""
+    return found.residual or reading.residuals
+
+
+def _check_used(found: Measures, reading: Reading, path: str) -> None:
+    """Refuse a unit, or a kind of period column, that describes none of a file's motions."""
+    every = [one for by_component in found.values() for one in by_component.values()]
+    if reading.unit and all(is_residual(one, reading) for one in every):
+        raise InputError(
+            f"--unit does nothing here: the motions in {path} are read as ln residuals, which have "
+            "no unit. Drop it. If they are amplitudes, drop --residuals or the prefix residual_."
+        )
+    if reading.periods and reading.periods not in map(imts.family, found):
+        raise InputError(
+            f"--period-columns {reading.periods} does nothing here: {path} has no header like "
+            f'T00p200. Drop it, or name a column with --column "{reading.periods}(5)=HEADER".'
+        )
+
+
 def find_measures(columns: Columns, reading: Reading) -> Measures:
     """Return the columns of all the IMTs that a file has."""
     chosen = _chosen(columns, reading)
@@ -127,6 +147,7 @@ def find_measures(columns: Columns, reading: Reading) -> Measures:
             "with --column 'residual_EAS(5)=HEADER', or use --period-columns for headers like "
             "T00p200."
         )
+    _check_used(found, reading, columns.sheet.path)
     return found
 
 

@@ -22,7 +22,7 @@ from oq_nonergodic.records.headers.components import (
     word,
 )
 from oq_nonergodic.records.ledger import Ledger
-from oq_nonergodic.records.measures import Measure, Measures
+from oq_nonergodic.records.measures import Measure, Measures, is_residual
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
 
@@ -218,8 +218,3 @@ class Motions:
                     "should be near it. Its spectra may be displacements, or in another unit. "
                     "Use the publisher's file of accelerations."
                 )
-
-
-def is_residual(found: Measure, reading: Reading) -> bool:
-    """Tell whether a column holds ln residuals."""
-    return found.residual or reading.residuals

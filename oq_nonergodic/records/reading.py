@@ -1,14 +1,27 @@
 """The choices in reading a flatfile."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from oq_nonergodic.errors import InputError
+
+#: The options that choose and complete a flatfile's rows. The others are for its motions.
+ROW_FLAGS = ("--column", "--set", "--where", "--sheet", "--point-source-up-to")
+#: The flags that are not spelled like their fields.
+_FLAGS = {
+    "columns": "--column",
+    "defaults": "--set",
+    "imts": "--imt",
+    "periods": "--period-columns",
+}
 
 
 @dataclass(frozen=True)
 class Reading:
     """How to read a flatfile. docs/flatfiles.md lists the layouts that are known without it.
+
+    `predict` reads no motions, so it takes only ``columns``, ``defaults``, ``where``, ``sheet``
+    and ``point_source_up_to``, and warns of the others.
 
     Parameters
     ----------
@@ -75,6 +88,11 @@ class Reading:
     keep_outliers: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "periods", self.periods.upper() if self.periods else None)
+        if self.periods not in (None, "SA", "EAS"):
+            raise InputError("--period-columns must be SA or EAS.")
+        if self.repeats not in ("identical", "first", "keep"):
+            raise InputError("--repeats must be identical, first or keep.")
         if self.usable_factor is not None and not 0 < self.usable_factor <= 1:
             raise InputError(
                 f"--usable-factor is {self.usable_factor:g}. Give the longest usable period over "
@@ -82,3 +100,13 @@ class Reading:
             )
         if not self.point_source_up_to <= 10:
             raise InputError("--point-source-up-to takes a magnitude of at most 10.")
+
+    @property
+    def flags(self) -> list[str]:
+        """The command line's names for the fields that are not at their defaults."""
+        usual = Reading()
+        return [
+            _FLAGS.get(name, f"--{name.replace('_', '-')}")
+            for name in (one.name for one in fields(self))
+            if (getattr(self, name) or None) != (getattr(usual, name) or None)
+        ]

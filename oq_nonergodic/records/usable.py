@@ -48,6 +48,16 @@ def _is_fourier(imt: str) -> bool:
     return imts.unit(imt) == "g s"
 
 
+def check_corners(quantities: Quantities, names: Iterable[str], is_vertical: bool) -> None:
+    """Refuse a factor of the user's where no row has a filter corner that limits these IMTs."""
+    corners = ["highpass", "lowpass"] if any(map(_is_fourier, names)) else ["highpass"]
+    if not any(_corner(quantities, name, is_vertical, 1).value.notna().any() for name in corners):
+        raise InputError(
+            f"{quantities.columns.sheet.path} gives no filter corners for --usable-factor to "
+            "act on. Name them with --column highpass=HEADER, or drop the option."
+        )
+
+
 @dataclass(frozen=True)
 class Band:
     """Each row's usable frequencies, in Hz.
@@ -67,11 +77,6 @@ class Band:
         If the user gives the factor, the corners go first. A lowest frequency of zero, for "no
         limit", comes last.
         """
-        if factor and not (quantities.has_column("highpass") or quantities.has_column("lowpass")):
-            raise InputError(
-                f"{quantities.columns.sheet.path} gives no filter corners for --usable-factor to "
-                "act on. Name them with --column highpass=HEADER, or drop the option."
-            )
         share = factor or USUAL_FACTOR
         stated = quantities["lowest_frequency"]
         lowest = [_positive(stated), _as_frequency(quantities["longest_period"])]

@@ -13,7 +13,7 @@ from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
 from oq_nonergodic.tables.storage import read_table, write_table
-from oq_nonergodic.tables.table import BILINEAR, CLOSEST, Table
+from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, Table
 from oq_nonergodic.workflows.backbones import checked_backbone
 
 
@@ -72,6 +72,8 @@ def import_haz45(
     files = as_list(files)
     if output:
         check_output(output, files)
+    if lookup not in (CLOSEST, HYPOCENTRE):
+        raise InputError("--lookup must be closest or hypocentre.")
     one_each = len(files) == len(magnitudes) == len(set(magnitudes))
     if not (one_each and all(0 < mag < 11 for mag in magnitudes)):
         raise InputError(

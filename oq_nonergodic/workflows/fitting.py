@@ -18,7 +18,7 @@ from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.model import french, presets
 from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
-from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION, Structure
+from oq_nonergodic.model.terms import NEAR, SITE_REGION, SOURCE_REGION, Structure
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons.regions import polygons_file, read_regions
 from oq_nonergodic.records.reading import Reading
@@ -78,6 +78,12 @@ class Specification:
     site_regions: PathLike | None = None
     sigma_by_magnitude: bool = False
 
+    def __post_init__(self) -> None:
+        if both := sorted(set(as_list(self.without)) & set(as_list(self.free))):
+            raise InputError(
+                f"--free fits {listing(both)}, which --without or --hold leaves out. Choose one."
+            )
+
     @property
     def polygon_files(self) -> dict[str, PathLike]:
         """The files of polygons that it names, by the index that they regionalize."""
@@ -106,8 +112,14 @@ def _left_out_and_freed(
     return left_out, freed
 
 
-def _regions(specification: Specification) -> dict[str, Regions]:
-    return {index: read_regions(path) for index, path in specification.polygon_files.items()}
+def _regions(
+    specification: Specification, held: Structure, left_out: set[str]
+) -> dict[str, Regions]:
+    """Return the given polygons, and the held model's for the other regional terms."""
+    terms = presets.PRESETS.get(specification.preset, ())
+    used = {term.index for term in terms if term.name not in left_out}
+    given = {index: read_regions(path) for index, path in specification.polygon_files.items()}
+    return {index: own for index, own in held.regions.items() if index in used} | given
 
 
 def _check_regions(specification: Specification, structure: Structure, data: Flatfile) -> None:
@@ -161,14 +173,15 @@ def _structure(
     defaults = held.structure if held else Structure(specification.preset, terms=())
     left_out, freed = _left_out_and_freed(specification, backbone, held)
     distance = "rjb" if reader.has("rjb") else "rrup"
+    cell_size = specification.cell_size
     structure = presets.structure(
         specification.preset,
         without=left_out,
         free=freed,
         distance=distance,
         metric=specification.metric or defaults.metric,
-        cell_size=specification.cell_size or defaults.cell_size,
-        regions=_regions(specification) or defaults.regions,
+        cell_size=defaults.cell_size if cell_size is None else cell_size,
+        regions=_regions(specification, defaults, left_out),
         sigma_by_magnitude=specification.sigma_by_magnitude or defaults.tapers_phi,
     )
     if held and held.structure.keeps_records != structure.keeps_records:
@@ -184,6 +197,19 @@ def _structure(
     if specification.two_step and not structure.has_cells:
         raise InputError("--two-step needs the cells of the sung preset. Drop the option.")
     return structure
+
+
+def check_used(specification: Specification, settings: Collection[FitSettings]) -> None:
+    """Refuse a size of cells, or a metric, that none of the models to be fitted has a use for."""
+    structures = [one.structure for one in settings]
+    if specification.cell_size is not None and not any(one.has_cells for one in structures):
+        raise InputError(
+            "--cell-size does nothing here: no term has cells. Drop it, or fit the cells of the "
+            "sung or the paths preset."
+        )
+    terms = [term for one in structures for term in one.terms]
+    if specification.metric and not any(NEAR in (t.over_events, t.over_stations) for t in terms):
+        raise InputError("--metric does nothing here: no term has a correlation length. Drop it.")
 
 
 def read_fit_inputs(
@@ -270,6 +296,7 @@ def fit(
     for path in filter(None, [output, *companions.values()]):
         check_output(path, [flatfile, *specification.inputs])
     settings, data = read_fit_inputs(flatfile, backbone, specification, reading or Reading())
+    check_used(specification, [settings])
     recordings.report_dropped(data, companions.get(".dropped.csv"))
     model = fit_records(settings, data)
     for warning in diagnostics.warnings(model):

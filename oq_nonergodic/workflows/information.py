@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from oq_nonergodic.errors import InputError
 from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.storage import model_path, parse_model
 from oq_nonergodic.io import hdf5
@@ -23,7 +24,7 @@ def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
         A table's or a model's file, or a shipped one's name.
     every_constant : bool
         Give a model's intercept and other constants even if it has more than four IMTs. Each IMT
-        takes a solve.
+        takes a solve. It is refused for a table.
 
     Returns
     -------
@@ -44,6 +45,10 @@ def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
     if kind == hdf5.MODEL:
         return facts | describe_model(parse_model(data, path), every_constant)
     table = parse_table(data, file)
+    if every_constant:
+        raise InputError(
+            f"--every-constant is for a model, and {file} is a table. Give its model, or drop it."
+        )
     facts |= describe_table(table)
     if not table.is_null:
         facts["Variance budget"] = describe_budget(table, budget_of(table))

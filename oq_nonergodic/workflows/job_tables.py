@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from oq_nonergodic import imts
-from oq_nonergodic.building.options import TableOptions
+from oq_nonergodic.building.options import DefaultRange, TableOptions
+from oq_nonergodic.building.unused import Reasons, check_used, unused_by_model, unused_by_null
 from oq_nonergodic.engine import averaging
 from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine.converting.study import Study
@@ -26,7 +27,7 @@ from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.workflows.backbones import ergodic_spectrum
 from oq_nonergodic.workflows.corrections import Served
-from oq_nonergodic.workflows.tables import make_table
+from oq_nonergodic.workflows.tables import make_table, route_of
 
 ModelName = PathLike | Model
 #: All the magnitudes of a shallow earthquake that the engine computes.
@@ -70,9 +71,23 @@ def _heaviest(branches: list[Branch]) -> str:
     return gsim_text(name, {key: value for key, value in member.items() if key != "weight"})
 
 
-def _lacks_spectrum(given: ModelName, names: list[str]) -> bool:
+def _loaded(model: ModelName) -> Model:
+    return model if isinstance(model, Model) else read_model(model)
+
+
+def _unused(
+    given: ModelName, study: Study, branches: list[Branch], options: TableOptions, shape: str | None
+) -> Reasons:
+    """Return the options that cannot act on the table of some branches."""
+    if is_null(given):
+        return unused_by_null(options)
+    model = _loaded(given)
+    route = route_of(model, study.imts, _heaviest(branches), shape)
+    return {**unused_by_model(model, route, options), "max_distance": "the job sets the distance"}
+
+
+def _lacks_spectrum(model: Model, names: list[str]) -> bool:
     """Tell whether response spectra must come from Fourier terms whose backbone is not a GSIM."""
-    model = given if isinstance(given, Model) else read_model(given)
     if any(imts.family(imt) != "EAS" for imt in model.fits) or "EAS" in map(imts.family, names):
         return False
     try:
@@ -118,6 +133,11 @@ class JobTables:
             for branch in study.branches[region]:
                 variant = None if is_null(model) else _variant(branch, study.imts, options)
                 served.setdefault((_identity(model), variant), []).append(branch)
+        unused = [
+            _unused(models[branches[0].region], study, branches, options, shape)
+            for branches in served.values()
+        ]
+        check_used(options, shape, unused)
         built = cls(len(sites))
         options = built._for_job(study, models, options)
         for branches in served.values():
@@ -149,7 +169,7 @@ class JobTables:
                 f"The job's maximum_distance is {reach:g} km, and a table reaches {_FARTHEST:g}. "
                 "Lower it in the job, or with --param maximum_distance=KM."
             )
-        is_default = options.magnitude_range == TableOptions.magnitude_range
+        is_default = isinstance(options.magnitude_range, DefaultRange)
         return replace(
             options,
             max_distance=max(reach, 1.0),
@@ -177,7 +197,7 @@ class JobTables:
             text, files = backbones.embed(backbone)
             table = null_table(sites[:, 0], sites[:, 1], spelled, text, options.lookup or CLOSEST)
             return replace(table, backbone_files=files)
-        if shape is None and _lacks_spectrum(model, names):
+        if shape is None and _lacks_spectrum(_loaded(model), names):
             shape = _BORROWED_SHAPE
         served = Served([branch.text() for branch in branches], study.attenuation_zones)
         return make_table(model, sites, names, options, backbone, shape, served=served)

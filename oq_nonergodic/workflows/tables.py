@@ -17,6 +17,7 @@ from oq_nonergodic.building.response_spectra import fit_psa_residuals
 from oq_nonergodic.building.routes import Route
 from oq_nonergodic.building.site_terms.reading import numbers_rows_otherwise, read_site_terms
 from oq_nonergodic.building.stations import station_sites
+from oq_nonergodic.building.unused import check_used, unused_by_model
 from oq_nonergodic.engine import single_station
 from oq_nonergodic.engine.backbone import instantiate, name_of
 from oq_nonergodic.errors import InputError, listing
@@ -85,7 +86,7 @@ def build_tables(
     psa_residuals : str or path, optional
         For response spectra from EAS: a flatfile to which to fit a constant shift and sigma.
     reading : Reading, optional
-        How to read ``psa_residuals``.
+        How to read ``psa_residuals``. Without those it is refused.
 
     Returns
     -------
@@ -102,6 +103,11 @@ def build_tables(
     <Table: PGA around BooreEtAl2014; 1 site, 100 realizations>
     """
     options = options or TableOptions()
+    if not psa_residuals and (flags := (reading or Reading()).flags):
+        raise InputError(
+            f"Without --psa-residuals there is no flatfile for {listing(flags)} to act on. Give "
+            "one, or drop the options for reading it."
+        )
     if output:
         sites_file = sites if isinstance(sites, str | os.PathLike) else None
         model_file = None if isinstance(model, Model) else model_path(model)
@@ -154,7 +160,9 @@ def _plan(
 ) -> Plan:
     fitted, provenance = _read_model(model)
     places = _sites(sites, fitted, options)
-    route = _route(fitted, imts, backbone, shape, psa_residuals)
+    route = route_of(fitted, imts, backbone, shape, psa_residuals)
+    if served is None:  # `convert` has checked the options against all its tables
+        check_used(options, shape, [unused_by_model(fitted, route, options)])
     site_terms = None
     if options.site_terms:
         in_order = served is None and _can_be_numbered(sites)
@@ -213,12 +221,12 @@ def _sites(sites: Sites | PathLike | SiteRows | None, model: Model, options: Tab
     return read_sites(sites)
 
 
-def _route(
+def route_of(
     model: Model,
     imts: str | Sequence[str],
     backbone: str | None,
     shape: str | None,
-    psa_residuals: PathLike | None,
+    psa_residuals: PathLike | None = None,
 ) -> Route:
     """Return the table's IMTs, and how the model gives each."""
     wanted, has_shape = routes.requested(as_list(imts)), shape is not None
@@ -232,10 +240,8 @@ def _route(
         raise InputError(
             "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."
         )
-    if (shape or psa_residuals) and not route.through_rvt:
-        raise InputError(
-            "--spectral-shape and --psa-residuals are for PGA and SA from an EAS model."
-        )
+    if psa_residuals and not route.through_rvt:
+        raise InputError("--psa-residuals is for PGA and SA from an EAS model. Drop it.")
     if psa_residuals and model.kept:
         raise InputError(
             "--psa-residuals would give too small a sigma, since a model of paths follows its own "
@@ -262,6 +268,12 @@ def _rvt_inputs(
     spectrum, frequencies = ergodic_spectrum(spectrum_name), rvt_frequencies(model, names)
     if not psa_residuals:
         return RvtInputs(frequencies, spectrum, spectrum_name, {}, None)
+    chosen = [imt_names.standard(imt) for imt in as_list(reading.imts)]
+    if chosen and (others := [imt for imt in names if imt_names.find(imt, chosen) is None]):
+        raise InputError(
+            f"The reading's imts leave out {listing(others)}, and psa_residuals are fitted at each "
+            "of the table's IMTs. Drop them from the reading."
+        )
     reader = FlatfileReader(psa_residuals, replace(reading, imts=names))
     flatfile = recordings.residuals(reader, backbone, model.structure.needs)
     recordings.report_dropped(flatfile, None)

@@ -28,9 +28,13 @@ from oq_nonergodic.report import checks, score_figures, style
 from oq_nonergodic.report.fit_page import write_fit_page
 from oq_nonergodic.report.validation_page import validation_section
 from oq_nonergodic.workflows import comparing, recordings
-from oq_nonergodic.workflows.fitting import Specification, fit_records
+from oq_nonergodic.workflows.fitting import Specification, check_used, fit_records
 
 _FOLDS = 5
+NO_FOLDS = (
+    "--train-up-to and --test-from split the events once, by magnitude. "
+    "Drop --by, --folds and --splits."
+)
 _PAGE, _ERRORS, _DROPPED = "validation.html", "errors.csv", "dropped.csv"
 #: The names of the plots, with a star for the IMT.
 _CLASS_PLOTS, _ERROR_PLOTS = "scores_by_class_*.png", "residuals_*.png"
@@ -141,6 +145,7 @@ def validate(
             check_output(path, [flatfile, *specification.inputs])
     with logs.kept_in(folder) if folder else nullcontext(), relayed():
         settings, data = comparing.read_for_all(flatfile, backbone, specifications, reading)
+        check_used(specification, settings.values())
         recordings.report_origins(data)
         recordings.report_dropped(data, Path(folder, _DROPPED) if folder else None)
         models = with_station_terms(settings)
@@ -169,10 +174,7 @@ def _magnitude_split(
     if train_up_to is None and test_from is None:
         return None
     if asks_for_folds:
-        raise InputError(
-            "--train-up-to and --test-from split the events once, by magnitude. "
-            "Drop --by, --folds and --splits."
-        )
+        raise InputError(NO_FOLDS)
     return MagnitudeSplit(train_up_to, test_from)
 
 

@@ -32,7 +32,8 @@ def regions(name):
 @pytest.fixture
 def fit(tmp_path, capsys):
     def run(name, *changes):
-        usual = ["--backbone", "BooreEtAl2014", "--no-page", "-o", str(tmp_path / "model.hdf5")]
+        backbone = [] if "--backbone" in changes else ["--backbone", "BooreEtAl2014"]
+        usual = [*backbone, "--no-page", "-o", str(tmp_path / "model.hdf5")]
         status = main(["fit", str(FAULTS / name), *usual, *changes])
         out, messages = capsys.readouterr()
         if status:

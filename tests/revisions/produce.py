@@ -21,6 +21,7 @@ import synthetic  # noqa: E402
 
 SITE = "--site 5.7664 43.6748 2100"
 NEAR = "--max-distance 60 --realizations 30"
+NINE = f"{SITE} --max-distance 60 --nine-branches"
 FRANCE = f"tables --model france {SITE} {NEAR}"
 SPECTRA = "--imt PGA --imt SA(1) --backbone AbrahamsonEtAl2014 --magnitude-range 4 7.5"
 REGIONS = "--source-regions regions.geojson --site-regions regions.geojson"
@@ -57,14 +58,14 @@ tables --model france --station OGMA --imt EAS(5) --max-distance 40 --realizatio
 tables --model france --site 5.535 45.775 750 --imt EAS(5) --imt EAS(4) {NEAR} -o nearby.hdf5
 tables --model france --sites many.ini --imt EAS(5) --imt EAS(1) {NEAR} -o many.hdf5
 {FRANCE} {SPECTRA} -o spectra.hdf5
-{FRANCE} {SPECTRA} --aleatory-site-term --layout net -o spectra_aleatory.hdf5
+{FRANCE} {SPECTRA} --aleatory-site-term -o spectra_aleatory.hdf5
 {FRANCE} {SPECTRA} --aleatory-site-term --sigma published -o spectra_published.hdf5
 tables --model california --site -122.3 37.9 400 {NEAR} {SPECTRA} --spectral-shape BA18 -o ca.hdf5
 tables --model sung.hdf5 {SITE} {NEAR} {SPECTRA} --psa-residuals psa.csv -o shifted.hdf5
 tables --model landwehr.hdf5 {SITE} {NEAR} {SPECTRA} --sigma 0.5 -o landwehr_spectra.hdf5
 tables --model psa.hdf5 {SITE} {NEAR} --imt PGA --imt SA(1) -o psa_table.hdf5
 tables --model two_step.hdf5 {SITE} {NEAR} --imt EAS(5) -o two_step_table.hdf5
-tables --model regional.hdf5 {SITE} {NEAR} --imt EAS(5) --imt EAS(1) --nine-branches -o nine.hdf5
+tables --model regional.hdf5 {NINE} --imt EAS(5) --imt EAS(1) -o nine.hdf5
 tables --model added.hdf5 {SITE} {NEAR} --imt EAS(5) --imt EAS(3) --imt EAS(1) -o added_table.hdf5
 tables --model added.hdf5 {SITE} {NEAR} {SPECTRA} -o added_spectra.hdf5
 {IMPORT} --sigma ASK14 --shift 0.1 -o imported.hdf5
@@ -74,9 +75,9 @@ export-haz45 spectra.hdf5 --imt PGA --magnitudes 4 5 6 7 -o exported_spectra
 {FRANCE} --imt PGA --imt EAS(5) --backbone AbrahamsonEtAl2014 -o refused.hdf5
 {FRANCE} --imt EAS(5) --spectral-shape BA18 -o refused.hdf5
 {FRANCE} --imt EAS(50) -o refused.hdf5
-{FRANCE} --imt EAS(5) --nine-branches -o refused.hdf5
+tables --model france {NINE} --imt EAS(5) -o refused.hdf5
 {FRANCE} --imt EAS(5) --sigma published -o refused.hdf5
-{FRANCE} {SPECTRA} --nine-branches -o refused.hdf5
+tables --model france {NINE} {SPECTRA} -o refused.hdf5
 {FRANCE} {SPECTRA} --imt SA(20) -o refused.hdf5
 """
 DESCRIBED = "france sung two_step regional added net many nearby shifted added_table nine imported"

@@ -1,0 +1,78 @@
+"""The options that cannot act on a table, and their refusal.
+
+An option whose request holds anyway is not among them: a seed where nothing is random, or
+independent frequencies for one IMT.
+"""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+from oq_nonergodic.building.options import NET, TableOptions
+from oq_nonergodic.building.routes import Route
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.tables.sigma import BACKBONE
+
+#: By the name of a field of `TableOptions`, or by `SHAPE`: why it cannot act.
+Reasons = Mapping[str, str]
+SHAPE = "spectral_shape"
+#: These set how a table is drawn or stored, or belong to another route. Where they cannot act, the
+#: hazard is still the one that was asked for. So a program may use one `TableOptions` for tables
+#: of several kinds, and is only warned.
+_HARMLESS = {
+    *("realizations", "spacing", "layout", "max_distance"),
+    *("magnitude_range", "fourier_variance", "same_terms"),
+}
+log = logging.getLogger(__name__)
+
+
+def unused_by_model(model: Model, route: Route, options: TableOptions) -> Reasons:
+    """Return the options that cannot act on a model's table."""
+    reasons: dict[str, str] = {}
+    if not route.through_rvt:
+        reasons |= dict.fromkeys(
+            (SHAPE, "magnitude_range", "fourier_variance"),
+            f"it is for PGA and SA from an EAS model, and the model gives {listing(route.imts)} "
+            "without random vibration theory, at any magnitude",
+        )
+    if not model.kept:
+        reasons["same_terms"] = (
+            f"it is for a model of paths, and a {model.structure.preset} model always gives every "
+            "backbone the same terms"
+        )
+    if options.nine_branches and options.realizations != 9:
+        reasons["realizations"] = "--nine-branches takes the place of the realizations"
+    if model.kept:
+        reasons["layout"] = "a model of paths has a layout of its own, in patches"
+    elif options.layout == NET and route.through_rvt:
+        reasons["layout"] = "response spectra from EAS follow each rupture, and so need the parts"
+    elif options.layout == NET and route.derived:
+        reasons["layout"] = "interpolated and averaged IMTs need the parts"
+    return reasons
+
+
+def unused_by_null(options: TableOptions) -> Reasons:
+    """Return the options that cannot act on the null model's table. That is nearly all."""
+    holding = {"lookup", "seed", "independent_frequencies", "aleatory_site_term"}
+    if options.realizations == 1:
+        holding.add("realizations")
+    if str(options.sigma).strip().lower() == BACKBONE:
+        holding.add("sigma")
+    return dict.fromkeys(
+        {SHAPE, *options.asked_for} - holding,
+        "--model null changes nothing, and gives each backbone one branch with its own median and "
+        "sigma",
+    )
+
+
+def check_used(options: TableOptions, shape: str | None, by_table: Sequence[Reasons]) -> None:
+    """Refuse an option that was asked for and can act on none of some tables."""
+    for name in [*options.asked_for, *([SHAPE] if shape else [])]:
+        if not all(name in reasons for reasons in by_table):
+            continue
+        flag = "--station" if name == "stations" else f"--{name.replace('_', '-')}"
+        why = "; ".join(dict.fromkeys(reasons[name] for reasons in by_table))
+        message = f"{flag} does nothing here: {why}. Drop it."
+        if name in options.explicit or name not in _HARMLESS:
+            raise InputError(message)
+        log.warning("%s", message)
