@@ -113,6 +113,7 @@ SPECIFICATION_FIELDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", field_names(Specification))
 def test_each_option_of_a_model_changes_what_is_fitted(name):
     def fitted(**choices):
@@ -153,6 +154,7 @@ READING_FIELDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", field_names(Reading))
 def test_each_option_of_reading_changes_the_records_or_the_refusal(name, tmp_path):
     def outcome(**options):
@@ -245,11 +247,12 @@ def test_convert_takes_an_option_that_acts_on_one_of_its_tables(tmp_path):
 @pytest.mark.slow
 def test_convert_gives_a_spectral_shape_and_a_range_to_the_table_that_takes_them(tmp_path):
     models, path = {ACTIVE: "sung.hdf5", STABLE: "fourier.hdf5"}, tmp_path / "table_fourier.hdf5"
+    shape = "[SungAbrahamson2020]"  # quick, and spelled unlike the model's own
     for choices, expected in (({}, [2.5, 9.5]), ({"magnitude_range": (3, 8.5)}, [3, 8.5])):
-        convert("job.ini", models, tmp_path, TableOptions(2, **choices), shape="BA18")
+        convert("job.ini", models, tmp_path, TableOptions(2, **choices), shape=shape)
         table = oq_nonergodic.read_table(path)
         assert table.magnitudes[[0, -1]].tolist() == expected
-        assert table.about["spectral_shape"] == "BA18"
+        assert table.about["spectral_shape"] == shape
 
 
 def test_python_refuses_another_hazard_and_warns_of_another_form(tmp_path, caplog):
