@@ -170,11 +170,6 @@ def _overrides(options: Namespace) -> dict[str, str]:
 
 
 def run(options: Namespace) -> None:
-    if options.no_report and options.return_periods:
-        raise InputError(
-            "--return-periods does nothing with --no-report: they are those of the report. Drop "
-            "one of the two, or give the periods later to `report`."
-        )
     motions = api.run(
         options.job,
         options.output,

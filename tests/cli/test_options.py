@@ -347,7 +347,6 @@ def test_a_name_takes_one_value(capsys, command, flag, values, message):
     [
         ("run j --hc 0", "--hc 0 names no calculation"),
         ("run j --hc 3 --param hazard_calculation_id=4", "name different parents"),
-        ("run j --no-report --return-periods 100", "--return-periods does nothing"),
         ("validate f --backbone B --folds 5 --test-from 6", "Drop --by, --folds and --splits"),
     ],
 )
