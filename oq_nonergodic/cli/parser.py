@@ -348,7 +348,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     """Predict the adjustment of each row of a flatfile."""
     parser.add_argument("model", metavar="MODEL.hdf5", help=_MODEL)
     parser.add_argument("flatfile", metavar="FLATFILE")
-    parser.add_argument("--imt", required=True)
+    parser.add_argument("--imt", action="append", required=True, help="may be repeated")
     add_reading_options(parser, with_values=False)
     _output(parser, "predicted.csv")
 

@@ -1,18 +1,19 @@
 """`update` and `predict`: a model meets a flatfile that it was not fitted to."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
 
-from oq_nonergodic.errors import listing
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.changes import changes
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import check_places, predict_records, with_known_stations
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
 from oq_nonergodic.fitted.updating import update_model
-from oq_nonergodic.io.files import PathLike, check_output
+from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model.network import NEARBY, positions
 from oq_nonergodic.model.terms import EVENT, STATION
@@ -104,7 +105,7 @@ def update(
 def predict(
     model: PathLike | Model,
     flatfile: PathLike,
-    imt: str,
+    imt: str | Sequence[str],
     output: PathLike | None = None,
     reading: Reading | None = None,
 ) -> pd.DataFrame:
@@ -116,8 +117,8 @@ def predict(
         A model, its file, or a shipped one's name.
     flatfile : str or path
         A CSV or xlsx file of events and stations. It needs no motions.
-    imt : str
-        One of the model's IMTs.
+    imt : str or sequence of str
+        One or more of the model's IMTs.
     output : str or path, optional
         The CSV file to write.
     reading : Reading, optional
@@ -128,7 +129,8 @@ def predict(
     pandas.DataFrame
         For each row in order: its ``line``, ``event_id`` and ``station_id``, and in ln units its
         ``adjustment`` to the backbone's median, ``epistemic_sd`` and ``aleatory_sd``. A row that
-        cannot be predicted keeps its place, with no numbers and the reason in ``note``.
+        cannot be predicted keeps its place, with no numbers and the reason in ``note``. With
+        several IMTs, the rows come once for each, under a first column ``imt``.
 
     Examples
     --------
@@ -142,21 +144,31 @@ def predict(
     if output:
         check_output(output, [flatfile, None if isinstance(model, Model) else model_path(model)])
     fitted = model if isinstance(model, Model) else read_model(model)
-    imt = fitted.find(imt)
+    if not (names := list(dict.fromkeys(map(fitted.find, as_list(imt))))):
+        raise InputError("Give at least one --imt.")
     reader = FlatfileReader(flatfile, reading or Reading())
     target = recordings.like_records_of(fitted, Target())
     data = reader.read(fitted.structure.needs, with_values=False, target=target)
     _warn_of_nearby_stations(fitted, data.records)
-    rows = data.records[["event_id", "station_id"]].join(predict_records(fitted, data.records, imt))
     notes = data.ledger.dropped().set_index("line")["reason"].rename("note")
-    rows = rows.reindex(reader.sheet.lines).join(notes)
-    for line, reason in rows["note"].dropna().head(10).items():
+    for line, reason in notes.sort_index().head(10).items():
         log.warning("Line %d has no prediction: %s.", line, reason)
     for warning in diagnostics.lasting_warnings(fitted):
         log.warning("%s", warning)
-    if not fitted.records_at(imt):
-        log.warning("The model has no data at %s: these are its prior and what it borrows.", imt)
-    rows = rows.rename_axis("line").reset_index()
+    if unrecorded := listing(name for name in names if not fitted.records_at(name)):
+        log.warning(
+            "The model has no data at %s: these are its prior and what it borrows.", unrecorded
+        )
+    identifiers = data.records[["event_id", "station_id"]]
+    by_imt = {
+        name: identifiers.join(predict_records(fitted, data.records, name))
+        .reindex(reader.sheet.lines)
+        .join(notes)
+        for name in names
+    }
+    rows = pd.concat(by_imt, names=["imt", "line"]).reset_index()
+    if len(as_list(imt)) == 1:
+        rows = rows.drop(columns="imt")
     if output:
         write_csv(output, rows)
     return rows

@@ -246,7 +246,16 @@ def _models_by_region(study: Study, request: _Request) -> dict[str, ModelName]:
         if not chosen:
             chosen = list(study.branches) if is_null(default) else shallow_crustal(study)
         models = dict.fromkeys(chosen, default)
-    models |= dict(zip(named(study, list(given)), given.values(), strict=True))
+    own = dict(zip(named(study, list(given)), given.values(), strict=True))
+    if len(own) < len(given):
+        raise InputError("--model names a region twice, in two spellings. Give each region once.")
+    is_default_used = any(name in study.branches and name not in own for name in models)
+    if own and default is not None and not (is_default_used or is_null(default)):
+        raise InputError(
+            "The --model without a region does nothing here: no region that it is for is left "
+            "without a model of its own. Name its regions with --trt, or drop it."
+        )
+    models |= own
     if not (models := {name: models[name] for name in study.branches if name in models}):
         choices = listing((f'"{name}"' for name in study.branches), 30)
         raise InputError(

@@ -135,7 +135,7 @@ COMMANDS = {
     "predict": (
         "predict",
         ("m f", {"model": "m", "flatfile": "f"}),
-        {**ROWS, **FILE, "--imt": ("PGA", {"imt": "PGA"})},
+        {**ROWS, **FILE, "--imt": ("PGA --imt PGV", {"imt": ["PGA", "PGV"]})},
     ),
     "validate": (
         "validate",
@@ -193,7 +193,10 @@ COLLECTING = {
     *("--where", "--column", "--set", "--without", "--free", "--station", "--site", "--param"),
     *("--trt", "--weights", "--return-periods", "--compare", "--haz45"),
 }
-COLLECTING_IN = {"--imt": ("tables", "fit", "update", "validate"), "--model": ("convert",)}
+COLLECTING_IN = {
+    "--imt": ("tables", "fit", "update", "predict", "validate"),
+    "--model": ("convert",),
+}
 
 PARSER = build_parser()
 (PARSERS,) = [a.choices for a in PARSER._actions if isinstance(a, argparse._SubParsersAction)]

@@ -264,6 +264,18 @@ def test_python_refuses_another_hazard_and_warns_of_another_form(tmp_path, caplo
     assert oq_nonergodic.read_table(tmp_path / "table_sung.hdf5").about["max_distance"] == 30
 
 
+@pytest.mark.parametrize(
+    ("models", "message"),
+    [
+        ({"*": "sung.hdf5", ACTIVE: "null", STABLE: "null"}, "without a region does nothing"),
+        ({ACTIVE: "sung.hdf5", ACTIVE.lower(): "null"}, "names a region twice"),
+    ],
+)
+def test_convert_loses_no_model(tmp_path, models, message):
+    with pytest.raises(InputError, match=message):
+        convert("job.ini", models, tmp_path)
+
+
 def test_a_field_at_its_default_is_not_asked_for():
     assert not TableOptions(100, magnitude_range=[3, 8.5], stations=[]).asked_for
     assert not Reading({}, imts=[], where=[], point_source_up_to=6.5).flags
@@ -304,6 +316,19 @@ def test_psa_residuals_are_not_fitted_at_an_imt_that_the_reading_leaves_out():
     more = {"backbone": BOORE, "psa_residuals": "rows.csv", "reading": Reading(imts="PGA")}
     with pytest.raises(InputError, match=r"leave out SA\(1"):
         build_tables("fourier.hdf5", [SITE_1], ["PGA", "SA(1)"], **more)
+
+
+def test_predict_gives_each_of_several_imts_as_it_does_alone(tmp_path):
+    def predicted(*imts):
+        words = ["predict", "sung.hdf5", "rows.csv", "--where", "rrup<100"]
+        assert main([*words, *(f"--imt={imt}" for imt in imts), "-o", str(tmp_path / "p.csv")]) == 0
+        return pd.read_csv(tmp_path / "p.csv")
+
+    both = predicted("SA(1)", "PGA")
+    assert list(both["imt"].unique()) == ["SA(1)", "PGA"] and both["note"].notna().any()
+    for imt, rows in both.groupby("imt"):
+        alone = predicted(imt)
+        pd.testing.assert_frame_equal(rows.drop(columns="imt").reset_index(drop=True), alone)
 
 
 def test_predict_names_the_options_for_motions(caplog):
