@@ -245,12 +245,13 @@ def record_factors(
     frequencies: Sequence[str],
     records: pd.DataFrame,
     names: Sequence[str],
+    correlated: bool = True,
 ) -> np.ndarray:
     """Return the ln factors of records' posterior mean spectra, with axes (IMT, record)."""
     mag, rrup, vs30 = (records[name].to_numpy() for name in ("mag", "rrup", "vs30"))
     magnitudes = _spaced(mag.min(), mag.max() + 0.01, _RECORD_MAGNITUDE_STEP)
     converter = _converter(spectrum, frequencies, names, magnitudes, vs30)
-    adjustments = mean_adjustments(model, records, frequencies)[:, :, None, None]
+    adjustments = mean_adjustments(model, records, frequencies, correlated)[:, :, None, None]
     by_magnitude = converter.factors(adjustments, np.maximum(rrup, 0.1), vs30)[..., 0]
     return np.einsum("ipm,pm->ip", by_magnitude, linear_weights(magnitudes, mag))
 
@@ -261,9 +262,10 @@ def fit_psa_residuals(
     frequencies: Sequence[str],
     records: pd.DataFrame,
     residuals: pd.DataFrame,
+    correlated: bool = True,
 ) -> dict[str, MixedEffects]:
     """Fit the constant shift and sigma to what the factors leave of PSA residuals, by IMT."""
-    factors = record_factors(model, spectrum, frequencies, records, list(residuals))
+    factors = record_factors(model, spectrum, frequencies, records, list(residuals), correlated)
     fits = {}
     for imt, remainder in (residuals - factors.T).items():
         used = records[remainder.notna()]

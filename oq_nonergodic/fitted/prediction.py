@@ -50,14 +50,19 @@ def _designs(model: Model, records: pd.DataFrame) -> tuple[Network, Designs]:
     return network, {term: blocks[term.block] for term in model.structure.repeatable}
 
 
-def mean_adjustments(model: Model, records: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
-    """Return the posterior mean adjustment of records, with axes (IMT, record)."""
+def mean_adjustments(
+    model: Model, records: pd.DataFrame, names: Sequence[str], correlated: bool = True
+) -> np.ndarray:
+    """Return the posterior mean adjustment of records, with axes (IMT, record).
+
+    Unless they are ``correlated``, the IMTs borrow nothing from each other.
+    """
     records = _as_new_events(model, records)
     if model.kept:
         return solving.means(model, records, names)
     network, designs = _designs(model, records)
     means: dict[str, np.ndarray] = {}
-    for group in imt_groups(model, names):
+    for group in imt_groups(model, names, correlated):
         predictor = Predictor(model, group, network, designs, means_only=True)
         means |= {imt: predictor.at(imt).total_mean for imt in group.imts}
     return np.array([means[imt] for imt in names])

@@ -172,7 +172,7 @@ def _plan(
     rvt = None
     if route.through_rvt:
         reading = reading or Reading()
-        rvt = _rvt_inputs(fitted, route.ordinates, backbone, shape, psa_residuals, reading)
+        rvt = _rvt_inputs(fitted, route.ordinates, backbone, shape, psa_residuals, reading, options)
     residuals = None
     if fitted.kept and not (rvt or options.same_terms):
         residuals = residuals_by_backbone(fitted, backbone, served or Served(), route.own_imts)
@@ -263,6 +263,7 @@ def _rvt_inputs(
     shape: str | None,
     psa_residuals: PathLike | None,
     reading: Reading,
+    options: TableOptions,
 ) -> RvtInputs:
     spectrum_name = shape or model.backbone
     spectrum, frequencies = ergodic_spectrum(spectrum_name), rvt_frequencies(model, names)
@@ -278,5 +279,6 @@ def _rvt_inputs(
     flatfile = recordings.residuals(reader, backbone, model.structure.needs)
     recordings.report_dropped(flatfile, None)
     residuals = flatfile.values.set_axis(names, axis=1)
-    fits = fit_psa_residuals(model, spectrum, frequencies, flatfile.records, residuals)
+    correlated = not options.independent_frequencies
+    fits = fit_psa_residuals(model, spectrum, frequencies, flatfile.records, residuals, correlated)
     return RvtInputs(frequencies, spectrum, spectrum_name, fits, flatfile.provenance)

@@ -11,6 +11,7 @@ import oq_nonergodic
 from oq_nonergodic import InputError, Reading, Specification, TableOptions, build_tables, convert
 from oq_nonergodic.building import domain
 from oq_nonergodic.cli import main
+from oq_nonergodic.fitted.prediction import mean_adjustments
 from oq_nonergodic.workflows.fitting import read_fit_inputs
 from tests import synthetic
 from tests.helpers import ACTIVE, SITE_1, STABLE, write_job, write_tree
@@ -335,6 +336,29 @@ def test_predict_names_the_options_for_motions(caplog):
     reading = Reading({"PGA": "rjb"}, repeats="first", where="mag>4")
     oq_nonergodic.predict("sung.hdf5", "rows.csv", "PGA", reading=reading)
     assert "nothing uses --repeats, --column PGA." in caplog.text
+
+
+@pytest.mark.slow
+def test_the_shift_of_psa_residuals_borrows_only_as_the_table_does(france, tmp_path, monkeypatch):
+    """France has data at 5 Hz alone, where OGMA's term is +1.5. The prior's mean is near zero."""
+
+    class Found(Exception):
+        pass
+
+    def stop(model, records, names, *more):
+        raise Found(mean_adjustments(model, records, ["EAS(4.8)"], *more))
+
+    def adjustment(is_independent):
+        options = TableOptions(independent_frequencies=is_independent)
+        with pytest.raises(Found) as found:
+            build_tables(france, [SITE_1], "PGA", None, options, backbone=BOORE, psa_residuals=path)
+        return found.value.args[0].mean()
+
+    monkeypatch.setattr("oq_nonergodic.building.response_spectra.mean_adjustments", stop)
+    rows = synthetic.network(0, 12, 1, share=1).assign(event_lon=5.6, event_lat=45.8, mag=5)
+    rows = rows.assign(station_lon=5.535, station_lat=45.77394, vs30=845, rjb=6, rrup=12)
+    path = synthetic.save(rows.assign(residual_PGA=0.1), tmp_path / "psa.csv")
+    assert abs(adjustment(True)) < 0.05 and adjustment(False) > 1
 
 
 def test_a_named_network_joins_a_named_station(tmp_path):
