@@ -3,9 +3,24 @@
 import io
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 from oq_nonergodic.cli.parser import build_parser
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, abridged
+from oq_nonergodic.io import signals
+from oq_nonergodic.io.places import ANY_DISK, cannot_write, lack_of_room, written_file
+
+
+def _say(text: str) -> None:
+    with suppress(OSError):  # the terminal may have closed
+        print(text, file=sys.stderr)
+
+
+def _describe(error: OSError) -> str:
+    if cause := lack_of_room(error):
+        place = written_file(cause) or "the output or a temporary file"
+        return str(cannot_write(place, cause, ANY_DISK))
+    return f"{error.filename}: {error.strerror}." if error.filename else abridged(str(error))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,10 +31,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from oq_nonergodic.cli.terminal import terminal  # not before, which keeps --help quick
 
     try:
-        with terminal(options.verbose):
+        with signals.raised_as_stopped(), terminal(options.verbose):
             return options.command(options) or 0
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        _say(f"error: {abridged(str(error))}")
         return 2
+    except OSError as error:  # a disk or a pipe that failed where no step expects it
+        _say(f"error: {_describe(error)}")
+        return 2
+    except signals.Stopped as stop:
+        _say(f"Stopped by {stop.name}.")
+        return stop.status
     except KeyboardInterrupt:
         return 130

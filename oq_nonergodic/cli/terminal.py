@@ -9,7 +9,9 @@ from typing import TextIO
 
 from oq_nonergodic import progress
 from oq_nonergodic.engine.messages.relay import relayed
+from oq_nonergodic.errors import abridged
 from oq_nonergodic.io import logs
+from oq_nonergodic.io.folders import without_drafts
 
 #: A report gives a table's warnings again, under that table's name.
 _TABLE_NAME = re.compile(r"(?<=^warning: )\S+\.hdf5: ")
@@ -24,11 +26,12 @@ class _Screen(logging.Handler):
         self.shown: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        text = without_drafts(abridged(record.getMessage()))
+        text = f"warning: {text}" if record.levelno >= logging.WARNING else text
         gist = _TABLE_NAME.sub("", text)
         if self.verbose or gist not in self.shown:
             self.shown.add(gist)
-            with suppress(BrokenPipeError):  # a pager that was closed must not stop the job
+            with suppress(OSError):  # a closed pager or a full disk must not stop the job
                 progress.write_line(text, self.stream)
 
 

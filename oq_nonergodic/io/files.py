@@ -4,13 +4,15 @@ import codecs
 import hashlib
 import logging
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.places import cannot_write, check_writable
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 500 * 10**6
@@ -80,15 +82,35 @@ def checksum(path: PathLike) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def check_output(output: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
-    """Refuse an output that is a folder or one of the inputs, before any work is done."""
+def begins_as(path: Path, pattern: bytes) -> bool:
+    """Tell whether a file can be read, and a regular expression matches its first 64 KB."""
+    if not path.is_file():
+        return False
+    with suppress(OSError), path.open("rb") as stream:
+        return bool(re.match(pattern, stream.read(2**16)))
+    return False
+
+
+def is_among(path: PathLike, others: Iterable[PathLike | None]) -> bool:
+    """Tell whether a file exists and is one of some others, under any name."""
+    existing = (other for other in others if other is not None and os.path.exists(other))
+    return os.path.exists(path) and any(os.path.samefile(other, path) for other in existing)
+
+
+def check_replaceable(output: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse an output that is a folder, a device or one of the inputs."""
     if os.path.isdir(output):
         raise InputError(f"{output} is a folder. Give a file name.")
-    if not os.path.exists(output):
-        return
-    for path in inputs:
-        if path is not None and os.path.exists(path) and os.path.samefile(path, output):
-            raise InputError(f"{output} is also an input. Choose another name for the output.")
+    if os.path.exists(output) and not os.path.isfile(output):
+        raise InputError(f"{output} is a device or a pipe. Give the name of a plain file.")
+    if is_among(output, inputs):
+        raise InputError(f"{output} is also an input. Choose another name for the output.")
+
+
+def check_output(output: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse, before any work is done, an output that cannot or must not be written."""
+    check_replaceable(output, inputs)
+    check_writable(Path(output).parent)
 
 
 def make_folder(path: PathLike) -> Path:
@@ -96,22 +118,23 @@ def make_folder(path: PathLike) -> Path:
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot create the folder {path}: {error.strerror}.") from None
+        raise cannot_write(f"the folder {path}", error) from None
     return Path(path)
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path that replaces ``path`` only if the block succeeds."""
-    check_output(path)
+    check_replaceable(path)
     scratch = make_folder(Path(path).parent) / f".{uuid.uuid4().hex}{Path(path).suffix}"
     try:
         yield scratch
         os.replace(scratch, path)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+        raise cannot_write(path, error) from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):  # a read-only disk refuses even to remove what is not there
+            scratch.unlink()
 
 
 def write_bytes(path: PathLike, data: bytes) -> Path:

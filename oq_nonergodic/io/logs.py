@@ -6,14 +6,18 @@ the answer, and WARNING is a warning.
 
 import logging
 import sys
+import tempfile
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from oq_nonergodic import __version__
-from oq_nonergodic.errors import InputError
-from oq_nonergodic.io.files import PathLike, check_output, make_folder, write_bytes
+from oq_nonergodic.errors import InputError, abridged
+from oq_nonergodic.io import signals
+from oq_nonergodic.io.files import PathLike, check_output, write_bytes
+from oq_nonergodic.io.folders import without_drafts
 
 FILE = "oq-nonergodic.log"
 PACKAGE = "oq_nonergodic"
@@ -21,6 +25,7 @@ LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%
 #: The attribute of a record that the caller has seen already, and that only the file still needs.
 FILE_ONLY = "file_only"
 _HEADING = b"Log of oq-nonergodic "
+log = logging.getLogger(__name__)
 
 
 def _copy(logger: logging.Logger) -> logging.Logger:
@@ -89,22 +94,51 @@ def recorded_warnings() -> Iterator[list[str]]:
 
 
 class _LogFile(logging.Handler):
-    """Appends to a file, which it opens at the first record."""
+    """Appends to a file, which it opens at the first record.
+
+    What a full disk does not take waits in memory: a log must not stop a job, or hide its error.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.path = path
         self.stream: BinaryIO | None = None
+        self.text, self.written = bytearray(), 0
+        self.is_held_back = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        try:
-            if self.stream is None:
-                make_folder(self.path.parent)
-                self.stream = self.path.open("ab", buffering=0)
-                self.stream.write(_HEADING + f"{__version__}\n".encode())
-            self.stream.write(f"{LINE.format(record)}\n".encode(errors="backslashreplace"))
-        except OSError as error:
-            raise InputError(f"Cannot write {self.path}: {error.strerror}.") from None
+        if not self.text:
+            self.text += _HEADING + f"{__version__}\n".encode()
+        line = without_drafts(abridged(LINE.format(record)))
+        self.text += f"{line}\n".encode(errors="backslashreplace")
+        if not self.is_held_back:
+            self.catch_up()
+
+    @contextmanager
+    def held_back(self) -> Iterator[None]:
+        """Write nothing unless a block succeeds, so that a refusal leaves the folder as it was."""
+        self.is_held_back = True
+        yield
+        self.is_held_back = False
+
+    def catch_up(self) -> bool:
+        """Write what is waiting, and tell whether the file is now complete."""
+        with suppress(OSError):
+            while self.written < len(self.text):
+                if self.stream is None:
+                    self.path.parent.mkdir(parents=True, exist_ok=True)
+                    self.stream = self.path.open("ab", buffering=0)
+                self.written += self.stream.write(self.text[self.written :])
+        return self.written == len(self.text)
+
+    def complete_copy(self) -> Path | None:
+        """Return the file, or a temporary one if its disk is full, or None if that is full too."""
+        if self.catch_up():
+            return self.path
+        with suppress(OSError, InputError):
+            name = f"{self.path.stem}-{uuid.uuid4().hex[:8]}{self.path.suffix}"
+            return write_bytes(Path(tempfile.gettempdir(), name), bytes(self.text))
+        return None
 
     def note_failure(self, error: BaseException) -> None:
         """End the file with an error and its traceback."""
@@ -113,44 +147,52 @@ class _LogFile(logging.Handler):
 
     def close(self) -> None:
         if self.stream:
-            self.stream.close()
+            with suppress(OSError):
+                self.stream.close()
         super().close()
 
 
-def _size_of_earlier_log(path: Path) -> int:
-    """Refuse a file that is not a log of ours: it may be an input that is not yet known."""
+def check_free(folder: PathLike) -> None:
+    """Refuse another file with the log's name: it may be an input that is not yet known."""
+    path = Path(folder, FILE)
     check_output(path)
     try:
         with path.open("rb") as stream:
             start = stream.read(len(_HEADING))
     except (FileNotFoundError, NotADirectoryError):
-        return 0
+        return
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if start not in (b"", _HEADING):
+    if not _HEADING.startswith(start):
         raise InputError(f"{path} is not a log of oq-nonergodic. Move it, or use another folder.")
-    return path.stat().st_size
 
 
 @contextmanager
-def kept_in(folder: PathLike) -> Iterator[None]:
+def kept_in(folder: PathLike) -> Iterator[_LogFile]:
     """Write the block's log to a folder, and name that file in any `InputError`.
 
     An earlier log is replaced only if the block succeeds, since the earlier results stay too.
     A block that fails before it has logged anything leaves no file and no folder.
     """
+    check_free(folder)
     file = _LogFile(Path(folder, FILE))
-    earlier = _size_of_earlier_log(file.path)
+    has_earlier = file.path.exists()
     try:
-        with also_sent_to(file):
-            yield
+        with signals.raised_as_stopped(), also_sent_to(file):
+            yield file
     except BaseException as error:
-        if file.stream:
+        if file.text and not file.is_held_back:
             file.note_failure(error)
-            if isinstance(error, InputError) and FILE not in str(error):
-                error.args = (f"{error}\nThe log is in {file.path}",)
+            path = file.complete_copy()
+            if path and isinstance(error, InputError) and FILE not in str(error):
+                error.args = (f"{error}\nThe log is in {path}",)
         raise
+    else:
+        if (path := file.complete_copy()) != file.path:
+            where = f" It is all in {path}." if path else ""
+            log.warning("The disk had no room for the end of %s.%s", file.path, where)
     finally:
         file.close()
-    if earlier and file.stream:
-        write_bytes(file.path, file.path.read_bytes()[earlier:])
+    if has_earlier and file.text:
+        with suppress(InputError):  # without room for a copy, it follows the earlier one
+            write_bytes(file.path, bytes(file.text))
