@@ -9,10 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from oq_nonergodic.engine import disk_space
 from oq_nonergodic.engine.inputs import Inputs
 from oq_nonergodic.engine.startup import load_engine
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, MachineError, abridged
 from oq_nonergodic.io.files import PathLike
+from oq_nonergodic.io.places import ANY_DISK, cannot_write, lack_of_room
 
 
 @contextmanager
@@ -25,12 +27,17 @@ def engine_errors(path: PathLike) -> Iterator[None]:
     handlers, level = list(root.handlers), root.level
     root.addHandler(logging.NullHandler())
     try:
-        yield
+        with disk_space.guarded():
+            yield
+    except MachineError:
+        raise
     except Exception as error:
-        text = str(error).strip()
+        text = abridged(str(error).strip())
         if "\n  File " in f"\n  {text}":
             text = re.split(r"^[\w.]+(?:Error|Exception|File): ", text, flags=re.MULTILINE)[-1]
         ours = isinstance(error, InputError)
+        if not ours and (cause := lack_of_room(error)):  # in a write that names no file
+            raise cannot_write(f"the engine's files for {path}", cause, ANY_DISK) from error
         raise InputError(
             text if ours else f"The engine stopped on {path}. {type(error).__name__}: {text}"
         ) from error
@@ -48,6 +55,15 @@ def read_parameters(job: PathLike, overrides: Mapping[str, str] | None = None) -
 
     with engine_errors(job):
         return readinput.get_params(os.path.abspath(job), dict(overrides or {}))
+
+
+def is_parameter(name: str) -> bool:
+    """Tell whether the engine takes a setting or a file by this name. It ignores any other."""
+    from openquake.commonlib.oqvalidation import OqParam
+    from openquake.hazardlib.valid import Param
+
+    is_setting = isinstance(getattr(OqParam, OqParam.ALIASES.get(name, name), None), Param)
+    return is_setting or name.endswith(("_file", "_csv", "_hdf5")) or name in OqParam.KNOWN_INPUTS
 
 
 def inputs_of(parameters: dict[str, Any]) -> Inputs:

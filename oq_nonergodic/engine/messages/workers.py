@@ -7,7 +7,6 @@ import json
 import logging
 import os
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +16,7 @@ from unittest import mock
 
 from oq_nonergodic.engine.messages.relay import log_at_root, log_warning
 from oq_nonergodic.engine.startup import require_engine
+from oq_nonergodic.io.places import scratch_folder
 
 _MARK = "oq-nonergodic record: "
 #: The engine's own start of a worker, for a forked one, which inherits ours in its place.
@@ -66,11 +66,11 @@ def workers_logged() -> Iterator[None]:
         yield
         return
     _replaced[:] = [parallel.init_workers]
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+    with scratch_folder() as folder:
         try:
-            with mock.patch.object(parallel, "init_workers", partial(_start_worker, folder)):
+            with mock.patch.object(parallel, "init_workers", partial(_start_worker, str(folder))):
                 yield
         finally:
-            for path in sorted(Path(folder).iterdir()):
+            for path in sorted(folder.iterdir()):
                 for line in path.read_text(errors="replace").splitlines():
                     _log_again(line)
