@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -11,11 +13,16 @@ import pandas as pd
 from oq_nonergodic import progress
 from oq_nonergodic.building.options import TableOptions
 from oq_nonergodic.engine.messages.relay import relayed
+from oq_nonergodic.engine.results import archive
+from oq_nonergodic.engine.results.locating import POINTER
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.io import logs
-from oq_nonergodic.io.files import PathLike, make_folder, write_bytes
+from oq_nonergodic.io import hdf5, logs, signals
+from oq_nonergodic.io.files import PathLike, begins_as, checksum, write_bytes
+from oq_nonergodic.io.folders import Destination, write_manifest
 from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.report import outputs
 from oq_nonergodic.resources import DEMO_JOBS
+from oq_nonergodic.workflows import destinations
 from oq_nonergodic.workflows.applying import update
 from oq_nonergodic.workflows.converting import changes_of, convert
 from oq_nonergodic.workflows.fitting import Specification, fit
@@ -28,17 +35,6 @@ FRENCH_SITES = {"site1": (5.7664, 43.6748, 2100.0), "site2": (-0.1673, 47.2294, 
 #: The jobs are small, and a script that calls `demo` may not be ready for spawned workers.
 _SERIAL = {"concurrent_tasks": "0"}
 log = logging.getLogger(__name__)
-
-
-def _copy(example: str, folder: Path, *borrowed: str) -> None:
-    """Copy an example's files and some of others', but never over a file that differs."""
-    sources = *sorted((DEMO_JOBS / example).iterdir()), *(DEMO_JOBS / name for name in borrowed)
-    files = {folder / path.name: path.read_bytes() for path in sources}
-    for path, data in files.items():
-        if path.exists() and (path.is_dir() or path.read_bytes() != data):
-            raise InputError(f"{path} exists and differs from the demo's. Choose another folder.")
-    for path, data in files.items():
-        write_bytes(path, data)
 
 
 def _motions(job: Path, results: Path, case: str) -> pd.DataFrame:
@@ -54,15 +50,13 @@ def _run(folder: Path, name: str) -> pd.DataFrame:
     return _motions(folder / f"job_{name}.ini", folder / name, name)
 
 
-def _convert(example: str, model: str, folder: Path) -> list[pd.DataFrame]:
-    _copy(example, folder)
+def _convert(model: str, folder: Path) -> list[pd.DataFrame]:
     job = convert(folder / "job.ini", model, folder / "nonergodic")
     log.info("What convert changed:\n%s", "\n".join(changes_of(job)))
     return [_motions(job, folder / "results", "converted")]
 
 
 def _france(folder: Path) -> list[pd.DataFrame]:
-    _copy("france", folder)
     found = []
     for name, site in progress.steps(FRENCH_SITES.items(), "Cases"):
         log.debug("Building the table of %s: 100 realizations at 5 Hz", name)
@@ -75,7 +69,6 @@ def _france(folder: Path) -> list[pd.DataFrame]:
 
 
 def _update(folder: Path) -> list[pd.DataFrame]:
-    _copy("update", folder)
     changes = update("france", folder / "synthetic_recordings.csv", folder / "updated_model.hdf5")
     log.info(
         "What the synthetic recordings change:\n%s",
@@ -87,7 +80,6 @@ def _update(folder: Path) -> list[pd.DataFrame]:
 
 
 def _california(folder: Path) -> list[pd.DataFrame]:
-    _copy("california", folder)
     found = []
     for case, known in progress.steps((("free", None), ("known", (0.0, 0.0))), "Cases"):
         options = TableOptions(
@@ -99,7 +91,6 @@ def _california(folder: Path) -> list[pd.DataFrame]:
 
 
 def _kotha(folder: Path) -> list[pd.DataFrame]:
-    _copy("kotha", folder)
     regions, model = folder / "illustrative_regions.geojson", folder / "model.hdf5"
     wanted = Specification("kotha", source_regions=regions, site_regions=regions)
     fit(folder / "synthetic_flatfile.csv", "KothaEtAl2020", model, wanted, Reading())
@@ -114,7 +105,6 @@ def _kotha(folder: Path) -> list[pd.DataFrame]:
 
 
 def _site_study(folder: Path) -> list[pd.DataFrame]:
-    _copy("site_study", folder, "kotha/synthetic_flatfile.csv", "kotha/illustrative_zones.xml")
     model, terms = folder / "model.hdf5", folder / "illustrative_site_terms.csv"
     fit(folder / "synthetic_flatfile.csv", "KothaEtAl2020", model)
     options = TableOptions(site_terms=terms, site_terms_replace="whole")
@@ -122,15 +112,77 @@ def _site_study(folder: Path) -> list[pd.DataFrame]:
     return [_motions(job, folder / "results", "site study")]
 
 
-EXAMPLES: dict[str, Callable[[Path], list[pd.DataFrame]]] = {
-    "france": _france,
-    "convert": partial(_convert, "convert", "france"),
-    "update": _update,
-    "california": _california,
-    "kotha": _kotha,
-    "new_zealand": partial(_convert, "new_zealand", "new_zealand"),
-    "site_study": _site_study,
+@dataclass(frozen=True)
+class Example:
+    """A worked example, and the names that it takes in its folder beside those of its inputs.
+
+    Each of the ``tables`` has a file, a logic tree and a results folder. ``models`` are the stems
+    of model files, ``results`` more results folders, and ``borrowed`` other examples' inputs.
+    """
+
+    work: Callable[[Path], list[pd.DataFrame]]
+    tables: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
+    results: tuple[str, ...] = ()
+    borrowed: tuple[str, ...] = ()
+
+    @property
+    def files(self) -> list[str]:
+        """The tables, trees and models that it makes."""
+        trees = [f"gmpe_logic_tree_{name}.xml" for name in self.tables]
+        return [*(f"{name}.hdf5" for name in (*self.tables, *self.models)), *trees]
+
+
+EXAMPLES = {
+    "france": Example(_france, tuple(FRENCH_SITES), results=("site1_ergodic", "site2_ergodic")),
+    "convert": Example(partial(_convert, "france"), results=("results",)),
+    "update": Example(_update, ("before", "after"), ("updated_model",)),
+    "california": Example(_california, results=("free", "known")),
+    "kotha": Example(_kotha, ("realizations", "nine_branches"), ("model",)),
+    "new_zealand": Example(partial(_convert, "new_zealand"), results=("results",)),
+    "site_study": Example(
+        _site_study,
+        models=("model",),
+        results=("results",),
+        borrowed=("kotha/synthetic_flatfile.csv", "kotha/illustrative_zones.xml"),
+    ),
 }
+
+
+def _inputs(name: str, folder: Path) -> dict[Path, bytes]:
+    """Return an example's input files by their place in its folder, unless others are there."""
+    borrowed = (DEMO_JOBS / path for path in EXAMPLES[name].borrowed)
+    sources = *sorted((DEMO_JOBS / name).iterdir()), *borrowed
+    files = {folder / path.name: path.read_bytes() for path in sources}
+    for path, data in files.items():
+        if path.exists() and (path.is_dir() or path.read_bytes() != data):
+            raise InputError(f"{path} exists and differs from the demo's. Choose another folder.")
+    return files
+
+
+def _check_folder(example: Example, manifest: Path, has_run: bool) -> None:
+    """Refuse a folder in which the example would replace a file of the user's."""
+
+    def is_made(path: Path) -> bool:
+        is_tree = begins_as(path, rb"(?s).*NonErgodicGMPE")
+        return is_tree or destinations.is_our_hdf5(path, hdf5.TABLE, hdf5.MODEL)
+
+    def recognize(folder: Path) -> list[Path]:
+        return [folder / name for name in example.files if has_run and is_made(folder / name)]
+
+    Destination(manifest.parent, manifest.name, recognize=recognize).check(*example.files)
+    for name in (*example.tables, *example.results):
+        results = manifest.parent / name
+        logs.check_free(results)
+        destinations.of_results(results).check(POINTER, archive.FILE, *outputs.COMMON)
+
+
+def _record(example: Example, manifest: Path) -> None:
+    """List the files that the example has made, so that it may replace them the next time."""
+    made = (name for name in example.files if manifest.with_name(name).is_file())
+    if checksums := {name: checksum(manifest.with_name(name)) for name in made}:
+        with signals.held_off(), suppress(InputError):  # a full disk has stopped the work already
+            write_manifest(manifest, checksums)
 
 
 def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
@@ -139,7 +191,7 @@ def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     Parameters
     ----------
     folder : str or path
-        Where to work. The example's files never replace others of their names that differ.
+        Where to work. The example's files never replace any of your own.
     example : {"france", "convert", "update", "california", "kotha", "new_zealand", "site_study"}
         Two French sites; a job with two regions and several backbones; an instrument at a site;
         response spectra at Berkeley; regional terms; uniform hazard spectra at Christchurch and
@@ -161,6 +213,14 @@ def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     """
     if example not in EXAMPLES:
         raise InputError(f"There is no example {example!r}. Choose from {listing(EXAMPLES)}.")
+    chosen, inputs = EXAMPLES[example], _inputs(example, Path(folder))
+    manifest = Path(folder, f".demo_{example}.sha256")
+    _check_folder(chosen, manifest, has_run=all(map(Path.exists, inputs)))
     with logs.kept_in(folder), relayed():
-        motions = pd.concat(EXAMPLES[example](make_folder(folder)), ignore_index=True)
+        for path, data in inputs.items():
+            write_bytes(path, data)
+        try:
+            motions = pd.concat(chosen.work(Path(folder)), ignore_index=True)
+        finally:
+            _record(chosen, manifest)
     return motions[np.isclose(motions["return_period"], 1e4)]

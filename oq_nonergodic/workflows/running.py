@@ -2,8 +2,10 @@
 
 import json
 import logging
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,25 +13,42 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import progress
-from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
+from oq_nonergodic.engine.jobs.parameters import inputs_of, is_parameter, read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.engine.logic_tree import checked_weights
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.relay import relayed
-from oq_nonergodic.engine.results import archive, comparison, datastores
+from oq_nonergodic.engine.results import archive, comparison, datastores, limits
 from oq_nonergodic.engine.results.disaggregation.calculation import with_contributions
-from oq_nonergodic.engine.results.hazard import TIED, Hazard, combine, uses_own_backbone
+from oq_nonergodic.engine.results.folder import archive_names, write_calculations
+from oq_nonergodic.engine.results.hazard import (
+    TIED,
+    Hazard,
+    check_combinable,
+    combine,
+    uses_own_backbone,
+)
 from oq_nonergodic.engine.results.locating import POINTER
-from oq_nonergodic.engine.results.reading import read_datastore, read_hazard
+from oq_nonergodic.engine.results.reading import read_alternatives, read_datastore, read_hazard
 from oq_nonergodic.engine.results.ruptures import with_ruptures
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, MachineError, listing
 from oq_nonergodic.io import logs
-from oq_nonergodic.io.files import PathLike, as_list, check_output, make_folder, write_text
+from oq_nonergodic.io.files import PathLike, as_list, is_among, write_text
+from oq_nonergodic.io.folders import Destination
 from oq_nonergodic.report import outputs
 from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means, note_on_sampling, summarize
 from oq_nonergodic.tables.cautions import cautions
+from oq_nonergodic.workflows import destinations
 
-_OUTPUTS = (outputs.PAGE, *outputs.TABLES, archive.FILE, POINTER)
+#: The engine's calculation modes that compute hazard curves from sources.
+_MODES_WITH_CURVES = (
+    "classical",
+    "classical_bcr",
+    "classical_damage",
+    "classical_risk",
+    "disaggregation",
+)
+_NO_REPORT = "With --no-report, the job runs and leaves the engine's exports."
 log = logging.getLogger(__name__)
 
 
@@ -45,12 +64,14 @@ def _with_ergodic(hazard: Hazard) -> tuple[Hazard, list[str]]:
         return hazard, []
     try:
         return replace(hazard, ergodic=comparison.ergodic_rates(hazard)), []
+    except MachineError:
+        raise
     except InputError as error:
         return hazard, [f"There is no ergodic comparison: {str(error).rstrip('.')}."]
 
 
 def _report(
-    hazards: Sequence[Hazard], weights: np.ndarray, folder: PathLike, years: Sequence[float]
+    hazards: Sequence[Hazard], weights: np.ndarray, folder: Path, years: Sequence[float]
 ) -> pd.DataFrame:
     """Write the report, and put its notes on screen too."""
     hazard = combine([one.with_notes(*note_on_means(one, years)) for one in hazards], weights)
@@ -65,9 +86,9 @@ def _report(
         from oq_nonergodic.report.page import write_page  # matplotlib is slow to load
 
         bar.advance()
-        write_page(hazard, summary, make_folder(folder))
+        write_page(hazard, summary, folder)
         bar.advance()
-    log.debug("Wrote %s", Path(folder, "report.html"))
+    log.debug("Wrote %s", folder / outputs.PAGE)
     return summary.motions
 
 
@@ -83,10 +104,11 @@ def write_report(
     Parameters
     ----------
     calculations : str, path or int, or a sequence of them
-        Each is a results folder, a calculation number or a datastore. Several are alternatives,
-        with the same sites and levels.
+        Each is a folder of `run` or of this function, a calculation number or a datastore. Several
+        are alternatives, with the same sites and levels.
     folder : str or path
-        Where to write.
+        Where to write. It also gets the curves, for `read_hazard`. The folder of a run takes only
+        that run's report.
     weights : sequence of float, optional
         Of several calculations, adding up to 1. By default they are equal.
     return_periods : sequence of float
@@ -110,33 +132,130 @@ def write_report(
     """
     names = as_list(calculations)
     checked, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
-    outputs.check_free(Path(folder))
-    hazards = []
-    for name in names:
-        hazard = with_ruptures(read_hazard(name))
-        hazard, notes = _with_ergodic(hazard) if ergodic else (hazard, [])
-        hazards.append(with_contributions(hazard).with_notes(*notes))
-    return _report(hazards, checked, folder, years)
+    destination = destinations.of_results(folder, map(str, names))
+    destination.check(*outputs.COMMON)
+    hazards, shares = _read_all(names, checked)
+    has_curves = _holds_already(destination, names, hazards)
+    archives = [] if has_curves else [archive.FILE, *archive_names(len(hazards))]
+    figures = outputs.figures_in(destination.folder, len(hazards[0].sites), hazards[0].imts)
+    destination.check(*archives, *figures)
+    others = [name for name in destination.earlier_names() if not outputs.is_of_a_report(name)]
+    with destination.drafted(keep=others if has_curves else ()) as draft:
+        hazards, notes = zip(*(_completed(hazard, ergodic) for hazard in hazards), strict=True)
+        if not has_curves:
+            write_calculations(hazards, shares, draft)
+        noted = [hazard.with_notes(*own) for hazard, own in zip(hazards, notes, strict=True)]
+        return _report(noted, shares, draft, years)
 
 
-def _calculate(
-    job: PathLike, folder: PathLike, fast: bool, overrides: Mapping[str, str], quiet: bool
-) -> tuple[Path, dict[str, Any]]:
-    """Run a job with its exports in a folder, and return its datastore and the folder's pointer."""
-    with captured(quiet):
+def _read_all(names: Sequence[Any], weights: np.ndarray) -> tuple[Sequence[Hazard], np.ndarray]:
+    """Read the calculations of a report, with their weights, and refuse any that it cannot join."""
+    hazards, shares = [], []
+    for name, weight in zip(names, weights, strict=True):
+        alternatives, own_weights = read_alternatives(name)
+        hazards += alternatives
+        shares += list(weight * own_weights)
+        check_combinable(hazards)
+        paths, first = sum(len(hazard.weights) for hazard in hazards), hazards[0]
+        limits.check_size(listing(names), len(first.sites), paths, first.levels.size)
+    return hazards, np.array(shares)
+
+
+def _holds_already(
+    destination: Destination, names: Sequence[Any], hazards: Sequence[Hazard]
+) -> bool:
+    """Tell whether a report's folder holds its curves. Refuse one whose own it would destroy."""
+    folder = destination.folder
+    is_source = is_among(folder, map(str, names))
+    if is_source and len(names) == 1:
+        return True
+    if not (is_source or destinations.holds_a_run(destination)):
+        return False
+    with suppress(InputError):  # as from a run without curves
+        if len(hazards) == 1 and np.array_equal(read_hazard(folder).rates, hazards[0].rates):
+            return True
+    raise InputError(
+        f"{folder} holds the results of another calculation than this report's, which would "
+        "replace them. Choose another folder."
+    )
+
+
+def _completed(hazard: Hazard, with_ergodic: bool) -> tuple[Hazard, list[str]]:
+    """Add what a report needs beyond the curves. The notes are for this report alone."""
+    hazard = with_ruptures(hazard)
+    hazard, notes = _with_ergodic(hazard) if with_ergodic else (hazard, [])
+    return with_contributions(hazard), notes
+
+
+def _check_overrides(overrides: Mapping[str, str], folder: PathLike) -> None:
+    """Refuse the overrides that would have no effect."""
+    if unknown := [name for name in overrides if not is_parameter(name)]:
+        raise InputError(f"The engine has no parameter {listing(unknown)}. Check the spelling.")
+    if os.path.abspath(overrides.get("export_dir", folder)) != os.path.abspath(folder):
+        raise InputError("The exports go to the results folder. Drop export_dir, and use -o.")
+    if str(overrides.get("cache")).lower() in ("true", "1"):
+        raise InputError(
+            "`run` always computes anew, since the engine's cache cannot tell how an earlier "
+            "calculation was run. Drop cache, or use `report` on that calculation."
+        )
+
+
+@dataclass(frozen=True)
+class _Run:
+    """A job that is ready to run. ``pointer`` is what its folder will record of it."""
+
+    parameters: dict[str, Any]
+    pointer: dict[str, Any]
+    destination: Destination
+    with_report: bool
+
+    @classmethod
+    def prepare(
+        cls, job: PathLike, folder: PathLike, overrides: Mapping[str, str], with_report: bool
+    ) -> "_Run":
+        """Read a job, and refuse what is wrong with it or its folder before the engine starts."""
         parameters = read_parameters(job, overrides)
         log.debug("The job is %s, with the overrides %s.", job, dict(overrides))
-        inputs = inputs_of(parameters).files
-        input_paths = [Path(parameters["base_path"], path) for path in inputs]
-        for name in _OUTPUTS:
-            check_output(Path(folder, name), input_paths)
-        parameters |= {"exports": "csv", "export_dir": str(make_folder(folder).resolve())}
-        datastore = run_job(parameters, fast, quiet)
-    if Path(folder, POINTER).exists():  # an earlier run's files would pass for this one's
-        outputs.remove(Path(folder), {*_OUTPUTS, *outputs.earlier_files(Path(folder))})
-    pointer = {"datastore": str(datastore), "inputs": inputs, "overrides": dict(overrides)}
-    write_text(Path(folder, POINTER), json.dumps(pointer, indent=1))
-    return datastore, pointer
+        _check_overrides(overrides, folder)
+        inputs = inputs_of(parameters | {"exports": ""}).files  # exporting would make a folder
+        paths = [job, *(Path(parameters["base_path"], path) for path in inputs)]
+        parameters["exports"] = overrides.get("exports", "csv")
+        pointer = {"inputs": inputs, "overrides": dict(overrides)}
+        prepared = cls(parameters, pointer, destinations.of_results(folder, paths), with_report)
+        prepared.destination.check(*prepared.own_files())
+        return prepared
+
+    @property
+    def gives_curves(self) -> bool:
+        is_imported = "hazard_curves" in self.parameters["inputs"]
+        return self.parameters["calculation_mode"] in _MODES_WITH_CURVES and not is_imported
+
+    def own_files(self) -> list[str]:
+        """Return the files that we will add to the engine's, but for the figures of each site."""
+        if not self.gives_curves:
+            return [POINTER]
+        return [POINTER, archive.FILE, *(outputs.COMMON if self.with_report else ())]
+
+    def check_inputs(self, calculator: Any) -> None:
+        """Refuse what can be known only once the engine has read the sites and the logic trees."""
+        names = destinations.export_patterns(calculator.datastore.calc_id)
+        if self.with_report and self.gives_curves:
+            try:
+                limits.check_calculator(calculator)
+            except InputError as error:
+                raise InputError(f"{error} {_NO_REPORT}") from None
+            sites, imts = len(calculator.sitecol.complete), list(calculator.oqparam.imtls)
+            names += outputs.figures_in(self.destination.folder, sites, imts)
+        self.destination.check(*names)
+
+    def calculate(self, draft: Path, fast: bool, quiet: bool) -> dict[str, Any]:
+        """Run the job with its exports in a draft, and return the pointer to its datastore."""
+        parameters = self.parameters | {"export_dir": str(draft.resolve())}
+        with captured(quiet):
+            datastore = run_job(parameters, fast, quiet, self.check_inputs)
+        pointer = {"datastore": str(datastore)} | self.pointer
+        write_text(draft / POINTER, json.dumps(pointer, indent=1))
+        return pointer
 
 
 def run(
@@ -158,13 +277,15 @@ def run(
     job : str or path
         A job.ini, or a zip with one.
     folder : str or path
-        The results folder. The log goes there too, as oq-nonergodic.log.
+        The results folder. An earlier result there is replaced only when the new one is complete.
+        The log goes there too, as oq-nonergodic.log.
     fast : bool
         Take the fast path where it applies. Otherwise, the engine's stock path.
     return_periods : sequence of float
-        Of the reported motions, in years.
+        Of the reported motions, in years. They are refused if there is to be no report.
     overrides : mapping of str to str, optional
-        Parameters that replace the job's, written as in job.ini.
+        Parameters that replace the job's, written as in job.ini. ``exports`` gives other formats
+        than CSV.
     with_report : bool
         Whether to write the report.
     quiet : bool
@@ -187,11 +308,24 @@ def run(
     0  EAS(5)  g s     0.02  0.016
     """
     years = _checked_periods(return_periods)
-    outputs.check_free(Path(folder))
-    with logs.kept_in(folder), relayed(quiet):
-        with logs.recorded_warnings() as warnings:
-            datastore, pointer = _calculate(job, folder, fast, overrides or {}, quiet)
-        return _collect(datastore, pointer, warnings, folder, years, with_report)
+    with logs.kept_in(folder) as log_file, relayed(quiet), logs.recorded_warnings() as warnings:
+        with log_file.held_back(), captured(quiet):
+            prepared = _Run.prepare(job, folder, overrides or {}, with_report)
+            if return_periods is not RETURN_PERIODS:
+                _check_reported(prepared)
+        with prepared.destination.drafted() as draft:  # every file written in it is delivered
+            pointer = prepared.calculate(draft, fast, quiet)
+            return _collect(prepared, pointer, list(warnings), draft, years)
+
+
+def _check_reported(prepared: _Run) -> None:
+    """Refuse return periods where no report will show them."""
+    if not (prepared.with_report and prepared.gives_curves):
+        why = "the job has no classical hazard curves" if prepared.with_report else "of --no-report"
+        raise InputError(
+            f"--return-periods are for the report, and there will be none, because {why}. Drop "
+            "them. For the engine's own maps and loss curves, use --param return_periods=..."
+        )
 
 
 def _with_warnings(hazard: Hazard, warnings: list[str]) -> Hazard:
@@ -202,28 +336,29 @@ def _with_warnings(hazard: Hazard, warnings: list[str]) -> Hazard:
 
 
 def _collect(
-    datastore: Path,
+    prepared: _Run,
     pointer: dict[str, Any],
     warnings: list[str],
-    folder: PathLike,
+    draft: Path,
     years: Sequence[float],
-    with_report: bool,
 ) -> pd.DataFrame | None:
     """Archive the curves of a finished job, and report on them if that is wanted and possible."""
+    datastore, folder = Path(pointer["datastore"]), prepared.destination.folder
     with datastores.opened(datastore) as store:
         reason = datastores.reportable(store)
     if reason:
-        if with_report:
+        if prepared.with_report:
             log.warning("The engine's exports are in %s. There is no report: %s.", folder, reason)
         return None
     try:
-        hazard = with_ruptures(read_datastore(datastore, pointer))
+        hazard = read_datastore(datastore, pointer)
     except InputError as error:
-        if with_report:
-            raise
+        if prepared.with_report:
+            raise InputError(f"{error} {_NO_REPORT}") from error
         log.warning("%s holds the engine's exports, but cannot give a report: %s", folder, error)
         return None
-    hazard, notes = _with_ergodic(hazard) if with_report else (hazard, [])
-    hazard = with_contributions(_with_warnings(hazard, warnings))
-    archive.write_archive(hazard, Path(folder))
-    return _report([hazard.with_notes(*notes)], np.ones(1), folder, years) if with_report else None
+    hazard, notes = _completed(_with_warnings(hazard, warnings), prepared.with_report)
+    archive.write_archive(hazard, draft)
+    if not prepared.with_report:
+        return None
+    return _report([hazard.with_notes(*notes)], np.ones(1), draft, years)

@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,11 +18,14 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.haz45.curves import read_haz45_curves
 from oq_nonergodic.haz45.misfit import misfits
 from oq_nonergodic.io.files import PathLike, as_list, write_bytes
+from oq_nonergodic.io.places import scratch_folder
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.resources import DEMO_JOBS
+from oq_nonergodic.workflows import destinations
 
 LEAST_RATE = 1e-5
 POINT_TOLERANCE, FAULT_TOLERANCE = 0.5, 1.5
+_NUMBERS, _FIGURE = "misfits.csv", "misfits.png"
 log = logging.getLogger(__name__)
 
 
@@ -76,7 +78,7 @@ def _case_rows(case: Case, folder: Path, least_rate: float) -> Iterator[pd.DataF
 
 def _reference_cases(least_rate: float, tolerance: float | None) -> pd.DataFrame:
     frames = []
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as scratch:
         for case in progress.steps(CASES, "Cases"):
             folder = Path(scratch, case.folder)
             shutil.copytree(DEMO_JOBS / "verification" / case.folder, folder)
@@ -132,17 +134,21 @@ def verify(
             "Give both a calculation and --haz45 files, or neither; and a positive tolerance "
             "and rate."
         )
+    destination = destinations.of_verification(folder, files) if folder else None
+    if destination:
+        destination.check(_NUMBERS, _FIGURE)
     if calculation is None:
         rows = _reference_cases(least_rate, tolerance)
     else:
         theirs = read_haz45_curves(files)
         rows = misfits(read_hazard(calculation), theirs, least_rate)
         rows = rows.assign(case=Path(files[0]).stem, tolerance_percent=tolerance or FAULT_TOLERANCE)
-    if folder:
+    if destination:
         from oq_nonergodic.report import checks, style
 
-        write_csv(Path(folder, "misfits.csv"), rows[["case", *rows.columns.drop("case")]])
-        write_bytes(Path(folder, "misfits.png"), style.png(checks.misfits(rows, least_rate)))
+        with destination.drafted() as draft:
+            write_csv(draft / _NUMBERS, rows[["case", *rows.columns.drop("case")]])
+            write_bytes(draft / _FIGURE, style.png(checks.misfits(rows, least_rate)))
     compared = rows[rows["compared"]]
     compared = compared.assign(largest_misfit_percent=compared["misfit_percent"].abs())
     by_curve = compared.groupby(["case", "branch"], sort=False)

@@ -3,7 +3,6 @@
 import copy
 import logging
 import os
-import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +19,7 @@ from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.engine.results.paths import DEFAULT_WEIGHT, weight_names
 from oq_nonergodic.engine.results.reading import read_hazard
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.io.places import scratch_folder
 
 #: Parameters that cost time, or need the original tree, and do not change the mean rates.
 _LEFT_OUT = (
@@ -145,7 +145,7 @@ def _same_job(about: dict[str, Any]) -> dict[str, Any]:
     overrides = about["overrides"] or {}
     for job, changes in [(about["job"], overrides), *((origin.job, {}) for origin in origins)]:
         try:
-            parameters = read_parameters(job, changes)
+            parameters = read_parameters(job, changes) | {"exports": ""}  # makes no folder
             now = inputs_of(parameters)
         except InputError as error:
             problems.append(str(error))
@@ -165,10 +165,10 @@ def ergodic_rates(hazard: Hazard) -> np.ndarray:
     collapsed = str(parameters.get("collapse_gsim_logic_tree", "")).replace(",", " ").split()
     for name in _LEFT_OUT:
         parameters.pop(name, None)
-    with tempfile.TemporaryDirectory() as folder, _reading_backbones(collapsed):
+    with scratch_folder() as folder, _reading_backbones(collapsed):
         changes = {
             "calculation_mode": "classical",
-            "export_dir": folder,
+            "export_dir": str(folder),
             "oversampling": "tolerate",
         }
         if about["imt_weights"]:  # the engine refuses use_rates once the first branch has them

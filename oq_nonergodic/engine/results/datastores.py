@@ -109,6 +109,11 @@ def _same_levels(first: Any, second: Any) -> bool:
 def check_child(store: Any) -> None:
     """Refuse a child that puts its own sites or levels on what was computed at its parent's."""
     sites, levels = store["sitecol"].complete.array, store["oqparam"].imtls
+    check_against_parents(store.filename, sites, levels, store)
+
+
+def check_against_parents(name: str, sites: np.ndarray, levels: Any, store: Any) -> None:
+    """Do that for the sites and levels of a child, which its datastore may not hold yet."""
     for parent in lineage(store)[1:]:
         unlike = []
         if "sitecol" in parent.hdf5 and not _same_sites(sites, parent["sitecol"].complete.array):
@@ -117,7 +122,7 @@ def check_child(store: Any) -> None:
             unlike.append("intensity levels")
         if unlike:
             raise InputError(
-                f"{store.filename} has other {' and '.join(unlike)} than its parent "
+                f"{name} has other {' and '.join(unlike)} than its parent "
                 f"{parent.filename}. The engine computed the rates at the parent's, so the "
                 "child's exports are mislabelled: run the job without --hc."
             )

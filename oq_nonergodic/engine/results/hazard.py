@@ -162,9 +162,7 @@ def paths_of(hazard: Hazard) -> SitePaths:
     )
 
 
-def _joined_weights(hazards: Sequence[Hazard], weights: np.ndarray) -> np.ndarray | None:
-    if all(one.varying_weights is None for one in hazards):
-        return None
+def _check_weighted_imts(hazards: Sequence[Hazard]) -> None:
     has_weight = np.array([weights_of(one).any(axis=1) for one in hazards])
     if len(lacking := np.argwhere(has_weight.any(axis=0) & ~has_weight)):
         calculation, _, imt = lacking[0]
@@ -172,6 +170,11 @@ def _joined_weights(hazards: Sequence[Hazard], weights: np.ndarray) -> np.ndarra
             f"{hazards[calculation].calculations[0]['datastore']} gives {hazards[0].imts[imt]} no "
             "weight, and another calculation does. Combine only calculations that share their IMTs."
         )
+
+
+def _joined_weights(hazards: Sequence[Hazard], weights: np.ndarray) -> np.ndarray | None:
+    if all(one.varying_weights is None for one in hazards):
+        return None
     weighted = [weight * weights_of(one) for one, weight in zip(hazards, weights, strict=True)]
     return np.concatenate(weighted, axis=1)
 
@@ -199,8 +202,8 @@ def uses_own_backbone(hazard: Hazard, digest: str) -> bool:
     return any(digest not in one.get("only_named_backbones", ()) for one in hazard.calculations)
 
 
-def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
-    """Join calculations of the same sites and levels as alternatives with the given weights."""
+def check_combinable(hazards: Sequence[Hazard]) -> None:
+    """Refuse calculations that cannot be alternatives of each other."""
     first = hazards[0]
     for other in hazards[1:]:
         if not other.is_comparable(first):
@@ -208,8 +211,15 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
                 f"{other.calculations[0]['datastore']} and {first.calculations[0]['datastore']} "
                 "differ in their sites, IMTs or levels. Combine only calculations that share them."
             )
+    _check_weighted_imts(hazards)
+
+
+def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
+    """Join calculations of the same sites and levels as alternatives with the given weights."""
+    first = hazards[0]
     if len(hazards) == 1:
         return first
+    check_combinable(hazards)
     tables = tuple(dict.fromkeys(table for one in hazards for table in one.tables))
     renumbered = [_positions(one, tables)[one.table] for one in hazards]
     weighted = list(zip(hazards, weights, strict=True))

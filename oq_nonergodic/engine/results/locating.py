@@ -37,6 +37,11 @@ def locate(calculation: PathLike | int) -> tuple[Path, dict[str, Any]]:
     path = given = Path(str(calculation))
     pointer = {}
     if given.is_dir():
+        if not (given / POINTER).is_file():
+            raise InputError(
+                f"{given} holds no curves from `oq-nonergodic run` or `report`. A report of an "
+                "earlier release kept none: give the calculation that it was made from."
+            )
         try:
             pointer = json.loads(read_text(given / POINTER))
             path = Path(pointer["datastore"])

@@ -61,18 +61,23 @@ class Paths:
         return by_path.reshape(-1, *by_column.shape[1:])
 
 
+def check_label_numbers(name: str, numbers: dict[str, int] | None) -> None:
+    """Refuse site labels whose numbers the engine does not follow."""
+    if numbers and list(numbers.values()) != list(range(1, len(numbers) + 1)):
+        raise InputError(
+            f"{name} has site_labels = {numbers}, but the engine gives ilabel 1 the "
+            "first label's tree, 2 the second's, and so on, whatever their numbers. Number them "
+            "from 1 in the order written, and run the job again."
+        )
+
+
 def site_labels(store: Any) -> tuple[list[str], np.ndarray]:
     """Return the names of the labels' trees, the default first, and each site's place in them."""
     holder = datastores.rate_holder(store)
     numbers, sites = getattr(holder["oqparam"], "site_labels", None), holder["sitecol"].complete
     if not numbers:
         return [DEFAULT_LABEL], np.zeros(len(sites), dtype=int)
-    if list(numbers.values()) != list(range(1, len(numbers) + 1)):
-        raise InputError(
-            f"{holder.filename} has site_labels = {numbers}, but the engine gives ilabel 1 the "
-            "first label's tree, 2 the second's, and so on, whatever their numbers. Number them "
-            "from 1 in the order written, and run the job again."
-        )
+    check_label_numbers(holder.filename, numbers)
     return [DEFAULT_LABEL, *numbers], sites.array["ilabel"].astype(int)
 
 

@@ -13,16 +13,15 @@ from oq_nonergodic.engine.fast import ERGODIC_RATES
 from oq_nonergodic.engine.inputs import Inputs
 from oq_nonergodic.engine.nesting import is_ours, ours_in
 from oq_nonergodic.engine.numbering import check_numbering
-from oq_nonergodic.engine.results import amplification, archive, datastores
+from oq_nonergodic.engine.results import amplification, datastores, folder, limits
 from oq_nonergodic.engine.results.agreement import check_against_engine
-from oq_nonergodic.engine.results.hazard import Hazard, SitePaths
+from oq_nonergodic.engine.results.hazard import Hazard, SitePaths, combine
 from oq_nonergodic.engine.results.locating import locate
 from oq_nonergodic.engine.results.paths import Paths, read_paths, site_labels, weight_names
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.tables.gsim_texts import on_one_line
 
-MAX_RATES = 400_000_000
 _MISWEIGHTED = (
     "The engine's exported statistics differ from this report's. Where one branch set has weights "
     "for an IMT and another has none, the engine gives each branch of the other a weight of 1. "
@@ -218,10 +217,7 @@ def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
         labels, label_of_site = site_labels(store)
         as_run, paths = read_paths(store, labels)
         levels = np.array([oq.imtls[imt] for imt in oq.imtls])
-        if len(sites) * len(paths.default_weights) * levels.size > MAX_RATES:
-            raise InputError(
-                f"{path} has more than {MAX_RATES:,} rates by path. Sample the logic tree."
-            )
+        limits.check_size(path, len(sites), len(paths.default_weights), levels.size)
         counts = datastores.expected_counts(store, len(sites), len(paths.taken), levels.size)
         counts = counts.reshape(-1, len(sites), *levels.shape)
         convolution = amplification.read_convolution(store)
@@ -265,6 +261,13 @@ def read_datastore(path: Path, pointer: dict[str, Any]) -> Hazard:
         )
 
 
+def read_alternatives(calculation: PathLike | int) -> tuple[list[Hazard], np.ndarray]:
+    """Return the calculations behind a name, and their weights. A report may combine several."""
+    if folder.archives_in(path := Path(str(calculation))):
+        return folder.read_calculations(path)
+    return [read_datastore(*locate(calculation))], np.ones(1)
+
+
 def read_hazard(calculation: PathLike | int) -> Hazard:
     """Read a classical calculation's hazard curves on every path of its logic tree.
 
@@ -273,7 +276,8 @@ def read_hazard(calculation: PathLike | int) -> Hazard:
     Parameters
     ----------
     calculation : str, path or int
-        A results folder, a calculation number or a datastore.
+        A folder of `run` or `write_report`, a calculation number or a datastore. Where a report
+        combined several calculations, the paths are those of them all, with its weights.
 
     Returns
     -------
@@ -286,6 +290,4 @@ def read_hazard(calculation: PathLike | int) -> Hazard:
     >>> hazard.rates.shape  # site, path, IMT, level
     (1, 100, 1, 30)
     """
-    if archive.is_in(folder := Path(str(calculation))):
-        return archive.read_archive(folder)
-    return read_datastore(*locate(calculation))
+    return combine(*read_alternatives(calculation))

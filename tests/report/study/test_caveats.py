@@ -169,6 +169,6 @@ def test_one_large_earthquake_does_not_extend_the_range_of_the_data():
 
 def test_a_report_does_not_replace_a_file_of_the_users(tmp_path):
     (tmp_path / "budget.csv").write_text("item,euros\nborehole,90000\n")
-    with pytest.raises(InputError, match="budget.csv is not a file of a report"):
+    with pytest.raises(InputError, match="budget.csv exists, and is not ours"):
         write_report(Path(__file__).parents[2] / "formats" / "result_v1", tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["budget.csv"]
