@@ -8,7 +8,7 @@ import numpy as np
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, as_list
-from oq_nonergodic.tables.table import CLOSEST, CLOSEST_POINT_SITES, HYPOCENTRE
+from oq_nonergodic.tables.table import CLOSEST, FEW_SITES, HYPOCENTRE
 
 NET, PARTS = "net", "parts"
 #: What the user's own site terms may replace.
@@ -193,7 +193,7 @@ class TableOptions:
 
     def layout_for(self, sites: int) -> str:
         """Return the layout preferred for a table of so many sites."""
-        return self.layout or (NET if sites <= CLOSEST_POINT_SITES or self.nine_branches else PARTS)
+        return self.layout or (NET if sites <= FEW_SITES or self.nine_branches else PARTS)
 
     def radius_for(self, sites: int) -> float:
         """Return how far, in km, the grid of a table of so many sites must reach from each."""

@@ -24,7 +24,7 @@ from oq_nonergodic.spectra.aleatory import MixedEffects
 from oq_nonergodic.spectra.converter import ErgodicSpectrum
 from oq_nonergodic.tables.sigma import Sigma, parse_sigma
 from oq_nonergodic.tables.sites import Sites
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
+from oq_nonergodic.tables.table import FEW_SITES, SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
 
 #: The grid's default step in degrees.
 SPACING, RVT_SPACING = 0.1, 0.2
@@ -153,7 +153,7 @@ class Plan:
     @property
     def keeps_means(self) -> bool:
         """Whether the table holds each term's exact mean: for its anchor, or for the report."""
-        return self.is_anchored or (not self.rvt and len(self.sites) <= CLOSEST_POINT_SITES)
+        return self.is_anchored or (not self.rvt and len(self.sites) <= FEW_SITES)
 
     @cached_property
     def constant_weights(self) -> np.ndarray:

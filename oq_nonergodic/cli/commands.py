@@ -252,7 +252,7 @@ def verify(options: Namespace) -> int:
 def fit(options: Namespace) -> None:
     from oq_nonergodic.cli.fit_summary import MOST_IN_FULL, summary
     from oq_nonergodic.fitted.support import support_sentence
-    from oq_nonergodic.workflows.recordings import beside
+    from oq_nonergodic.workflows.destinations import PAGE, beside
 
     model = api.fit(
         options.flatfile,
@@ -268,7 +268,7 @@ def fit(options: Namespace) -> None:
     if not in_full:
         print("For every estimate: oq-nonergodic info --every-constant", options.output)
     if not options.no_page:
-        print("Look at the records and the fit in", beside(options.output, ".html"))
+        print("Look at the records and the fit in", beside(options.output, PAGE))
     print(support_sentence(model))
 
 

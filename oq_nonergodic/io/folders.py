@@ -36,7 +36,7 @@ _MOVE_IT = "Move it, or choose a new folder."
 
 def listed_checksums(manifest: Path) -> dict[Path, str]:
     """Return the files of a list in the format of sha256sum, as far as they lie in its folder."""
-    lines = read_text(manifest).splitlines() if manifest.is_file() else []
+    lines = re.findall(r"[^\r\n]+", read_text(manifest)) if manifest.is_file() else []
     names = {Path(name): digest for digest, _, name in (line.partition("  ") for line in lines)}
     return {
         manifest.parent / name: digest
@@ -98,6 +98,13 @@ class Destination:
                 error.args = (without_drafts(str(error)),)
                 raise
         _remove_abandoned_drafts(self.folder)
+
+    def copy_from(self, finished: Path) -> None:
+        """Replace the earlier result by a copy of a finished folder, which may be on any disk."""
+        with self.drafted() as draft:
+            for path in filter(Path.is_file, finished.rglob("*")):
+                target = draft / path.relative_to(finished)
+                shutil.copyfile(path, make_folder(target.parent) / target.name)
 
     def earlier_names(self) -> list[str]:
         """Return the files of the result that the folder holds, by their paths from it."""
@@ -236,11 +243,3 @@ def _remove_abandoned_drafts(folder: Path) -> None:
                 os.kill(int(process), 0)
             except ProcessLookupError:
                 shutil.rmtree(draft, ignore_errors=True)
-
-
-def deliver(draft: Path, manifest: Path, last: str, inputs: Iterable[PathLike]) -> None:
-    """Copy a finished folder's files, from any disk, to the `Destination` of a ``manifest``."""
-    with Destination(manifest.parent, manifest.name, list(inputs), last=last).drafted() as copy:
-        for path in filter(Path.is_file, draft.rglob("*")):
-            target = copy / path.relative_to(draft)
-            shutil.copyfile(path, make_folder(target.parent) / target.name)

@@ -72,20 +72,3 @@ def recognize_page(page: Path) -> Iterator[Path]:
 def recognize_tables(folder: Path) -> list[Path]:
     """Return the files that have the name and the header of a report's CSV files."""
     return [folder / name for name in TABLES if begins_as(folder / name, _HEADER)]
-
-
-def files_of(page: str) -> set[str]:
-    """Return the names of the figures that go with a page."""
-    return set(_FIGURE.findall(page))
-
-
-def earlier_files(folder: Path) -> set[str]:
-    """Return those of the page that is in a folder now, if there is one."""
-    path = folder / PAGE
-    return files_of(path.read_text("utf-8", "replace")) if path.is_file() else set()
-
-
-def remove(folder: Path, names: set[str]) -> None:
-    """Delete those of some files that exist."""
-    for name in names:
-        (folder / name).unlink(missing_ok=True)

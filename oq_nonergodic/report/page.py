@@ -19,7 +19,7 @@ from oq_nonergodic.report.study.sections import study_sections
 from oq_nonergodic.tables.description import describe_table
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.sites import SAME_SITE, shares_position
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Table
+from oq_nonergodic.tables.table import FEW_SITES, Table
 
 #: Figures show at most so many IMTs; the CSV files hold them all.
 _MOST_CURVES, _MOST_MAPS, _MOST_HAZARD_MAPS = 6, 2, 3
@@ -40,7 +40,7 @@ _HEADINGS = {
 
 def _detailed_sites(hazard: Hazard, longest: pd.DataFrame) -> list[int]:
     """Return all of few sites; of many, those with the highest, middle and lowest motion."""
-    if len(hazard.sites) <= CLOSEST_POINT_SITES:
+    if len(hazard.sites) <= FEW_SITES:
         return list(range(len(hazard.sites)))
     first_imt = longest[longest["imt"] == hazard.imts[0]].dropna(subset="mean")
     ranked = first_imt.sort_values("mean", ascending=False)["site_index"]
@@ -177,11 +177,11 @@ def _table_facts(hazard: Hazard, shared: Any) -> dict[str, str]:
 
 
 def write_page(hazard: Hazard, summary: Summary, folder: Path) -> None:
-    """Write the page, the figures and the numbers, and remove those of an earlier page."""
+    """Write the page, the figures and the numbers."""
     return_periods = summary.motions["return_period"]
     longest = summary.motions[summary.motions["return_period"] == max(return_periods)]
     years = f"{max(return_periods):,.0f}"
-    many_sites, detailed = len(hazard.sites) > CLOSEST_POINT_SITES, _detailed_sites(hazard, longest)
+    many_sites, detailed = len(hazard.sites) > FEW_SITES, _detailed_sites(hazard, longest)
     mapped = detailed[:1] if many_sites else detailed
     spread = _spread_section(folder, hazard, longest, many_sites)
     page = render(
@@ -197,5 +197,4 @@ def write_page(hazard: Hazard, summary: Summary, folder: Path) -> None:
     )
     write_csv(folder / "motions.csv", summary.motions)
     write_csv(folder / "curves.csv", curves_frame(hazard, summary))
-    outputs.remove(folder, outputs.earlier_files(folder) - outputs.files_of(page))
     write_text(folder / outputs.PAGE, page)

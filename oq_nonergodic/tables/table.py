@@ -23,8 +23,8 @@ from oq_nonergodic.tables.sites import Sites
 CLOSEST, HYPOCENTRE = "closest", "hypocentre"
 NEAREST, BILINEAR = "nearest", "bilinear"
 MARGINAL = "marginal"
-#: The engine supplies closest points up to this many sites, unless a job raises max_sites_disagg.
-CLOSEST_POINT_SITES = 10
+#: Up to so many sites are a site study, with each one in full detail. More are a map.
+FEW_SITES = 10
 #: The components, which only apportion the spread, are kept at every so many nodes.
 COMPONENT_STRIDE = 4
 COMPONENTS = ("path", "site")

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 
@@ -21,6 +22,7 @@ from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
 from oq_nonergodic.workflows import recordings
+from oq_nonergodic.workflows.destinations import DROPPED, beside, of_model
 
 log = logging.getLogger(__name__)
 
@@ -71,9 +73,7 @@ def update(
     >>> changes.loc["station", ["sd_before", "sd_after"]].astype(float).round(2).tolist()
     [0.46, 0.28]
     """
-    dropped_file = recordings.beside(output, ".dropped.csv")
-    for path in (output, dropped_file):
-        check_output(path, [model_path(model), flatfile])
+    destination = of_model(output, [model_path(model), flatfile], [DROPPED])
     old = read_model(model)
     reader = FlatfileReader(flatfile, reading or Reading())
     recordings.leave_out_unknown(reader, old)
@@ -90,13 +90,15 @@ def update(
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
     new = update_model(old, records, values)
     recordings.report_origins(data)
-    recordings.report_dropped(data, dropped_file)
     sources = [*old.provenance.get("flatfiles", []), data.provenance]
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
     moved = changes(old, new, records, list(values))
     for warning in diagnostics.extrapolation_warnings(new) + diagnostics.lasting_warnings(new):
         log.warning("%s", warning)
-    write_model(new, output)
+    with destination.drafted() as draft:
+        path = draft / Path(output).name
+        recordings.report_dropped(data, beside(path, DROPPED))
+        write_model(new, path)
     if new.kept:
         log.info("%s holds all the records themselves. Share it only as you would those.", output)
     return moved

@@ -3,8 +3,8 @@
 import logging
 import os
 import re
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from oq_nonergodic.engine.nesting import ALL
 from oq_nonergodic.engine.run_warnings import CHECKSUMS, RECORD, WARNING
 from oq_nonergodic.engine.simulations.limits import check_marginal
 from oq_nonergodic.engine.startup import load_engine
-from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.errors import InputError, MachineError, counted, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import (
@@ -32,9 +32,16 @@ from oq_nonergodic.io.files import (
     read_text,
     write_text,
 )
-from oq_nonergodic.io.folders import deliver
+from oq_nonergodic.io.folders import Destination
+from oq_nonergodic.io.places import check_writable, scratch_folder
 from oq_nonergodic.tables.table import MARGINAL
-from oq_nonergodic.workflows.job_tables import JobTables, ModelName, is_null, model_files
+from oq_nonergodic.workflows.job_tables import (
+    JobTables,
+    ModelName,
+    is_null,
+    model_files,
+    table_stem,
+)
 
 JOB, ERGODIC_JOB = "job.ini", "job_ergodic.ini"
 _TREE = "gmpe_logic_tree_nonergodic"
@@ -114,25 +121,46 @@ def convert(
         raise InputError(f"{folder} is a file, or the job's own folder. Choose another folder.")
     choices = shape, marginal, keep_settings, {key.lower() for key in overrides or {}}
     request = _Request(model, as_list(regions), options or TableOptions(), *choices)
+    check_writable(target)
     load_engine()
-    with tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch:
-        draft = make_folder(Path(scratch, "draft"))
+    with scratch_folder() as scratch:
+        draft = make_folder(scratch / "draft")
         original = unpacked_job(source, scratch) if source.suffix.lower() == ".zip" else source
-        try:
-            with logs.recorded_warnings() as warnings:
-                inputs = copy_job(original, overrides or {}, draft / ERGODIC_JOB)
-                moved = _spare_the_spaces(draft) if len(str(target).split()) > 1 else []
-                changes = [*moved, *_convert(draft, request)]
+        with _without_naming(draft, job), logs.recorded_warnings() as warnings:
+            inputs = copy_job(original, overrides or {}, draft / ERGODIC_JOB)
+            moved = _spare_the_spaces(draft) if len(str(target).split()) > 1 else []
+            destination = _checked_destination(target, draft, request, [source, *inputs])
+            changes = [*moved, *_convert(draft, request)]
             given = [f"Given for both jobs: {k} = {v}." for k, v in (overrides or {}).items()]
             warned = [WARNING + text for text in warnings]
             lines = [f"Converted {source.name}.", *given, *changes, *warned, ""]
             _write_new(draft / RECORD, "\n".join(lines))
-        except InputError as error:  # the user knows nothing of the draft
-            text = str(error).replace(str(draft / ERGODIC_JOB), str(job))
-            raise InputError(text.replace(f"{draft}{os.sep}", "")) from error
-        read = [*model_files(model), *map(Path, as_list(request.options.site_terms or ()))]
-        deliver(draft, target / CHECKSUMS, JOB, [source, *inputs, *read])
+        destination.copy_from(draft)
     return Path(folder, JOB)
+
+
+@contextmanager
+def _without_naming(draft: Path, job: PathLike) -> Iterator[None]:
+    """Give an error the names of the user's files, who knows nothing of the draft."""
+    try:
+        yield
+    except MachineError:  # which is about the draft's own disk
+        raise
+    except InputError as error:
+        text = str(error).replace(str(draft / ERGODIC_JOB), str(job))
+        raise InputError(text.replace(f"{draft}{os.sep}", "")) from error
+
+
+def _checked_destination(
+    folder: Path, draft: Path, request: _Request, inputs: Sequence[PathLike]
+) -> Destination:
+    """Return the output folder, unless a file of the user's is in the way."""
+    models = request.models.values() if isinstance(request.models, Mapping) else [request.models]
+    read = [*inputs, *model_files(request.models), *as_list(request.options.site_terms or ())]
+    destination = Destination(folder, CHECKSUMS, read, last=JOB)
+    tables = [f"{table_stem(model)}.hdf5" for model in models]
+    destination.check(JOB, RECORD, f"{_TREE}.xml", *tables, begun=draft)
+    return destination
 
 
 def changes_of(job: Path) -> list[str]:

@@ -1,5 +1,6 @@
 """Each command's output folder: its manifest, and how to recognize our files where it has none."""
 
+import glob
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,7 +13,7 @@ from oq_nonergodic.engine.results import archive
 from oq_nonergodic.engine.results.folder import archives_in
 from oq_nonergodic.engine.results.locating import POINTER
 from oq_nonergodic.io import hdf5
-from oq_nonergodic.io.files import PathLike, begins_as
+from oq_nonergodic.io.files import PathLike, begins_as, check_output
 from oq_nonergodic.io.folders import Destination
 from oq_nonergodic.report import outputs
 
@@ -28,7 +29,14 @@ _EXPORTS = (
 _OF_RESULTS = ".results.sha256"
 _ENGINES_HEADER = rb"#.*generated_by='OpenQuake engine"
 _PNG_OF_OURS = rb"(?s)\x89PNG.{29}.{4}pHYs\x00\x00\x10\xeb"  # 110 dpi, and no maker's name
-_DROPPED = rb"line,imt,reason\n"
+_DROPPED = rb"line,imt,reason\r?\n"
+#: The suffixes of the files beside a model, and how each begins.
+DROPPED, RECORDS, PAGE = ".dropped.csv", ".records.csv", ".html"
+_BESIDE_A_MODEL = {
+    DROPPED: _DROPPED,
+    RECORDS: rb"line,.*residual_",
+    PAGE: outputs.PAGE_START + rb".*\s*<title>Fit to ",
+}
 
 
 def export_patterns(number: int | str) -> list[str]:
@@ -117,20 +125,26 @@ def of_haz45_files(folder: PathLike, inputs: Inputs) -> Destination:
     return _of_a_set(folder, ".haz45.sha256", inputs, {"adj_M*.txt": header})
 
 
-def of_model(model: PathLike, companions: Mapping[str, Path], inputs: Inputs) -> Destination:
-    """Return the folder of a model's file, and of the files beside it, which are given by suffix.
+def beside(model: PathLike, suffix: str) -> Path:
+    """Return a file that goes with a model: MODEL.html for MODEL.hdf5."""
+    path = Path(model).with_suffix(suffix)
+    return Path(f"{model}{suffix}") if path == Path(model) else path
+
+
+def of_model(model: PathLike, inputs: Inputs, suffixes: Iterable[str]) -> Destination:
+    """Return the folder of a model's file, once it can take that and the files with some suffixes.
 
     The folder is the user's, and gets no manifest. The user chose the model's name, and so may
-    replace any file with it.
+    replace any file with it. The files beside an earlier model would pass for this one's, and go.
     """
-    starts = {
-        ".dropped.csv": _DROPPED,
-        ".records.csv": rb"line,.*residual_",
-        ".html": outputs.PAGE_START + rb".*\s*<title>Fit to ",
-    }
+    path, inputs = Path(model), list(inputs)
 
     def recognize(_folder: Path) -> list[Path]:
-        found = [path for suffix, path in companions.items() if begins_as(path, starts[suffix])]
-        return [*found, Path(model)] if Path(model).is_file() else found
+        starts = {beside(path, suffix): start for suffix, start in _BESIDE_A_MODEL.items()}
+        found = [one for one, start in starts.items() if begins_as(one, start)]
+        return [*found, path] if path.is_file() else found
 
-    return Destination(Path(model).parent, None, list(inputs), recognize, Path(model).name)
+    check_output(model, inputs)
+    destination = Destination(path.parent, None, inputs, recognize, path.name)
+    destination.check(*(glob.escape(beside(path, suffix).name) for suffix in suffixes))
+    return destination

@@ -15,6 +15,7 @@ from oq_nonergodic.tables.sites import make_sites
 from oq_nonergodic.tables.storage import read_table, write_table
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, Table
 from oq_nonergodic.workflows.backbones import checked_backbone
+from oq_nonergodic.workflows.destinations import of_haz45_files
 
 
 def import_haz45(
@@ -151,7 +152,9 @@ def export_haz45(
             f"HAZ45 takes one site. Choose with --site-index from 0 to {len(source.sites) - 1}."
         )
     texts = export_texts(source, site or 0, imt or source.imts[0], magnitudes)
-    paths = {Path(folder, f"adj_M{mag:g}.txt"): text for mag, text in texts.items()}
-    for path in paths:
-        check_output(path, [source.name])
-    return [write_text(path, text) for path, text in paths.items()]
+    by_name = {f"adj_M{mag:g}.txt": text for mag, text in texts.items()}
+    destination = of_haz45_files(folder, [source.name])
+    with destination.drafted(keep=destination.earlier_names()) as draft:
+        for name, text in by_name.items():
+            write_text(draft / name, text)
+    return [Path(folder, name) for name in by_name]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from oq_nonergodic.fitted.correlation_fit import estimate_correlation
 from oq_nonergodic.fitted.fitting import MIN_EVENTS, MIN_RECORDS, FitSettings, fit_model
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
-from oq_nonergodic.io.files import PathLike, as_list, check_output
+from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.model import french, presets
 from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
@@ -23,8 +24,8 @@ from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons.regions import polygons_file, read_regions
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.workflows import recordings
+from oq_nonergodic.workflows.destinations import DROPPED, PAGE, RECORDS, beside, of_model
 
-_COMPANIONS = (".dropped.csv", ".records.csv", ".html")
 log = logging.getLogger(__name__)
 
 
@@ -291,24 +292,36 @@ def fit(
     >>> print(model.records_at("PGA"), f"records; phi {model.fits['PGA'].phi:.1f}")
     744 records; phi 0.5
     """
-    specification = specification or Specification()
-    companions = {kind: recordings.beside(output, kind) for kind in _COMPANIONS} if output else {}
-    for path in filter(None, [output, *companions.values()]):
-        check_output(path, [flatfile, *specification.inputs])
-    settings, data = read_fit_inputs(flatfile, backbone, specification, reading or Reading())
+    specification, reading = specification or Specification(), reading or Reading()
+    if not output:
+        model, _ = _read_and_fit(flatfile, backbone, specification, reading, None)
+        return model
+    suffixes = [DROPPED, RECORDS, *([PAGE] if with_page else [])]
+    with of_model(output, [flatfile, *specification.inputs], suffixes).drafted() as draft:
+        path = draft / Path(output).name
+        dropped_file = beside(path, DROPPED)
+        model, data = _read_and_fit(flatfile, backbone, specification, reading, dropped_file)
+        write_model(model, path)
+        recordings.write_records(data, beside(path, RECORDS))
+        if with_page:
+            from oq_nonergodic.report.fit_page import write_fit_page  # matplotlib is slow to load
+
+            with progress.Bar("Writing the page", 1):
+                write_fit_page(beside(path, PAGE), model, data)
+    return model
+
+
+def _read_and_fit(
+    flatfile: PathLike,
+    backbone: str,
+    specification: Specification,
+    reading: Reading,
+    dropped_file: Path | None,
+) -> tuple[Model, Flatfile]:
+    settings, data = read_fit_inputs(flatfile, backbone, specification, reading)
     check_used(specification, [settings])
-    recordings.report_dropped(data, companions.get(".dropped.csv"))
+    recordings.report_dropped(data, dropped_file)
     model = fit_records(settings, data)
     for warning in diagnostics.warnings(model):
         log.warning("%s", warning)
-    if not output:
-        return model
-    write_model(model, output)
-    recordings.write_records(data, companions[".records.csv"])
-    companions[".html"].unlink(missing_ok=True)  # an earlier model's
-    if with_page:
-        from oq_nonergodic.report.fit_page import write_fit_page  # matplotlib is slow to load
-
-        with progress.Bar("Writing the page", 1):
-            write_fit_page(companions[".html"], model, data)
-    return model
+    return model, data

@@ -71,6 +71,12 @@ def _heaviest(branches: list[Branch]) -> str:
     return gsim_text(name, {key: value for key, value in member.items() if key != "weight"})
 
 
+def table_stem(model: ModelName) -> str:
+    """Return the name of a model's first table, without its suffix."""
+    stem = "model" if isinstance(model, Model) else Path(model).stem.lower()
+    return f"table_{re.sub(r'[^a-z0-9_-]', '_', stem)}"
+
+
 def _loaded(model: ModelName) -> Model:
     return model if isinstance(model, Model) else read_model(model)
 
@@ -177,8 +183,7 @@ class JobTables:
         )
 
     def _new_name(self, model: ModelName, folder: Path) -> str:
-        stem = "model" if isinstance(model, Model) else Path(model).stem.lower()
-        stem = f"table_{re.sub(r'[^a-z0-9_-]', '_', stem)}"
+        stem = table_stem(model)
         names = (f"{stem}{f'_{n}' if n > 1 else ''}.hdf5" for n in itertools.count(1))
         return next(name for name in names if not (folder / name).exists())
 

@@ -17,6 +17,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.fitted.duplicates import duplicate_warnings
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.io.files import PathLike, read_bytes
+from oq_nonergodic.io.folders import without_drafts
 from oq_nonergodic.io.provenance import describe_origins, provenance_of
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records import outliers
@@ -135,12 +136,6 @@ def leave_out_unknown(reader: FlatfileReader, model: Model) -> None:
         reader.leave_out(unknown, "the model lacks them")
 
 
-def beside(output: PathLike, suffix: str) -> Path:
-    """Return the file that goes with an output: MODEL.html for MODEL.hdf5."""
-    path = Path(output).with_suffix(suffix)
-    return Path(f"{output}{suffix}") if path == Path(output) else path
-
-
 def report_origins(data: Flatfile) -> None:
     """Log what was taken from which column."""
     log.info("Taken from %s:\n%s", data.ledger.path, describe_origins(data.provenance))
@@ -153,9 +148,7 @@ def report_dropped(data: Flatfile, path: PathLike | None) -> None:
         log.warning("Dropped %s", sentence)
     if path and len(dropped):
         write_csv(path, dropped)
-        log.info("%s lists what was dropped.", path)
-    elif path:
-        Path(path).unlink(missing_ok=True)
+        log.info("%s lists what was dropped.", without_drafts(str(path)))
 
 
 def write_records(data: Flatfile, path: PathLike) -> None:

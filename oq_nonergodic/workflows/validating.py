@@ -1,8 +1,8 @@
 """`validate`, and reading its scores."""
 
 import io
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,7 @@ from oq_nonergodic.fitted.validation import (
     with_station_terms,
 )
 from oq_nonergodic.io import logs
-from oq_nonergodic.io.files import PathLike, as_list, check_output, read_text, write_bytes
+from oq_nonergodic.io.files import PathLike, as_list, read_text, write_bytes
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.reading import Reading
@@ -28,6 +28,7 @@ from oq_nonergodic.report import checks, score_figures, style
 from oq_nonergodic.report.fit_page import write_fit_page
 from oq_nonergodic.report.validation_page import validation_section
 from oq_nonergodic.workflows import comparing, recordings
+from oq_nonergodic.workflows.destinations import Inputs, of_validation
 from oq_nonergodic.workflows.fitting import Specification, check_used, fit_records
 
 _FOLDS = 5
@@ -140,14 +141,11 @@ def validate(
     split = _magnitude_split(train_up_to, test_from, (by, folds, splits) != ("event", _FOLDS, 1))
     specification, reading = specification or Specification(), reading or Reading()
     specifications = comparing.specifications(specification, as_list(compare))
-    if folder:
-        for path in (*_results_in(Path(folder)), Path(folder, _DROPPED), Path(folder, logs.FILE)):
-            check_output(path, [flatfile, *specification.inputs])
-    with logs.kept_in(folder) if folder else nullcontext(), relayed():
+    with _output(folder, [flatfile, *specification.inputs], with_page) as draft, relayed():
         settings, data = comparing.read_for_all(flatfile, backbone, specifications, reading)
         check_used(specification, settings.values())
         recordings.report_origins(data)
-        recordings.report_dropped(data, Path(folder, _DROPPED) if folder else None)
+        recordings.report_dropped(data, draft / _DROPPED if draft else None)
         models = with_station_terms(settings)
         if split:
             data = _with_both_sides(data, split, reading)
@@ -156,15 +154,15 @@ def validate(
             generator = np.random.default_rng(seed)
             errors = cross_validate(models, data.records, data.values, generator, by, folds, splits)
         validation = score(errors, seed)
-        if not folder:
+        if not draft:
             return validation.scores
-        _write_tables(Path(folder), validation, errors)
-        plots = _write_plots(Path(folder), validation, errors)
+        _write_tables(draft, validation, errors)
+        plots = _write_plots(draft, validation, errors)
         if with_page:
             section = validation_section(validation, *plots, _method(split, by, folds, splits))
             model = fit_records(settings[FULL], data)
             with progress.Bar("Writing the page", 1):
-                write_fit_page(Path(folder, _PAGE), model, data, section)
+                write_fit_page(draft / _PAGE, model, data, section)
     return validation.scores
 
 
@@ -198,16 +196,20 @@ def _method(split: MagnitudeSplit | None, by: str, folds: int, splits: int) -> s
     return f"Whole {by}s are left out, in {folds} folds and {counted(splits, 'random split')}."
 
 
-def _results_in(folder: Path) -> list[Path]:
-    """Return the tables and the page that a validation writes, and the plots that are there."""
-    named = [folder / name for name in (*_TABLES.values(), _ERRORS, _PAGE)]
-    return [*named, *folder.glob(_CLASS_PLOTS), *folder.glob(_ERROR_PLOTS)]
+@contextmanager
+def _output(folder: PathLike | None, inputs: Inputs, with_page: bool) -> Iterator[Path | None]:
+    """Yield the draft of a validation's folder, which also takes the log, or None without one."""
+    if not folder:
+        yield None
+        return
+    destination = of_validation(folder, inputs)
+    destination.check(*_TABLES.values(), _ERRORS, _DROPPED, *([_PAGE] if with_page else []))
+    with logs.kept_in(folder), destination.drafted() as draft:
+        yield draft
 
 
 def _write_tables(folder: Path, validation: Validation, errors: pd.DataFrame) -> None:
-    """Write the scores and errors. An earlier validation's results would pass for ours, and go."""
-    for path in _results_in(folder):
-        path.unlink(missing_ok=True)
+    """Write the scores and the errors."""
     for table, name in _TABLES.items():
         write_csv(folder / name, getattr(validation, table))
     write_csv(folder / _ERRORS, errors[_COLUMNS].rename_axis("line").reset_index())

@@ -15,7 +15,7 @@ import pytest
 
 from oq_nonergodic import InputError
 from oq_nonergodic.io import files, logs, signals
-from oq_nonergodic.io.folders import Destination, deliver
+from oq_nonergodic.io.folders import Destination
 from tests.disks import contents, files_limited_to
 
 OLD = {"page": "old page", "a": "old a", "sub/stale": "old"}
@@ -41,6 +41,14 @@ def result_of(texts):
     lines = (f"{hashlib.sha256(found[name]).hexdigest()}  {name}\n" for name in order)
     folders = {name.partition("/")[0]: None for name in texts if "/" in name}
     return found | folders | {"list": "".join(lines).encode(), "mine": b"mine"}
+
+
+@pytest.fixture(autouse=True)
+def default_signals():
+    """The engine leaves its own handler in a process where it has run."""
+    earlier = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGTERM, earlier)
 
 
 @pytest.fixture
@@ -127,7 +135,7 @@ def test_a_copy_that_meets_a_full_disk_leaves_the_old_result(folder, tmp_path):
     for name, text in (NEW | {"large": "x" * 2 * 10**6}).items():
         files.write_text(tmp_path / "draft" / name, text)
     with pytest.raises(InputError, match="Make room"), files_limited_to(10**6):
-        deliver(tmp_path / "draft", folder / "list", "page", [])
+        Destination(folder, "list", last="page").copy_from(tmp_path / "draft")
     assert contents(folder) == result_of(OLD)
 
 

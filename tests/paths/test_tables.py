@@ -104,7 +104,7 @@ def test_the_marginal_mean_is_exact_however_few_the_realizations(rows, residuals
 def test_many_sites_keep_their_means_and_their_spread(rows, residuals, model):
     lon, lat = np.meshgrid(np.linspace(5.03, 6.53, 4), np.linspace(43.22, 44.72, 4))
     sites = np.column_stack([lon.ravel(), lat.ravel(), np.linspace(250, 900, 16)])
-    table = build_tables(model, sites, "PGA", options=TableOptions(max_distance=100))
+    table = build_tables(model, sites, "PGA", options=TableOptions(max_distance=180))
     random, mean_errors, variance_ratios = np.random.default_rng(0), [], []
     for number, site in enumerate(sites):
         east, north = (site[:2, None] + random.uniform(-1.2, 1.2, (2, 12))).round(1)

@@ -29,26 +29,31 @@ def scores(tmp_path):
     return scores
 
 
-def test_an_earlier_page_and_plots_are_removed(tmp_path):
-    for name in ("validation.html", "residuals_PGA.png", "scores_by_class_PGA.png", "mine.png"):
-        (tmp_path / name).write_text("earlier")
-    validate(synthetic.save(ROWS, tmp_path / "rows.csv"), tmp_path)
+@pytest.mark.slow
+@pytest.mark.parametrize("has_manifest", [True, False])
+def test_an_earlier_page_and_plots_are_removed(tmp_path, has_manifest):
+    (tmp_path / "mine.png").write_text("mine")
+    of_pga = ROWS.rename(columns={"residual_EAS(5)": "residual_PGA"})
+    flatfile = synthetic.save(of_pga, tmp_path / "rows.csv")
+    oq_nonergodic.validate(flatfile, "none", tmp_path, FEW_TERMS, folds=2)
+    if not has_manifest:
+        (tmp_path / ".validation.sha256").unlink()
+    validate(synthetic.save(ROWS, flatfile), tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {
-        *("rows.csv", "mine.png"),
+        *("rows.csv", "mine.png", ".validation.sha256"),
         *("scores.csv", "errors.csv", "residuals_EAS_5.png", "oq-nonergodic.log"),
         *("scores_by_class.csv", "differences.csv", "scores_by_class_EAS_5.png"),
     }
     assert "fold 2 of 2" in (tmp_path / "oq-nonergodic.log").read_text()
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["oq-nonergodic.log", "residuals_mine.png", "differences.csv", "scores_by_class_mine.png"],
-)
-def test_an_input_is_never_removed(tmp_path, name):
-    with pytest.raises(InputError, match="also an input"):
-        validate(synthetic.save(ROWS, tmp_path / name), tmp_path)
-    assert (tmp_path / name).exists()
+@pytest.mark.parametrize("name", ["oq-nonergodic.log", "residuals_EAS_5.png", "differences.csv"])
+def test_an_input_is_never_replaced(tmp_path, name):
+    flatfile = synthetic.save(ROWS, tmp_path / name)
+    before = flatfile.read_bytes()
+    with pytest.raises(InputError, match="also an input|is not a log"):
+        validate(flatfile, tmp_path)
+    assert flatfile.read_bytes() == before
 
 
 def test_the_folder_gives_back_what_was_returned(scores, tmp_path):

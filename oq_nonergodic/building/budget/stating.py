@@ -24,7 +24,7 @@ from oq_nonergodic.tables.coverage import recorded_ranges
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.samples import REFERENCE_DEPTH
 from oq_nonergodic.tables.sigma import BACKBONE
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES, Samples, Table
+from oq_nonergodic.tables.table import FEW_SITES, Samples, Table
 
 _MAGNITUDES = np.array([5.0, 6.0, 7.0, 8.0])
 _DISTANCES = np.array([REFERENCE_DEPTH, 30.0, 100.0, 200.0, 300.0])
@@ -36,8 +36,8 @@ log = logging.getLogger(__name__)
 def _axes(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the sites, magnitudes and distances. Of many sites, they span the range of Vs30."""
     sites, mag = np.arange(len(table.sites)), _MAGNITUDES
-    if len(sites) > CLOSEST_POINT_SITES:
-        ranks = np.linspace(0, len(sites) - 1, CLOSEST_POINT_SITES).round().astype(int)
+    if len(sites) > FEW_SITES:
+        ranks = np.linspace(0, len(sites) - 1, FEW_SITES).round().astype(int)
         sites = np.sort(np.argsort(table.sites.vs30, kind="stable")[ranks])
     if table.magnitudes is not None and not table.clamp_magnitudes:
         mag = np.unique(np.clip(mag, *table.magnitudes[[0, -1]]))

@@ -34,7 +34,7 @@ from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model.magnitudes import LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
 from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
+from oq_nonergodic.tables.table import FEW_SITES
 
 
 def draw_patches(domain: SimulationDomain) -> Sample:
@@ -128,7 +128,7 @@ def _at_stations(
 def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
     patches, plan = deviations.patches, deviations.patches.domain.plan
     components: dict[str, Any] = {}
-    if plan.keeps_means and len(plan.sites) <= CLOSEST_POINT_SITES:
+    if plan.keeps_means and len(plan.sites) <= FEW_SITES:
         components = {"path_means": means.path, "site_means": means.site}
     return PatchSamples(
         grid=patches.domain.site_grids,

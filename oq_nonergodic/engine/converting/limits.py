@@ -2,7 +2,6 @@
 
 import copy
 import os
-import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -12,6 +11,7 @@ from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.numbering import MOST_BRANCHES, check_branch_count
 from oq_nonergodic.engine.simulations import limits as simulations
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.io.places import scratch_folder
 
 #: The engine refuses more.
 _MOST_SAMPLES = 2**16 - 1
@@ -36,7 +36,7 @@ def _source_sets(study: Study, samples: int) -> Counter[str]:
     oq = copy.deepcopy(study.oq)
     oq.number_of_logic_tree_samples, oq.oversampling = samples, "tolerate"
     with (
-        tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch,
+        scratch_folder() as scratch,
         closing(DataStore(f"{scratch}/calc_1.hdf5")) as store,
         _without_workers(),
         engine_errors(oq.inputs["job_ini"]),

@@ -5,7 +5,6 @@ The engine's versions settle sites in different ways, so its own calculator does
 
 import configparser
 import logging
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from oq_nonergodic.engine.numbering import check_numbering
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, read_text
+from oq_nonergodic.io.places import scratch_folder
 
 #: Only these are read: the job's logic tree may name the very table that is to be built.
 _SITE_SETTINGS = {
@@ -40,7 +40,7 @@ def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist. Check the name and the folder.")
     load_engine()
-    with tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch:
+    with scratch_folder() as scratch:
         job = Path(path).absolute()
         if job.suffix.lower() == ".zip":
             job = unpacked_job(job, scratch)
@@ -65,7 +65,7 @@ def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
     return np.column_stack([sites.lons, sites.lats, vs30])
 
 
-def unpacked_job(archive: Path, scratch: str) -> Path:
+def unpacked_job(archive: Path, scratch: Path) -> Path:
     """Unpack a job, and return the job.ini that the engine takes."""
     from openquake.commonlib import readinput
 
@@ -107,7 +107,7 @@ def _site_parameters(job: Path, settings: dict[str, str]) -> Any:
     return oq
 
 
-def _calculation_sites(oq: Any, scratch: str) -> Any:
+def _calculation_sites(oq: Any, scratch: Path) -> Any:
     """Take the steps of `HazardCalculator.read_inputs` that settle the site collection, if any."""
     from openquake.calculators.classical import ClassicalCalculator
     from openquake.commonlib.datastore import DataStore

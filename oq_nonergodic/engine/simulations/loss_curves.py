@@ -102,7 +102,7 @@ def export(key: tuple[str, str], store: Any) -> list[str]:
     oq, curves = store["oqparam"], store.read_df(MEAN_LOSS_CURVES)
     numbers, tags = store["assetcol"].build_aggids(oq.aggregate_by)
     curves.insert(0, "loss_type", [LOSSTYPE[number] for number in curves.pop("loss_id")])
-    whole = [], [len(store["agg_values"]) - 1]
+    whole: tuple[list[str], list[int]] = [], [len(store["agg_values"]) - 1]
     paths = []
     for names, own in (whole, *zip(oq.aggregate_by, numbers, strict=True)):
         rows = curves[curves["agg_id"].isin(own)]

@@ -7,7 +7,6 @@ import os
 import re
 import shutil
 import struct
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ from typing import Any, NamedTuple
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, decode, read_bytes
+from oq_nonergodic.io.places import scratch_folder
 
 MAX_UNPACKED_BYTES, MAX_UNPACKED_FILES = 500 * 10**6, 2000
 _GEOJSON = (".geojson", ".json")
@@ -61,8 +61,8 @@ def split_layer(path: PathLike) -> tuple[PathLike, str | None]:
 def read_features(path: PathLike) -> Features:
     """Read a file's one layer of polygons, or the one that FILE:LAYER names."""
     file, wanted = split_layer(path)
-    with tempfile.TemporaryDirectory(prefix="oq-nonergodic-") as scratch:
-        return _choose(_layers(Path(file), Path(scratch)), wanted, file).read()
+    with scratch_folder() as scratch:
+        return _choose(_layers(Path(file), scratch), wanted, file).read()
 
 
 def _layers(file: Path, scratch: Path) -> list[_Layer]:

@@ -18,7 +18,7 @@ from oq_nonergodic.report.study.disaggregation import Disaggregation, Split
 from oq_nonergodic.report.study.spectra import uniform_hazard_spectra
 from oq_nonergodic.report.study.steps import HEADINGS, Steps, steps_to_the_mean
 from oq_nonergodic.tables.coverage import recorded_ranges
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
+from oq_nonergodic.tables.table import FEW_SITES
 
 #: Figures show at most so many IMTs and return periods; the tables and CSV files hold them all.
 _MOST_SCENARIO_IMTS, _MOST_MAPPED_IMTS, _MOST_STEP_IMTS, _MOST_PERIODS = 3, 2, 16, 5
@@ -137,7 +137,7 @@ def study_sections(folder: Path, hazard: Hazard, motions: pd.DataFrame) -> dict[
     found, spectra = disaggregation.disaggregate(hazard, motions), uniform_hazard_spectra(motions)
     if len(spectra):
         write_csv(folder / "uniform_hazard_spectra.csv", spectra)
-    has_steps = bool(hazard.tables) and len(hazard.sites) <= CLOSEST_POINT_SITES
+    has_steps = bool(hazard.tables) and len(hazard.sites) <= FEW_SITES
     return {
         "caveats": caveats(hazard, found),
         "budgets": budget_sections(folder, hazard),

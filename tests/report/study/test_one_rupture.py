@@ -141,14 +141,12 @@ def test_a_run_without_a_report_leaves_none_of_the_last(results, tmp_path):
     assert read_hazard(folder).contributions is not None
 
 
-@pytest.mark.parametrize(
-    "name, cause", [("steps.csv", "is not a file of a report"), ("spread.csv", "is also an input")]
-)
-def test_an_input_is_not_overwritten(tmp_path, name, cause):
+@pytest.mark.parametrize("name", ["steps.csv", "spread.csv"])
+def test_an_input_is_not_overwritten(tmp_path, name):
     sites = "lon,lat,vs30\n" + ",".join(map(str, SITE_1))
     (tmp_path / name).write_text(sites)
     job = one_rupture(tmp_path, sites=None, reference_vs30_value=None, site_model_file=name)
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match="is also an input"):
         oq_nonergodic.run(job, tmp_path, quiet=True)
     assert (tmp_path / name).read_text() == sites
 

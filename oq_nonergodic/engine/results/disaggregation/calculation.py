@@ -12,7 +12,7 @@ from oq_nonergodic.engine.results.disaggregation.families import Region, regions
 from oq_nonergodic.engine.results.disaggregation.stored import Stored
 from oq_nonergodic.engine.results.disaggregation.summing import Settings, Sums
 from oq_nonergodic.engine.results.hazard import NOT_DISAGGREGATED, Hazard
-from oq_nonergodic.tables.table import CLOSEST_POINT_SITES
+from oq_nonergodic.tables.table import FEW_SITES
 
 #: A site's ruptures are sampled down to the first number, or to the next if that does not add up.
 SAMPLE_SIZES = (20_000, 80_000)
@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 
 def _obstacle(hazard: Hazard) -> str:
     """Say why a calculation cannot be disaggregated, if that is plain beforehand."""
-    if len(hazard.sites) > CLOSEST_POINT_SITES:
-        return f"the calculation has more than {CLOSEST_POINT_SITES} sites"
+    if len(hazard.sites) > FEW_SITES:
+        return f"the calculation has more than {FEW_SITES} sites"
     if hazard.calculations[0]["amplification"]:
         return "the curves are amplified, and the ruptures' motions are on rock"
     if hazard.columns is None:
