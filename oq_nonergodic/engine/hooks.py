@@ -238,10 +238,29 @@ def _enlarging_batches(stock: Function) -> Function:
     return start
 
 
+def _renewing_distances(stock: Function) -> Function:
+    """The engine keeps the distances to a multi-fault source's sections when the sites change.
+
+    They do from tile to tile, and a hundred branches bring on tiles a hundred times sooner.
+    """
+
+    def get_ctx_iter(maker: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any) -> Any:
+        is_multi_fault = getattr(source, "code", None) == b"F"
+        if is_multi_fault and getattr(maker, "measured_sites", None) != sites.sids.tobytes():
+            maker.dparam, maker.measured_sites = {}, sites.sids.tobytes()
+        return stock(maker, source, sites, *arguments, **keywords)
+
+    return get_ctx_iter
+
+
 def _choosing_calculators(stock: Function) -> Function:
     """Check a job that names or inherits our branches, and give it our calculators."""
 
     def start(calculator: Any, oq: Any, *arguments: Any, **keywords: Any) -> None:
+        if "gmfs" in getattr(oq, "inputs", ()):
+            from oq_nonergodic.engine.starting.fields import check_imported
+
+            check_imported(oq)
         names_tables = _names_our_branch(oq)
         if not (names_tables or _inherits_our_branches(oq)):
             stock(calculator, oq, *arguments, **keywords)
@@ -254,6 +273,8 @@ def _choosing_calculators(stock: Function) -> Function:
         warnings = check_job(oq, names_tables)
         if names_tables:
             take_over(calculator, oq)
+        else:  # or it inherits a parent's `gsim =`, and looks for that table in its own folder
+            vars(oq).setdefault("gsim", oq.gsim)
         stock(calculator, oq, *arguments, **keywords)
         if warnings is not None:
             run_warnings.record(calculator.datastore.hdf5, warnings)
@@ -324,10 +345,12 @@ def _add_hooks(_modules_loaded: int) -> None:
 
     from oq_nonergodic.engine import closest, conditional_spectra, locations
     from oq_nonergodic.engine.simulations import loss_curves, marginal
+    from oq_nonergodic.engine.starting import fields
 
     _hook(valid, "modified_gsim", _modifying)
     _hook(contexts.ContextMaker, "__init__", closest.with_columns)
     _hook(contexts.ContextMaker, "genctxs", closest.for_other_ruptures)
+    _hook(contexts.ContextMaker, "get_ctx_iter", _renewing_distances)
     _hook(contexts, "_get_ctx_planar", closest.for_point_sources)
     rate_maker = getattr(contexts, "RmapMaker", None) or contexts.PmapMaker  # engine 3.23
     _hook(rate_maker, "__init__", _enlarging_batches)
@@ -353,3 +376,4 @@ def _add_hooks(_modules_loaded: int) -> None:
     if hasattr(calculator := getattr(calculators, "HazardCalculator", None), "_read_risk3"):
         on_calculators()
         _hook(calculator, "_read_risk3", _checking_sites)
+        _hook(calculators, "create_gmf_data", fields.marking)

@@ -20,7 +20,7 @@ from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.jobs.sites import unpacked_job
 from oq_nonergodic.engine.nesting import ALL
 from oq_nonergodic.engine.run_warnings import CHECKSUMS, RECORD, WARNING
-from oq_nonergodic.engine.simulations.limits import check_marginal
+from oq_nonergodic.engine.simulations.limits import check_marginal, check_nine_branches
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, MachineError, counted, listing
 from oq_nonergodic.fitted.model import Model
@@ -221,6 +221,8 @@ def _check_first(
     settings.check_simulation(study)
     if is_marginal:
         check_marginal(study.oq)
+    if request.options.nine_branches and not study.gives_curves:
+        check_nine_branches(study.oq)
     most = max(realizations.values())
     samples = settings.planned_samples(study, most, request.overridden, request.keep_settings)
     check_limits(study, realizations, samples)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from openquake.baselib import config
 from openquake.commonlib import datastore
 
 from oq_nonergodic import logic_tree, read_hazard
@@ -116,6 +117,15 @@ def test_sites_past_max_sites_disagg_keep_their_curves(tmp_path, run):
     logic_tree(tmp_path / "t.hdf5", tmp_path / "tree.xml", regions=list(sources))
     few, many = (read_hazard(run(job, max_sites_disagg=count)).rates for count in (10, 1))
     assert largest_difference(many, few) < 1e-4
+
+
+@pytest.mark.parametrize("run", [run_engine, run_stock])
+def test_tiles_do_not_share_their_distances_to_a_multi_fault_source(tmp_path, run, monkeypatch):
+    sites = [(round(5.7 + 0.03 * i, 3), round(43.5 + 0.1 * (i % 5), 3), 800) for i in range(24)]
+    job = job_with(tmp_path, ["multi"], sites, reference_vs30_value=800)
+    whole = read_hazard(run(job)).rates
+    monkeypatch.setitem(config.memory, "pmap_max_mb", 0.002)
+    assert largest_difference(read_hazard(run(job)).rates, whole) < 1e-4
 
 
 def test_a_scenario_past_max_sites_disagg_keeps_its_medians(tmp_path):

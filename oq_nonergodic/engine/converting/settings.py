@@ -138,5 +138,7 @@ def simulation_note(study: Study, realizations: int, is_marginal: bool) -> list[
         f"Each realization has its own simulated events, so the job has {realizations} times as "
         "many."
     )
+    if study.oq.investigation_time:
+        note += f" In an export, they cover {realizations} times as many years."
     cheaper = " --marginal keeps their number, and gives the mean results without fractiles."
     return [note if is_conditioned(study.oq) else note + cheaper]

@@ -1,6 +1,6 @@
 """What a simulation with our branches is refused for, and what its user must be told."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from oq_nonergodic.engine.nesting import adjusting_in
@@ -13,6 +13,19 @@ MOST_PATHS = 2**16
 #: Fewer realizations are not stratified, and stand poorly for the marginal distribution.
 _ENOUGH_REALIZATIONS = 30
 _WITH_LOSS_CURVES = ("event_based_risk", "event_based_damage", "ebrisk", "post_risk")
+_NINE_BRANCHES = (
+    "Nine branches leave a part of the epistemic variance in sigma. A simulation draws that part "
+    "anew at each site, although neighbouring sites share it."
+)
+
+
+def _has_nine_branches(gsims: Any) -> bool:
+    return any(gsim.shared.table.remainder_in_sigma for gsim in adjusting_in(gsims))
+
+
+def _has_loss_curves_by_path(oq: Any) -> bool:
+    is_wanted = oq.calculation_mode in _WITH_LOSS_CURVES and oq.return_periods != [0]
+    return is_wanted and not oq.collect_rlzs
 
 
 def is_simulation(oq: Any) -> bool:
@@ -44,12 +57,23 @@ def check_marginal(oq: Any) -> None:
         )
 
 
+def check_nine_branches(oq: Any) -> None:
+    """Refuse nine branches where the motions of several sites act together."""
+    if oq.job_type == "risk" or is_conditioned(oq):
+        raise InputError(
+            f"{_NINE_BRANCHES} So a portfolio's large losses, and a field's response to stations, "
+            "would be too small. Use the realizations: leave out --nine-branches."
+        )
+
+
 def check_branches(oq: Any, tree: Any) -> None:
     """Refuse the branches from which the engine would simulate wrong fields."""
     for branch in tree.branches:
         realizations = {gsim.realization for gsim in adjusting_in(branch.gsim)}
         if MARGINAL in realizations:
             check_marginal(oq)
+        if _has_nine_branches(branch.gsim):
+            check_nine_branches(oq)
         if len(realizations) > 1:
             raise InputError(
                 "A branch of this simulation averages several realizations, as with "
@@ -58,18 +82,19 @@ def check_branches(oq: Any, tree: Any) -> None:
             )
 
 
-def warnings(oq: Any, tree: Any) -> Iterator[str]:
-    """Yield what a user must know to read a simulation's results."""
+def warnings(oq: Any, tree: Any, ancestors: Iterable[Any] = ()) -> Iterator[str]:
+    """Yield what a user must know to read a simulation's results, which may be its ancestors'."""
     gsims = adjusting_in([branch.gsim for branch in tree.branches])
     has_realizations = len({gsim.realization for gsim in gsims} - {MARGINAL}) > 1
-    if has_realizations and oq.calculation_mode in _WITH_LOSS_CURVES and not oq.collect_rlzs:
+    if has_realizations and _has_loss_curves_by_path(oq):
         yield (
             'The engine\'s "mean" loss curve, in aggcurves-stats, averages the losses of the '
             "realizations at each return period. That leaves out the variance between them, so it "
             f"can be far too low. Use the output {MEAN_LOSS_CURVES}, which has the loss at the "
-            "mean rate of exceedance. The quantiles and the average losses are right."
+            "mean rate of exceedance. The quantiles also hold the noise of each realization's own "
+            "events, so they spread too widely unless it simulates many times the return period."
         )
-    if has_realizations and is_conditioned(oq):
+    if has_realizations and any(map(is_conditioned, [oq, *ancestors])):
         yield (
             "Each realization is conditioned on the stations, but keeps its prior weight. So the "
             "stations do not correct the source, path and site terms: the mean field stays too "
@@ -78,7 +103,9 @@ def warnings(oq: Any, tree: Any) -> Iterator[str]:
             "model. If it has this earthquake's records already, the weights are right."
         )
     marginal = [gsim.shared.table.realizations for gsim in gsims if gsim.realization == MARGINAL]
-    if marginal and min(marginal) < _ENOUGH_REALIZATIONS:
+    if _has_nine_branches(gsims):
+        yield f"{_NINE_BRANCHES} Each site's motions are right, but do not use them for losses."
+    elif marginal and min(marginal) < _ENOUGH_REALIZATIONS:
         yield (
             "Each event of the marginal branch draws one of its table's realizations, and a table "
             f"has only {counted(min(marginal), 'realization')}. The results depend on the luck of "

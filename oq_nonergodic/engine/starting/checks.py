@@ -29,7 +29,7 @@ def _own_tree_and_paths(oq: Any) -> tuple[Any, int]:
 def _simulation_warnings(oq: Any, tree: Any, paths: int) -> list[str]:
     limits.check_paths(paths, _FEWER_PATHS)
     limits.check_branches(oq, tree)
-    return list(limits.warnings(oq, tree))
+    return list(limits.warnings(oq, tree, parent.ancestors(oq)))
 
 
 def _check_own_job(oq: Any) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.engine.inputs import Inputs
-from oq_nonergodic.engine.nesting import adjusting_in, ours_in
+from oq_nonergodic.engine.nesting import adjusting_in, edited, is_ours, ours_in
 from oq_nonergodic.errors import InputError, listing
 
 _ANY_REGION = "*"
@@ -56,27 +56,51 @@ def _has_gsims(tree: Any) -> bool:
     return hasattr(tree, "gsim_lt") and str(tree.gsim_lt.branches[0].gsim) != "[FromFile]"
 
 
-def _our_branches(tree: Any, region: str) -> tuple[list[Any], list[float]]:
-    """Return what each of our branches reads in a region, and their weights, in a fixed order."""
-    found = []
-    for branch in tree.branches:
-        if _ANY_REGION in (region, branch.trt) or branch.trt == region:
-            gsims = ours_in(branch.gsim)
-            read = [(g.shared.digest, str(g.realization), g.backbone.text) for g in gsims]
-            found += [(read, branch.weight["weight"])] if read else []
-    found.sort()
-    return [read for read, _ in found], [weight for _, weight in found]
+def ancestors(oq: Any) -> Iterator[Any]:
+    """Yield the parameters of a job's parent, of that one's parent, and so on."""
+    while has_parent(oq):
+        with _opened_parent(oq) as parent:
+            oq = parent["oqparam"]
+        yield oq
+
+
+def _identity(gsim: Any) -> str:
+    """Return all that sets a branch's motions, with its tables known by their contents."""
+    wrappers = "" if is_ours(gsim) else edited(str(gsim), dict.clear)
+    inside = [
+        (g.shared.digest, g.realization, g.backbone.text, getattr(g, "mixture_model", None))
+        for g in ours_in(gsim)
+    ]
+    return f"{wrappers} {inside}"
+
+
+def _our_branches(tree: Any, region: str) -> list[tuple[str, list[tuple[str, float]]]]:
+    """Return our branches in a region, each with its weights by IMT, in a fixed order."""
+    return sorted(
+        (_identity(branch.gsim), sorted(branch.weight.dic.items()))
+        for branch in tree.branches
+        if (_ANY_REGION in (region, branch.trt) or branch.trt == region) and ours_in(branch.gsim)
+    )
+
+
+def _are_alike(own: list[Any], theirs: list[Any]) -> bool:
+    def names(branches: list[Any]) -> list[Any]:
+        return [(identity, [imt for imt, _ in weights]) for identity, weights in branches]
+
+    def numbers(branches: list[Any]) -> list[float]:
+        return [weight for _, weights in branches for _, weight in weights]
+
+    return names(own) == names(theirs) and np.allclose(numbers(own), numbers(theirs), atol=1e-6)
 
 
 def _takes_own_branches(own: Any, inherited: Any) -> bool:
     """Tell whether an inherited tree has a job's non-ergodic branches, in each of its regions."""
     compared = False
     for region in inherited.values:
-        read, weights = _our_branches(own, region)
-        their_read, their_weights = _our_branches(inherited, region)
-        if read and not (read == their_read and np.allclose(weights, their_weights, atol=1e-6)):
+        branches = _our_branches(own, region)
+        if branches and not _are_alike(branches, _our_branches(inherited, region)):
             return False
-        compared |= bool(read)
+        compared |= bool(branches)
     return compared or not ours_in([branch.gsim for branch in own.branches])
 
 
@@ -111,7 +135,7 @@ def warnings(oq: Any, tree: Any) -> Iterator[str]:
     regions = [
         "every region" if region == _ANY_REGION else region
         for region, gsims in tree.gsim_lt.values.items()
-        if adjusting_in(gsims) and not _our_branches(own, region)[0]
+        if adjusting_in(gsims) and not _our_branches(own, region)
     ]
     if regions:
         yield (

@@ -33,6 +33,12 @@ RISK = FIELDS | {
     "return_periods": "10 1000 5000 20000",
     "minimum_intensity": 1e-3,
 }
+SCENARIO_RISK = {
+    "calculation_mode": "scenario_risk",
+    "investigation_time": None,
+    "ses_per_logic_tree_path": None,
+    "return_periods": None,
+}
 
 
 def write_inputs(folder):
@@ -83,3 +89,10 @@ def simulation(folder, settings, realizations=40, marginal=False, function=ramp,
     make_table(folder / "t.hdf5", function, realizations, SITES, IMTS, sigma, BACKBONE)
     logic_tree(folder / "t.hdf5", folder / "tree.xml", marginal=marginal)
     return write_job(folder, ["point"], **settings | changes)
+
+
+def risk_job(folder, **changes):
+    """Write a risk job without sources or GSIMs, which takes its hazard from elsewhere."""
+    write_inputs(folder)
+    no_trees = {"gsim_logic_tree_file": None, "source_model_logic_tree_file": None}
+    return write_job(folder, ["point"], "risk.ini", **RISK | no_trees | changes)

@@ -1,16 +1,21 @@
 """What a simulation is refused for, or warned of, by `convert` and under plain `oq`."""
 
+from dataclasses import replace
+
 import h5py
 import pytest
 
 from oq_nonergodic import InputError, TableOptions, convert, read_table
 from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.workflows.job_tables import JobTables
 from tests.engine.simulations.jobs import (
     BACKBONE,
     FIELDS,
     RISK,
     SCENARIO,
+    SCENARIO_RISK,
+    risk_job,
     simulation,
     write_inputs,
     write_stations,
@@ -98,6 +103,22 @@ def test_a_station_files_other_imts_are_in_the_table_and_the_prior_weights_are_s
     write_stations(tmp_path, "PGA", "SA(20.0)")
     with pytest.raises(InputError, match=r"need SA\(20.0\) too.*remove its columns"):
         convert(job, "france", tmp_path / "other", FEW)
+
+
+def test_nine_branches_are_refused_for_losses_and_warned_of_in_fields(tmp_path):
+    job = simulation(tmp_path, SCENARIO, 9)
+    table = read_table(tmp_path / "t.hdf5")
+    variance = table.values.var(axis=-1)[..., None] + 0.01
+    moments = {"mean": table.values.mean(axis=-1), "covariance": variance}
+    write_table(replace(table, remainder_in_sigma=True, **moments), tmp_path / "t.hdf5")
+    fields = run_plain(job)
+    assert "do not use them for losses" in warnings_of(fields)
+    with pytest.raises(InputError, match="leave out --nine-branches"):
+        run_plain(risk_job(tmp_path, **SCENARIO_RISK), hc=int(fields.stem.removeprefix("calc_")))
+    with pytest.raises(InputError, match="leave out --nine-branches"):
+        convert(
+            ergodic(tmp_path, RISK), "france", tmp_path / "out", TableOptions(nine_branches=True)
+        )
 
 
 def test_an_average_of_realizations_is_refused(tmp_path):

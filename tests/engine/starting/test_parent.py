@@ -1,11 +1,21 @@
 """A job never runs without the tables that it names, although a child takes its parent's tree."""
 
+import shutil
+
 import h5py
 import pytest
 
 from oq_nonergodic import InputError, logic_tree, read_hazard
 from oq_nonergodic.engine import run_warnings
-from tests.engine.simulations.jobs import BACKBONE, FIELDS, SCENARIO, simulation
+from tests.engine.simulations.jobs import (
+    BACKBONE,
+    FIELDS,
+    SCENARIO,
+    SCENARIO_RISK,
+    risk_job,
+    simulation,
+    write_stations,
+)
 from tests.helpers import (
     ACTIVE,
     STABLE,
@@ -24,6 +34,14 @@ from tests.helpers import (
 FRENCH = "SungAbrahamson2020"
 OURS = [(our_branch(0), 0.5), (our_branch(1), 0.5)]
 PRECLASSICAL = {"calculation_mode": "preclassical"}
+MIXTURE = "mixture_model = {factors = [0.8, 1.2], weights = [0.5, 0.5]}"
+
+
+def doubled(realization):
+    return (
+        '[ModifiableGMPE]\ngmpe.NonErgodicGMPE = {adjustment_file = "t.hdf5", realization = '
+        f"{realization}}}\nset_scale_median_scalar.scaling_factor = 2"
+    )
 
 
 def number(path):
@@ -60,6 +78,8 @@ def test_an_ergodic_parent_is_refused(tmp_path, parents, run):
         {"active": [(our_branch("marginal"), 1)]},
         {"active": [(f"{text}\ngmpe.BaylessAbrahamson2018 = {{}}", w) for text, w in OURS]},
         {"active": OURS, "stable": OURS},
+        {"active": [(f"{text}\n{MIXTURE}", weight) for text, weight in OURS]},
+        {"active": [(doubled(number), 0.5) for number in (0, 1)]},
     ],
 )
 def test_a_parent_with_other_branches_is_refused(tmp_path, parents, unlike):
@@ -71,6 +91,32 @@ def test_the_same_branches_in_another_folder_are_accepted(tmp_path, parents):
     job = job_with(tmp_path, [(our_branch("all"), 1)])
     child, alone = (read_hazard(run_plain(job, hc=hc)).rates for hc in (parents["ours"], None))
     assert largest_difference(child, alone) < 1e-4
+
+
+@pytest.mark.parametrize("text", [doubled('"all"'), f"{our_branch('all')}\n{MIXTURE}"])
+def test_the_same_wrapper_or_mixture_is_accepted(tmp_path, text):
+    parent = run_plain(job_with(tmp_path / "parent", [(text, 1)]), **PRECLASSICAL)
+    child = run_plain(job_with(tmp_path / "child", [(text, 1)]), hc=number(parent))
+    assert len(read_hazard(child).weights) == 2
+
+
+def test_a_risk_job_needs_no_file_of_a_parent_with_one_gsim(tmp_path):
+    """The loss ratio is half the PGA, and each of the two assets is worth 1,000."""
+    branch = {"gsim": our_branch(0).replace("\n", "\n  "), "truncation_level": 0}
+    parent = run_plain(simulation(tmp_path / "hazard", SCENARIO, 2, **branch))
+    shutil.rmtree(tmp_path / "hazard")
+    child = run_plain(risk_job(tmp_path, **SCENARIO_RISK), hc=number(parent))
+    with h5py.File(parent) as fields, h5py.File(child) as losses:
+        has_asset = fields["sitecol/lon"][:] > 5.5
+        pga = fields["gmf_data/PGA"][:][has_asset[fields["gmf_data/sid"][:]]]
+        assert losses["aggrisk/loss"][:].sum() == pytest.approx(500 * pga.sum(), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_child_of_conditioned_fields_states_the_prior_weights_too(tmp_path):
+    parent = run_plain(simulation(tmp_path, SCENARIO | write_stations(tmp_path, "PGA"), 2))
+    with h5py.File(run_plain(risk_job(tmp_path, **SCENARIO_RISK), hc=number(parent))) as file:
+        assert "keeps its prior weight" in " ".join(run_warnings.recorded(file))
 
 
 def test_a_missing_table_is_not_passed_over(tmp_path, parents):
