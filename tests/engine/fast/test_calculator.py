@@ -141,7 +141,7 @@ def test_parts_and_net_grids_give_the_same_curves_at_many_sites(
     curves = {}
     for layout in ("net", "parts"):
         options = TableOptions(
-            5, max_distance=10, spacing=0.2, layout=layout, magnitude_range=(5, 7)
+            5, max_distance=70, spacing=0.2, layout=layout, magnitude_range=(5, 7)
         )
         build_tables(france, job, [imt], tmp_path / f"{layout}.hdf5", options, backbone=backbone)
         logic_tree(tmp_path / f"{layout}.hdf5", tmp_path / "tree.xml")
