@@ -73,6 +73,6 @@ engines: install $(ENGINES:%=.venv-%/installed)
 
 .venv-%/installed: tests/engine_versions/%.txt
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/pip install --quiet --requirement $<
+	.venv-$*/bin/pip install --quiet --requirement $< pytest hypothesis
 	.venv-$*/bin/pip install --quiet --no-deps openquake.engine==$*
 	touch $@

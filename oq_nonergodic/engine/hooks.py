@@ -33,8 +33,8 @@ _hooked: set[tuple[Any, str]] = set()
 
 def _hook(owner: Any, name: str, wrap: Callable[[Function], Function]) -> None:
     if (owner, name) not in _hooked:
-        _hooked.add((owner, name))
         stock = getattr(owner, name)
+        _hooked.add((owner, name))
         hooked = functools.wraps(stock)(wrap(stock))
         setattr(owner, name, staticmethod(hooked) if inspect.ismethod(stock) else hooked)
 
@@ -244,13 +244,12 @@ def _renewing_distances(stock: Function) -> Function:
     They do from tile to tile, and a hundred branches bring on tiles a hundred times sooner.
     """
 
-    def get_ctx_iter(maker: Any, source: Any, sites: Any, *arguments: Any, **keywords: Any) -> Any:
-        is_multi_fault = getattr(source, "code", None) == b"F"
-        if is_multi_fault and getattr(maker, "measured_sites", None) != sites.sids.tobytes():
+    def build_dparam(maker: Any, source: Any, sites: Any) -> None:
+        if getattr(maker, "measured_sites", None) != sites.sids.tobytes():
             maker.dparam, maker.measured_sites = {}, sites.sids.tobytes()
-        return stock(maker, source, sites, *arguments, **keywords)
+        stock(maker, source, sites)
 
-    return get_ctx_iter
+    return build_dparam
 
 
 def _choosing_calculators(stock: Function) -> Function:
@@ -350,13 +349,15 @@ def _add_hooks(_modules_loaded: int) -> None:
     _hook(valid, "modified_gsim", _modifying)
     _hook(contexts.ContextMaker, "__init__", closest.with_columns)
     _hook(contexts.ContextMaker, "genctxs", closest.for_other_ruptures)
-    _hook(contexts.ContextMaker, "get_ctx_iter", _renewing_distances)
+    if hasattr(contexts.ContextMaker, "_build_dparam"):  # engine 3.23 keeps no distances
+        _hook(contexts.ContextMaker, "_build_dparam", _renewing_distances)
     _hook(contexts, "_get_ctx_planar", closest.for_point_sources)
     rate_maker = getattr(contexts, "RmapMaker", None) or contexts.PmapMaker  # engine 3.23
     _hook(rate_maker, "__init__", _enlarging_batches)
     _hook(FullLogicTree, "get_gids", _counting_columns)
     _hook(GmfComputer, "_compute", marginal.with_a_realization_for_each_event)
-    _hook(SourceModelLogicTree, "trivial", locations.with_spaces_in_folders)
+    if hasattr(SourceModelLogicTree, "trivial"):  # engine 3.23 has no source_model_file
+        _hook(SourceModelLogicTree, "trivial", locations.with_spaces_in_folders)
     _hook(GsimLogicTree, "__toh5__", _storing_tables)
     _hook(GsimLogicTree, "read_dict", _matching_labels)
     if validation := sys.modules.get("openquake.commonlib.oqvalidation"):

@@ -1,10 +1,11 @@
-"""Run small jobs in several environments, and compare their curves. `make engines` calls this."""
+"""Compare small jobs' curves between environments, and test the hooks there: `make engines`."""
 
 import os
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from itertools import repeat
 from pathlib import Path
 
@@ -34,6 +35,8 @@ WAYS = {
     "converted": (STOCK, RUN),
     "paths": (STOCK, PLAIN),
 }
+#: What classical curves do not show: simulations, chained jobs, and closest points at many sites.
+HOOK_TESTS = ("simulations", "starting", "test_closest_points.py")
 #: Run in each environment: saves the latest calculation's rates.
 READ = """
 import glob, os, sys, numpy, oq_nonergodic
@@ -130,6 +133,17 @@ def curves(environment, job, way):
     return np.load(home / "rates.npy")
 
 
+def passes_hook_tests(environment):
+    tests = [Path(__file__).parents[1] / "engine" / name for name in HOOK_TESTS]
+    with tempfile.TemporaryDirectory() as folder:
+        options = ["-q", "-m", "not slow", "-p", "no:cacheprovider", "--basetemp", folder]
+        done = subprocess.run(
+            [environment / "bin" / "pytest", *options, *tests], capture_output=True, text=True
+        )
+    print(environment.name, done.stdout if done.returncode else done.stdout.splitlines()[-1])
+    return not done.returncode
+
+
 def main(environments):
     worst = 0
     # The environments run side by side: each has a home of its own, and first compiles its engine.
@@ -147,7 +161,10 @@ def main(environments):
                     f"difference {difference:.1e}"
                 )
                 worst = max(worst, difference)
-    return worst > TOLERANCE
+        # `make test` runs them on the engine of this environment.
+        others = [one for one in environments if not one.name.endswith(version("openquake.engine"))]
+        passed = list(pool.map(passes_hook_tests, others))
+    return worst > TOLERANCE or not all(passed)
 
 
 if __name__ == "__main__":

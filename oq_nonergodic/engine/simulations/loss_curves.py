@@ -9,6 +9,7 @@ The curve gives L at the return period 1 / rate. The engine's own "mean" curve i
 paths' losses at each return period, which leaves out the variance between the paths.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -94,13 +95,19 @@ def storing(stock: Callable[..., Any]) -> Callable[..., Any]:
     return build_store_agg
 
 
+def _aggregates(assets: Any, oq: Any) -> Any:
+    """Return the assets' aggregates for each entry of ``aggregate_by``, and those ones' tags."""
+    has_limit = "max_aggregations" in inspect.signature(assets.build_aggids).parameters  # 3.23
+    return assets.build_aggids(oq.aggregate_by, *([oq.max_aggregations] if has_limit else []))
+
+
 def export(key: tuple[str, str], store: Any) -> list[str]:
     """Write a CSV file for the whole portfolio, and one for each entry of ``aggregate_by``."""
     from openquake.baselib import writers
     from openquake.risklib.scientific import LOSSTYPE
 
     oq, curves = store["oqparam"], store.read_df(MEAN_LOSS_CURVES)
-    numbers, tags = store["assetcol"].build_aggids(oq.aggregate_by)
+    numbers, tags = _aggregates(store["assetcol"], oq)
     curves.insert(0, "loss_type", [LOSSTYPE[number] for number in curves.pop("loss_id")])
     whole: tuple[list[str], list[int]] = [], [len(store["agg_values"]) - 1]
     paths = []

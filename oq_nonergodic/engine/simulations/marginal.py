@@ -93,7 +93,8 @@ def with_a_realization_for_each_event(stock: Callable[..., Any]) -> Callable[...
             stock(computer, moments, row, imt, gsim, within, events, *others)
         recorded, fields = len(computer.mea_tau_phi), np.empty(within.shape)
         for own, own_moments in computer.dealt:
-            arguments = own_moments[:, row], row, imt, gsim, within[:, own], events[own]
+            at_imt = own_moments[:, row].astype(moments[0].dtype)  # single precision in engine 3.26
+            arguments = at_imt, row, imt, gsim, within[:, own], events[own]
             fields[:, own] = stock(computer, *arguments, *others)
         del computer.mea_tau_phi[recorded:]
         return fields

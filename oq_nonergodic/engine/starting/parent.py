@@ -110,7 +110,7 @@ def check_branches(oq: Any, tree: Any, by_label: dict[str, Any]) -> None:
     from openquake.hazardlib.gsim_lt import GsimLogicTree
 
     pairs = [(readinput.get_gsim_lt(oq), tree and tree.gsim_lt)]
-    if oq.site_labels and "gsim_logic_tree" in oq.inputs:
+    if getattr(oq, "site_labels", None) and "gsim_logic_tree" in oq.inputs:
         _default, *labelled = GsimLogicTree.read_dict(oq.inputs["gsim_logic_tree"], ["*"]).items()
         pairs += [(own, by_label.get(label)) for label, own in labelled]
     if all(theirs is not None and _takes_own_branches(own, theirs) for own, theirs in pairs):

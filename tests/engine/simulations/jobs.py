@@ -96,3 +96,9 @@ def risk_job(folder, **changes):
     write_inputs(folder)
     no_trees = {"gsim_logic_tree_file": None, "source_model_logic_tree_file": None}
     return write_job(folder, ["point"], "risk.ini", **RISK | no_trees | changes)
+
+
+def stored_pga(file):
+    """Return the fields of the first IMT, which engine 3.23 numbers and later ones name."""
+    fields = file["gmf_data"]
+    return fields["PGA" if "PGA" in fields else "gmv_0"][:]

@@ -8,7 +8,7 @@ from openquake.calculators.export import export
 from openquake.commonlib import datastore
 
 from oq_nonergodic import InputError
-from tests.engine.simulations.jobs import BACKBONE, RISK, risk_job, simulation
+from tests.engine.simulations.jobs import BACKBONE, RISK, risk_job, simulation, stored_pga
 from tests.helpers import ACTIVE, our_branch, run_plain, write_tree
 
 HAZARD = RISK | {"calculation_mode": "event_based"}
@@ -29,7 +29,7 @@ def test_the_years_of_all_the_paths_count(tmp_path):
     remedy = {"investigation_time": None, "ses_per_logic_tree_path": None}
     done = run_plain(risk_job(tmp_path, gmfs_file=fields, risk_investigation_time=1, **remedy))
     with h5py.File(tmp_path / fields) as file, h5py.File(done) as losses:
-        pga = file["gmf_data/PGA"][:]
+        pga = stored_pga(file)
         expected = 500 * pga[pga >= 0.002].clip(max=2).sum() / 80_000
         assert losses["aggrisk/loss"][:].sum() == pytest.approx(expected, rel=1e-3)
 

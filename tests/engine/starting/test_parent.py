@@ -14,6 +14,7 @@ from tests.engine.simulations.jobs import (
     SCENARIO_RISK,
     risk_job,
     simulation,
+    stored_pga,
     write_stations,
 )
 from tests.helpers import (
@@ -108,7 +109,7 @@ def test_a_risk_job_needs_no_file_of_a_parent_with_one_gsim(tmp_path):
     child = run_plain(risk_job(tmp_path, **SCENARIO_RISK), hc=number(parent))
     with h5py.File(parent) as fields, h5py.File(child) as losses:
         has_asset = fields["sitecol/lon"][:] > 5.5
-        pga = fields["gmf_data/PGA"][:][has_asset[fields["gmf_data/sid"][:]]]
+        pga = stored_pga(fields)[has_asset[fields["gmf_data/sid"][:]]]
         assert losses["aggrisk/loss"][:].sum() == pytest.approx(500 * pga.sum(), rel=1e-4)
 
 
