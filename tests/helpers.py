@@ -1,6 +1,7 @@
 """Small jobs, tables with known values, and ways to call the engine."""
 
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -178,12 +179,16 @@ def run_plain(job, hc=None, **overrides):
     from openquake.commands import run
 
     prepare_database()
-    number = run.main(
-        [str(job)] if engine_version.startswith("3.23") else str(job),
-        hc=hc,
-        param=[f"{key}={value}" for key, value in overrides.items()],
-        loglevel="error",
-    )
+    level = logging.root.level
+    try:
+        number = run.main(
+            [str(job)] if engine_version.startswith("3.23") else str(job),
+            hc=hc,
+            param=[f"{key}={value}" for key, value in overrides.items()],
+            loglevel="error",
+        )
+    finally:  # or later tests would hear no warnings
+        logging.root.setLevel(level)
     return Path(os.environ["OQ_DATADIR"], f"calc_{number}.hdf5")
 
 

@@ -80,6 +80,7 @@ def test_the_site_study_page_gives_what_its_demo_does(run, tmp_path, monkeypatch
     np.testing.assert_allclose(by_hand["mean"], by_demo["mean"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_from_recordings_to_hazard(run, tmp_path):
     rows = synthetic.with_residuals(synthetic.network(0, 30, 20), 1).rename(
         columns={"mag": "Mag (ML)", "residual_EAS(5)": "y"}

@@ -56,6 +56,7 @@ def test_marginal_adds_the_variance_of_the_realizations(ramps):
     )
 
 
+@pytest.mark.slow
 def test_mean_rate_over_many_realizations_equals_the_marginal_branchs(france, tmp_path):
     build_tables(
         france, [SITE_1], ["EAS(5)"], tmp_path / "many.hdf5", TableOptions(3000, max_distance=80)

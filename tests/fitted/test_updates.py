@@ -15,6 +15,7 @@ from tests import synthetic
 
 
 @pytest.mark.parametrize("preset", ["sung", "two-step", "landwehr", "kotha"])
+@pytest.mark.slow
 def test_half_and_update_equals_one_fit_in_either_order(preset, tmp_path):
     rows = synthetic.with_residuals(synthetic.network(2, 24, 30, 0.25), 3)
     rows["station_lon"] += np.random.default_rng(0).uniform(-0.003, 0.003, len(rows))
@@ -77,6 +78,7 @@ def test_update_refuses_what_would_corrupt_the_model(regional, tmp_path):
     assert not (tmp_path / "new.hdf5").exists()
 
 
+@pytest.mark.slow
 def test_the_french_model_takes_data_at_a_frequency_that_had_none(tmp_path):
     rows = synthetic.network(0, 30, 1, share=1).assign(
         station_id="mine", **{"residual_EAS(1)": 0.8}

@@ -106,6 +106,7 @@ def test_likelihood_and_gradient_equal_the_dense_density(rows):
         assert slope == pytest.approx((up - down) / 2e-4, abs=2e-3), name
 
 
+@pytest.mark.slow
 def test_fields_and_hyperparameters_are_recovered_with_calibrated_intervals():
     scores, inside, correlations = [], [], []
     for seed in range(12):

@@ -101,6 +101,7 @@ def test_the_marginal_mean_is_exact_however_few_the_realizations(rows, residuals
     np.testing.assert_allclose(found, mean, atol=0.003)
 
 
+@pytest.mark.slow
 def test_many_sites_keep_their_means_and_their_spread(rows, residuals, model):
     lon, lat = np.meshgrid(np.linspace(5.03, 6.53, 4), np.linspace(43.22, 44.72, 4))
     sites = np.column_stack([lon.ravel(), lat.ravel(), np.linspace(250, 900, 16)])

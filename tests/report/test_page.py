@@ -107,6 +107,7 @@ def many_sites(france, tmp_path_factory):
     return folder, oq_nonergodic.run(job, folder / "out", quiet=True)
 
 
+@pytest.mark.slow
 def test_a_region_grid_gets_maps(many_sites):
     folder, found = many_sites
     assert (
@@ -158,6 +159,7 @@ def test_the_page_stands_alone_in_a_browser(run, browser, request, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_two_backbones_by_100_realizations_combine_by_weight(tmp_path):
     levels, parts = '{"PGA": logscale(1e-3, 3, 20)}', []
     for name in ("AbrahamsonEtAl2014", "ChiouYoungs2014"):

@@ -83,6 +83,7 @@ def test_regions_are_told_by_name_and_else_by_their_gsims(tmp_path, region, gsim
     assert shallow_crustal(read_study(job)) == ([region] if is_crustal else [])
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_model_for_each_region_and_prints_what_changed(tmp_path, capsys):
     sources = {ACTIVE: ["point"], STABLE: ["simple"], SLAB: ["complex"]}
     job = french_job(tmp_path / "original", sources, ps_grid_spacing=50)

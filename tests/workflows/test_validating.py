@@ -126,6 +126,7 @@ def test_an_imt_with_one_large_event_is_left_out_unless_asked_for(scores, caplog
         scores(rows, test_from=6, reading=Reading(imts=["EAS(1)", "EAS(5)"]))
 
 
+@pytest.mark.slow
 def test_a_compared_preset_scores_as_alone_on_the_rows_that_all_can_use(scores, tmp_path):
     lacking = ROWS.event_id == "event3"
     rows = ROWS.assign(rake=ROWS.rake.mask(lacking))
