@@ -141,8 +141,7 @@ def _matching_labels(stock: Function) -> Function:
 
 def _matching_regions(stock: Function) -> Function:
     """Tie the regions in a job's tree."""
-    from openquake.hazardlib.gsim_lt import GsimLogicTree
-
+    from oq_nonergodic.engine.inputs import labelled_trees
     from oq_nonergodic.engine.matched import match, match_together
     from oq_nonergodic.engine.untied import UNLIKE_LABELS
 
@@ -150,10 +149,8 @@ def _matching_regions(stock: Function) -> Function:
         tree = stock(oq, *arguments, **keywords)
         if switch.is_stock() or not ours_in([branch.gsim for branch in tree.branches]):
             return tree
-        if getattr(oq, "site_labels", None) and "gsim_logic_tree" in oq.inputs:
-            by_label = GsimLogicTree.read_dict(oq.inputs["gsim_logic_tree"], list(tree.values))
-            _default, *labelled = by_label.values()
-            if not match_together([tree, *labelled]):
+        if labelled := labelled_trees(oq, list(tree.values)):
+            if not match_together([tree, *labelled.values()]):
                 logging.warning("oq-nonergodic: %s", UNLIKE_LABELS)
             return tree
         return match(tree)

@@ -59,6 +59,17 @@ def tables_of(oq: Any) -> list[str]:
     return sorted({path for paths in named for path in paths if os.path.isfile(path)})
 
 
+def labelled_trees(oq: Any, regions: list[str]) -> dict[str, Any]:
+    """Return the ground-motion tree of each of a job's site labels, without the default one."""
+    from openquake.hazardlib.gsim_lt import GsimLogicTree
+
+    # Engine 3.23 has no site labels.
+    if not getattr(oq, "site_labels", None) or "gsim_logic_tree" not in oq.inputs:
+        return {}
+    _default, *labelled = GsimLogicTree.read_dict(oq.inputs["gsim_logic_tree"], regions).items()
+    return dict(labelled)
+
+
 def conversion_records(oq: Any) -> list[str]:
     """Return the files in which `convert` has described a job, if it has."""
     paths = (os.path.join(oq.base_path, name) for name in (RECORD, CHECKSUMS))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.engine.inputs import Inputs
+from oq_nonergodic.engine.inputs import Inputs, labelled_trees
 from oq_nonergodic.engine.nesting import adjusting_in, edited, is_ours, ours_in
 from oq_nonergodic.errors import InputError, listing
 
@@ -107,12 +107,9 @@ def _takes_own_branches(own: Any, inherited: Any) -> bool:
 def check_branches(oq: Any, tree: Any, by_label: dict[str, Any]) -> None:
     """Refuse a job that names tables, unless it inherits those very branches."""
     from openquake.commonlib import readinput
-    from openquake.hazardlib.gsim_lt import GsimLogicTree
 
     pairs = [(readinput.get_gsim_lt(oq), tree and tree.gsim_lt)]
-    if getattr(oq, "site_labels", None) and "gsim_logic_tree" in oq.inputs:
-        _default, *labelled = GsimLogicTree.read_dict(oq.inputs["gsim_logic_tree"], ["*"]).items()
-        pairs += [(own, by_label.get(label)) for label, own in labelled]
+    pairs += [(own, by_label.get(name)) for name, own in labelled_trees(oq, [_ANY_REGION]).items()]
     if all(theirs is not None and _takes_own_branches(own, theirs) for own, theirs in pairs):
         return
     is_ergodic = not (tree and ours_in([branch.gsim for branch in tree.gsim_lt.branches]))
