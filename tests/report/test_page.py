@@ -107,7 +107,6 @@ def many_sites(france, tmp_path_factory):
     return folder, oq_nonergodic.run(job, folder / "out", quiet=True)
 
 
-@pytest.mark.slow
 def test_a_region_grid_gets_maps(many_sites):
     folder, found = many_sites
     assert (
