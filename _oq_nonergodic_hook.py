@@ -17,10 +17,12 @@ _GSIMS, _CALCULATORS = "openquake.hazardlib", "openquake.calculators.base"
 def _register(after: str) -> None:
     try:
         if after == _GSIMS:
-            __import__("oq_nonergodic.engine.gmpe")
-            __import__("oq_nonergodic.engine.sung_abrahamson_2020")
+            __import__("oq_nonergodic.engine.gsim.gmpe")
+            __import__("oq_nonergodic.engine.gsim.sung_abrahamson_2020")
         else:
-            __import__("oq_nonergodic.engine.hooks", fromlist=["on_calculators"]).on_calculators()
+            __import__(
+                "oq_nonergodic.engine.patches.hooks", fromlist=["on_calculators"]
+            ).on_calculators()
     except Exception as error:  # jobs that do not use the plugin must still run
         print(f"oq-nonergodic could not register with {after}: {error!r}", file=sys.stderr)
 

@@ -9,7 +9,7 @@ from benchmarks.paths import DATA_SETS
 from oq_nonergodic.fitted.duplicates import Catalogue, duplicates
 from oq_nonergodic.geometry import KM_PER_DEGREE, great_circle
 from oq_nonergodic.records.flatfile import FlatfileReader
-from oq_nonergodic.workflows import recordings
+from oq_nonergodic.residuals import recordings
 
 #: Between two catalogues: the sd of each coordinate in km, of the magnitude, and of ln motions.
 _POSITION_SD, _MAGNITUDE_SD, _PROCESSING_SD = 3.0, 0.2, 0.1

@@ -9,7 +9,7 @@ import pandas as pd
 import oq_nonergodic
 from benchmarks.measure import cost
 from oq_nonergodic import Reading, Specification, TableOptions
-from oq_nonergodic.engine.logic_tree import logic_tree_xml
+from oq_nonergodic.engine.trees.writing import logic_tree_xml
 from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.resources import DEMO_JOBS
 

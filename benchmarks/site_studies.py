@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.hazard import hazard_of
 from benchmarks.measure import SITE_1, SITE_2, share_job, verdict
 from oq_nonergodic import TableOptions, build_tables, logic_tree
-from oq_nonergodic.engine.logic_tree import logic_tree_xml
+from oq_nonergodic.engine.trees.writing import logic_tree_xml
 from oq_nonergodic.model import french
 from oq_nonergodic.report.curves import motions
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import oq_nonergodic
-from oq_nonergodic.engine import backbone
+from oq_nonergodic.engine.gsim import backbone
 from oq_nonergodic.geometry import KM_PER_DEGREE, great_circle
 from oq_nonergodic.model import covariates
 from oq_nonergodic.records.polygons.regions import read_regions

@@ -17,7 +17,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Fit": "fitted.model",
     "Haz45Curves": "haz45.curves",
-    "Hazard": "engine.results.hazard",
+    "Hazard": "hazard.result",
     "InputError": "errors",
     "Model": "fitted.model",
     "Reading": "records.reading",
@@ -40,7 +40,7 @@ _HOMES = {
     "model_terms": "fitted.frames",
     "predict": "workflows.applying",
     "read_haz45_curves": "haz45.curves",
-    "read_hazard": "engine.results.reading",
+    "read_hazard": "engine.datastore.reading",
     "read_model": "fitted.storage",
     "read_table": "tables.storage",
     "read_validation": "workflows.validating",
@@ -97,14 +97,14 @@ __all__ = [
 
 if TYPE_CHECKING:
     from oq_nonergodic.building.options import TableOptions
-    from oq_nonergodic.engine.results.hazard import Hazard
-    from oq_nonergodic.engine.results.reading import read_hazard
+    from oq_nonergodic.engine.datastore.reading import read_hazard
     from oq_nonergodic.errors import InputError
     from oq_nonergodic.fitted.frames import hyperparameters, model_terms
     from oq_nonergodic.fitted.model import Fit, Model
     from oq_nonergodic.fitted.scoring import Validation
     from oq_nonergodic.fitted.storage import read_model
     from oq_nonergodic.haz45.curves import Haz45Curves, read_haz45_curves
+    from oq_nonergodic.hazard.result import Hazard
     from oq_nonergodic.records.reading import Reading
     from oq_nonergodic.spectra.rvt import response_spectrum
     from oq_nonergodic.tables.maps import adjustment_maps

@@ -12,11 +12,11 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from oq_nonergodic.engine import backbone as backbones
+from oq_nonergodic.engine.datastore.reading import read_hazard
+from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import prepare_database, run_job
-from oq_nonergodic.engine.logic_tree import logic_tree_xml
-from oq_nonergodic.engine.results.reading import read_hazard
+from oq_nonergodic.engine.trees.writing import logic_tree_xml
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
@@ -224,7 +224,7 @@ def latest_datastore():
 
 
 def branch(path, realization):
-    from oq_nonergodic.engine.gmpe import NonErgodicGMPE
+    from oq_nonergodic.engine.gsim.gmpe import NonErgodicGMPE
 
     return NonErgodicGMPE(adjustment_file=str(path), realization=realization)
 

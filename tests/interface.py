@@ -10,7 +10,7 @@ import json
 
 import oq_nonergodic
 from oq_nonergodic.cli.parser import build_parser
-from oq_nonergodic.fitted.kept_records import KeptRecords
+from oq_nonergodic.fitted.evidence.records import KeptRecords
 
 
 def parameters(function):

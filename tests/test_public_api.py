@@ -42,10 +42,10 @@ def test_objects_keep_their_attributes(monkeypatch):
 def test_classes_that_programs_and_datastores_name_stay_where_they_were():
     from openquake.hazardlib.gsim.base import registry
 
-    from oq_nonergodic.engine.gmpe import NonErgodicGMPE
+    from oq_nonergodic.engine.gsim.gmpe import NonErgodicGMPE
+    from oq_nonergodic.engine.gsim.sung_abrahamson_2020 import SungAbrahamson2020
     from oq_nonergodic.engine.matched import MatchedLogicTree
     from oq_nonergodic.engine.product import ProductLogicTree
-    from oq_nonergodic.engine.sung_abrahamson_2020 import SungAbrahamson2020
 
     assert registry["NonErgodicGMPE"] is NonErgodicGMPE
     assert registry["SungAbrahamson2020"] is SungAbrahamson2020

@@ -17,8 +17,8 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.terms import EVENT, STATION
 from oq_nonergodic.tables.coverage import largest_in_company
-from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.tables.layouts.parts import TermSamples
+from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.table import (
     COMPONENT_STRIDE,
     COMPONENTS,

@@ -22,8 +22,8 @@ from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling import Sample, site_noise
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model import correlation, covariates
-from oq_nonergodic.tables.patches import ATTENUATION, PatchSamples
-from oq_nonergodic.tables.samples import TermSamples, reference_rupture
+from oq_nonergodic.tables.layouts.parts import TermSamples, reference_rupture
+from oq_nonergodic.tables.layouts.patches import ATTENUATION, PatchSamples
 from oq_nonergodic.tables.table import Samples
 
 _VALUES_AT_ONCE = 5_000_000

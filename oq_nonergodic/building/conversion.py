@@ -12,7 +12,8 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling import Sample
-from oq_nonergodic.fitted import borrowing, kriging
+from oq_nonergodic.fitted import borrowing
+from oq_nonergodic.fitted.evidence import kriging
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.model import magnitudes
 from oq_nonergodic.tables.response.anchor import Anchor

@@ -18,7 +18,7 @@ from oq_nonergodic.model import covariates, presets
 from oq_nonergodic.model.network import SYNTHETIC, Network, incidence, scale_rows
 from oq_nonergodic.model.terms import CELL, EVENT, SOURCE_REGION, STATION, Term
 from oq_nonergodic.tables.grid import Grid, union, windows
-from oq_nonergodic.tables.samples import CellBox, reference_rupture
+from oq_nonergodic.tables.layouts.parts import CellBox, reference_rupture
 from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS
 
 #: The indices that a grid node fixes. The site fixes the others, apart from the cells.

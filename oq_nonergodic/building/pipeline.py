@@ -2,7 +2,7 @@
 
 from oq_nonergodic.building.assembly import assemble
 from oq_nonergodic.building.between_periods import derive_periods
-from oq_nonergodic.building.budget.stating import with_budget
+from oq_nonergodic.building.budget.accounting import with_budget
 from oq_nonergodic.building.conversion import keep_as_drawn
 from oq_nonergodic.building.domain import lay_out
 from oq_nonergodic.building.patches.sampling import draw_patches

@@ -36,8 +36,8 @@ from oq_nonergodic.spectra.converter import (
     fewest_magnitudes,
 )
 from oq_nonergodic.spectra.rvt import moment_weights
+from oq_nonergodic.tables.layouts.parts import reference_rupture
 from oq_nonergodic.tables.response.site_response import SiteResponse
-from oq_nonergodic.tables.samples import reference_rupture
 from oq_nonergodic.tables.sigma import SPLIT, Sigma
 from oq_nonergodic.tables.table import Samples
 

@@ -17,7 +17,7 @@ from oq_nonergodic.fitted.moments import prior_cell
 from oq_nonergodic.fitted.sampling import Draws, Sampler, correlated_noise
 from oq_nonergodic.model import correlation, covariates
 from oq_nonergodic.model.terms import CELL, CONSTANT, Term
-from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.tables.layouts.parts import TermSamples
 from oq_nonergodic.tables.table import Samples
 
 _KEPT_BITS, _FLOAT32_BITS = 11, 23

@@ -24,7 +24,7 @@ import numpy as np
 from openquake.hazardlib import lt
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-from oq_nonergodic.engine.nesting import adjusting_in
+from oq_nonergodic.engine.gsim.nesting import adjusting_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.tables.table import MARGINAL
 

@@ -19,8 +19,8 @@ import numpy as np
 from openquake.hazardlib import lt, valid
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-from oq_nonergodic.engine.nesting import ALL, adjusting_in, edited, is_ours, ours_in
-from oq_nonergodic.engine.numbering import check_branch_count
+from oq_nonergodic.engine.gsim.nesting import ALL, adjusting_in, edited, is_ours, ours_in
+from oq_nonergodic.engine.trees.numbering import check_branch_count
 from oq_nonergodic.errors import InputError, listing
 
 #: The attribute in which a datastore keeps the rows of the tree as written.

@@ -38,4 +38,4 @@ def load_engine() -> None:
         log.info("The engine compiles its numerical code at first use: about 90 s, once.")
     for module in ("gmpe", "sung_abrahamson_2020"):
         importlib.import_module(f"oq_nonergodic.engine.{module}")
-    importlib.import_module("oq_nonergodic.engine.hooks").on_use()
+    importlib.import_module("oq_nonergodic.engine.patches.hooks").on_use()

@@ -7,8 +7,8 @@ import pandas as pd
 
 from oq_nonergodic import progress
 from oq_nonergodic.fitted.borrowing import group_of
-from oq_nonergodic.fitted.kept.levels import term_frame
-from oq_nonergodic.fitted.kept.solving import posterior_at
+from oq_nonergodic.fitted.evidence.record_posterior import posterior_at
+from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import level_moments
 from oq_nonergodic.inference.record_space.design import record_design

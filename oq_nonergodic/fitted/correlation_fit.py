@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import optimize
 
 from oq_nonergodic import imts, progress
-from oq_nonergodic.fitted.kept.solving import block_posteriors, kept_design
+from oq_nonergodic.fitted.evidence.record_posterior import block_posteriors, kept_design
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.inference.record_space.covariance import noise_sd
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior

@@ -6,7 +6,7 @@ import numpy as np
 
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.borrowing import group_of
-from oq_nonergodic.fitted.kept.solving import posterior_at
+from oq_nonergodic.fitted.evidence.record_posterior import posterior_at
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import level_moments
 from oq_nonergodic.inference.linear_system import Unknowns

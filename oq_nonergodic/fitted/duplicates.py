@@ -19,7 +19,7 @@ from scipy.spatial import cKDTree
 from scipy.special import chdtr
 
 from oq_nonergodic.errors import counted, listing
-from oq_nonergodic.fitted.added import levels_of_records
+from oq_nonergodic.fitted.evidence.later_records import levels_of_records
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.geometry import cartesian
 from oq_nonergodic.model.network import Network, block_columns, with_places

@@ -9,7 +9,7 @@ import pandas as pd
 
 from oq_nonergodic import imts, progress
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.kept_records import KeptRecords
+from oq_nonergodic.fitted.evidence.records import KeptRecords
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.fitted.summaries import design_matrix, summarize, tapered_statistics
 from oq_nonergodic.inference.estimation import Estimate, estimate

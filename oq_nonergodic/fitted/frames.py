@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.fitted.borrowing import group_of
-from oq_nonergodic.fitted.kept.levels import term_frame
-from oq_nonergodic.fitted.kept.solving import kept_design, posterior_at
+from oq_nonergodic.fitted.evidence.record_posterior import kept_design, posterior_at
+from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Moments, level_moments
 from oq_nonergodic.fitted.storage import read_model

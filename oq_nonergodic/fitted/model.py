@@ -7,8 +7,8 @@ import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, counted, listing
-from oq_nonergodic.fitted.added import AddedRecords
-from oq_nonergodic.fitted.kept_records import KeptRecords
+from oq_nonergodic.fitted.evidence.later_records import AddedRecords
+from oq_nonergodic.fitted.evidence.records import KeptRecords
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.inference.posterior import Posterior
 from oq_nonergodic.inference.statistics import SufficientStatistics

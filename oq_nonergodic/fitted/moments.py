@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from oq_nonergodic.fitted import borrowing, kriging
+from oq_nonergodic.fitted import borrowing
 from oq_nonergodic.fitted.borrowing import ImtGroup
+from oq_nonergodic.fitted.evidence import kriging
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.model import kernels
 from oq_nonergodic.model.network import Network, selection

@@ -7,7 +7,7 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.borrowing import group_of, imt_groups
-from oq_nonergodic.fitted.kept import solving
+from oq_nonergodic.fitted.evidence import record_posterior
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Designs, Predictor
 from oq_nonergodic.geometry import great_circle
@@ -59,7 +59,7 @@ def mean_adjustments(
     """
     records = _as_new_events(model, records)
     if model.kept:
-        return solving.means(model, records, names)
+        return record_posterior.means(model, records, names)
     network, designs = _designs(model, records)
     means: dict[str, np.ndarray] = {}
     for group in imt_groups(model, names, correlated):
@@ -70,7 +70,7 @@ def mean_adjustments(
 
 def _mean_and_sd(model: Model, records: pd.DataFrame, imt: str) -> tuple[np.ndarray, np.ndarray]:
     if model.kept:
-        return solving.mean_and_sd(model, records, imt)
+        return record_posterior.mean_and_sd(model, records, imt)
     moments = Predictor(model, group_of(model, imt), *_designs(model, records)).at(imt)
     return moments.total_mean, moments.total_sd
 

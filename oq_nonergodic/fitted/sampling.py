@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oq_nonergodic.fitted import borrowing, kriging
+from oq_nonergodic.fitted import borrowing
 from oq_nonergodic.fitted.borrowing import ImtGroup
+from oq_nonergodic.fitted.evidence import kriging
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.inference.random_fields import FieldSampler
 from oq_nonergodic.model import correlation, kernels

@@ -10,9 +10,9 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from oq_nonergodic.fitted.added import AddedRecords, from_statistics
 from oq_nonergodic.fitted.cross_checks import cross_checks
-from oq_nonergodic.fitted.kept_records import KeptRecords
+from oq_nonergodic.fitted.evidence.later_records import AddedRecords, from_statistics
+from oq_nonergodic.fitted.evidence.records import KeptRecords
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.inference.statistics import SufficientStatistics

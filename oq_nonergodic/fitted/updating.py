@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.added import AddedRecords, record_numbers
 from oq_nonergodic.fitted.borrowing import reference_of
-from oq_nonergodic.fitted.kept_records import KeptRecords
+from oq_nonergodic.fitted.evidence.later_records import AddedRecords, record_numbers
+from oq_nonergodic.fitted.evidence.records import KeptRecords
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.summaries import design_matrix, tapered_statistics
 from oq_nonergodic.model.network import (

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.haz45.curves import Haz45Curves
+from oq_nonergodic.hazard.result import Hazard
 
 #: HAZ45 prints levels to six decimals, and its site to three.
 _LEVEL_ROUNDING, _SAME_SITE = 5.1e-7, 0.15

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.building.budget.stating import budget_at_sites
-from oq_nonergodic.engine.typical_sigma import typical_sigmas
+from oq_nonergodic.building.budget.accounting import budget_at_sites
+from oq_nonergodic.engine.gsim.typical_sigma import typical_sigmas
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.table import Table
 

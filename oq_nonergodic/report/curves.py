@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.logic_tree import MAX_BRANCHES
-from oq_nonergodic.engine.results.hazard import Hazard, weights_of
+from oq_nonergodic.engine.trees.writing import MAX_BRANCHES
 from oq_nonergodic.errors import counted, listing
+from oq_nonergodic.hazard.result import Hazard, weights_of
 from oq_nonergodic.report.sampling_error import SamplingErrors, realizations_needed, sampling_errors
 from oq_nonergodic.tables.sites import shares_position
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.hazard import Hazard, paths_of, uses_own_backbone
 from oq_nonergodic.errors import counted
+from oq_nonergodic.hazard.result import Hazard, paths_of, uses_own_backbone
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, outputs, plots, style

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.hazard import Hazard, weights_of
+from oq_nonergodic.hazard.result import Hazard, weights_of
 from oq_nonergodic.report import style
 from oq_nonergodic.report.curves import Summary
 from oq_nonergodic.report.shares import SHARED_AMONG

@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.building import stratification
-from oq_nonergodic.engine.results.hazard import Hazard, paths_of, weights_of
-from oq_nonergodic.engine.results.ruptures import occurrence_rates, predictions
+from oq_nonergodic.engine.datastore.ruptures import occurrence_rates, predictions
 from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.hazard.result import Hazard, paths_of, weights_of
 from oq_nonergodic.imts import find as find_imt
 from oq_nonergodic.tables.components import component, has_components, look_up_on_nodes
+from oq_nonergodic.tables.layouts.parts import reference_rupture
 from oq_nonergodic.tables.lookup import look_up
-from oq_nonergodic.tables.samples import reference_rupture
 from oq_nonergodic.tables.sites import SAME_SITE, position_numbers
 from oq_nonergodic.tables.table import COMPONENTS, Table
 

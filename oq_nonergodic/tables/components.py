@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic.tables.layouts.parts import TermSamples
+from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.lookup import Lookup, look_up, positions
-from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Samples, Table
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.presets import PRESETS
 from oq_nonergodic.model.terms import EVENT, SOURCE_REGION
-from oq_nonergodic.tables.samples import CellBox, TermSamples
+from oq_nonergodic.tables.layouts.parts import CellBox, TermSamples
 from oq_nonergodic.tables.table import Table
 
 

@@ -10,8 +10,8 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.io.provenance import describe_inputs
 from oq_nonergodic.spectra.average import describe_periods
 from oq_nonergodic.tables.gsim_texts import on_one_line
-from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.tables.layouts.parts import TermSamples
+from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT
 from oq_nonergodic.tables.table import CLOSEST, Table
 

@@ -14,9 +14,9 @@ from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.spectra.converter import DISTANCES
-from oq_nonergodic.tables.patches import PatchSamples, distance_covariates
+from oq_nonergodic.tables.layouts.parts import TermSamples, reference_rupture
+from oq_nonergodic.tables.layouts.patches import PatchSamples, distance_covariates
 from oq_nonergodic.tables.response.site_response import SiteResponse
-from oq_nonergodic.tables.samples import TermSamples, reference_rupture
 from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Samples, Table
 
 #: Response spectra are formed at these distances in km, and are linear between them.

@@ -8,8 +8,8 @@ import numpy as np
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.files import PathLike, as_list
+from oq_nonergodic.tables.layouts.parts import REFERENCE_DEPTH, reference_rupture
 from oq_nonergodic.tables.lookup import look_up_points
-from oq_nonergodic.tables.samples import REFERENCE_DEPTH, reference_rupture
 from oq_nonergodic.tables.storage import read_table
 from oq_nonergodic.tables.table import Table
 

@@ -15,10 +15,10 @@ from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.cross_checks import cross_checks
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.patches import ATTENUATION, PatchSamples
+from oq_nonergodic.tables.layouts.parts import CellBox, TermSamples
+from oq_nonergodic.tables.layouts.patches import ATTENUATION, PatchSamples
 from oq_nonergodic.tables.response.anchor import Anchor
 from oq_nonergodic.tables.response.site_response import SiteResponse
-from oq_nonergodic.tables.samples import CellBox, TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, TOTAL, Sigma
 from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, NEAREST, Samples, Table

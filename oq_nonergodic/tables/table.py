@@ -13,10 +13,10 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.gsim_texts import same_gsim
-from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.layouts.parts import TermSamples
+from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.response.anchor import Anchor
 from oq_nonergodic.tables.response.site_response import SiteResponse
-from oq_nonergodic.tables.samples import TermSamples
 from oq_nonergodic.tables.sigma import BACKBONE, Sigma
 from oq_nonergodic.tables.sites import Sites
 

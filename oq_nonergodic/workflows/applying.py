@@ -21,7 +21,7 @@ from oq_nonergodic.model.terms import EVENT, STATION
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
-from oq_nonergodic.workflows import recordings
+from oq_nonergodic.residuals import recordings
 from oq_nonergodic.workflows.destinations import DROPPED, beside, of_model
 
 log = logging.getLogger(__name__)

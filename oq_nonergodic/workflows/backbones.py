@@ -10,9 +10,9 @@ import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.building.plan import Backbone
-from oq_nonergodic.engine import averaging
-from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine.typical_sigma import typical_sigmas
+from oq_nonergodic.engine.gsim import averaging
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim.typical_sigma import typical_sigmas
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra.average import Average, describe_periods, same_periods

@@ -17,9 +17,9 @@ from oq_nonergodic.engine.converting.regions import named, shallow_crustal
 from oq_nonergodic.engine.converting.settings import Change
 from oq_nonergodic.engine.converting.study import Study, check_runnable, read_study
 from oq_nonergodic.engine.converting.trees import Branch
+from oq_nonergodic.engine.gsim.nesting import ALL
+from oq_nonergodic.engine.jobs.run_notices import CHECKSUMS, RECORD, WARNING
 from oq_nonergodic.engine.jobs.sites import unpacked_job
-from oq_nonergodic.engine.nesting import ALL
-from oq_nonergodic.engine.run_warnings import CHECKSUMS, RECORD, WARNING
 from oq_nonergodic.engine.simulations.limits import check_marginal, check_nine_branches
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, MachineError, counted, listing

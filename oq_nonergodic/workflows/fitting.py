@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from oq_nonergodic import progress
-from oq_nonergodic.engine.backbone import name_of
+from oq_nonergodic.engine.gsim.backbone import name_of
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.correlation_fit import estimate_correlation
@@ -23,7 +23,7 @@ from oq_nonergodic.model.terms import NEAR, SITE_REGION, SOURCE_REGION, Structur
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons.regions import polygons_file, read_regions
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.workflows import recordings
+from oq_nonergodic.residuals import recordings
 from oq_nonergodic.workflows.destinations import DROPPED, PAGE, RECORDS, beside, of_model
 
 log = logging.getLogger(__name__)

@@ -11,22 +11,22 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.building.options import DefaultRange, TableOptions
 from oq_nonergodic.building.unused import Reasons, check_used, unused_by_model, unused_by_null
-from oq_nonergodic.engine import averaging
-from oq_nonergodic.engine import backbone as backbones
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import Branch
+from oq_nonergodic.engine.gsim import averaging
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim.nesting import gsim_text
 from oq_nonergodic.engine.jobs.sites import job_sites
-from oq_nonergodic.engine.nesting import gsim_text
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model
 from oq_nonergodic.io.files import PathLike
+from oq_nonergodic.residuals.corrections import Served
 from oq_nonergodic.tables.description import describe_residuals
 from oq_nonergodic.tables.null import NULL, null_table
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.workflows.backbones import ergodic_spectrum
-from oq_nonergodic.workflows.corrections import Served
 from oq_nonergodic.workflows.tables import make_table, route_of
 
 ModelName = PathLike | Model

@@ -13,25 +13,25 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import progress
+from oq_nonergodic.engine.datastore import archive, comparison, datastores, limits
+from oq_nonergodic.engine.datastore.disaggregation.calculation import with_contributions
+from oq_nonergodic.engine.datastore.folder import archive_names, write_calculations
+from oq_nonergodic.engine.datastore.locating import POINTER
+from oq_nonergodic.engine.datastore.reading import read_alternatives, read_datastore, read_hazard
+from oq_nonergodic.engine.datastore.ruptures import with_ruptures
 from oq_nonergodic.engine.jobs.parameters import inputs_of, is_parameter, read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
-from oq_nonergodic.engine.logic_tree import checked_weights
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.relay import relayed
-from oq_nonergodic.engine.results import archive, comparison, datastores, limits
-from oq_nonergodic.engine.results.disaggregation.calculation import with_contributions
-from oq_nonergodic.engine.results.folder import archive_names, write_calculations
-from oq_nonergodic.engine.results.hazard import (
+from oq_nonergodic.engine.trees.writing import checked_weights
+from oq_nonergodic.errors import InputError, MachineError, listing
+from oq_nonergodic.hazard.result import (
     TIED,
     Hazard,
     check_combinable,
     combine,
     uses_own_backbone,
 )
-from oq_nonergodic.engine.results.locating import POINTER
-from oq_nonergodic.engine.results.reading import read_alternatives, read_datastore, read_hazard
-from oq_nonergodic.engine.results.ruptures import with_ruptures
-from oq_nonergodic.errors import InputError, MachineError, listing
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, is_among, write_text
 from oq_nonergodic.io.folders import Destination

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from oq_nonergodic.engine.results import archive
+from oq_nonergodic.engine.datastore import archive
 from oq_nonergodic.fitted.storage import parse_model, write_model
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, check_output, read_bytes

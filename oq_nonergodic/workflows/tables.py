@@ -18,8 +18,8 @@ from oq_nonergodic.building.routes import Route
 from oq_nonergodic.building.site_terms.reading import numbers_rows_otherwise, read_site_terms
 from oq_nonergodic.building.stations import station_sites
 from oq_nonergodic.building.unused import check_used, unused_by_model
-from oq_nonergodic.engine import single_station
-from oq_nonergodic.engine.backbone import instantiate, name_of
+from oq_nonergodic.engine.gsim import single_station
+from oq_nonergodic.engine.gsim.backbone import instantiate, name_of
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, parse_model
@@ -28,18 +28,18 @@ from oq_nonergodic.io.files import PathLike, as_list, check_output, read_bytes
 from oq_nonergodic.io.provenance import Provenance, provenance_of
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.residuals import recordings
+from oq_nonergodic.residuals.corrections import Served, residuals_by_backbone
 from oq_nonergodic.tables.cautions import cautions, other_backbone
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import Table
-from oq_nonergodic.workflows import recordings
 from oq_nonergodic.workflows.backbones import (
     checked_backbone,
     defined_averages,
     ergodic_spectrum,
     fitted_periods,
 )
-from oq_nonergodic.workflows.corrections import Served, residuals_by_backbone
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from oq_nonergodic.engine.logic_tree import (
+from oq_nonergodic.engine.trees.writing import (
     DEFAULT_REGION,
     MIXTURE,
     checked_weights,

@@ -27,7 +27,8 @@ from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.report import checks, score_figures, style
 from oq_nonergodic.report.fit_page import write_fit_page
 from oq_nonergodic.report.validation_page import validation_section
-from oq_nonergodic.workflows import comparing, recordings
+from oq_nonergodic.residuals import recordings
+from oq_nonergodic.workflows import comparing
 from oq_nonergodic.workflows.destinations import Inputs, of_validation
 from oq_nonergodic.workflows.fitting import Specification, check_used, fit_records
 

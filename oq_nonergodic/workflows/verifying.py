@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import progress
+from oq_nonergodic.engine.datastore.reading import read_hazard
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
-from oq_nonergodic.engine.results.hazard import Hazard
-from oq_nonergodic.engine.results.reading import read_hazard
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.haz45.curves import read_haz45_curves
 from oq_nonergodic.haz45.misfit import misfits
+from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.io.files import PathLike, as_list, write_bytes
 from oq_nonergodic.io.places import scratch_folder
 from oq_nonergodic.io.sheets import write_csv

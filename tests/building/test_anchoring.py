@@ -10,9 +10,9 @@ from openquake.hazardlib.gsim_lt import GsimLogicTree
 import oq_nonergodic
 from oq_nonergodic import TableOptions, build_tables
 from oq_nonergodic.cli import main
-from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine.gmpe import NonErgodicGMPE
-from oq_nonergodic.engine.tree_notes import backbone_warnings
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim.gmpe import NonErgodicGMPE
+from oq_nonergodic.engine.trees.backbone_notices import backbone_warnings
 from oq_nonergodic.model import french
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.report.curves import motions

@@ -7,8 +7,8 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables
-from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine.averaging import average_of, check_same_periods, periods_of
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim.averaging import average_of, check_same_periods, periods_of
 from oq_nonergodic.tables.lookup import look_up
 from tests.helpers import branch, compute, context
 

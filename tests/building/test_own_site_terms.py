@@ -13,7 +13,7 @@ from oq_nonergodic import InputError, TableOptions, build_tables
 from oq_nonergodic.building.routes import Route
 from oq_nonergodic.building.site_terms.reading import read_site_terms
 from oq_nonergodic.cli import main
-from oq_nonergodic.engine import backbone as backbones
+from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.sites import make_sites
 from tests.building.test_anchoring import (

@@ -15,8 +15,8 @@ from scipy import stats
 
 import oq_nonergodic
 from oq_nonergodic import InputError, logic_tree, read_hazard
-from oq_nonergodic.engine.logic_tree import logic_tree_xml, table_branches
-from oq_nonergodic.engine.run_warnings import NOT_TIED
+from oq_nonergodic.engine.jobs.run_notices import NOT_TIED
+from oq_nonergodic.engine.trees.writing import logic_tree_xml, table_branches
 from tests.helpers import (
     ACTIVE,
     SITE_1,

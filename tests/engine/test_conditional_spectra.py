@@ -15,8 +15,8 @@ from scipy.special import ndtr
 
 import oq_nonergodic
 from oq_nonergodic import InputError
-from tests.engine.results import jobs
-from tests.engine.results.test_weights import with_labels
+from tests.engine.datastore import jobs
+from tests.engine.datastore.test_weights import with_labels
 from tests.helpers import (
     ACTIVE,
     STABLE,

@@ -12,7 +12,7 @@ from openquake.hazardlib import valid
 from scipy import stats
 
 from oq_nonergodic import InputError, TableOptions, build_tables
-from oq_nonergodic.engine import shared
+from oq_nonergodic.engine.gsim import cache
 from oq_nonergodic.io import seal
 from tests.helpers import SITE_1, SITE_2, branch, command, compute, context, make_table, ramp
 
@@ -154,10 +154,8 @@ def test_branches_share_one_read_one_backbone_call_and_one_pickle(
     site1_table, tmp_path, monkeypatch
 ):
     path, reads, calls = shutil.copy(site1_table, tmp_path / "copy.hdf5"), [], []
-    read = shared.read_bytes
-    monkeypatch.setattr(
-        shared, "read_bytes", lambda *arguments: reads.append(1) or read(*arguments)
-    )
+    read = cache.read_bytes
+    monkeypatch.setattr(cache, "read_bytes", lambda *arguments: reads.append(1) or read(*arguments))
     branches = [branch(path, k) for k in range(100)]
     backbone = branches[0].backbone.gsim
     evaluate = backbone.compute

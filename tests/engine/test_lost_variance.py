@@ -4,9 +4,9 @@ import pytest
 from openquake.hazardlib.gsim.base import gsim_aliases
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
-from oq_nonergodic.engine.backbone import instantiate
-from oq_nonergodic.engine.single_station import is_single_station
-from oq_nonergodic.engine.tree_notes import backbone_warnings
+from oq_nonergodic.engine.gsim.backbone import instantiate
+from oq_nonergodic.engine.gsim.single_station import is_single_station
+from oq_nonergodic.engine.trees.backbone_notices import backbone_warnings
 from tests.helpers import ACTIVE, make_table, ramp, write_tree
 
 MODIFIED = "[ModifiableGMPE]\ngmpe.AbrahamsonEtAl2014 = {}\n"

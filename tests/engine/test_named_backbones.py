@@ -11,7 +11,7 @@ from openquake.commonlib import datastore
 from openquake.hazardlib import valid
 
 from oq_nonergodic import InputError, read_hazard
-from oq_nonergodic.engine import backbone
+from oq_nonergodic.engine.gsim import backbone
 from tests.helpers import (
     ACTIVE,
     SITE_1,

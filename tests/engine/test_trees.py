@@ -15,8 +15,8 @@ from openquake.hazardlib.stats import quantile_curve
 import oq_nonergodic
 from oq_nonergodic import logic_tree, read_hazard, write_report
 from oq_nonergodic.engine import matched
-from oq_nonergodic.engine.logic_tree import logic_tree_xml
-from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.gsim.nesting import ours_in
+from oq_nonergodic.engine.trees.writing import logic_tree_xml
 from tests.helpers import (
     ACTIVE,
     SITE_1,

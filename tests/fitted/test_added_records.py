@@ -10,7 +10,7 @@ import pytest
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables, predict, update
 from oq_nonergodic.fitted import diagnostics
-from oq_nonergodic.fitted.added import from_statistics
+from oq_nonergodic.fitted.evidence.later_records import from_statistics
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.fitted.storage import write_model
 from oq_nonergodic.fitted.summaries import summarize

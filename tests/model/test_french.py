@@ -7,7 +7,7 @@ import pytest
 from openquake.hazardlib import valid
 
 from oq_nonergodic import InputError
-from oq_nonergodic.engine import sung_abrahamson_2020
+from oq_nonergodic.engine.gsim import sung_abrahamson_2020
 from oq_nonergodic.model import french
 from tests.helpers import compute, context
 

@@ -10,8 +10,8 @@ from scipy import stats
 import oq_nonergodic
 from oq_nonergodic import InputError, Reading, Specification
 from oq_nonergodic.cli import fit_summary
-from oq_nonergodic.fitted import kept_records
 from oq_nonergodic.fitted.description import describe_model
+from oq_nonergodic.fitted.evidence import records as kept_records
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.fitted.summaries import summarize

@@ -36,7 +36,7 @@ def converted(folder, model, backbones, options=FEW, sources=("point", "simple")
 
 
 def branch(job, backbone, realization):
-    from oq_nonergodic.engine.gmpe import NonErgodicGMPE
+    from oq_nonergodic.engine.gsim.gmpe import NonErgodicGMPE
 
     table = str(job.with_name("table_model.hdf5"))
     return NonErgodicGMPE(adjustment_file=table, realization=realization, gmpe=backbone)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from oq_nonergodic import Reading
 from oq_nonergodic.records.flatfile import FlatfileReader
-from oq_nonergodic.workflows import recordings
+from oq_nonergodic.residuals import recordings
 
 FAULTS = Path(__file__).parents[1] / "faults"
 G = 980.665

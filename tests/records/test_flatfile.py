@@ -11,8 +11,8 @@ import oq_nonergodic
 from oq_nonergodic import InputError, Reading
 from oq_nonergodic.io import files, sheets
 from oq_nonergodic.records.flatfile import FlatfileReader
+from oq_nonergodic.residuals import recordings
 from oq_nonergodic.tables.sites import read_sites
-from oq_nonergodic.workflows import recordings
 from tests import synthetic
 from tests.helpers import compute, context
 

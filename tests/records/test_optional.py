@@ -6,7 +6,7 @@ import pytest
 
 from oq_nonergodic import InputError, Reading
 from oq_nonergodic.records.flatfile import FlatfileReader
-from oq_nonergodic.workflows import recordings
+from oq_nonergodic.residuals import recordings
 from tests.records.reading import CLEAN, FAULTS
 from tests.records.test_published import LACKING, NEW_ZEALAND, WORKED
 

@@ -32,7 +32,7 @@ def test_every_value_stands_under_its_own_labels(tmp_path):
 
 @pytest.mark.parametrize("layout", ["net", "parts"])
 def test_they_are_what_the_gsim_adds_at_the_chosen_site_and_imt(tmp_path, france, layout):
-    from oq_nonergodic.engine.sung_abrahamson_2020 import SungAbrahamson2020
+    from oq_nonergodic.engine.gsim.sung_abrahamson_2020 import SungAbrahamson2020
 
     options = TableOptions(3, max_distance=40, layout=layout)
     build_tables(france, [SITE_1, SITE_2], ["EAS(5)", "EAS(1)"], tmp_path / "t.hdf5", options)

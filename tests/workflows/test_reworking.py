@@ -11,12 +11,12 @@ import pygmm
 import pytest
 
 from oq_nonergodic import InputError
-from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine import definitions
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim import definitions
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.workflows import recordings
-from oq_nonergodic.workflows.reworking import Reworking
+from oq_nonergodic.residuals import recordings
+from oq_nonergodic.residuals.other_backbones import Reworking
 from tests.records.reading import CLEAN, read_file
 
 BOORE, AKKAR = "BooreEtAl2014", "AkkarEtAlRjb2014"
@@ -220,7 +220,7 @@ def test_the_fitted_backbone_is_evaluated_once(tmp_path, monkeypatch):
 def test_the_same_gsim_needs_no_engine():
     script = """
 import sys, pandas as pd
-from oq_nonergodic.workflows.reworking import Reworking
+from oq_nonergodic.residuals.other_backbones import Reworking
 given = pd.DataFrame({"PGA": [0.5, None]})
 assert Reworking(pd.DataFrame(index=[0, 1]), given, "Ours", {}).against("[Ours]").equals(given)
 assert "openquake.hazardlib" not in sys.modules

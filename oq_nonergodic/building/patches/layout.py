@@ -13,7 +13,7 @@ from oq_nonergodic.model import covariates, rays
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, STATION, Term
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.patches import ATTENUATION, SPREADING
+from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADING
 
 _WIDEST = 16
 

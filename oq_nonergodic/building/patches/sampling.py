@@ -24,8 +24,8 @@ from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
 from oq_nonergodic.building.patches.resolution import choose_patches
 from oq_nonergodic.building.sampling import Sample, centre, known_site_terms, stratify_terms
 from oq_nonergodic.building.stations import other_stations_near
-from oq_nonergodic.fitted.kept.levels import term_frame
-from oq_nonergodic.fitted.kept.solving import kept_design, posterior_at
+from oq_nonergodic.fitted.evidence.record_posterior import kept_design, posterior_at
+from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Moments
 from oq_nonergodic.inference.record_space.design import RecordDesign
@@ -33,7 +33,7 @@ from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model.magnitudes import LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
-from oq_nonergodic.tables.patches import PatchSamples
+from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.table import FEW_SITES
 
 

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Sequence
 
-from oq_nonergodic.engine import backbone as backbones
-from oq_nonergodic.engine import definitions
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import Branch
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim import definitions
 from oq_nonergodic.errors import InputError, listing
 
 _NOT_CRUSTAL = re.compile(

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
 
-from oq_nonergodic.engine.collapsing import SAFE_POINTSOURCE_DISTANCE, pointsource_distance
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import ANY_REGION
+from oq_nonergodic.engine.jobs.collapsing import SAFE_POINTSOURCE_DISTANCE, pointsource_distance
 from oq_nonergodic.engine.simulations.limits import is_conditioned
 from oq_nonergodic.errors import InputError
 

@@ -11,9 +11,9 @@ import pandas as pd
 from oq_nonergodic.engine.converting import ini
 from oq_nonergodic.engine.converting.mirror import files_of
 from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch, branches_of
-from oq_nonergodic.engine.inputs import motions_from_files
+from oq_nonergodic.engine.gsim.nesting import names_a_table
+from oq_nonergodic.engine.jobs.inputs import motions_from_files
 from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
-from oq_nonergodic.engine.nesting import names_a_table
 from oq_nonergodic.engine.simulations import limits as simulations
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import read_text
@@ -153,7 +153,7 @@ def check_runnable(job: Path) -> list[str]:
     """Have the engine read a job's settings and trees as a run will, and return the warnings."""
     from openquake.commonlib import readinput
 
-    from oq_nonergodic.engine.tree_notes import tree_warnings
+    from oq_nonergodic.engine.trees.backbone_notices import tree_warnings
 
     with engine_errors(job):
         oq = _parameters(job)

@@ -9,8 +9,7 @@ from xml.etree import ElementTree
 
 import toml
 
-from oq_nonergodic.engine.logic_tree import indented, logic_tree_xml
-from oq_nonergodic.engine.nesting import (
+from oq_nonergodic.engine.gsim.nesting import (
     BACKBONE_ARGUMENT,
     OUR_NAME,
     TABLE_ARGUMENT,
@@ -18,6 +17,7 @@ from oq_nonergodic.engine.nesting import (
     paths_in,
     with_paths,
 )
+from oq_nonergodic.engine.trees.writing import indented, logic_tree_xml
 from oq_nonergodic.errors import InputError
 
 #: The region of the one branch that ``gsim =`` gives.

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.engine.evaluation import predict
 from oq_nonergodic.engine.fast.batches import Adjustments, Batch, Occurrence, groups
-from oq_nonergodic.engine.nesting import ERGODIC, is_ours
+from oq_nonergodic.engine.gsim.evaluation import predict
+from oq_nonergodic.engine.gsim.nesting import ERGODIC, is_ours
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.tables.lookup import Lookup, look_up
 from oq_nonergodic.tables.table import MARGINAL

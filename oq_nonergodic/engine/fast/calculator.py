@@ -12,15 +12,16 @@ from openquake.hazardlib import contexts
 from openquake.hazardlib.calc.filters import SourceFilter
 from openquake.hazardlib.source.point import get_rup_maxlen
 
-from oq_nonergodic.engine import run_warnings, switch
-from oq_nonergodic.engine.collapsing import collapse_advice
+from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.fast import ERGODIC_RATES, tasks, workers
 from oq_nonergodic.engine.fast.branches import is_covered
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, Totals
 from oq_nonergodic.engine.fast.point_contexts import has_rising_magnitudes
-from oq_nonergodic.engine.nesting import adjusting_in, ours_in
-from oq_nonergodic.engine.site_amplification import amplification_advice
-from oq_nonergodic.engine.tree_notes import are_tied, tree_warnings
+from oq_nonergodic.engine.gsim.nesting import adjusting_in, ours_in
+from oq_nonergodic.engine.jobs import run_notices
+from oq_nonergodic.engine.jobs.collapsing import collapse_advice
+from oq_nonergodic.engine.jobs.site_amplification import amplification_advice
+from oq_nonergodic.engine.trees.backbone_notices import are_tied, tree_warnings
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
 #: In MB. The engine stores more rates than this in parallel.
@@ -151,7 +152,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             for line in (announcement, *advice, *on_soil, *tree_warnings(tree)):
                 logging.warning("oq-nonergodic: %s", line)
             on_the_path = [announcement] if any(reasons.values()) else []
-            run_warnings.record(self.datastore.hdf5, [*on_the_path, *on_soil])
+            run_notices.record(self.datastore.hdf5, [*on_the_path, *on_soil])
         self.ergodic: np.ndarray | None = None
         if reasons and not any(reasons.values()) and self._adds_all_rates(regions):
             self.ergodic = np.zeros((len(self.sitecol.complete), self.oqparam.imtls.size))

@@ -21,8 +21,8 @@ import zmq
 from openquake.baselib import parallel, zeromq
 from openquake.commonlib import dbapi
 
-from oq_nonergodic.engine import shared
 from oq_nonergodic.engine.fast.pool import Pool
+from oq_nonergodic.engine.gsim import cache
 from oq_nonergodic.io import signals
 
 #: While a job waits for results, it looks at its workers so often.
@@ -36,11 +36,11 @@ class _ForkedPool(Pool):
     """Its workers hold the tables that were open when they started, which tasks need not carry."""
 
     def __init__(self, count: int, prepare: Callable[[], None]) -> None:
-        shared.pass_to_forks()
+        cache.pass_to_forks()
         super().__init__("fork", count, functools.partial(_start_forked_worker, prepare))
 
     def close(self) -> None:
-        shared.forget_forks()
+        cache.forget_forks()
         super().close()
 
 

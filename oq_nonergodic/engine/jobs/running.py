@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from oq_nonergodic.engine import disk_space, switch
+from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.stages import stages_shown
+from oq_nonergodic.engine.patches import disk_space
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.io import signals
 from oq_nonergodic.io.files import make_folder

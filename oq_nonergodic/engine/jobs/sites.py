@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.engine.jobs.parameters import engine_errors
-from oq_nonergodic.engine.numbering import check_numbering
 from oq_nonergodic.engine.startup import load_engine
+from oq_nonergodic.engine.trees.numbering import check_numbering
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, read_text
 from oq_nonergodic.io.places import scratch_folder

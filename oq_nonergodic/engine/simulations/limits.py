@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from oq_nonergodic.engine.nesting import adjusting_in
+from oq_nonergodic.engine.gsim.nesting import adjusting_in
 from oq_nonergodic.engine.simulations import MEAN_LOSS_CURVES
 from oq_nonergodic.errors import InputError, counted
 from oq_nonergodic.tables.table import MARGINAL

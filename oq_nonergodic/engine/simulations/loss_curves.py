@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.simulations import MEAN_LOSS_CURVES
 
 #: The engine's kinds of curve: the ending of their columns, and how they join a year's events.
@@ -88,7 +88,7 @@ def storing(stock: Callable[..., Any]) -> Callable[..., Any]:
 
     def build_store_agg(store: Any, oq: Any, by_event: pd.DataFrame, counts: np.ndarray) -> Any:
         built = stock(store, oq, by_event, counts)
-        if len(counts) > 1 and "aggcurves" in store.hdf5 and run_warnings.are_kept(store.hdf5):
+        if len(counts) > 1 and "aggcurves" in store.hdf5 and run_notices.are_kept(store.hdf5):
             _store(store, oq, by_event, counts)
         return built
 

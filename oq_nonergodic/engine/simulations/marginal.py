@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.engine.nesting import ours_in
+from oq_nonergodic.engine.gsim.nesting import ours_in
 from oq_nonergodic.tables.table import MARGINAL, Table
 
 #: Sets our random numbers apart from the engine's, which start from the same rupture's seed.

@@ -4,7 +4,7 @@ import logging
 import weakref
 from typing import Any
 
-from oq_nonergodic.engine.inputs import motions_from_files
+from oq_nonergodic.engine.jobs.inputs import motions_from_files
 from oq_nonergodic.engine.simulations import limits
 from oq_nonergodic.engine.starting import conversion, parent
 from oq_nonergodic.errors import InputError

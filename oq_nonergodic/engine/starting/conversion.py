@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from oq_nonergodic.engine.inputs import branch_tables
-from oq_nonergodic.engine.run_warnings import CHECKSUMS
-from oq_nonergodic.engine.shared import open_table
+from oq_nonergodic.engine.gsim.cache import open_table
+from oq_nonergodic.engine.jobs.inputs import branch_tables
+from oq_nonergodic.engine.jobs.run_notices import CHECKSUMS
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import checksum
 from oq_nonergodic.io.folders import listed_checksums

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.errors import InputError
 
 #: The attribute that marks our ``gmf_data``, and goes with its export: whether all its events
@@ -24,7 +24,7 @@ def marking(stock: Callable[..., None]) -> Callable[..., None]:
 
     def create_gmf_data(store: Any, *arguments: Any, **keywords: Any) -> None:
         stock(store, *arguments, **keywords)
-        if run_warnings.are_kept(store.hdf5) and "weights" in store:
+        if run_notices.are_kept(store.hdf5) and "weights" in store:
             weights = store["weights"][:]
             store.hdf5["gmf_data"].attrs[_MARK] = np.allclose(weights, weights[0], atol=0)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.engine.inputs import Inputs, labelled_trees
-from oq_nonergodic.engine.nesting import adjusting_in, edited, is_ours, ours_in
+from oq_nonergodic.engine.gsim.nesting import adjusting_in, edited, is_ours, ours_in
+from oq_nonergodic.engine.jobs.inputs import Inputs, labelled_trees
 from oq_nonergodic.errors import InputError, listing
 
 _ANY_REGION = "*"

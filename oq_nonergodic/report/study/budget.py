@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
 from oq_nonergodic.report.budget import budget_frame, budget_of

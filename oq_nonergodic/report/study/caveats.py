@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from oq_nonergodic.engine.results.hazard import TIED, Hazard
-from oq_nonergodic.engine.run_warnings import CONVERTED
+from oq_nonergodic.engine.jobs.run_notices import CONVERTED
 from oq_nonergodic.errors import listing
+from oq_nonergodic.hazard.result import TIED, Hazard
 from oq_nonergodic.report.study.disaggregation import Disaggregation
 from oq_nonergodic.tables.coverage import recorded_ranges
 from oq_nonergodic.tables.table import WEAK_SUPPORT, Table

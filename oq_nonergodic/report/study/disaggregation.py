@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.results import contributions as bins
-from oq_nonergodic.engine.results.contributions import Contributions, adds_up
-from oq_nonergodic.engine.results.hazard import NOT_DISAGGREGATED, Hazard
 from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import destination, wrap
+from oq_nonergodic.hazard import contributions as bins
+from oq_nonergodic.hazard.contributions import Contributions, adds_up
+from oq_nonergodic.hazard.result import NOT_DISAGGREGATED, Hazard
 from oq_nonergodic.report.curves import SITE_COLUMNS
 
 _LABELS = (*SITE_COLUMNS, "imt", "unit", "return_period")

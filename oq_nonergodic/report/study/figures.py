@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from oq_nonergodic.engine.results.contributions import AZIMUTHS, DISTANCES, MAGNITUDES
 from oq_nonergodic.geometry import destination
+from oq_nonergodic.hazard.contributions import AZIMUTHS, DISTANCES, MAGNITUDES
 from oq_nonergodic.report import basemap, style
 from oq_nonergodic.report.study.disaggregation import Split
 from oq_nonergodic.report.study.steps import HEADINGS

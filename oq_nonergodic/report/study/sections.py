@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.results.contributions import MOTION_TOLERANCE, RATE_TOLERANCE
-from oq_nonergodic.engine.results.hazard import Hazard
+from oq_nonergodic.hazard.contributions import MOTION_TOLERANCE, RATE_TOLERANCE
+from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
 from oq_nonergodic.report.rendering import Picture, picture, spread_over

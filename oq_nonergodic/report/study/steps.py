@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.results.contributions import STAGES, Contributions
-from oq_nonergodic.engine.results.hazard import Hazard
 from oq_nonergodic.errors import listing
+from oq_nonergodic.hazard.contributions import STAGES, Contributions
+from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.report.curves import motions
 from oq_nonergodic.report.study.disaggregation import Disaggregation, Split, case_name
 

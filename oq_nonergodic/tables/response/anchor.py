@@ -21,8 +21,8 @@ import pandas as pd
 from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.model import rays
 from oq_nonergodic.spectra.converter import Converter, at_distances
-from oq_nonergodic.tables.patches import PatchSamples
-from oq_nonergodic.tables.samples import TermSamples
+from oq_nonergodic.tables.layouts.parts import TermSamples
+from oq_nonergodic.tables.layouts.patches import PatchSamples
 
 #: A rupture's aleatory sd is the table's own, or else a multiple of this, so that the hazard kernel
 #: sees few distinct ones. The branches take the rest of the variance, which keeps the total exact.

@@ -95,7 +95,7 @@ def test_fast_curves_equal_stock_curves(tmp_path, truncation, caplog):
 
 
 def test_marginal_and_a_region_with_an_ergodic_gsim(tmp_path):
-    from oq_nonergodic.engine.logic_tree import logic_tree_xml, table_branches
+    from oq_nonergodic.engine.trees.writing import logic_tree_xml, table_branches
 
     ours = table_branches(make_table(tmp_path / "t.hdf5", ramp, 6), tmp_path / "tree.xml", None)
     (tmp_path / "tree.xml").write_text(

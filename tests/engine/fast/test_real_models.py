@@ -13,7 +13,7 @@ from openquake.hazardlib import stats
 
 from oq_nonergodic import InputError, read_hazard
 from oq_nonergodic.engine.fast import ERGODIC_RATES, tasks
-from oq_nonergodic.engine.logic_tree import logic_tree_xml
+from oq_nonergodic.engine.trees.writing import logic_tree_xml
 from tests.helpers import (
     ACTIVE,
     SITE_1,

@@ -6,7 +6,7 @@ import h5py
 import pytest
 
 from oq_nonergodic import InputError, TableOptions, convert, read_table
-from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.workflows.job_tables import JobTables
 from tests.engine.simulations.jobs import (
@@ -39,7 +39,7 @@ def ergodic(folder, settings):
 
 def warnings_of(path):
     with h5py.File(path) as file:
-        return " ".join(run_warnings.recorded(file))
+        return " ".join(run_notices.recorded(file))
 
 
 def test_paths_past_16_bits_are_refused_by_convert_and_by_plain_oq(tmp_path, monkeypatch):

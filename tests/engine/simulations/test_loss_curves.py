@@ -10,7 +10,7 @@ from openquake.commonlib import datastore
 from openquake.risklib.scientific import losses_by_period
 
 import oq_nonergodic
-from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.simulations.loss_curves import losses_at
 from tests.engine.simulations.jobs import BACKBONE, FIELDS, RISK, simulation, write_inputs
 from tests.helpers import ACTIVE, our_branch, run_plain, write_job, write_tree
@@ -46,7 +46,7 @@ def test_equal_paths_give_the_curves_of_the_engines_pooled_events(tmp_path):
     job = simulation(tmp_path, settings, 8, post_loss_amplification_file="pla.csv")
     pooled, apart = (run_plain(job, collect_rlzs=choice) for choice in ("true", "false"))
     with datastore.read(str(pooled)) as engines, datastore.read(str(apart)) as ours:
-        assert "mean_loss_curves" not in engines and not run_warnings.recorded(engines.hdf5)
+        assert "mean_loss_curves" not in engines and not run_notices.recorded(engines.hdf5)
         keys = ["agg_id", "return_period"]
         expected = engines.read_df("aggcurves").drop(columns="rlz_id").set_index(keys).sort_index()
         found = ours.read_df("mean_loss_curves").set_index(keys).sort_index()

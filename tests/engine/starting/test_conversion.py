@@ -7,7 +7,7 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, convert
-from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.engine.jobs import run_notices
 from tests.helpers import run_plain, write_job
 
 TABLE = "table_france.hdf5"
@@ -29,7 +29,7 @@ def job(conversions, tmp_path):
 
 def changes_noted(path):
     with h5py.File(path) as file:
-        return [text for text in run_warnings.recorded(file) if "since the job was conv" in text]
+        return [text for text in run_notices.recorded(file) if "since the job was conv" in text]
 
 
 def test_an_edit_is_recorded_and_shown_in_the_report(job, tmp_path):

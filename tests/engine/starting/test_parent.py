@@ -6,7 +6,7 @@ import h5py
 import pytest
 
 from oq_nonergodic import InputError, logic_tree, read_hazard
-from oq_nonergodic.engine import run_warnings
+from oq_nonergodic.engine.jobs import run_notices
 from tests.engine.simulations.jobs import (
     BACKBONE,
     FIELDS,
@@ -117,7 +117,7 @@ def test_a_risk_job_needs_no_file_of_a_parent_with_one_gsim(tmp_path):
 def test_the_child_of_conditioned_fields_states_the_prior_weights_too(tmp_path):
     parent = run_plain(simulation(tmp_path, SCENARIO | write_stations(tmp_path, "PGA"), 2))
     with h5py.File(run_plain(risk_job(tmp_path, **SCENARIO_RISK), hc=number(parent))) as file:
-        assert "keeps its prior weight" in " ".join(run_warnings.recorded(file))
+        assert "keeps its prior weight" in " ".join(run_notices.recorded(file))
 
 
 def test_a_missing_table_is_not_passed_over(tmp_path, parents):
@@ -128,7 +128,7 @@ def test_a_missing_table_is_not_passed_over(tmp_path, parents):
 
 def test_an_ergodic_child_is_told_that_it_inherits_a_model(tmp_path, parents):
     with h5py.File(run_plain(job_with(tmp_path, [(FRENCH, 1)]), hc=parents["ours"])) as file:
-        assert f"non-ergodic in {ACTIVE}, although" in " ".join(run_warnings.recorded(file))
+        assert f"non-ergodic in {ACTIVE}, although" in " ".join(run_notices.recorded(file))
 
 
 def test_fields_are_not_simulated_on_the_ruptures_of_an_ergodic_parent(tmp_path):

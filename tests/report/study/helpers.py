@@ -4,7 +4,7 @@ import html
 import re
 
 from oq_nonergodic import read_hazard
-from oq_nonergodic.engine.results.disaggregation.calculation import with_contributions
+from oq_nonergodic.engine.datastore.disaggregation.calculation import with_contributions
 from oq_nonergodic.report.curves import summarize
 from oq_nonergodic.report.study.disaggregation import disaggregate
 

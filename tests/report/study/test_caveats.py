@@ -18,8 +18,8 @@ from oq_nonergodic import (
     read_hazard,
     write_report,
 )
+from oq_nonergodic.engine.datastore.disaggregation import summing
 from oq_nonergodic.engine.fast.calculator import NonErgodicCalculator
-from oq_nonergodic.engine.results.disaggregation import summing
 from oq_nonergodic.report.study.caveats import caveats, percent
 from oq_nonergodic.tables.coverage import Ranges, recorded_ranges
 from tests import synthetic

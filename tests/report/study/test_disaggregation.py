@@ -11,13 +11,13 @@ from openquake.baselib import __version__ as engine_version
 from openquake.commonlib import datastore
 
 from oq_nonergodic import TableOptions, convert, read_hazard
-from oq_nonergodic.engine.results import contributions as bins
-from oq_nonergodic.engine.results.comparison import ergodic_rates
-from oq_nonergodic.engine.results.disaggregation import calculation
+from oq_nonergodic.engine.datastore.comparison import ergodic_rates
+from oq_nonergodic.engine.datastore.disaggregation import calculation
 from oq_nonergodic.geometry import destination
+from oq_nonergodic.hazard import contributions as bins
 from oq_nonergodic.report.study.steps import steps_to_the_mean
-from tests.engine.results import jobs
-from tests.engine.results.jobs import BACKBONE, OTHER, THIRD, weighted
+from tests.engine.datastore import jobs
+from tests.engine.datastore.jobs import BACKBONE, OTHER, THIRD, weighted
 from tests.helpers import (
     ACTIVE,
     STABLE,

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import oq_nonergodic
 from oq_nonergodic import InputError, logic_tree, read_hazard, write_report
-from oq_nonergodic.engine.results.hazard import combine
+from oq_nonergodic.hazard.result import combine
 from oq_nonergodic.report.curves import summarize
 from oq_nonergodic.report.study.disaggregation import disaggregate
 from oq_nonergodic.report.study.spectra import uniform_hazard_spectra

@@ -1,0 +1,178 @@
+"""Step 5, account: a table's budget at its sites, and what it would be there without data."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from oq_nonergodic.building.budget.without_data import (
+    AZIMUTHS,
+    Scatter,
+    Scenarios,
+    WithoutData,
+    around,
+    scenarios_of,
+)
+from oq_nonergodic.building.exact import ExactMoments
+from oq_nonergodic.building.plan import BackboneSigmas, Plan
+from oq_nonergodic.interpolation import brackets, linear_weights
+from oq_nonergodic.spectra import aleatory
+from oq_nonergodic.spectra.converter import Converter
+from oq_nonergodic.tables.budget import Budget
+from oq_nonergodic.tables.coverage import recorded_ranges
+from oq_nonergodic.tables.layouts.parts import REFERENCE_DEPTH
+from oq_nonergodic.tables.lookup import look_up
+from oq_nonergodic.tables.sigma import BACKBONE
+from oq_nonergodic.tables.table import FEW_SITES, Samples, Table
+
+_MAGNITUDES = np.array([5.0, 6.0, 7.0, 8.0])
+_DISTANCES = np.array([REFERENCE_DEPTH, 30.0, 100.0, 200.0, 300.0])
+#: In ln units: an extrapolated effect of the constants that is worth a warning.
+_NOTABLE_CONSTANTS = 0.25
+log = logging.getLogger(__name__)
+
+
+def _axes(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the sites, magnitudes and distances. Of many sites, they span the range of Vs30."""
+    sites, mag = np.arange(len(table.sites)), _MAGNITUDES
+    if len(sites) > FEW_SITES:
+        ranks = np.linspace(0, len(sites) - 1, FEW_SITES).round().astype(int)
+        sites = np.sort(np.argsort(table.sites.vs30, kind="stable")[ranks])
+    if table.magnitudes is not None and not table.clamp_magnitudes:
+        mag = np.unique(np.clip(mag, *table.magnitudes[[0, -1]]))
+    reach = max(table.about.get("max_distance", np.inf), REFERENCE_DEPTH)
+    return sites, mag, np.unique(np.minimum(_DISTANCES, reach))
+
+
+def _scenarios(table: Table, axes: tuple[np.ndarray, ...]) -> tuple[np.ndarray, Scenarios]:
+    site, mag, rrup = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
+    return site, scenarios_of(mag, rrup, np.nan_to_num(table.sites.vs30, nan=760.0)[site])
+
+
+def _around_backbone(
+    table: Table, backbone: np.ndarray, site: np.ndarray, mag: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the aleatory sd and the look-up's spread, with axes (IMT, scenario)."""
+    ergodic = np.array([backbone, np.zeros_like(backbone), backbone])
+    (sigma, _, _), spread = table.around(ergodic, range(len(table.imts)), site, mag)
+    return backbone if table.sigma.kind == BACKBONE else sigma, spread
+
+
+def _moments(
+    table: Table, site: np.ndarray, scenarios: Scenarios, spread: np.ndarray | None
+) -> np.ndarray:
+    """Return the adjustment's mean and sd, with axes (2, IMT, scenario), over the azimuths.
+
+    They are NaN at a distance that an imported grid does not reach.
+    """
+    sites = table.sites
+    lon, lat = (x.ravel() for x in around(sites.lon[site], sites.lat[site], scenarios["rjb"]))
+    scenario = np.repeat(np.arange(len(site)), len(AZIMUTHS))
+    inside = table.grid.contains(*table.grid.steps(site[scenario], lon, lat))
+    scenario, lon, lat = scenario[inside], lon[inside], lat[inside]
+    if not len(scenario):
+        return np.full((2, len(table.imts), len(site)), np.nan)
+    given = scenarios | {"lon": sites.lon[site], "lat": sites.lat[site]}
+    context = {name: np.broadcast_to(x, len(site))[scenario] for name, x in given.items()}
+    context |= {"clon": lon, "clat": lat, "hypo_lon": lon, "hypo_lat": lat}
+    lookup = look_up(table, context, table.imts)
+    lookup = replace(lookup, spread=None if spread is None else spread[:, scenario])
+    count = np.bincount(scenario, minlength=len(site))
+    sums = [
+        [np.bincount(scenario, values, len(site)) for values in lookup.moments(imt)]
+        for imt in range(len(table.imts))
+    ]
+    mean, variance = np.swapaxes(sums, 0, 1) / np.where(count, count, np.nan)
+    return np.array([mean, np.sqrt(variance)])
+
+
+def budget_at_sites(table: Table, sigmas: BackboneSigmas) -> Budget:
+    """Return all of a budget that the table alone can give, without its model."""
+    axes = _axes(table)
+    site, scenarios = _scenarios(table, axes)
+    backbone = sigmas(table.imts, scenarios["mag"], scenarios["rrup"], scenarios["vs30"])
+    sigma, spread = _around_backbone(table, backbone, site, scenarios["mag"])
+    arrays = backbone, sigma, *_moments(table, site, scenarios, spread)
+    return Budget(*axes, *(array.reshape(-1, *map(len, axes)) for array in arrays))
+
+
+def with_budget(table: Table, plan: Plan, exact: Mapping[str, ExactMoments]) -> Table:
+    """Return the table with its whole budget."""
+    budget = budget_at_sites(table, plan.backbone.sigmas)
+    site, scenarios = _scenarios(table, (budget.sites, budget.magnitudes, budget.distances))
+    converter = table.values.converter if isinstance(table.values, Samples) else None
+    if table.anchor and converter:
+        moments = _anchored(table, converter, budget, site, scenarios["mag"])
+        constants = WithoutData(plan, exact, plan.terms).mean_of_constants(scenarios, site)
+        _warn_of_extrapolation(table, converter, constants, scenarios)
+    else:
+        model = WithoutData.of(plan, exact)
+        scatter = model.epistemic(scenarios, table.sites.lon[site], table.sites.lat[site])
+        if converter:
+            moments = _through_rvt(converter, model.mean(scenarios), scatter, scenarios)
+        else:
+            moments = _between_periods(plan, model.mean(scenarios), scatter)
+    mean, sd = (array.reshape(budget.mean.shape) for array in moments)
+    return replace(table, budget=replace(budget, mean_without_data=mean, epistemic_without_data=sd))
+
+
+def _anchored(
+    table: Table, converter: Converter, budget: Budget, site: np.ndarray, mag: np.ndarray
+) -> np.ndarray:
+    assert table.anchor is not None
+    _, spread = _around_backbone(table, budget.backbone.reshape(len(table.imts), -1), site, mag)
+    by_magnitude = table.anchor.epistemic[:, converter.class_of(table.sites.vs30)[site]]
+    sd = spread * np.einsum("isk,sk->is", by_magnitude, linear_weights(converter.magnitudes, mag))
+    return np.array([np.zeros_like(sd), sd])
+
+
+def _warn_of_extrapolation(
+    table: Table, converter: Converter, constants: np.ndarray, scenarios: Scenarios
+) -> None:
+    """Near its stations, an anchored table has the constants at any magnitude and distance."""
+    if (ranges := recorded_ranges(table)) is None:
+        return
+    mag, rrup = scenarios["mag"], scenarios["rrup"]
+    by_magnitude = converter.factors(constants.T[..., None, None], rrup, scenarios["vs30"])[..., 0]
+    factors = np.einsum("isk,sk->is", by_magnitude, linear_weights(converter.magnitudes, mag))
+    factors *= ranges.exclude(mag, rrup).any(axis=0)
+    imt, worst = np.unravel_index(np.abs(factors).argmax(), factors.shape)
+    if abs(factors[imt, worst]) > _NOTABLE_CONSTANTS:
+        log.warning(
+            "Beyond the magnitudes and distances of its records, the model's constants are "
+            "extrapolated. They move %s by %+.2f ln at M %g and %g km, or %.2g times the motion. "
+            "See whether your hazard comes from there.",
+            table.imts[imt],
+            factors[imt, worst],
+            mag[worst],
+            rrup[worst],
+            np.exp(factors[imt, worst]),
+        )
+
+
+def _through_rvt(
+    converter: Converter, mean: np.ndarray, scatter: Scatter, scenarios: Scenarios
+) -> np.ndarray:
+    """Return the factors' mean and sd over many normal spectra, with axes (2, IMT, scenario)."""
+    moments, by_magnitude = [], brackets(converter.magnitudes, scenarios["mag"])
+    for row, covariance in enumerate(scatter.covariance()):
+        spectra = mean[row, :, None] + aleatory.normal_spectra(covariance)
+        at = (scenarios[name][row : row + 1] for name in ("rrup", "vs30"))
+        either = converter.at_magnitudes(by_magnitude.node[row].tolist())
+        factors = by_magnitude.weight[row] @ either.factors(spectra[:, None, None], *at)[:, 0]
+        moments.append([factors.mean(axis=-1), factors.std(axis=-1)])
+    return np.moveaxis(np.array(moments), 0, -1)
+
+
+def _between_periods(plan: Plan, mean: np.ndarray, scatter: Scatter) -> np.ndarray:
+    """Interpolate and average as `between_periods` does, to axes (2, IMT, scenario)."""
+    route, one_each = plan.route, np.eye(len(plan.sampled_imts))
+    shares = route.interpolate(dict(zip(plan.sampled_imts, one_each, strict=True)))
+
+    def sd(weights: np.ndarray) -> np.ndarray:
+        return np.sqrt(scatter.variance(np.broadcast_to(weights, (len(mean), *weights.shape[-2:]))))
+
+    scale = sd(one_each) @ shares.T / np.maximum(sd(shares), 1e-12)
+    epistemic = sd(route.averaging @ (scale[..., None] * shares))
+    return np.array([route.averaging @ shares @ mean.T, epistemic.T])

@@ -1,0 +1,1 @@
+"""Our GSIMs, and the engine's GSIMs as their backbones."""

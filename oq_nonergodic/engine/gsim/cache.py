@@ -1,0 +1,208 @@
+"""One copy of each table and backbone in a process, shared by the branches and their pickles."""
+
+import atexit
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+import threading
+import weakref
+from collections import deque
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim.nesting import gsim_text, with_paths
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.io import hdf5
+from oq_nonergodic.io.files import read_bytes
+from oq_nonergodic.tables.storage import parse_table
+from oq_nonergodic.tables.table import Table
+
+_TAG_DIGITS = 16
+
+
+class SharedFile:
+    """The bytes of a table, or of a file that a backbone reads.
+
+    ``copies`` holds the files known to have those bytes, each with its `_signature` at the time.
+    """
+
+    def __init__(self, digest: str, name: str, data: bytes) -> None:
+        self.digest, self.name, self.data = digest, name, data
+        self.copies: dict[str, tuple[int, ...]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.digest in _in_every_worker:
+            return _inherited, (self.digest,)
+        return _restore, (self.digest, self.name, self.data)
+
+    @cached_property
+    def table(self) -> Table:
+        return parse_table(self.data, self.name)
+
+    @cached_property
+    def backbone(self) -> "SharedBackbone":
+        """The table's own."""
+        return SharedBackbone(self.table.backbone, self.table.backbone_files)
+
+    @property
+    def label(self) -> str:
+        """A relative path that names these very bytes, for the engine's datastore."""
+        return f"{self.digest[:_TAG_DIGITS]}/" + re.sub(r"[^A-Za-z0-9._-]", "_", self.name)
+
+    def path(self) -> str:
+        """Return a file that holds the bytes now, writing a temporary one if need be."""
+        for path, signature in self.copies.items():
+            if _signature(path) == signature:
+                return path
+        folder = tempfile.mkdtemp(prefix="oq-nonergodic-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        copy = Path(folder, self.name)
+        copy.write_bytes(self.data)
+        self.copies[str(copy)] = _signature(str(copy))
+        return str(copy)
+
+
+class SharedBackbone:
+    """A backbone's text, the contents of the files that it names, and the engine's GSIM."""
+
+    def __init__(self, text: str, files: Mapping[str, bytes]) -> None:
+        self.text, self.files = text, files
+        self.name, self.arguments = backbones.parsed(text)
+
+    @cached_property
+    def gsim(self) -> Any:
+        return backbones.instantiate(self.text, self.files)
+
+    @cached_property
+    def site_parameters(self) -> set[str]:
+        return backbones.site_parameters(self.gsim)
+
+
+class NamedBackbone(SharedBackbone):
+    """A backbone that a branch names. Its text has each file's label."""
+
+    def __init__(self, text: str, held: tuple[SharedFile, ...]) -> None:
+        super().__init__(text, {file.label: file.data for file in held})
+        self.held = held
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_backbone, (self.text, self.held)
+
+    @cached_property
+    def gsim(self) -> Any:
+        return backbones.build(self.text, self.files)
+
+    def members(self) -> list["NamedBackbone"]:
+        """Return the GSIMs whose probabilities the engine averages, for an AvgGMPE or its like."""
+        if not hasattr(self.gsim, "weights"):
+            return []
+        return [
+            named_backbone({name: {k: v for k, v in arguments.items() if k != "weight"}})
+            for member in self.arguments.values()
+            for name, arguments in member.items()
+        ]
+
+
+_lock = threading.RLock()
+_by_digest: weakref.WeakValueDictionary[str, SharedFile] = weakref.WeakValueDictionary()
+_by_text: weakref.WeakValueDictionary[str, NamedBackbone] = weakref.WeakValueDictionary()
+#: These keep the latest files and backbones alive between a worker's tasks.
+_latest: deque[SharedFile] = deque(maxlen=4)
+_latest_backbones: deque[NamedBackbone] = deque(maxlen=256)
+_in_every_worker: dict[str, SharedFile] = {}
+
+
+def pass_to_forks() -> None:
+    """Pickle the files that are open now by their digests alone, for workers forked after this."""
+    _in_every_worker.update(_by_digest)
+
+
+def forget_forks() -> None:
+    """Pickle every file whole again."""
+    _in_every_worker.clear()
+
+
+def _inherited(digest: str) -> SharedFile:
+    return _in_every_worker[digest]
+
+
+def _signature(path: str) -> tuple[int, ...]:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _restore(digest: str, name: str, data: bytes) -> SharedFile:
+    with _lock:
+        shared = _by_digest.setdefault(digest, SharedFile(digest, name, data))
+        if shared not in _latest:
+            _latest.append(shared)
+        return shared
+
+
+def _restore_backbone(text: str, held: tuple[SharedFile, ...]) -> NamedBackbone:
+    with _lock:
+        if (backbone := _by_text.get(text)) is None:
+            backbone = _by_text[text] = NamedBackbone(text, held)
+            _latest_backbones.append(backbone)
+        return backbone
+
+
+def share(name: str, data: bytes) -> SharedFile:
+    """Return the one copy of a file's bytes in this process."""
+    return _restore(hashlib.sha256(data).hexdigest(), name, data)
+
+
+def open_file(path: str) -> SharedFile | None:
+    """Return the shared copy of a file if there is one, reading it only if it is new or changed."""
+    path, signature = os.path.abspath(path), _signature(path)
+    with _lock:
+        for shared in list(_by_digest.values()):
+            # The engine rebuilds GSIMs from their text, which holds the label.
+            by_label = not signature and Path(path).as_posix().endswith(shared.label)
+            if by_label or shared.copies.get(path) == signature:
+                return shared
+        if not signature:
+            return None
+        shared = share(Path(path).name, read_bytes(path, hdf5.MAX_BYTES))
+        unchanged = {copy: was for copy, was in shared.copies.items() if _signature(copy) == was}
+        shared.copies = unchanged | {path: signature}
+        return shared
+
+
+def open_table(path: str) -> SharedFile:
+    """Like `open_file`, for a table that must exist."""
+    if (shared := open_file(path)) is None:
+        raise InputError(
+            f"The table {os.path.abspath(path)} does not exist. adjustment_file is relative to the "
+            "logic tree's folder: correct it, or build the table with `oq-nonergodic tables`."
+        )
+    return shared
+
+
+def named_backbone(gmpe: object, folder: str = "") -> NamedBackbone:
+    """Return the backbone of a branch's ``gmpe`` argument, with its files taken from a folder."""
+    if isinstance(gmpe, str):
+        gmpe = dict([backbones.parsed(gmpe)])
+    if not isinstance(gmpe, dict) or [isinstance(one, dict) for one in gmpe.values()] != [True]:
+        raise InputError(
+            f"A branch names one backbone, as in gmpe.AkkarEtAlRjb2014 = {{}}, not {gmpe!r}."
+        )
+    ((name, arguments),) = gmpe.items()
+    held = []
+
+    def label(path: str) -> str:
+        if (file := open_file(os.path.join(folder, path))) is None:
+            return path  # it may be inside the engine
+        held.append(file)
+        return file.label
+
+    text = gsim_text(name, with_paths(arguments, label))
+    return _restore_backbone(text if arguments else name, tuple(held))

@@ -1,0 +1,183 @@
+"""The non-ergodic GSIM."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from openquake.hazardlib import const
+from openquake.hazardlib.contexts import KNOWN_DISTANCES, is_modifiable
+from openquake.hazardlib.gsim.base import GMPE
+
+from oq_nonergodic.engine.gsim.nesting import (
+    ALL,
+    BACKBONE_ARGUMENT,
+    ERGODIC,
+    OUR_NAME,
+    TABLE_ARGUMENT,
+    gsim_text,
+    with_paths,
+)
+from oq_nonergodic.engine.patches import hooks
+from oq_nonergodic.errors import InputError
+
+_SITE_PARAMETERS = {"lon", "lat", "vs30"}
+_INHERITED = (
+    "DEFINED_FOR_TECTONIC_REGION_TYPE",
+    "DEFINED_FOR_INTENSITY_MEASURE_TYPES",
+    "DEFINED_FOR_INTENSITY_MEASURE_COMPONENT",
+    "DEFINED_FOR_REFERENCE_VELOCITY",
+    "mixture_model",
+    "weights_signs",
+)
+
+
+def _arguments(gsim: "NonErgodicGMPE", path: str) -> dict[str, Any]:
+    arguments: dict[str, Any] = {TABLE_ARGUMENT: path, "realization": gsim.realization}
+    if hasattr(gsim, "mixture_model"):
+        arguments["mixture_model"] = gsim.mixture_model
+    if gsim.named:
+        arguments[BACKBONE_ARGUMENT] = {gsim.named.name: with_paths(gsim.named.arguments, str)}
+    return arguments
+
+
+def _text(gsim: "NonErgodicGMPE") -> str:
+    mixed = hasattr(gsim, "mixture_model")  # the engine sets it after building the GSIM
+    if mixed not in gsim.texts:
+        gsim.texts[mixed] = gsim_text(OUR_NAME, _arguments(gsim, gsim.shared.label))
+    return gsim.texts[mixed]
+
+
+def _ignore(gsim: "NonErgodicGMPE", value: object) -> None:
+    """Stand in for the setter of an attribute that the engine assigns and we derive."""
+
+
+def _declare(gsim: "NonErgodicGMPE") -> None:
+    """Tell the engine what a branch is defined for and what it reads."""
+    table, backbone = gsim.shared.table, gsim.backbone.gsim
+    for name in _INHERITED:
+        if hasattr(backbone, name):
+            setattr(gsim, name, getattr(backbone, name))
+    if table.sigma.kind != "split":
+        gsim.DEFINED_FOR_STANDARD_DEVIATION_TYPES = backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES
+    distances, of_sites = table.needs & KNOWN_DISTANCES, table.needs & _SITE_PARAMETERS
+    ruptures = table.needs - distances - of_sites
+    gsim.REQUIRES_DISTANCES = frozenset({*backbone.REQUIRES_DISTANCES, *distances})
+    gsim.REQUIRES_RUPTURE_PARAMETERS = frozenset({*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures})
+    if gsim.named and is_modifiable(backbone):  # the engine then supplies more than is declared
+        gsim.gmpe, gsim.params = backbone.gmpe, backbone.params
+    own = backbone.REQUIRES_SITES_PARAMETERS if gsim.named else gsim.backbone.site_parameters
+    gsim.REQUIRES_SITES_PARAMETERS = frozenset({*own, *of_sites})
+
+
+class NonErgodicGMPE(GMPE):
+    """A backbone's median plus a table's adjustment at the rupture, with the table's sigma.
+
+    ``adjustment_file`` is the table. ``realization`` is a 0-based number; "all", which a logic
+    tree turns into one branch for each; or "marginal" for the mean adjustment with the epistemic
+    variance added to phi, or in a simulation one realization for each event. ``gmpe`` names the
+    backbone as ModifiableGMPE does, in place of the table's own.
+    """
+
+    DEFINED_FOR_TECTONIC_REGION_TYPE = const.TRT.ACTIVE_SHALLOW_CRUST
+    DEFINED_FOR_INTENSITY_MEASURE_TYPES: frozenset[Any] = frozenset()
+    DEFINED_FOR_INTENSITY_MEASURE_COMPONENT = const.IMC.HORIZONTAL
+    DEFINED_FOR_STANDARD_DEVIATION_TYPES = frozenset(
+        {const.StdDev.TOTAL, const.StdDev.INTER_EVENT, const.StdDev.INTRA_EVENT}
+    )
+    REQUIRES_SITES_PARAMETERS = frozenset(_SITE_PARAMETERS)
+    REQUIRES_RUPTURE_PARAMETERS = frozenset({"mag"})
+    REQUIRES_DISTANCES: frozenset[str] = frozenset()
+
+    # The engine tells GSIMs and their files apart by this text, and cuts paths in it to their
+    # base name. Ours names each file by its contents instead, so that two never collide.
+    _toml = property(_text, _ignore)
+    # The engine reads the file from here whenever it stores a logic tree, even after deleting it.
+    kwargs = property(lambda self: _arguments(self, self.shared.path()), _ignore)
+    backbone = property(lambda self: self.named or self.shared.backbone)
+    #: The backbone that the branch names itself, if any.
+    named: Any = None
+    #: Which of its table's means it takes: that backbone's, or else the first.
+    means: int = 0
+
+    def __init__(
+        self,
+        adjustment_file: str | None = None,
+        realization: int | str | None = None,
+        gmpe: dict[str, dict[str, Any]] | str | None = None,
+    ) -> None:
+        # Imported here, to spare the jobs that do not use us.
+        from oq_nonergodic.engine.gsim.averaging import check_same_periods, under_average
+        from oq_nonergodic.engine.gsim.cache import named_backbone, open_table
+
+        if adjustment_file is None or realization is None:
+            raise InputError(
+                'NonErgodicGMPE needs adjustment_file = "TABLE.hdf5" and a realization: a number, '
+                '"all" or "marginal". `oq-nonergodic convert` and `logic-tree` write the branches.'
+            )
+        hooks.on_use()
+        self.shared = open_table(str(adjustment_file))
+        self.texts: dict[bool, str] = {}
+        table = self.shared.table
+        word = str(realization).lower()
+        self.realization = word if word in (ALL, ERGODIC) else table.branch(realization)
+        if gmpe is not None:
+            self.named = named_backbone(gmpe)
+            self.means = table.means_for(self.named.text) or 0
+        _declare(self)
+        if self.named:
+            check_same_periods(table, self.named.gsim)
+        for imt in table.imts:  # one version of the engine would mislabel an average
+            under_average(self.backbone.gsim, imt)
+        if self.named and (members := self.named.members()):
+            # Given these two attributes, the engine averages the members' probabilities.
+            self.weights = copy.copy(self.named.gsim.weights)
+            self.gsims = [
+                NonErgodicGMPE(
+                    adjustment_file=adjustment_file,
+                    realization=realization,
+                    gmpe={member.name: member.arguments},
+                )
+                for member in members
+            ]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        hooks.on_use()  # in a worker
+        self.__dict__ = state
+
+    def compute(
+        self,
+        ctx: np.recarray,
+        imts: Sequence[Any],
+        mean: np.ndarray,
+        sig: np.ndarray,
+        tau: np.ndarray,
+        phi: np.ndarray,
+    ) -> Any:
+        from oq_nonergodic.engine.gsim.evaluation import evaluate_once
+        from oq_nonergodic.engine.simulations.marginal import realization_now
+        from oq_nonergodic.tables.table import MARGINAL
+
+        if self.realization == ALL:
+            raise InputError(
+                'realization = "all" stands for many branches, so it needs a logic tree. Give a '
+                'number or "marginal" here.'
+            )
+        if not len(ctx):
+            return None
+        common = evaluate_once(self.shared.table, self.backbone, ctx, imts)
+        if self.realization == ERGODIC:
+            mean[:], sig[:], tau[:], phi[:] = common.ergodic
+            return common.returned
+        realization = self.realization
+        if realization == MARGINAL:
+            realization = realization_now(self.shared.table)
+        for row in range(len(imts)):
+            adjustment, variance = common.lookup.branch(row, realization, self.means)
+            mean[row] = common.ergodic[0, row] + adjustment
+            sig[row] = np.sqrt(common.sigma[row] ** 2 + variance)
+            tau[row], phi[row] = common.tau[row], np.sqrt(common.phi[row] ** 2 + variance)
+        return common.returned
+
+
+hooks.on_registration()

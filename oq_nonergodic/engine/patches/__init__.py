@@ -1,0 +1,1 @@
+"""All that we change in the engine while it runs."""

@@ -1,0 +1,1 @@
+"""Writing and checking logic trees that have our branches."""

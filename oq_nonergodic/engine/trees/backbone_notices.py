@@ -1,0 +1,144 @@
+"""What a user must know about a logic tree with our branches."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic.engine.gsim import single_station
+from oq_nonergodic.engine.gsim.backbone import typical_predictions
+from oq_nonergodic.engine.gsim.nesting import adjusting_in, is_ours, nested_gsims, ours_in
+from oq_nonergodic.engine.matched import MatchedLogicTree
+from oq_nonergodic.engine.product import ProductLogicTree
+from oq_nonergodic.engine.trees.independent_regions import untied_notes
+from oq_nonergodic.errors import listing
+from oq_nonergodic.tables.cautions import is_corrected, other_backbone, terms_backbone
+from oq_nonergodic.tables.gsim_texts import on_one_line
+
+#: The changes of a ModifiableGMPE that put another sigma in the place of a GSIM's.
+_NEW_SIGMAS = {"sigma_model_alatik2015", "set_fixed_total_sigma", "set_total_std_as_tau_plus_delta"}
+
+
+def are_tied(tree: Any) -> bool:
+    """Tell whether several regions share one realization on each path."""
+    regions = [region for region, gsims in tree.values.items() if adjusting_in(gsims)]
+    return len(regions) > 1 and isinstance(tree, MatchedLogicTree | ProductLogicTree)
+
+
+def _names(backbones: list[Any]) -> str:
+    counts = Counter(backbone.name for backbone in backbones)
+    return listing(name if n == 1 else f"{n} variants of {name}" for name, n in counts.items())
+
+
+def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
+    """Name the branches' own backbones that are not the model's. A table speaks for its own."""
+    others: dict[str, dict[Any, None]] = defaultdict(dict)
+    for shared, named in dict.fromkeys((gsim.shared, gsim.named) for gsim in gsims if gsim.named):
+        if other_backbone(shared.table, named.text):
+            about = shared.table.about
+            fitted = on_one_line(terms_backbone(shared.table))
+            how = f"against {fitted}, and adjust"
+            if "spectral_shape" in about:
+                how = f"to Fourier amplitudes against {fitted}, and scale the response spectra of"
+            others[how][named] = None
+    for how, backbones in others.items():
+        yield (
+            f"In {region}, the terms were fitted {how} {_names(list(backbones))}. They do not "
+            "correct another backbone's own bias at this place."
+        )
+
+
+def _single_station(region: str, gsims: list[Any]) -> Iterator[str]:
+    divided = dict.fromkeys(gsim.backbone for gsim in gsims if gsim.shared.table.anchor)
+    if backbones := [one for one in divided if single_station.is_single_station(one.gsim)]:
+        yield f"In {region}, check {_names(backbones)}. {single_station.CONSEQUENCE}"
+
+
+def _undone_by_wrappers(region: str, branches: list[Any]) -> Iterator[str]:
+    """Warn where a GSIM around ours replaces the table's sigma, or asks it for another site."""
+    changes = set()
+    for gsim in nested_gsims(branches):
+        if not is_ours(gsim) and adjusting_in(gsim):
+            changes |= {type(gsim).__name__, *getattr(gsim, "params", ())}
+    advice = "Put it inside the branch, as its backbone."
+    if sigmas := sorted(changes & _NEW_SIGMAS):
+        yield (
+            f"In {region}, {listing(sigmas)} replaces the table's sigma. If the new one is "
+            f"ergodic, the variance of the realizations counts twice. {advice}"
+        )
+    if terms := sorted(name for name in changes if name.endswith(("_site_term", "SiteTerm"))):
+        yield (
+            f"In {region}, {listing(terms)} reads the table at its reference rock's Vs30. Each "
+            f"site so takes the terms that the table has for that Vs30, not for its own. {advice}"
+        )
+
+
+def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
+    """Group the backbones that have the same medians, each with its sigmas."""
+    groups: dict[object, list[tuple[Any, np.ndarray | None]]] = defaultdict(list)
+    distinct = {gsim.backbone.text: gsim for gsim in gsims}
+    for text, gsim in distinct.items():
+        found = None
+        if len(distinct) > 1:
+            found = typical_predictions(gsim.backbone.gsim, gsims[0].shared.table.imts)
+        if found is None or not np.isfinite(found).all():
+            groups[text].append((gsim, None))
+        else:
+            groups[found[0].round(6).tobytes()].append((gsim, found[1]))
+    return list(groups.values())
+
+
+def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[str]:
+    """Warn where a tree's branches of sigma give way to the table's one sigma."""
+    lost = []
+    for group in groups:
+        replaced = [pair for pair in group if not pair[0].shared.table.takes_backbones_sigma]
+        if any(not np.allclose(sigma, replaced[0][1]) for _, sigma in replaced[1:]):
+            lost += [gsim.backbone for gsim, _ in replaced]
+    if lost:
+        yield (
+            f"In {region}, {_names(lost)} have branches that differ only in sigma. They all take "
+            "the table's sigma, so the result lacks that uncertainty. To bring it back, combine "
+            "jobs with other values of --sigma."
+        )
+
+
+def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
+    """Warn where the spread of different medians may stand for what the realizations also do."""
+    backbones = [gsim.backbone for gsim in gsims]
+    are_corrected = all(is_corrected(gsim.shared.table, gsim.backbone.text) for gsim in gsims)
+    if len(backbones) > 1 and are_corrected:
+        yield (
+            f"In {region}, the records correct each of the {len(backbones)} backbones, so they "
+            "come together wherever the data reach, deliberate shifts included. They differ "
+            "mainly at the magnitudes and distances that the records lack."
+        )
+    elif len(backbones) > 1:
+        scaled = sorted({key for one in backbones for key in one.arguments if "epsilon" in key})
+        yield (
+            f"In {region}, regional uncertainty may count twice. The {len(backbones)} backbones"
+            f"{f', through {listing(scaled)},' if scaled else ''} stand partly for how source and "
+            "attenuation vary between regions, which the realizations also sample. That widens "
+            "the fractiles and raises the mean. Consider narrower backbone branches."
+        )
+
+
+def backbone_warnings(tree: Any) -> list[str]:
+    """Return the warnings on a tree's backbones."""
+    found: list[str] = []
+    for region in tree.values:
+        used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
+        gsims = [gsim for gsim in ours_in(used) if "model" in gsim.shared.table.about]
+        name = "every region" if region == "*" else region
+        groups = _by_median(gsims)
+        medians = [first for (first, _), *_ in groups]
+        found += [*_not_fitted_against(name, gsims), *_single_station(name, gsims)]
+        found += [*_counted_twice(name, medians), *_sigmas_lost(name, groups)]
+        found += _undone_by_wrappers(name, used)
+    return found
+
+
+def tree_warnings(tree: Any) -> list[str]:
+    """Return the warnings on a tree's ties and backbones."""
+    return untied_notes(tree) + backbone_warnings(tree)

@@ -1,0 +1,1 @@
+"""What a model retains of its recordings, and the posterior that follows from it."""

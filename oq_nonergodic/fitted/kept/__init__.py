@@ -1,1 +1,0 @@
-"""Models that keep their records, and are solved in the space of those."""

@@ -1,0 +1,1 @@
+"""Hazard curves and their statistics, computed without the engine."""

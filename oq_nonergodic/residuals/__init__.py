@@ -1,0 +1,1 @@
+"""Recordings set against a backbone's medians."""

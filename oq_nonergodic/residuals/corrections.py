@@ -1,0 +1,106 @@
+"""The residuals by which a model of paths corrects each backbone that a table serves."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+
+from oq_nonergodic import imts, progress
+from oq_nonergodic.engine.gsim.cache import NamedBackbone, named_backbone
+from oq_nonergodic.engine.gsim.nesting import gsim_text
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.geometry import cartesian
+from oq_nonergodic.model.network import positions
+from oq_nonergodic.model.terms import STATION
+from oq_nonergodic.records import outliers
+from oq_nonergodic.residuals.other_backbones import Reworking
+from oq_nonergodic.tables.gsim_texts import inside_average, on_one_line, same_gsim
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Served:
+    """What a job tells of its ``backbones``.
+
+    ``zones`` reads the ``lon`` and ``lat`` of its site model's points, and any parameters there
+    that select a backbone's attenuation, such as ``region``.
+    """
+
+    backbones: Sequence[str] = ()
+    zones: Callable[[], pd.DataFrame | None] = lambda: None
+
+
+def _in_the_jobs_zones(records: pd.DataFrame, zones: pd.DataFrame | None) -> pd.DataFrame:
+    """Give the records that lack a zone that of the nearest point in the job's site model.
+
+    In another zone than the job's sites, their residuals would count its attenuation again.
+    """
+    if zones is None:
+        return records
+    points = cKDTree(cartesian(zones["lon"], zones["lat"]))
+    _, nearest = points.query(cartesian(*positions(records, STATION)))
+    of_job = zones.drop(columns=["lon", "lat"]).iloc[nearest].set_axis(records.index).astype(float)
+    own = records.reindex(columns=of_job.columns)
+    if lacking := [name for name in of_job if (own[name].isna() & (of_job[name] != 0)).any()]:
+        log.warning(
+            "The model's records lack %s, and take it from the site model's nearest point.",
+            listing(lacking),
+        )
+    return records.assign(**{name: own[name].fillna(of_job[name]) for name in of_job})
+
+
+def _with_members(backbone: NamedBackbone) -> Iterator[NamedBackbone]:
+    """Yield a backbone, and those that it averages. The engine calls either, by the kind of job."""
+    yield backbone
+    for member in backbone.members():
+        yield from _with_members(member)
+
+
+def _residuals(reworking: Reworking, backbone: NamedBackbone, names: list[str]) -> pd.DataFrame:
+    if members := backbone.members():  # its ln median is the weighted mean of theirs
+        each = [_residuals(reworking, member, names) for member in members]
+        mean = np.average(each, axis=0, weights=backbone.gsim.weights)
+        return pd.DataFrame(mean, each[0].index, names)
+    name, arguments = inside_average(backbone.name, backbone.arguments)
+    is_unwrapped = name != backbone.name and not any(map(imts.is_average, names))
+    text = gsim_text(name, arguments) if is_unwrapped else backbone.text
+    return reworking.against(text, names, backbone.files)
+
+
+def _check_plausible(backbone: str, residuals: pd.DataFrame, as_fitted: pd.DataFrame) -> None:
+    """Refuse a backbone that the records contradict so far that the terms would go astray."""
+    fault = outliers.implausibility(residuals)
+    if fault and not outliers.implausibility(as_fitted):  # which the user then chose to keep
+        raise InputError(
+            f"Against {on_one_line(backbone)}, {fault}. It may not hold at the records' magnitudes "
+            "and distances. Fit again from records in its range, with --where, or give "
+            "--same-terms to apply the fitted backbone's terms unchanged."
+        )
+
+
+def residuals_by_backbone(
+    model: Model, own_backbone: str, served: Served, names: list[str]
+) -> dict[str, pd.DataFrame]:
+    """Return a model's residuals at some of its IMTs, against a table's backbone and the others.
+
+    The keys are the texts by which branches will find them.
+    """
+    assert model.kept is not None
+    records, as_fitted = (
+        _in_the_jobs_zones(model.kept.records, served.zones()),
+        model.kept.residuals,
+    )
+    reworking = Reworking(records, as_fitted, model.backbone, model.provenance)
+    named = map(named_backbone, [own_backbone, *served.backbones])
+    wanted = dict.fromkeys(one for backbone in named for one in _with_members(backbone))
+    found: dict[str, pd.DataFrame] = {}
+    for backbone in progress.steps(list(wanted), "Backbones' residuals"):
+        if not any(same_gsim(backbone.text, other) for other in found):
+            found[backbone.text] = _residuals(reworking, backbone, names)
+            _check_plausible(backbone.text, found[backbone.text], as_fitted[names])
+    return found

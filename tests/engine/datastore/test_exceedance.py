@@ -1,0 +1,62 @@
+"""The sums behind the disaggregation, against scipy, and the sample of ruptures."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from oq_nonergodic.engine.datastore.disaggregation import sampling
+from oq_nonergodic.engine.datastore.disaggregation.exceedance import Normals, Ruptures, add_rates
+from oq_nonergodic.geometry import destination, distance_and_azimuth
+from oq_nonergodic.hazard.contributions import LEVEL_STEP
+
+
+@pytest.mark.parametrize("branches", [1, 40])
+@pytest.mark.parametrize("truncation", [3.0, 99.0])
+@pytest.mark.parametrize("probabilities", [(), (0.7, 0.2, 0.1)])
+def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncation, probabilities):
+    random = np.random.default_rng(1)
+    rate, sigma = random.uniform(0.5, 1, 6), random.uniform(0.3, 0.8, 6)
+    medians = random.normal(-3, 0.5, (6, branches))
+    weights = random.dirichlet(np.ones(branches), 6)
+    target, factor = np.arange(6)[:, None] % 2, np.full((6, 1), 2.0)
+    ruptures = Ruptures(rate, np.tile(probabilities, (6, 1)), target, factor)
+    sums, levels = np.zeros((2, 50)), -5 + LEVEL_STEP * np.arange(50)
+    epsilons = add_rates(sums, ruptures, Normals(medians, sigma, weights), -5.0, truncation)
+
+    epsilon = (levels - medians[..., None]) / sigma[:, None, None]
+    chance = stats.truncnorm.sf(epsilon, -truncation, truncation)
+    if probabilities:
+        chance = -np.log(np.polynomial.polynomial.polyval(1 - chance, probabilities))
+    rates = rate[:, None, None] * weights[..., None] * chance
+    expected = 2 * np.array([rates[0::2].sum(axis=(0, 1)), rates[1::2].sum(axis=(0, 1))])
+    counted = expected > 1e-4
+    # Q's table is good to 1e-4. Nodes lose a median's third moment, and blur truncation's kink.
+    np.testing.assert_allclose(
+        sums[counted], expected[counted], rtol=1e-4 if branches == 1 else 5e-3
+    )
+    mean_epsilon = (rates * epsilon).sum(axis=(0, 1)) / np.maximum(rates.sum(axis=(0, 1)), 1e-300)
+    both = counted.all(axis=0)
+    np.testing.assert_allclose(
+        (2 * epsilons)[both] / sums.sum(axis=0)[both], mean_epsilon[both], atol=5e-3
+    )
+
+
+def test_a_sample_keeps_the_hazard_of_a_model_that_it_was_not_drawn_for():
+    random = np.random.default_rng(2)
+    mag, rrup = random.uniform(4.5, 7.5, 200_000), 300 * np.sqrt(random.random(200_000))
+    rate = 1e-5 * 10 ** (4.5 - mag)
+    shares = sampling.importance(mag, rrup, rate)
+    rows, stands_for = sampling.draw(shares, np.lexsort((rrup, mag.round(1))), 5000)
+    median = -6 + 1.4 * mag - 1.5 * np.log(np.hypot(rrup, 8)) - 0.003 * rrup
+    rates = rate * stats.norm.sf(np.arange(-6, 2.0)[:, None], median, 0.6)
+    assert 4000 < len(rows) <= 5100 and rates.sum(axis=1).min() < 1e-6
+    np.testing.assert_allclose(rates[:, rows] @ stands_for, rates.sum(axis=1), rtol=0.01)
+
+
+def test_directions_across_the_date_line():
+    lon, lat = np.array([179.5, -179.5, 179.5]), np.array([1.0, 0.0, -2.0])
+    distance, azimuth = distance_and_azimuth(179.5, 0.0, lon, lat)
+    np.testing.assert_allclose(distance, np.array([1, 1, 2]) * 111.195, rtol=1e-5)
+    np.testing.assert_allclose(azimuth, [0, 90, 180], atol=1e-9)
+    back = destination(179.5, 0.0, distance, azimuth)
+    np.testing.assert_allclose(back, [[179.5, 180.5, 179.5], lat], atol=1e-9)
