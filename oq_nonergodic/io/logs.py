@@ -13,7 +13,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppres
 from pathlib import Path
 from typing import BinaryIO
 
-from oq_nonergodic import __version__
+from oq_nonergodic import __version__, notices
 from oq_nonergodic.errors import InputError, abridged
 from oq_nonergodic.io import signals
 from oq_nonergodic.io.files import PathLike, check_output, write_bytes
@@ -78,19 +78,19 @@ def also_sent_to(*handlers: logging.Handler) -> Iterator[None]:
 class _Recorder(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.texts: list[str] = []
+        self.notices: list[notices.Notice] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (text := record.getMessage()) not in self.texts:
-            self.texts.append(text)
+        if (notice := notices.of_record(record)) not in self.notices:
+            self.notices.append(notice)
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
+def recorded_warnings() -> Iterator[list[notices.Notice]]:
     """Collect the warnings of a block, once each, as well as giving them."""
     recorder = _Recorder()
     with also_sent_to(recorder):
-        yield recorder.texts
+        yield recorder.notices
 
 
 class _LogFile(logging.Handler):
