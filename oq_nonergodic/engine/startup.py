@@ -37,5 +37,5 @@ def load_engine() -> None:
     if "openquake.hazardlib" not in sys.modules and not engine_is_compiled():
         log.info("The engine compiles its numerical code at first use: about 90 s, once.")
     for module in ("gmpe", "sung_abrahamson_2020"):
-        importlib.import_module(f"oq_nonergodic.engine.{module}")
+        importlib.import_module(f"oq_nonergodic.engine.gsim.{module}")
     importlib.import_module("oq_nonergodic.engine.patches.hooks").on_use()
