@@ -11,8 +11,8 @@ from oq_nonergodic.engine.converting.trees import Branch, branches_of
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.engine.trees.writing import logic_tree_xml
+from oq_nonergodic.hazard.curves import summarize
 from oq_nonergodic.hazard.result import Hazard, combine
-from oq_nonergodic.report.curves import summarize
 
 _CRUST = "Shallow Default"
 _JOB = """[general]

@@ -12,8 +12,8 @@ from benchmarks.measure import FIVE_HZ, SITE_1, SITE_2, cost, latest_datastore, 
 from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
+from oq_nonergodic.hazard.curves import summarize
 from oq_nonergodic.hazard.result import Hazard
-from oq_nonergodic.report.curves import summarize
 from oq_nonergodic.resources import DEMO_JOBS
 
 ERGODIC = {"gsim": "SungAbrahamson2020"}

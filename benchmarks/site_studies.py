@@ -9,8 +9,8 @@ from benchmarks.hazard import hazard_of
 from benchmarks.measure import SITE_1, SITE_2, share_job, verdict
 from oq_nonergodic import TableOptions, build_tables, logic_tree
 from oq_nonergodic.engine.trees.writing import logic_tree_xml
+from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.model import french
-from oq_nonergodic.report.curves import motions
 
 #: Sung and Abrahamson (2020), Table 5: each site, and its site term beta0 at 1 and 5 Hz.
 _FRENCH_SITES = pd.DataFrame(

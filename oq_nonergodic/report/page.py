@@ -8,13 +8,13 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.errors import counted
+from oq_nonergodic.hazard.curves import Summary, curves_frame
 from oq_nonergodic.hazard.result import Hazard, paths_of, uses_own_backbone
+from oq_nonergodic.hazard.shares import spread_shares
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, outputs, plots, style
-from oq_nonergodic.report.curves import Summary, curves_frame
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
-from oq_nonergodic.report.shares import spread_shares
 from oq_nonergodic.report.study.sections import study_sections
 from oq_nonergodic.tables.description import describe_table
 from oq_nonergodic.tables.gsim_texts import on_one_line

@@ -10,10 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
+from oq_nonergodic.hazard.curves import Summary
 from oq_nonergodic.hazard.result import Hazard, weights_of
+from oq_nonergodic.hazard.shares import SHARED_AMONG
 from oq_nonergodic.report import style
-from oq_nonergodic.report.curves import Summary
-from oq_nonergodic.report.shares import SHARED_AMONG
 
 _MOST_BRANCHES = 200
 _LINES: dict[str, dict[str, Any]] = {

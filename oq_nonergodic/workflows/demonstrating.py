@@ -12,10 +12,10 @@ import pandas as pd
 
 from oq_nonergodic import progress
 from oq_nonergodic.building.options import TableOptions
-from oq_nonergodic.engine.datastore import archive
 from oq_nonergodic.engine.datastore.locating import POINTER
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.hazard import archive
 from oq_nonergodic.io import hdf5, logs, signals
 from oq_nonergodic.io.files import PathLike, begins_as, checksum, write_bytes
 from oq_nonergodic.io.folders import Destination, write_manifest

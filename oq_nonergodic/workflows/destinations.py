@@ -9,9 +9,9 @@ from pathlib import Path
 
 import h5py
 
-from oq_nonergodic.engine.datastore import archive
 from oq_nonergodic.engine.datastore.folder import archives_in
 from oq_nonergodic.engine.datastore.locating import POINTER
+from oq_nonergodic.hazard import archive
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, begins_as, check_output
 from oq_nonergodic.io.folders import Destination

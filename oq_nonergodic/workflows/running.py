@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import progress
-from oq_nonergodic.engine.datastore import archive, comparison, datastores, limits
+from oq_nonergodic.engine.datastore import comparison, datastores, limits
 from oq_nonergodic.engine.datastore.disaggregation.calculation import with_contributions
 from oq_nonergodic.engine.datastore.folder import archive_names, write_calculations
 from oq_nonergodic.engine.datastore.locating import POINTER
@@ -25,6 +25,8 @@ from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.engine.trees.writing import checked_weights
 from oq_nonergodic.errors import InputError, MachineError, listing
+from oq_nonergodic.hazard import archive
+from oq_nonergodic.hazard.curves import RETURN_PERIODS, note_on_means, note_on_sampling, summarize
 from oq_nonergodic.hazard.result import (
     TIED,
     Hazard,
@@ -36,7 +38,6 @@ from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, is_among, write_text
 from oq_nonergodic.io.folders import Destination
 from oq_nonergodic.report import outputs
-from oq_nonergodic.report.curves import RETURN_PERIODS, note_on_means, note_on_sampling, summarize
 from oq_nonergodic.tables.cautions import cautions
 from oq_nonergodic.workflows import destinations
 

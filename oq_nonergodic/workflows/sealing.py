@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from oq_nonergodic.engine.datastore import archive
 from oq_nonergodic.fitted.storage import parse_model, write_model
+from oq_nonergodic.hazard import archive
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, check_output, read_bytes
 from oq_nonergodic.tables.storage import parse_table, write_table

@@ -13,9 +13,9 @@ from oq_nonergodic.cli import main
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim.gmpe import NonErgodicGMPE
 from oq_nonergodic.engine.trees.backbone_notices import backbone_warnings
+from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.model import french
 from oq_nonergodic.records.flatfile import FlatfileReader
-from oq_nonergodic.report.curves import motions
 from oq_nonergodic.resources import DEMO_JOBS
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.sigma import parse_sigma

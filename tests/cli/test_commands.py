@@ -9,7 +9,7 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic.cli import main
-from oq_nonergodic.report.curves import motions
+from oq_nonergodic.hazard.curves import motions
 from tests import synthetic
 from tests.helpers import hazard, run_stock, write_job
 

@@ -32,4 +32,7 @@ def test_no_workflow_imports_the_engine_before_it_needs_it():
         "print(*sys.modules)"
     )
     loaded = command("python", "-c", program).stdout.split()
-    assert "oq_nonergodic.report.sampling_error" in loaded and "openquake.hazardlib" not in loaded
+    assert (
+        "oq_nonergodic.hazard.sampling_error.estimate" in loaded
+        and "openquake.hazardlib" not in loaded
+    )

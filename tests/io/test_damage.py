@@ -14,8 +14,8 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError
-from oq_nonergodic.engine.datastore.archive import parse_result
 from oq_nonergodic.fitted.storage import parse_model
+from oq_nonergodic.hazard.archive import parse_result
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.resources import GSIM_TABLES
 from oq_nonergodic.tables.storage import parse_table

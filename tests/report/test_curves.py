@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from openquake.hazardlib.stats import quantile_curve
 
-from oq_nonergodic.report.curves import motions, weighted_fractiles
+from oq_nonergodic.hazard.curves import motions, weighted_fractiles
 
 
 @given(st.integers(0, 1000), st.integers(1, 30), st.floats(0.01, 0.99))

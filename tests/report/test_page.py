@@ -16,7 +16,7 @@ from oq_nonergodic import (
     read_hazard,
     write_report,
 )
-from oq_nonergodic.report.curves import motions
+from oq_nonergodic.hazard.curves import motions
 from tests.helpers import (
     ACTIVE,
     SITE_1,

@@ -9,7 +9,7 @@ import pytest
 import oq_nonergodic
 from oq_nonergodic import TableOptions, build_tables, read_hazard
 from oq_nonergodic.engine.gsim.cache import open_table
-from oq_nonergodic.report.shares import spread_shares
+from oq_nonergodic.hazard.shares import spread_shares
 from oq_nonergodic.tables.storage import write_table
 from tests.helpers import ACTIVE, SITE_1, STABLE, make_table, our_branch, write_job, write_tree
 from tests.io.test_formats import FOLDER

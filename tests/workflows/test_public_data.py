@@ -16,9 +16,9 @@ from oq_nonergodic import (
     logic_tree,
     read_hazard,
 )
+from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.polygons.regions import read_regions
-from oq_nonergodic.report.curves import motions
 from tests.helpers import (
     ACTIVE,
     SITE_1,

@@ -11,7 +11,11 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.engine.datastore.amplification import Convolution
-from oq_nonergodic.engine.datastore.paths import Paths, weight_names, weights_with_unlisted_imts
+from oq_nonergodic.engine.datastore.tree_paths import (
+    TreePaths,
+    weight_names,
+    weights_with_unlisted_imts,
+)
 from oq_nonergodic.errors import InputError
 
 #: The engine sums and stores in single precision, where 1 - exp(-n) errs by about 1e-7.
@@ -78,7 +82,7 @@ def _compare(name: str, stored: np.ndarray, bounds: Bounds, sites: np.ndarray) -
 def _disagreements(
     store: Any,
     counts: np.ndarray,
-    paths: Paths,
+    paths: TreePaths,
     weights: np.ndarray,
     label_of_site: np.ndarray,
     convolution: Convolution | None,
@@ -120,7 +124,7 @@ def _other_causes(has_imt_weights: bool, convolution: Convolution | None) -> str
 def check_against_engine(
     store: Any,
     counts: np.ndarray,
-    paths: Paths,
+    paths: TreePaths,
     label_of_site: np.ndarray,
     convolution: Convolution | None,
 ) -> bool:

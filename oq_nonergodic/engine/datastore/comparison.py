@@ -11,8 +11,8 @@ from unittest import mock
 import numpy as np
 
 from oq_nonergodic.engine import switch
-from oq_nonergodic.engine.datastore.paths import DEFAULT_WEIGHT, weight_names
 from oq_nonergodic.engine.datastore.reading import read_hazard
+from oq_nonergodic.engine.datastore.tree_paths import DEFAULT_WEIGHT, weight_names
 from oq_nonergodic.engine.gsim.nesting import ERGODIC, edited, ours_in
 from oq_nonergodic.engine.jobs.inputs import Inputs
 from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters

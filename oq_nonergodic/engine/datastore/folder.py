@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from oq_nonergodic.engine.datastore import archive
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.hazard import archive
 from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.io.files import make_folder
 

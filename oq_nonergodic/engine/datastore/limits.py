@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 from oq_nonergodic.engine.datastore import datastores
-from oq_nonergodic.engine.datastore.paths import check_label_numbers
+from oq_nonergodic.engine.datastore.tree_paths import check_label_numbers
 from oq_nonergodic.engine.trees.numbering import check_numbering
 from oq_nonergodic.errors import InputError, counted
 

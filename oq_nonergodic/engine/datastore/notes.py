@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.engine.datastore import datastores
-from oq_nonergodic.engine.datastore.paths import DEFAULT_WEIGHT, Paths, weight_names
+from oq_nonergodic.engine.datastore.tree_paths import DEFAULT_WEIGHT, TreePaths, weight_names
 from oq_nonergodic.engine.gsim.nesting import adjusting_in, is_ours, ours_in
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.jobs.collapsing import advice_on_settings
@@ -45,7 +45,7 @@ def tree_notes(tree: Any, is_sampled: bool) -> list[str]:
     return notes
 
 
-def _label_notes(paths: Paths, labels: list[str], label_of_site: np.ndarray) -> Iterator[str]:
+def _label_notes(paths: TreePaths, labels: list[str], label_of_site: np.ndarray) -> Iterator[str]:
     counts = np.bincount(label_of_site, minlength=len(labels))
     used = [f"{name} ({counted(n, 'site')})" for name, n in zip(labels, counts, strict=True) if n]
     yield f"Each site takes the ground-motion logic tree of its label: {listing(used)}."
@@ -78,7 +78,7 @@ def _weight_notes(tree: Any, weights: np.ndarray, imts: list[str]) -> Iterator[s
 
 
 def path_notes(
-    paths: Paths, labels: list[str], label_of_site: np.ndarray, imts: list[str]
+    paths: TreePaths, labels: list[str], label_of_site: np.ndarray, imts: list[str]
 ) -> list[str]:
     """Return the notes on the trees that the sites take, and on their weights."""
     notes = list(_label_notes(paths, labels, label_of_site)) if len(labels) > 1 else []
@@ -107,7 +107,7 @@ def _largest_magnitudes(store: Any, branches: list[Any]) -> dict[str, float]:
     }
 
 
-def describe_run(store: Any, paths: Paths) -> dict[str, Any]:
+def describe_run(store: Any, paths: TreePaths) -> dict[str, Any]:
     """Return the ``warnings`` that a datastore can tell of, and facts about its sources."""
     holder = datastores.rate_holder(store)
     branches = [branch for tree in paths.trees for branch in tree.gsim_lt.branches]

@@ -12,7 +12,12 @@ from oq_nonergodic import imts as names
 from oq_nonergodic.engine.datastore import amplification, datastores, folder, limits
 from oq_nonergodic.engine.datastore.agreement import check_against_engine
 from oq_nonergodic.engine.datastore.locating import locate
-from oq_nonergodic.engine.datastore.paths import Paths, read_paths, site_labels, weight_names
+from oq_nonergodic.engine.datastore.tree_paths import (
+    TreePaths,
+    read_paths,
+    site_labels,
+    weight_names,
+)
 from oq_nonergodic.engine.fast import ERGODIC_RATES
 from oq_nonergodic.engine.gsim.nesting import is_ours, ours_in
 from oq_nonergodic.engine.jobs.inputs import Inputs
@@ -84,7 +89,7 @@ def _describe(store: Any, pointer: dict[str, Any]) -> tuple[dict[str, Any], list
 
 
 def _branches(
-    paths: Paths, gsims: list[Any], tables: tuple[Any, ...]
+    paths: TreePaths, gsims: list[Any], tables: tuple[Any, ...]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each path's table and realization in its first region with one, for one label.
 
@@ -101,7 +106,7 @@ def _branches(
     return table, realization, reads
 
 
-def _group_weights(paths: Paths, reads: np.ndarray) -> np.ndarray:
+def _group_weights(paths: TreePaths, reads: np.ndarray) -> np.ndarray:
     """Return the weight with which sources read tables, with axes (label, group, table, IMT).
 
     ``reads`` has axes (label, column, table).
@@ -112,7 +117,9 @@ def _group_weights(paths: Paths, reads: np.ndarray) -> np.ndarray:
     return np.stack(by_set, axis=1)[:, paths.group_set]
 
 
-def _group_backbones(paths: Paths, label_of_site: np.ndarray) -> dict[tuple[int, int, str], Any]:
+def _group_backbones(
+    paths: TreePaths, label_of_site: np.ndarray
+) -> dict[tuple[int, int, str], Any]:
     """Return the backbone that has the most weight, by site, source group and table's digest."""
     totals: dict[tuple[int, int, str], Counter[Any]] = defaultdict(Counter)
     by_label = zip(paths.gsims, paths.column_weights.max(axis=2), strict=True)
@@ -129,7 +136,7 @@ def _group_backbones(paths: Paths, label_of_site: np.ndarray) -> dict[tuple[int,
     }
 
 
-def _named_backbones(paths: Paths, labels: list[str]) -> dict[str, dict[str, dict[str, float]]]:
+def _named_backbones(paths: TreePaths, labels: list[str]) -> dict[str, dict[str, dict[str, float]]]:
     """Return the weights of the backbones that branches name, by table's digest and region."""
     found: dict[str, Any] = defaultdict(lambda: defaultdict(Counter))
     for label, tree in zip(labels, paths.trees, strict=True):
@@ -142,7 +149,7 @@ def _named_backbones(paths: Paths, labels: list[str]) -> dict[str, dict[str, dic
     return {key: {name: dict(one) for name, one in found[key].items()} for key in found}
 
 
-def _by_path(store: Any, paths: Paths, label_of_site: np.ndarray) -> dict[str, Any]:
+def _by_path(store: Any, paths: TreePaths, label_of_site: np.ndarray) -> dict[str, Any]:
     """Return the fields of a `Hazard` that say what each path is, and what it weighs."""
     tables = tuple(dict.fromkeys(gsim.shared for gsim in ours_in(paths.gsims)))
     by_label = [_branches(paths, gsims, tables) for gsims in paths.gsims]
@@ -176,7 +183,7 @@ def _engine_mean(store: Any) -> np.ndarray | None:
 
 
 def _ergodic(
-    store: Any, paths: Paths, label_of_site: np.ndarray, by_column: np.ndarray
+    store: Any, paths: TreePaths, label_of_site: np.ndarray, by_column: np.ndarray
 ) -> np.ndarray | None:
     """Return the backbones' rates from the fast path, plus those of the trees' other GSIMs.
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from oq_nonergodic.engine.jobs.run_notices import CONVERTED
 from oq_nonergodic.errors import listing
+from oq_nonergodic.hazard.disaggregation.splits import Disaggregation
 from oq_nonergodic.hazard.result import TIED, Hazard
-from oq_nonergodic.report.study.disaggregation import Disaggregation
 from oq_nonergodic.tables.coverage import recorded_ranges
 from oq_nonergodic.tables.table import WEAK_SUPPORT, Table
 

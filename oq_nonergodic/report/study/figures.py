@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 
 from oq_nonergodic.geometry import destination
 from oq_nonergodic.hazard.contributions import AZIMUTHS, DISTANCES, MAGNITUDES
+from oq_nonergodic.hazard.disaggregation.splits import Split
+from oq_nonergodic.hazard.disaggregation.steps import HEADINGS
 from oq_nonergodic.report import basemap, style
-from oq_nonergodic.report.study.disaggregation import Split
-from oq_nonergodic.report.study.steps import HEADINGS
 
 #: The splits of each panel by curve, in rows of panels.
 Panels = Sequence[Sequence[dict[str, Split]]]

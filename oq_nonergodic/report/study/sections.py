@@ -7,16 +7,17 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.hazard.contributions import MOTION_TOLERANCE, RATE_TOLERANCE
+from oq_nonergodic.hazard.disaggregation import splits as disaggregation
+from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, Split
+from oq_nonergodic.hazard.disaggregation.steps import HEADINGS, Steps, steps_to_the_mean
 from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
 from oq_nonergodic.report.rendering import Picture, picture, spread_over
-from oq_nonergodic.report.study import disaggregation, figures
+from oq_nonergodic.report.study import figures
 from oq_nonergodic.report.study.budget import budget_sections
 from oq_nonergodic.report.study.caveats import caveats, percent
-from oq_nonergodic.report.study.disaggregation import Disaggregation, Split
 from oq_nonergodic.report.study.spectra import uniform_hazard_spectra
-from oq_nonergodic.report.study.steps import HEADINGS, Steps, steps_to_the_mean
 from oq_nonergodic.tables.coverage import recorded_ranges
 from oq_nonergodic.tables.table import FEW_SITES
 

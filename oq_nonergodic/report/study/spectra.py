@@ -3,7 +3,7 @@
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.report.curves import SITE_COLUMNS
+from oq_nonergodic.hazard.curves import SITE_COLUMNS
 
 _FOURIER = ("EAS", "FAS")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import oq_nonergodic
-from oq_nonergodic.report.curves import FRACTILES, fractile_name
+from oq_nonergodic.hazard.curves import FRACTILES, fractile_name
 from tests.helpers import SITE_1, make_table, our_branch, ramp, write_job
 
 BACKBONE, OTHER, THIRD = "BooreEtAl2014", "AkkarEtAlRjb2014", "BindiEtAl2014Rjb"

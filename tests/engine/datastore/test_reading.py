@@ -14,7 +14,7 @@ import pytest
 import oq_nonergodic
 from oq_nonergodic import InputError, logic_tree, read_hazard, write_report
 from oq_nonergodic.engine.datastore import agreement
-from oq_nonergodic.report.curves import motions
+from oq_nonergodic.hazard.curves import motions
 from tests.engine.test_calculations import DISAGGREGATION
 from tests.helpers import (
     command,

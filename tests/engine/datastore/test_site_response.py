@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
-from oq_nonergodic.report.curves import summarize
+from oq_nonergodic.hazard.curves import summarize
 from tests.building.conftest import psa_model  # noqa: F401
 from tests.helpers import hazard, latest_datastore, write_job
 

@@ -16,11 +16,11 @@ from openquake.hazardlib.imt import PGA
 from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, write_report
 from oq_nonergodic.engine.datastore.comparison import ergodic_rates
 from oq_nonergodic.engine.fast import ERGODIC_RATES
+from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.hazard.result import TIED
-from oq_nonergodic.report.curve_family import Curves
-from oq_nonergodic.report.curves import motions
-from oq_nonergodic.report.reseeding import Draws, scatter_and_shortfall
-from oq_nonergodic.report.sampling_error import sampling_errors
+from oq_nonergodic.hazard.sampling_error.curve_family import Curves
+from oq_nonergodic.hazard.sampling_error.estimate import sampling_errors
+from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from tests.engine.datastore import jobs
 from tests.engine.datastore.jobs import BACKBONE, OTHER, PRECISION, SITES, THIRD, weighted
 from tests.helpers import ACTIVE, STABLE, our_branch, run_stock, unavailable

@@ -5,8 +5,8 @@ import re
 
 from oq_nonergodic import read_hazard
 from oq_nonergodic.engine.datastore.disaggregation.calculation import with_contributions
-from oq_nonergodic.report.curves import summarize
-from oq_nonergodic.report.study.disaggregation import disaggregate
+from oq_nonergodic.hazard.curves import summarize
+from oq_nonergodic.hazard.disaggregation.splits import disaggregate
 
 
 def split_up(calculation, return_periods=(2475.0,)):

@@ -15,7 +15,7 @@ from oq_nonergodic.engine.datastore.comparison import ergodic_rates
 from oq_nonergodic.engine.datastore.disaggregation import calculation
 from oq_nonergodic.geometry import destination
 from oq_nonergodic.hazard import contributions as bins
-from oq_nonergodic.report.study.steps import steps_to_the_mean
+from oq_nonergodic.hazard.disaggregation.steps import steps_to_the_mean
 from tests.engine.datastore import jobs
 from tests.engine.datastore.jobs import BACKBONE, OTHER, THIRD, weighted
 from tests.helpers import (

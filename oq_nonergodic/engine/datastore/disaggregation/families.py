@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.engine.datastore.paths import Paths
+from oq_nonergodic.engine.datastore.tree_paths import TreePaths
 from oq_nonergodic.engine.fast.branches import imts_left_out
 from oq_nonergodic.engine.gsim.nesting import ERGODIC, is_ours
 
@@ -67,7 +67,7 @@ def _families(gsims: Sequence[Any], weights: np.ndarray, imts: Sequence[str]) ->
     return list(found.values())
 
 
-def regions_of(paths: Paths, label: int, imts: Sequence[str]) -> list[Region]:
+def regions_of(paths: TreePaths, label: int, imts: Sequence[str]) -> list[Region]:
     """Return the branches of one site label's tree."""
     count = paths.group_set.max() + 1
     columns = [np.flatnonzero(paths.column_set == number) for number in range(count)]

@@ -16,8 +16,8 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import destination, wrap
 from oq_nonergodic.hazard import contributions as bins
 from oq_nonergodic.hazard.contributions import Contributions, adds_up
+from oq_nonergodic.hazard.curves import SITE_COLUMNS
 from oq_nonergodic.hazard.result import NOT_DISAGGREGATED, Hazard
-from oq_nonergodic.report.curves import SITE_COLUMNS
 
 _LABELS = (*SITE_COLUMNS, "imt", "unit", "return_period")
 #: A site, an IMT and a return period.

@@ -12,9 +12,9 @@ import pandas as pd
 
 from oq_nonergodic.errors import listing
 from oq_nonergodic.hazard.contributions import STAGES, Contributions
+from oq_nonergodic.hazard.curves import motions
+from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, Split, case_name
 from oq_nonergodic.hazard.result import Hazard
-from oq_nonergodic.report.curves import motions
-from oq_nonergodic.report.study.disaggregation import Disaggregation, Split, case_name
 
 #: The steps' names and headings. "mean_terms" stands for three where they cannot be told apart.
 HEADINGS = {

@@ -22,7 +22,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Paths:
+class TreePaths:
     """A logic tree's paths.
 
     ``trees`` holds the engine's full tree for each label, the default first. ``weights`` has axes
@@ -126,7 +126,7 @@ def _in_place_of(default: Any, labelled: Any, regions: list[str], gsims: list[An
     return [counterpart[key] for key in zip(regions, gsims, strict=True)]
 
 
-def _paths(store: Any, trees: list[Any], as_run: Paths | None = None) -> Paths:
+def _paths(store: Any, trees: list[Any], as_run: TreePaths | None = None) -> TreePaths:
     """Return some trees' paths, through their own columns or through those of ``as_run``."""
     default, (sets, group_set) = trees[0], _source_sets(store)
     by_set = [default.get_rlzs_by_gsim(one) for one in sets]
@@ -144,10 +144,10 @@ def _paths(store: Any, trees: list[Any], as_run: Paths | None = None) -> Paths:
     ]
     imts = list(store["oqparam"].imtls)
     weights = np.array([_normalized(tree, imts) for tree in trees])
-    return Paths(tuple(trees), weights, gsims, taken, column_set, group_set)
+    return TreePaths(tuple(trees), weights, gsims, taken, column_set, group_set)
 
 
-def read_paths(store: Any, labels: list[str]) -> tuple[Paths, Paths]:
+def read_paths(store: Any, labels: list[str]) -> tuple[TreePaths, TreePaths]:
     """Return the paths as the engine ran them, and with the regions tied unless it sampled them.
 
     Each stored tree is read once, and the two are one object if tying changes nothing.
@@ -184,7 +184,7 @@ def _without_repeated_weights(gsim_tree: Any) -> Any:
     return other
 
 
-def weights_with_unlisted_imts(paths: Paths, imts: list[str]) -> np.ndarray:
+def weights_with_unlisted_imts(paths: TreePaths, imts: list[str]) -> np.ndarray:
     """Return the engine's weights, with axes (label, path, IMT), if some sets listed no IMT.
 
     Where one branch set lists an IMT and another does not, the engine's statistics take 1 for each

@@ -10,7 +10,11 @@ from oq_nonergodic import imts
 from oq_nonergodic.engine.trees.writing import MAX_BRANCHES
 from oq_nonergodic.errors import counted, listing
 from oq_nonergodic.hazard.result import Hazard, weights_of
-from oq_nonergodic.report.sampling_error import SamplingErrors, realizations_needed, sampling_errors
+from oq_nonergodic.hazard.sampling_error.estimate import (
+    SamplingErrors,
+    realizations_needed,
+    sampling_errors,
+)
 from oq_nonergodic.tables.sites import shares_position
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)

@@ -1,0 +1,1 @@
+"""The disaggregation: a calculation's curves, split among its ruptures."""
