@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oq_nonergodic.building import conversion, stratification
+from oq_nonergodic.building import conversion
 from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling import Sample, site_noise
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model import correlation, covariates
 from oq_nonergodic.tables.layouts.parts import TermSamples, reference_rupture
 from oq_nonergodic.tables.layouts.patches import ATTENUATION, PatchSamples

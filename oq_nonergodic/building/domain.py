@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from oq_nonergodic.building import stratification
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.fitted.moments import Designs
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.model import covariates, presets
 from oq_nonergodic.model.network import SYNTHETIC, Network, incidence, scale_rows

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from oq_nonergodic.building import stratification
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.stations import other_stations_near
 from oq_nonergodic.fitted.borrowing import ImtGroup
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Designs, Moments, Predictor
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import selection
 from oq_nonergodic.model.terms import CONSTANT, Term

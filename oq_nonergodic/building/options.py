@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.tables.table import CLOSEST, FEW_SITES, HYPOCENTRE
 
 NET, PARTS = "net", "parts"
 #: What the user's own site terms may replace.
 SPECIFIC, WHOLE = "specific", "whole"
-MAX_REALIZATIONS = 20_000
 #: How much farther than its closest point a rupture's hypocentre may lie, in km.
 HYPOCENTRE_MARGIN = 150.0
 

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 
 from oq_nonergodic import progress
-from oq_nonergodic.building import nine_branches, stratification
+from oq_nonergodic.building import nine_branches
 from oq_nonergodic.building.domain import AT_SOURCE, SimulationDomain
 from oq_nonergodic.building.exact import ExactMoments, LevelMeans, MomentDesigns
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.fitted.borrowing import ImtGroup, imt_groups
 from oq_nonergodic.fitted.moments import prior_cell
 from oq_nonergodic.fitted.sampling import Draws, Sampler, correlated_noise
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model import correlation, covariates
 from oq_nonergodic.model.terms import CELL, CONSTANT, Term
 from oq_nonergodic.tables.layouts.parts import TermSamples

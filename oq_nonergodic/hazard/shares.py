@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.building import stratification
 from oq_nonergodic.engine.datastore.ruptures import occurrence_rates, predictions
 from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.hazard.result import Hazard, paths_of, weights_of
 from oq_nonergodic.imts import find as find_imt
 from oq_nonergodic.tables.components import component, has_components, look_up_on_nodes

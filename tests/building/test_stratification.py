@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from oq_nonergodic import TableOptions, build_tables
-from oq_nonergodic.building.stratification import normal_scores
+from oq_nonergodic.hazard.stratification import normal_scores
 from oq_nonergodic.tables.lookup import look_up_points
 from tests.helpers import SITE_2
 

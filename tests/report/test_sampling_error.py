@@ -11,8 +11,8 @@ import pytest
 from scipy.special import ndtr
 
 from oq_nonergodic import Hazard, TableOptions, build_tables, run
-from oq_nonergodic.building.stratification import stratify
 from oq_nonergodic.hazard.curves import motions, note_on_sampling, summarize
+from oq_nonergodic.hazard.stratification import stratify
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.sites import make_sites
 from tests.building.conftest import psa_model  # noqa: F401

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from oq_nonergodic.building import stratification
 from oq_nonergodic.building.domain import reference_records
 from oq_nonergodic.building.patches.layout import Patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.inference.record_space.design import RecordDesign, record_design
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model import magnitudes

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic import progress
-from oq_nonergodic.building import stratification
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.exact import Constants, ExactMoments, constant_terms
 from oq_nonergodic.building.patches import near_site
@@ -28,6 +27,7 @@ from oq_nonergodic.fitted.evidence.record_posterior import kept_design, posterio
 from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import Moments
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior

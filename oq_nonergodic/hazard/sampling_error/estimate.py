@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oq_nonergodic.building import stratification
-from oq_nonergodic.building.options import MAX_REALIZATIONS
 from oq_nonergodic.engine.jobs.run_notices import NOT_TIED
+from oq_nonergodic.hazard import stratification
 from oq_nonergodic.hazard.result import TIED, Hazard, paths_of, weights_of
 from oq_nonergodic.hazard.sampling_error.curve_family import Curves
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
+from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
 from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.table import POSTERIOR_DRAWS, Table

@@ -20,8 +20,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oq_nonergodic.building.stratification import normal_scores
 from oq_nonergodic.hazard.sampling_error.curve_family import Curves
+from oq_nonergodic.hazard.stratification import normal_scores
 
 #: A quadrature of the standard normal, which reaches the tail that a rate of 1e-9 rests on.
 _NODES = np.linspace(-4, 7, 23)

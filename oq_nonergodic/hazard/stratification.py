@@ -16,6 +16,8 @@ from oq_nonergodic.geometry import KM_PER_DEGREE
 
 #: With fewer realizations the constants would be large, so the draws are left as they are.
 MIN_REALIZATIONS = 30
+#: The most realizations that a table may have.
+MAX_REALIZATIONS = 20_000
 #: Rings of sources around a site: radius in km, and a typical share of the hazard.
 RINGS = {7.0: 0.22, 17.0: 0.30, 32.0: 0.26, 60.0: 0.16, 100.0: 0.06}
 AZIMUTHS = 8
