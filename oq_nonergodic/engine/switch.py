@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
+from oq_nonergodic.engine import replacing
 from oq_nonergodic.errors import InputError
 
 VARIABLE, STOCK = "OQ_NONERGODIC", "stock"
@@ -17,6 +18,11 @@ def is_stock() -> bool:
     if value not in ("", STOCK):
         raise InputError(f"{VARIABLE} is {value!r}. Set it to {STOCK}, or leave it unset.")
     return value == STOCK
+
+
+def stock_engine() -> AbstractContextManager[None]:
+    """Run the jobs inside a block as if the user had asked for the engine as it is."""
+    return replacing.entries(os.environ, **{VARIABLE: STOCK})
 
 
 def is_fast() -> bool:

@@ -7,11 +7,13 @@ import warnings
 
 import pytest
 
+from oq_nonergodic import notices
 from oq_nonergodic.cli import main
 from oq_nonergodic.cli.parser import _COMMANDS
 from oq_nonergodic.cli.terminal import terminal
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.io import logs
+from oq_nonergodic.notices import REMARK, Notice
 from tests import synthetic
 from tests.helpers import command, make_table, ramp, write_job
 
@@ -43,8 +45,8 @@ def test_every_command_takes_verbose(describe, capsys):
 def test_each_kind_of_message_goes_to_its_place(tmp_path, capfd):
     with terminal(verbose=False), logs.kept_in(tmp_path), captured(quiet=True):
         for _ in range(2):
-            logging.warning("oq-nonergodic: the crust takes the fast path")
-            logging.warning("oq-nonergodic: The crust takes the stock path")
+            notices.give_in_engine(Notice("fast-path", "the crust takes the fast path", REMARK))
+            notices.give_in_engine(Notice("stock-path", "The crust takes the stock path"))
             logging.warning("Sent %d %s tasks, %s", 3, "classical", "1 KB")
             logging.error("Something that no engine says yet")
         print("a stray print")

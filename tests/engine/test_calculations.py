@@ -14,8 +14,7 @@ from openquake.hazardlib import valid
 from scipy import stats
 
 import oq_nonergodic
-from oq_nonergodic import InputError, logic_tree, read_hazard
-from oq_nonergodic.engine.jobs.run_notices import NOT_TIED
+from oq_nonergodic import InputError, logic_tree, notices, read_hazard
 from oq_nonergodic.engine.trees.writing import logic_tree_xml, table_branches
 from tests.helpers import (
     ACTIVE,
@@ -307,7 +306,8 @@ def test_regions_are_matched_by_run_and_by_report(tmp_path):
     sampled = hazard(job, number_of_logic_tree_samples="6")
     assert largest_difference(sampled.rates, one.rates[:, sampled.realization]) < 1e-3
     untied = read_hazard(run_stock(job, number_of_logic_tree_samples=6)).notes[0]
-    assert "too narrow" in untied and NOT_TIED in untied  # so it gets no sampling error
+    assert "too narrow" in untied
+    assert notices.has(notices.restored([untied]), notices.REGIONS_NOT_TIED)  # so no sampling error
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@
 import copy
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Mapping
+from contextlib import closing
 
+from oq_nonergodic.engine import replacing
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.simulations import limits as simulations
@@ -15,17 +16,6 @@ from oq_nonergodic.io.places import scratch_folder
 
 #: The engine refuses more.
 _MOST_SAMPLES = 2**16 - 1
-
-
-@contextmanager
-def _without_workers() -> Iterator[None]:
-    before = os.environ.get("OQ_DISTRIBUTE")
-    os.environ["OQ_DISTRIBUTE"] = "no"
-    try:
-        yield
-    finally:
-        del os.environ["OQ_DISTRIBUTE"]
-        os.environ.update({} if before is None else {"OQ_DISTRIBUTE": before})
 
 
 def _source_sets(study: Study, samples: int) -> Counter[str]:
@@ -38,7 +28,7 @@ def _source_sets(study: Study, samples: int) -> Counter[str]:
     with (
         scratch_folder() as scratch,
         closing(DataStore(f"{scratch}/calc_1.hdf5")) as store,
-        _without_workers(),
+        replacing.entries(os.environ, OQ_DISTRIBUTE="no"),
         engine_errors(oq.inputs["job_ini"]),
     ):
         groups = readinput.get_composite_source_model(oq, store).src_groups

@@ -17,6 +17,7 @@ from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
 from oq_nonergodic.engine.simulations import limits as simulations
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import read_text
+from oq_nonergodic.notices import Notice
 
 _NEVER_CONDITIONED_ON = ("MMI", "PGV")
 
@@ -149,7 +150,7 @@ def read_study(job: Path) -> Study:
     return Study(oq, used, idle, source_paths, ini.settings_in(read_text(job)), station_imts)
 
 
-def check_runnable(job: Path) -> list[str]:
+def check_runnable(job: Path) -> list[Notice]:
     """Have the engine read a job's settings and trees as a run will, and return the warnings."""
     from openquake.commonlib import readinput
 

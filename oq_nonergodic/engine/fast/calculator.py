@@ -1,7 +1,6 @@
 """The engine's classical calculators, with the fast path for our branches."""
 
 import contextlib
-import logging
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -12,6 +11,7 @@ from openquake.hazardlib import contexts
 from openquake.hazardlib.calc.filters import SourceFilter
 from openquake.hazardlib.source.point import get_rup_maxlen
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.fast import ERGODIC_RATES, tasks, workers
 from oq_nonergodic.engine.fast.branches import is_covered
@@ -22,6 +22,7 @@ from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.jobs.collapsing import collapse_advice
 from oq_nonergodic.engine.jobs.site_amplification import amplification_advice
 from oq_nonergodic.engine.trees.backbone_notices import are_tied, tree_warnings
+from oq_nonergodic.notices import Notice
 
 VERIFIED_ENGINES = ("3.23.5", "3.25.1", "3.26.2")
 #: In MB. The engine stores more rates than this in parallel.
@@ -100,14 +101,17 @@ class _Region(NamedTuple):
         return weights.sum() * np.array([[own[g][imt] for imt in maker.imtls] for g in maker.gsims])
 
 
-def _announcement(reasons: dict[str, str | None], tied: bool) -> str:
-    """Return the one line that says what is on."""
+def _announcement(reasons: dict[str, str | None], tied: bool) -> Notice:
+    """Say which regions take the fast path. It is a warning if any does not."""
     parts = [
         f"{region} takes the {f'stock path, because {reason}' if reason else 'fast path'}"
         for region, reason in reasons.items()
     ]
     parts += ["the regions share one realization on each path"] if tied else []
-    return f"{'; '.join(parts)}. {switch.VARIABLE}={switch.STOCK} gives the engine as it is."
+    text = f"{'; '.join(parts)}. {switch.VARIABLE}={switch.STOCK} gives the engine as it is."
+    if any(reasons.values()):
+        return Notice("stock-path", text)
+    return Notice("fast-path", text, notices.REMARK)
 
 
 class NonErgodicCalculator(classical.ClassicalCalculator):
@@ -149,8 +153,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             announcement = _announcement(reasons, are_tied(tree))
             gsims = [branch.gsim for branch in tree.branches]
             on_soil = list(amplification_advice(self.oqparam, gsims))
-            for line in (announcement, *advice, *on_soil, *tree_warnings(tree)):
-                logging.warning("oq-nonergodic: %s", line)
+            notices.give_in_engine(announcement, *advice, *on_soil, *tree_warnings(tree))
             on_the_path = [announcement] if any(reasons.values()) else []
             run_notices.record(self.datastore.hdf5, [*on_the_path, *on_soil])
         self.ergodic: np.ndarray | None = None

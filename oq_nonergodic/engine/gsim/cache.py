@@ -19,30 +19,25 @@ from oq_nonergodic.engine.gsim.nesting import gsim_text, with_paths
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import read_bytes
-from oq_nonergodic.tables.storage import parse_table
-from oq_nonergodic.tables.table import Table
+from oq_nonergodic.tables.table_file import TableFile
 
 _TAG_DIGITS = 16
 
 
-class SharedFile:
+class SharedFile(TableFile):
     """The bytes of a table, or of a file that a backbone reads.
 
     ``copies`` holds the files known to have those bytes, each with its `_signature` at the time.
     """
 
     def __init__(self, digest: str, name: str, data: bytes) -> None:
-        self.digest, self.name, self.data = digest, name, data
+        super().__init__(digest, name, data)
         self.copies: dict[str, tuple[int, ...]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.digest in _in_every_worker:
             return _inherited, (self.digest,)
         return _restore, (self.digest, self.name, self.data)
-
-    @cached_property
-    def table(self) -> Table:
-        return parse_table(self.data, self.name)
 
     @cached_property
     def backbone(self) -> "SharedBackbone":

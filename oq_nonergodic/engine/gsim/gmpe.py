@@ -155,7 +155,7 @@ class NonErgodicGMPE(GMPE):
         phi: np.ndarray,
     ) -> Any:
         from oq_nonergodic.engine.gsim.evaluation import evaluate_once
-        from oq_nonergodic.engine.simulations.marginal import realization_now
+        from oq_nonergodic.engine.gsim.event_draws import realization_now
         from oq_nonergodic.tables.table import MARGINAL
 
         if self.realization == ALL:

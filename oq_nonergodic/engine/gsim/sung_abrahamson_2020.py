@@ -12,14 +12,17 @@ from openquake.hazardlib.imt import EAS
 
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.model import french
+from oq_nonergodic.notices import Notice
 
 
 @cache
 def _warn_provisional() -> None:
-    logging.warning(
+    notice = Notice(
+        "provisional-frequency",
         "SungAbrahamson2020 is provisional below 1 Hz: it takes California's coefficients there, "
-        "and its medians step between 0.9 and 1 Hz."
+        "and its medians step between 0.9 and 1 Hz.",
     )
+    logging.warning("%s", notice, extra={"notice": notice})  # it names its GSIM, not the plugin
 
 
 def _frequency(imt: Any) -> float:

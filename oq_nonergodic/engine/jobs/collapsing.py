@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from oq_nonergodic.notices import Notice
+
 #: From this pointsource_distance in km, the curves were measured to be within 1% of uncollapsed.
 SAFE_POINTSOURCE_DISTANCE = 150.0
 
@@ -13,21 +15,23 @@ def pointsource_distance(oq: Any, region: str) -> float:
     return float(min(km for _, km in value) if isinstance(value, list | tuple) else value)
 
 
-def collapse_advice(oq: Any, sources: Sequence[Any], regions: Sequence[str]) -> Iterator[str]:
+def collapse_advice(oq: Any, sources: Sequence[Any], regions: Sequence[str]) -> Iterator[Notice]:
     """Warn about settings that merge ruptures enough to move non-ergodic curves by over 1%."""
     if regions and any(hasattr(source, "nodal_plane_distribution") for source in sources):
         yield from advice_on_settings(oq, regions)
 
 
-def advice_on_settings(oq: Any, regions: Sequence[str]) -> Iterator[str]:
+def advice_on_settings(oq: Any, regions: Sequence[str]) -> Iterator[Notice]:
     """Give that warning for a job that has point ruptures, and a model in some regions."""
     if oq.ps_grid_spacing:
-        yield (
+        yield Notice(
+            "ruptures-moved",
             f"ps_grid_spacing = {oq.ps_grid_spacing:g} moves ruptures, and the non-ergodic median "
-            "depends on their position: branches can be off by more than 1%. Remove it."
+            "depends on their position: branches can be off by more than 1%. Remove it.",
         )
     if (least := min(pointsource_distance(oq, one) for one in regions)) < SAFE_POINTSOURCE_DISTANCE:
-        yield (
+        yield Notice(
+            "ruptures-merged",
             f"pointsource_distance = {least:g} merges ruptures close enough to move branches by "
-            f"more than 1%. Use {SAFE_POINTSOURCE_DISTANCE:g} or more."
+            f"more than 1%. Use {SAFE_POINTSOURCE_DISTANCE:g} or more.",
         )

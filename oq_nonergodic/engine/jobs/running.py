@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.messages.capture import captured
@@ -22,7 +23,6 @@ from oq_nonergodic.io.places import ANY_DISK, cannot_write, check_writable, lack
 
 #: Is given the engine's calculator when that has read its inputs, and may refuse the job.
 InputCheck = Callable[[Any], None]
-log = logging.getLogger(__name__)
 
 
 def prepare_database() -> None:
@@ -112,9 +112,10 @@ def run_job(
     if parent == -1:  # the user's latest, as in `oq run`
         parent = logs.dbcmd("get_job", -1, getpass.getuser()).id
     if str(parameters.pop("cache", "")).lower() in ("true", "1"):
-        log.warning(
+        notices.warn(
+            "cache-ignored",
             "Computing anew in spite of cache = true: the engine's cache cannot tell how an "
-            "earlier calculation was run."
+            "earlier calculation was run.",
         )
     with (
         # CI keeps the engine from asking GEM's server for its latest version.

@@ -5,26 +5,29 @@ from typing import Any
 
 from oq_nonergodic.engine.gsim.nesting import adjusting_in
 from oq_nonergodic.errors import listing
+from oq_nonergodic.notices import Notice
 
 #: How a table describes a site-specific term of zero.
 _NONE = "known: mean 0, sd 0"
 
 
-def amplification_advice(oq: Any, gsims: Sequence[Any]) -> Iterator[str]:
+def amplification_advice(oq: Any, gsims: Sequence[Any]) -> Iterator[Notice]:
     """Warn where a site's own response counts twice, or the engine ignores part of a function."""
     tables = dict.fromkeys(gsim.shared for gsim in adjusting_in(list(gsims)))
     if "amplification" not in oq.inputs or not tables:
         return
     site_terms = {one.name: one.table.about.get("site_term", _NONE) for one in tables}
     if twice := [name for name, text in site_terms.items() if text.partition(", for")[0] != _NONE]:
-        yield (
+        yield Notice(
+            "site-response-twice",
             f"The job amplifies the motions of {listing(twice)}, which also has a "
             "site-specific term. If the amplification is the site's own response, that counts it "
-            "twice: build the table with --known-site-term 0 0."
+            "twice: build the table with --known-site-term 0 0.",
         )
     kernel = getattr(oq, "af", None)
     if kernel and len(kernel.df[["from_mag", "from_rrup"]].drop_duplicates()) > 1:
-        yield (
+        yield Notice(
+            "amplification-rows-ignored",
             "The amplification has rows for several magnitudes or distances, but the engine's "
-            "kernel method gives every rupture those of the lowest from_mag and from_rrup."
+            "kernel method gives every rupture those of the lowest from_mag and from_rrup.",
         )

@@ -4,12 +4,12 @@ The engine's versions settle sites in different ways, so its own calculator does
 """
 
 import configparser
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.engine.trees.numbering import check_numbering
@@ -32,7 +32,6 @@ _RUPTURE_SETTINGS = {
     *("rupture_mesh_spacing", "complex_fault_mesh_spacing"),
 }
 _PARENT = "hazard_calculation_id"
-log = logging.getLogger(__name__)
 
 
 def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
@@ -75,7 +74,7 @@ def unpacked_job(archive: Path, scratch: Path) -> Path:
         raise InputError(f"{archive} holds no job.ini. Give a job, or a file of sites.")
     if len(jobs) > 1:
         names = listing(job.name for job in jobs)
-        log.warning("%s holds several jobs: %s. This is the first.", archive, names)
+        notices.warn("several-jobs", f"{archive} holds several jobs: {names}. This is the first.")
     return jobs[0]
 
 
@@ -129,9 +128,8 @@ def _check_parent(path: PathLike, has_sites: bool, has_model: bool) -> None:
             f"{path} takes its sites from a parent calculation ({_PARENT}). Give the parent's job."
         )
     if not has_model:
-        log.warning(
-            "%s has a parent calculation (%s), from which the engine may take another Vs30. The "
-            "parent was not read.",
-            path,
-            _PARENT,
+        notices.warn(
+            "parent-not-read",
+            f"{path} has a parent calculation ({_PARENT}), from which the engine may take another "
+            "Vs30. The parent was not read.",
         )

@@ -4,8 +4,6 @@ import logging
 import re
 from pathlib import Path
 
-#: Our calculator logs through the root logger, so that plain `oq` shows it.
-OUR_PREFIX = "oq-nonergodic: "
 _OUR_FOLDER = Path(__file__).parents[2]
 
 #: How the warnings begin that say nothing of the results, in engines 3.23, 3.25 and 3.26.
@@ -42,9 +40,7 @@ def _begins_as(patterns: tuple[str, ...], text: str) -> bool:
 
 
 def level_of_message(text: str, level: int) -> int:
-    """Return our level for what the engine logged. A warning that we do not know stays one."""
-    if text.startswith(OUR_PREFIX) and "the fast path" in text and "stock path" not in text:
-        return logging.INFO
+    """Return our level for one of the engine's own messages. An unknown warning stays a warning."""
     if level >= logging.WARNING:
         return logging.DEBUG if _begins_as(_ROUTINE, text) else level
     return logging.WARNING if _begins_as(_UNDERSTATED, text) else logging.DEBUG

@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
-from unittest import mock
 
-from oq_nonergodic.engine.messages.levels import OUR_PREFIX, describe_warning, level_of_message
+from oq_nonergodic.engine import replacing
+from oq_nonergodic.engine.messages.levels import describe_warning, level_of_message
 from oq_nonergodic.io import logs
 
 log = logging.getLogger(__name__)
@@ -23,16 +23,19 @@ class _Relay(logging.Filter):
         self.said: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        text = record.getMessage()
-        is_engine = record.name.partition(".")[0] in ("root", "openquake")
-        level = level_of_message(text, record.levelno) if is_engine else logging.DEBUG
+        if notice := getattr(record, "notice", None):  # ours, from inside a job
+            text, level = str(notice), notice.level
+        else:
+            text = record.getMessage()
+            is_engine = record.name.partition(".")[0] in ("root", "openquake")
+            level = level_of_message(text, record.levelno) if is_engine else logging.DEBUG
         if text in self.said:
             level = logging.DEBUG
         elif level > logging.DEBUG:
             self.said.add(text)
         # The copy keeps the name of the engine's level, for the file.
         changes = {"name": log.name, "levelno": level, logs.FILE_ONLY: not self.quiet}
-        wording = {"msg": text.removeprefix(OUR_PREFIX), "args": None}
+        wording = {"msg": text, "args": None}
         log.handle(logging.makeLogRecord(vars(record) | changes | wording))
         return True
 
@@ -76,10 +79,10 @@ def relayed(quiet: bool = True) -> Iterator[None]:
     others = [one for one in root.filters if not isinstance(one, _Relay)]
     with ExitStack() as stack:
         stack.enter_context(logs.also_sent_to())
-        stack.enter_context(mock.patch.object(root, "filters", [*others, relay]))
+        stack.enter_context(replacing.attribute(root, "filters", [*others, relay]))
         if quiet:
-            stack.enter_context(mock.patch.object(root, "handlers", [_OtherLoggers(relay)]))
-            stack.enter_context(mock.patch.object(warnings, "showwarning", log_warning))
+            stack.enter_context(replacing.attribute(root, "handlers", [_OtherLoggers(relay)]))
+            stack.enter_context(replacing.attribute(warnings, "showwarning", log_warning))
         yield
 
 

@@ -12,8 +12,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
+from oq_nonergodic import notices
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.messages.relay import log_at_root, log_warning
 from oq_nonergodic.engine.startup import require_engine
 from oq_nonergodic.io.places import scratch_folder
@@ -26,6 +27,8 @@ _replaced: list[Callable[[], None]] = []
 class _RecordLine(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         fields = {name: vars(record)[name] for name in ("name", "levelno", "levelname", "created")}
+        if notice := getattr(record, "notice", None):
+            (fields["notice"],) = notices.as_fields([notice])
         return "\n" + _MARK + json.dumps(fields | {"msg": super().format(record)})
 
 
@@ -51,6 +54,8 @@ def _log_again(line: str) -> None:
     except ValueError:  # the worker was ended as it wrote
         fields = None
     if fields:
+        if "notice" in fields:
+            (fields["notice"],) = notices.restored([fields["notice"]])
         logging.getLogger().handle(logging.makeLogRecord(fields))
     elif line.strip():
         log_at_root(logging.INFO, line)
@@ -68,7 +73,9 @@ def workers_logged() -> Iterator[None]:
     _replaced[:] = [parallel.init_workers]
     with scratch_folder() as folder:
         try:
-            with mock.patch.object(parallel, "init_workers", partial(_start_worker, str(folder))):
+            with patches.replaced(
+                "baselib.parallel:init_workers", partial(_start_worker, str(folder))
+            ):
                 yield
         finally:
             for path in sorted(folder.iterdir()):

@@ -6,7 +6,6 @@ place from the start, to recognize those; the others wait until a process holds 
 
 import functools
 import inspect
-import logging
 import os
 import sys
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from typing import Any
 
 import toml
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine import switch
 from oq_nonergodic.engine.gsim.nesting import (
     BACKBONE_ARGUMENT,
@@ -151,7 +151,7 @@ def _matching_regions(stock: Function) -> Function:
             return tree
         if labelled := labelled_trees(oq, list(tree.values)):
             if not match_together([tree, *labelled.values()]):
-                logging.warning("oq-nonergodic: %s", UNLIKE_LABELS)
+                notices.give_in_engine(UNLIKE_LABELS)
             return tree
         return match(tree)
 

@@ -6,6 +6,7 @@ from typing import Any
 from oq_nonergodic.engine.gsim.nesting import adjusting_in
 from oq_nonergodic.engine.simulations import MEAN_LOSS_CURVES
 from oq_nonergodic.errors import InputError, counted
+from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.table import MARGINAL
 
 #: The engine keeps the number of an event's path in 16 bits, and does not check.
@@ -82,32 +83,38 @@ def check_branches(oq: Any, tree: Any) -> None:
             )
 
 
-def warnings(oq: Any, tree: Any, ancestors: Iterable[Any] = ()) -> Iterator[str]:
+def warnings(oq: Any, tree: Any, ancestors: Iterable[Any] = ()) -> Iterator[Notice]:
     """Yield what a user must know to read a simulation's results, which may be its ancestors'."""
     gsims = adjusting_in([branch.gsim for branch in tree.branches])
     has_realizations = len({gsim.realization for gsim in gsims} - {MARGINAL}) > 1
     if has_realizations and _has_loss_curves_by_path(oq):
-        yield (
+        yield Notice(
+            "mean-loss-curve",
             'The engine\'s "mean" loss curve, in aggcurves-stats, averages the losses of the '
             "realizations at each return period. That leaves out the variance between them, so it "
             f"can be far too low. Use the output {MEAN_LOSS_CURVES}, which has the loss at the "
             "mean rate of exceedance. The quantiles also hold the noise of each realization's own "
-            "events, so they spread too widely unless it simulates many times the return period."
+            "events, so they spread too widely unless it simulates many times the return period.",
         )
     if has_realizations and any(map(is_conditioned, [oq, *ancestors])):
-        yield (
+        yield Notice(
+            "stations-keep-weights",
             "Each realization is conditioned on the stations, but keeps its prior weight. So the "
             "stations do not correct the source, path and site terms: the mean field stays too "
             "close to the model's own, and the realizations spread too widely. To correct them, "
             "add the stations' records to the model with `oq-nonergodic update`, and use that "
-            "model. If it has this earthquake's records already, the weights are right."
+            "model. If it has this earthquake's records already, the weights are right.",
         )
     marginal = [gsim.shared.table.realizations for gsim in gsims if gsim.realization == MARGINAL]
     if _has_nine_branches(gsims):
-        yield f"{_NINE_BRANCHES} Each site's motions are right, but do not use them for losses."
+        yield Notice(
+            "nine-branches-simulated",
+            f"{_NINE_BRANCHES} Each site's motions are right, but do not use them for losses.",
+        )
     elif marginal and min(marginal) < _ENOUGH_REALIZATIONS:
-        yield (
+        yield Notice(
+            "few-realizations",
             "Each event of the marginal branch draws one of its table's realizations, and a table "
             f"has only {counted(min(marginal), 'realization')}. The results depend on the luck of "
-            f"those few. Build it with {_ENOUGH_REALIZATIONS} or more."
+            f"those few. Build it with {_ENOUGH_REALIZATIONS} or more.",
         )

@@ -6,13 +6,12 @@ realization for each event keeps them so, across sites and IMTs. The events then
 distribution of those of all the realizations together.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from oq_nonergodic.engine.gsim import event_draws
 from oq_nonergodic.engine.gsim.nesting import ours_in
 from oq_nonergodic.tables.table import MARGINAL, Table
 
@@ -20,28 +19,6 @@ from oq_nonergodic.tables.table import MARGINAL, Table
 _STREAM = 1
 #: The engine simulates the median at this truncation level or below.
 _NO_VARIABILITY = 1e-9
-#: The uniform number that chooses the realization of the events now being simulated.
-_draw: ContextVar[float | None] = ContextVar("draw", default=None)
-
-
-def _chosen(table: Table, uniform: float | np.ndarray) -> np.ndarray:
-    """Return the realizations that uniform numbers select, by the table's weights."""
-    return np.searchsorted(np.cumsum(table.weights)[:-1], uniform, side="right")
-
-
-def realization_now(table: Table) -> int | str:
-    """Return what a marginal branch reads: in a simulation, the event's realization."""
-    uniform = _draw.get()
-    return MARGINAL if uniform is None else int(_chosen(table, uniform))
-
-
-@contextmanager
-def _drawn(uniform: float) -> Iterator[None]:
-    token = _draw.set(uniform)
-    try:
-        yield
-    finally:
-        _draw.reset(token)
 
 
 def _deal(
@@ -54,11 +31,11 @@ def _deal(
     """
     generator = np.random.default_rng([int(computer.seed), _STREAM, int(events[0])])
     uniforms = (generator.permutation(len(events)) + generator.random()) / len(events)
-    realizations = np.column_stack([_chosen(table, uniforms) for table in tables])
+    realizations = np.column_stack([event_draws.chosen(table, uniforms) for table in tables])
     _, first, group = np.unique(realizations, axis=0, return_index=True, return_inverse=True)
     dealt = []
     for number, uniform in enumerate(uniforms[first]):
-        with _drawn(uniform):
+        with event_draws.drawn(uniform):
             moments = computer.cmaker.get_4MN([computer.ctx], gsim)
         dealt.append((np.flatnonzero(group == number), moments))
     return dealt

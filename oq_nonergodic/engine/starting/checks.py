@@ -1,13 +1,14 @@
 """All that is checked before a job computes."""
 
-import logging
 import weakref
 from typing import Any
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine.jobs.inputs import motions_from_files
 from oq_nonergodic.engine.simulations import limits
 from oq_nonergodic.engine.starting import conversion, parent
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.notices import Notice
 
 _FEWER_PATHS = "Set number_of_logic_tree_samples, or use fewer realizations or the marginal branch."
 #: The engine makes several calculators from one job's parameters.
@@ -26,13 +27,13 @@ def _own_tree_and_paths(oq: Any) -> tuple[Any, int]:
     return tree, sources.num_samples or int(sources.num_paths) * tree.get_num_paths()
 
 
-def _simulation_warnings(oq: Any, tree: Any, paths: int) -> list[str]:
+def _simulation_warnings(oq: Any, tree: Any, paths: int) -> list[Notice]:
     limits.check_paths(paths, _FEWER_PATHS)
     limits.check_branches(oq, tree)
     return list(limits.warnings(oq, tree, parent.ancestors(oq)))
 
 
-def _check_own_job(oq: Any) -> list[str]:
+def _check_own_job(oq: Any) -> list[Notice]:
     if source := motions_from_files(oq):
         raise InputError(
             f"{oq.inputs['job_ini']} has non-ergodic branches, but takes its hazard from {source}. "
@@ -41,7 +42,7 @@ def _check_own_job(oq: Any) -> list[str]:
     return _simulation_warnings(oq, *_own_tree_and_paths(oq)) if limits.is_simulation(oq) else []
 
 
-def _check_child(oq: Any, names_tables: bool) -> list[str]:
+def _check_child(oq: Any, names_tables: bool) -> list[Notice]:
     tree, by_label = parent.inherited_trees(oq)
     if names_tables:
         parent.check_branches(oq, tree, by_label)
@@ -53,7 +54,7 @@ def _check_child(oq: Any, names_tables: bool) -> list[str]:
     return found
 
 
-def check_job(oq: Any, names_tables: bool) -> list[str] | None:
+def check_job(oq: Any, names_tables: bool) -> list[Notice] | None:
     """Refuse a job that would give wrong results, or else log and return its warnings.
 
     The job has our branches: it ``names_tables`` itself, or inherits them. The result is None for
@@ -64,6 +65,5 @@ def check_job(oq: Any, names_tables: bool) -> list[str] | None:
     found = list(conversion.check_files(oq)) if names_tables else []
     found += _check_child(oq, names_tables) if parent.has_parent(oq) else _check_own_job(oq)
     _checked.add(oq)
-    for text in found:
-        logging.warning("oq-nonergodic: %s", text)
+    notices.give_in_engine(*found)
     return found

@@ -11,9 +11,10 @@ from oq_nonergodic.engine.jobs.run_notices import CHECKSUMS
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import checksum
 from oq_nonergodic.io.folders import listed_checksums
+from oq_nonergodic.notices import Notice
 
 
-def check_files(oq: Any) -> Iterator[str]:
+def check_files(oq: Any) -> Iterator[Notice]:
     """Refuse a table that has changed, and yield a warning on the other files that have.
 
     A user may edit any of those. Files that the conversion did not write are not checked.
@@ -32,4 +33,7 @@ def check_files(oq: Any) -> Iterator[str]:
     edited = [path for path in sorted(read & written.keys()) if checksum(path) != written[path]]
     if edited:
         names = listing(path.relative_to(folder).as_posix() for path in edited)
-        yield f"Changed since the job was converted, and used as it is now: {names}."
+        yield Notice(
+            "edited-since-conversion",
+            f"Changed since the job was converted, and used as it is now: {names}.",
+        )

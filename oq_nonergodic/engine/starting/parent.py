@@ -10,6 +10,7 @@ import numpy as np
 from oq_nonergodic.engine.gsim.nesting import adjusting_in, edited, is_ours, ours_in
 from oq_nonergodic.engine.jobs.inputs import Inputs, labelled_trees
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.notices import Notice
 
 _ANY_REGION = "*"
 
@@ -122,7 +123,7 @@ def check_branches(oq: Any, tree: Any, by_label: dict[str, Any]) -> None:
     )
 
 
-def warnings(oq: Any, tree: Any) -> Iterator[str]:
+def warnings(oq: Any, tree: Any) -> Iterator[Notice]:
     """Warn a job that names ergodic GSIMs where it inherits a model's branches."""
     from openquake.commonlib import readinput
 
@@ -135,8 +136,9 @@ def warnings(oq: Any, tree: Any) -> Iterator[str]:
         if adjusting_in(gsims) and not _our_branches(own, region)
     ]
     if regions:
-        yield (
+        yield Notice(
+            "inherited-branches",
             f"The results are non-ergodic in {listing(regions)}, although this job names ergodic "
             f"GSIMs. The engine takes the logic tree of its parent, calculation "
-            f"{oq.hazard_calculation_id}."
+            f"{oq.hazard_calculation_id}.",
         )

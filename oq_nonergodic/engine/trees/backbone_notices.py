@@ -13,6 +13,7 @@ from oq_nonergodic.engine.matched import MatchedLogicTree
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.trees.independent_regions import untied_notes
 from oq_nonergodic.errors import listing
+from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.cautions import is_corrected, other_backbone, terms_backbone
 from oq_nonergodic.tables.gsim_texts import on_one_line
 
@@ -31,7 +32,7 @@ def _names(backbones: list[Any]) -> str:
     return listing(name if n == 1 else f"{n} variants of {name}" for name, n in counts.items())
 
 
-def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
+def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[Notice]:
     """Name the branches' own backbones that are not the model's. A table speaks for its own."""
     others: dict[str, dict[Any, None]] = defaultdict(dict)
     for shared, named in dict.fromkeys((gsim.shared, gsim.named) for gsim in gsims if gsim.named):
@@ -43,19 +44,21 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[str]:
                 how = f"to Fourier amplitudes against {fitted}, and scale the response spectra of"
             others[how][named] = None
     for how, backbones in others.items():
-        yield (
+        yield Notice(
+            "other-backbone",
             f"In {region}, the terms were fitted {how} {_names(list(backbones))}. They do not "
-            "correct another backbone's own bias at this place."
+            "correct another backbone's own bias at this place.",
         )
 
 
-def _single_station(region: str, gsims: list[Any]) -> Iterator[str]:
+def _single_station(region: str, gsims: list[Any]) -> Iterator[Notice]:
     divided = dict.fromkeys(gsim.backbone for gsim in gsims if gsim.shared.table.anchor)
     if backbones := [one for one in divided if single_station.is_single_station(one.gsim)]:
-        yield f"In {region}, check {_names(backbones)}. {single_station.CONSEQUENCE}"
+        text = f"In {region}, check {_names(backbones)}. {single_station.CONSEQUENCE}"
+        yield Notice("single-station-backbone", text)
 
 
-def _undone_by_wrappers(region: str, branches: list[Any]) -> Iterator[str]:
+def _undone_by_wrappers(region: str, branches: list[Any]) -> Iterator[Notice]:
     """Warn where a GSIM around ours replaces the table's sigma, or asks it for another site."""
     changes = set()
     for gsim in nested_gsims(branches):
@@ -63,14 +66,16 @@ def _undone_by_wrappers(region: str, branches: list[Any]) -> Iterator[str]:
             changes |= {type(gsim).__name__, *getattr(gsim, "params", ())}
     advice = "Put it inside the branch, as its backbone."
     if sigmas := sorted(changes & _NEW_SIGMAS):
-        yield (
+        yield Notice(
+            "sigma-replaced",
             f"In {region}, {listing(sigmas)} replaces the table's sigma. If the new one is "
-            f"ergodic, the variance of the realizations counts twice. {advice}"
+            f"ergodic, the variance of the realizations counts twice. {advice}",
         )
     if terms := sorted(name for name in changes if name.endswith(("_site_term", "SiteTerm"))):
-        yield (
+        yield Notice(
+            "terms-of-reference-rock",
             f"In {region}, {listing(terms)} reads the table at its reference rock's Vs30. Each "
-            f"site so takes the terms that the table has for that Vs30, not for its own. {advice}"
+            f"site so takes the terms that the table has for that Vs30, not for its own. {advice}",
         )
 
 
@@ -89,7 +94,7 @@ def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
     return list(groups.values())
 
 
-def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[str]:
+def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[Notice]:
     """Warn where a tree's branches of sigma give way to the table's one sigma."""
     lost = []
     for group in groups:
@@ -97,36 +102,39 @@ def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[s
         if any(not np.allclose(sigma, replaced[0][1]) for _, sigma in replaced[1:]):
             lost += [gsim.backbone for gsim, _ in replaced]
     if lost:
-        yield (
+        yield Notice(
+            "sigma-branches-lost",
             f"In {region}, {_names(lost)} have branches that differ only in sigma. They all take "
             "the table's sigma, so the result lacks that uncertainty. To bring it back, combine "
-            "jobs with other values of --sigma."
+            "jobs with other values of --sigma.",
         )
 
 
-def _counted_twice(region: str, gsims: list[Any]) -> Iterator[str]:
+def _counted_twice(region: str, gsims: list[Any]) -> Iterator[Notice]:
     """Warn where the spread of different medians may stand for what the realizations also do."""
     backbones = [gsim.backbone for gsim in gsims]
     are_corrected = all(is_corrected(gsim.shared.table, gsim.backbone.text) for gsim in gsims)
     if len(backbones) > 1 and are_corrected:
-        yield (
+        yield Notice(
+            "backbones-converge",
             f"In {region}, the records correct each of the {len(backbones)} backbones, so they "
             "come together wherever the data reach, deliberate shifts included. They differ "
-            "mainly at the magnitudes and distances that the records lack."
+            "mainly at the magnitudes and distances that the records lack.",
         )
     elif len(backbones) > 1:
         scaled = sorted({key for one in backbones for key in one.arguments if "epsilon" in key})
-        yield (
+        yield Notice(
+            "regional-uncertainty-twice",
             f"In {region}, regional uncertainty may count twice. The {len(backbones)} backbones"
             f"{f', through {listing(scaled)},' if scaled else ''} stand partly for how source and "
             "attenuation vary between regions, which the realizations also sample. That widens "
-            "the fractiles and raises the mean. Consider narrower backbone branches."
+            "the fractiles and raises the mean. Consider narrower backbone branches.",
         )
 
 
-def backbone_warnings(tree: Any) -> list[str]:
+def backbone_warnings(tree: Any) -> list[Notice]:
     """Return the warnings on a tree's backbones."""
-    found: list[str] = []
+    found: list[Notice] = []
     for region in tree.values:
         used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
         gsims = [gsim for gsim in ours_in(used) if "model" in gsim.shared.table.about]
@@ -139,6 +147,6 @@ def backbone_warnings(tree: Any) -> list[str]:
     return found
 
 
-def tree_warnings(tree: Any) -> list[str]:
+def tree_warnings(tree: Any) -> list[Notice]:
     """Return the warnings on a tree's ties and backbones."""
     return untied_notes(tree) + backbone_warnings(tree)

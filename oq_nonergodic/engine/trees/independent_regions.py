@@ -7,17 +7,18 @@ import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.engine.gsim.nesting import adjusting_in
-from oq_nonergodic.engine.jobs.run_notices import NOT_TIED
 from oq_nonergodic.engine.matched import groups, ties
 from oq_nonergodic.engine.product import ProductLogicTree
+from oq_nonergodic.notices import REGIONS_NOT_TIED, Notice
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.sites import SAME_SITE
 from oq_nonergodic.tables.table import Table
 
 _CONSEQUENCE = "The mean is right, but the fractiles are too narrow."
-UNLIKE_LABELS = (
-    f"The tectonic regions {NOT_TIED}, because the site labels' trees do not list the same "
-    f"realizations in the same places. {_CONSEQUENCE}"
+UNLIKE_LABELS = Notice(
+    REGIONS_NOT_TIED,
+    "The tectonic regions could not be tied, because the site labels' trees do not list the same "
+    f"realizations in the same places. {_CONSEQUENCE}",
 )
 #: Two tables hold the same draws if their realizations correlate so well, among at least so many.
 _SAME_DRAWS, _ENOUGH = 0.9, 10
@@ -46,7 +47,7 @@ def _are_other_draws(first: Table, second: Table) -> bool:
     return bool(covariance[0, 1] < _SAME_DRAWS * np.sqrt(covariance.diagonal().prod()))
 
 
-def untied_notes(tree: Any) -> list[str]:
+def untied_notes(tree: Any) -> list[Notice]:
     """Say where a site can have two site terms on one path, even after tying."""
     notes, found = [], groups(tree)
     by_region = (
@@ -55,16 +56,22 @@ def untied_notes(tree: Any) -> list[str]:
     if len(found) > 1 and any(len(realizations) > 1 for realizations in by_region):
         apart = "; ".join(" and ".join(tie.regions) for tie in found)
         notes.append(
-            f"These tectonic regions {NOT_TIED} to one realization: {apart}. "
-            f"{_CONSEQUENCE} Give them the same realizations, with the same relative weights."
+            Notice(
+                REGIONS_NOT_TIED,
+                f"These tectonic regions could not be tied to one realization: {apart}. "
+                f"{_CONSEQUENCE} Give them the same realizations, with the same relative weights.",
+            )
         )
     for tie in found if isinstance(tree, ProductLogicTree) else ties(tree):
         for first, second in itertools.combinations(tie.sets, 2):
             one, other = first.tables[0], second.tables[0]
             if one not in second.tables and _are_other_draws(one.table, other.table):
                 notes.append(
-                    f"{one.name} and {other.name} hold different draws, so a site's terms are not "
-                    f"tied between {first.region} and {second.region}. {_CONSEQUENCE} Use one "
-                    "table, or tables that differ only in their backbone."
+                    Notice(
+                        "different-draws",
+                        f"{one.name} and {other.name} hold different draws, so a site's terms are "
+                        f"not tied between {first.region} and {second.region}. {_CONSEQUENCE} Use "
+                        "one table, or tables that differ only in their backbone.",
+                    )
                 )
     return notes
