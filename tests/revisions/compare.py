@@ -1,22 +1,31 @@
 """Show that a change alters no result: `make unchanged SINCE=REVISION` calls this.
 
-The working tree and a git revision each run `produce.py`. Every table, model, figure, CSV file,
-page and message must then be the same, byte for byte.
+The working tree and a git revision each run the groups of `commands.py`, or those that are named
+after the revision. Every table, model, figure, CSV file, page and message must then be the same,
+byte for byte. The outputs stay in output/unchanged, where the revision's are used again.
 """
 
 import difflib
+import fcntl
+import hashlib
 import os
+import shutil
 import subprocess
 import sys
-import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import distributions
 from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from commands import GROUPS
+
+HERE, ROOT = Path(__file__).parent, Path(__file__).parents[2]
+OUTPUTS = Path(os.environ.get("OQ_NONERGODIC_UNCHANGED", ROOT / "output" / "unchanged"))
 
 
-def produce(package_root, scratch, name):
-    """Return the folder of one revision's outputs. Both run at one path, which reports hold."""
-    folder = scratch / "work"
+def produce(package_root, group, destination):
+    """Run a group. All revisions do that at one path, which reports hold."""
+    folder = OUTPUTS / group / "work"
+    shutil.rmtree(folder, ignore_errors=True)
     (folder / "home" / "oqdata").mkdir(parents=True)
     variables = {
         "PYTHONPATH": str(package_root),
@@ -27,9 +36,32 @@ def produce(package_root, scratch, name):
         "PYTHONHASHSEED": "0",
         "CI": "true",
     }
-    script = Path(__file__).with_name("produce.py")
-    subprocess.run([sys.executable, script], cwd=folder, env=os.environ | variables, check=True)
-    return folder.rename(scratch / name)
+    command = [sys.executable, HERE / "produce.py", group]
+    subprocess.run(command, cwd=folder, env=os.environ | variables, check=True)
+    shutil.rmtree(destination, ignore_errors=True)
+    return folder.rename(destination)
+
+
+def fingerprint(commit, group):
+    """Return a name for all that decides a group's outputs: code, inputs and libraries."""
+    inputs = [HERE / "produce.py", ROOT / "tests" / "synthetic.py"]
+    inputs += sorted(path for path in (ROOT / "demo_jobs").glob("*/*") if path.is_file())
+    libraries = sorted({f"{one.name} {one.version}" for one in distributions()})
+    facts = [commit, GROUPS[group], libraries, [path.read_bytes() for path in inputs]]
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:12]
+
+
+def outputs_at(commit, group):
+    """Return the folder of a commit's outputs, and produce them if they are not there."""
+    folder = OUTPUTS / group / fingerprint(commit, group)
+    if folder.exists():
+        return folder
+    code = OUTPUTS / group / "code"
+    shutil.rmtree(code, ignore_errors=True)
+    code.mkdir()
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", code], input=archive, check=True)
+    return produce(code, group, folder)
 
 
 def contents(folder):
@@ -44,29 +76,38 @@ def contents(folder):
     return found
 
 
-def report_differences(before, after):
-    """Print the files that differ, and return how many do."""
+def differences(before, after):
+    """Return the number of files that differ, and lines that say how."""
     old, new = contents(before), contents(after)
     changed = [name for name in sorted({*old, *new}) if old.get(name) != new.get(name)]
+    lines = []
     for name in changed:
-        print(f"differs: {name}")
-        if name.endswith((".txt", ".csv", ".json", ".xml", ".html")):
+        lines.append(f"differs: {after / name}")
+        if name.endswith((".txt", ".csv", ".json", ".xml", ".html", ".ini")):
             texts = (files.get(name, b"").decode().splitlines() for files in (old, new))
-            for line in list(difflib.unified_diff(*texts, n=0))[2:40]:
-                print("   ", line[:200])
-    print(f"{len(changed)} of {len(old)} files differ.")
-    return len(changed)
+            lines += [f"    {x[:200]}" for x in list(difflib.unified_diff(*texts, n=0))[2:40]]
+    return len(changed), [*lines, f"{len(changed)} of {len(old)} files differ from {before}"]
 
 
-def main(revision):
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        archive = subprocess.check_output(["git", "archive", revision], cwd=ROOT)
-        (scratch / "revision").mkdir()
-        subprocess.run(["tar", "-x", "-C", scratch / "revision"], input=archive, check=True)
-        before = produce(scratch / "revision", scratch, "before")
-        return report_differences(before, produce(ROOT, scratch, "after")) > 0
+def compare(commit, group):
+    """Print how a group's outputs differ from a commit's, and return how many do."""
+    (OUTPUTS / group).mkdir(parents=True, exist_ok=True)
+    with (OUTPUTS / group / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        before = outputs_at(commit, group)
+        count, lines = differences(before, produce(ROOT, group, OUTPUTS / group / ROOT.name))
+    print(f"{group}, {len(GROUPS[group])} commands:", *lines, sep="\n", flush=True)
+    return count
+
+
+def main(revision, *groups):
+    if unknown := set(groups) - set(GROUPS):
+        sys.exit(f"There is no group {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
+    command = ["git", "rev-parse", f"{revision}^{{commit}}"]
+    commit = subprocess.check_output(command, cwd=ROOT, text=True).strip()
+    with ThreadPoolExecutor(2) as pool:
+        return sum(pool.map(lambda group: compare(commit, group), groups or GROUPS)) > 0
 
 
 if __name__ == "__main__":
-    sys.exit(int(main(sys.argv[1])))
+    sys.exit(int(main(*sys.argv[1:])))

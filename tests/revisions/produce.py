@@ -1,8 +1,9 @@
-"""Run every command on seeded inputs, in the current folder. `compare.py` starts this.
+"""Run one group of commands on seeded inputs, in the current folder. `compare.py` starts this.
 
 It reaches the package only through its command line, so that it works with any revision.
 """
 
+import configparser
 import contextlib
 import io
 import shlex
@@ -12,85 +13,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from commands import GROUPS
 
 from oq_nonergodic.cli import main
 
 ROOT = Path(__file__).parents[2]
 sys.path.append(str(ROOT / "tests"))
 import synthetic  # noqa: E402
-
-SITE = "--site 5.7664 43.6748 2100"
-NEAR = "--max-distance 60 --realizations 30"
-NINE = f"{SITE} --max-distance 60 --nine-branches"
-FRANCE = f"tables --model france {SITE} {NEAR}"
-SPECTRA = "--imt PGA --imt SA(1) --backbone AbrahamsonEtAl2014 --magnitude-range 4 7.5"
-REGIONS = "--source-regions regions.geojson --site-regions regions.geojson"
-EAS = "--backbone BaylessAbrahamson2018"
-KOTHA = "kotha/synthetic_flatfile.csv --backbone KothaEtAl2020"
-HAZ45 = " ".join(f"verification/points_gr/haz45/adj_M{mag}.txt" for mag in "5678")
-IMPORT = f"import-haz45 {HAZ45} --magnitudes 5 6 7 8 --imt SA(0.2) --backbone AbrahamsonEtAl2014"
-FITS = f"""
-fit spectra.csv {EAS} -o sung.hdf5
-fit spectra.csv {EAS} --imt EAS(5) --two-step -o two_step.hdf5
-fit spectra.csv {EAS} --imt EAS(1) --imt EAS(5) --preset landwehr -o landwehr.hdf5
-fit spectra.csv {EAS} --imt EAS(1) --imt EAS(5) --preset kotha {REGIONS} -o regional.hdf5
-fit spectra.csv --backbone SungAbrahamson2020 --imt EAS(5) --hyperparameters france -o held.hdf5
-fit spectra.csv {EAS} --imt EAS(5) --two-step --hyperparameters france --without anelastic -o h.hdf5
-fit {KOTHA} --preset landwehr --without event station --set rake=0 -o psa.hdf5
-fit untidy.csv {EAS} --without cells --repeats first -o untidy.hdf5
-update france update/synthetic_recordings.csv -o updated.hdf5
-update france later.csv --imt EAS(1) --imt EAS(2) --imt EAS(5) -o added.hdf5
-update sung.hdf5 later.csv --imt EAS(2) -o sung_updated.hdf5
-predict added.hdf5 spectra.csv --imt EAS(3) -o added.csv
-predict two_step.hdf5 untidy.csv --imt EAS(5) -o two_step.csv
-predict regional.hdf5 later.csv --imt EAS(1) -o regional.csv
-validate spectra.csv {EAS} --imt EAS(5) --folds 2 --splits 2 -o by_event
-validate {KOTHA} --imt PGA --without cells --by station --folds 2 -o by_station
-"""
-TABLES = f"""
-tables --model france {SITE} --imt EAS(5) --imt EAS(1) -o net.hdf5
-{FRANCE} --imt EAS(5) --imt EAS(1) --layout parts --lookup hypocentre -o parts.hdf5
-{FRANCE} --imt EAS(5) --imt EAS(0.5) --known-site-term 0.1 0.2 --seed 7 -o known.hdf5
-{FRANCE} --imt EAS(5) --aleatory-site-term --sigma 5:0.6,6.5:0.5 -o aleatory.hdf5
-{FRANCE} --imt EAS(5) --aleatory-site-term --sigma backbone {EAS} -o backbone.hdf5
-{FRANCE} --imt EAS(5) --imt EAS(2) --independent-frequencies --spacing 0.2 -o independent.hdf5
-tables --model france --station OGMA --imt EAS(5) --max-distance 40 --realizations 5 -o ogma.hdf5
-tables --model france --site 5.535 45.775 750 --imt EAS(5) --imt EAS(4) {NEAR} -o nearby.hdf5
-tables --model france --sites many.ini --imt EAS(5) --imt EAS(1) {NEAR} -o many.hdf5
-{FRANCE} {SPECTRA} -o spectra.hdf5
-{FRANCE} {SPECTRA} --aleatory-site-term -o spectra_aleatory.hdf5
-{FRANCE} {SPECTRA} --aleatory-site-term --sigma published -o spectra_published.hdf5
-tables --model california --site -122.3 37.9 400 {NEAR} {SPECTRA} --spectral-shape BA18 -o ca.hdf5
-tables --model sung.hdf5 {SITE} {NEAR} {SPECTRA} --psa-residuals psa.csv -o shifted.hdf5
-tables --model landwehr.hdf5 {SITE} {NEAR} {SPECTRA} --sigma 0.5 -o landwehr_spectra.hdf5
-tables --model psa.hdf5 {SITE} {NEAR} --imt PGA --imt SA(1) -o psa_table.hdf5
-tables --model two_step.hdf5 {SITE} {NEAR} --imt EAS(5) -o two_step_table.hdf5
-tables --model regional.hdf5 {NINE} --imt EAS(5) --imt EAS(1) -o nine.hdf5
-tables --model added.hdf5 {SITE} {NEAR} --imt EAS(5) --imt EAS(3) --imt EAS(1) -o added_table.hdf5
-tables --model added.hdf5 {SITE} {NEAR} {SPECTRA} -o added_spectra.hdf5
-{IMPORT} --sigma ASK14 --shift 0.1 -o imported.hdf5
-export-haz45 imported.hdf5 -o exported
-export-haz45 spectra.hdf5 --imt PGA --magnitudes 4 5 6 7 -o exported_spectra
-{FRANCE} --imt PGA -o refused.hdf5
-{FRANCE} --imt PGA --imt EAS(5) --backbone AbrahamsonEtAl2014 -o refused.hdf5
-{FRANCE} --imt EAS(5) --spectral-shape BA18 -o refused.hdf5
-{FRANCE} --imt EAS(50) -o refused.hdf5
-tables --model france {NINE} --imt EAS(5) -o refused.hdf5
-{FRANCE} --imt EAS(5) --sigma published -o refused.hdf5
-tables --model france {NINE} {SPECTRA} -o refused.hdf5
-{FRANCE} {SPECTRA} --imt SA(20) -o refused.hdf5
-"""
-DESCRIBED = "france sung two_step regional added net many nearby shifted added_table nine imported"
-#: By table: the job that reads it, the options of its tree, and those of its run.
-RUNS = {
-    "net": ("one.ini", "", ""),
-    "parts": ("one.ini", "--marginal", ""),
-    "nine": ("one.ini", "", ""),
-    "added_table": ("one.ini", "--mixture", "--no-fast"),
-    "many": ("many.ini", "", ""),
-    "landwehr_spectra": ("spectra.ini", "", ""),
-    "psa_table": ("spectra.ini", "", "--return-periods 100 1000"),
-}
 
 
 def write_flatfiles():
@@ -103,6 +32,10 @@ def write_flatfiles():
     rows.assign(event_id="later " + rows.event_id)[:60].to_csv("later.csv", index=False)
     psa = {"residual_EAS(12)": "residual_PGA", "residual_EAS(1)": "residual_SA(1)"}
     rows.rename(columns=psa).to_csv("psa.csv", index=False)
+    later = synthetic.with_residuals(synthetic.network(2, events=6, stations=10), 2)
+    later = later.assign(event_id="new " + later.event_id, station_id="new " + later.station_id)
+    later["residual_PGA"] = later["residual_SA(1)"] = later.pop("residual_EAS(5)")
+    synthetic.save(later, "later_psa.csv")
     untidy = pd.concat([rows, rows[:3]]).filter(regex=r"^(?!residual)|\(5\)").reset_index(drop=True)
     untidy.loc[[5, 9, 20], ["vs30", "rrup"]] = [[np.nan, 20], [400, 900], [-5, 30]]
     untidy.to_csv("untidy.csv", index=False, sep=";", decimal=",")
@@ -110,7 +43,7 @@ def write_flatfiles():
 
 
 def write_jobs():
-    for example in ("france", "kotha", "update", "verification"):
+    for example in ("convert", "france", "kotha", "new_zealand", "update", "verification"):
         shutil.copytree(ROOT / "demo_jobs" / example, example)
     job = (
         Path("france/job_site1.ini")
@@ -127,27 +60,56 @@ def write_jobs():
     Path("spectra.ini").write_text(job.replace("EAS(5)", "PGA").replace("EAS(1)", "SA(1.0)"))
 
 
-def commands():
-    yield from filter(None, (FITS + TABLES).splitlines())
-    for name in DESCRIBED.split():
-        yield f"info {name}" + ("" if name == "france" else ".hdf5")
-    for table, (job, tree_options, run_options) in RUNS.items():
-        yield f"logic-tree {table}.hdf5 {tree_options} -o tree.xml"
-        yield f"run {job} {run_options} -o run_{table}"
-    yield "report run_net run_nine --weights 0.3 0.7 -o combined"
+def write_site_terms():
+    Path("periods.csv").write_text("period,mean,sd\n0,0.05,0.15\n0.1,0.3,0.2\n1,-0.1,0.15\n")
+    Path("frequencies.csv").write_text("frequency,mean,sd\n0.1,0,0.1\n3,0.5,0.2\n90,-0.2,0.2\n")
+
+
+def write_variant(original, name, **changes):
+    """Write a job beside another, with some settings changed, added or, as None, removed."""
+    parser = configparser.ConfigParser()
+    parser.read(original)
+    settings = {key: value for section in parser.values() for key, value in section.items()}
+    lines = [f"{key} = {value}" for key, value in (settings | changes).items() if value is not None]
+    Path(original).with_name(name).write_text("\n".join(["[general]", *lines, ""]))
+
+
+def write_jobs_to_convert():
+    levels = "intensity_measure_types_and_levels"
+    coarse = {
+        levels: '{"PGA": logscale(1e-3, 8, 20), "SA(1.0)": logscale(1e-3, 8, 20)}',
+        "area_source_discretization": 20,
+        "width_of_mfd_bin": 0.4,
+    }
+    write_variant("convert/job.ini", "small.ini", **coarse, maximum_distance=90)
+    near = {"maximum_distance": 100, "pointsource_distance": 100, "rupture_mesh_spacing": 5}
+    write_variant("new_zealand/job.ini", "small.ini", **coarse, **near)
+    average = {levels: '{"AvgSA(0.5)": logscale(1e-3, 4, 20)}', "gsim_logic_tree_file": None}
+    write_variant("convert/small.ini", "average.ini", **average, gsim="Weatherill2024ESHM20AvgSA")
+    Path("convert/soil.csv").write_text(
+        "#,,,,,vs30_ref=800\nampcode,level,PGA,SA(1.0),sigma_PGA,sigma_SA(1.0)\n"
+        "A,0.01,2,3,0.2,0.3\nA,0.3,1.2,2.5,0.3,0.3\n"
+    )
+    Path("convert/sites.csv").write_text("lon,lat,vs30,ampcode\n5.7664,43.6748,800,A\n")
+    soil = {"amplification_csv": "soil.csv", "soil_intensities": "0.01 0.03 0.1 0.3 1 3"}
+    sites = {"sites": None, "reference_vs30_value": None, "site_model_file": "sites.csv"}
+    write_variant("convert/small.ini", "amplified.ini", **soil, **sites, vs30_tolerance=-1)
+    events = {"calculation_mode": "event_based", "ses_per_logic_tree_path": 500, "use_rates": None}
+    write_variant("convert/small.ini", "events.ini", **events, ps_grid_spacing=None)
 
 
 def screen_of(command):
-    """Return a command's exit status, its answer, and its warnings and errors."""
+    """Return a command's exit status, its answer, and all its messages."""
     output, errors = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(output), contextlib.redirect_stderr(errors):
         status = main(shlex.split(command))
     assert (status != 0) == ("refused" in command), f"{command}\n{errors.getvalue()}"
-    messages = [x for x in errors.getvalue().splitlines() if x.startswith(("warning:", "error:"))]
-    return "\n".join([f"$ {command}", f"status {status}", *messages, output.getvalue()])
+    return "\n".join([f"$ {command}", f"status {status}", errors.getvalue(), output.getvalue()])
 
 
 if __name__ == "__main__":
     write_flatfiles()
     write_jobs()
-    Path("screen.txt").write_text("\n".join(map(screen_of, commands())))
+    write_site_terms()
+    write_jobs_to_convert()
+    Path("screen.txt").write_text("\n".join(map(screen_of, GROUPS[sys.argv[1]])))
