@@ -59,10 +59,46 @@ class Notice(str):
     def __reduce__(self) -> tuple[Any, ...]:
         return Notice, (self.code, self.text, self.level, self.concerns)
 
+    @property
+    def gist(self) -> str:
+        """The notice without a table's name, under which a report repeats that table's own."""
+        first, _, rest = self.concerns.partition(": ")
+        if not first.endswith(".hdf5"):
+            return str(self)
+        return f"{rest}: {self.text}" if rest else self.text
+
     def concerning(self, subject: object) -> "Notice":
         """Return the same notice with a subject, such as a table's name, in front."""
         concerns = f"{subject}: {self.concerns}" if self.concerns else str(subject)
         return Notice(self.code, self.text, self.level, concerns)
+
+
+class NonErgodicWarning(UserWarning):
+    """A warning about an input or a result. Its message begins with its code, for filters.
+
+    Attributes
+    ----------
+    notice : Notice
+        The warning's code, its text, and what it concerns.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import oq_nonergodic as nonergodic
+    >>> with warnings.catch_warnings(action="error", category=nonergodic.NonErgodicWarning):
+    ...     try:
+    ...         nonergodic.build_tables("france", [(43.7, 5.8, 800)], ["EAS(5)"])
+    ...     except nonergodic.NonErgodicWarning as warning:
+    ...         print(warning.notice.code)
+    far-from-stations
+    """
+
+    def __init__(self, notice: Notice) -> None:
+        super().__init__(notice)
+        self.notice = notice
+
+    def __str__(self) -> str:
+        return f"{self.notice.code}: {self.notice}"
 
 
 def has(notices: Iterable[Notice], code: str) -> bool:

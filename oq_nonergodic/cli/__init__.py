@@ -29,9 +29,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
     from oq_nonergodic.cli.terminal import terminal  # not before, which keeps --help quick
+    from oq_nonergodic.python_terms import terms_settled
 
     try:
-        with signals.raised_as_stopped(), terminal(options.verbose):
+        with signals.raised_as_stopped(), terminal(options.verbose), terms_settled():
             return options.command(options) or 0
     except InputError as error:
         _say(f"error: {abridged(str(error))}")

@@ -1,20 +1,16 @@
 """What a command shows on stderr while it works."""
 
 import logging
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import TextIO
 
-from oq_nonergodic import progress
+from oq_nonergodic import notices, progress
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.errors import abridged
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.folders import without_drafts
-
-#: A report gives a table's warnings again, under that table's name.
-_TABLE_NAME = re.compile(r"(?<=^warning: )\S+\.hdf5: ")
 
 
 class _Screen(logging.Handler):
@@ -26,9 +22,11 @@ class _Screen(logging.Handler):
         self.shown: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = without_drafts(abridged(record.getMessage()))
-        text = f"warning: {text}" if record.levelno >= logging.WARNING else text
-        gist = _TABLE_NAME.sub("", text)
+        label = "warning: " if record.levelno >= logging.WARNING else ""
+        text, gist = (
+            label + without_drafts(abridged(words))
+            for words in (record.getMessage(), notices.of_record(record).gist)
+        )
         if self.verbose or gist not in self.shown:
             self.shown.add(gist)
             with suppress(OSError):  # a closed pager or a full disk must not stop the job

@@ -2,7 +2,6 @@
 
 import codecs
 import hashlib
-import logging
 import os
 import re
 import uuid
@@ -11,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.places import cannot_write, check_writable
 
@@ -23,7 +23,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-log = logging.getLogger(__name__)
 
 
 def as_list(names: Any) -> list[Any]:
@@ -64,7 +63,7 @@ def decode(data: bytes, path: PathLike) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError(f"{path} is not valid {encoding} text. Save it as UTF-8.") from None
-        log.warning("%s is not UTF-8: reading its names as Windows-1252.", path)
+        notices.warn("guessed-encoding", f"{path} is not UTF-8: reading its names as Windows-1252.")
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")

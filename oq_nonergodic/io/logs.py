@@ -25,7 +25,6 @@ LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%
 #: The attribute of a record that the caller has seen already, and that only the file still needs.
 FILE_ONLY = "file_only"
 _HEADING = b"Log of oq-nonergodic "
-log = logging.getLogger(__name__)
 
 
 def _copy(logger: logging.Logger) -> logging.Logger:
@@ -45,8 +44,11 @@ class _Listeners(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if getattr(record, FILE_ONLY, False):
+            is_our_warning = hasattr(record, "notice") and record.levelno >= logging.WARNING
             for handler in self.logger.handlers:
-                if isinstance(handler, _LogFile | _Listeners):
+                if isinstance(handler, _LogFile | _Listeners) or (
+                    is_our_warning and getattr(handler, "hears_all_notices", False)
+                ):
                     handler.handle(record)
         else:
             # Some handlers, like Python's last resort, look up their stream at each record.
@@ -190,7 +192,9 @@ def kept_in(folder: PathLike) -> Iterator[_LogFile]:
     else:
         if (path := file.complete_copy()) != file.path:
             where = f" It is all in {path}." if path else ""
-            log.warning("The disk had no room for the end of %s.%s", file.path, where)
+            notices.warn(
+                "log-cut-short", f"The disk had no room for the end of {file.path}.{where}"
+            )
     finally:
         file.close()
     if has_earlier and file.text:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from oq_nonergodic import imts
+from oq_nonergodic import imts, notices
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.geometry import wrap
 from oq_nonergodic.io.files import PathLike, as_list
@@ -135,7 +135,7 @@ class FlatfileReader:
         """
         if names and not self.reading.imts and len(names) < len(self.measures()):
             self._left_out |= set(names)
-            self.ledger.warn(f"Left out, as {why}: {listing(names)}.")
+            self.ledger.warn("imts-left-out", f"Left out, as {why}: {listing(names)}.")
 
     def read(
         self,
@@ -203,7 +203,9 @@ class FlatfileReader:
         unused = [flag for flag in self.reading.flags if flag not in ROW_FLAGS]
         unused += [f"--column {name}" for name in self.reading.columns if measure(name)]
         if unused:
-            log.warning("No motions are read here, so nothing uses %s.", listing(unused))
+            notices.warn(
+                "unused-option", f"No motions are read here, so nothing uses {listing(unused)}."
+            )
 
     def _parse(self, needed: list[str], measures: Measures) -> None:
         numeric = [name for name in needed if not quantity(name).is_text]
@@ -281,8 +283,9 @@ class FlatfileReader:
         is_open = not (stated or self.reading.component) and target.component != components.VERTICAL
         if is_open and _SOUNDS_VERTICAL.search(name):
             self.ledger.warn(
+                "vertical-motions",
                 f"The name {name!r} suggests vertical motions, yet they count as the backbone's "
-                "component. State theirs with --component."
+                "component. State theirs with --component.",
             )
         return stated
 
@@ -308,7 +311,7 @@ class FlatfileReader:
             if self.reading.imts or len(empty) == len(measures):
                 why = f"all lie {usable.OUTSIDE}" if empty[0] in values else "check the column"
                 raise InputError(f"{self.path} has no usable value of {listing(empty)}: {why}.")
-            self.ledger.warn(f"Left out, with no usable value: {listing(empty)}.")
+            self.ledger.warn("imts-left-out", f"Left out, with no usable value: {listing(empty)}.")
         values = values.dropna(axis=1, how="all").dropna(how="all")
         return values, origins | band.origins(values.columns)
 
@@ -323,8 +326,9 @@ class FlatfileReader:
         if (any_point := points.any(axis=1)).any():
             largest = self.quantities["mag"].value[rows][any_point].max()
             self.ledger.warn(
+                "point-source-distances",
                 f"A point at the hypocentre gives {listing(points.columns[points.any()])} in "
-                f"{counted(any_point.sum(), 'row')}, up to M {largest:g}."
+                f"{counted(any_point.sum(), 'row')}, up to M {largest:g}.",
             )
 
     def _source(self, rows: pd.Index) -> Provenance:

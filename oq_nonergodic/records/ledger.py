@@ -1,15 +1,14 @@
 """The account of reading a flatfile: what was dropped and why, and what the user was warned of."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, counted, listing
 
 _COLUMNS = ["line", "imt", "reason", "cause"]
-log = logging.getLogger(__name__)
 
 
 def lines_text(lines: Sequence[int] | pd.Index | pd.Series) -> str:
@@ -25,11 +24,11 @@ class Ledger:
         self.warnings: list[str] = []
         self._entries: list[pd.DataFrame] = []
 
-    def warn(self, text: str) -> None:
-        """Log a warning, and keep it for the model's record."""
+    def warn(self, code: str, text: str) -> None:
+        """Give a warning about the file, and keep its text for the model's record."""
         if text not in self.warnings:
             self.warnings.append(text)
-            log.warning("%s: %s", self.path, text)
+            notices.warn(code, text, self.path)
 
     def drop(
         self,

@@ -40,9 +40,10 @@ def _warn_of_depths(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> N
     deep = rows[quantities["hypo_depth"].value[rows] > _CRUST]
     if len(deep):
         ledger.warn(
+            "deep-events",
             f"Kept, with no tectonic class and a depth over {_CRUST:g} km: "
             f"{counted(len(deep), 'row')} ({lines_text(deep)}). "
-            f'--where "event_depth<={_CRUST:g}" leaves them out.'
+            f'--where "event_depth<={_CRUST:g}" leaves them out.',
         )
 
 
@@ -52,8 +53,9 @@ def _warn_of_disagreement(rows: pd.Index, quantities: Quantities, ledger: Ledger
         other = rows[classes[rows].notna() & (classes[rows] != used.value[rows])]
         if len(other):
             ledger.warn(
+                "conflicting-classes",
                 f"{header} gives {counted(len(other), 'row')} another tectonic class than "
-                f"{used.origin[other[0]]}, which holds ({lines_text(other)}). Choose with --where."
+                f"{used.origin[other[0]]}, which holds ({lines_text(other)}). Choose with --where.",
             )
 
 
@@ -68,10 +70,13 @@ def one_tectonic_class(
     if not wanted:
         if (stated != CRUSTAL).any():
             ledger.warn(
-                f"The events are {_counts(stated)}. Make sure that the backbone suits them."
+                "mixed-classes",
+                f"The events are {_counts(stated)}. Make sure that the backbone suits them.",
             )
     elif other.any() and is_chosen:
-        ledger.warn(f"The {owner} is for {wanted} events; these are {_counts(stated)}.")
+        ledger.warn(
+            "other-class", f"The {owner} is for {wanted} events; these are {_counts(stated)}."
+        )
     elif other.any():
         cause = (
             f"not {wanted} events, which the {owner} is for. "
@@ -100,13 +105,14 @@ def warn_of_classes(
     unstated = rows[classes[rows].isna()]
     if len(unstated) and quantities.has_column("tectonic_class"):
         ledger.warn(
+            "unknown-class",
             f"Kept, with no tectonic class that we know: {counted(len(unstated), 'row')} "
-            f"({lines_text(unstated)}). Choose with --where."
+            f"({lines_text(unstated)}). Choose with --where.",
         )
     if wanted in (CRUSTAL, None):
         _warn_of_depths(unstated, quantities, ledger)
     elif not quantities.has_column("tectonic_class"):
-        ledger.warn(f"No tectonic class is given, so every event counts as {wanted}.")
+        ledger.warn("no-class", f"No tectonic class is given, so every event counts as {wanted}.")
 
 
 def moment_magnitudes(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> pd.Index:
@@ -121,13 +127,17 @@ def moment_magnitudes(rows: pd.Index, quantities: Quantities, ledger: Ledger) ->
     unstated = ~other & ~simple.str.fullmatch(_MOMENT.pattern)
     if quantities.has_column("mag_type") and unstated.any():
         ledger.warn(
+            "unknown-magnitude-type",
             f"Taken for moment magnitudes, with no type that we know: "
-            f"{counted(unstated.sum(), 'row')} ({lines_text(rows[unstated])})."
+            f"{counted(unstated.sum(), 'row')} ({lines_text(rows[unstated])}).",
         )
     if not other.any():
         return rows
     if "mag" in quantities.columns.chosen:
-        ledger.warn(f"These count as moment magnitudes, unconverted: {_counts(scales[other])}.")
+        ledger.warn(
+            "unconverted-magnitudes",
+            f"These count as moment magnitudes, unconverted: {_counts(scales[other])}.",
+        )
         return rows
     cause = f'not a moment magnitude. --column "mag={origin[other].iloc[0]}" takes it for one'
     return ledger.keep(rows, other, cause, "the magnitude is " + scales)
@@ -138,7 +148,10 @@ def surface_sensors(rows: pd.Index, quantities: Quantities, ledger: Ledger) -> p
     depth = quantities["sensor_depth"].value[rows].abs()
     buried = depth > BOREHOLE
     if len(rows) and buried.all():
-        ledger.warn("Every sensor is in a borehole: the model will not be one of the surface.")
+        ledger.warn(
+            "borehole-sensors",
+            "Every sensor is in a borehole: the model will not be one of the surface.",
+        )
         return rows
     reasons = depth.map("the sensor is {:g} m down".format)
     return ledger.keep(rows, buried, f"a borehole sensor, over {BOREHOLE:g} m down", reasons)
@@ -202,7 +215,8 @@ def without_repeats(frame: pd.DataFrame, policy: str, ledger: Ledger) -> pd.Inde
         rows = ledger.keep(rows, first != rows, "a repeat", "repeats line " + first.astype(str))
     if pairs := frame.loc[rows].duplicated(list(IDENTIFIERS)).sum():
         ledger.warn(
+            "repeated-records",
             f"Rows that repeat an event and station ({pairs}) count as records of their own. "
-            "--repeats first keeps one of each."
+            "--repeats first keeps one of each.",
         )
     return rows

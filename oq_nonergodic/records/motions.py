@@ -113,7 +113,7 @@ class Motions:
             )
             if "component" in self.target.fitted:
                 raise InputError(f"{self.ledger.path}: {differ}. Give {word(wanted)} motions.")
-            self.ledger.warn(f"{differ}, so the difference is in the intercept.")
+            self.ledger.warn("other-component", f"{differ}, so the difference is in the intercept.")
         factors = [(one, self.target.ratio(one.component, result, imt)) for one in recipes]
         return [_Recipe(one.component, one.parts, result, by) for one, by in factors if by]
 

@@ -59,12 +59,16 @@ def without_wild_values(residuals: pd.DataFrame, ledger: Ledger) -> pd.DataFrame
     suspect = (deviations.mask(wild).abs() > _limit(deviations, _SUSPECT)).any(axis=1) & ~wild_rows
     if suspect.any():
         lines = lines_text(residuals.index[suspect])
-        ledger.warn(f"Kept, though over {_SUSPECT:g} sds from the median residual: {lines}.")
+        ledger.warn(
+            "outliers-kept",
+            f"Kept, though over {_SUSPECT:g} sds from the median residual: {lines}.",
+        )
     kept = residuals.mask(wild)[~wild_rows]
     if len(wide := kept.columns[kept.std() > _WIDE]):
         ledger.warn(
+            "wide-residuals",
             f"The residuals of {listing(wide, 4)} have an sd of up to {kept.std().max():.1f}, "
-            "where under 1 is usual. Their rows may mix units."
+            "where under 1 is usual. Their rows may mix units.",
         )
     return kept
 

@@ -75,9 +75,10 @@ def check_depths(ledger: Ledger, depth: pd.Series, repi: pd.Series, rhypo: pd.Se
     if wrong.mean() > _SYSTEMATIC:
         line = wrong.idxmax()
         ledger.warn(
+            "inconsistent-depth",
             f"event_depth disagrees with the hypocentral distance in {wrong.sum()} rows: on line "
             f"{line} it is {depth[line]:g} km, with repi {repi[line]:.1f} and rhypo "
-            f"{rhypo[line]:.1f} km. Check its unit."
+            f"{rhypo[line]:.1f} km. Check its unit.",
         )
 
 

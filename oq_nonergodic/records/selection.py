@@ -102,8 +102,9 @@ def _ordered(condition: Condition, ledger: Ledger) -> pd.Series:
         text = cells[values.isna()].dropna().astype(str)
         if len(text := text[~text.map(is_blank).astype(bool)]):
             ledger.warn(
+                "condition-on-text",
                 f"--where {condition.text!r} leaves out {counted(len(text), 'row')} whose cell is "
-                f"no number, such as {text.iloc[0]!r} on line {text.index[0]}."
+                f"no number, such as {text.iloc[0]!r} on line {text.index[0]}.",
             )
         return compare(values, limit)
     raise InputError(
@@ -127,7 +128,10 @@ def _equal(condition: Condition, ledger: Ledger) -> pd.Series:
             matches |= cells == meant
         if not matches.any():
             present = listing(cells.dropna().unique())
-            ledger.warn(f"No row has {condition.subject} {choice!r}; there are {present}.")
+            ledger.warn(
+                "condition-unmet",
+                f"No row has {condition.subject} {choice!r}; there are {present}.",
+            )
         found |= matches
     return found
 

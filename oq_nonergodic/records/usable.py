@@ -107,10 +107,11 @@ def _warn_of_no_limits(values: pd.DataFrame, lowest: pd.Series, ledger: Ledger) 
         return
     some = f"{counted(len(unlimited), 'row')} ({lines_text(unlimited)})"
     ledger.warn(
+        "no-usable-band",
         f"No usable band or filter corner is given for {'any row' if lowest.isna().all() else some}"
         f", so beyond {_LONG_PERIOD:g} s, up to {max(long, key=imts.period)}, filtered motions may "
         "bias the medians low and sigma high. Name such a column with --column highpass=HEADER, "
-        "lowest_frequency=HEADER or longest_period=HEADER."
+        "lowest_frequency=HEADER or longest_period=HEADER.",
     )
 
 

@@ -1,7 +1,6 @@
 """The files that hold polygons: GeoJSON, shapefiles, GeoPackages, and zip archives of those."""
 
 import json
-import logging
 import lzma
 import os
 import re
@@ -16,6 +15,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, decode, read_bytes
 from oq_nonergodic.io.places import scratch_folder
@@ -29,7 +29,6 @@ _ZIP_MARK, _SQLITE_MARK, _SHAPEFILE_MARK = b"PK", b"SQLite format 3\0", b"\0\0\x
 _SHAPES_WITHOUT_AREA = {1, 3, 8, 11, 13, 18, 21, 23, 28}
 #: The byte of a .dbf file that names its code page, or is zero.
 _CODE_PAGE_BYTE = 29
-log = logging.getLogger(__name__)
 
 
 class Features(NamedTuple):
@@ -261,11 +260,10 @@ def _mend_text(features: list[Any], file: Path, label: str, is_declared: bool) -
                     if value is None or not is_declared:
                         guessed.append(latin)
     if guessed:
-        log.warning(
-            "The shapefile %s declares no encoding that fits its text: reading it as Latin-1, as "
-            "in %r. If that is wrong, name the encoding in its .cpg file.",
-            label,
-            guessed[0],
+        notices.warn(
+            "guessed-encoding",
+            f"The shapefile {label} declares no encoding that fits its text: reading it as "
+            f"Latin-1, as in {guessed[0]!r}. If that is wrong, name the encoding in its .cpg file.",
         )
 
 

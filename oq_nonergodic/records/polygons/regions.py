@@ -1,12 +1,12 @@
 """The polygons of regions: their names, their coordinates in degrees, and their checks."""
 
-import logging
 from typing import Any
 
 import numpy as np
 import shapely
 import shapely.geometry
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.model.regions import Regions
@@ -16,7 +16,6 @@ MAX_REGIONS = 5000
 #: Overlaps below this share of the smaller polygon are taken for slivers from digitizing.
 _SLIVER = 0.02
 _NAME_PROPERTIES = ("id", "name", "region", "zone", "code")
-log = logging.getLogger(__name__)
 
 
 def polygons_file(path: PathLike) -> PathLike:
@@ -94,9 +93,8 @@ def _check_overlaps(regions: Regions, path: PathLike) -> None:
     if overlaps:
         raise InputError(f"{path}: regions overlap: {listing(overlaps)}. Make them disjoint.")
     if slivers:
-        log.warning(
-            "%s: regions overlap slightly: %s. There, the first name holds.", path, listing(slivers)
-        )
+        text = f"regions overlap slightly: {listing(slivers)}. There, the first name holds."
+        notices.warn("overlapping-regions", text, path)
 
 
 def read_regions(path: PathLike) -> Regions:
@@ -116,7 +114,8 @@ def read_regions(path: PathLike) -> Regions:
         polygon = _polygon(feature.get("geometry", feature), name, system, path)
         pieces.setdefault(name, []).append(polygon)
     if shared := [name for name, parts in pieces.items() if len(parts) > 1]:
-        log.warning("%s: features that share a name form one region: %s.", path, listing(shared))
+        text = f"features that share a name form one region: {listing(shared)}."
+        notices.warn("joined-regions", text, path)
     names = tuple(sorted(pieces))
     regions = Regions(names, tuple(shapely.union_all(pieces[name]) for name in names))
     _check_overlaps(regions, path)
