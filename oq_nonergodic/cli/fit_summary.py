@@ -26,7 +26,7 @@ def summary(model: Model, in_full: bool) -> dict[str, str]:
     """Return the facts to print, from those of `info`. Unless ``in_full``, an IMT has one line."""
     facts = {"Format": f"{hdf5.MODEL}, version {hdf5.VERSIONS[hdf5.MODEL]}"}
     # The constants of a large model of paths take a dense solve for each IMT.
-    is_slow = model.kept is not None and len(model.kept.records) > EXACT_UP_TO
+    is_slow = model.evidence.records_in_file > EXACT_UP_TO
     facts |= describe_model(model, every_constant=in_full or not is_slow)
     return {
         heading: text

@@ -3,8 +3,14 @@
 import pandas as pd
 
 from oq_nonergodic.cli.fit_summary import MOST_IN_FULL
-from oq_nonergodic.fitted.scoring import ALL, COVERAGES, Validation, cautions, with_intervals
-from oq_nonergodic.fitted.validation import ERGODIC, FULL, STATION_TERMS
+from oq_nonergodic.fitted.cross_validation.folds import ERGODIC, FULL, STATION_TERMS
+from oq_nonergodic.fitted.cross_validation.scoring import (
+    ALL,
+    COVERAGES,
+    Validation,
+    cautions,
+    with_intervals,
+)
 
 _KEYS = ["imt", "subset", "records", "events"]
 

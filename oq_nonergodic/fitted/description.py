@@ -46,7 +46,7 @@ def _fit(model: Model, imt: str, with_constants: bool) -> str:
     ratios = [name for taper in structure.tapers for name in magnitudes.taper_powers(taper)]
     lines += [_hyperparameter(fit, name, "") for name in (PHI, *ratios)]
     if with_constants:
-        for term, (mean, sd) in diagnostics.coefficients(model, imt).items():
+        for term, (mean, sd) in model.evidence.coefficients(imt).items():
             lines.append(f"{term.name} = {mean:+.3f} ± {sd:.3f}")
     if not fit.estimate.converged:
         lines.append("The search did not converge.")
@@ -61,16 +61,6 @@ def _network(model: Model) -> str:
     return text
 
 
-def _holds_records(model: Model) -> str:
-    """Say so if a model's file has its records in it."""
-    if not model.kept:
-        return ""
-    return (
-        f"The {len(model.kept.records):,} records themselves, with their names, positions and "
-        "residuals. Share this file only as you would share that data."
-    )
-
-
 def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]:
     """Return a model's facts by heading. With many IMTs, the constants only if asked for."""
     structure = model.structure
@@ -78,8 +68,6 @@ def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]
     terms = listing((term.name for term in structure.terms), 30)
     distances = {term.covariate.partition("@")[2] for term in structure.terms} - {""}
     regions = [f"{len(found.names)} for {index}" for index, found in structure.regions.items()]
-    added_counts = {imt: model.added.count_at(imt) for imt in model.fits} if model.added else {}
-    added = [f"{count:,} records at {imt}" for imt, count in added_counts.items() if count]
     without_data = [imt for imt in model.fits if not model.records_at(imt)]
     facts = {
         "Backbone": model.backbone,
@@ -90,13 +78,13 @@ def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]
         "Data": describe_inputs(model.provenance.get("flatfiles", [])),
         **describe_reading(model.provenance.get("flatfiles", [])),
         "Credit": model.provenance.get("credit", ""),
-        "Holds": _holds_records(model),
-        "Added by updates": listing(added, 60),
+        **model.evidence.facts(),
         "Warnings": "\n".join(diagnostics.lasting_warnings(model)),
         "Prior only, no data": listing(without_data, 60),
     }
     fitted = [imt for imt, fit in model.fits.items() if fit.data]
     with_constants = every_constant or len(fitted) <= _MOST_SOLVED
-    solving = progress.steps(fitted, "Solving IMTs") if model.kept and with_constants else fitted
+    is_slow = with_constants and model.evidence.solver == "records"
+    solving = progress.steps(fitted, "Solving IMTs") if is_slow else fitted
     facts |= {imt: _fit(model, imt, with_constants) for imt in solving}
     return {heading: text for heading, text in facts.items() if text}

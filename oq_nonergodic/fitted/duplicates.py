@@ -8,7 +8,6 @@ The last term is what tells an aftershock from a second catalogue's entry. docs/
 how often the rule is right.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +18,9 @@ from scipy.spatial import cKDTree
 from scipy.special import chdtr
 
 from oq_nonergodic.errors import counted, listing
-from oq_nonergodic.fitted.evidence.later_records import levels_of_records
+from oq_nonergodic.fitted.evidence.catalogue import Catalogue
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.geometry import cartesian
-from oq_nonergodic.model.network import Network, block_columns, with_places
 from oq_nonergodic.model.terms import EVENT, STATION
 
 #: Catalogues do not differ by more than these, in km and in magnitude units.
@@ -43,65 +41,6 @@ _SAME_MOTIONS, _AFTERSHOCK_MOTIONS, _FEWEST_STATIONS = 0.25, 0.5, 3
 #: Within a flatfile, motions must agree better than all but this share of aftershocks' would.
 _CHANCE = 0.01
 _PAIRS_AT_ONCE, _MOST_NAMED = 20_000, 25
-#: A smaller entry of Z'Z is rounding.
-_ZERO = 1e-6
-
-
-@dataclass(frozen=True)
-class Catalogue:
-    """Events, and what is known of their recordings.
-
-    ``recorded`` has the ``event`` and ``station`` of each, as levels of the ``network``.
-    ``residuals`` has the same rows, and a column for each IMT with NaN for unknown.
-    """
-
-    network: Network
-    recorded: pd.DataFrame
-    residuals: pd.DataFrame
-
-    @classmethod
-    def of_records(cls, records: pd.DataFrame, residuals: pd.DataFrame) -> "Catalogue":
-        network = with_places(Network.empty(), records)
-        levels = {i: network.levels(i).get_indexer(records[f"{i}_id"]) for i in (EVENT, STATION)}
-        return cls(network, pd.DataFrame(levels), residuals.reset_index(drop=True))
-
-    @classmethod
-    def of_model(cls, model: Model) -> "Catalogue":
-        """Sufficient statistics tell who recorded what. Kept and added records have motions too."""
-        if model.kept:
-            return cls.of_records(model.kept.records, model.kept.residuals)
-        recorded, residuals = _recorded_pairs(model), pd.DataFrame()
-        if added := model.added:
-            is_one_record = added.record >= 0
-            event, station = levels_of_records(added.record[is_one_record])
-            with_motions = pd.DataFrame({EVENT: event, STATION: station})
-            recorded = pd.concat([with_motions, recorded], ignore_index=True)
-            residuals = added.residuals[is_one_record].reset_index(drop=True)
-        return cls(model.network, recorded, residuals.reindex(recorded.index))
-
-    @property
-    def events(self) -> pd.DataFrame:
-        return self.network.places[EVENT]
-
-
-def _recorded_pairs(model: Model) -> pd.DataFrame:
-    """Return the events and stations between which Z'Z is not zero: those with a record.
-
-    A model without any term of events, or of stations, has none.
-    """
-    grams = [fit.data.gram for fit in model.fits.values() if fit.data]
-    if model.added:
-        grams.append(model.added.design.T @ model.added.design)
-    blocks = block_columns(model.structure, model.network)
-    of_events, of_stations = (
-        [columns for (index, _), columns in blocks.items() if index == wanted]
-        for wanted in (EVENT, STATION)
-    )
-    linked = sparse.csr_array((model.network.size(EVENT), model.network.size(STATION)))
-    for gram, rows, columns in itertools.product(grams, of_events, of_stations):
-        linked += abs(sparse.csr_array(gram)[rows, columns])
-    event, station = (linked > _ZERO).nonzero()
-    return pd.DataFrame({EVENT: event, STATION: station})
 
 
 def _tree(places: pd.DataFrame) -> cKDTree:
@@ -235,7 +174,7 @@ def duplicate_warnings(
 ) -> list[str]:
     """Name the events that a flatfile seems to have twice, or to share with a model it joins."""
     flatfile, warnings = Catalogue.of_records(records, residuals), []
-    if model and (pairs := _pairs_in_words(flatfile, Catalogue.of_model(model))):
+    if model and (pairs := _pairs_in_words(flatfile, model.evidence.catalogue())):
         warnings.append(
             f"The model may already have {counted(len(pairs), 'earthquake')} of this file under "
             f"another name: {listing(pairs, _MOST_NAMED)}. Compare their origin times. Remove the "

@@ -11,7 +11,7 @@ from oq_nonergodic import imts, progress
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.evidence.records import KeptRecords
 from oq_nonergodic.fitted.model import Fit, Model
-from oq_nonergodic.fitted.summaries import design_matrix, summarize, tapered_statistics
+from oq_nonergodic.fitted.term_space.summaries import design_matrix, summarize, tapered_statistics
 from oq_nonergodic.inference.estimation import Estimate, estimate
 from oq_nonergodic.inference.likelihood import Likelihood
 from oq_nonergodic.inference.priors import starting_values

@@ -1,17 +1,11 @@
 """A model's terms and hyperparameters as data frames."""
 
-import numpy as np
 import pandas as pd
 
-from oq_nonergodic.fitted.borrowing import group_of
-from oq_nonergodic.fitted.evidence.record_posterior import kept_design, posterior_at
-from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.moments import Moments, level_moments
 from oq_nonergodic.fitted.storage import read_model
 from oq_nonergodic.io.files import PathLike
-from oq_nonergodic.model import rays
-from oq_nonergodic.model.terms import CELL, CONSTANT, Term
+from oq_nonergodic.model.terms import CELL
 
 
 def model_terms(model: Model | PathLike, imt: str) -> pd.DataFrame:
@@ -63,7 +57,7 @@ def term_means(model: Model, imt: str) -> pd.DataFrame:
 
 
 def _terms(model: Model, imt: str, means_only: bool) -> pd.DataFrame:
-    frames = (_from_records if model.kept else _from_statistics)(model, imt, means_only)
+    frames = model.evidence.terms(imt, means_only)
     labelled = {
         term.name: frame.assign(
             covariate="km" if term.index == CELL else term.covariate, repeatable=term.repeatable
@@ -71,30 +65,6 @@ def _terms(model: Model, imt: str, means_only: bool) -> pd.DataFrame:
         for term, frame in frames.items()
     }
     return pd.concat(labelled, names=["term", "level"])
-
-
-def _from_records(model: Model, imt: str, means_only: bool) -> dict[Term, pd.DataFrame]:
-    design = kept_design(model)
-    posterior, terms = posterior_at(model, imt, design), model.structure.terms
-    return {term: term_frame(model, posterior, term, design, not means_only) for term in terms}
-
-
-def _from_statistics(model: Model, imt: str, means_only: bool) -> dict[Term, pd.DataFrame]:
-    network = model.network
-    levels = {term: np.arange(network.size(term.index)) for term in model.structure.terms}
-    by_term = level_moments(model, group_of(model, imt), imt, network, levels, means_only)
-    return {term: _term_frame(model, term, moments) for term, moments in by_term.items()}
-
-
-def _term_frame(model: Model, term: Term, moments: Moments) -> pd.DataFrame:
-    labels = model.network.levels(term.index)
-    lon = lat = np.full(len(labels), np.nan)
-    if term.index == CELL:
-        lon, lat = rays.cell_centre(labels.to_numpy(), model.structure.cell_size)
-    elif term.index in model.network.places:
-        lon, lat = model.network.places[term.index][["lon", "lat"]].to_numpy().T
-    columns = {"lon": lon, "lat": lat, "mean": moments.total_mean, "sd": moments.total_sd}
-    return pd.DataFrame(columns, index=[""] if term.index == CONSTANT else labels.astype(str))
 
 
 def hyperparameters(model: Model | PathLike) -> pd.DataFrame:

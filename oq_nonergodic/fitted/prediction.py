@@ -6,12 +6,9 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.borrowing import group_of, imt_groups
-from oq_nonergodic.fitted.evidence import record_posterior
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.moments import Designs, Predictor
 from oq_nonergodic.geometry import great_circle
-from oq_nonergodic.model.network import SAME_PLACE, SYNTHETIC, Network, design, positions
+from oq_nonergodic.model.network import SAME_PLACE, SYNTHETIC, positions
 from oq_nonergodic.model.terms import STATION
 
 
@@ -38,16 +35,10 @@ def with_known_stations(model: Model, records: pd.DataFrame) -> pd.DataFrame:
 
 def _as_new_events(model: Model, records: pd.DataFrame) -> pd.DataFrame:
     """Take every epicentre for a new event, and every magnitude there if the terms follow that."""
-    what_differs = ["event_lon", "event_lat"] + ["mag"] * model.structure.keeps_records
+    what_differs = ["event_lon", "event_lat"] + ["mag"] * model.evidence.terms_follow_magnitude
     numbers = records.groupby(what_differs, sort=False).ngroup()
     new_events = [f"{SYNTHETIC}{number}" for number in numbers]
     return with_known_stations(model, records).assign(event_id=new_events)
-
-
-def _designs(model: Model, records: pd.DataFrame) -> tuple[Network, Designs]:
-    """Return the repeatable terms' designs."""
-    network, blocks = design(model.structure, model.network, records)
-    return network, {term: blocks[term.block] for term in model.structure.repeatable}
 
 
 def mean_adjustments(
@@ -57,28 +48,13 @@ def mean_adjustments(
 
     Unless they are ``correlated``, the IMTs borrow nothing from each other.
     """
-    records = _as_new_events(model, records)
-    if model.kept:
-        return record_posterior.means(model, records, names)
-    network, designs = _designs(model, records)
-    means: dict[str, np.ndarray] = {}
-    for group in imt_groups(model, names, correlated):
-        predictor = Predictor(model, group, network, designs, means_only=True)
-        means |= {imt: predictor.at(imt).total_mean for imt in group.imts}
-    return np.array([means[imt] for imt in names])
-
-
-def _mean_and_sd(model: Model, records: pd.DataFrame, imt: str) -> tuple[np.ndarray, np.ndarray]:
-    if model.kept:
-        return record_posterior.mean_and_sd(model, records, imt)
-    moments = Predictor(model, group_of(model, imt), *_designs(model, records)).at(imt)
-    return moments.total_mean, moments.total_sd
+    return model.evidence.means(_as_new_events(model, records), names, correlated)
 
 
 def predict_records(model: Model, records: pd.DataFrame, imt: str) -> pd.DataFrame:
     """Predict records of new events, in ln units relative to the backbone."""
     imt = model.find(imt)
-    mean, sd = _mean_and_sd(model, _as_new_events(model, records), imt)
+    mean, sd = model.evidence.mean_and_sd(_as_new_events(model, records), imt)
     aleatory_sd = np.hypot(*model.fits[imt].tau_and_phi(records["mag"].to_numpy()))
     columns = {"adjustment": mean, "epistemic_sd": sd, "aleatory_sd": aleatory_sd}
     return pd.DataFrame(columns, index=records.index)

@@ -4,7 +4,7 @@ import numpy as np
 
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.model.magnitudes import taper_powers
-from oq_nonergodic.model.terms import PHI, Hyperparameters, Structure
+from oq_nonergodic.model.terms import PATHS, PHI, Hyperparameters, Structure
 
 #: Sung et al. (eqs. 12 and 13): the exponential prior's rate, and the inverse gamma's shape
 #: and scale in degrees.
@@ -31,7 +31,7 @@ def _typical_ratio(name: str, frequency: float) -> float:
 
 def starting_values(structure: Structure) -> Hyperparameters:
     """Return typical hyperparameters. The sds of the coefficients are never changed."""
-    is_published = not structure.keeps_records
+    is_published = structure.preset != PATHS
     values = {PHI: _TYPICAL_PHI if is_published else _TYPICAL_REMAINDER}
     for term in structure.terms:
         values[term.sd] = term.scale
@@ -55,7 +55,7 @@ def log_prior(
     All others are lognormal: -((x - ln typical) / log_sd)^2 / 2. The IMT's ``frequency``, in Hz,
     matters only to the tapers.
     """
-    published = [term for term in structure.terms if term.spatial and not structure.keeps_records]
+    published = [term for term in structure.terms if term.spatial and structure.preset != PATHS]
     if any(name == term.length for term in published):
         penalty = _LENGTH_SCALE * _degree(structure) * np.exp(-x)
         return -_LENGTH_SHAPE * x - penalty, penalty - _LENGTH_SHAPE, penalty

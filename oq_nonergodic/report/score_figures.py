@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from oq_nonergodic.fitted.scoring import CLASSES, Classes, Validation
-from oq_nonergodic.fitted.validation import ERGODIC
+from oq_nonergodic.fitted.cross_validation.folds import ERGODIC
+from oq_nonergodic.fitted.cross_validation.scoring import CLASSES, Classes, Validation
 from oq_nonergodic.report import style
 
 #: A row of panels for each score: its label, its factor, and where to draw a line.

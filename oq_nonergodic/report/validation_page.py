@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from oq_nonergodic.fitted import scoring
-from oq_nonergodic.fitted.scoring import ALL, Validation, with_intervals
-from oq_nonergodic.fitted.validation import ERGODIC, STATION_TERMS
+from oq_nonergodic.fitted.cross_validation import scoring
+from oq_nonergodic.fitted.cross_validation.folds import ERGODIC, STATION_TERMS
+from oq_nonergodic.fitted.cross_validation.scoring import ALL, Validation, with_intervals
 from oq_nonergodic.report.rendering import embedded
 
 #: The headings of columns, and the formats of the scores.

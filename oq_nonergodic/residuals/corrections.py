@@ -24,13 +24,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Served:
-    """What a job tells of its ``backbones``.
-
-    ``zones`` reads the ``lon`` and ``lat`` of its site model's points, and any parameters there
-    that select a backbone's attenuation, such as ``region``.
-    """
-
+class Served:  # TEMPORARY
     backbones: Sequence[str] = ()
     zones: Callable[[], pd.DataFrame | None] = lambda: None
 
@@ -83,24 +77,33 @@ def _check_plausible(backbone: str, residuals: pd.DataFrame, as_fitted: pd.DataF
         )
 
 
-def residuals_by_backbone(
-    model: Model, own_backbone: str, served: Served, names: list[str]
+def residuals_by_backbone(  # TEMPORARY
+    model: Model, backbone: str, served: Served, names: list[str]
+) -> dict[str, pd.DataFrame]:
+    return residuals_against(model, backbone, names, served.backbones, served.zones)
+
+
+def residuals_against(
+    model: Model,
+    backbone: str,
+    names: list[str],
+    other_backbones: Sequence[str] = (),
+    zones: Callable[[], pd.DataFrame | None] = lambda: None,
 ) -> dict[str, pd.DataFrame]:
     """Return a model's residuals at some of its IMTs, against a table's backbone and the others.
 
-    The keys are the texts by which branches will find them.
+    The keys are the backbones' texts, by which a job's branches find them. ``zones`` reads the
+    ``lon`` and ``lat`` of the points of the job's site model, and any parameters there that select
+    a backbone's attenuation, such as ``region``.
     """
-    assert model.kept is not None
-    records, as_fitted = (
-        _in_the_jobs_zones(model.kept.records, served.zones()),
-        model.kept.residuals,
-    )
+    records, as_fitted = model.evidence.backbone_records()
+    records = _in_the_jobs_zones(records, zones())
     reworking = Reworking(records, as_fitted, model.backbone, model.provenance)
-    named = map(named_backbone, [own_backbone, *served.backbones])
-    wanted = dict.fromkeys(one for backbone in named for one in _with_members(backbone))
-    found: dict[str, pd.DataFrame] = {}
-    for backbone in progress.steps(list(wanted), "Backbones' residuals"):
-        if not any(same_gsim(backbone.text, other) for other in found):
-            found[backbone.text] = _residuals(reworking, backbone, names)
-            _check_plausible(backbone.text, found[backbone.text], as_fitted[names])
-    return found
+    named = map(named_backbone, [backbone, *other_backbones])
+    wanted = dict.fromkeys(member for one in named for member in _with_members(one))
+    by_text: dict[str, pd.DataFrame] = {}
+    for one in progress.steps(list(wanted), "Backbones' residuals"):
+        if not any(same_gsim(one.text, other) for other in by_text):
+            by_text[one.text] = _residuals(reworking, one, names)
+            _check_plausible(one.text, by_text[one.text], as_fitted[names])
+    return by_text

@@ -9,11 +9,10 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted import diagnostics
-from oq_nonergodic.fitted.changes import changes
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import check_places, predict_records, with_known_stations
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
-from oq_nonergodic.fitted.updating import update_model
+from oq_nonergodic.fitted.updating import changes, update_model
 from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model.network import NEARBY, positions
@@ -83,7 +82,7 @@ def update(
         old.backbone,
         old.structure.needs,
         joining=old,
-        every_quantity=old.structure.keeps_records,
+        every_quantity=old.evidence.serves_other_backbones,
     )
     check_places(old, data.records, EVENT)
     _warn_of_nearby_stations(old, data.records)
@@ -99,7 +98,7 @@ def update(
         path = draft / Path(output).name
         recordings.report_dropped(data, beside(path, DROPPED))
         write_model(new, path)
-    if new.kept:
+    if new.evidence.records_in_file:
         log.info("%s holds all the records themselves. Share it only as you would those.", output)
     return moved
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.fitted.cross_validation.folds import FULL
 from oq_nonergodic.fitted.fitting import FitSettings
-from oq_nonergodic.fitted.validation import FULL
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.model.presets import PRESETS
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION

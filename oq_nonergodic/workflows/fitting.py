@@ -13,13 +13,13 @@ from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.correlation_fit import estimate_correlation
 from oq_nonergodic.fitted.fitting import MIN_EVENTS, MIN_RECORDS, FitSettings, fit_model
-from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.model import Model, evidence_kind
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.model import french, presets
 from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
-from oq_nonergodic.model.terms import NEAR, SITE_REGION, SOURCE_REGION, Structure
+from oq_nonergodic.model.terms import NEAR, PATHS, SITE_REGION, SOURCE_REGION, Structure
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons.regions import polygons_file, read_regions
 from oq_nonergodic.records.reading import Reading
@@ -185,12 +185,12 @@ def _structure(
         regions=_regions(specification, defaults, left_out),
         sigma_by_magnitude=specification.sigma_by_magnitude or defaults.tapers_phi,
     )
-    if held and held.structure.keeps_records != structure.keeps_records:
+    if held and held.evidence.solver != evidence_kind(structure).solver:
         raise InputError(
             f"The hyperparameters of the {held.structure.preset} preset do not serve "
             f"{specification.preset}. Add --preset {held.structure.preset}."
         )
-    if not structure.keeps_records and any("@" in term.covariate for term in structure.terms):
+    if structure.preset != PATHS and any("@" in term.covariate for term in structure.terms):
         used = "Rjb" if distance == "rjb" else "Rrup: there is no Rjb"
         log.info("The distance terms use %s.", used)
     if specification.two_step and structure.tapers:
@@ -230,7 +230,10 @@ def read_fit_inputs(
     if held:
         recordings.leave_out_unknown(reader, held)
     data = recordings.residuals(
-        reader, backbone, structure.needs, every_quantity=structure.keeps_records
+        reader,
+        backbone,
+        structure.needs,
+        every_quantity=evidence_kind(structure).serves_other_backbones,
     )
     data = data if held else _with_enough_records(data, reading, spare)
     _check_regions(specification, structure, data)

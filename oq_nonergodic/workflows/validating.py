@@ -11,14 +11,14 @@ import pandas as pd
 from oq_nonergodic import progress
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.errors import InputError, counted, listing
-from oq_nonergodic.fitted.scoring import Validation, score
-from oq_nonergodic.fitted.validation import (
+from oq_nonergodic.fitted.cross_validation.folds import (
     FULL,
     MagnitudeSplit,
     cross_validate,
     extrapolate,
     with_station_terms,
 )
+from oq_nonergodic.fitted.cross_validation.scoring import Validation, score
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, read_text, write_bytes
 from oq_nonergodic.io.sheets import write_csv

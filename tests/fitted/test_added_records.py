@@ -9,11 +9,10 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables, predict, update
-from oq_nonergodic.fitted import diagnostics
-from oq_nonergodic.fitted.evidence.later_records import from_statistics
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.fitted.storage import write_model
-from oq_nonergodic.fitted.summaries import summarize
+from oq_nonergodic.fitted.term_space.later_records import from_statistics
+from oq_nonergodic.fitted.term_space.summaries import summarize
 from oq_nonergodic.fitted.updating import update_model
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.model import correlation, presets
@@ -162,7 +161,7 @@ def test_version_1_statistics_of_a_thin_frequency_do_not_hide_a_full_one():
     network, statistics = summarize(model.structure, model.network, later, values)
     model = replace(model.on(network), added=from_statistics(statistics))
     assert set(model.added.nearest_to("EAS(3)")) == {"EAS(3)", "EAS(4)"}
-    assert "Repeat that update" in diagnostics.overlap_warnings(model)[0]
+    assert "Repeat that update" in model.evidence.lasting_notices()[0]
 
 
 def test_records_that_5_hz_has_do_not_reach_it_again_from_another_frequency(tmp_path, caplog):

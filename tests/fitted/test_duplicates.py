@@ -85,7 +85,7 @@ def test_a_flatfile_with_one_earthquake_twice(rows):
 @pytest.mark.parametrize("name", ["v1_kotha", "v1_updated", "v2_added", "v3_paths", "v4_tapered"])
 def test_every_kind_of_stored_model_knows_how_many_records_each_event_has(name):
     model = read_model(FOLDER / f"model_{name}.hdf5")
-    recorded = Catalogue.of_model(model).recorded.drop_duplicates()
+    recorded = model.evidence.catalogue().recorded.drop_duplicates()
     events = model.network.places["event"]
     assert recorded.groupby("event").size().tolist() == events["records"].tolist()
 

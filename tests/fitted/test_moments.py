@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from oq_nonergodic.fitted.moments import cut_normal
+from oq_nonergodic.fitted.term_space.moments import cut_normal
 
 
 @given(st.floats(-2, 2), st.floats(0.1, 2), st.floats(-2, 2))

@@ -26,7 +26,7 @@ def test_regional_terms_are_recovered(regional):
             [4 * int(name[0]) + int(name[1]) for name in model.network.levels(term.index)]
         ]
         assert np.corrcoef(posteriors[term].mean(term, model.network), expected)[0, 1] > 0.93
-    found = {term.name: moments for term, moments in diagnostics.coefficients(model, "PGA").items()}
+    found = {term.name: moments for term, moments in model.evidence.coefficients("PGA").items()}
     assert set(found) == {"b1", "b2", "b3", "c1", "c2"}  # e1 and c3 are held
     assert abs(found["b1"][0] + 0.1) < 3 * found["b1"][1] < 0.3
     assert "outside the data's magnitudes" in diagnostics.warnings(model)[-1]
@@ -46,7 +46,7 @@ def test_held_coefficients_and_the_choice_of_distance(regional, tmp_path, caplog
     )
     with caplog.at_level("INFO", "oq_nonergodic"):
         model = fit(path, "KothaEtAl2020", specification=wanted)
-    assert [term.name for term in diagnostics.coefficients(model, "PGA")] == ["e1", "c1"]
+    assert [term.name for term in model.evidence.coefficients("PGA")] == ["e1", "c1"]
     assert "use Rrup" in caplog.text and "outside the data's" not in caplog.text
     with pytest.raises(InputError, match="--source-regions"):
         fit(path, "KothaEtAl2020", specification=Specification("kotha"))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from oq_nonergodic.fitted.scoring import cautions, score
+from oq_nonergodic.fitted.cross_validation.scoring import cautions, score
 
 #: The 95th percentile of a standard normal variable.
 Z = 1.6449

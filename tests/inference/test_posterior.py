@@ -8,7 +8,7 @@ from scipy import stats
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.model import Fit
 from oq_nonergodic.fitted.prediction import predict_records
-from oq_nonergodic.fitted.summaries import summarize
+from oq_nonergodic.fitted.term_space.summaries import summarize
 from oq_nonergodic.inference import priors
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.inference.likelihood import Likelihood

@@ -14,7 +14,7 @@ from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.evidence import records as kept_records
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.prediction import predict_records
-from oq_nonergodic.fitted.summaries import summarize
+from oq_nonergodic.fitted.term_space.summaries import summarize
 from oq_nonergodic.inference.likelihood import Likelihood
 from oq_nonergodic.inference.priors import starting_values
 from oq_nonergodic.inference.record_space import cholesky, estimation

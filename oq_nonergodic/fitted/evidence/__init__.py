@@ -1,1 +1,4 @@
-"""What a model retains of its recordings, and the posterior that follows from it."""
+"""What a model knows from data, behind one interface.
+
+`interface.Evidence` is what the rest of the package uses. `statistics` and `records` are its kinds.
+"""

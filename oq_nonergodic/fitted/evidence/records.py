@@ -1,19 +1,43 @@
-"""The records that a model of paths keeps."""
+"""Evidence as the records themselves, which a model of the "paths" preset keeps.
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+Its terms have a value for each pair of event and station, so no statistics are smaller than the
+records. The posterior is solved with a row for each record, in `inference.record_space`.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
+import h5py
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from oq_nonergodic import progress
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.inference.record_space.posterior import Solution
+from oq_nonergodic.fitted.evidence.catalogue import Catalogue
+from oq_nonergodic.fitted.evidence.interface import MIN_RECORDS_PER_LEVEL, Evidence
+from oq_nonergodic.fitted.evidence.term_levels import term_frame
+from oq_nonergodic.fitted.imt_fit import Fit
+from oq_nonergodic.inference.posterior import Posterior
+from oq_nonergodic.inference.record_space.covariance import noise_sd
+from oq_nonergodic.inference.record_space.design import RecordDesign, record_design
+from oq_nonergodic.inference.record_space.estimation import estimation_blocks
+from oq_nonergodic.inference.record_space.posterior import RecordPosterior, Solution
 from oq_nonergodic.inference.statistics import SufficientStatistics
-from oq_nonergodic.model.network import Network
-from oq_nonergodic.model.terms import EVENT
+from oq_nonergodic.io import hdf5
+from oq_nonergodic.model.correlation import WITHIN, kind_of
+from oq_nonergodic.model.network import Network, incidence
+from oq_nonergodic.model.terms import CONSTANT, EVENT, Structure, Term
 
+_IDENTIFIERS = ["event_id", "station_id"]
+_LEVEL_OF_KIND = {
+    "source": "event_id",
+    "event": "event_id",
+    "site": "station_id",
+    "station": "station_id",
+}
 MAX_RECORDS = 50_000
 
 
@@ -61,3 +85,187 @@ class KeptRecords:
         events = network.levels(EVENT).get_indexer(self.records["event_id"])
         no_columns = sparse.csr_array((len(self.records), 0))
         return SufficientStatistics.of(no_columns, self.residuals[imt].to_numpy(), events)
+
+
+@dataclass(frozen=True, repr=False)
+class RecordEvidence(Evidence):
+    """The evidence of the "paths" preset.
+
+    Every IMT is fitted, and none borrows from another. The terms overlap by design, so it is no
+    fault that some are weak, and none is warned of as unconstrained.
+    """
+
+    kept: KeptRecords
+
+    solver = "records"
+    serves_other_backbones = True
+    terms_follow_magnitude = True
+    follows_own_records = True
+    correlates_response_spectra = True
+
+    @cached_property
+    def design(self) -> RecordDesign:
+        """The design of all its records, whichever IMTs they have."""
+        return self._design_of(self.kept.records)
+
+    def _design_of(self, records: pd.DataFrame) -> RecordDesign:
+        return record_design(self.structure, self.network, records)[1]
+
+    def posterior(self, imt: str) -> RecordPosterior:
+        """Return the posterior of all the terms at one IMT."""
+        rows, values = self.kept.rows_at(imt), self.fits[imt].values
+        residuals = self.kept.residuals[imt].to_numpy()[rows]
+        solved = self.kept.solutions.setdefault((imt, self.structure.terms, *values.items()), [])
+        return RecordPosterior(self.structure, values, self.design.take(rows), residuals, solved)
+
+    def posteriors(self, imt: str) -> dict[Term, Posterior]:
+        raise InputError(
+            f"A model of the {self.structure.preset} preset is solved for its records, and has no "
+            "posterior for each term. Use model_terms for the terms' means and sds, or predict for "
+            "those of their sum."
+        )
+
+    def with_residuals(self, residuals: pd.DataFrame) -> Self:
+        """Return the evidence of the same records against another backbone."""
+        return replace(self, kept=replace(self.kept, residuals=residuals))
+
+    @property
+    def records_in_file(self) -> int:
+        return len(self.kept.records)
+
+    def backbone_records(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.kept.records, self.kept.residuals
+
+    def catalogue(self) -> Catalogue:
+        return Catalogue.of_records(self.kept.records, self.kept.residuals)
+
+    def means(self, records: pd.DataFrame, names: Sequence[str], correlated: bool) -> np.ndarray:
+        target, terms = self._design_of(records), self.structure.repeatable
+        return np.array([self.posterior(imt).mean(terms, target) for imt in names])
+
+    def mean_and_sd(self, records: pd.DataFrame, imt: str) -> tuple[np.ndarray, np.ndarray]:
+        target, terms = self._design_of(records), self.structure.repeatable
+        posterior = self.posterior(imt)
+        variance = posterior.variance(terms, target)
+        return posterior.mean(terms, target), np.sqrt(variance)
+
+    def terms(self, imt: str, means_only: bool = False) -> dict[Term, pd.DataFrame]:
+        posterior = self.posterior(imt)
+        return {
+            term: term_frame(self.network, posterior, term, self.design, not means_only)
+            for term in self.structure.terms
+        }
+
+    def terms_at(self, records: pd.DataFrame, imt: str) -> dict[Term, pd.DataFrame]:
+        touched, posterior = self._design_of(records), self.posterior(imt)
+        terms = self.structure.repeatable
+        return {term: term_frame(self.network, posterior, term, touched) for term in terms}
+
+    def coefficients(self, imt: str) -> dict[Term, tuple[float, float]]:
+        return self.posterior(imt).solution.coefficients
+
+    def effects(self, records: pd.DataFrame, residuals: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Since the terms overlap, each kind is the sum of its terms. Constants are left out."""
+        records, names = self.kept.records, list(residuals)  # the same records, numbered from 0
+        by_kind: dict[str, list[Term]] = {}
+        for term in self.structure.terms:
+            if term.index != CONSTANT:
+                by_kind.setdefault(kind_of(term), []).append(term)
+        effects = {kind: pd.DataFrame(np.nan, records.index, names) for kind in (*by_kind, WITHIN)}
+        for imt in progress.steps(names, "Correlating IMTs"):
+            for rows, posterior in self._block_posteriors(imt):
+                for kind, mean in _means_by_kind(posterior, by_kind).items():
+                    effects[kind].loc[rows, imt] = mean
+        for kind in _LEVEL_OF_KIND.keys() & effects.keys():
+            by_level = effects[kind].groupby(records[_LEVEL_OF_KIND[kind]])
+            effects[kind] = by_level.mean().where(by_level.count() >= MIN_RECORDS_PER_LEVEL)
+        return effects
+
+    def _block_posteriors(self, imt: str) -> Iterator[tuple[np.ndarray, RecordPosterior]]:
+        """Yield the rows of each block of records, and the posterior from that block alone.
+
+        That spares a large network the dense solution. It is good enough to estimate a correlation,
+        and is never used to predict.
+        """
+        whole, rows = self.posterior(imt), self.kept.rows_at(imt)
+        blocks = estimation_blocks(whole.design)
+        if len(blocks) == 1:
+            yield rows, whole
+            return
+        for block in blocks:
+            design, residuals = whole.design.take(block), whole.residuals[block]
+            yield rows[block], RecordPosterior(self.structure, whole.values, design, residuals)
+
+    def on(self, network: Network) -> Self:
+        return replace(self, network=network)
+
+    def updated(self, records: pd.DataFrame, residuals: pd.DataFrame) -> Self:
+        """Keep the new records too. The network becomes that of a fit to all the records."""
+        kept = self.kept + KeptRecords.of(records, residuals)
+        network, _ = incidence(self.structure, Network.empty(), kept.records)
+        return replace(self, network=network, fits=_counted(self.fits, kept, network), kept=kept)
+
+    def facts(self) -> dict[str, str]:
+        return {
+            "Holds": f"The {self.records_in_file:,} records themselves, with their names, "
+            "positions and residuals. Share this file only as you would share that data."
+        }
+
+    def write(self, file: h5py.File) -> None:
+        _put_kept(file.create_group("records"), self.kept)
+
+    @classmethod
+    def read(
+        cls,
+        file: h5py.File,
+        description: dict[str, Any],
+        structure: Structure,
+        network: Network,
+        fits: dict[str, Fit],
+    ) -> Self:
+        kept = _get_kept(file["records"], structure, network)
+        fits = _counted(fits, kept, network)
+        return cls(structure, network, fits, description["correlation"], kept)
+
+    def has_imts_of(self, file: h5py.File) -> bool:
+        return set(self.kept.residuals) == set(self.fits)
+
+
+def _counted(fits: dict[str, Fit], kept: KeptRecords, network: Network) -> dict[str, Fit]:
+    """Give each fit its numbers of records and events."""
+    return {imt: replace(fit, data=kept.counts(network, imt)) for imt, fit in fits.items()}
+
+
+def _means_by_kind(
+    posterior: RecordPosterior, by_kind: dict[str, list[Term]]
+) -> dict[str, np.ndarray]:
+    """Return the means at a posterior's own records. The within-event kind has the remainder."""
+    means = {kind: posterior.mean(terms, posterior.design) for kind, terms in by_kind.items()}
+    remainder = noise_sd(posterior.design, posterior.values) ** 2 * posterior.solution.weights
+    return means | {WITHIN: means.get(WITHIN, 0) + remainder}
+
+
+def _put_kept(group: h5py.Group, kept: KeptRecords) -> None:
+    for name in _IDENTIFIERS:
+        hdf5.put(group, name, kept.records[name].to_numpy(dtype=object), "record", pack=True)
+    quantities = kept.records.drop(columns=_IDENTIFIERS)
+    numbers = quantities.select_dtypes(["number", "bool"])
+    hdf5.put(group, "quantities", numbers.columns.to_numpy(dtype=object), "quantity")
+    hdf5.put(group, "values", numbers.to_numpy(dtype=float), "record, quantity", pack=True)
+    hdf5.put(group, "imts", kept.residuals.columns.to_numpy(dtype=object), "imt")
+    hdf5.put(group, "residuals", kept.residuals.to_numpy(dtype=float), "record, imt", pack=True)
+
+
+def _get_kept(group: h5py.Group, structure: Structure, network: Network) -> KeptRecords:
+    identifiers = pd.DataFrame({name: hdf5.get(group, name) for name in _IDENTIFIERS})
+    numbers = pd.DataFrame(hdf5.get(group, "values"), columns=hdf5.get(group, "quantities"))
+    residuals = pd.DataFrame(hdf5.get(group, "residuals"), columns=hdf5.get(group, "imts"))
+    needed = [f"{index}_{axis}" for index in network.places for axis in ("lon", "lat")]
+    is_whole = (
+        len(identifiers) == len(numbers) == len(residuals)
+        and all(identifiers[f"{i}_id"].isin(network.levels(i)).all() for i in network.places)
+        and np.isfinite(numbers[[*needed, *structure.needs]].to_numpy()).all()
+    )
+    if not is_whole or np.isinf(residuals.to_numpy()).any():
+        raise ValueError("its records are incomplete or not finite")
+    return KeptRecords.of(identifiers.join(numbers), residuals)

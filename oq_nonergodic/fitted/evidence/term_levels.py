@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.geometry import wrap
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model import magnitudes, rays
+from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import ANY, CELL, CONSTANT, EVENT, STATION, Term
 
 
@@ -43,9 +43,9 @@ def _with_magnitudes(design: RecordDesign, mag: np.ndarray) -> RecordDesign:
     )
 
 
-def _at_places(model: Model, term: Term, rows: RecordDesign) -> pd.DataFrame:
+def _at_places(network: Network, term: Term, rows: RecordDesign) -> pd.DataFrame:
     """Describe the levels of a term that varies by event, by station or by both."""
-    places = model.network.places
+    places = network.places
     events = places[EVENT].iloc[rows.events.levels[EVENT][rows.event]]
     stations = places[STATION].iloc[rows.stations.levels[STATION][rows.station]]
     if term.index == STATION:
@@ -58,7 +58,7 @@ def _at_places(model: Model, term: Term, rows: RecordDesign) -> pd.DataFrame:
     return frame
 
 
-def levels_of(model: Model, term: Term, design: RecordDesign) -> Levels:
+def levels_of(network: Network, term: Term, design: RecordDesign, cell_size: float) -> Levels:
     """Return the levels of a term that some records touch.
 
     A term of an event is taken at that event's magnitude, and that of a station at M 6. A path is
@@ -73,19 +73,24 @@ def levels_of(model: Model, term: Term, design: RecordDesign) -> Levels:
         crossed = np.unique(design.rays.indices)
         one_km = sparse.csr_array(sparse.identity(design.rays.shape[1]))[crossed]
         rows = replace(design.take(np.zeros(len(crossed), dtype=int)), rays=one_km)
-        keys = model.network.levels(CELL)[crossed]
-        lon, lat = rays.cell_centre(keys.to_numpy(), model.structure.cell_size)
+        keys = network.levels(CELL)[crossed]
+        lon, lat = rays.cell_centre(keys.to_numpy(), cell_size)
         frame = pd.DataFrame({"lon": lon, "lat": lat, "mag": np.nan}, keys.astype(str))
     else:
         rows = design.take(_first_rows(term, design))
-        frame = _at_places(model, term, rows)
+        frame = _at_places(network, term, rows)
     return Levels(_with_magnitudes(rows, frame["mag"].fillna(magnitudes.LARGE).to_numpy()), frame)
 
 
 def term_frame(
-    model: Model, posterior: RecordPosterior, term: Term, design: RecordDesign, with_sd: bool = True
+    network: Network,
+    posterior: RecordPosterior,
+    term: Term,
+    design: RecordDesign,
+    with_sd: bool = True,
 ) -> pd.DataFrame:
     """Return the frame of `levels_of`, with the term's posterior ``mean`` and ``sd``."""
-    levels = levels_of(model, term, design)
+    network = getattr(network, "network", network)  # TEMPORARY
+    levels = levels_of(network, term, design, posterior.structure.cell_size)
     sd = np.sqrt(posterior.variance([term], levels.design)) if with_sd else np.nan
     return levels.frame.assign(mean=posterior.mean([term], levels.design), sd=sd)

@@ -45,7 +45,7 @@ def _first_block(structure: Structure, network: Network, index: str) -> slice:
 
 
 @dataclass(frozen=True)
-class AddedRecords:
+class LaterRecords:
     """Rows of the design matrix, and their ``residuals`` by IMT with NaN for missing.
 
     ``record`` is the same for rows that describe the same recordings, and ``count`` is how many
@@ -58,15 +58,15 @@ class AddedRecords:
     record: np.ndarray
     count: np.ndarray
 
-    def __add__(self, other: "AddedRecords") -> "AddedRecords":
-        return AddedRecords(
+    def __add__(self, other: "LaterRecords") -> "LaterRecords":
+        return LaterRecords(
             sparse.csr_array(sparse.vstack([self.design, other.design])),
             pd.concat([self.residuals, other.residuals], ignore_index=True),
             np.concatenate([self.record, other.record]),
             np.concatenate([self.count, other.count]),
         )
 
-    def moved(self, structure: Structure, old: Network, new: Network) -> "AddedRecords":
+    def moved(self, structure: Structure, old: Network, new: Network) -> "LaterRecords":
         """Return the same records on an extended network."""
         column, size = moved_columns(structure, old, new)
         entries = self.design.data, column[self.design.indices], self.design.indptr
@@ -126,7 +126,7 @@ def _has_records_of(smaller: SufficientStatistics, larger: SufficientStatistics)
     return bool(2 * smaller.count >= larger.count and shared_events > 0.5)
 
 
-def from_statistics(statistics: Mapping[str, SufficientStatistics]) -> AddedRecords:
+def from_statistics(statistics: Mapping[str, SufficientStatistics]) -> LaterRecords:
     """Return rows for the statistics that a model of version 1 kept by IMT.
 
     Which recordings two IMTs share is lost. They are taken to have the same ones if the smaller
@@ -142,5 +142,5 @@ def from_statistics(statistics: Mapping[str, SufficientStatistics]) -> AddedReco
         design, residuals = _equivalent_rows(data)
         record = np.full(len(residuals), -1 - matches[0])
         count = np.full(len(residuals), data.count / len(residuals))
-        added.append(AddedRecords(design, pd.DataFrame({imt: residuals}), record, count))
+        added.append(LaterRecords(design, pd.DataFrame({imt: residuals}), record, count))
     return sum(added[1:], added[0])
