@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
-from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.routes import Route
-from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.building.request.routes import Route
+from oq_nonergodic.building.sampling.parts import Sample
 from oq_nonergodic.building.stations import describe_nearby
+from oq_nonergodic.building.table_imts.direct import Converted
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
@@ -43,7 +43,7 @@ def assemble(domain: SimulationDomain, sample: Sample, converted: Converted) -> 
         lookup=plan.lookup,
         magnitudes=terms.converter.magnitudes if terms.converter else None,
         covariates=(covariates.ONE,) if terms.converter else terms.covariates,
-        remainder_in_sigma=plan.nine_branches,
+        remainder_in_sigma=plan.options.nine_branches,
         strata=converted.strata,
         places={index: frame[["lon", "lat"]].to_numpy() for index, frame in places.items()},
         about=_about(plan, sample, converted),
@@ -84,10 +84,10 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
     model, station_names = plan.model, plan.model.network.levels(STATION)
     identity = {"preset": model.structure.preset, "backbone": model.backbone}
     return {
-        "seed": plan.seed,
+        "seed": plan.options.seed,
         "site_term": plan.site_term,
-        "max_distance": plan.max_distance,
-        "branches": "nine-point quadrature" if plan.nine_branches else POSTERIOR_DRAWS,
+        "max_distance": plan.options.max_distance,
+        "branches": "nine-point quadrature" if plan.options.nine_branches else POSTERIOR_DRAWS,
         "coherent_across_frequency": plan.correlated,
         "stations": {
             str(site): station_names[station]
@@ -104,7 +104,7 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
         **_averages(plan.route),
         **_without_isolated_events(plan),
         **({"own_site_terms": _own_site_terms(plan, sample)} if plan.own_site_terms else {}),
-        **({"reworked": _residuals(plan)} if plan.is_reworked else {}),
+        **({"reworked": _residuals(plan)} if plan.has_new_residuals else {}),
         **({"backbone_as_given": plan.backbone.as_given} if plan.backbone.files else {}),
     }
 
@@ -129,7 +129,7 @@ def _own_site_terms(plan: Plan, sample: Sample) -> dict[str, Any]:
     }
     is_left = any(term.is_site_effect for term in plan.terms)
     record: dict[str, Any] = {
-        "replace": plan.site_terms_replace,
+        "replace": plan.options.site_terms_replace,
         "largest_left": largest if is_left else None,
     }
     every_site, at = np.arange(len(plan.sites)), scenarios_of(6.0, 30.0, plan.sites.vs30)

@@ -1,6 +1,5 @@
 """Step 1, lay out: the grid, the sites and the cells at which the terms are to be drawn."""
 
-import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from oq_nonergodic import notices
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.request.options import NET, PATCHES
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.fitted.moments import Designs
 from oq_nonergodic.geometry import great_circle
@@ -24,7 +25,6 @@ from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS
 #: The indices that a grid node fixes. The site fixes the others, apart from the cells.
 AT_SOURCE = (EVENT, SOURCE_REGION)
 _MOST_BYTES, _BYTES_PER_VALUE = 0.9 * hdf5.MAX_BYTES, 4
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,9 @@ class SimulationDomain:
     def near_site_designs(self) -> Designs:
         """Return the designs of each site's adjustment, averaged over the sources near it."""
         sites = self.plan.sites
-        sources = stratification.nearby_sources(sites.lon, sites.lat, self.plan.max_distance)
+        sources = stratification.nearby_sources(
+            sites.lon, sites.lat, self.plan.options.max_distance
+        )
         node = self.grid.nearest_node(sources.site, sources.lon, sources.lat)
         records = reference_records(self.plan, self.grid, sources.site, node)
         designs = self._designs(records, {term: term.covariate for term in self.plan.terms})
@@ -88,14 +90,14 @@ def lay_out(plan: Plan) -> SimulationDomain:
     structure = plan.model.structure
     site_grids = windows(plan.sites, plan.radius, plan.spacing)
     grid = union(site_grids)
-    if not structure.keeps_records:  # its patches have a size of their own
+    if plan.layout != PATCHES:  # whose size depends on the patches that are chosen
         check_size(_sampled_bytes(plan, grid))
     network, levels = _with_nodes_and_sites(plan, grid)
     box = CellBox.under(grid, structure.cell_size) if structure.has_cells else None
     if box:
         network = network.with_labels(CELL, box.keys())
         levels[CELL] = network.levels(CELL).get_indexer(box.keys())
-    is_net = plan.prefers_net and _net_grids_fit(plan, site_grids)
+    is_net = plan.layout == NET and _net_grids_fit(plan, site_grids)
     return SimulationDomain(plan, grid, site_grids, box, network, levels, is_net)
 
 
@@ -153,8 +155,7 @@ def _sampled_bytes(plan: Plan, grid: Grid) -> float:
     cells_per_node = (grid.lon_step / structure.cell_size) ** 2 if structure.has_cells else 0
     fields = max(1, sum(term.index == EVENT for term in plan.terms))
     levels = grid.nodes * (fields + cells_per_node) + 2 * len(plan.sites)
-    rows = max(len(plan.sampled_imts), 0 if plan.rvt else len(plan.imts))
-    return _BYTES_PER_VALUE * rows * plan.realizations * levels
+    return _BYTES_PER_VALUE * plan.most_imts_held * plan.realizations * levels
 
 
 def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
@@ -163,7 +164,7 @@ def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
     means_and_covariance = 1 + len(COMPONENTS) + coefficients
     per_node = coefficients * (with_components + means_and_covariance)
     size = _BYTES_PER_VALUE * len(plan.imts) * len(plan.sites) * site_grids.nodes * per_node
-    if plan.nine_branches:  # they need the exact moments, which only net grids have
+    if plan.options.nine_branches:  # they need the exact moments, which only net grids have
         check_size(size)
     if size > _MOST_BYTES and plan.insists_on_net:
         raise InputError(
@@ -171,7 +172,10 @@ def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
             "Drop it, or ask for fewer IMTs, sites or realizations."
         )
     if size > _MOST_BYTES:
-        log.warning("Net grids would take %.1f GB, so the table keeps its parts.", size / 1e9)
+        notices.warn(
+            "net-too-large",
+            f"Net grids would take {size / 1e9:.1f} GB, so the table keeps its parts.",
+        )
     return size <= _MOST_BYTES
 
 

@@ -1,12 +1,12 @@
 """Which recording station a site stands for, and which others lie close to it."""
 
 import difflib
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.moments import Moments
 from oq_nonergodic.geometry import great_circle
@@ -17,7 +17,6 @@ from oq_nonergodic.tables.sites import Sites
 _MOST_IMTS = 3
 #: A named station is worth a warning from this distance in km, or this ln ratio of Vs30.
 _FAR, _UNLIKE = 1.0, 0.3
-log = logging.getLogger(__name__)
 
 
 def find_station(network: Network, name: str) -> int:
@@ -60,14 +59,11 @@ def stations_of(network: Network, sites: Sites, names: Sequence[str]) -> np.ndar
                 f"to the site {sites.name(site)}. Name one of them."
             )
         if distances[site] > _FAR or abs(np.log(station["size"] / sites.vs30[site])) > _UNLIKE:
-            log.warning(
-                "The site %s, with Vs30 %g m/s, takes the terms of %s, which is %.1f km away with "
-                "Vs30 %g m/s. Make sure that they respond alike.",
-                sites.name(site),
-                sites.vs30[site],
-                station.name,
-                distances[site],
-                station["size"],
+            notices.warn(
+                "station-unlike-site",
+                f"The site {sites.name(site)}, with Vs30 {sites.vs30[site]:g} m/s, takes the terms "
+                f"of {station.name}, which is {distances[site]:.1f} km away with Vs30 "
+                f"{station['size']:g} m/s. Make sure that they respond alike.",
             )
         found[site] = level
     return found

@@ -1,15 +1,14 @@
 """The ergodic models that a table needs, checked against the engine."""
 
 import contextlib
-import logging
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from oq_nonergodic import imts
-from oq_nonergodic.building.plan import Backbone
+from oq_nonergodic import imts, notices
+from oq_nonergodic.building.plan import TableBackbone
 from oq_nonergodic.engine.gsim import averaging
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim.typical_sigma import typical_sigmas
@@ -21,15 +20,14 @@ from oq_nonergodic.spectra.converter import ErgodicSpectrum
 _SPECTRUM_ALIASES = {"BA18": "BaylessAbrahamson2018"}
 #: Site parameters that have no typical value for a trial prediction.
 _SITE_CLASSES = {"geology", "ec8", "ec8_p18", "siteclass"}
-log = logging.getLogger(__name__)
 
 
-def checked_backbone(text: str, names: Sequence[str], vs30: float) -> Backbone:
+def checked_backbone(text: str, names: Sequence[str], vs30: float) -> TableBackbone:
     """Return a backbone with its files, having seen it predict the IMTs."""
     if french.needs_no_engine(text, names):
         for imt in names:
             french.check_frequency(imts.frequency(imt))
-        return Backbone(text, text, {}, text, partial(typical_sigmas, text, {}))
+        return TableBackbone(text, text, {}, text, partial(typical_sigmas, text, {}))
     embedded, files = backbones.embed(text)
     gsim = backbones.instantiate(embedded, files)
     passed_on = {imt: inner for imt in names if (inner := averaging.under_average(gsim, imt))}
@@ -38,13 +36,13 @@ def checked_backbone(text: str, names: Sequence[str], vs30: float) -> Backbone:
         for predictor in predictors:
             _try_out(predictor, [imt], vs30)
     if hasattr(gsim, "weights"):
-        log.warning(
-            "The table adjusts the averaged median of %s. In a tree of its own, the engine "
-            "averages that GSIM's probabilities instead, which gives other curves.",
-            type(gsim).__name__,
+        notices.warn(
+            "averaged-median",
+            f"The table adjusts the averaged median of {type(gsim).__name__}. In a tree of its "
+            "own, the engine averages that GSIM's probabilities instead, which gives other curves.",
         )
     sigmas = partial(typical_sigmas, embedded, files)
-    return Backbone(backbones.name_of(embedded), embedded, files, text, sigmas)
+    return TableBackbone(backbones.name_of(embedded), embedded, files, text, sigmas)
 
 
 def _try_out(gsim: Any, names: Sequence[str], vs30: float) -> None:

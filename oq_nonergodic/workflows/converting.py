@@ -1,6 +1,5 @@
 """`convert`: from an ergodic job to a non-ergodic one, in a folder of its own."""
 
-import logging
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,8 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from oq_nonergodic.building import nine_branches
-from oq_nonergodic.building.options import TableOptions
+from oq_nonergodic import notices
+from oq_nonergodic.building.request.options import TableOptions
+from oq_nonergodic.building.request.table_request import GivenModel
 from oq_nonergodic.engine.converting import ini, settings, trees
 from oq_nonergodic.engine.converting.limits import check_limits
 from oq_nonergodic.engine.converting.mirror import copy_job
@@ -37,20 +37,21 @@ from oq_nonergodic.io.places import check_writable, scratch_folder
 from oq_nonergodic.tables.table import MARGINAL
 from oq_nonergodic.workflows.job_tables import (
     JobTables,
-    ModelName,
     is_null,
     model_files,
     table_stem,
 )
+from oq_nonergodic.workflows.planning import realization_weights
 
 JOB, ERGODIC_JOB = "job.ini", "job_ergodic.ini"
 _TREE = "gmpe_logic_tree_nonergodic"
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Request:
-    models: ModelName | Mapping[str, ModelName]
+class _Choices:
+    """The arguments of `convert` that decide what it writes. ``overridden`` has job.ini's keys."""
+
+    models: GivenModel | Mapping[str, GivenModel]
     regions: Sequence[str]
     options: TableOptions
     shape: str | None
@@ -119,8 +120,16 @@ def convert(
     source, target = Path(os.path.abspath(job)), Path(os.path.abspath(folder))
     if target.exists() and (target.is_file() or target.samefile(source.parent)):
         raise InputError(f"{folder} is a file, or the job's own folder. Choose another folder.")
-    choices = shape, marginal, keep_settings, {key.lower() for key in overrides or {}}
-    request = _Request(model, as_list(regions), options or TableOptions(), *choices)
+    overridden = {key.lower() for key in overrides or {}}
+    choices = _Choices(
+        model,
+        as_list(regions),
+        options or TableOptions(),
+        shape,
+        marginal,
+        keep_settings,
+        overridden,
+    )
     check_writable(target)
     load_engine()
     with scratch_folder() as scratch:
@@ -129,8 +138,8 @@ def convert(
         with _without_naming(draft, job), logs.recorded_warnings() as warnings:
             inputs = copy_job(original, overrides or {}, draft / ERGODIC_JOB)
             moved = _spare_the_spaces(draft) if len(str(target).split()) > 1 else []
-            destination = _checked_destination(target, draft, request, [source, *inputs])
-            changes = [*moved, *_convert(draft, request)]
+            destination = _checked_destination(target, draft, choices, [source, *inputs])
+            changes = [*moved, *_convert(draft, choices)]
             given = [f"Given for both jobs: {k} = {v}." for k, v in (overrides or {}).items()]
             warned = [WARNING + text for text in warnings]
             lines = [f"Converted {source.name}.", *given, *changes, *warned, ""]
@@ -152,11 +161,11 @@ def _without_naming(draft: Path, job: PathLike) -> Iterator[None]:
 
 
 def _checked_destination(
-    folder: Path, draft: Path, request: _Request, inputs: Sequence[PathLike]
+    folder: Path, draft: Path, choices: _Choices, inputs: Sequence[PathLike]
 ) -> Destination:
     """Return the output folder, unless a file of the user's is in the way."""
-    models = request.models.values() if isinstance(request.models, Mapping) else [request.models]
-    read = [*inputs, *model_files(request.models), *as_list(request.options.site_terms or ())]
+    models = choices.models.values() if isinstance(choices.models, Mapping) else [choices.models]
+    read = [*inputs, *model_files(choices.models), *as_list(choices.options.site_terms or ())]
     destination = Destination(folder, CHECKSUMS, read, last=JOB)
     tables = [f"{table_stem(model)}.hdf5" for model in models]
     destination.check(JOB, RECORD, f"{_TREE}.xml", *tables, begun=draft)
@@ -169,18 +178,18 @@ def changes_of(job: Path) -> list[str]:
     return [line for line in lines if not line.startswith(WARNING)]
 
 
-def _convert(draft: Path, request: _Request) -> list[str]:
+def _convert(draft: Path, choices: _Choices) -> list[str]:
     """Add the tables, the tree and job.ini to a copy of the ergodic job, and say what changed."""
     study = read_study(draft / ERGODIC_JOB)
-    models = _models_by_region(study, request)
-    real = [region for region, model in models.items() if not is_null(model)]
-    drawn = _drawn_realizations(request.options) if real else 1
-    is_marginal = request.marginal or _has_too_few_samples(study, drawn, request)
+    models = _models_by_region(study, choices)
+    adjusted = [region for region, model in models.items() if not is_null(model)]
+    drawn = len(realization_weights(choices.options)) if adjusted else 1
+    is_marginal = choices.marginal or _has_too_few_samples(study, drawn, choices)
     realizations = 1 if is_marginal else drawn
-    if real:
-        _check_first(study, dict.fromkeys(real, realizations), is_marginal, request)
-    _warn_of_site_terms(study, real, request.options)
-    tables = _build_tables(study, models, request, draft)
+    if adjusted:
+        _check_first(study, dict.fromkeys(adjusted, realizations), is_marginal, choices)
+    _warn_of_site_terms(study, adjusted, choices.options)
+    tables = _build_tables(study, models, choices, draft)
 
     def rewrite(branch: Branch) -> str | None:
         if branch.region not in models:
@@ -190,18 +199,19 @@ def _convert(draft: Path, request: _Request) -> list[str]:
         return branch.around(name, every if table.realizations > 1 else 0, draft)
 
     changes = _write_tree(study, rewrite, draft)
-    for change in settings.spoiling(study, real, realizations) if real else ():
-        if request.keep_settings or change.key in request.overridden:
-            log.warning("Keeping the job's %s, although %s.", change.key, change.reason)
+    for change in settings.spoiling(study, adjusted, realizations) if adjusted else ():
+        if choices.keep_settings or change.key in choices.overridden:
+            notices.warn(
+                "setting-kept", f"Keeping the job's {change.key}, although {change.reason}."
+            )
         else:
             changes.append(change)
-    changes += settings.required(study, realizations, tables.sites, request.overridden)
+    changes += settings.required(study, realizations, tables.sites, choices.overridden)
     if any(change.key == "number_of_logic_tree_samples" for change in changes):
         changes += _write_source_tree(study, draft, "the engine samples only with such a tree")
     new_values = {change.key: change.value for change in changes}
     _write_new(draft / JOB, ini.edited(read_text(draft / ERGODIC_JOB), new_values))
-    for warning in check_runnable(draft / JOB):
-        log.warning("%s", warning)
+    notices.give(*check_runnable(draft / JOB))
     return [
         *_region_lines(study, models, tables, is_marginal),
         *settings.simulation_note(study, drawn, is_marginal),
@@ -210,29 +220,25 @@ def _convert(draft: Path, request: _Request) -> list[str]:
     ]
 
 
-def _drawn_realizations(options: TableOptions) -> int:
-    return len(nine_branches.WEIGHTS) if options.nine_branches else options.realizations
-
-
 def _check_first(
-    study: Study, realizations: Mapping[str, int], is_marginal: bool, request: _Request
+    study: Study, realizations: Mapping[str, int], is_marginal: bool, choices: _Choices
 ) -> None:
     """Refuse what the engine could not compute, or not rightly, before any table is built."""
     settings.check_simulation(study)
     if is_marginal:
         check_marginal(study.oq)
-    if request.options.nine_branches and not study.gives_curves:
+    if choices.options.nine_branches and not study.gives_curves:
         check_nine_branches(study.oq)
     most = max(realizations.values())
-    samples = settings.planned_samples(study, most, request.overridden, request.keep_settings)
+    samples = settings.planned_samples(study, most, choices.overridden, choices.keep_settings)
     check_limits(study, realizations, samples)
 
 
 def _build_tables(
-    study: Study, models: Mapping[str, ModelName], request: _Request, draft: Path
+    study: Study, models: Mapping[str, GivenModel], choices: _Choices, draft: Path
 ) -> JobTables:
     try:
-        return JobTables.build(study, models, request.options, request.shape, draft)
+        return JobTables.build(study, models, choices.options, choices.shape, draft)
     except InputError as error:
         if not study.station_imts:
             raise
@@ -245,34 +251,37 @@ def _build_tables(
 def _warn_of_site_terms(study: Study, converted: list[str], options: TableOptions) -> None:
     others = [region for region in study.branches if region not in converted]
     if options.has_own_site_terms and others:
-        log.warning(
-            "Your site terms do not apply in %s, which keeps its backbones' site response.",
-            listing(others),
+        notices.warn(
+            "site-terms-not-applied",
+            f"Your site terms do not apply in {listing(others)}, which keeps its backbones' site "
+            "response.",
         )
 
 
-def _has_too_few_samples(study: Study, realizations: int, request: _Request) -> bool:
+def _has_too_few_samples(study: Study, realizations: int, choices: _Choices) -> bool:
     """Tell whether a simulation must take the marginal branch. More samples would lengthen it."""
     if study.gives_curves or not 0 < study.samples < realizations:
         return False
-    log.warning(
-        "The job has %s, too few for %d realizations: its mean would be a matter of chance. %s",
-        counted(study.samples, "logic-tree sample"),
-        realizations,
+    outcome = (
         "They are kept, as asked."
-        if request.keep_settings
-        else "So each backbone has the marginal branch, and each event draws its own realization.",
+        if choices.keep_settings
+        else "So each backbone has the marginal branch, and each event draws its own realization."
     )
-    return not request.keep_settings
+    notices.warn(
+        "too-few-samples",
+        f"The job has {counted(study.samples, 'logic-tree sample')}, too few for {realizations} "
+        f"realizations: its mean would be a matter of chance. {outcome}",
+    )
+    return not choices.keep_settings
 
 
-def _models_by_region(study: Study, request: _Request) -> dict[str, ModelName]:
-    given = dict(request.models) if isinstance(request.models, Mapping) else {"*": request.models}
+def _models_by_region(study: Study, choices: _Choices) -> dict[str, GivenModel]:
+    given = dict(choices.models) if isinstance(choices.models, Mapping) else {"*": choices.models}
     default, models = given.pop("*", None), {}
-    if default is None and request.regions:
+    if default is None and choices.regions:
         raise InputError("--trt needs a --model without a region, to use there.")
     if default is not None:
-        chosen = named(study, request.regions)
+        chosen = named(study, choices.regions)
         if not chosen:
             chosen = list(study.branches) if is_null(default) else shallow_crustal(study)
         models = dict.fromkeys(chosen, default)
@@ -287,10 +296,10 @@ def _models_by_region(study: Study, request: _Request) -> dict[str, ModelName]:
         )
     models |= own
     if not (models := {name: models[name] for name in study.branches if name in models}):
-        choices = listing((f'"{name}"' for name in study.branches), 30)
+        names = listing((f'"{name}"' for name in study.branches), 30)
         raise InputError(
             f"No region with sources is shallow crustal, or was named. Name those that the model "
-            f"is for with --trt, from {choices}."
+            f"is for with --trt, from {names}."
         )
     return models
 
@@ -344,7 +353,7 @@ def _write_source_tree(study: Study, draft: Path, reason: str) -> list[Change]:
 
 
 def _region_lines(
-    study: Study, models: Mapping[str, ModelName], tables: JobTables, is_marginal: bool
+    study: Study, models: Mapping[str, GivenModel], tables: JobTables, is_marginal: bool
 ) -> list[str]:
     lines = []
     for region, branches in study.branches.items():

@@ -2,15 +2,22 @@
 
 import itertools
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from oq_nonergodic import imts
-from oq_nonergodic.building.options import DefaultRange, TableOptions
-from oq_nonergodic.building.unused import Reasons, check_used, unused_by_model, unused_by_null
+from oq_nonergodic.building.request.options import TableOptions
+from oq_nonergodic.building.request.table_request import GivenModel, JobNeeds, TableRequest
+from oq_nonergodic.building.request.unused import (
+    Reasons,
+    check_used,
+    unused_by_null,
+)
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.gsim import averaging
@@ -19,33 +26,26 @@ from oq_nonergodic.engine.gsim.nesting import gsim_text
 from oq_nonergodic.engine.jobs.sites import job_sites
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.storage import model_path, read_model
-from oq_nonergodic.io.files import PathLike
-from oq_nonergodic.residuals.corrections import Served
+from oq_nonergodic.fitted.storage import model_path
 from oq_nonergodic.tables.description import describe_residuals
 from oq_nonergodic.tables.null import NULL, null_table
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
-from oq_nonergodic.workflows.backbones import ergodic_spectrum
-from oq_nonergodic.workflows.tables import make_table, route_of
-
-ModelName = PathLike | Model
-#: All the magnitudes of a shallow earthquake that the engine computes.
-_MAGNITUDES = (2.5, 9.5)
-_BORROWED_SHAPE, _FARTHEST = "BA18", 1000.0
+from oq_nonergodic.workflows.planning import Planner
+from oq_nonergodic.workflows.tables import make_table
 
 
-def is_null(model: ModelName) -> bool:
+def is_null(model: GivenModel) -> bool:
     return isinstance(model, str) and model.lower() == NULL
 
 
-def model_files(models: ModelName | Mapping[str, ModelName]) -> list[Path]:
+def model_files(models: GivenModel | Mapping[str, GivenModel]) -> list[Path]:
     """Return the files of one model or several."""
     each = models.values() if isinstance(models, Mapping) else [models]
     return [Path(model_path(one)) for one in each if not (isinstance(one, Model) or is_null(one))]
 
 
-def _identity(model: ModelName) -> Hashable:
+def _identity(model: GivenModel) -> Hashable:
     if is_null(model):
         return NULL
     return id(model) if isinstance(model, Model) else Path(model_path(model)).resolve()
@@ -71,36 +71,10 @@ def _heaviest(branches: list[Branch]) -> str:
     return gsim_text(name, {key: value for key, value in member.items() if key != "weight"})
 
 
-def table_stem(model: ModelName) -> str:
+def table_stem(model: GivenModel) -> str:
     """Return the name of a model's first table, without its suffix."""
     stem = "model" if isinstance(model, Model) else Path(model).stem.lower()
     return f"table_{re.sub(r'[^a-z0-9_-]', '_', stem)}"
-
-
-def _loaded(model: ModelName) -> Model:
-    return model if isinstance(model, Model) else read_model(model)
-
-
-def _unused(
-    given: ModelName, study: Study, branches: list[Branch], options: TableOptions, shape: str | None
-) -> Reasons:
-    """Return the options that cannot act on the table of some branches."""
-    if is_null(given):
-        return unused_by_null(options)
-    model = _loaded(given)
-    route = route_of(model, study.imts, _heaviest(branches), shape)
-    return {**unused_by_model(model, route, options), "max_distance": "the job sets the distance"}
-
-
-def _lacks_spectrum(model: Model, names: list[str]) -> bool:
-    """Tell whether response spectra must come from Fourier terms whose backbone is not a GSIM."""
-    if any(imts.family(imt) != "EAS" for imt in model.fits) or "EAS" in map(imts.family, names):
-        return False
-    try:
-        ergodic_spectrum(model.backbone)
-    except InputError:
-        return True
-    return False
 
 
 def _sites(study: Study, needs_vs30: bool) -> np.ndarray:
@@ -115,6 +89,47 @@ def _sites(study: Study, needs_vs30: bool) -> np.ndarray:
         ) from None
 
 
+def _sharing_a_table(
+    study: Study, models: Mapping[str, GivenModel], options: TableOptions
+) -> list[list[Branch]]:
+    """Group the branches that have the same model, and whose backbones need the same table."""
+    groups: dict[Hashable, list[Branch]] = {}
+    for region, model in models.items():
+        for branch in study.branches[region]:
+            variant = None if is_null(model) else _variant(branch, study.imts, options)
+            groups.setdefault((_identity(model), variant), []).append(branch)
+    return list(groups.values())
+
+
+class _Maker(NamedTuple):
+    """The options that cannot act on one table, and the function that makes that table."""
+
+    unused_options: Reasons
+    make: Callable[[], Table]
+
+
+def _maker(request: TableRequest) -> _Maker:
+    if is_null(request.model):
+        return _Maker(unused_by_null(request.options), partial(_null_table, request))
+    planner = Planner(request)
+    return _Maker(planner.unused_options(), partial(make_table, planner))
+
+
+def _null_table(request: TableRequest) -> Table:
+    assert request.backbone is not None
+    lon, lat, _ = np.asarray(request.sites).T
+    spelled = [imts.parse(imt) or imt for imt in request.imts]
+    text, files = backbones.embed(request.backbone)
+    table = null_table(lon, lat, spelled, text, request.options.lookup_for(len(lon)))
+    return replace(table, backbone_files=files)
+
+
+def _new_name(model: GivenModel, folder: Path) -> str:
+    stem = table_stem(model)
+    names = (f"{stem}{f'_{n}' if n > 1 else ''}.hdf5" for n in itertools.count(1))
+    return next(name for name in names if not (folder / name).exists())
+
+
 @dataclass
 class JobTables:
     """A job's tables by file name, and the number of its sites."""
@@ -127,31 +142,29 @@ class JobTables:
     def build(
         cls,
         study: Study,
-        models: Mapping[str, ModelName],
+        models: Mapping[str, GivenModel],
         options: TableOptions,
         shape: str | None,
         folder: Path,
     ) -> "JobTables":
         """Write the tables of some regions' models into a folder."""
-        sites = _sites(study, needs_vs30=not all(map(is_null, models.values())))
-        served: dict[Hashable, list[Branch]] = {}
-        for region, model in models.items():
-            for branch in study.branches[region]:
-                variant = None if is_null(model) else _variant(branch, study.imts, options)
-                served.setdefault((_identity(model), variant), []).append(branch)
-        unused = [
-            _unused(models[branches[0].region], study, branches, options, shape)
-            for branches in served.values()
-        ]
-        check_used(options, shape, unused)
+        adjusted = [region for region, model in models.items() if not is_null(model)]
+        sites = _sites(study, needs_vs30=bool(adjusted))
+        reach = max(map(study.reach, adjusted), default=1.0)
+
+        def request(branches: list[Branch]) -> TableRequest:
+            model, backbone = models[branches[0].region], _heaviest(branches)
+            job = JobNeeds(reach, [branch.text() for branch in branches], study.attenuation_zones)
+            return TableRequest(model, sites, study.imts, options, backbone, shape, job=job)
+
+        groups = _sharing_a_table(study, models, options)
+        makers = [_maker(request(branches)) for branches in groups]
+        check_used(options, shape, [maker.unused_options for maker in makers])
         built = cls(len(sites))
-        options = built._for_job(study, models, options)
-        for branches in served.values():
-            model = models[branches[0].region]
-            name = built._new_name(model, folder)
-            table = built._table(model, sites, study, branches, options, shape)
-            write_table(table, folder / name)
-            built.tables[name] = table
+        for branches in groups:
+            name = _new_name(models[branches[0].region], folder)
+            built.tables[name] = makers.pop(0).make()  # which frees its model afterwards
+            write_table(built.tables[name], folder / name)
             built._name_of |= {(branch.region, branch.text()): name for branch in branches}
         return built
 
@@ -163,49 +176,6 @@ class JobTables:
         """Return the name of a branch's table, and that table."""
         name = self._name_of[branch.region, branch.text()]
         return name, self.tables[name]
-
-    def _for_job(
-        self, study: Study, models: Mapping[str, ModelName], options: TableOptions
-    ) -> TableOptions:
-        """Fill in the options that the job settles."""
-        real = [region for region, model in models.items() if not is_null(model)]
-        reach = max(map(study.reach, real), default=1.0)
-        if reach > _FARTHEST:
-            raise InputError(
-                f"The job's maximum_distance is {reach:g} km, and a table reaches {_FARTHEST:g}. "
-                "Lower it in the job, or with --param maximum_distance=KM."
-            )
-        is_default = isinstance(options.magnitude_range, DefaultRange)
-        return replace(
-            options,
-            max_distance=max(reach, 1.0),
-            magnitude_range=_MAGNITUDES if is_default else options.magnitude_range,
-        )
-
-    def _new_name(self, model: ModelName, folder: Path) -> str:
-        stem = table_stem(model)
-        names = (f"{stem}{f'_{n}' if n > 1 else ''}.hdf5" for n in itertools.count(1))
-        return next(name for name in names if not (folder / name).exists())
-
-    def _table(
-        self,
-        model: ModelName,
-        sites: np.ndarray,
-        study: Study,
-        branches: list[Branch],
-        options: TableOptions,
-        shape: str | None,
-    ) -> Table:
-        names, backbone = study.imts, _heaviest(branches)
-        if is_null(model):
-            spelled = [imts.parse(imt) or imt for imt in names]
-            text, files = backbones.embed(backbone)
-            table = null_table(sites[:, 0], sites[:, 1], spelled, text, options.lookup or CLOSEST)
-            return replace(table, backbone_files=files)
-        if shape is None and _lacks_spectrum(_loaded(model), names):
-            shape = _BORROWED_SHAPE
-        served = Served([branch.text() for branch in branches], study.attenuation_zones)
-        return make_table(model, sites, names, options, backbone, shape, served=served)
 
     def descriptions(self) -> list[str]:
         """Describe each table in a line."""

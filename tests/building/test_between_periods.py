@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import oq_nonergodic
 from oq_nonergodic import InputError, Reading, TableOptions, build_tables
-from oq_nonergodic.building.between_periods import interpolate_draws
+from oq_nonergodic.building.table_imts.between_periods import interpolate_draws
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.tables.lookup import look_up, look_up_points
 from tests.helpers import SITE_1, context

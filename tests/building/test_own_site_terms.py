@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables
-from oq_nonergodic.building.routes import Route
+from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.site_terms.reading import read_site_terms
 from oq_nonergodic.cli import main
 from oq_nonergodic.engine.gsim import backbone as backbones

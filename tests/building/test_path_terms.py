@@ -8,7 +8,7 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import Specification, TableOptions, build_tables
-from oq_nonergodic.building.plan import rvt_frequencies
+from oq_nonergodic.building.request.routes import rvt_frequencies
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra import seismology
 from oq_nonergodic.spectra.converter import SPECTRUM_FREQUENCIES

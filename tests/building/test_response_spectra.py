@@ -8,8 +8,8 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables
-from oq_nonergodic.building.plan import rvt_frequencies
-from oq_nonergodic.building.response_spectra import record_factors
+from oq_nonergodic.building.request.routes import rvt_frequencies
+from oq_nonergodic.building.table_imts.psa_residuals import record_factors
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.lookup import look_up_points

@@ -354,7 +354,7 @@ def test_the_shift_of_psa_residuals_borrows_only_as_the_table_does(france, tmp_p
             build_tables(france, [SITE_1], "PGA", None, options, backbone=BOORE, psa_residuals=path)
         return found.value.args[0].mean()
 
-    monkeypatch.setattr("oq_nonergodic.building.response_spectra.mean_adjustments", stop)
+    monkeypatch.setattr("oq_nonergodic.building.table_imts.psa_residuals.mean_adjustments", stop)
     rows = synthetic.network(0, 12, 1, share=1).assign(event_lon=5.6, event_lat=45.8, mag=5)
     rows = rows.assign(station_lon=5.535, station_lat=45.77394, vs30=845, rjb=6, rrup=12)
     path = synthetic.save(rows.assign(residual_PGA=0.1), tmp_path / "psa.csv")

@@ -1,11 +1,11 @@
 """Step 5, account: a table's budget at its sites, and what it would be there without data."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.building.budget.without_data import (
     AZIMUTHS,
     Scatter,
@@ -14,8 +14,8 @@ from oq_nonergodic.building.budget.without_data import (
     around,
     scenarios_of,
 )
-from oq_nonergodic.building.exact import ExactMoments
 from oq_nonergodic.building.plan import BackboneSigmas, Plan
+from oq_nonergodic.building.sampling.exact import ExactMoments
 from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.spectra.converter import Converter
@@ -30,7 +30,6 @@ _MAGNITUDES = np.array([5.0, 6.0, 7.0, 8.0])
 _DISTANCES = np.array([REFERENCE_DEPTH, 30.0, 100.0, 200.0, 300.0])
 #: In ln units: an extrapolated effect of the constants that is worth a warning.
 _NOTABLE_CONSTANTS = 0.25
-log = logging.getLogger(__name__)
 
 
 def _axes(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -138,16 +137,13 @@ def _warn_of_extrapolation(
     factors = np.einsum("isk,sk->is", by_magnitude, linear_weights(converter.magnitudes, mag))
     factors *= ranges.exclude(mag, rrup).any(axis=0)
     imt, worst = np.unravel_index(np.abs(factors).argmax(), factors.shape)
-    if abs(factors[imt, worst]) > _NOTABLE_CONSTANTS:
-        log.warning(
+    if abs(factor := factors[imt, worst]) > _NOTABLE_CONSTANTS:
+        notices.warn(
+            "constants-extrapolated",
             "Beyond the magnitudes and distances of its records, the model's constants are "
-            "extrapolated. They move %s by %+.2f ln at M %g and %g km, or %.2g times the motion. "
+            f"extrapolated. They move {table.imts[imt]} by {factor:+.2f} ln at M {mag[worst]:g} "
+            f"and {rrup[worst]:g} km, or {np.exp(factor):.2g} times the motion. "
             "See whether your hazard comes from there.",
-            table.imts[imt],
-            factors[imt, worst],
-            mag[worst],
-            rrup[worst],
-            np.exp(factors[imt, worst]),
         )
 
 

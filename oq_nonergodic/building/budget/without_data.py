@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.building import conversion
-from oq_nonergodic.building.exact import ExactMoments
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.sampling.exact import ExactMoments
+from oq_nonergodic.building.table_imts import direct
 from oq_nonergodic.fitted.moments import prior_cell
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.model import correlation, covariates, magnitudes, rays
@@ -149,9 +149,9 @@ class WithoutData:
     def aleatory(self, mag: np.ndarray) -> tuple[Scatter, Scatter]:
         """Return the between-event and the within-event scatter."""
         model, names = self.plan.model, self.plan.sampled_imts
-        tau, phi = conversion.aleatory_sds(model, names, mag)
+        tau, phi = direct.aleatory_sds(model, names, mag)
         within_event = [(phi.T, self._rho(correlation.WITHIN))]
         if self.plan.site_term_in_sigma:
-            site_specific = conversion.site_specific_sds(model, names, mag)
+            site_specific = direct.site_specific_sds(model, names, mag)
             within_event.append((site_specific.T, self._rho("station")))
         return Scatter([(tau.T, self._rho("event"))]), Scatter(within_event)

@@ -24,7 +24,9 @@ _MAGNITUDE = 6.5
 def _ruptures(plan: Plan, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return each one's site, its node in that site's grid and its Rrup; and one site's shares."""
     sites = plan.sites
-    site, lon, lat, shares = stratification.nearby_sources(sites.lon, sites.lat, plan.max_distance)
+    site, lon, lat, shares = stratification.nearby_sources(
+        sites.lon, sites.lat, plan.options.max_distance
+    )
     epicentral = great_circle(lon, lat, sites.lon[site], sites.lat[site])
     rrup = reference_rupture(epicentral, _MAGNITUDE)["rrup"]
     return site, grid.nearest_node(site, lon, lat), rrup, shares[site == 0]
@@ -54,7 +56,7 @@ def explained(plan: Plan, posterior: RecordPosterior, ruptures: RecordDesign) ->
 
 
 def _shares(plan: Plan) -> np.ndarray:
-    return stratification.nearby_sources(np.zeros(1), np.zeros(1), plan.max_distance).weight
+    return stratification.nearby_sources(np.zeros(1), np.zeros(1), plan.options.max_distance).weight
 
 
 def average(plan: Plan, terms: PatchSamples, imt: int) -> np.ndarray:

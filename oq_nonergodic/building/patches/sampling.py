@@ -16,12 +16,12 @@ import numpy as np
 
 from oq_nonergodic import progress
 from oq_nonergodic.building.domain import SimulationDomain
-from oq_nonergodic.building.exact import Constants, ExactMoments, constant_terms
 from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.patches.layout import TermSums
 from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
 from oq_nonergodic.building.patches.resolution import choose_patches
-from oq_nonergodic.building.sampling import Sample, centre, known_site_terms, stratify_terms
+from oq_nonergodic.building.sampling.exact import Constants, ExactMoments, constant_terms
+from oq_nonergodic.building.sampling.parts import Sample, centre, known_site_terms, stratify_terms
 from oq_nonergodic.building.stations import other_stations_near
 from oq_nonergodic.fitted.evidence.record_posterior import kept_design, posterior_at
 from oq_nonergodic.fitted.evidence.term_levels import term_frame
@@ -41,7 +41,7 @@ def draw_patches(domain: SimulationDomain) -> Sample:
     """Draw the deviations, work out each backbone's means, and stratify."""
     plan = domain.plan
     coarse, fine = choose_patches(domain)
-    generator, design = np.random.default_rng(plan.seed), kept_design(plan.model)
+    generator, design = np.random.default_rng(plan.options.seed), kept_design(plan.model)
     draws = draw_prior(coarse, design, generator)
     means = TermSums(fine, len(plan.sampled_imts), len(plan.residuals), plan.constant_weights)
     nearby = other_stations_near(plan.model.network, plan.sites, plan.stations)
@@ -85,7 +85,7 @@ def _condition(
             site_effect=(knot_weights(np.array([LARGE])) @ means.site[position])[:, 0, 0],
             near_site=(np.zeros(len(variance)), variance),
             at_stations=_at_stations(model, posterior, design, nearby)
-            if plan.samples_site_term
+            if plan.options.samples_site_term
             else None,
         )
     if plan.model.structure.has_cells:

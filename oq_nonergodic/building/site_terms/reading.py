@@ -1,13 +1,12 @@
 """The file of `--site-terms`: a mean and an sd by frequency, period or IMT, and by site."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic import imts
-from oq_nonergodic.building.routes import Route
+from oq_nonergodic import imts, notices
+from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.site_terms.curves import Curve, SiteTerms, is_fourier
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.io.files import PathLike
@@ -44,7 +43,6 @@ _LIMITS = {
     "lat": (-90, 90, "degrees"),
     "vs30": (30, 6000, "m/s"),
 }
-log = logging.getLogger(__name__)
 
 
 def read_site_terms(path: PathLike, sites: Sites, route: Route, in_order: bool) -> SiteTerms:
@@ -92,7 +90,9 @@ def _columns(sheet: Sheet) -> dict[str, int]:
             "two in ln units."
         )
     if unknown := [h for h, name in zip(sheet.headers, names, strict=True) if h and not name]:
-        log.warning("%s: passing over the columns %s.", sheet.path, listing(map(repr, unknown)))
+        notices.warn(
+            "unused-columns", f"passing over the columns {listing(map(repr, unknown))}.", sheet.path
+        )
     return found
 
 
@@ -126,11 +126,17 @@ def _imts(sheet: Sheet, rows: pd.DataFrame, route: Route) -> list[str]:
     if "frequency" in rows and takes_fourier:
         return [f"EAS({hertz:.6g})" for hertz in rows["frequency"]]
     if "frequency" in rows:
-        log.warning("Taking the frequencies in %s for those of SA's oscillators.", sheet.path)
+        notices.warn(
+            "site-terms-as-sa",
+            f"Taking the frequencies in {sheet.path} for those of SA's oscillators.",
+        )
         return [f"SA({1 / hertz:.6g})" for hertz in rows["frequency"]]
     if takes_response:
         return [f"SA({period:.6g})" if period else "PGA" for period in rows["period"]]
-    log.warning("Taking the terms in %s for those of EAS, at 1 over each period.", sheet.path)
+    notices.warn(
+        "site-terms-as-eas",
+        f"Taking the terms in {sheet.path} for those of EAS, at 1 over each period.",
+    )
     return [f"EAS({1 / period:.6g})" if period else "PGA" for period in rows["period"]]
 
 
@@ -212,7 +218,9 @@ def _by_place(sheet: Sheet, places: pd.DataFrame, sites: Sites) -> np.ndarray:
         sheet, sites, np.flatnonzero((distance > SAME_SITE) | ~own.accepts(found, sites.vs30))
     )
     if unused := len(places) - len(set(found)):
-        log.warning("The table leaves out %s of %s.", counted(unused, "site"), sheet.path)
+        notices.warn(
+            "unused-site-terms", f"The table leaves out {counted(unused, 'site')} of {sheet.path}."
+        )
     return found
 
 

@@ -9,12 +9,11 @@ response, s their sds and rho their correlation, two periods have the covariance
 Terms by period keep their own sds, and take the correlation that a flat s gives.
 """
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
 
-from oq_nonergodic import imts
+from oq_nonergodic import imts, notices
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.site_terms.curves import Curve, SiteTerms
 from oq_nonergodic.errors import InputError, listing
@@ -32,7 +31,6 @@ _MAGNITUDE = 6.5
 #: oscillator's response lies there, and is refused where most does.
 _NOTABLE, _MOST = 0.05, 0.5
 _LN_FREQUENCIES = np.log(seismology.FREQUENCIES)
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ def site_response(plan: Plan, terms: SiteTerms, converter: Converter) -> SiteRes
     ordinates, sites = plan.route.ordinates, len(plan.sites)
     by_scenario = (len(DISTANCES), len(MAGNITUDES)) if terms.are_fourier else (1, 1)
     mean = np.empty((len(ordinates), sites, *by_scenario), dtype=np.float32)
-    noise = np.random.default_rng([plan.seed, 1]).standard_normal
+    noise = np.random.default_rng([plan.options.seed, 1]).standard_normal
     deviations, variance = noise((len(ordinates), sites, plan.realizations)), mean[:, :, 0, 0] * 0
     distances = np.abs(_LN_FREQUENCIES[:, None] - _LN_FREQUENCIES)
     rho = correlation.curve(
@@ -140,10 +138,8 @@ def _share_outside(curve: Curve, oscillators: _Oscillators, ordinates: list[str]
 def _warn_of_ends(terms: SiteTerms, ordinates: list[str], outside: np.ndarray) -> None:
     shares = zip(ordinates, outside, strict=True)
     if notable := [f"{share:.0%} of {imt}" for imt, share in shares if share > _NOTABLE]:
-        log.warning(
-            "Past the frequencies in %s its end values hold, and there lies %s at M %g. Add "
-            "frequencies.",
-            terms.file["file"],
-            listing(notable),
-            _MAGNITUDE,
+        notices.warn(
+            "site-terms-extended",
+            f"Past the frequencies in {terms.file['file']} its end values hold, and there lies "
+            f"{listing(notable)} at M {_MAGNITUDE:g}. Add frequencies.",
         )

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oq_nonergodic.building import conversion
-from oq_nonergodic.building.conversion import Converted
 from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.sampling import Sample, site_noise
+from oq_nonergodic.building.sampling.parts import Sample, site_noise
+from oq_nonergodic.building.table_imts import direct
+from oq_nonergodic.building.table_imts.direct import Converted
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model import correlation, covariates
@@ -49,7 +49,7 @@ def derive_periods(plan: Plan, sample: Sample) -> Converted:
                 totals[part][imt] += np.float32(weights[imt]) * values[0]
     # The strata of an average's periods do not rank its realizations.
     has_strata = sample.strata is not None and not route.averages
-    sigma, origin = conversion.direct_sigma(plan)
+    sigma, origin = direct.direct_sigma(plan)
     basis = {imt: _basis(plan, sample, imt) for imt in plan.imts}
     return Converted(
         _with_parts(drawn, totals), sigma, origin, np.array(strata) if has_strata else None, basis
@@ -86,7 +86,9 @@ def _own_site_terms(plan: Plan) -> list[_OwnSiteTerm | None]:
     if terms is None:
         return [None] * len(names)
     mean, sd = terms.at(names)
-    deviations = sd[..., None] * site_noise(plan, names, np.random.default_rng([plan.seed, 1]))
+    deviations = sd[..., None] * site_noise(
+        plan, names, np.random.default_rng([plan.options.seed, 1])
+    )
     return list(map(_OwnSiteTerm, mean, sd, deviations))
 
 
@@ -148,7 +150,7 @@ def _near_site(plan: Plan, terms: Samples) -> np.ndarray:
     if isinstance(terms, PatchSamples):
         return near_site.average(plan, terms, 0)
     sites = plan.sites
-    sources = stratification.nearby_sources(sites.lon, sites.lat, plan.max_distance)
+    sources = stratification.nearby_sources(sites.lon, sites.lat, plan.options.max_distance)
     site = sources.site
     node = terms.grid.nearest_node(site, sources.lon, sources.lat)
     epicentral = great_circle(*terms.grid.position(site, node), sites.lon[site], sites.lat[site])
@@ -173,7 +175,7 @@ def _near_site(plan: Plan, terms: Samples) -> np.ndarray:
 def _basis(plan: Plan, sample: Sample, imt: str) -> dict[str, Any]:
     route = plan.route
     if imt not in route.derived:
-        return conversion.basis_of(plan, sample, imt)
+        return direct.basis_of(plan, sample, imt)
     ordinates = route.ordinates_of(imt)
     used = {own for ordinate in ordinates for own in route.shares[ordinate]}
     basis: dict[str, Any] = {
@@ -200,5 +202,5 @@ def _support(plan: Plan, sample: Sample, ordinate: str) -> float:
         kind = correlation.kind_of(term)
         rho = correlation.matrix(plan.model.correlation, kind, [ordinate, *by_imt])
         squares.append((shares @ rho[0, 1:]) ** 2 / (shares @ rho[1:, 1:] @ shares))
-    fitted = [conversion.data_support(plan, sample, imt) for imt in by_imt]
+    fitted = [direct.data_support(plan, sample, imt) for imt in by_imt]
     return float(shares @ fitted * np.mean(squares))

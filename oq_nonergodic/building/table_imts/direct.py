@@ -11,7 +11,7 @@ import numpy as np
 
 from oq_nonergodic import imts
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.building.sampling.parts import Sample
 from oq_nonergodic.fitted import borrowing
 from oq_nonergodic.fitted.evidence import kriging
 from oq_nonergodic.fitted.model import Model

@@ -8,16 +8,16 @@ has the epistemic variance g' C g and the aleatory g' A g. Both are multiplied b
 An average over periods takes the mean of their deviations, and leaves sigma the rest.
 """
 
-import logging
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.routes import Route
-from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.building.request.routes import Route
+from oq_nonergodic.building.sampling.parts import Sample
 from oq_nonergodic.errors import listing
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE
 from oq_nonergodic.spectra.converter import DISTANCES, Converter, at_distances
@@ -29,7 +29,6 @@ TYPICAL_MAGNITUDE = 6.0
 #: A backbone's sigma is taken as linear between these. A run follows each rupture's own.
 _BACKBONE_MAGNITUDES = np.arange(2.0, 9.6, 0.5)
 _LEAST_VARIANCE = 1e-12
-log = logging.getLogger(__name__)
 
 
 class _AtOneVs30(NamedTuple):
@@ -108,11 +107,11 @@ def _backbone_sigmas(plan: Plan, converter: Converter) -> dict[str, np.ndarray]:
             sigmas[row] = np.interp(mag, knots[known], values[known])
     by_name = dict(zip(names, sigmas.reshape(len(names), -1, len(mag)), strict=True))
     if lacking := [imt for imt in plan.imts if np.isnan(by_name[imt]).any()]:
-        log.warning(
-            "%s gives no sigma of %s for a typical rupture, so the table's maps and budget show "
-            "the Fourier model's variance. A run keeps the backbone's wherever it has one.",
-            plan.backbone.name,
-            listing(lacking),
+        notices.warn(
+            "backbone-without-sigma",
+            f"{plan.backbone.name} gives no sigma of {listing(lacking)} for a typical rupture, so "
+            "the table's maps and budget show the Fourier model's variance. A run keeps the "
+            "backbone's wherever it has one.",
         )
     return by_name
 

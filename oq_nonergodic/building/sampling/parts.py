@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from oq_nonergodic import progress
-from oq_nonergodic.building import nine_branches
 from oq_nonergodic.building.domain import AT_SOURCE, SimulationDomain
-from oq_nonergodic.building.exact import ExactMoments, LevelMeans, MomentDesigns
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.sampling import nine_branches
+from oq_nonergodic.building.sampling.exact import ExactMoments, LevelMeans, MomentDesigns
 from oq_nonergodic.fitted.borrowing import ImtGroup, imt_groups
 from oq_nonergodic.fitted.moments import prior_cell
 from oq_nonergodic.fitted.sampling import Draws, Sampler, correlated_noise
@@ -66,7 +66,7 @@ def _draw(
     A posterior is large and slow to solve, so its draws and its moments are taken in one pass.
     """
     plan = domain.plan
-    generator = np.random.default_rng(plan.seed)
+    generator = np.random.default_rng(plan.options.seed)
     draw_group = _source_of_draws(domain, generator)
     known = known_site_terms(plan, generator)
     terms, near_site = _empty_samples(domain, plan.realizations), known.astype(float)
@@ -128,7 +128,7 @@ def _source_of_draws(
     domain: SimulationDomain, generator: np.random.Generator
 ) -> Callable[[ImtGroup], Iterator[tuple[str, Draws]]]:
     plan = domain.plan
-    if plan.nine_branches:
+    if plan.options.nine_branches:
         return partial(nine_branches.branch_values, plan.model, domain.network, plan.terms)
     sampler = Sampler(
         plan.model, plan.sampled_imts, domain.network, plan.realizations, generator, plan.correlated
@@ -147,7 +147,7 @@ def site_noise(plan: Plan, names: list[str], generator: np.random.Generator) -> 
 def known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:
     """Return draws of the user's site term, or zeros, with axes (IMT, site, realization)."""
     mean, sd = plan.known_site_terms[..., None].astype(np.float32)
-    if plan.nine_branches:  # its variance goes to sigma, through the exact moments
+    if plan.options.nine_branches:  # its variance goes to sigma, through the exact moments
         return mean.repeat(plan.realizations, axis=-1)
     return mean + sd * site_noise(plan, plan.sampled_imts, generator)
 

@@ -1,14 +1,15 @@
 """The options that cannot act on a table, and their refusal.
 
-An option whose request holds anyway is not among them: a seed where nothing is random, or
-independent frequencies for one IMT.
+An option is not counted as unused if what it asks for is true anyway, as are a seed where nothing
+is random, and independent frequencies in a table of one IMT.
 """
 
-import logging
 from collections.abc import Mapping, Sequence
 
-from oq_nonergodic.building.options import NET, TableOptions
-from oq_nonergodic.building.routes import Route
+from oq_nonergodic import notices
+from oq_nonergodic.building.request.options import NET, TableOptions
+from oq_nonergodic.building.request.routes import Route
+from oq_nonergodic.building.request.table_request import TableRequest
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.tables.sigma import BACKBONE
@@ -23,12 +24,13 @@ _HARMLESS = {
     *("realizations", "spacing", "layout", "max_distance"),
     *("magnitude_range", "fourier_variance", "same_terms"),
 }
-log = logging.getLogger(__name__)
 
 
-def unused_by_model(model: Model, route: Route, options: TableOptions) -> Reasons:
-    """Return the options that cannot act on a model's table."""
-    reasons: dict[str, str] = {}
+def unused_by_model(request: TableRequest, model: Model, route: Route) -> Reasons:
+    """Return the options that cannot act on a fitted model's table."""
+    options, reasons = request.options, {}
+    if request.job:
+        reasons["max_distance"] = "the job sets the distance"
     if not route.through_rvt:
         reasons |= dict.fromkeys(
             (SHAPE, "magnitude_range", "fourier_variance"),
@@ -75,4 +77,4 @@ def check_used(options: TableOptions, shape: str | None, by_table: Sequence[Reas
         message = f"{flag} does nothing here: {why}. Drop it."
         if name in options.explicit or name not in _HARMLESS:
             raise InputError(message)
-        log.warning("%s", message)
+        notices.warn("unused-option", message)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oq_nonergodic.building.budget.anchoring import TYPICAL_MAGNITUDE, Division, typical_site
 from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.sampling import Sample
+from oq_nonergodic.building.sampling.parts import Sample
+from oq_nonergodic.building.table_imts.anchoring import TYPICAL_MAGNITUDE, Division, typical_site
 from oq_nonergodic.fitted import borrowing
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE, normal_spectra

@@ -18,6 +18,8 @@ from oq_nonergodic.spectra.average import Average
 
 #: Random vibration theory serves these periods, in s.
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.01, 10.0
+#: Frequencies without data are thinned to this step in ln frequency, an oscillator's bandwidth.
+_FREQUENCY_STEP = 0.1
 
 #: The weights of the model's own IMTs that make an ordinate. They add up to 1.
 Shares = dict[str, float]
@@ -117,6 +119,27 @@ def needs_rvt(model: Model, wanted: Sequence[str], has_given_spectrum: bool) -> 
 def is_within_rvt(imt: str) -> bool:
     """Tell whether random vibration theory serves an IMT."""
     return _is_ordinate(imt) and SHORTEST_PERIOD <= round(imts.period(imt), 9) <= LONGEST_PERIOD
+
+
+def rvt_frequencies(model: Model, wanted: Sequence[str]) -> list[str]:
+    """Return the model's EAS frequencies from which to get response spectra, in rising order."""
+    chosen: list[str] = []
+    fourier = [imt for imt in model.fits if imts.family(imt) == "EAS"]
+    for imt in sorted(fourier, key=imts.frequency):
+        step = np.log(imts.frequency(imt) / imts.frequency(chosen[-1])) if chosen else np.inf
+        if step >= _FREQUENCY_STEP or model.records_at(imt):
+            chosen.append(imt)
+    if len(chosen) < 2:
+        raise InputError(
+            f"Response spectra need a model of EAS at several frequencies; this one has "
+            f"{listing(model.fits)}. Ask for one of those, or fit more frequencies."
+        )
+    if outside := [imt for imt in wanted if not is_within_rvt(imt)]:
+        raise InputError(
+            f"Periods run from {SHORTEST_PERIOD:g} to {LONGEST_PERIOD:g} s. Leave out "
+            f"{listing(outside)}."
+        )
+    return chosen
 
 
 def choose_route(

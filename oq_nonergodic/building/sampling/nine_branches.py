@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.building.request.routes import Route
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.borrowing import ImtGroup
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.moments import level_moments
@@ -24,8 +25,13 @@ _SCORES = {
 }
 
 
-def check_terms(terms: tuple[Term, ...]) -> None:
-    """Refuse a model without both regional terms."""
+def check(terms: tuple[Term, ...], route: Route) -> None:
+    """Refuse IMTs at which the model was not fitted, and a model without both regional terms."""
+    if route.through_rvt or route.derived:
+        raise InputError(
+            "--nine-branches needs a model fitted at the table's own IMTs. Fit "
+            f"{listing(route.derived or route.imts, 60)}, or use realizations."
+        )
     if not set(_SCORES) <= {term.index for term in terms}:
         raise InputError(
             "--nine-branches needs a model with source and site regions (--preset kotha)."

@@ -1,0 +1,1 @@
+"""What is asked of a table: its request, its options, and the route to its IMTs."""

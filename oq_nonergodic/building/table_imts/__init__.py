@@ -1,0 +1,1 @@
+"""Step 3: carry the draws from the IMTs at which they were sampled to the table's own."""

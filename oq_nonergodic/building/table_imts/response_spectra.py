@@ -1,0 +1,235 @@
+"""Step 3, convert: from Fourier terms to response spectra, by random vibration theory.
+
+The draws stay those of EAS. The table gets a `Converter`, which a run applies to each rupture,
+and by default an `Anchor`, which ties the result to the backbone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic import imts, notices
+from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.plan import Plan, RvtInputs
+from oq_nonergodic.building.sampling.parts import Sample
+from oq_nonergodic.building.table_imts import anchoring, direct
+from oq_nonergodic.building.table_imts.anchor_at_sites import fit_to_sites
+from oq_nonergodic.building.table_imts.direct import Converted
+from oq_nonergodic.building.table_imts.site_response import site_response
+from oq_nonergodic.errors import listing
+from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.interpolation import linear_weights
+from oq_nonergodic.model import correlation
+from oq_nonergodic.spectra import aleatory, seismology
+from oq_nonergodic.spectra.converter import (
+    Converter,
+    ErgodicSpectrum,
+    ergodic_power,
+    fewest_magnitudes,
+)
+from oq_nonergodic.spectra.rvt import moment_weights
+from oq_nonergodic.tables.layouts.parts import reference_rupture
+from oq_nonergodic.tables.response.site_response import SiteResponse
+from oq_nonergodic.tables.sigma import SPLIT, Sigma
+from oq_nonergodic.tables.table import Samples
+
+#: The step between the candidates from which a table's magnitudes are chosen.
+_MAGNITUDE_STEP = 0.125
+#: The largest error of linear interpolation in magnitude among the probes. The worst of all
+#: the nodes is larger, and is to stay under 0.02.
+_MAGNITUDE_TOLERANCE, _PROBES = 0.011, 200
+
+
+def to_response_spectra(domain: SimulationDomain, sample: Sample, rvt: RvtInputs) -> Converted:
+    """Take the route through random vibration theory."""
+    plan, route = domain.plan, domain.plan.route
+    magnitudes = spaced_magnitudes(*plan.options.magnitude_range, _MAGNITUDE_STEP)
+    converter = converter_for(
+        rvt.spectrum, rvt.frequencies, route.ordinates, magnitudes, plan.sites.vs30
+    )
+    if route.averages:
+        converter = replace(converter, averaging=route.averaging)
+    own = plan.site_terms_at_ordinates
+    response = site_response(plan, own, converter) if own else None
+    terms = replace(sample.terms, converter=converter)
+    if plan.is_anchored:
+        converted = _anchored(domain, replace(sample, terms=terms), rvt, response)
+    else:
+        converted = _as_published(domain, terms, rvt)
+    if response:
+        response = SiteResponse(*map(converter.averaged, (response.mean, response.deviations)))
+    about = {**converted.about, "spectral_shape": rvt.spectrum_name}
+    return replace(converted, basis=_basis(plan, rvt, sample), about=about, site_response=response)
+
+
+def _anchored(
+    domain: SimulationDomain, sample: Sample, rvt: RvtInputs, response: SiteResponse | None
+) -> Converted:
+    """Keep the backbone's variance, and where there are no data its median."""
+    plan, terms, converter = domain.plan, sample.terms, sample.terms.converter
+    assert converter is not None
+    division, (site, node) = anchoring.divide(plan, sample, converter), _probes(domain, terms)
+    lon, lat = terms.grid.position(site, node)
+    epicentral = great_circle(lon, lat, plan.sites.lon[site], plan.sites.lat[site])
+    means, deviations = division.anchor.factors(
+        terms,
+        list(range(converter.imt_count)),
+        list(range(len(converter.magnitudes))),
+        (site, node),
+        {"rrup": reference_rupture(epicentral, np.nan)["rrup"]},
+    )
+    kept = _fewest_magnitudes(means[..., None] + deviations, converter)
+    converter, division = converter.at_magnitudes(kept), division.at_magnitudes(kept)
+    anchor, strata = fit_to_sites(plan, sample, converter, division, response)
+    if anchor.sets_sigma:
+        sigma = division.sigma(converter, plan.sites.vs30)
+        origin = "the model's share of each backbone's own"
+        origin += ", with the site-specific term" if plan.site_term_in_sigma else ""
+    else:
+        sigma, origin = _sigma(plan, rvt, converter)
+    about = {"constant_weights": np.percentile(plan.constant_weights, [0, 100]).round(3).tolist()}
+    return Converted(replace(terms, converter=converter), sigma, origin, strata, {}, about, anchor)
+
+
+def _as_published(domain: SimulationDomain, terms: Samples, rvt: RvtInputs) -> Converted:
+    """Take each realization's factor as random vibration theory gives it."""
+    plan, converter = domain.plan, terms.converter
+    assert converter is not None
+    factors = terms.at(list(range(converter.imt_count)), *_probes(domain, terms))
+    converter = converter.at_magnitudes(_fewest_magnitudes(factors, converter))
+    sigma, origin = _sigma(plan, rvt, converter)
+    about: dict[str, Any] = {}
+    if rvt.psa_fits:
+        shifts = np.array([rvt.psa_fits[imt].shift for imt in plan.imts])
+        converter = replace(converter, offset=shifts)
+        by_imt = dict(zip(plan.imts, shifts.round(4).tolist(), strict=True))
+        about = {"constant_shift": by_imt, "psa_residuals": rvt.psa_flatfile}
+    # The strata are those of the frequencies, which do not rank the periods' realizations.
+    return Converted(replace(terms, converter=converter), sigma, origin, None, {}, about)
+
+
+def spaced_magnitudes(low: float, high: float, most_apart: float) -> np.ndarray:
+    """Return evenly spaced magnitudes that include both ends."""
+    return np.linspace(low, high, max(2, int(np.ceil((high - low) / most_apart)) + 1))
+
+
+def converter_for(
+    spectrum: ErgodicSpectrum,
+    frequencies: Sequence[str],
+    names: Sequence[str],
+    magnitudes: np.ndarray,
+    vs30: np.ndarray,
+) -> Converter:
+    """Return the converter from EAS at some frequencies to the PGA and SA that are named."""
+    hertz = np.array([imts.frequency(imt) for imt in frequencies])
+    periods = np.array([imts.period(imt) for imt in names])
+    return Converter.of(spectrum, hertz, periods, magnitudes, vs30)
+
+
+def _probes(domain: SimulationDomain, terms: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Return a spread of pairs of site and node."""
+    generator, site_grids = np.random.default_rng(0), domain.site_grids
+    site = generator.integers(len(terms.sites), size=_PROBES)
+    lon, lat = site_grids.position(site, generator.integers(site_grids.nodes, size=_PROBES))
+    return site, terms.grid.nearest_node(site, lon, lat)
+
+
+def _fewest_magnitudes(factors: np.ndarray, converter: Converter) -> list[int]:
+    """Choose those that the probes' factors need: (IMT, probe, magnitude, realization)."""
+    by_magnitude = np.moveaxis(factors, 2, 0).reshape(len(converter.magnitudes), -1)
+    return fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE)
+
+
+def _sigma(plan: Plan, rvt: RvtInputs, converter: Converter) -> tuple[Sigma, str]:
+    """Return the user's sigma, else that of the PSA residuals, else the EAS model's."""
+    if plan.given_sigma is None and not rvt.psa_fits:
+        return _propagated_sigma(plan, converter), "the EAS model's, carried through RVT"
+    sigma, origin = plan.given_sigma or (_fitted_sigma(plan, rvt), "fitted to PSA residuals")
+    if not plan.site_term_in_sigma:
+        return sigma, origin
+    mag = _sigma_magnitudes(plan, converter)
+    site_sds = direct.site_specific_sds(plan.model, rvt.frequencies, mag)
+    site_sd = _propagated_sd(plan, converter, mag, {"station": site_sds})
+    return direct.with_site_term(sigma, origin, site_sd, mag)
+
+
+def _sigma_magnitudes(plan: Plan, converter: Converter) -> np.ndarray:
+    if not plan.model.structure.tapers:
+        return converter.magnitudes
+    return np.union1d(converter.magnitudes, direct.sigma_magnitudes(plan.model))
+
+
+def _fitted_sigma(plan: Plan, rvt: RvtInputs) -> Sigma:
+    tau = np.array([rvt.psa_fits[imt].tau for imt in plan.imts])
+    phi = np.array([rvt.psa_fits[imt].phi for imt in plan.imts])
+    return Sigma(SPLIT, aleatory.MAGNITUDES, tau[:, None], phi[:, None])
+
+
+def _propagated_sigma(plan: Plan, converter: Converter) -> Sigma:
+    notices.warn(
+        "fourier-sigma",
+        "Sigma is the EAS model's, carried through RVT. In California that is lower than PSA "
+        "recordings of M 5 show at short periods. Consider --sigma, or tables --psa-residuals.",
+    )
+    mag = _sigma_magnitudes(plan, converter)
+    fourier_tau, fourier_phi = direct.aleatory_sds(plan.model, plan.sampled_imts, mag)
+    within_event = {correlation.WITHIN: fourier_phi}
+    if plan.site_term_in_sigma:
+        within_event["station"] = direct.site_specific_sds(plan.model, plan.sampled_imts, mag)
+    tau = _propagated_sd(plan, converter, mag, {"event": fourier_tau})
+    return Sigma(SPLIT, mag, tau, _propagated_sd(plan, converter, mag, within_event))
+
+
+def _propagated_sd(
+    plan: Plan, converter: Converter, mag: np.ndarray, sds_by_kind: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Return the sd of ln PSA, with axes (IMT, site, magnitude), that some kinds of term cause.
+
+    Their sds have axes (frequency, magnitude). Between frequencies i and j, ln EAS has the
+    covariance: sum over kinds of sd_i sd_j rho_ij. An average combines the sds of its periods by
+    the backbone's correlation.
+    """
+    covariances = sum(
+        sds.T[:, :, None]
+        * sds.T[:, None]
+        * correlation.matrix(plan.model.correlation, kind, plan.sampled_imts)
+        for kind, sds in sds_by_kind.items()
+    )
+    distinct, which = np.unique(covariances, axis=0, return_inverse=True)
+    each_period = replace(converter, averaging=None)
+    propagated = np.array([aleatory.propagated_sd(each_period, one) for one in distinct])
+    at_own_magnitude = linear_weights(converter.magnitudes, mag)
+    by_period = np.einsum("mpck,mk->pcm", propagated[which.ravel()], at_own_magnitude)
+    return plan.route.sd_by_imt(by_period)[:, converter.class_of(plan.sites.vs30)]
+
+
+def _basis(plan: Plan, rvt: RvtInputs, sample: Sample) -> dict[str, dict[str, Any]]:
+    recorded = [imt for imt in rvt.frequencies if plan.model.records_at(imt)]
+    most_recorded = listing(sorted(recorded, key=lambda imt: -plan.model.records_at(imt)), 3)
+    origin = {"records": 0, "informed_by": f"{most_recorded}, through RVT"}
+    return {
+        imt: {"support": round(float(support), 3), **origin}
+        for imt, support in zip(plan.imts, _data_support(plan, rvt, sample), strict=True)
+    }
+
+
+def _data_support(plan: Plan, rvt: RvtInputs, sample: Sample) -> np.ndarray:
+    """Average the frequencies' support over each oscillator's response to M 6 at 30 km.
+
+    Beyond the model's frequencies, the support falls as the site-specific term's rho^2.
+    """
+    fine = np.log(seismology.FREQUENCIES)
+    sampled = np.log([imts.frequency(imt) for imt in rvt.frequencies])
+    by_frequency = [direct.data_support(plan, sample, imt) for imt in rvt.frequencies]
+    beyond = np.abs(fine - np.clip(fine, sampled[0], sampled[-1]))
+    rho = correlation.curve(beyond, *correlation.parameters(plan.model.correlation, "station"))
+    support = np.interp(fine, sampled, by_frequency) * rho**2
+
+    mag, rrup = np.array([6.0]), np.array([aleatory.REFERENCE_DISTANCE])
+    vs30 = np.median(plan.sites.vs30, keepdims=True)
+    periods = np.array([imts.period(imt) for imt in plan.route.ordinates])
+    zeroth_moment = moment_weights(seismology.FREQUENCIES, periods)[:, 0]
+    response = ergodic_power(rvt.spectrum, mag, rrup, vs30).T * zeroth_moment
+    return plan.route.averaging @ (support @ response / response.sum(axis=0))

@@ -1,0 +1,340 @@
+"""Resolving a table's request into its plan: the one place where options are settled.
+
+It reads the inputs, asks the engine about the backbone, chooses what the options leave open, and
+refuses what the model cannot give. All that comes before any term is drawn.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic import imts
+from oq_nonergodic.building.plan import Plan, RvtInputs, TableBackbone
+from oq_nonergodic.building.request import routes
+from oq_nonergodic.building.request.options import (
+    MAX_DISTANCE,
+    NET,
+    PARTS,
+    PATCHES,
+    WHOLE,
+    DefaultRange,
+    TableOptions,
+)
+from oq_nonergodic.building.request.routes import Route
+from oq_nonergodic.building.request.table_request import GivenModel, TableRequest
+from oq_nonergodic.building.request.unused import Reasons, check_used, unused_by_model
+from oq_nonergodic.building.sampling import nine_branches
+from oq_nonergodic.building.site_terms.curves import SiteTerms
+from oq_nonergodic.building.site_terms.reading import numbers_rows_otherwise, read_site_terms
+from oq_nonergodic.building.stations import station_sites, stations_of
+from oq_nonergodic.building.table_imts.psa_residuals import fit_psa_residuals
+from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.storage import model_path, parse_model
+from oq_nonergodic.io import hdf5
+from oq_nonergodic.io.files import as_list, read_bytes
+from oq_nonergodic.io.provenance import Provenance, provenance_of
+from oq_nonergodic.model.terms import Term
+from oq_nonergodic.records.flatfile import FlatfileReader
+from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.residuals import recordings
+from oq_nonergodic.residuals.corrections import Served, residuals_by_backbone
+from oq_nonergodic.spectra import aleatory
+from oq_nonergodic.tables.sigma import Sigma, parse_sigma
+from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
+from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
+from oq_nonergodic.workflows.backbones import (
+    checked_backbone,
+    defined_averages,
+    ergodic_spectrum,
+    fitted_periods,
+)
+
+#: The grid's default step in degrees.
+_SPACING, _RVT_SPACING = 0.1, 0.2
+#: A job's default magnitudes: all those of a shallow earthquake that the engine computes.
+_JOB_MAGNITUDES = (2.5, 9.5)
+#: A job's default Fourier spectrum, where the engine lacks the model's own backbone.
+_JOB_SHAPE = "BA18"
+
+
+class Planner:
+    """Resolves one request.
+
+    It reads the model and chooses the route only once, although a job asks all its planners for
+    their `unused_options` before it asks any for its `plan`.
+    """
+
+    def __init__(self, request: TableRequest) -> None:
+        self.request = request
+        self.model, self.model_file = _read_model(request.model)
+        self.backbone = request.backbone or self.model.backbone
+
+    def unused_options(self) -> Reasons:
+        """Return the options that cannot act on this table, and why."""
+        return unused_by_model(self.request, self.model, self._route)
+
+    def plan(self) -> Plan:
+        """Return the plan. The order of these lines is that of the refusals and the warnings."""
+        request, model = self.request, self.model
+        options = _with_the_jobs_choices(request)
+        sites, route = _sites(request, model), self._route
+        if request.job is None:  # a job needs an option to act on only one of its tables
+            check_used(options, request.shape, [self.unused_options()])
+        site_terms = _own_site_terms(request, sites, route)
+        backbone = checked_backbone(self.backbone, route.imts, sites.vs30[0])
+        rvt = self._rvt_inputs() if route.through_rvt else None
+        new_residuals = self._new_residuals()
+        terms = _sampled_terms(model, options)
+        if options.nine_branches:
+            nine_branches.check(terms, route)
+        return Plan(
+            options=options,
+            model=model,
+            model_file=self.model_file,
+            backbone=backbone,
+            residuals=new_residuals or self._fitted_residuals(),
+            has_new_residuals=bool(new_residuals),
+            sites=sites,
+            route=route,
+            rvt=rvt,
+            is_anchored=_is_anchored(rvt, options),
+            terms=terms,
+            weights=realization_weights(options),
+            site_term=_describe_site_term(options, site_terms, route),
+            own_site_terms=site_terms,
+            given_sigma=_given_sigma(options.sigma, backbone, route),
+            stations=stations_of(model.network, sites, options.stations),
+            radius=options.radius_for(len(sites)),
+            spacing=options.spacing or (_RVT_SPACING if rvt else _SPACING),
+            lookup=options.lookup_for(len(sites)),
+            layout=_layout(model, route, options.layout_for(len(sites))),
+            insists_on_net=options.layout == NET and "layout" in options.explicit,
+        )
+
+    @cached_property
+    def _route(self) -> Route:
+        """The table's IMTs, and how the model gives each."""
+        request, model = self.request, self.model
+        wanted, has_shape = routes.requested(request.imts), request.shape is not None
+        lacks_backbone = request.backbone is None and routes.needs_rvt(model, wanted, has_shape)
+        averages = defined_averages(
+            self.backbone, [] if lacks_backbone else routes.to_average(model, wanted)
+        )
+        route = routes.choose_route(model, wanted, averages, has_shape)
+        if lacks_backbone:
+            raise InputError(
+                "Response spectra need a PSA backbone: add, say, --backbone AbrahamsonEtAl2014."
+            )
+        if request.psa_residuals:
+            _check_psa_residuals_apply(model, route)
+        fitted = [imt for imt in route.imts if imts.is_average(imt) and imt not in averages]
+        return replace(route, fitted_periods=fitted_periods(model.backbone, self.backbone, fitted))
+
+    def _spectral_shape(self) -> str:
+        """Return the name of the ergodic Fourier spectrum that the terms adjust."""
+        request, model = self.request, self.model
+        is_all_fourier = all(imts.family(imt) == "EAS" for imt in model.fits)
+        if request.job and request.shape is None and is_all_fourier:
+            try:
+                ergodic_spectrum(model.backbone)
+            except InputError:
+                return _JOB_SHAPE
+        return request.shape or model.backbone
+
+    def _rvt_inputs(self) -> RvtInputs:
+        request, model, names = self.request, self.model, self._route.ordinates
+        shape = self._spectral_shape()
+        spectrum, frequencies = ergodic_spectrum(shape), routes.rvt_frequencies(model, names)
+        if not request.psa_residuals:
+            return RvtInputs(frequencies, spectrum, shape, {}, None)
+        reader = FlatfileReader(request.psa_residuals, _reading_at(names, request.reading))
+        flatfile = recordings.residuals(reader, self.backbone, model.structure.needs)
+        recordings.report_dropped(flatfile, None)
+        records, residuals = flatfile.records, flatfile.values.set_axis(names, axis=1)
+        correlated = not request.options.independent_frequencies
+        fits = fit_psa_residuals(model, spectrum, frequencies, records, residuals, correlated)
+        return RvtInputs(frequencies, spectrum, shape, fits, flatfile.provenance)
+
+    def _new_residuals(self) -> Mapping[str, pd.DataFrame]:
+        """Compute a model of paths' residuals against each backbone that the table serves."""
+        job, route = self.request.job, self._route
+        if not self.model.kept or route.through_rvt or self.request.options.same_terms:
+            return {}
+        served = Served(job.backbones, job.attenuation_zones) if job else Served()
+        return residuals_by_backbone(self.model, self.backbone, served, route.own_imts)
+
+    def _fitted_residuals(self) -> Mapping[str, pd.DataFrame]:
+        return {self.model.backbone: self.model.kept.residuals} if self.model.kept else {}
+
+
+def realization_weights(options: TableOptions) -> np.ndarray:
+    """Return the logic-tree weight of each realization that a fitted model's table will have."""
+    if options.nine_branches:
+        return nine_branches.WEIGHTS
+    return np.full(options.realizations, 1 / options.realizations)
+
+
+def _read_model(model: GivenModel) -> tuple[Model, Provenance]:
+    if isinstance(model, Model):
+        return model, {}
+    path = model_path(model)
+    data = read_bytes(path, hdf5.MAX_BYTES)
+    return parse_model(data, path), provenance_of(path, data)
+
+
+def _with_the_jobs_choices(request: TableRequest) -> TableOptions:
+    """Return the options, with a job's distance and with all the magnitudes that it may have."""
+    options, job = request.options, request.job
+    if job is None:
+        return options
+    if job.max_distance > MAX_DISTANCE:
+        raise InputError(
+            f"The job's maximum_distance is {job.max_distance:g} km, and a table reaches "
+            f"{MAX_DISTANCE:g}. Lower it in the job, or with --param maximum_distance=KM."
+        )
+    is_default = isinstance(options.magnitude_range, DefaultRange)
+    return replace(
+        options,
+        max_distance=max(job.max_distance, 1.0),
+        magnitude_range=_JOB_MAGNITUDES if is_default else options.magnitude_range,
+    )
+
+
+def _is_for_the_engine(sites: object) -> bool:
+    """Tell whether sites are given as a job or a site model."""
+    is_file = isinstance(sites, str | os.PathLike)
+    return is_file and Path(str(sites)).suffix.lower() in (".ini", ".xml", ".zip")
+
+
+def _sites(request: TableRequest, model: Model) -> Sites:
+    sites, stations = request.sites, request.options.stations
+    if sites is None and not stations:
+        raise InputError("Give the sites, with --site, --sites or --station.")
+    if sites is None:
+        return make_sites(station_sites(model.network, stations), stations)
+    if isinstance(sites, Sites):
+        return make_sites(np.column_stack([sites.lon, sites.lat, sites.vs30]))
+    if isinstance(sites, Sequence | np.ndarray) and not isinstance(sites, str):
+        return make_sites(sites)
+    if not isinstance(sites, str | os.PathLike):  # a data frame's columns may be in any order
+        raise InputError(
+            f"Give the sites as rows of (lon, lat, vs30) or as a file, not as a "
+            f"{type(sites).__name__}. Of a data frame, give frame[['lon', 'lat', 'vs30']].values."
+        )
+    if _is_for_the_engine(sites):
+        from oq_nonergodic.engine.jobs.sites import job_sites
+
+        return make_sites(job_sites(sites))
+    return read_sites(sites)
+
+
+def _can_be_numbered(request: TableRequest) -> bool:
+    """Tell whether the number of a site can mean only its position among those given."""
+    if request.job or _is_for_the_engine(request.sites):
+        return False
+    is_file = isinstance(request.sites, str | os.PathLike)
+    return not (is_file and numbers_rows_otherwise(request.sites))
+
+
+def _own_site_terms(request: TableRequest, sites: Sites, route: Route) -> SiteTerms | None:
+    options = request.options
+    if options.known_site_term:
+        return SiteTerms.constant(*options.known_site_term, len(sites))
+    if options.site_terms:
+        return read_site_terms(options.site_terms, sites, route, _can_be_numbered(request))
+    return None
+
+
+def _describe_site_term(options: TableOptions, site_terms: SiteTerms | None, route: Route) -> str:
+    whole = ", for the whole site effect" if options.site_terms_replace == WHOLE else ""
+    if options.known_site_term:
+        mean, sd = options.known_site_term
+        return f"known: mean {mean:g}, sd {sd:g}{whole}"
+    if site_terms:
+        is_carried = route.through_rvt and site_terms.are_fourier
+        kind = " as Fourier amplitudes, carried through RVT" if is_carried else ""
+        return f"given in {site_terms.file['file']}{kind}{whole}"
+    return SITE_TERM_IN_SIGMA if options.aleatory_site_term else SITE_TERM_SAMPLED
+
+
+def _sampled_terms(model: Model, options: TableOptions) -> tuple[Term, ...]:
+    terms = model.structure.repeatable
+    if not options.samples_site_term:
+        terms = tuple(term for term in terms if not term.site_specific)
+    if options.site_terms_replace == WHOLE:
+        terms = tuple(term for term in terms if not term.is_site_effect)
+    if not terms:
+        raise InputError(
+            "The model has only a site-specific term or site effect, which these options remove."
+        )
+    return terms
+
+
+def _layout(model: Model, route: Route, preferred: str) -> str:
+    if model.kept:
+        return PATCHES
+    return PARTS if route.through_rvt or route.derived else preferred
+
+
+def _check_psa_residuals_apply(model: Model, route: Route) -> None:
+    if not route.through_rvt:
+        raise InputError("--psa-residuals is for PGA and SA from an EAS model. Drop it.")
+    if model.kept:
+        raise InputError(
+            "--psa-residuals would give too small a sigma, since a model of paths follows its own "
+            "records closely. Fit paths to the PSA flatfile itself, or give --sigma."
+        )
+    if route.averages:
+        raise InputError(
+            f"--psa-residuals fits PGA and SA, not {listing(route.averages)}. Build a table of its "
+            "own for that, with --sigma."
+        )
+
+
+def _reading_at(names: list[str], reading: Reading | None) -> Reading:
+    """Return how to read the flatfile of PSA residuals, which is needed at all the table's IMTs."""
+    reading = reading or Reading()
+    chosen = [imts.standard(imt) for imt in as_list(reading.imts)]
+    if chosen and (others := [imt for imt in names if imts.find(imt, chosen) is None]):
+        raise InputError(
+            f"The reading's imts leave out {listing(others)}, and psa_residuals are fitted at each "
+            "of the table's IMTs. Drop them from the reading."
+        )
+    return replace(reading, imts=names)
+
+
+def _is_anchored(rvt: RvtInputs | None, options: TableOptions) -> bool:
+    """Tell whether response spectra from Fourier terms are to keep their backbone's variance.
+
+    A published sigma, or one fitted to PSA residuals, is the scatter around the factors as random
+    vibration theory gives them. So either of those turns the anchoring off.
+    """
+    is_published = str(options.sigma).strip().upper() in ("PUBLISHED", *aleatory.PUBLISHED.values())
+    return rvt is not None and not (options.fourier_variance or is_published or rvt.psa_fits)
+
+
+def _given_sigma(
+    text: str | float | None, backbone: TableBackbone, route: Route
+) -> tuple[Sigma, str] | None:
+    if text is None:
+        return None
+    if str(text).lower() == "published":
+        if backbone.name not in aleatory.PUBLISHED:
+            raise InputError(
+                f"Sigma is published only for {listing(aleatory.PUBLISHED)}. Choose another "
+                "--sigma."
+            )
+        text = aleatory.PUBLISHED[backbone.name]
+    is_by_period = str(text).strip().upper() in aleatory.PUBLISHED.values()
+    is_published = route.through_rvt and is_by_period
+    origin = f"published for California with {text}" if is_published else f"given: {text}"
+    if not is_by_period:  # the user's numbers are those of each IMT, an average included
+        return parse_sigma(text, tuple(route.imts)), origin
+    sigma = parse_sigma(text, tuple(route.ordinates))
+    return replace(sigma, tau=route.sd_by_imt(sigma.tau), phi=route.sd_by_imt(sigma.phi)), origin
