@@ -33,10 +33,28 @@ def _sigma(model: Model, fit: Fit) -> str:
     )
 
 
-def _fit(model: Model, imt: str, with_constants: bool) -> str:
-    fit, structure = model.fits[imt], model.structure
+def _counts(model: Model, imt: str) -> str:
+    fit = model.fits[imt]
     assert fit.data is not None
-    lines = [f"{fit.data.count:,} records of {len(fit.data.events)} events; {_sigma(model, fit)}"]
+    return f"{fit.data.count:,} records of {len(fit.data.events)} events; {_sigma(model, fit)}"
+
+
+def _constants(model: Model, imt: str) -> list[str]:
+    by_term = model.evidence.coefficients(imt)
+    return [f"{term.name} = {mean:+.3f} ± {sd:.3f}" for term, (mean, sd) in by_term.items()]
+
+
+def _in_one_line(model: Model, imt: str, constants: list[str]) -> str:
+    """Give an IMT's counts and sigma, its first constant, and any failure to converge."""
+    fit = model.fits[imt]
+    tau, phi = fit.tau_and_phi(np.array(magnitudes.LARGE))  # of the sigma that `_counts` ends with
+    parts = [f"{_counts(model, imt)} (tau {tau:.3f}, phi {phi:.3f})", *constants[:1]]
+    return "; ".join(parts if fit.estimate.converged else [*parts, "did not converge"])
+
+
+def _in_full(model: Model, imt: str, constants: list[str]) -> str:
+    fit, structure = model.fits[imt], model.structure
+    lines = [_counts(model, imt)]
     for term in structure.terms:
         if not term.is_coefficient:
             lines.append(_hyperparameter(fit, term.sd, " /km" if term.index == CELL else ""))
@@ -45,9 +63,7 @@ def _fit(model: Model, imt: str, with_constants: bool) -> str:
             lines.append(_hyperparameter(fit, name, f" {unit}"))
     ratios = [name for taper in structure.tapers for name in magnitudes.taper_powers(taper)]
     lines += [_hyperparameter(fit, name, "") for name in (PHI, *ratios)]
-    if with_constants:
-        for term, (mean, sd) in model.evidence.coefficients(imt).items():
-            lines.append(f"{term.name} = {mean:+.3f} ± {sd:.3f}")
+    lines += constants
     if not fit.estimate.converged:
         lines.append("The search did not converge.")
     return "\n".join(lines)
@@ -61,13 +77,19 @@ def _network(model: Model) -> str:
     return text
 
 
-def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]:
-    """Return a model's facts by heading. With many IMTs, the constants only if asked for."""
+def describe_model(
+    model: Model, every_constant: bool = False, in_full: bool = True
+) -> dict[str, str]:
+    """Return a model's facts by heading, and then each fitted IMT's estimates by that IMT.
+
+    The constants take a solve for each IMT, so a model with many IMTs shows them only with
+    ``every_constant``. Unless ``in_full``, each IMT takes one line.
+    """
     structure = model.structure
     steps = "two steps" if any(fit.first_step for fit in model.fits.values()) else "joint"
     terms = listing((term.name for term in structure.terms), 30)
     distances = {term.covariate.partition("@")[2] for term in structure.terms} - {""}
-    regions = [f"{len(found.names)} for {index}" for index, found in structure.regions.items()]
+    regions = [f"{len(own.names)} for {index}" for index, own in structure.regions.items()]
     without_data = [imt for imt in model.fits if not model.records_at(imt)]
     facts = {
         "Backbone": model.backbone,
@@ -86,5 +108,7 @@ def describe_model(model: Model, every_constant: bool = False) -> dict[str, str]
     with_constants = every_constant or len(fitted) <= _MOST_SOLVED
     is_slow = with_constants and model.evidence.solver == "records"
     solving = progress.steps(fitted, "Solving IMTs") if is_slow else fitted
-    facts |= {imt: _fit(model, imt, with_constants) for imt in solving}
+    describe = _in_full if in_full else _in_one_line
+    for imt in solving:
+        facts[imt] = describe(model, imt, _constants(model, imt) if with_constants else [])
     return {heading: text for heading, text in facts.items() if text}

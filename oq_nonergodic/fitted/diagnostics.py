@@ -6,6 +6,7 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.model import covariates, magnitudes
 from oq_nonergodic.model.terms import EVENT
+from oq_nonergodic.notices import Notice
 
 #: A correction outside the data's magnitudes is worth a warning from this size, in ln units.
 _NOTABLE = 0.1
@@ -25,10 +26,10 @@ def _fixed_correction(model: Model, imt: str, mag: np.ndarray, distance: np.ndar
     return total
 
 
-def extrapolation_warnings(model: Model) -> list[str]:
+def extrapolation_warnings(model: Model) -> list[Notice]:
     """Say where corrections to the magnitude scaling move predictions that no data support."""
     scaling = [t.name for t in model.structure.terms if "mag" in covariates.needs(t.covariate)]
-    messages = []
+    given = []
     for imt, fit in model.fits.items():
         if not (scaling and fit.data):
             continue
@@ -40,16 +41,17 @@ def extrapolation_warnings(model: Model) -> list[str]:
         shift = _fixed_correction(model, imt, mag, distance)
         if len(mag) and np.abs(shift).max() > _NOTABLE:
             worst = np.abs(shift).argmax()
-            messages.append(
-                f"{imt}: the fixed corrections move the median by {shift[worst]:+.2f} ln at "
+            text = (
+                f"the fixed corrections move the median by {shift[worst]:+.2f} ln at "
                 f"M {mag[worst]:g} and {distance[worst]:g} km, outside the data's magnitudes "
                 f"({smallest:.1f} to {largest:.1f}). Hold them with --hold "
                 f"{' '.join(scaling)} to keep the backbone's scaling."
             )
-    return messages
+            given.append(Notice("scaling-extrapolated", text, concerns=imt))
+    return given
 
 
-def magnitude_warnings(model: Model) -> list[str]:
+def magnitude_warnings(model: Model) -> list[Notice]:
     """Say where sds depend on magnitude, and too few large earthquakes tell how."""
     if not model.structure.tapers:
         return []
@@ -59,35 +61,42 @@ def magnitude_warnings(model: Model) -> list[str]:
         return []
     terms_too = model.evidence.terms_follow_magnitude
     others = " So does the size of the repeatable terms." if terms_too else ""
-    return [
+    text = (
         f"The records have fewer than {_FEWEST_LARGE} earthquakes of M {magnitudes.LARGE:g} and "
         f"above at {listing(lacking, 4)}. Tau and phi at such magnitudes rest largely on a prior "
         f"from California, Italy and New Zealand.{others}"
-    ]
+    )
+    return [Notice("few-large-earthquakes", text)]
 
 
-def lasting_warnings(model: Model) -> list[str]:
+def lasting_warnings(model: Model) -> list[Notice]:
     """Return the warnings that go with whatever is made from a model."""
     return model.evidence.lasting_notices() + magnitude_warnings(model)
 
 
-def _unconstrained(model: Model) -> list[str]:
+def _unconstrained(model: Model) -> list[Notice]:
     weak: dict[str, list[str]] = {}
     for imt in model.fits:
         for name in model.evidence.unconstrained(imt):
             if not name.endswith("_ratio"):  # `magnitude_warnings` speaks for those
                 weak.setdefault(name, []).append(imt)
     return [
-        f"The data do not constrain {name} at {listing(where, 4)}: it rests on its prior."
+        Notice(
+            "unconstrained-by-data",
+            f"The data do not constrain {name} at {listing(where, 4)}: it rests on its prior.",
+        )
         for name, where in weak.items()
     ]
 
 
-def warnings(model: Model) -> list[str]:
+def warnings(model: Model) -> list[Notice]:
     """Say where the search did not converge, and what the data do not constrain."""
+    text = (
+        "the search for the hyperparameters did not converge. Leave weak terms out with --without, "
+        "or hold them with --hyperparameters."
+    )
     unconverged = [
-        f"{imt}: the search for the hyperparameters did not converge. Leave weak terms "
-        "out with --without, or hold them with --hyperparameters."
+        Notice("fit-not-converged", text, concerns=imt)
         for imt, fit in model.fits.items()
         if not fit.estimate.converged
     ]

@@ -22,6 +22,7 @@ from oq_nonergodic.fitted.evidence.catalogue import Catalogue
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.geometry import cartesian
 from oq_nonergodic.model.terms import EVENT, STATION
+from oq_nonergodic.notices import Notice
 
 #: Catalogues do not differ by more than these, in km and in magnitude units.
 _MOST_DISTANCE, _MOST_MAGNITUDE = 12.0, 0.5
@@ -171,19 +172,21 @@ def _pairs_in_words(new: Catalogue, old: Catalogue) -> list[str]:
 
 def duplicate_warnings(
     records: pd.DataFrame, residuals: pd.DataFrame, model: Model | None = None
-) -> list[str]:
+) -> list[Notice]:
     """Name the events that a flatfile seems to have twice, or to share with a model it joins."""
     flatfile, warnings = Catalogue.of_records(records, residuals), []
     if model and (pairs := _pairs_in_words(flatfile, model.evidence.catalogue())):
-        warnings.append(
+        text = (
             f"The model may already have {counted(len(pairs), 'earthquake')} of this file under "
             f"another name: {listing(pairs, _MOST_NAMED)}. Compare their origin times. Remove the "
             "rows of any that is the same earthquake, or it counts twice."
         )
+        warnings.append(Notice("earthquake-already-in-model", text))
     if pairs := _pairs_in_words(flatfile, flatfile):
-        warnings.append(
+        text = (
             f"This file may have {counted(len(pairs), 'earthquake')} twice, under another name: "
             f"{listing(pairs, _MOST_NAMED)}. Compare their origin times. Give any that is the same "
             "earthquake one name and one row for each station, or it counts twice."
         )
+        warnings.append(Notice("earthquake-twice-in-flatfile", text))
     return warnings

@@ -119,14 +119,14 @@ def _in_record_space(
     def fit(imt: str, start: Hyperparameters) -> Fit:
         column, rows, data = residuals[imt].to_numpy(), kept.rows_at(imt), kept.counts(network, imt)
         if imt in settings.held and data.count:
-            found = Estimate(_held_values(structure, settings.held[imt], imt), {})
+            estimated = Estimate(_held_values(structure, settings.held[imt], imt), {})
         else:
             _check_enough(imt, data)
             own, frequency = every_record.take(rows), imts.frequency(imt)
-            found = estimate_from_records(structure, own, column[rows], start, frequency)
+            estimated = estimate_from_records(structure, own, column[rows], start, frequency)
         if matrix is not None:
-            data = tapered_statistics(structure, network, matrix, records, column, found.values)
-        return Fit(found, data)
+            data = tapered_statistics(structure, network, matrix, records, column, estimated.values)
+        return Fit(estimated, data)
 
     model = Model(structure, network, settings.backbone, {})
     return replace(model, kept=kept) if structure.keeps_records else model, fit

@@ -31,7 +31,7 @@ _SIGMAS = {
 }
 
 
-class _Region:
+class _MapExtent:
     """The part of the world that holds some records, in longitudes that do not jump at 180°."""
 
     def __init__(self, records: pd.DataFrame) -> None:
@@ -58,10 +58,10 @@ class _Region:
 
 def network(records: pd.DataFrame) -> Figure:
     """Map the events, the stations and the rays between them."""
-    region = _Region(records)
-    figure, (axes,) = style.panels(1, size=region.panel_size(8.0))
+    extent = _MapExtent(records)
+    figure, (axes,) = style.panels(1, size=extent.panel_size(8.0))
     events, stations = (
-        np.column_stack([region.unwrap(records[f"{end}_lon"]), records[f"{end}_lat"]])
+        np.column_stack([extent.unwrap(records[f"{end}_lon"]), records[f"{end}_lat"]])
         for end in ("event", "station")
     )
     rays = np.stack([events, stations], axis=1)[:: math.ceil(len(records) / _MOST_RAYS)]
@@ -87,7 +87,7 @@ def network(records: pd.DataFrame) -> Figure:
     lon, lat = events[first][order].T
     dots = axes.scatter(lon, lat, sizes[order], mag[order], cmap="plasma", label="Events", **edges)
     figure.colorbar(dots, label="Magnitude", shrink=0.7)
-    basemap.frame(axes, region.box)
+    basemap.frame(axes, extent.box)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -131,31 +131,33 @@ def by_period(rows: pd.DataFrame) -> Figure | None:
     return figure
 
 
-def _patch(polygon: shapely.Geometry, region: _Region) -> PathPatch:
+def _patch(polygon: shapely.Geometry, extent: _MapExtent) -> PathPatch:
     """Return a polygon with its holes, a whole turn east or west if the map is there."""
     centre = polygon.centroid.x
-    shift = [float(region.unwrap(centre)) - centre, 0]
+    shift = [float(extent.unwrap(centre)) - centre, 0]
     rings = shapely.get_rings(shapely.get_parts(shapely.normalize(polygon)))
     outlines = [Path(shapely.get_coordinates(ring) + shift, closed=True) for ring in rings]
     return PathPatch(Path.make_compound_path(*outlines))
 
 
-def _polygons(regions: Regions, levels: pd.DataFrame, region: _Region, **look: Any) -> Collection:
-    patches = [_patch(polygon, region) for polygon in regions.polygons]
+def _polygons(
+    regions: Regions, levels: pd.DataFrame, extent: _MapExtent, **look: Any
+) -> Collection:
+    patches = [_patch(polygon, extent) for polygon in regions.polygons]
     means = levels["mean"].reindex(regions.names, fill_value=0.0)
     return PatchCollection(patches, array=means, edgecolors="0.3", linewidths=0.5, **look)
 
 
 def _draw_term(
-    axes: Axes, structure: Structure, term: Term, levels: pd.DataFrame, region: _Region
+    axes: Axes, structure: Structure, term: Term, levels: pd.DataFrame, extent: _MapExtent
 ) -> Collection:
     if term.index == CELL:
         levels = levels.assign(mean=RAY_UNIT * levels["mean"])
     extreme = max(levels["mean"].abs().quantile(0.99), 0.01)
     look: dict[str, Any] = {"cmap": style.DIVERGING, "norm": Normalize(-extreme, extreme)}
     if term.index in structure.regions:
-        return axes.add_collection(_polygons(structure.regions[term.index], levels, region, **look))
-    centres = np.column_stack([region.unwrap(levels["lon"]), levels["lat"]])
+        return axes.add_collection(_polygons(structure.regions[term.index], levels, extent, **look))
+    centres = np.column_stack([extent.unwrap(levels["lon"]), levels["lat"]])
     if term.index == CELL:
         corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * structure.cell_size / 2
         squares = list(centres[:, None] + corners)
@@ -173,15 +175,15 @@ def term_maps(structure: Structure, terms: pd.DataFrame, records: pd.DataFrame) 
     mapped = [term for term in mapped if term.repeatable or not term.is_pairwise]
     if not mapped:
         return None
-    region = _Region(records)
-    columns = 3 if region.height_over_width > 0.7 else 2
-    figure, panels = style.panels(len(mapped), columns, region.panel_size(13 / columns))
+    extent = _MapExtent(records)
+    columns = 3 if extent.height_over_width > 0.7 else 2
+    figure, panels = style.panels(len(mapped), columns, extent.panel_size(13 / columns))
     for axes, term in zip(panels, mapped, strict=True):
-        drawn = _draw_term(axes, structure, term, terms.loc[term.name], region)
+        drawn = _draw_term(axes, structure, term, terms.loc[term.name], extent)
         label = "ln units" if term.covariate == ONE else "Slope"
         label = f"ln units per {RAY_UNIT:g} km" if term.index == CELL else label
         figure.colorbar(drawn, label=label, shrink=0.8, extend="both")
-        basemap.frame(axes, region.box)
+        basemap.frame(axes, extent.box)
         axes.locator_params(axis="x", nbins=4)
         axes.set_title(term.name + ("" if term.repeatable else " (stays in sigma)"), fontsize=10)
     return figure

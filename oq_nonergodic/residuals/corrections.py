@@ -1,6 +1,5 @@
 """The residuals by which a model of paths corrects each backbone that a table serves."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from oq_nonergodic import imts, progress
+from oq_nonergodic import imts, notices, progress
 from oq_nonergodic.engine.gsim.cache import NamedBackbone, named_backbone
 from oq_nonergodic.engine.gsim.nesting import gsim_text
 from oq_nonergodic.errors import InputError, listing
@@ -17,10 +16,8 @@ from oq_nonergodic.geometry import cartesian
 from oq_nonergodic.model.network import positions
 from oq_nonergodic.model.terms import STATION
 from oq_nonergodic.records import outliers
-from oq_nonergodic.residuals.other_backbones import Reworking
+from oq_nonergodic.residuals.other_backbones import BackboneResiduals
 from oq_nonergodic.tables.gsim_texts import inside_average, on_one_line, same_gsim
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -41,9 +38,10 @@ def _in_the_jobs_zones(records: pd.DataFrame, zones: pd.DataFrame | None) -> pd.
     of_job = zones.drop(columns=["lon", "lat"]).iloc[nearest].set_axis(records.index).astype(float)
     own = records.reindex(columns=of_job.columns)
     if lacking := [name for name in of_job if (own[name].isna() & (of_job[name] != 0)).any()]:
-        log.warning(
-            "The model's records lack %s, and take it from the site model's nearest point.",
-            listing(lacking),
+        notices.warn(
+            "zones-from-site-model",
+            f"The model's records lack {listing(lacking)}, and take it from the site model's "
+            "nearest point.",
         )
     return records.assign(**{name: own[name].fillna(of_job[name]) for name in of_job})
 
@@ -55,15 +53,17 @@ def _with_members(backbone: NamedBackbone) -> Iterator[NamedBackbone]:
         yield from _with_members(member)
 
 
-def _residuals(reworking: Reworking, backbone: NamedBackbone, names: list[str]) -> pd.DataFrame:
+def _against(
+    residuals: BackboneResiduals, backbone: NamedBackbone, names: list[str]
+) -> pd.DataFrame:
     if members := backbone.members():  # its ln median is the weighted mean of theirs
-        each = [_residuals(reworking, member, names) for member in members]
+        each = [_against(residuals, member, names) for member in members]
         mean = np.average(each, axis=0, weights=backbone.gsim.weights)
         return pd.DataFrame(mean, each[0].index, names)
     name, arguments = inside_average(backbone.name, backbone.arguments)
     is_unwrapped = name != backbone.name and not any(map(imts.is_average, names))
     text = gsim_text(name, arguments) if is_unwrapped else backbone.text
-    return reworking.against(text, names, backbone.files)
+    return residuals.against(text, names, backbone.files)
 
 
 def _check_plausible(backbone: str, residuals: pd.DataFrame, as_fitted: pd.DataFrame) -> None:
@@ -98,12 +98,12 @@ def residuals_against(
     """
     records, as_fitted = model.evidence.backbone_records()
     records = _in_the_jobs_zones(records, zones())
-    reworking = Reworking(records, as_fitted, model.backbone, model.provenance)
+    residuals = BackboneResiduals(records, as_fitted, model.backbone, model.provenance)
     named = map(named_backbone, [backbone, *other_backbones])
     wanted = dict.fromkeys(member for one in named for member in _with_members(one))
     by_text: dict[str, pd.DataFrame] = {}
     for one in progress.steps(list(wanted), "Backbones' residuals"):
         if not any(same_gsim(one.text, other) for other in by_text):
-            by_text[one.text] = _residuals(reworking, one, names)
+            by_text[one.text] = _against(residuals, one, names)
             _check_plausible(one.text, by_text[one.text], as_fitted[names])
     return by_text

@@ -1,6 +1,5 @@
 """The residuals of a model's own records, worked out anew against other backbones."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim import definitions
 from oq_nonergodic.errors import InputError, counted, listing
@@ -22,13 +22,12 @@ from oq_nonergodic.records.headers.quantities import (
     public_name,
 )
 from oq_nonergodic.records.target import Target
-from oq_nonergodic.residuals.recordings import check_backbone_files, target_of
+from oq_nonergodic.residuals.recordings import check_backbone_files, stated_in, target_of
 from oq_nonergodic.tables.gsim_texts import on_one_line, same_gsim
 
 _SAME_TERMS = "give --same-terms to apply the fitted backbone's terms unchanged"
 _FIT_AGAINST_IT = "Fit a model against this backbone"
 _IN_RANGE = "Fit again from the records in its range, with --where"
-log = logging.getLogger(__name__)
 
 
 class _Obstacle(Exception):
@@ -74,7 +73,7 @@ def _ln_medians(gsim: Any, records: pd.DataFrame, wanted: pd.DataFrame, who: str
     return pd.DataFrame(medians, records.index, names)
 
 
-class Reworking:
+class BackboneResiduals:
     """A model's records with their ln residuals, which it gives against any backbone.
 
     ``records`` are as `recordings.residuals` gave them with ``every_quantity``, in the order of
@@ -158,18 +157,17 @@ class Reworking:
             self._warn_of_estimates(who, notes)
         return pd.DataFrame({imt: self._fitted_medians[imt] for imt in names})
 
-    def _stated(self, key: str) -> set[str]:
-        return {value for flatfile in self._flatfiles for value in flatfile.get(key, ())}
-
     @cached_property
     def _classes(self) -> set[str]:
         """The records' tectonic classes: those stated, or else the fitted backbone's, if any."""
         fitted = target_of(self._fitted).tectonic_class
-        return self._stated("tectonic_classes") or ({fitted} if fitted else set())
+        return stated_in(self._provenance, "tectonic_classes") or ({fitted} if fitted else set())
 
     def _check_kind(self, target: Target) -> None:
         """Refuse a backbone for other motions or other earthquakes than the records."""
-        components = self._stated("components") or {target_of(self._fitted).component or ""}
+        components = stated_in(self._provenance, "components") or {
+            target_of(self._fitted).component or ""
+        }
         if (target.component == VERTICAL) != (VERTICAL in components):
             kinds = ["vertical", "horizontal"][:: 1 if target.component == VERTICAL else -1]
             raise _Obstacle(f"it predicts {kinds[0]} motions, and the records are {kinds[1]}")
@@ -215,27 +213,29 @@ class Reworking:
         """Return the change of component, with axes (record, IMT)."""
         count = len(self._records)
         try:
-            found = [conversions.ln_factors(self._flatfiles, count, imt, target) for imt in names]
+            by_imt = [conversions.ln_factors(self._flatfiles, count, imt, target) for imt in names]
         except InputError as error:
             raise _Obstacle(str(error)) from None
-        if others := sorted({other for _, unconverted in found for other in unconverted}):
+        if others := sorted({other for _, unconverted in by_imt for other in unconverted}):
             self._warn(
+                "component-not-converted",
                 f"The model's records are {listing(map(word, others))} and {label} predicts "
                 f"{word(str(target.component))}. The engine cannot convert between them, so the "
-                "difference is in the intercept."
+                "difference is in the intercept.",
             )
-        return np.column_stack([factors for factors, _ in found])
+        return np.column_stack([factors for factors, _ in by_imt])
 
     def _warn_of_estimates(self, label: str, notes: list[str]) -> None:
         if notes:
             records = counted(len(self._records), "record")
-            self._warn(f"Estimated for {label}, of the model's {records}: {'; '.join(notes)}.")
+            text = f"Estimated for {label}, of the model's {records}: {'; '.join(notes)}."
+            self._warn("backbone-inputs-estimated", text)
 
-    def _warn(self, text: str) -> None:
+    def _warn(self, code: str, text: str) -> None:
         """Log a warning once, since a tree may have one GSIM on many branches."""
         if text not in self._warnings:
             self._warnings.add(text)
-            log.warning("%s", text)
+            notices.warn(code, text)
 
 
 def _basin_depth(

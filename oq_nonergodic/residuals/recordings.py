@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic import imts
+from oq_nonergodic import imts, notices
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim import definitions
 from oq_nonergodic.engine.gsim.nesting import paths_in
@@ -47,14 +47,18 @@ def target_of(gsim: Any) -> Target:
     return Target(definitions.component(gsim), tectonic_class, definitions.over_geometric_mean)
 
 
+def stated_in(provenance: Mapping[str, Any], key: str) -> set[str]:
+    """Return the "components" or the "tectonic_classes" that a model's flatfiles stated."""
+    return {value for one in provenance.get("flatfiles", []) for value in one.get(key, ())}
+
+
 def like_records_of(model: Model | None, target: Target) -> Target:
     """Give a target the component and tectonic class of a model's records, where they had one."""
-    flatfiles = model.provenance.get("flatfiles", []) if model else []
     fitted: dict[str, Any] = {}
     for name, key in {"component": "components", "tectonic_class": "tectonic_classes"}.items():
-        found = {value for flatfile in flatfiles for value in flatfile.get(key, ())}
-        if len(found) == 1:
-            fitted[name] = found.pop()
+        stated = stated_in(model.provenance, key) if model else set()
+        if len(stated) == 1:
+            fitted[name] = stated.pop()
     return replace(target, **fitted, fitted=tuple(fitted))
 
 
@@ -104,7 +108,7 @@ def residuals(
     if not reader.reading.allow_offset:
         outliers.check_offset(data.values, reader.path)
     for warning in duplicate_warnings(data.records, data.values, joining):
-        data.ledger.warn(warning)
+        data.ledger.warn(warning.code, warning.text)
     return reader.with_every_quantity(data) if every_quantity else data
 
 
@@ -145,7 +149,7 @@ def report_dropped(data: Flatfile, path: PathLike | None) -> None:
     """Log what was dropped, by cause, and list it all in a file."""
     dropped = data.ledger.dropped().drop(columns="cause")
     for sentence in data.ledger.summary():
-        log.warning("Dropped %s", sentence)
+        notices.warn("records-dropped", f"Dropped {sentence}")
     if path and len(dropped):
         write_csv(path, dropped)
         log.info("%s lists what was dropped.", without_drafts(str(path)))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.model import Model
@@ -33,11 +34,11 @@ def _warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
     new = new[~new["station_id"].isin(known)]
     pairs = model.network.stations_near(*positions(new, STATION))
     if len(pairs):
-        log.warning(
-            "These count as new stations, though they are within %g km of the model's: %s. Give "
-            "one the model's name if it is the same.",
-            NEARBY,
-            listing(f"{new['station_id'].iloc[row]} near {known[level]}" for row, level in pairs),
+        names = listing(f"{new['station_id'].iloc[row]} near {known[i]}" for row, i in pairs)
+        notices.warn(
+            "new-station-near-known",
+            f"These count as new stations, though they are within {NEARBY:g} km of the model's: "
+            f"{names}. Give one the model's name if it is the same.",
         )
 
 
@@ -92,8 +93,7 @@ def update(
     sources = [*old.provenance.get("flatfiles", []), data.provenance]
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
     moved = changes(old, new, records, list(values))
-    for warning in diagnostics.extrapolation_warnings(new) + diagnostics.lasting_warnings(new):
-        log.warning("%s", warning)
+    notices.give(*diagnostics.extrapolation_warnings(new), *diagnostics.lasting_warnings(new))
     with destination.drafted() as draft:
         path = draft / Path(output).name
         recordings.report_dropped(data, beside(path, DROPPED))
@@ -153,12 +153,12 @@ def predict(
     _warn_of_nearby_stations(fitted, data.records)
     notes = data.ledger.dropped().set_index("line")["reason"].rename("note")
     for line, reason in notes.sort_index().head(10).items():
-        log.warning("Line %d has no prediction: %s.", line, reason)
-    for warning in diagnostics.lasting_warnings(fitted):
-        log.warning("%s", warning)
+        notices.warn("row-not-predicted", f"Line {int(line)} has no prediction: {reason}.")
+    notices.give(*diagnostics.lasting_warnings(fitted))
     if unrecorded := listing(name for name in names if not fitted.records_at(name)):
-        log.warning(
-            "The model has no data at %s: these are its prior and what it borrows.", unrecorded
+        notices.warn(
+            "imt-without-data",
+            f"The model has no data at {unrecorded}: these are its prior and what it borrows.",
         )
     identifiers = data.records[["event_id", "station_id"]]
     by_imt = {

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from oq_nonergodic import progress
+from oq_nonergodic import notices, progress
 from oq_nonergodic.engine.gsim.backbone import name_of
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted import diagnostics
@@ -139,7 +139,8 @@ def _check_regions(specification: Specification, structure: Structure, data: Fla
                 f"them. {hint if swapped else 'Check their coordinate system and their extent.'}"
             )
         if inside < len(lon) / 2:
-            data.ledger.warn(f"Only {inside} of {len(lon)} {owner}s lie in the polygons of {path}.")
+            text = f"Only {inside} of {len(lon)} {owner}s lie in the polygons of {path}."
+            data.ledger.warn("few-records-in-polygons", text)
 
 
 def _with_enough_records(data: Flatfile, reading: Reading, spare: int) -> Flatfile:
@@ -161,7 +162,9 @@ def _with_enough_records(data: Flatfile, reading: Reading, spare: int) -> Flatfi
     too_few = data.values.columns[ample < min(spare, ample.max())]
     if reading.imts or too_few.empty:
         return data
-    data.ledger.warn(f"Left out, with too few records or events: {listing(too_few)}.")
+    data.ledger.warn(
+        "imts-left-out", f"Left out, with too few records or events: {listing(too_few)}."
+    )
     return data.with_values(data.values.drop(columns=too_few))
 
 
@@ -229,12 +232,8 @@ def read_fit_inputs(
     structure = _structure(specification, reader, backbone, held)
     if held:
         recordings.leave_out_unknown(reader, held)
-    data = recordings.residuals(
-        reader,
-        backbone,
-        structure.needs,
-        every_quantity=evidence_kind(structure).serves_other_backbones,
-    )
+    every_quantity = evidence_kind(structure).serves_other_backbones
+    data = recordings.residuals(reader, backbone, structure.needs, every_quantity=every_quantity)
     data = data if held else _with_enough_records(data, reading, spare)
     _check_regions(specification, structure, data)
     fits = {imt: held.fits[held.find(imt)] for imt in data.values} if held else {}
@@ -325,6 +324,5 @@ def _read_and_fit(
     check_used(specification, [settings])
     recordings.report_dropped(data, dropped_file)
     model = fit_records(settings, data)
-    for warning in diagnostics.warnings(model):
-        log.warning("%s", warning)
+    notices.give(*diagnostics.warnings(model))
     return model, data

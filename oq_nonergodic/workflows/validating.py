@@ -28,7 +28,7 @@ from oq_nonergodic.report import checks, score_figures, style
 from oq_nonergodic.report.fit_page import write_fit_page
 from oq_nonergodic.report.validation_page import validation_section
 from oq_nonergodic.residuals import recordings
-from oq_nonergodic.workflows import comparing
+from oq_nonergodic.workflows import compared_presets
 from oq_nonergodic.workflows.destinations import Inputs, of_validation
 from oq_nonergodic.workflows.fitting import Specification, check_used, fit_records
 
@@ -141,9 +141,9 @@ def validate(
         )
     split = _magnitude_split(train_up_to, test_from, (by, folds, splits) != ("event", _FOLDS, 1))
     specification, reading = specification or Specification(), reading or Reading()
-    specifications = comparing.specifications(specification, as_list(compare))
+    specifications = compared_presets.specifications(specification, as_list(compare))
     with _output(folder, [flatfile, *specification.inputs], with_page) as draft, relayed():
-        settings, data = comparing.read_for_all(flatfile, backbone, specifications, reading)
+        settings, data = compared_presets.read_for_all(flatfile, backbone, specifications, reading)
         check_used(specification, settings.values())
         recordings.report_origins(data)
         recordings.report_dropped(data, draft / _DROPPED if draft else None)
@@ -185,7 +185,8 @@ def _with_both_sides(data: Flatfile, split: MagnitudeSplit, reading: Reading) ->
         return data
     if reading.imts or len(short) == len(shortages):
         raise InputError(f"{data.ledger.path}: {shortages[short[0]]}")
-    data.ledger.warn(f"Left out, with too few records to train or to test on: {listing(short)}.")
+    text = f"Left out, with too few records to train or to test on: {listing(short)}."
+    data.ledger.warn("imts-left-out", text)
     return data.with_values(data.values.drop(columns=short))
 
 

@@ -82,8 +82,10 @@ def cross_validate(
                 fold_of = assign_folds(used[f"{by}_id"], folds, generator)
                 for fold in range(folds):
                     log.debug("%s: split %d, fold %d of %d", imt, repeat, fold + 1, folds)
-                    found = _held_out_errors(models, used, values, fold_of != fold, fold_of == fold)
-                    frames.append(found.assign(repeat=repeat, fold=fold + 1))
+                    errors = _held_out_errors(
+                        models, used, values, fold_of != fold, fold_of == fold
+                    )
+                    frames.append(errors.assign(repeat=repeat, fold=fold + 1))
                     bar.advance()
     return pd.concat(frames)
 

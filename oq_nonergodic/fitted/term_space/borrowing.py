@@ -101,7 +101,7 @@ def data_support(
 ) -> float:
     """Return how far an IMT rests on data: 1 if it was fitted, else 1 - (1 - mean rho^2) v.
 
-    v is ``variance_left``, the share of the epistemic variance that added records leave where it
+    v is ``variance_left``, the share of the epistemic variance that later records leave where it
     matters.
     """
     reference = reference_of(model, imt, correlated)

@@ -1,4 +1,4 @@
-"""The kriging update by which added records change the terms at an IMT.
+"""The kriging update by which later records change the terms at an IMT.
 
 Before them, a term at any IMT is u = slope u(reference) + residual_sd e, as in `borrowing`. The
 records are y = Z u + noise, each taken at its frequency nearest to the target IMT. With
@@ -19,7 +19,7 @@ from scipy import linalg, sparse
 from oq_nonergodic.fitted.term_space import borrowing
 from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
 from oq_nonergodic.fitted.term_space.inputs import TermModel
-from oq_nonergodic.fitted.term_space.later_records import gram_root
+from oq_nonergodic.fitted.term_space.later_records import LaterRecords, gram_root
 from oq_nonergodic.inference.posterior import Matrix, Posterior, dense
 from oq_nonergodic.model import correlation, kernels
 from oq_nonergodic.model.network import Network, block_columns
@@ -29,7 +29,7 @@ _VALUES_AT_ONCE = 20_000_000
 
 
 def informing_rows(model: TermModel, imt: str, correlated: bool) -> dict[str, np.ndarray]:
-    """Return the added rows that inform an IMT, by the IMT of their values."""
+    """Return the later rows that inform an IMT, by the IMT of their values."""
     if model.added is None:
         return {}
     nearest = model.added.nearest_to(imt)
@@ -43,20 +43,21 @@ def informing_rows(model: TermModel, imt: str, correlated: bool) -> dict[str, np
     return {name: rows for name, rows in new.items() if len(rows)}
 
 
-def at_added_rows(model: TermModel, values: Mapping[Term, np.ndarray]) -> np.ndarray:
-    """Return Z u for every added row, from terms with axes (level, realization)."""
-    assert model.added is not None
+def at_later_rows(
+    model: TermModel, later: LaterRecords, values: Mapping[Term, np.ndarray]
+) -> np.ndarray:
+    """Return Z u for every later row, from terms with axes (level, realization)."""
     columns = block_columns(model.structure, model.network)
-    total = np.zeros((len(model.added.record), 1))
+    total = np.zeros((len(later.record), 1))
     for term, by_level in values.items():
-        design = model.added.design[:, columns[term.block]]
+        design = later.design[:, columns[term.block]]
         total = total + design @ by_level[: design.shape[1]]
     return total
 
 
 @dataclass(frozen=True)
 class _Observations:
-    """Added rows at one IMT. Each term's design has axes (observation, one of its ``levels``).
+    """Later rows at one IMT. Each term's design has axes (observation, one of its ``levels``).
 
     Where rows outnumber the unknowns that they touch, the orthonormal ``compression`` turns them
     into fewer observations that say the same.
@@ -69,9 +70,10 @@ class _Observations:
     designs: dict[Term, Matrix]
 
     @classmethod
-    def of(cls, model: TermModel, imt: str, rows: np.ndarray) -> "_Observations":
-        assert model.added is not None
-        design = model.added.design[rows]
+    def of(
+        cls, model: TermModel, later: LaterRecords, imt: str, rows: np.ndarray
+    ) -> "_Observations":
+        design = later.design[rows]
         touched = design[:, np.unique(design.indices)]
         compression = sparse.csr_array(sparse.identity(len(rows)))
         if touched.shape[0] > touched.shape[1]:
@@ -89,11 +91,15 @@ class _Observations:
 
 
 class KrigingUpdate:
-    """Conditions the terms at a group's IMTs on one choice of added rows."""
+    """Conditions the terms at a group's IMTs on one choice of later rows."""
 
-    def __init__(self, model: TermModel, group: ImtGroup, rows: Mapping[str, np.ndarray]) -> None:
-        self.model, self.group = model, group
-        self.observations = [_Observations.of(model, imt, chosen) for imt, chosen in rows.items()]
+    def __init__(
+        self, model: TermModel, later: LaterRecords, group: ImtGroup, rows: Mapping[str, np.ndarray]
+    ) -> None:
+        self.model, self.later, self.group = model, later, group
+        self.observations = [
+            _Observations.of(model, later, imt, chosen) for imt, chosen in rows.items()
+        ]
 
     @cached_property
     def whitened_innovation(self) -> np.ndarray:
@@ -105,7 +111,7 @@ class KrigingUpdate:
         expected = {}
         for imt in (observed.imt for observed in self.observations):
             means = {term: self._slope(term, imt) * mean for term, mean in at_reference.items()}
-            expected[imt] = at_added_rows(self.model, means)
+            expected[imt] = at_later_rows(self.model, self.later, means)
         return linalg.solve_triangular(self._factor, self._innovation(expected), lower=True)[:, 0]
 
     def whitened_covariance(
@@ -137,11 +143,10 @@ class KrigingUpdate:
         return updated
 
     def _innovation(self, predicted: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return y less values by IMT with axes (added row, ...), with axes (observation, ...)."""
-        assert self.model.added is not None
+        """Return y less values by IMT with axes (later row, ...), with axes (observation, ...)."""
         innovations = []
         for observed in self.observations:
-            residuals = self.model.added.residuals[observed.imt].to_numpy()[observed.rows, None]
+            residuals = self.later.residuals[observed.imt].to_numpy()[observed.rows, None]
             misfit = residuals - predicted[observed.imt][observed.rows]
             innovations.append(observed.compression @ misfit)
         return np.vstack(innovations)
@@ -235,21 +240,20 @@ class KrigingUpdate:
         return float(np.prod(sds) * (direct - np.prod(rhos)))
 
     def _chunks(self, levels: np.ndarray) -> list[np.ndarray]:
-        assert self.model.added is not None
-        widest = max(sum(map(len, self.observations)), self.model.added.design.shape[1])
+        widest = max(sum(map(len, self.observations)), self.later.design.shape[1])
         step = _VALUES_AT_ONCE // widest
         return np.split(levels, range(step, len(levels), step))
 
 
 def update_for(model: TermModel, group: ImtGroup, imt: str) -> KrigingUpdate | None:
-    """Return the update of one of a group's IMTs, if added records inform it.
+    """Return the update of one of a group's IMTs, if later records inform it.
 
     Neighbouring IMTs often share one, so the group keeps the latest.
     """
-    if not (rows := informing_rows(model, imt, group.correlated)):
+    if model.added is None or not (rows := informing_rows(model, imt, group.correlated)):
         return None
     key = tuple((name, chosen.tobytes()) for name, chosen in rows.items())
     if key not in group.latest_update:
         group.latest_update.clear()
-        group.latest_update[key] = KrigingUpdate(model, group, rows)
+        group.latest_update[key] = KrigingUpdate(model, model.added, group, rows)
     return group.latest_update[key]

@@ -34,8 +34,8 @@ def levels_of_records(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def gram_root(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return s and V of G = V diag(s)^2 V', without the directions that G lacks."""
     eigenvalues, directions = np.linalg.eigh(gram)
-    kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
-    return np.sqrt(eigenvalues[kept]), directions[:, kept]
+    is_real = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
+    return np.sqrt(eigenvalues[is_real]), directions[:, is_real]
 
 
 def _first_block(structure: Structure, network: Network, index: str) -> slice:
@@ -133,7 +133,7 @@ def from_statistics(statistics: Mapping[str, SufficientStatistics]) -> LaterReco
     has mostly events of the larger, and at least half as many records.
     """
     distinct_sets: list[SufficientStatistics] = []
-    added = []
+    by_imt = []
     for imt, data in sorted(statistics.items(), key=lambda item: -item[1].count):
         matches = [i for i, larger in enumerate(distinct_sets) if _has_records_of(data, larger)]
         if not matches:
@@ -142,5 +142,5 @@ def from_statistics(statistics: Mapping[str, SufficientStatistics]) -> LaterReco
         design, residuals = _equivalent_rows(data)
         record = np.full(len(residuals), -1 - matches[0])
         count = np.full(len(residuals), data.count / len(residuals))
-        added.append(LaterRecords(design, pd.DataFrame({imt: residuals}), record, count))
-    return sum(added[1:], added[0])
+        by_imt.append(LaterRecords(design, pd.DataFrame({imt: residuals}), record, count))
+    return sum(by_imt[1:], by_imt[0])

@@ -77,7 +77,7 @@ def _row_chunks(count: int) -> Iterator[slice]:
 class Predictor:
     """The moments of ``designs`` on ``network``, at each IMT of a group.
 
-    They take four steps: the reference's posterior, borrowing from it, the added records, and the
+    They take four steps: the reference's posterior, borrowing from it, the later records, and the
     cut of the cells. With ``means_only``, the covariances are not computed and must not be used.
     """
 
@@ -109,7 +109,7 @@ class Predictor:
         return self._cut_cells(moments, list(self.designs).index(self.cell_term), each_cell, limit)
 
     def variance_left(self, imt: str) -> float:
-        """Return the share of the variance that the added records leave, on average over rows."""
+        """Return the share of the variance that the later records leave, on average over rows."""
         before = self._borrowed(imt, self.designs, self.at_reference).total_variance
         after = self._uncut(imt, self.designs, self.at_reference).total_variance
         return float(np.mean(after / before))
@@ -125,7 +125,7 @@ class Predictor:
         return explained
 
     def variance_explained(self, imt: str) -> np.ndarray:
-        """Return what the reference's data, and then the added records, take from each variance.
+        """Return what the reference's data, and then the later records, take from each variance.
 
         It is that of the terms other than constants, with axes (2, row). It is also the variance of
         their posterior mean, over the data that there might have been.
@@ -187,7 +187,7 @@ class Predictor:
         return Moments(at_reference.mean * slopes[:, None], covariance)
 
     def _uncut(self, imt: str, designs: Designs, at_reference: Moments) -> Moments:
-        """Return the borrowed moments after the kriging update by any added records."""
+        """Return the borrowed moments after the kriging update by any later records."""
         moments = self._borrowed(imt, designs, at_reference)
         if (update := kriging.update_for(self.model, self.group, imt)) is None:
             return moments

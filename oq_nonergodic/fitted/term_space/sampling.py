@@ -1,7 +1,7 @@
 """Joint posterior draws of all the repeatable terms, correlated across frequency.
 
 Noise that is correlated between IMTs becomes prior fields. The references' fields are conditioned
-on their data, the other IMTs borrow from those, and any added records then update them all.
+on their data, the other IMTs borrow from those, and any later records then update them all.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,6 +12,7 @@ import numpy as np
 from oq_nonergodic.fitted.term_space import borrowing, kriging
 from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
 from oq_nonergodic.fitted.term_space.inputs import TermModel
+from oq_nonergodic.fitted.term_space.later_records import LaterRecords
 from oq_nonergodic.inference.random_fields import FieldSampler
 from oq_nonergodic.model import correlation, kernels
 from oq_nonergodic.model.network import Network
@@ -72,17 +73,19 @@ class Sampler:
         model = self.model
         informing = (kriging.informing_rows(model, imt, self.correlated) for imt in group.imts)
         observed = list(dict.fromkeys(imt for rows in informing for imt in rows))
-        shared = self._group_draws(group, observed)
-        simulated = self._simulated_records(shared, observed) if observed else {}
+        of_group = self._group_draws(group, observed)
+        simulated = {}
+        if model.added and observed:
+            simulated = self._simulated_records(model.added, of_group, observed)
         for imt in group.imts:
-            draws = self._borrowed(shared, imt, model.structure.repeatable)
+            draws = self._borrowed(of_group, imt, model.structure.repeatable)
             if update := kriging.update_for(model, group, imt):
                 draws = update.condition(imt, self.network, draws, simulated)
             _cut_cells(draws, model.fits[imt].cell_limit)
             yield imt, draws
 
     def _group_draws(self, group: ImtGroup, observed: list[str]) -> _GroupDraws:
-        """Draw for a group's own IMTs, and for those at which added records were ``observed``."""
+        """Draw for a group's own IMTs, and for those at which later records were ``observed``."""
         structure, reference = self.model.structure, group.reference
         at_reference = self._posterior_draws(group)
         borrowers = [imt for imt in dict.fromkeys(group.imts + observed) if imt != reference]
@@ -121,32 +124,35 @@ class Sampler:
         noise = self._noise(term, covariance / np.outer(unexplained, unexplained))
         return dict(zip(names, noise, strict=True))
 
-    def _borrowed(self, shared: _GroupDraws, imt: str, terms: tuple[Term, ...]) -> Draws:
+    def _borrowed(self, of_group: _GroupDraws, imt: str, terms: tuple[Term, ...]) -> Draws:
         """Return slope u(reference) + residual_sd e."""
         draws = {}
         for term in terms:
-            slope, residual_sd = borrowing.regression(self.model, term, imt, shared.reference)
+            slope, residual_sd = borrowing.regression(self.model, term, imt, of_group.reference)
             draws[term] = (
-                slope * shared.at_reference[term] if slope else np.zeros(self._shape(term))
+                slope * of_group.at_reference[term] if slope else np.zeros(self._shape(term))
             )
             if residual_sd:
-                noise = shared.residual_noise[term][imt]
+                noise = of_group.residual_noise[term][imt]
                 draws[term] += residual_sd * self._field(term, self.model.fits[imt].values, noise)
         return draws
 
-    def _simulated_records(self, shared: _GroupDraws, observed: list[str]) -> dict[str, np.ndarray]:
-        """Return Z u + noise by IMT: what each realization would have given the added rows."""
+    def _simulated_records(
+        self, later: LaterRecords, of_group: _GroupDraws, observed: list[str]
+    ) -> dict[str, np.ndarray]:
+        """Return Z u + noise by IMT: what each realization would have given the later rows."""
         model = self.model
-        assert model.added is not None
         matrix = np.eye(len(observed))
         if self.correlated:
             matrix = correlation.matrix(model.correlation, correlation.WITHIN, observed)
-        shape = len(model.added.record), self.realizations
+        shape = len(later.record), self.realizations
         within_site = correlated_noise(matrix, shape, self.generator)
         simulated = {}
         for imt, noise in zip(observed, within_site, strict=True):
-            terms = self._borrowed(shared, imt, model.structure.terms)
-            simulated[imt] = kriging.at_added_rows(model, terms) + model.fits[imt].phi * noise
+            terms = self._borrowed(of_group, imt, model.structure.terms)
+            simulated[imt] = (
+                kriging.at_later_rows(model, later, terms) + model.fits[imt].phi * noise
+            )
         return simulated
 
     def _shape(self, term: Term) -> tuple[int, int]:

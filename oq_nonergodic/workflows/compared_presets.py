@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.cross_validation.folds import FULL
 from oq_nonergodic.fitted.fitting import FitSettings
@@ -41,13 +42,13 @@ def specifications(given: Specification, compare: Sequence[str]) -> dict[str, Sp
         raise InputError(
             f"--compare has the unknown preset {unknown[0]!r}. Choose from {listing(PRESETS)}."
         )
-    shared = Specification(
+    common = Specification(
         cell_size=given.cell_size,
         metric=given.metric,
         source_regions=given.source_regions,
         site_regions=given.site_regions,
     )
-    models = {FULL: given} | {preset: replace(shared, preset=preset) for preset in compare}
+    models = {FULL: given} | {preset: replace(common, preset=preset) for preset in compare}
     # Polygons that no preset uses stay, to be refused as in a fit.
     used = {index for one in models.values() for index in _indices(one.preset)}
     return {
@@ -55,28 +56,29 @@ def specifications(given: Specification, compare: Sequence[str]) -> dict[str, Sp
     }
 
 
-def _note_losses(data: Flatfile, other: Flatfile, shared: pd.DataFrame, preset: str) -> None:
-    """Enter in the ledger the IMTs, rows and values of ``data`` that are not ``shared``."""
-    for warning in other.ledger.warnings:
-        data.ledger.warn(warning)
-    if len(imts := data.values.columns.difference(shared.columns)):
-        data.ledger.warn(f"Left out, as the {preset} preset cannot fit them: {listing(imts)}.")
+def _note_losses(data: Flatfile, other: Flatfile, usable: pd.DataFrame, preset: str) -> None:
+    """Enter in the ledger the IMTs, rows and values of ``data`` that are not ``usable``."""
+    for warning in notices.restored(other.ledger.warnings):
+        data.ledger.warn(warning.code, str(warning))
+    if len(imts := data.values.columns.difference(usable.columns)):
+        text = f"Left out, as the {preset} preset cannot fit them: {listing(imts)}."
+        data.ledger.warn("imts-left-out", text)
     cause = f"unusable by the compared preset {preset}"
     reasons = other.ledger.dropped().query("imt == ''").groupby("line")["reason"].first()
-    is_lost = shared.isna().all(axis=1)
-    lines = shared.index[is_lost]
+    is_lost = usable.isna().all(axis=1)
+    lines = usable.index[is_lost]
     data.ledger.drop(lines, cause, list(reasons.reindex(lines).fillna(cause)))
-    for imt in shared:
-        lost_values = data.values[imt].notna() & shared[imt].isna() & ~is_lost
-        data.ledger.drop(shared.index[lost_values], cause, imt=imt)
+    for imt in usable:
+        lost_values = data.values[imt].notna() & usable[imt].isna() & ~is_lost
+        data.ledger.drop(usable.index[lost_values], cause, imt=imt)
 
 
 def _in_common(data: Flatfile, other: Flatfile, preset: str) -> Flatfile:
     """Keep the values that another reading of the file has too, with the quantities of both."""
     theirs = other.values.reindex_like(data.values)
-    shared = data.values.where(theirs.notna()).dropna(axis=1, how="all")
-    _note_losses(data, other, shared, preset)
-    data = data.with_values(shared)
+    usable = data.values.where(theirs.notna()).dropna(axis=1, how="all")
+    _note_losses(data, other, usable, preset)
+    data = data.with_values(usable)
     records = data.records.join(other.records.drop(columns=data.records.columns, errors="ignore"))
     origins = data.origins.join(other.origins.drop(columns=data.origins.columns, errors="ignore"))
     return replace(data, records=records, origins=origins)

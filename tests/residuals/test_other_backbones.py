@@ -16,7 +16,7 @@ from oq_nonergodic.engine.gsim import definitions
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.residuals import recordings
-from oq_nonergodic.residuals.other_backbones import Reworking
+from oq_nonergodic.residuals.other_backbones import BackboneResiduals
 from tests.records.reading import CLEAN, read_file
 
 BOORE, AKKAR = "BooreEtAl2014", "AkkarEtAlRjb2014"
@@ -38,7 +38,7 @@ def kept(paths, fitted=BOORE, **options):
 
 
 def residuals_against(backbone, *model):
-    return Reworking(*model).against(backbone)
+    return BackboneResiduals(*model).against(backbone)
 
 
 def written(rows, folder, name="rows.csv"):
@@ -130,9 +130,9 @@ def test_each_flatfile_has_its_own_component(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_estimates_give_pygmms_median_and_one_warning(tmp_path, caplog):
-    reworking = Reworking(*kept([written(ROWS, tmp_path)]))
+    of_model = BackboneResiduals(*kept([written(ROWS, tmp_path)]))
     caplog.clear()
-    found = [reworking.against("ChiouYoungs2014") for _ in range(2)][-1]
+    found = [of_model.against("ChiouYoungs2014") for _ in range(2)][-1]
     (warning,) = caplog.messages
     assert all(f"{name} in {len(ROWS)}" in warning for name in ("dip", "rx", "z1pt0", "ztor"))
     row = ROWS.iloc[1]  # strike-slip at M 6.4, so its width of 9.3 km ends 0.73 km down
@@ -204,7 +204,7 @@ def test_a_fitted_backbone_that_the_engine_lacks_is_refused(tmp_path):
 
 
 def test_the_fitted_backbone_is_evaluated_once(tmp_path, monkeypatch):
-    reworking, evaluated = Reworking(*kept([written(ROWS, tmp_path)])), []
+    of_model, evaluated = BackboneResiduals(*kept([written(ROWS, tmp_path)])), []
     ln_medians = backbones.ln_medians
 
     def counting(gsim, *arguments):
@@ -212,17 +212,18 @@ def test_the_fitted_backbone_is_evaluated_once(tmp_path, monkeypatch):
         return ln_medians(gsim, *arguments)
 
     monkeypatch.setattr(backbones, "ln_medians", counting)
-    whole = reworking.against(AKKAR)
-    pd.testing.assert_frame_equal(reworking.against(AKKAR, ["SA(1)"]), whole[["SA(1)"]])
+    whole = of_model.against(AKKAR)
+    pd.testing.assert_frame_equal(of_model.against(AKKAR, ["SA(1)"]), whole[["SA(1)"]])
     assert evaluated.count(BOORE) == 1
 
 
 def test_the_same_gsim_needs_no_engine():
     script = """
 import sys, pandas as pd
-from oq_nonergodic.residuals.other_backbones import Reworking
+from oq_nonergodic.residuals.other_backbones import BackboneResiduals
 given = pd.DataFrame({"PGA": [0.5, None]})
-assert Reworking(pd.DataFrame(index=[0, 1]), given, "Ours", {}).against("[Ours]").equals(given)
+of_model = BackboneResiduals(pd.DataFrame(index=[0, 1]), given, "Ours", {})
+assert of_model.against("[Ours]").equals(given)
 assert "openquake.hazardlib" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
