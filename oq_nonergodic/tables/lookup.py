@@ -1,26 +1,19 @@
 """Finding ruptures in a table, once for all its realizations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
-from oq_nonergodic.model.magnitudes import KNOTS
-from oq_nonergodic.spectra.converter import DISTANCES
-from oq_nonergodic.tables.layouts.parts import TermSamples, reference_rupture
-from oq_nonergodic.tables.layouts.patches import PatchSamples, distance_covariates
-from oq_nonergodic.tables.response.site_response import SiteResponse
-from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Samples, Table
-
-#: Response spectra are formed at these distances in km, and are linear between them.
-_DISTANCE_KNOTS = np.r_[0.0, 2.0, DISTANCES[DISTANCES < 70], np.arange(75, 3000, 15)]
+from oq_nonergodic.tables.layouts.interface import Located
+from oq_nonergodic.tables.layouts.terms import reference_rupture
+from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Table
 
 
 @dataclass(frozen=True)
@@ -28,23 +21,25 @@ class Lookup:
     """Each rupture's adjustment, as a weighted sum of a few entries of ``values``.
 
     ``entry`` and ``weight`` have axes (rupture, addend); ``values`` (IMT, realization, entry).
-    ``imts`` holds the IMTs' positions in the table, ``site`` each rupture's site, and ``place``
-    its first node, counted through all the sites' grids.
+    ``imts`` holds the IMTs' positions in the table, and ``site`` each rupture's site. ``pair`` is
+    its site and first grid node, numbered as site * nodes + node. The methods' argument ``imt`` is
+    a position in ``imts``, and ``backbone`` one in `Table.corrected_backbones`.
 
-    In the patches layout and in an anchored table, that sum is only the deviation from the
-    ``means``, which have axes (backbone, IMT, rupture). A ``backbone`` is a position among the
-    table's corrected ones. ``spread``, with axes (IMT, rupture), scales the model's deviations from
-    those of an anchored table's own backbone to another's.
+    ``means``, ``are_deviations`` and ``unscaled`` are those of `Addends`. A table that divides its
+    backbone's variance holds the deviations around its own backbone. ``spread``, with axes (IMT,
+    rupture), scales them to those around another.
     """
 
     table: Table
     imts: list[int]
     site: np.ndarray
-    place: np.ndarray
+    pair: np.ndarray
     entry: np.ndarray
     weight: np.ndarray
     values: np.ndarray
     means: np.ndarray | None = None
+    are_deviations: bool = False
+    unscaled: int = 0
     spread: np.ndarray | None = None
 
     def offset(self, imt: int, backbone: int = 0) -> np.ndarray | float:
@@ -56,8 +51,8 @@ class Lookup:
         if self.spread is None:
             return self.weight
         weight = self.weight * self.spread[imt, :, None]
-        if self.table.site_response:  # the last addend is the user's site term, as it was given
-            weight[:, -1] = self.weight[:, -1]
+        if self.unscaled:
+            weight[:, -self.unscaled :] = self.weight[:, -self.unscaled :]
         return weight
 
     def _of_entries(self, imt: int, realization: int, weight: np.ndarray) -> np.ndarray:
@@ -86,23 +81,18 @@ class Lookup:
             moments.append((mean, np.maximum(mean_square - mean**2, 0)))
         return moments
 
-    def moments(self, imt: int, backbone: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance: exact if the table has them, else over the realizations.
+    def exact_moments(self, imt: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return each rupture's posterior mean and variance, if the table holds them."""
+        return self.table.layout.exact_moments(self.imts[imt], self.pair, self.weight)
 
-        With x a rupture's covariates, the exact ones are x' mean and x' covariance x.
-        """
-        table, size = self.table, self.table.coefficients
-        if self.means is not None:
-            mean, variance = self._sample_moments[imt]
-            if table.site_response and not table.anchor:  # only that term's mean is kept apart
-                return self.means[backbone, imt] + mean, variance
-            return self.means[backbone, imt], variance + mean**2  # deviations scatter about zero
-        if table.mean is None or table.covariance is None:
-            return self._sample_moments[imt]
-        mean = table.mean[self.imts[imt]].reshape(-1, size)[self.place]
-        covariance = table.covariance[self.imts[imt]].reshape(-1, size, size)[self.place]
-        variance = np.einsum("ij,ijk,ik->i", self.weight, covariance, self.weight)
-        return np.einsum("ij,ij->i", mean, self.weight), np.maximum(variance, 0)
+    def moments(self, imt: int, backbone: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and variance: exact if the table has them, else over the realizations."""
+        if self.means is None:
+            return self.exact_moments(imt) or self._sample_moments[imt]
+        mean, variance = self._sample_moments[imt]
+        if self.are_deviations:  # whose true mean is zero
+            return self.means[backbone, imt], variance + mean**2
+        return self.means[backbone, imt] + mean, variance
 
     def branch(
         self, imt: int, realization: int | str, backbone: int = 0
@@ -202,129 +192,25 @@ def _coefficients(table: Table, context: Any, size: int) -> Stencil:
     return brackets(table.magnitudes, mag)
 
 
-def _renumbered(stencil: Stencil) -> tuple[Stencil, np.ndarray]:
-    """Return a stencil on only the nodes that it uses, and those nodes."""
-    position, used = pd.factorize(stencil.node.ravel())
-    return Stencil(position.reshape(stencil.node.shape), stencil.weight), used
-
-
-def _stored_values(
-    table: Table, imts: list[int], places: Stencil, coefficients: Stencil
-) -> tuple[Stencil, np.ndarray]:
-    """Return the ruptures' entries, and values with axes (IMT, place, coefficient, realization)."""
-    places, used = _renumbered(places)
-    entries = places.product(coefficients, table.coefficients)
-    if isinstance(table.values, TermSamples):
-        site, node = np.divmod(used, table.grid.nodes)
-        return entries, table.values.at(imts, site, node)
-    assert isinstance(table.values, np.ndarray)
-    by_place = table.values.reshape(len(table.imts), -1, table.coefficients, table.realizations)
-    return entries, np.array([by_place[imt, used] for imt in imts])
-
-
-def _rupture_axis(name: str, context: Any) -> tuple[np.ndarray, Stencil]:
-    """Return a quantity's values at which spectra are formed, and ruptures' weights on them."""
-    values = np.asarray(context[name], dtype=float)
-    if name in ("rrup", "rjb"):
-        return _DISTANCE_KNOTS, brackets(_DISTANCE_KNOTS, values)
-    index, classes = pd.factorize(covariates.typical_of_class(name, values))
-    return classes, Stencil.of_one(index)
-
-
-def _response_spectra(
-    table: Table, imts: list[int], context: Any, places: Stencil, magnitudes: Stencil
-) -> tuple[Stencil, np.ndarray, np.ndarray | None]:
-    """Apply random vibration theory to only the scenarios and magnitudes that ruptures need.
-
-    A scenario is a site, a node, and a value on each axis that the converter reads. Returns the
-    ruptures' entries, values with axes (IMT, scenario, magnitude, realization), and the ruptures'
-    means if the table is anchored.
-    """
-    samples = table.values
-    assert isinstance(samples, Samples) and samples.converter is not None
-    axes, scenarios = {}, places
-    for name in sorted(samples.converter_needs):
-        axes[name], along_axis = _rupture_axis(name, context)
-        scenarios = scenarios.product(along_axis, len(axes[name]))
-    scenarios, used = _renumbered(scenarios)
-    shape = len(samples.sites), samples.grid.nodes, *map(len, axes.values())
-    site, node, *on_axes = np.unravel_index(used, shape)
-    ruptures = {name: axes[name][at] for name, at in zip(axes, on_axes, strict=True)}
-
-    magnitudes, used = _renumbered(magnitudes)
-    entries = scenarios.product(magnitudes, len(used))
-    if table.anchor is None:
-        converter = samples.converter.at_magnitudes(used.tolist())
-        return entries, replace(samples, converter=converter).at(imts, site, node, ruptures), None
-    means, deviations = table.anchor.factors(samples, imts, used.tolist(), (site, node), ruptures)
-    of_ruptures = [
-        np.einsum("pk,pk->p", one.ravel()[entries.node], entries.weight) for one in means
-    ]
-    return entries, deviations, np.array([of_ruptures])
-
-
-def _with_site_response(lookup: Lookup, response: SiteResponse, context: Any) -> Lookup:
-    """Give each rupture a last addend, its site's deviation, and add the means."""
-    size = (np.asarray(context[name], dtype=float) for name in ("mag", "rrup"))
-    means = response.means_at(lookup.imts, lookup.site, *size)
-    position, sites = pd.factorize(lookup.site)
-    deviations = response.deviations[np.ix_(lookup.imts, sites)].swapaxes(1, 2)
-    return replace(
-        lookup,
-        entry=np.column_stack([lookup.entry, lookup.values.shape[-1] + position]),
-        weight=np.column_stack([lookup.weight, np.ones(len(position))]),
-        values=np.concatenate([lookup.values, deviations], axis=-1),
-        means=means[None] + (0 if lookup.means is None else lookup.means),
-    )
-
-
-def _deviations(
-    samples: PatchSamples, imts: list[int], site: np.ndarray, node: np.ndarray, context: Any
-) -> tuple[Stencil, np.ndarray]:
-    """Return the ruptures' entries, and values with axes (IMT, pair, coefficient, realization).
-
-    A rupture reads its patch's value and spreading at two knots each, and its attenuation.
-    """
-    patches = samples.source_point.shape[1]
-    pair, used = pd.factorize(site * patches + samples.patch[node])
-    knots = brackets(KNOTS, np.asarray(context["mag"], dtype=float))
-    first, count = knots.node.min(), np.ptp(knots.node) + 1
-    ray_length, spreading = distance_covariates(np.asarray(context["rrup"], dtype=float))
-    knot, last = knots.node - first, np.full(len(site), 2 * count)
-    in_pair = Stencil(
-        np.column_stack([knot, count + knot, last]),
-        np.column_stack([knots.weight, spreading[:, None] * knots.weight, ray_length]),
-    )
-    values = []
-    for imt in imts:
-        *by_knot, attenuation = samples.deviations(
-            imt, used // patches, used % patches, slice(first, first + count)
-        )
-        values.append(np.concatenate([*by_knot, attenuation[:, None]], axis=1))
-    return Stencil.of_one(pair).product(in_pair, 2 * count + 1), np.array(values)
-
-
 def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     """Find ruptures, given as a record array or a dictionary of arrays with the engine's names."""
     chosen, site = [table.find(imt) for imt in imts], _sites(table, context)
     nodes = _nodes(table, site, context)
-    places = Stencil(site[:, None] * table.grid.nodes + nodes.node, nodes.weight)
-    coefficients = _coefficients(table, context, len(site))
-    samples, means = table.values, None
-    if isinstance(samples, Samples) and samples.converter:
-        entries, values, means = _response_spectra(table, chosen, context, places, coefficients)
-    elif isinstance(samples, PatchSamples):
-        node, size = nodes.node[:, 0], [np.asarray(context[n], float) for n in ("mag", "rrup")]
-        entries, values = _deviations(samples, chosen, site, node, context)
-        means = np.stack([samples.means_at(imt, site, node, *size) for imt in chosen], axis=1)
-    else:
-        entries, values = _stored_values(table, chosen, places, coefficients)
+    pairs = Stencil(site[:, None] * table.grid.nodes + nodes.node, nodes.weight)
+    located = Located(chosen, site, pairs, _coefficients(table, context, len(site)), context)
+    entries, values, means, are_deviations, unscaled = table.layout.look_up(located)
     by_entry = values.reshape(len(chosen), -1, table.realizations)
     by_realization = np.ascontiguousarray(by_entry.swapaxes(1, 2))
-    first_place = places.node[:, 0]
-    found = Lookup(table, chosen, site, first_place, *entries, by_realization, means)
-    return (
-        _with_site_response(found, table.site_response, context) if table.site_response else found
+    return Lookup(
+        table,
+        chosen,
+        site,
+        pairs.node[:, 0],
+        *entries,
+        by_realization,
+        means,
+        are_deviations,
+        unscaled,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.files import PathLike, as_list
-from oq_nonergodic.tables.layouts.parts import REFERENCE_DEPTH, reference_rupture
+from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH, reference_rupture
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.storage import read_table
 from oq_nonergodic.tables.table import Table
@@ -100,9 +100,11 @@ def _dataset(table: Table, names: list[str], site: int, magnitude: float) -> "xa
     lon, lat = np.meshgrid(grid.lons(0), grid.lats(0))
     adjustment = np.empty((len(names), *lon.shape, table.realizations), dtype=np.float32)
     mean, variance = np.empty((2, len(names), *lon.shape))
+    are_exact = False
     for row, imt in enumerate(names):
         lookup = look_up_points(table, site, imt, lon.ravel(), lat.ravel(), magnitude)
         mean[row].flat, variance[row].flat = lookup.moments(0)
+        are_exact = lookup.exact_moments(0) is not None
         for realization in range(table.realizations):
             values, _ = lookup.branch(0, realization)
             adjustment[row, :, :, realization] = values.reshape(lon.shape)
@@ -126,7 +128,7 @@ def _dataset(table: Table, names: list[str], site: int, magnitude: float) -> "xa
             "site_lon": float(sites.lon[site]),
             "site_lat": float(sites.lat[site]),
             "site_vs30": float(sites.vs30[site]),
-            "moments": "sampled" if table.mean is None else "exact",
+            "moments": "exact" if are_exact else "sampled",
             "magnitude": magnitude,
             "depth": REFERENCE_DEPTH,
         },

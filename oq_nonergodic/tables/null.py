@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from oq_nonergodic.tables.grid import Grid
+from oq_nonergodic.tables.origin import NULL as NULL  # TEMPORARY
+from oq_nonergodic.tables.origin import NullOrigin
 from oq_nonergodic.tables.sigma import BACKBONE, parse_sigma
 from oq_nonergodic.tables.sites import Sites, position_numbers
 from oq_nonergodic.tables.table import Table
-
-NULL = "null"
 
 
 def null_table(
@@ -30,5 +30,5 @@ def null_table(
         sigma=parse_sigma(BACKBONE, names),
         backbone=backbone,
         lookup=lookup,
-        about={"branches": "of zeros", NULL: True},
+        about=NullOrigin().as_json(),
     )

@@ -1,9 +1,10 @@
 """The adjustment table."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,10 +14,21 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.gsim_texts import same_gsim
-from oq_nonergodic.tables.layouts.parts import TermSamples
-from oq_nonergodic.tables.layouts.patches import PatchSamples
+from oq_nonergodic.tables.layouts.interface import COMPONENTS as COMPONENTS  # TEMPORARY
+from oq_nonergodic.tables.layouts.interface import Layout, Sigmas
+from oq_nonergodic.tables.layouts.net import COMPONENT_STRIDE as COMPONENT_STRIDE  # TEMPORARY
+from oq_nonergodic.tables.layouts.parts import TermSamples  # TEMPORARY
+from oq_nonergodic.tables.layouts.patches import PatchSamples  # TEMPORARY
+from oq_nonergodic.tables.layouts.registry import stored_layout
+from oq_nonergodic.tables.layouts.terms import SampledTerms
+from oq_nonergodic.tables.origin import POSTERIOR_DRAWS as POSTERIOR_DRAWS  # TEMPORARY
+from oq_nonergodic.tables.origin import SITE_TERM_IN_SIGMA as SITE_TERM_IN_SIGMA  # TEMPORARY
+from oq_nonergodic.tables.origin import SITE_TERM_SAMPLED as SITE_TERM_SAMPLED  # TEMPORARY
+from oq_nonergodic.tables.origin import WEAK_SUPPORT as WEAK_SUPPORT  # TEMPORARY
+from oq_nonergodic.tables.origin import Origin, read_origin
 from oq_nonergodic.tables.response.anchor import Anchor
 from oq_nonergodic.tables.response.site_response import SiteResponse
+from oq_nonergodic.tables.response.spectra import FITS_THE_TERMS, response_spectra
 from oq_nonergodic.tables.sigma import BACKBONE, Sigma
 from oq_nonergodic.tables.sites import Sites
 
@@ -25,19 +37,12 @@ NEAREST, BILINEAR = "nearest", "bilinear"
 MARGINAL = "marginal"
 #: Up to so many sites are a site study, with each one in full detail. More are a map.
 FEW_SITES = 10
-#: The components, which only apportion the spread, are kept at every so many nodes.
-COMPONENT_STRIDE = 4
-COMPONENTS = ("path", "site")
-#: Two of the values that files hold in about["site_term"]. The third gives a known term's numbers.
-SITE_TERM_SAMPLED, SITE_TERM_IN_SIGMA = "sampled", "left in sigma"
-#: The value of about["branches"] for realizations that were drawn.
-POSTERIOR_DRAWS = "posterior draws"
-#: An IMT with less support than this in about["data"] rests mostly on the prior.
-WEAK_SUPPORT = 0.5
 _TYPICAL_MAGNITUDE = 6.0
+#: The fields that only the net layout has, and those that only response spectra have.
+_OF_NET = ("mean", "covariance", "components", "component_means")
+_OF_SPECTRA = ("anchor", "site_response")
 
-#: The two layouts that hold sampled terms, from which each site's adjustments are formed.
-Samples = TermSamples | PatchSamples
+Samples = TermSamples | PatchSamples  # TEMPORARY
 
 
 @cache
@@ -125,7 +130,7 @@ class Table:
     imts: tuple[str, ...]
     sites: Sites
     grid: Grid
-    values: np.ndarray | Samples
+    values: np.ndarray | SampledTerms
     weights: np.ndarray
     sigma: Sigma
     backbone: str
@@ -156,6 +161,31 @@ class Table:
         )
 
     @property
+    def layout(self) -> Layout:
+        """The adjustments behind one interface, whichever of the fields hold them."""
+        beside_values = {name: getattr(self, name) for name in _OF_NET}
+        stored = stored_layout(self.values, self.grid, **beside_values)
+        if stored.converter:
+            return response_spectra(cast(SampledTerms, stored), self.anchor, self.site_response)
+        if self.anchor or self.site_response:
+            raise inconsistent(self, FITS_THE_TERMS)
+        return stored
+
+    def with_layout(self, layout: Layout) -> "Table":
+        """Return the table with other adjustments."""
+        cleared: dict[str, Any] = dict.fromkeys((*_OF_NET, *_OF_SPECTRA))
+        return replace(self, **cleared | layout.table_fields())
+
+    @cached_property
+    def origin(self) -> Origin:
+        """How it was made: ``about``, with types."""
+        return read_origin(self.about)
+
+    def with_origin(self, origin: Origin) -> "Table":
+        """Return the table with another origin, and so another ``about``."""
+        return replace(self, about=origin.as_json())
+
+    @property
     def realizations(self) -> int:
         """The number of realizations."""
         return len(self.weights)
@@ -163,7 +193,7 @@ class Table:
     @property
     def is_null(self) -> bool:
         """Whether it is the table of zeros that ``convert --model null`` writes."""
-        return bool(self.about.get("null"))
+        return self.origin.is_null
 
     @property
     def coefficients(self) -> int:
@@ -189,42 +219,37 @@ class Table:
     @property
     def needs(self) -> set[str]:
         """The engine's quantities that a look-up reads, apart from the closest point."""
-        names = {"lon", "lat", "mag"} | covariates.all_needs(self.covariates)
+        names = {"lon", "lat", "mag"} | covariates.all_needs(self.covariates) | self.layout.needs
         if np.isfinite(self.sites.vs30).any():
             names.add("vs30")
-        if isinstance(self.values, Samples):
-            names |= self.values.converter_needs
         if self.lookup == HYPOCENTRE:
             names |= {"hypo_lon", "hypo_lat"}
         return names
 
     @property
     def corrected_backbones(self) -> tuple[str, ...]:
-        """The backbones that have means of their own, in a table from a model of paths."""
-        return self.values.backbones if isinstance(self.values, PatchSamples) else ()
+        """The backbones that have mean adjustments of their own, as with the ``paths`` preset."""
+        return self.layout.corrected_backbones
 
     @property
     def takes_backbones_sigma(self) -> bool:
         """Whether a branch's sigma follows that of its own backbone."""
-        return self.sigma.kind == BACKBONE or bool(self.anchor and self.anchor.sets_sigma)
+        return self.sigma.kind == BACKBONE or self.layout.sets_sigma
+
+    @property
+    def depends_on_backbones_sigma(self) -> bool:
+        """Whether a branch's total sigma or the spread of the branches changes with that sigma."""
+        return self.sigma.kind == BACKBONE or self.layout.divides_sigma
 
     def around(
         self, ergodic: np.ndarray, imts: Sequence[int], site: np.ndarray, mag: np.ndarray
-    ) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray | None]:
+    ) -> tuple[Sigmas, np.ndarray | None]:
         """Return ruptures' sigma, tau and phi, from a backbone's own with axes (3, IMT, rupture).
 
-        An anchored table also returns the `Lookup.spread` that goes with that backbone.
+        A table that divides the backbone's variance also returns the `Lookup.spread` for it.
         """
-        sigma, tau, phi = self.sigma.around(ergodic, imts, site, mag)
-        if self.anchor is None:
-            return (sigma, tau, phi), None
-        assert isinstance(self.values, Samples) and self.values.converter
-        converter = self.values.converter
-        vs30_class = converter.class_of(self.sites.vs30)[site]
-        aleatory, spread = self.anchor.divide(ergodic[0], converter, imts, vs30_class, mag)
-        if not self.anchor.sets_sigma:
-            return (sigma, tau, phi), spread
-        return (aleatory, tau * aleatory / sigma, phi * aleatory / sigma), spread
+        sigmas = self.sigma.around(ergodic, imts, site, mag)
+        return self.layout.around(sigmas, ergodic[0], imts, site, mag)
 
     def means_for(self, backbone: str) -> int | None:
         """Return a backbone's position among `corrected_backbones`, if it is there."""
@@ -239,9 +264,9 @@ class Table:
         one, sites = slice(site, site + 1), self.sites
         turn = 360 * round((self.grid.lons(site).mean() - sites.lon[site]) / 360)
         window = replace(self.grid, west=self.grid.west[one], south=self.grid.south[one])
-        if isinstance(self.values, TermSamples):
+        if self.layout.has_common_grid and math.isfinite(self.origin.max_distance):
             alone = Sites(sites.lon[one] + turn, sites.lat[one], sites.vs30[one])
-            window = windows(alone, self.about["max_distance"], self.grid.lon_step)
+            window = windows(alone, self.origin.max_distance, self.grid.lon_step)
         return replace(window, west=window.west - turn)
 
     def find(self, imt: str) -> int:
@@ -267,3 +292,8 @@ class Table:
             f'{self.realizations - 1}, or "marginal"; `oq-nonergodic logic-tree` writes the '
             "branches."
         )
+
+
+def inconsistent(table: Table, part: str) -> InputError:
+    """Return the error for a table of which one part does not fit the rest."""
+    return InputError(f"{table.name} is inconsistent: {part} is wrong. Rebuild it.")

@@ -10,6 +10,7 @@ from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.haz45 import adjustments
 from oq_nonergodic.haz45.export import export_texts
 from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
+from oq_nonergodic.tables.origin import ImportedOrigin
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
 from oq_nonergodic.tables.storage import read_table, write_table
@@ -88,7 +89,11 @@ def import_haz45(
     if vs30 is not None:
         make_sites([[sites.lon[0], sites.lat[0], vs30]])  # which checks its range
     gsim = checked_backbone(backbone, [imt], vs30 or 760.0)
-    about = {"imported": [file.provenance for file in by_magnitude], "sigma": f"given: {sigma}"}
+    origin = ImportedOrigin(
+        files=tuple(file.provenance for file in by_magnitude),
+        sigma=f"given: {sigma}",
+        constant_shift={imt: shift} if shift else {},
+    )
     table = Table(
         imts=(imt,),
         sites=sites,
@@ -102,7 +107,7 @@ def import_haz45(
         interpolation=BILINEAR,
         magnitudes=np.array(magnitudes, dtype=float)[rising],
         clamp_magnitudes=True,
-        about=about | ({"constant_shift": {imt: shift}} if shift else {}),
+        about=origin.as_json(),
     )
     if output:
         write_table(table, output)

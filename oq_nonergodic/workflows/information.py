@@ -7,12 +7,12 @@ from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.storage import model_path, parse_model
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
-from oq_nonergodic.report.budget import budget_frame, budget_of
-from oq_nonergodic.tables.budget_text import describe_budget
-from oq_nonergodic.tables.cautions import cautions
-from oq_nonergodic.tables.description import describe_table
 from oq_nonergodic.tables.storage import parse_table, read_table
 from oq_nonergodic.tables.table import Table
+from oq_nonergodic.tables.text.budget import budget_frame, describe_budget
+from oq_nonergodic.tables.text.cautions import cautions
+from oq_nonergodic.tables.text.description import describe_table
+from oq_nonergodic.workflows.budgets import budget_of
 
 
 def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:

@@ -1,32 +1,63 @@
-"""The sampled terms of a table's parts layout, from which any site's adjustments are formed."""
+"""The parts layout: a model's sampled terms, from which any site's adjustments are formed.
+
+The sites share one grid and the terms that vary with the source, so a map's table stays small.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar, Self
 
+import h5py
 import numpy as np
 from scipy import sparse
 
-from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model import covariates, rays
+from oq_nonergodic.model.presets import PRESETS
+from oq_nonergodic.model.terms import EVENT, SOURCE_REGION
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.grid import Grid
+from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all, read_present
+from oq_nonergodic.tables.layouts.interface import (
+    COMPONENTS,
+    SHAPE,
+    Addends,
+    Located,
+    TableAxes,
+    renumbered,
+)
+from oq_nonergodic.tables.layouts.net import COMPONENT_STRIDE, NetGrids
+from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH as REFERENCE_DEPTH  # TEMPORARY
+from oq_nonergodic.tables.layouts.terms import VALUES_AT_ONCE, SampledTerms
+from oq_nonergodic.tables.layouts.terms import reference_rupture as reference_rupture  # TEMPORARY
 from oq_nonergodic.tables.sites import Sites
 
-#: The depth in km of a node's reference rupture.
-REFERENCE_DEPTH = 10.0
-_VALUES_AT_ONCE = 20_000_000
+_DRAWS = {
+    "source": "band, source channel, node, realization",
+    "site": "band, site, channel, realization",
+    "common": "band, channel, realization",
+    "shift": "band, site, realization",
+    "cells": "band, cell, realization",
+}
+_MEANS = {name: axes.replace("realization", "one") for name, axes in _DRAWS.items()}
+_OPTIONAL_OF_MEANS = {"constant_weights": "site"}
 
 
-def reference_rupture(epicentral: np.ndarray, mag: np.ndarray | float) -> dict[str, Any]:
-    """Return the covariates' quantities for strike-slip points under nodes so many km away."""
-    rrup = np.hypot(epicentral, REFERENCE_DEPTH)
-    return {"mag": mag, "rrup": rrup, "rjb": epicentral, "hypo_depth": REFERENCE_DEPTH, "rake": 0.0}
+def _without_distance(covariate: str) -> str:
+    return covariate.partition("@")[0]
+
+
+#: The covariates of the terms that vary with the source's position.
+_OF_SOURCES = {
+    _without_distance(term.covariate)
+    for terms in PRESETS.values()
+    for term in terms
+    if term.index in (EVENT, SOURCE_REGION)
+}
 
 
 @dataclass(frozen=True)
 class CellBox:
-    """The cells under a grid: their size in degrees, first column and row, and counts."""
+    """The attenuation cells under a grid: their size in degrees, first column and row, counts."""
 
     size: float
     column: int
@@ -52,57 +83,52 @@ class CellBox:
         return (row - self.row) * self.columns + (column - self.column) % round(360 / self.size)
 
 
-@dataclass(frozen=True)
-class TermSamples:
-    """Draws of the terms, summed by what they vary with.
+@dataclass(frozen=True, kw_only=True)
+class TermSamples(SampledTerms):
+    """Draws of the terms in ln units, summed by what they vary with.
 
-    An adjustment is the sum of coefficients times ``covariates``, the first of which is one. The
-    IMTs here are the table's, or with a ``converter`` frequencies of EAS.
+    An adjustment is the sum of coefficients times ``covariates``, the first of which is one.
 
     - ``source``: (IMT, one of ``source_coefficients``, node, realization)
     - ``site``: (IMT, site, coefficient, realization)
     - ``common``: (IMT, coefficient, realization), the constants
     - ``cells``: (IMT, cell of ``box``, realization), in 1/km
-    - ``shift``: (IMT, site, realization), which stratifies the realizations
 
     With ``follows_ruptures`` off, as in tables of version 1, rays and response spectra are those
     of a reference rupture at the node instead of each rupture's own.
 
     ``means`` holds the exact posterior means in the same form, as one realization. In an anchored
-    table the draws are deviations from those, and each site takes ``common`` times its own
-    ``constant_weights``.
+    table the draws are deviations from those means. Their ``constant_weights`` then give the share
+    of the constants that each site takes, which falls with its distance from the model's stations.
     """
 
-    grid: Grid
-    sites: Sites
     covariates: tuple[str, ...]
     source_coefficients: tuple[int, ...]
     source: np.ndarray
     site: np.ndarray
-    common: np.ndarray
-    shift: np.ndarray
     box: CellBox | None
     cells: np.ndarray
-    converter: Converter | None = None
     follows_ruptures: bool = True
     means: "TermSamples | None" = None
     constant_weights: np.ndarray | None = None
 
-    #: The arrays, other than ``shift``, that have an axis of realizations, and those that do not.
+    NAME: ClassVar = "parts"
     DRAWN: ClassVar = ("source", "site", "common", "cells")
-    FIXED: ClassVar = ()
+
+    def look_up(self, ruptures: Located) -> Addends:
+        pairs, used = renumbered(ruptures.pairs)
+        entries = pairs.product(ruptures.coefficients, len(self.covariates))
+        return Addends(entries, self.at(ruptures.imts, *np.divmod(used, self.grid.nodes)))
 
     @property
-    def converter_needs(self) -> set[str]:
-        """What a conversion to response spectra reads from each rupture, beside its magnitude."""
-        if not (self.converter and self.follows_ruptures):
-            return set()
-        return ({"rrup"} | covariates.all_needs(self.covariates)) - {"mag"}
+    def has_common_grid(self) -> bool:
+        return True
 
-    def only(self, component: str) -> "TermSamples":
+    def only(self, component: str) -> Self:
         """Return the "path" or the "site" component alone.
 
-        Whatever multiplies a distance is path, as are the cells. The rest of ``site`` is site.
+        The path component holds the cells, and every term that multiplies a distance. The site
+        component holds the other terms that vary with the site.
         """
         is_path = np.array([covariates.is_path(name) for name in self.covariates])
         if component == "path":
@@ -120,27 +146,20 @@ class TermSamples:
             means=self.means and self.means.only(component),
         )
 
-    def at(
-        self,
-        imts: list[int],
-        site: np.ndarray,
-        node: np.ndarray,
-        ruptures: Mapping[str, np.ndarray] | None = None,
-    ) -> np.ndarray:
-        """Form pairs of site and node, with axes (table's IMT, pair, coefficient, realization).
+    def only_mean(self, component: str) -> "TermSamples | None":
+        return self.means and self.means.only(component)
 
-        With a converter, the coefficients are the factors at its magnitudes, and ``ruptures``
-        gives each pair's `converter_needs`. Without them, the reference rupture's are taken.
-        """
-        magnitudes = len(self.converter.magnitudes) if self.converter else 1
-        coefficients = magnitudes if self.converter else len(self.covariates)
-        shape = len(imts), len(site), coefficients, self.common.shape[-1]
-        values = np.empty(shape, dtype=np.float32)
-        step = max(1, _VALUES_AT_ONCE // (self.common.size * magnitudes))
+    def at(self, imts: list[int], site: np.ndarray, node: np.ndarray) -> np.ndarray:
+        """Add up the terms of pairs of site and node: (IMT, pair, coefficient, realization)."""
+        if self.converter:  # TEMPORARY
+            spectra = __import__("oq_nonergodic.tables.response.spectra", fromlist=["_"])
+            return spectra.ResponseSpectra(self).factors(imts, site, node)
+        values = np.empty((len(imts), len(site), *self.common.shape[1:]), dtype=np.float32)
+        step = max(1, VALUES_AT_ONCE // self.common.size)
         for start in range(0, len(site), step):
-            pairs = slice(start, start + step)
-            their_ruptures = {name: column[pairs] for name, column in (ruptures or {}).items()}
-            values[:, pairs] = self._at(imts, site[pairs], node[pairs], their_ruptures)
+            some = slice(start, start + step)
+            rrup = self.reference_ruptures(site[some], node[some])["rrup"]
+            values[:, some] = self._coefficients(imts, site[some], node[some], rrup)
         return values
 
     def net(self, grid: Grid) -> np.ndarray:
@@ -148,20 +167,13 @@ class TermSamples:
         values = self.at(list(range(len(self.site))), *self.grid.nodes_of(grid))
         return values.reshape(-1, len(self.sites), grid.rows, grid.columns, *values.shape[2:])
 
-    def _at(
-        self, imts: list[int], site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any]
-    ) -> np.ndarray:
-        reference = self._reference(site, node)
-        if self.converter is None:
-            return self._coefficients(imts, site, node, reference["rrup"])
-        converter, rrup = self.converter.at_periods(imts), {**reference, **ruptures}["rrup"]
-        fourier = self.spectra(site, node, ruptures, converter.magnitudes)
-        return converter.factors(fourier, rrup, self.sites.vs30[site])
-
-    def _reference(self, site: np.ndarray, node: np.ndarray) -> dict[str, Any]:
-        lon, lat = self.grid.position(site, node)
-        epicentral = great_circle(lon, lat, self.sites.lon[site], self.sites.lat[site])
-        return reference_rupture(epicentral, np.nan)
+    def as_net(self, grid: Grid, mean: np.ndarray, covariance: np.ndarray) -> NetGrids:
+        """Return the same adjustments in the net layout, with their exact moments on ``grid``."""
+        coarse = grid.thinned(COMPONENT_STRIDE)
+        components = np.array([self.only(name).net(coarse) for name in COMPONENTS])
+        means = [self.means.only(name).net(grid) for name in COMPONENTS if self.means]
+        component_means = np.array(means) if means else None
+        return NetGrids(grid, self.net(grid), mean, covariance, components, component_means)
 
     def _coefficients(
         self, imts: list[int], site: np.ndarray, node: np.ndarray, reference_rrup: np.ndarray
@@ -201,8 +213,7 @@ class TermSamples:
     def spectra(
         self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
     ) -> np.ndarray:
-        """Return the draws at every IMT, with axes (IMT, pair, magnitude or 1, realization)."""
-        reference = self._reference(site, node)
+        reference = self.reference_ruptures(site, node)
         coefficients = self._coefficients(
             list(range(len(self.site))), site, node, reference["rrup"]
         )
@@ -220,6 +231,76 @@ class TermSamples:
     def mean_spectra(
         self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
     ) -> np.ndarray:
-        """Likewise return the ``means``, without an axis of realizations."""
         assert self.means is not None
         return self.means.spectra(site, node, ruptures, mags)[..., 0]
+
+    @property
+    def spectra_need(self) -> set[str]:
+        if not self.follows_ruptures:
+            return set()
+        return ({"rrup"} | covariates.all_needs(self.covariates)) - {"mag"}
+
+    @property
+    def has_exact_means(self) -> bool:
+        return self.means is not None
+
+    @property
+    def cell_size(self) -> float | None:
+        return self.box.size if self.box else None
+
+    def _own_axes(self) -> dict[str, Any]:
+        return {"covariates": self.covariates}
+
+    def describe(self) -> str:
+        return "sampled parts"
+
+    def datasets(self) -> dict[str, Dataset]:
+        means = datasets_of(self.means, "parts/means", _MEANS | _OPTIONAL_OF_MEANS, compress=True)
+        return datasets_of(self, "parts", _DRAWS, compress=True) | means
+
+    def settings(self) -> dict[str, Any]:
+        own = {
+            "covariates": self.covariates,
+            "source_channels": self.source_coefficients,
+            "cells": asdict(self.box) if self.box else None,
+        }
+        return {self.NAME: own | ({"follows_ruptures": True} if self.follows_ruptures else {})}
+
+    def checks(self, axes: TableAxes) -> dict[str, bool]:
+        by_site = axes.sites, len(self.covariates), axes.realizations
+        return {SHAPE: self.site.shape[1:] == by_site and self.source.shape[2] == axes.grid.nodes}
+
+    def cross_checks(self, axes: TableAxes) -> dict[str, bool]:
+        at_source = [self.covariates[position] for position in self.source_coefficients]
+        return {
+            "the parts' covariates": all(map(covariates.is_known, self.covariates))
+            and (self.converter is not None or self.covariates == axes.covariates),
+            "the source channels": len(set(at_source)) == self.source.shape[1]
+            and set(map(_without_distance, at_source)) <= _OF_SOURCES,
+            "the cells": self.box is None or self.box == CellBox.under(axes.grid, self.box.size),
+        }
+
+    @classmethod
+    def read(
+        cls,
+        file: h5py.File,
+        settings: dict[str, Any],
+        grid: Grid,
+        sites: Sites,
+        converter: Converter | None,
+    ) -> Self:
+        draws = cls(
+            grid=grid,
+            sites=sites,
+            covariates=tuple(settings["covariates"]),
+            source_coefficients=tuple(settings["source_channels"]),
+            box=CellBox(**settings["cells"]) if settings["cells"] else None,
+            converter=converter,
+            follows_ruptures=settings.get("follows_ruptures", False),
+            **read_all(file["parts"], _DRAWS),
+        )
+        if "means" not in file["parts"]:
+            return draws
+        group = file["parts/means"]
+        means = read_all(group, _MEANS) | read_present(group, _OPTIONAL_OF_MEANS)
+        return replace(draws, means=replace(draws, converter=None, **means))

@@ -12,28 +12,49 @@ With h_k the weights of a rupture's magnitude at the knots, either part is
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import h5py
 import numpy as np
+import pandas as pd
 
-from oq_nonergodic.geometry import great_circle
-from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS, knot_weights
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.layouts.parts import reference_rupture
+from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_present
+from oq_nonergodic.tables.layouts.interface import SHAPE, Addends, Located, TableAxes
+from oq_nonergodic.tables.layouts.terms import SampledTerms
 from oq_nonergodic.tables.sites import Sites
 
-#: A path's coefficients are its values at the knots, and then its attenuation.
+#: A path term's coefficients are its values at the magnitude knots, and then its attenuation.
 ATTENUATION = len(KNOTS)
 SPREADING = "spreading@rrup"
-_VALUES_AT_ONCE, _LARGEST_BYTE = 20_000_000, 127
+_LARGEST_BYTE = 127
+_DATASETS = {
+    "patch": "node",
+    "source_point": "site, patch",
+    "path": "band, site, patch, channel, realization",
+    "source": "band, point, knot, realization",
+    "site": "band, site, knot, realization",
+    "common": "band, knot, realization",
+    "spreading": "band, point, knot, realization",
+    "site_spreading": "band, site, knot, realization",
+    "shift": "band, site, realization",
+    "mean_patch": "node",
+    "mean_point": "site, mean patch",
+    "means": "band, backbone, site, mean patch, channel",
+    "spreading_means": "band, backbone, mean point, knot",
+    "site_spreading_means": "band, backbone, site, knot",
+    "path_means": "band, backbone, site, mean patch, channel",
+    "site_means": "band, backbone, site, knot",
+}
 
 
-@dataclass(frozen=True)
-class PatchSamples:
-    """Means and deviations. The IMTs are the table's, or with a ``converter`` frequencies of EAS.
+@dataclass(frozen=True, kw_only=True)
+class PatchSamples(SampledTerms):
+    """The posterior means, and each realization's deviations from them, in ln units.
 
     ``patch`` and ``mean_patch`` give the patch of each node in a site's ``grid``. The deviations
     are summed by what they vary with:
@@ -43,7 +64,6 @@ class PatchSamples:
       point of each site and patch
     - ``site`` and ``site_spreading``: (IMT, site, knot, realization)
     - ``common``: (IMT, knot, realization)
-    - ``shift``: (IMT, site, realization), which stratifies the realizations
 
     Each of the ``backbones`` has its own means, and the first is the table's:
 
@@ -55,17 +75,13 @@ class PatchSamples:
     ``path_means``, with the same axes, and ``site_means``, with axes (IMT, backbone, site, knot).
     """
 
-    grid: Grid
-    sites: Sites
     patch: np.ndarray
     source_point: np.ndarray
     path: np.ndarray
     source: np.ndarray
     site: np.ndarray
-    common: np.ndarray
     spreading: np.ndarray
     site_spreading: np.ndarray
-    shift: np.ndarray
     mean_patch: np.ndarray
     mean_point: np.ndarray
     backbones: tuple[str, ...]
@@ -73,11 +89,10 @@ class PatchSamples:
     spreading_means: np.ndarray
     site_spreading_means: np.ndarray
     path_unit: float = 1.0
-    converter: Converter | None = None
     path_means: np.ndarray | None = None
     site_means: np.ndarray | None = None
 
-    #: The arrays, other than ``shift``, that have an axis of realizations, and those that do not.
+    NAME: ClassVar = "patches"
     DRAWN: ClassVar = ("path", "source", "site", "common", "spreading", "site_spreading")
     FIXED: ClassVar = (
         "means",
@@ -87,10 +102,45 @@ class PatchSamples:
         "site_means",
     )
     covariates: ClassVar = (covariates.ONE, covariates.RAY_LENGTH, SPREADING)
-    converter_needs: ClassVar = frozenset({"rrup"})
 
-    def packed(self) -> "PatchSamples":
-        """Round the paths' deviations to 255 steps, and the other large arrays to 11 bits."""
+    def look_up(self, ruptures: Located) -> Addends:
+        """A rupture reads its patch's attenuation, and its value and spreading at two knots."""
+        site, node = ruptures.site, ruptures.pairs.node[:, 0] % self.grid.nodes
+        mag, rrup = ruptures.quantity("mag"), ruptures.quantity("rrup")
+        patches = self.source_point.shape[1]
+        pair, used = pd.factorize(site * patches + self.patch[node])
+        knots = brackets(KNOTS, mag)
+        first, count = knots.node.min(), np.ptp(knots.node) + 1
+        ray_length, spreading = distance_covariates(rrup)
+        knot, last = knots.node - first, np.full(len(site), 2 * count)
+        in_pair = Stencil(
+            np.column_stack([knot, count + knot, last]),
+            np.column_stack([knots.weight, spreading[:, None] * knots.weight, ray_length]),
+        )
+        values = []
+        for imt in ruptures.imts:
+            *by_knot, attenuation = self.deviations(
+                imt, used // patches, used % patches, slice(first, first + count)
+            )
+            values.append(np.concatenate([*by_knot, attenuation[:, None]], axis=1))
+        entries = Stencil.of_one(pair).product(in_pair, 2 * count + 1)
+        means = [self.means_at(imt, site, node, mag, rrup) for imt in ruptures.imts]
+        return Addends(entries, np.array(values), np.stack(means, axis=1), are_deviations=True)
+
+    @property
+    def has_centred_draws(self) -> bool:
+        return True
+
+    @property
+    def corrected_backbones(self) -> tuple[str, ...]:
+        return self.backbones
+
+    @property
+    def has_component_means(self) -> bool:
+        return self.site_means is not None
+
+    def packed(self) -> Self:
+        """Round the path terms' deviations to 255 steps, and the other large arrays to 11 bits."""
         unit = max(self.path.max(), -self.path.min(), 1e-6) / _LARGEST_BYTE
         path = np.empty(self.path.shape, dtype=np.int8)
         for imt_and_site in np.ndindex(path.shape[:2]):
@@ -102,10 +152,10 @@ class PatchSamples:
         }
         return replace(self, path=path, path_unit=float(unit), **halved)
 
-    def only(self, component: str) -> "PatchSamples":
+    def only(self, component: str) -> Self:
         """Return the "path" or the "site" component alone, with its means if they are known."""
-        kept = ("path", "spreading", "site_spreading") if component == "path" else ("site",)
-        dropped = {name: getattr(self, name) for name in (*self.DRAWN, "shift") if name not in kept}
+        own = ("path", "spreading", "site_spreading") if component == "path" else ("site",)
+        dropped = {name: getattr(self, name) for name in (*self.DRAWN, "shift") if name not in own}
         zeros: dict[str, Any] = {
             name: np.broadcast_to(np.float32(0), one.shape) for name, one in dropped.items()
         }
@@ -124,7 +174,7 @@ class PatchSamples:
     def deviations(
         self, imt: int, site: np.ndarray, patch: np.ndarray, knots: slice = slice(ATTENUATION)
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return those of pairs of site and patch: at_knot, spreading and attenuation.
+        """Return at_knot, spreading and attenuation of the deviations, for pairs of site and patch.
 
         They have axes (pair, one of the ``knots``, realization), and the last has no knots.
         """
@@ -140,7 +190,7 @@ class PatchSamples:
     def deviations_at(
         self, imt: int, site: np.ndarray, node: np.ndarray, mag: np.ndarray, rrup: np.ndarray
     ) -> np.ndarray:
-        """Return those of pairs at their Rrup, with axes (pair, each magnitude, realization)."""
+        """Return the deviations of pairs of site and node: (pair, each magnitude, realization)."""
         at_knots, slopes, attenuation = self.deviations(imt, site, self.patch[node])
         ray_length, spreading = distance_covariates(rrup)[:, :, None, None]
         at_knots += spreading * slopes
@@ -160,49 +210,76 @@ class PatchSamples:
             total += weight * (means[:, site, patch, knot] + spreading * slope)
         return total
 
-    def at(
-        self,
-        imts: list[int],
-        site: np.ndarray,
-        node: np.ndarray,
-        ruptures: Mapping[str, np.ndarray] | None = None,
-    ) -> np.ndarray:
-        """Return the converter's factors, with axes (table's IMT, pair, magnitude, realization).
-
-        Without ``ruptures``, each pair has the Rrup of the reference rupture at its node.
-        """
-        assert self.converter is not None
-        converter, sites = self.converter.at_periods(imts), self.sites
-        epicentral = great_circle(*self.grid.position(site, node), sites.lon[site], sites.lat[site])
-        rrup = (ruptures or reference_rupture(epicentral, np.nan))["rrup"]
-        step, factors = (
-            max(1, _VALUES_AT_ONCE // (self.common.size * len(converter.magnitudes))),
-            [],
-        )
-        for start in range(0, len(site), step):
-            some = slice(start, start + step)
-            scenarios = site[some], node[some], {"rrup": rrup[some]}, converter.magnitudes
-            fourier = self.spectra(*scenarios)
-            fourier += self.mean_spectra(*scenarios)[..., None]
-            factors.append(converter.factors(fourier, rrup[some], sites.vs30[site[some]]))
-        return np.concatenate(factors, axis=1)
+    def at(self, imts: list[int], site: np.ndarray, node: np.ndarray) -> np.ndarray:  # TEMPORARY
+        spectra = __import__("oq_nonergodic.tables.response.spectra", fromlist=["_"])
+        return spectra.ResponseSpectra(self).factors(imts, site, node)
 
     def spectra(
         self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
     ) -> np.ndarray:
-        """Return the deviations at every IMT, with axes (IMT, pair, magnitude, realization)."""
         imts = range(len(self.site))
         return np.array([self.deviations_at(i, site, node, mags, ruptures["rrup"]) for i in imts])
 
     def mean_spectra(
         self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
     ) -> np.ndarray:
-        """Likewise return the first backbone's means, without an axis of realizations."""
+        """Return the means of the table's own backbone, with axes (IMT, pair, magnitude)."""
         means = np.empty((len(self.site), len(site), len(mags)))
         for imt, column in np.ndindex(len(means), len(mags)):
             mag = np.full(len(site), mags[column])
             means[imt, :, column] = self.means_at(imt, site, node, mag, ruptures["rrup"])[0]
         return means
+
+    @property
+    def spectra_need(self) -> set[str]:
+        return {"rrup"}
+
+    def _own_axes(self) -> dict[str, Any]:
+        """Beyond the outer knots the model itself is constant, so any magnitude is allowed."""
+        return {"covariates": self.covariates, "magnitudes": KNOTS, "clamp_magnitudes": True}
+
+    def describe(self) -> str:
+        return f"{self.path.shape[2]:,} patches"
+
+    def datasets(self) -> dict[str, Dataset]:
+        return datasets_of(self, "patches", _DATASETS)
+
+    def settings(self) -> dict[str, Any]:
+        return {self.NAME: {"backbones": self.backbones, "path_unit": self.path_unit}}
+
+    def checks(self, axes: TableAxes) -> dict[str, bool]:
+        imts, sites, patches, coefficients, realizations = self.path.shape
+        pointers = (
+            (self.patch, (axes.grid.nodes,), patches),
+            (self.mean_patch, (axes.grid.nodes,), self.means.shape[3]),
+            (self.source_point, (sites, patches), self.source.shape[1]),
+            (self.mean_point, self.means.shape[2:4], self.spreading_means.shape[2]),
+        )
+        fits = (
+            (sites, coefficients, realizations) == (axes.sites, ATTENUATION + 1, axes.realizations)
+            and (self.converter is not None or imts == axes.imts)
+            and self.means.shape[:3] == (imts, len(self.backbones), sites)
+            and all(to.shape == size and 0 <= to.min() <= to.max() < n for to, size, n in pointers)
+        )
+        return {SHAPE: fits}
+
+    @classmethod
+    def read(
+        cls,
+        file: h5py.File,
+        settings: dict[str, Any],
+        grid: Grid,
+        sites: Sites,
+        converter: Converter | None,
+    ) -> Self:
+        return cls(
+            grid=grid,
+            sites=sites,
+            backbones=tuple(settings["backbones"]),
+            path_unit=settings["path_unit"],
+            converter=converter,
+            **read_present(file["patches"], _DATASETS),
+        )
 
 
 def distance_covariates(rrup: np.ndarray) -> np.ndarray:

@@ -21,8 +21,7 @@ import pandas as pd
 from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.model import rays
 from oq_nonergodic.spectra.converter import Converter, at_distances
-from oq_nonergodic.tables.layouts.parts import TermSamples
-from oq_nonergodic.tables.layouts.patches import PatchSamples
+from oq_nonergodic.tables.layouts.terms import SampledTerms
 
 #: A rupture's aleatory sd is the table's own, or else a multiple of this, so that the hazard kernel
 #: sees few distinct ones. The branches take the rest of the variance, which keeps the total exact.
@@ -90,7 +89,7 @@ class Anchor:
 
     def factors(
         self,
-        samples: TermSamples | PatchSamples,
+        samples: SampledTerms,
         imts: list[int],
         magnitudes: list[int],
         pairs: tuple[np.ndarray, np.ndarray],
@@ -125,7 +124,7 @@ class Anchor:
 
     def _unshifted(
         self,
-        samples: TermSamples | PatchSamples,
+        samples: SampledTerms,
         converter: Converter,
         variances: np.ndarray,
         site: np.ndarray,

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from oq_nonergodic.interpolation import brackets
+from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.spectra.converter import distance_brackets
+from oq_nonergodic.tables.layouts.interface import Addends, Located
 
 #: A term that was given by frequency has a mean at each of these, and at the converter's distances.
 MAGNITUDES = np.arange(2.0, 9.6, 0.5)
@@ -33,3 +35,19 @@ class SiteResponse:
         node, weight = distance_brackets(rrup).product(brackets(MAGNITUDES, mag), magnitudes)
         by_imt = (self.mean[imt].reshape(sites, -1)[site[:, None], node] for imt in imts)
         return np.array([np.einsum("pk,pk->p", values, weight) for values in by_imt])
+
+    def added_to(self, addends: Addends, ruptures: Located) -> Addends:
+        """Add the means, and give each rupture one more addend: its site's deviation."""
+        imts, site = ruptures.imts, ruptures.site
+        means = self.means_at(imts, site, ruptures.quantity("mag"), ruptures.quantity("rrup"))
+        position, sites = pd.factorize(site)
+        values = addends.values.reshape(len(imts), -1, addends.values.shape[-1])
+        return addends._replace(
+            entries=Stencil(
+                np.column_stack([addends.entries.node, values.shape[1] + position]),
+                np.column_stack([addends.entries.weight, np.ones(len(position))]),
+            ),
+            values=np.concatenate([values, self.deviations[np.ix_(imts, sites)]], axis=1),
+            means=means[None] + (0 if addends.means is None else addends.means),
+            unscaled=addends.unscaled + 1,
+        )

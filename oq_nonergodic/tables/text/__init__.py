@@ -1,0 +1,1 @@
+"""A table in words: its description, its cautions and its variance budget."""
