@@ -11,7 +11,10 @@ MOST_IN_FULL = 3
 
 
 def summary(model: Model, in_full: bool) -> dict[str, str]:
-    """Return the facts to print, from those of `info`. Unless ``in_full``, an IMT has one line."""
+    """Return the facts to print, which are those of `info` less the warnings already given.
+
+    Unless ``in_full``, each IMT takes one line.
+    """
     facts = {"Format": f"{hdf5.MODEL}, version {hdf5.VERSIONS[hdf5.MODEL]}"}
     # The constants of a large model of paths take a dense solve for each IMT.
     is_slow = model.evidence.records_in_file > EXACT_UP_TO

@@ -16,6 +16,11 @@ _SEARCH = np.array([[0.3, 0.3, 2.0, 1.2, 10.0], [0.01, 0.1, 0.3, 0.5, 1.0], [1, 
 
 
 def _fitted_curve(effects: pd.DataFrame, has_corner: bool) -> list[float] | None:
+    """Return the parameters of `model.correlation`'s curve that best match the effects' own.
+
+    ``effects`` has a column for each IMT. With too few pairs of IMTs that share enough rows, there
+    is no estimate.
+    """
     observed = effects.corr(min_periods=_MIN_LEVELS).to_numpy()
     pairs = np.triu(np.isfinite(observed), 1)
     if pairs.sum() < 2 * MIN_FREQUENCIES:
@@ -32,9 +37,11 @@ def _fitted_curve(effects: pd.DataFrame, has_corner: bool) -> list[float] | None
 def estimate_correlation(
     model: Model, records: pd.DataFrame, residuals: pd.DataFrame
 ) -> dict[str, list[float]]:
-    """Fit the curve to the correlations between the posterior means at a model's frequencies.
+    """Estimate how each kind of term is correlated between frequencies.
 
-    Those are of EAS, or of the response spectrum in a model of paths that has too few of EAS.
+    A curve is fitted to the correlations of the terms' posterior means between the model's EAS
+    frequencies. A model of the "paths" preset with too few of those uses its PGA and SA instead. A
+    kind that has no estimate is left out, and keeps California's correlation.
     """
     evidence, names = model.evidence, [imt for imt in residuals if imts.family(imt) == "EAS"]
     is_response = len(names) < MIN_FREQUENCIES and evidence.correlates_response_spectra

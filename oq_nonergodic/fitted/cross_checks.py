@@ -1,4 +1,7 @@
-"""What a model says twice. In a file without a seal, a disagreement shows damage."""
+"""Checks for damage to a model file that has no seal, which is a checksum of its contents.
+
+Such a file holds some facts twice, in its description and in its arrays. They must agree.
+"""
 
 from collections.abc import Collection
 
@@ -25,14 +28,14 @@ def _has_terms_of_its_preset(structure: Structure) -> bool:
 
 
 def _has_misspelt_name(structure: Structure, names: Collection[str]) -> bool:
-    """Tell whether a hyperparameter is missing while one of no term is there."""
+    """Tell whether one hyperparameter is missing, and another belongs to no term."""
     used = {PHI, *(name for term in structure.terms for name in (term.sd, *term.lengths))}
     used |= {name for taper in structure.tapers for name in magnitudes.taper_powers(taper)}
     return bool(used - set(names)) and bool(set(names) - used)
 
 
 def _has_cells_under_stations(model: Model) -> bool:
-    """Rays end at stations, so with the right cell size those stand in the model's cells."""
+    """Check the cell size. Rays end at stations, so most stations must be in a crossed cell."""
     cells, size = model.network.levels(CELL), model.structure.cell_size
     if cells.empty:
         return True

@@ -1,4 +1,4 @@
-"""What a user should know about a model."""
+"""Warnings about a fitted model: where it rests on its prior, or goes beyond its data."""
 
 import numpy as np
 
@@ -17,7 +17,10 @@ _FEWEST_LARGE = 3
 
 
 def _fixed_correction(model: Model, imt: str, mag: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """Return the sum of the constants' terms for strike-slip ruptures and a typical site."""
+    """Return the shift in ln median that the model's coefficients give, such as the intercept.
+
+    It is for strike-slip ruptures at 10 km depth, and a site with a Vs30 of 500 m/s.
+    """
     scenarios = {"mag": mag, "rrup": distance, "rjb": distance}
     typical = {"hypo_depth": 10, "vs30": 500, "rake": 0}
     total = np.zeros(len(mag))
@@ -27,7 +30,7 @@ def _fixed_correction(model: Model, imt: str, mag: np.ndarray, distance: np.ndar
 
 
 def extrapolation_warnings(model: Model) -> list[Notice]:
-    """Say where corrections to the magnitude scaling move predictions that no data support."""
+    """Warn where a fitted magnitude scaling moves the median outside the recorded magnitudes."""
     scaling = [t.name for t in model.structure.terms if "mag" in covariates.needs(t.covariate)]
     given = []
     for imt, fit in model.fits.items():
@@ -52,7 +55,7 @@ def extrapolation_warnings(model: Model) -> list[Notice]:
 
 
 def magnitude_warnings(model: Model) -> list[Notice]:
-    """Say where sds depend on magnitude, and too few large earthquakes tell how."""
+    """Warn where tau and phi depend on magnitude, but few large earthquakes were recorded."""
     if not model.structure.tapers:
         return []
     is_large = model.network.places[EVENT]["size"].to_numpy() >= magnitudes.LARGE
@@ -70,7 +73,7 @@ def magnitude_warnings(model: Model) -> list[Notice]:
 
 
 def lasting_warnings(model: Model) -> list[Notice]:
-    """Return the warnings that go with whatever is made from a model."""
+    """Return the warnings that are repeated with every table and prediction from a model."""
     return model.evidence.lasting_notices() + magnitude_warnings(model)
 
 
@@ -90,7 +93,7 @@ def _unconstrained(model: Model) -> list[Notice]:
 
 
 def warnings(model: Model) -> list[Notice]:
-    """Say where the search did not converge, and what the data do not constrain."""
+    """Return the warnings that a new fit gives, such as a search that did not converge."""
     text = (
         "the search for the hyperparameters did not converge. Leave weak terms out with --without, "
         "or hold them with --hyperparameters."

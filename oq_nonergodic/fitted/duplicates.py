@@ -49,7 +49,10 @@ def _tree(places: pd.DataFrame) -> cKDTree:
 
 
 def _nearby_events(new: Catalogue, old: Catalogue) -> pd.DataFrame:
-    """Return the pairs of events that position and magnitude allow, with that part of the sum."""
+    """Return the pairs of events that are close enough in position and magnitude to be one.
+
+    ``apart`` is the sum of the first two terms of the rule above.
+    """
     near = _tree(new.events).sparse_distance_matrix(
         _tree(old.events), _MOST_DISTANCE, output_type="ndarray"
     )
@@ -63,7 +66,7 @@ def _nearby_events(new: Catalogue, old: Catalogue) -> pd.DataFrame:
 
 
 def _common_stations(new: Catalogue, old: Catalogue) -> list[np.ndarray]:
-    """Number the stations of both catalogues, alike where they share a name or a place."""
+    """Number the stations of two catalogues. Those with one name or place get one number."""
     stations = pd.concat([one.network.places[STATION] for one in (new, old)])
     name, names = pd.factorize(stations.index)
     links = name[_tree(stations).query_pairs(_SAME_STATION, output_type="ndarray")].T
@@ -91,7 +94,12 @@ class _ByStation:
 
 
 def _compare(new: _ByStation, old: _ByStation, pairs: pd.DataFrame) -> pd.DataFrame:
-    """Give pairs of events their numbers of stations, and the scatter between their residuals."""
+    """Add to pairs of events how alike their recordings are.
+
+    ``fewer`` and ``more`` are the two events' numbers of stations, and ``common`` the number that
+    recorded both. ``scatter`` is the sd of the difference of their ln residuals, over the
+    ``compared`` stations at which both are known.
+    """
 
     def total(matrix: sparse.csr_array) -> np.ndarray:
         return np.ravel(matrix.sum(axis=1))
@@ -111,7 +119,11 @@ def _compare(new: _ByStation, old: _ByStation, pairs: pd.DataFrame) -> pd.DataFr
 
 
 def _unlikeness(pairs: pd.DataFrame) -> pd.Series:
-    """Judge by the stations. Motions that agree halve the result, and others settle it."""
+    """Return the third term of the rule above, from the stations that only one event has.
+
+    Where enough residuals can be compared, the term is halved if they agree. If they do not, it
+    takes its largest value, since the same recordings would have the same residuals.
+    """
     of_fewer, of_more = (1 - pairs["common"] / pairs[count] for count in ("fewer", "more"))
     by_stations = (_LACKING_OF_FEWER * of_fewer + _LACKING_OF_MORE * of_more).clip(upper=_UNLIKE)
     by_motions = (by_stations / 2).where(pairs["scatter"] <= _SAME_MOTIONS, _UNLIKE)

@@ -1,4 +1,4 @@
-"""From records with residuals to a model."""
+"""Fitting a model to records with residuals: its hyperparameters and evidence at each IMT."""
 
 import logging
 import time
@@ -30,9 +30,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class FitSettings:
-    """How to fit. ``held`` gives, by IMT, fits whose hyperparameters are kept as they are.
+    """What to fit, and how.
 
-    With ``cuts_cells``, their limits on the cells are kept too.
+    At the IMTs in ``held``, the hyperparameters are those of the given fit, and are not estimated.
+    With ``cuts_cells``, the model also takes those fits' `Fit.cell_limit`.
     """
 
     structure: Structure
@@ -43,6 +44,7 @@ class FitSettings:
 
 
 def _held_values(structure: Structure, fit: Fit, imt: str) -> Hyperparameters:
+    """Return a held fit's hyperparameters. A constant that it lacks takes its usual prior sd."""
     defaults = starting_values(structure)
     constants = {term.sd for term in structure.terms if term.is_coefficient}
     if missing := sorted(set(defaults) - set(fit.values) - constants):
@@ -54,7 +56,11 @@ def _held_values(structure: Structure, fit: Fit, imt: str) -> Hyperparameters:
 
 
 def _held_fit(settings: FitSettings, network: Network, imt: str, data: SufficientStatistics) -> Fit:
-    """Take another model's hyperparameters. A first step that it lacks must still be estimated."""
+    """Return a fit with another model's hyperparameters.
+
+    A two-step fit also needs those of its first regression. If the other model was fitted jointly
+    it has none, so they are estimated, with its spatial terms' sds and lengths held.
+    """
     structure, held = settings.structure, settings.held[imt]
     values = _held_values(structure, held, imt)
     cell_limit = held.cell_limit if settings.cuts_cells else None
@@ -93,7 +99,7 @@ def _estimated_fit(
 def _in_term_space(
     settings: FitSettings, records: pd.DataFrame, residuals: pd.DataFrame
 ) -> tuple[Model, _ImtFitter]:
-    """Return a model without fits, and what fits one IMT from its sufficient statistics."""
+    """Return a model without fits, and a function that fits an IMT from sufficient statistics."""
     network, statistics = summarize(settings.structure, Network.empty(), records, residuals)
 
     def fit(imt: str, start: Hyperparameters) -> Fit:
@@ -107,7 +113,12 @@ def _in_term_space(
 def _in_record_space(
     settings: FitSettings, records: pd.DataFrame, residuals: pd.DataFrame
 ) -> tuple[Model, _ImtFitter]:
-    """Likewise where sds depend on magnitude, so that their search needs the records."""
+    """Return a model without fits, and a function that fits an IMT from the records themselves.
+
+    Where sds depend on magnitude, each trial of the hyperparameters weights the records anew, so no
+    fixed statistics serve the search. Once it ends the weights are known, and every preset but
+    "paths" keeps only the statistics of the weighted records.
+    """
     structure = settings.structure
     kept = KeptRecords.of(records, residuals)
     if structure.keeps_records:

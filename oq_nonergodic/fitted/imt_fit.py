@@ -53,11 +53,15 @@ class Fit:
 
     @property
     def phi(self) -> float:
-        """The within-site sd, likewise. It includes the correlated within-event terms."""
+        """The within-site sd in ln units: at M 4, if it depends on magnitude.
+
+        In a model of the "paths" preset, it includes the within-event terms that are correlated
+        between stations.
+        """
         return float(self.tau_and_phi(np.array(magnitudes.SMALL))[1])
 
     def tau_and_phi(self, mag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return both at some moment magnitudes."""
+        """Return the between-event and within-site sds, in ln units, at some moment magnitudes."""
 
         def sd(name: str, taper: str) -> np.ndarray:
             return self.values.get(name, 0.0) * magnitudes.taper_at(taper, self.values, mag)

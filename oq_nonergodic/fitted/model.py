@@ -44,7 +44,7 @@ class Model:
     provenance : dict
         The flatfiles with their checksums, and the credit for a shipped model's data.
     added : LaterRecords or None
-        The records that updates brought to IMTs that were not fitted.
+        The later records: those that updates brought to IMTs that were not fitted.
     kept : KeptRecords or None
         All the records of a model of the "paths" preset.
 

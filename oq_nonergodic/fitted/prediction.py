@@ -25,7 +25,10 @@ def check_places(model: Model, records: pd.DataFrame, index: str) -> None:
 
 
 def with_known_stations(model: Model, records: pd.DataFrame) -> pd.DataFrame:
-    """Give the model's identifier to stations that stand, under another name, on one of its own."""
+    """Rename the records' stations that are one of the model's under another name.
+
+    They are recognized by position and Vs30, and then share that station's site-specific term.
+    """
     check_places(model, records, STATION)
     known, names = model.network.levels(STATION), records["station_id"].to_numpy(dtype=object)
     match = model.network.stations_at(*positions(records, STATION), records["vs30"].to_numpy())
@@ -34,7 +37,11 @@ def with_known_stations(model: Model, records: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_new_events(model: Model, records: pd.DataFrame) -> pd.DataFrame:
-    """Take every epicentre for a new event, and every magnitude there if the terms follow that."""
+    """Rename the records' events, so that none is taken for an earthquake of the model.
+
+    A prediction is for a future earthquake. Rows with the same epicentre become one event, unless
+    their magnitudes differ and the model's terms depend on magnitude.
+    """
     what_differs = ["event_lon", "event_lat"] + ["mag"] * model.evidence.terms_follow_magnitude
     numbers = records.groupby(what_differs, sort=False).ngroup()
     new_events = [f"{SYNTHETIC}{number}" for number in numbers]

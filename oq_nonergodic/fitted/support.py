@@ -1,4 +1,4 @@
-"""Up to which magnitude a model's records support it."""
+"""The largest magnitude at which a model has enough records to be trusted."""
 
 import math
 

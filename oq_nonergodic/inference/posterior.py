@@ -51,7 +51,7 @@ class _Contribution:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """One jointly solved list of terms: its hyperparameters' ``values``, L, F and m."""
+    """The joint posterior of some terms: the hyperparameters' ``values``, and L, F and m above."""
 
     unknowns: Unknowns
     values: Hyperparameters
@@ -90,7 +90,7 @@ class Posterior:
 
     @cached_property
     def reduction(self) -> np.ndarray:
-        """W."""
+        """W, the matrix by which the data reduce the prior covariance."""
         return self.prior.unwhiten(resolution_matrix(self.precision_factor))
 
     def reduction_times(self, matrix: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ class SufficientStatistics:
         )
 
     def minus(self, effects: np.ndarray) -> "SufficientStatistics":
-        """Return the statistics of y - Z effects."""
+        """Return the statistics of the residuals that remain after some effects: y - Z effects."""
         explained = self.gram @ effects
         squares = self.squares + float(effects @ (explained - 2 * self.moment))
         return replace(self, moment=self.moment - explained, squares=squares)

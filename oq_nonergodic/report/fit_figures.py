@@ -109,7 +109,10 @@ def coverage(records: pd.DataFrame) -> Figure:
 
 
 def by_period(rows: pd.DataFrame) -> Figure | None:
-    """Draw the ``records`` and the sds of a spectrum's IMTs, which index ``rows``."""
+    """Draw the number of records and the sds against period or frequency.
+
+    ``rows`` is indexed by IMT. Of response and Fourier spectra, the one with more IMTs is drawn.
+    """
     response = rows[rows.index.map(imts.is_response).to_numpy(dtype=bool)]
     fourier = rows[rows.index.map(imts.unit) == "g s"]
     rows = max(response, fourier, key=len)
@@ -132,7 +135,7 @@ def by_period(rows: pd.DataFrame) -> Figure | None:
 
 
 def _patch(polygon: shapely.Geometry, extent: _MapExtent) -> PathPatch:
-    """Return a polygon with its holes, a whole turn east or west if the map is there."""
+    """Return a polygon with its holes, shifted by 360° if that brings it onto the map."""
     centre = polygon.centroid.x
     shift = [float(extent.unwrap(centre)) - centre, 0]
     rings = shapely.get_rings(shapely.get_parts(shapely.normalize(polygon)))

@@ -1,4 +1,8 @@
-"""The residuals by which a model of paths corrects each backbone that a table serves."""
+"""The residuals of a model of the "paths" preset against each backbone of a job.
+
+The terms correct a backbone towards the records. Another backbone misses the records differently,
+and so needs its own residuals and its own terms.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -27,9 +31,11 @@ class Served:  # TEMPORARY
 
 
 def _in_the_jobs_zones(records: pd.DataFrame, zones: pd.DataFrame | None) -> pd.DataFrame:
-    """Give the records that lack a zone that of the nearest point in the job's site model.
+    """Fill in the records' missing attenuation zones, from the job's nearest site-model point.
 
-    In another zone than the job's sites, their residuals would count its attenuation again.
+    Some GSIMs attenuate by a site's zone, such as ``region`` or ``backarc``. If the records were
+    left in the default zone, the terms would take up the local zone's attenuation, and the backbone
+    would apply it a second time at the job's sites.
     """
     if zones is None:
         return records
@@ -47,7 +53,10 @@ def _in_the_jobs_zones(records: pd.DataFrame, zones: pd.DataFrame | None) -> pd.
 
 
 def _with_members(backbone: NamedBackbone) -> Iterator[NamedBackbone]:
-    """Yield a backbone, and those that it averages. The engine calls either, by the kind of job."""
+    """Yield a backbone, and any GSIMs that it averages.
+
+    The engine evaluates the average in some kinds of job, and each member in others.
+    """
     yield backbone
     for member in backbone.members():
         yield from _with_members(member)
@@ -67,7 +76,7 @@ def _against(
 
 
 def _check_plausible(backbone: str, residuals: pd.DataFrame, as_fitted: pd.DataFrame) -> None:
-    """Refuse a backbone that the records contradict so far that the terms would go astray."""
+    """Refuse a backbone whose residuals are so large that terms fitted to them mean nothing."""
     fault = outliers.implausibility(residuals)
     if fault and not outliers.implausibility(as_fitted):  # which the user then chose to keep
         raise InputError(

@@ -1,4 +1,4 @@
-"""The residuals of a model's own records, worked out anew against other backbones."""
+"""The residuals of a model's own records against backbones other than the fitted one."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -31,7 +31,7 @@ _IN_RANGE = "Fit again from the records in its range, with --where"
 
 
 class _Obstacle(Exception):
-    """Why there are no residuals against a backbone, and the remedy other than --same-terms."""
+    """Why residuals against a backbone cannot be computed, with a remedy beside --same-terms."""
 
     def __init__(self, reason: str, remedy: str = _FIT_AGAINST_IT) -> None:
         super().__init__(f"{reason.rstrip('.')}. {remedy}, or {_SAME_TERMS}.")
@@ -184,7 +184,9 @@ class BackboneResiduals:
     ) -> tuple[pd.DataFrame, list[str]]:
         """Return all that a GSIM reads of some records, and a note on each quantity estimated.
 
-        The fitted backbone gets the engine's mark for an unknown depth wherever the fit gave it.
+        A basin depth of `FROM_VS30` tells a GSIM to use its own relation to Vs30. The fitted
+        backbone gets that value again, so that its medians are those of the fit. Another GSIM may
+        not understand it, and gets `_basin_depth` instead.
         """
         needs = sorted({*backbones.requirements(gsim), "mag", "rrup", "vs30"})
         records = self._records.loc[wanted.index]
@@ -202,7 +204,10 @@ class BackboneResiduals:
         return complete, [f"{n} in {counts[n]:,} ({methods[n]})" for n in needs if counts[n]]
 
     def _point_sources(self, gsim: Any) -> list[str]:
-        """Return a note on each quantity that a point gave, of which the fit did not warn."""
+        """Return a note on each quantity that a GSIM reads, and that came from a point source.
+
+        The fit warned only of the quantities that its own backbone reads.
+        """
         counts = {
             name: sum(one.get("point_sources", {}).get(name, 0) for one in self._flatfiles)
             for name in sorted(backbones.requirements(gsim))
@@ -210,7 +215,7 @@ class BackboneResiduals:
         return [f"{name} in {n:,} (from a point source)" for name, n in counts.items() if n]
 
     def _ln_factors(self, target: Target, label: str, names: list[str]) -> np.ndarray:
-        """Return the change of component, with axes (record, IMT)."""
+        """Return ln c, which converts the horizontal component, with axes (record, IMT)."""
         count = len(self._records)
         try:
             by_imt = [conversions.ln_factors(self._flatfiles, count, imt, target) for imt in names]
@@ -232,7 +237,7 @@ class BackboneResiduals:
             self._warn("backbone-inputs-estimated", text)
 
     def _warn(self, code: str, text: str) -> None:
-        """Log a warning once, since a tree may have one GSIM on many branches."""
+        """Give a warning once, since a logic tree may have one GSIM on many branches."""
         if text not in self._warnings:
             self._warnings.add(text)
             notices.warn(code, text)

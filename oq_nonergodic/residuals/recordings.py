@@ -1,4 +1,4 @@
-"""From a flatfile and a backbone to records with ln residuals, and the account of that."""
+"""From a flatfile and a backbone to records with ln residuals, and a report of what was used."""
 
 import logging
 from collections.abc import Collection, Mapping
@@ -53,7 +53,11 @@ def stated_in(provenance: Mapping[str, Any], key: str) -> set[str]:
 
 
 def like_records_of(model: Model | None, target: Target) -> Target:
-    """Give a target the component and tectonic class of a model's records, where they had one."""
+    """Return what to read a flatfile as, so that its records are like those of a model.
+
+    Where all the model's records have one horizontal component, or one tectonic class, that
+    replaces the target's.
+    """
     fitted: dict[str, Any] = {}
     for name, key in {"component": "components", "tectonic_class": "tectonic_classes"}.items():
         stated = stated_in(model.provenance, key) if model else set()
@@ -134,7 +138,11 @@ def check_backbone_files(backbone: str, provenance: Mapping[str, Any]) -> None:
 
 
 def leave_out_unknown(reader: FlatfileReader, model: Model) -> None:
-    """Pass over a publisher's IMTs that a model lacks. In a plain file, each is meant."""
+    """Leave out the IMTs that a model lacks, if the flatfile is in a publisher's layout.
+
+    Such a file has every IMT that its publisher computed. In a user's own file each column is there
+    on purpose, so one that the model lacks is refused later.
+    """
     if reader.columns.is_published:
         unknown = [imt for imt in reader.measures() if imts.find(imt, list(model.fits)) is None]
         reader.leave_out(unknown, "the model lacks them")
@@ -156,7 +164,10 @@ def report_dropped(data: Flatfile, path: PathLike | None) -> None:
 
 
 def write_records(data: Flatfile, path: PathLike) -> None:
-    """Write the records as they were fitted, with the origin of whatever had several."""
+    """Write the records as they were fitted, with their residuals.
+
+    A quantity that came from different columns in different rows gets a column that says which.
+    """
     origins = data.origins.loc[:, data.origins.nunique() > 1]
     parts = [
         data.records.index.to_series(name="line"),

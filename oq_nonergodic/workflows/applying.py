@@ -1,4 +1,4 @@
-"""`update` and `predict`: a model meets a flatfile that it was not fitted to."""
+"""`update` and `predict`: applying a model to a flatfile that it was not fitted to."""
 
 import logging
 from collections.abc import Sequence

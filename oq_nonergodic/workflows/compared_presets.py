@@ -57,7 +57,7 @@ def specifications(given: Specification, compare: Sequence[str]) -> dict[str, Sp
 
 
 def _note_losses(data: Flatfile, other: Flatfile, usable: pd.DataFrame, preset: str) -> None:
-    """Enter in the ledger the IMTs, rows and values of ``data`` that are not ``usable``."""
+    """Record in the ledger what ``data`` loses because a compared preset cannot use it."""
     for warning in notices.restored(other.ledger.warnings):
         data.ledger.warn(warning.code, str(warning))
     if len(imts := data.values.columns.difference(usable.columns)):
@@ -74,7 +74,7 @@ def _note_losses(data: Flatfile, other: Flatfile, usable: pd.DataFrame, preset: 
 
 
 def _in_common(data: Flatfile, other: Flatfile, preset: str) -> Flatfile:
-    """Keep the values that another reading of the file has too, with the quantities of both."""
+    """Keep the values that a compared preset can use too, and add the quantities that it reads."""
     theirs = other.values.reindex_like(data.values)
     usable = data.values.where(theirs.notna()).dropna(axis=1, how="all")
     _note_losses(data, other, usable, preset)

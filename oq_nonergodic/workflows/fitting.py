@@ -1,4 +1,4 @@
-"""`fit`."""
+"""`fit`: from a flatfile and a specification to a model, its file and its page."""
 
 import logging
 from collections.abc import Collection
@@ -146,7 +146,8 @@ def _check_regions(specification: Specification, structure: Structure, data: Fla
 def _with_enough_records(data: Flatfile, reading: Reading, spare: int) -> Flatfile:
     """Leave out the IMTs that have too few records to be fitted, unless they were asked for.
 
-    While other IMTs have them, it takes ``spare`` times the least numbers of records and events.
+    An IMT needs ``spare`` times the least numbers of records and events. If none has so many, those
+    that come closest are kept.
     """
     records = data.values.count()
     events = data.values.notna().groupby(data.records["event_id"]).any().sum()
@@ -225,7 +226,8 @@ def read_fit_inputs(
 ) -> tuple[FitSettings, Flatfile]:
     """Return the settings of a fit, and the flatfile's records with their ln residuals.
 
-    With a ``spare`` of 2, an IMT needs twice the records of one fit, as folds of it do.
+    An IMT needs ``spare`` times the records of one fit. Cross-validation asks for 2, since each
+    fold is fitted to only some of them.
     """
     held = read_model(specification.hyperparameters) if specification.hyperparameters else None
     reader = FlatfileReader(flatfile, reading)

@@ -178,7 +178,10 @@ def _magnitude_split(
 
 
 def _with_both_sides(data: Flatfile, split: MagnitudeSplit, reading: Reading) -> Flatfile:
-    """Leave out the IMTs with too few records on a side, unless they were asked for or are all."""
+    """Leave out the IMTs that have too few records to train on, or to test on.
+
+    That is an error if the user named the IMTs, or if none would be left.
+    """
     shortages = {imt: split.shortage(data.records, data.values[imt]) for imt in data.values}
     short = [imt for imt, shortage in shortages.items() if shortage]
     if not short:

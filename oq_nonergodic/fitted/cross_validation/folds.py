@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def with_station_terms(models: Mapping[str, FitSettings]) -> dict[str, FitSettings]:
-    """Put a model of station terms alone before the `FULL` one and any others."""
+    """Add the simple model that the others must beat: an intercept, and event and station terms."""
     settings = replace(models[FULL], structure=_STATION_STRUCTURE, two_step=False, held={})
     return {STATION_TERMS: settings, **models}
 

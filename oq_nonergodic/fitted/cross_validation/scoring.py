@@ -99,7 +99,10 @@ class Validation:
 
 
 def _subsets(errors: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
-    """Yield all the errors, and then each class that has any, after its kind and its name."""
+    """Yield all the errors, and then those of each class of magnitude and of distance.
+
+    Each comes after its ``by`` and its ``subset``, as `Validation` describes them.
+    """
     yield ALL, ALL, errors
     for by, classes in CLASSES.items():
         for position, rows in errors.groupby(np.digitize(errors[classes.column], classes.edges)):
@@ -139,7 +142,7 @@ def _sampled_scores(errors: pd.DataFrame, seed: int) -> dict[str, pd.DataFrame]:
 
 
 def _columns(samples: pd.DataFrame, counts: dict[str, int]) -> dict[str, Any]:
-    """Return the data's own scores, the counts, and the percentiles of the resamples' scores."""
+    """Return a row of a table: the scores, the counts, and the scores' bootstrap intervals."""
     own, resampled = samples.iloc[0].to_dict(), samples.iloc[1:]
     bounds = np.full((2, len(own)), np.nan)
     if len(resampled):

@@ -23,7 +23,7 @@ from oq_nonergodic.notices import Notice
 
 #: What the linear system has a row for: each value of a term, or each record.
 Solver = Literal["terms", "records"]
-#: The terms whose means give a correlation between frequencies must have so many records each.
+#: An event, station or cell needs so many records to count in a correlation between frequencies.
 MIN_RECORDS_PER_LEVEL = 3
 
 
@@ -178,7 +178,7 @@ class Evidence(ABC):
         """Read its arrays, and give the ``fits`` their data. Damage raises ValueError."""
 
     def from_format(self, version: int) -> Self:
-        """Return what was read from a file of some format version, in today's form."""
+        """Return what was read from a file of some format version, in the newest one's form."""
         return self
 
     def has_imts_of(self, file: h5py.File) -> bool:

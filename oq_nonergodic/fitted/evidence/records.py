@@ -69,7 +69,7 @@ class KeptRecords:
 
     @cached_property
     def solutions(self) -> dict[Hashable, list[Solution]]:
-        """What has been solved for so far, by IMT, terms and hyperparameters."""
+        """A cache of solved posteriors, by IMT, terms and hyperparameters. A solve is slow."""
         return {}
 
     def __add__(self, other: "KeptRecords") -> "KeptRecords":
@@ -81,7 +81,7 @@ class KeptRecords:
         return np.flatnonzero(self.residuals[imt].notna())
 
     def counts(self, network: Network, imt: str) -> SufficientStatistics:
-        """Return an IMT's numbers of records and events, as the statistics of no unknowns."""
+        """Return an IMT's `Fit.data`, which here holds only the counts of records and events."""
         events = network.levels(EVENT).get_indexer(self.records["event_id"])
         no_columns = sparse.csr_array((len(self.records), 0))
         return SufficientStatistics.of(no_columns, self.residuals[imt].to_numpy(), events)

@@ -1,4 +1,8 @@
-"""Each term by itself, at its own levels: events, stations, recorded paths, cells or knots."""
+"""The terms of the "paths" preset one by one, at their events, stations, cells or magnitudes.
+
+Its solver predicts at records. So each of those levels is given as a made-up record, whose
+covariates are 1.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +20,7 @@ from oq_nonergodic.model.terms import ANY, CELL, CONSTANT, EVENT, STATION, Term
 
 @dataclass(frozen=True)
 class Levels:
-    """A ``design`` with a row for each level, and covariates of 1.
+    """A term's levels, as a ``design`` with one made-up record for each.
 
     ``frame`` has their ``lon``, ``lat`` and ``mag``, by label.
     """
@@ -26,7 +30,7 @@ class Levels:
 
 
 def _first_rows(term: Term, design: RecordDesign) -> np.ndarray:
-    """Return a row of the design for each level that it has of a term."""
+    """Return one row of a design for each event, station or pair that a term tells apart."""
     event = design.event * (term.over_events != ANY)
     station = design.station * (term.over_stations != ANY)
     return np.unique(event * len(design.stations) + station, return_index=True)[1]
@@ -61,8 +65,8 @@ def _at_places(network: Network, term: Term, rows: RecordDesign) -> pd.DataFrame
 def levels_of(network: Network, term: Term, design: RecordDesign, cell_size: float) -> Levels:
     """Return the levels of a term that some records touch.
 
-    A term of an event is taken at that event's magnitude, and that of a station at M 6. A path is
-    placed at its middle.
+    A term of an event is taken at that event's magnitude, and that of a station at M 6. A path term
+    is placed half way between its event and its station.
     """
     if term.index == CONSTANT:
         mag = magnitudes.KNOTS if term.across_magnitudes else np.array([np.nan])

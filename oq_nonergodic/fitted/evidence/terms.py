@@ -22,8 +22,8 @@ _CORRELATED_TERMS = ("source", "site", "station", "cells", "event")
 class TermEvidence(Evidence):
     """Evidence whose `posteriors` are all that its predictions need.
 
-    An IMT that was not fitted borrows from the nearest that was, and learns from the ``added``
-    records of any updates.
+    An IMT counts as fitted if its `Fit.data` is not None, even if that holds only counts. Any other
+    IMT borrows from the nearest fitted one, and learns from the later records in ``added``.
     """
 
     added: LaterRecords | None = None

@@ -24,10 +24,10 @@ from oq_nonergodic.model.terms import Term
 
 @dataclass(frozen=True)
 class ImtGroup:
-    """The ``imts`` that share one ``reference``, or have none, and that reference's posteriors.
+    """IMTs that all borrow from one fitted IMT, their ``reference``, and its ``posteriors``.
 
-    With ``correlated`` off, no IMT learns from another. ``latest_update`` is the cache of
-    `kriging.update_for`.
+    The reference is None for IMTs that have only their prior. With ``correlated`` off, no IMT
+    learns from another. ``latest_update`` is the cache of `kriging.update_for`.
     """
 
     reference: str | None
@@ -53,7 +53,7 @@ class Regression(NamedTuple):
 
 
 def reference_of(model: TermModel, imt: str, correlated: bool = True) -> str | None:
-    """Return the IMT whose data inform an IMT: itself, the nearest with data, or None."""
+    """Return the fitted IMT that informs an IMT: itself, the nearest in frequency, or None."""
     if model.fits[imt].data:
         return imt
     if not correlated:
@@ -99,10 +99,10 @@ def regression(model: TermModel, term: Term, imt: str, reference: str | None) ->
 def data_support(
     model: TermModel, imt: str, correlated: bool = True, variance_left: float = 1.0
 ) -> float:
-    """Return how far an IMT rests on data: 1 if it was fitted, else 1 - (1 - mean rho^2) v.
+    """Return how far an IMT rests on data, from 0 for the prior alone to 1 for a fitted IMT.
 
-    v is ``variance_left``, the share of the epistemic variance that later records leave where it
-    matters.
+    It is 1 - (1 - mean rho^2) v, with the mean over the repeatable terms. v is ``variance_left``:
+    the share of the epistemic variance near the sites that remains after any later records.
     """
     reference = reference_of(model, imt, correlated)
     if reference == imt:

@@ -29,7 +29,7 @@ _VALUES_AT_ONCE = 20_000_000
 
 
 def informing_rows(model: TermModel, imt: str, correlated: bool) -> dict[str, np.ndarray]:
-    """Return the later rows that inform an IMT, by the IMT of their values."""
+    """Return the rows of later records that inform an IMT, by the IMT of the value that is used."""
     if model.added is None:
         return {}
     nearest = model.added.nearest_to(imt)
@@ -46,7 +46,10 @@ def informing_rows(model: TermModel, imt: str, correlated: bool) -> dict[str, np
 def at_later_rows(
     model: TermModel, later: LaterRecords, values: Mapping[Term, np.ndarray]
 ) -> np.ndarray:
-    """Return Z u for every later row, from terms with axes (level, realization)."""
+    """Return the sum of some terms, Z u, with axes (later record, realization).
+
+    Each term's ``values`` have axes (level, realization).
+    """
     columns = block_columns(model.structure, model.network)
     total = np.zeros((len(later.record), 1))
     for term, by_level in values.items():
@@ -57,10 +60,10 @@ def at_later_rows(
 
 @dataclass(frozen=True)
 class _Observations:
-    """Later rows at one IMT. Each term's design has axes (observation, one of its ``levels``).
+    """Later records at one IMT. Each term's design has axes (observation, one of its ``levels``).
 
-    Where rows outnumber the unknowns that they touch, the orthonormal ``compression`` turns them
-    into fewer observations that say the same.
+    Where the records outnumber the unknowns that they touch, the orthonormal ``compression`` turns
+    them into fewer observations with the same information, which makes H smaller.
     """
 
     imt: str
@@ -131,7 +134,10 @@ class KrigingUpdate:
         draws: Mapping[Term, np.ndarray],
         simulated: Mapping[str, np.ndarray],
     ) -> dict[Term, np.ndarray]:
-        """Update draws with axes (level, realization), given the records that they simulate."""
+        """Update draws of the terms, which have axes (level, realization), by the equation above.
+
+        ``simulated`` is each draw's own y by IMT, with axes (later record, realization).
+        """
         weights = linalg.cho_solve((self._factor, True), self._innovation(simulated))
         updated = {}
         for term, values in draws.items():
@@ -143,7 +149,10 @@ class KrigingUpdate:
         return updated
 
     def _innovation(self, predicted: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return y less values by IMT with axes (later row, ...), with axes (observation, ...)."""
+        """Return the observed less the predicted residuals, with axes (observation, realization).
+
+        ``predicted`` is by IMT, with axes (later record, realization).
+        """
         innovations = []
         for observed in self.observations:
             residuals = self.later.residuals[observed.imt].to_numpy()[observed.rows, None]

@@ -1,7 +1,8 @@
-"""Records that an update brought to frequencies at which the model had only a prior.
+"""Later records: those that an update brought to frequencies at which a model was not fitted.
 
-Such a frequency already knew what it borrows from the fitted one, and so do its neighbours. Its
-new records must add to that, so they are kept apart from the fitted frequencies' statistics.
+Such a frequency borrows from the nearest fitted one. If its new records were made into statistics,
+it would count as fitted to those few alone, and it and its neighbours would lose what they had
+borrowed. So the records are kept as rows, and `kriging` adds what they say to what is borrowed.
 """
 
 from collections.abc import Mapping
@@ -48,9 +49,10 @@ def _first_block(structure: Structure, network: Network, index: str) -> slice:
 class LaterRecords:
     """Rows of the design matrix, and their ``residuals`` by IMT with NaN for missing.
 
-    ``record`` is the same for rows that describe the same recordings, and ``count`` is how many
-    records a row stands for. They are `record_numbers` and one, except in a model that had kept
-    only statistics: ``record`` is then negative.
+    Usually a row is one recording: ``record`` is its number from `record_numbers`, and ``count`` is
+    1. Format version 1 kept only statistics, from which `from_statistics` makes equivalent rows.
+    Each of those stands for ``count`` recordings, and ``record`` is a negative number that the rows
+    of one set of recordings share.
     """
 
     design: sparse.csr_array
@@ -87,9 +89,10 @@ class LaterRecords:
     def among(
         self, data: SufficientStatistics, structure: Structure, network: Network
     ) -> np.ndarray:
-        """Tell which rows may be of recordings that some statistics hold.
+        """Tell which rows may be recordings that a fitted IMT's statistics already count.
 
-        G = Z'Z is not zero between an event and a station that recorded it.
+        The statistics do not list their records, but G = Z'Z is not zero between an event and a
+        station that recorded it.
         """
         event, station = levels_of_records(np.maximum(self.record, 0))
         event_column = _first_block(structure, network, EVENT).start + event
@@ -98,7 +101,10 @@ class LaterRecords:
         return (self.record < 0) | was_recorded
 
     def nearest_to(self, imt: str) -> dict[str, np.ndarray]:
-        """Return rows by IMT, so that each record counts once: at its nearest frequency."""
+        """Choose for each record its frequency nearest to an IMT, and return the rows by those.
+
+        A record's residuals at neighbouring frequencies are almost the same, so only one may count.
+        """
         by_imt, unused = {}, np.ones(len(self.record), dtype=bool)
         for name in imts.nearest_first(self.residuals, imt):
             rows = np.flatnonzero(unused & self.residuals[name].notna().to_numpy())

@@ -75,10 +75,12 @@ def _row_chunks(count: int) -> Iterator[slice]:
 
 
 class Predictor:
-    """The moments of ``designs`` on ``network``, at each IMT of a group.
+    """The posterior means and covariances of terms at the rows of ``designs``, at a group's IMTs.
 
-    They take four steps: the reference's posterior, borrowing from it, the later records, and the
-    cut of the cells. With ``means_only``, the covariances are not computed and must not be used.
+    They are found in four steps. The posterior is solved at the group's reference IMT. The IMT
+    borrows from that. Any later records update it. Last, each cell's term is cut at
+    `Fit.cell_limit`, so that no cell amplifies. With ``means_only``, the covariances are not
+    computed and must not be used.
     """
 
     def __init__(
@@ -125,10 +127,11 @@ class Predictor:
         return explained
 
     def variance_explained(self, imt: str) -> np.ndarray:
-        """Return what the reference's data, and then the later records, take from each variance.
+        """Return by how much the data reduce each row's variance, with axes (2, row).
 
-        It is that of the terms other than constants, with axes (2, row). It is also the variance of
-        their posterior mean, over the data that there might have been.
+        The first is the reduction by the reference IMT's records, and the second by any later
+        records. Constant terms are left out. The reduction also equals the variance of the
+        posterior mean, over all the data sets that the prior could have given.
         """
         is_field = np.array([term.index != CONSTANT for term in self.designs], dtype=float)
         reference = self.group.reference
@@ -203,9 +206,10 @@ class Predictor:
         return moments
 
     def _cut_cells(self, moments: Moments, cells: int, each_cell: Moments, limit: float) -> Moments:
-        """Cut the term at position ``cells``: exactly in each cell, to first order between them.
+        """Replace each cell's term u by min(u, limit). ``cells`` is that term's position.
 
-        The cut scales a cell's covariance with anything else by P(u < limit), here averaged.
+        Each cell's own mean and variance are exact. Its covariance with other cells and terms is
+        right to first order: it is multiplied by P(u < limit), averaged over the cells.
         """
         variance = each_cell.total_variance
         cut_mean, cut_variance, below = cut_normal(each_cell.mean[0], variance, limit)

@@ -33,7 +33,11 @@ def correlated_noise(
 
 @dataclass(frozen=True)
 class _GroupDraws:
-    """What a group's IMTs are made of: the draws at its reference, and the noise behind each e."""
+    """The random parts of `borrowing`'s equation, for all the IMTs of one group.
+
+    ``at_reference`` is u(reference). ``residual_noise`` is the white noise that becomes e, by term
+    and IMT.
+    """
 
     reference: str | None
     at_reference: Draws
@@ -41,9 +45,10 @@ class _GroupDraws:
 
 
 class Sampler:
-    """Draws on an extended network. With ``correlated`` off, the IMTs are independent.
+    """Draws realizations of the terms, on a network that includes a table's nodes and sites.
 
-    The order in which it takes random numbers fixes the table that a seed gives.
+    With ``correlated`` off, the IMTs are independent. The order in which it takes random numbers
+    fixes the table that a seed gives.
     """
 
     def __init__(
@@ -140,7 +145,7 @@ class Sampler:
     def _simulated_records(
         self, later: LaterRecords, of_group: _GroupDraws, observed: list[str]
     ) -> dict[str, np.ndarray]:
-        """Return Z u + noise by IMT: what each realization would have given the later rows."""
+        """Return by IMT the residuals, Z u + noise, that each draw gives the later records."""
         model = self.model
         matrix = np.eye(len(observed))
         if self.correlated:

@@ -46,9 +46,11 @@ def tapered_statistics(
     residuals: np.ndarray,
     values: Hyperparameters,
 ) -> SufficientStatistics:
-    """Summarize records whose tau and phi may depend on magnitude, as ones whose do not.
+    """Return the sufficient statistics of records whose tau and phi may depend on magnitude.
 
-    The between-event term's columns are multiplied by tau's taper, and the rows divided by phi's.
+    The solver takes one tau and one phi. So the between-event term's columns are multiplied by
+    tau(M) / tau(4), and each record's row and residual are divided by phi(M) / phi(4). The
+    statistics then hold only for these hyperparameters' ``values``.
     """
     events = network.levels(EVENT).get_indexer(records["event_id"])
     if structure.tapers_phi:

@@ -31,7 +31,7 @@ from oq_nonergodic.model.terms import (
 
 @dataclass(frozen=True)
 class Separation:
-    """Two lists of events, or of stations."""
+    """How far each of some events is from each of some others, or likewise of stations."""
 
     rows: Places
     columns: Places
@@ -41,7 +41,11 @@ class Separation:
         return self.rows.distances(self.columns)
 
     def factor(self, kind: str, index: str, length: float) -> np.ndarray:
-        """Return one factor of a correlation. ``index`` says what must be the same."""
+        """Return one factor of a term's correlation, with axes (row, column).
+
+        It is 1 for `ANY`, and exp(-distance / length) for `NEAR`. For `SAME`, it is 1 where two
+        places have the same level of ``index``, such as one region, and 0 elsewhere.
+        """
         if kind == ANY:
             return np.ones((len(self.rows), len(self.columns)))
         if kind == NEAR:
@@ -55,13 +59,17 @@ def event_factor(term: Term, values: Hyperparameters, events: Separation) -> np.
 
 
 def station_factor(term: Term, values: Hyperparameters, stations: Separation) -> np.ndarray:
-    """Return B."""
+    """Return B, a term's correlation over stations."""
     index = SITE_REGION if term.index == SITE_REGION else STATION
     return stations.factor(term.over_stations, index, values.get(term.station_length, np.inf))
 
 
 def sharing_stations(terms: Iterable[Term]) -> list[list[Term]]:
-    """Group the terms, but the cells, that have the same x and B. Their A can be added."""
+    """Group the terms that have the same covariate x and the same factor B over stations.
+
+    A group's factors A can be added, so that it takes one pass over the records. The cells are left
+    out.
+    """
     groups: dict[object, list[Term]] = {}
     for term in terms:
         own_factor = term.over_stations == NEAR or term.index == SITE_REGION
@@ -78,7 +86,7 @@ def rows_of(design: RecordDesign, term: Term) -> loops.Rows:
 
 
 def noise_sd(design: RecordDesign, values: Hyperparameters) -> np.ndarray:
-    """Return the sd of each record's own remainder."""
+    """Return the sd of the part of each record's residual that is independent of all others."""
     return values[PHI] * design.row_knots @ magnitudes.taper_at_knots(PHI, values)
 
 
@@ -109,7 +117,7 @@ class Covariance:
         self.cell_variance = sum(values[t.sd] ** 2 for t in self.terms if t.index == CELL)
 
     def in_magnitude(self, at_knots: np.ndarray) -> np.ndarray:
-        """Carry a covariance between the knots to the events."""
+        """Interpolate a covariance between the magnitude knots to the events' own magnitudes."""
         return self.rows.knots @ at_knots @ self.columns.knots.T
 
     def over_events(self, group: list[Term]) -> np.ndarray:
@@ -128,7 +136,10 @@ class Covariance:
             yield a, b, rows_of(self.rows, group[0]), rows_of(self.columns, group[0])
 
     def matrix(self, only_lower: bool = False) -> np.ndarray:
-        """Return it, with axes (row, column). With ``only_lower``, the rest is not to be read."""
+        """Return the covariance, with axes (row, column).
+
+        With ``only_lower``, only the lower triangle is computed, and the rest must not be read.
+        """
         if self.cell_variance:
             shared = min(self.rows.rays.shape[1], self.columns.rays.shape[1])
             rays = self.cell_variance * self.rows.rays[:, :shared]
@@ -140,7 +151,7 @@ class Covariance:
         return result
 
     def times(self, vector: np.ndarray) -> np.ndarray:
-        """Return it times a vector, without forming it."""
+        """Return the covariance matrix times a vector, without forming the matrix."""
         result = np.zeros(len(self.rows))
         if self.cell_variance:
             shared = min(self.rows.rays.shape[1], self.columns.rays.shape[1])

@@ -1,4 +1,4 @@
-"""Records as a covariance sees them: each has an event, a station, covariates and a ray."""
+"""What the covariance needs of each record: its event, station, covariates and ray."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,8 +17,8 @@ from oq_nonergodic.model.terms import CELL, EVENT, STATION, Structure
 class Places:
     """Some of a network's events, or of its stations.
 
-    ``points`` has their coordinates. ``levels`` has their levels by index: their own, and their
-    regions' if there are any.
+    ``points`` has their coordinates. ``levels`` has, by index, each one's row in the network: as an
+    event or a station, and as a member of a region if the model has regions.
     """
 
     points: np.ndarray

@@ -17,7 +17,7 @@ _TOLERANCE, _ROUGH_TOLERANCE = 0.1, 1.0
 
 
 def _block_size_and_tolerance(design: RecordDesign) -> tuple[int, float]:
-    """Return those of the final search."""
+    """Return the most records in a block, and the tolerance, for the final search."""
     return (len(design), _TOLERANCE) if len(design) <= EXACT_UP_TO else (_BLOCK, _ROUGH_TOLERANCE)
 
 

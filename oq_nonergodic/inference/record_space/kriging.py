@@ -21,7 +21,10 @@ _EVENTS_AT_ONCE = 4096
 def kriged(
     term: Term, values: Hyperparameters, design: RecordDesign, weights: np.ndarray, pairs: Pairs
 ) -> np.ndarray:
-    """Return k ``weights``, from axes (record, column) to axes (pair, knot, column)."""
+    """Return a term's values at some pairs, by the sum above, with axes (pair, knot, column).
+
+    ``weights`` has axes (record, column). With weights V^-1 y, the result is the posterior mean.
+    """
     in_magnitude = design.knots @ magnitudes.knot_covariance(term, values)
     result = np.zeros((len(pairs.event), len(magnitudes.KNOTS), weights.shape[1]), np.float32)
     shape, entries = (len(design.events), len(design)), (design.event, np.arange(len(design)))

@@ -31,10 +31,11 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RecordPosterior:
-    """A structure at some hyperparameters, and the records' ``design`` and ln ``residuals``.
+    """The posterior of a structure's terms, given records' ``design`` and ln ``residuals``.
 
-    The factor of V is slow to make and too large to keep. So what little most uses need of it goes
-    into ``solved``, which later instances of the same posterior may share.
+    The Cholesky factor of V is slow to compute and too large to keep for every IMT. Posterior means
+    need only the small `Solution`. So that is cached in ``solved``, a list which other instances of
+    the same posterior may share.
     """
 
     structure: Structure
@@ -45,7 +46,7 @@ class RecordPosterior:
 
     @cached_property
     def factor(self) -> Cholesky:
-        """That of V."""
+        """The Cholesky factor of the records' covariance V."""
         design, noise_variance = self.design, noise_sd(self.design, self.values) ** 2
 
         def strip(rows: slice) -> np.ndarray:
@@ -58,7 +59,10 @@ class RecordPosterior:
 
     @property
     def solution(self) -> Solution:
-        """For a coefficient with the covariate x, k is sd^2 x."""
+        """The weights V^-1 y, and the posterior of each coefficient, such as the intercept.
+
+        For a coefficient with the covariate x, k is sd^2 x.
+        """
         if not self.solved:
             weights, coefficients = self.factor.solve(self.residuals[None])[0], {}
             for term in (term for term in self.structure.terms if term.is_coefficient):
@@ -86,7 +90,7 @@ class RecordPosterior:
         return np.concatenate([covariance.times(self.solution.weights) for covariance in chunks])
 
     def variance(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
-        """Return its variance."""
+        """Return the variance of a sum of terms, at each row of a design on the same network."""
         chunks = (self._with_records(terms, rows).matrix() for rows in self._chunks(target))
         reduction = np.concatenate([self._reduction(chunk) for chunk in chunks])
         return np.maximum(variance(terms, self.values, target) - reduction, 0)
@@ -107,7 +111,11 @@ class RecordPosterior:
     def variance_of_averages(
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
     ) -> np.ndarray:
-        """Return the variance of its average over each run of ``len(shares)`` rows."""
+        """Return the posterior variance of weighted averages of a sum of terms.
+
+        Each average is over ``len(shares)`` consecutive rows of ``target``, such as the sources
+        around one site, with ``shares`` as the weights.
+        """
         size, prior = len(shares), []
         for start in range(0, len(target), size):
             rows = target.take(slice(start, start + size))
@@ -117,7 +125,7 @@ class RecordPosterior:
     def explained_of_averages(
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
     ) -> np.ndarray:
-        """Return what the records take from that variance."""
+        """Return by how much the records reduce the prior variance of those averages."""
         size, with_records = len(shares), []
         for rows in self._chunks(target, size):
             by_row = self._with_records(terms, rows).matrix()
