@@ -1,9 +1,8 @@
-"""What all the realizations of a table around one backbone have in common for some ruptures."""
+"""Evaluating a backbone and looking up a table, once for all the branches that share them."""
 
 import threading
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,13 @@ import numpy as np
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim.cache import SharedBackbone
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.tables.lookup import Lookup, look_up
+from oq_nonergodic.hazard.distribution import Prediction, TableBranches
+from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.table import Table
 
-#: Evaluations are kept for the next branch while they take less than this.
-_REMEMBERED_BYTES, _REMEMBERED_COUNT = 64 * 2**20, 256
-_recent = threading.local()
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """``ergodic`` holds the backbone's mean, sigma, tau and phi, with axes (4, IMT, rupture).
-
-    ``sigma``, ``tau`` and ``phi`` are the table's around it, with axes (IMT, rupture).
-    ``returned`` is what the backbone's ``compute`` gave back, by rupture.
-    """
-
-    ergodic: np.ndarray
-    lookup: Lookup
-    sigma: np.ndarray
-    tau: np.ndarray
-    phi: np.ndarray
-    returned: np.ndarray | None = None
+#: Each thread caches its latest evaluations, up to this size and this number.
+_CACHE_BYTES, _CACHE_COUNT = 64 * 2**20, 256
+_cache = threading.local()
 
 
 def predict(
@@ -40,17 +24,21 @@ def predict(
     context: np.recarray,
     imts: Sequence[Any],
     groups: Sequence[np.ndarray] = (),
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return an evaluation's ``ergodic`` and ``returned``. ``groups`` splits rows by magnitude."""
+) -> Prediction:
+    """Evaluate a backbone, and refuse medians that are not finite.
+
+    Many GSIMs take one magnitude at a time. If the context has several, ``groups`` must give the
+    rows of each.
+    """
     groups = groups or [np.arange(len(context))]
-    ergodic, returned = backbones.compute_in_groups(backbone.gsim, context, groups, imts)
-    # A median of zero, whose logarithm is -inf, is one that some GSIMs mean.
-    if not (ergodic[0] < np.inf).all():
+    prediction = Prediction(*backbones.compute_in_groups(backbone.gsim, context, groups, imts))
+    # Some GSIMs predict a median of zero on purpose, so its logarithm, -inf, is allowed.
+    if not (prediction.ln_median < np.inf).all():
         raise InputError(
             f"The backbone {backbone.name} gives non-finite medians. Check the site parameters "
             f"that it reads: {', '.join(sorted(backbone.gsim.REQUIRES_SITES_PARAMETERS))}."
         )
-    return ergodic, returned
+    return prediction
 
 
 def evaluate(
@@ -59,34 +47,38 @@ def evaluate(
     context: np.recarray,
     imts: Sequence[Any],
     groups: Sequence[np.ndarray] = (),
-    lookup: Lookup | None = None,
-) -> Evaluation:
-    """Evaluate the backbone and the look-up. ``groups`` splits the rows by magnitude.
+    means: int = 0,
+) -> TableBranches:
+    """Return a table's branches around a backbone.
 
-    A ``lookup`` of the same table and rows, around any backbone, saves making it again.
+    ``groups`` is as in `predict`, and ``means`` as in `TableBranches`.
     """
-    lookup = lookup or look_up(table, context, [imt.string for imt in imts])
-    ergodic, returned = predict(backbone, context, imts, groups)
-    sigmas, spread = table.around(ergodic[1:], lookup.imts, lookup.site, context.mag)
-    return Evaluation(ergodic, replace(lookup, spread=spread), *sigmas, returned)
+    lookup = look_up(table, context, [imt.string for imt in imts])
+    ergodic = predict(backbone, context, imts, groups)
+    return TableBranches.around(ergodic, means, lookup, context.mag)
 
 
 def evaluate_once(
-    table: Table, backbone: SharedBackbone, context: np.recarray, imts: Sequence[Any]
-) -> Evaluation:
-    """Like `evaluate`, but reuse the result for a context with exactly the same contents."""
-    recent = vars(_recent).setdefault("entries", deque(maxlen=_REMEMBERED_COUNT))
-    key = context.tobytes(), context.dtype, tuple(imt.string for imt in imts), backbone
-    for earlier, evaluation in reversed(recent):
-        if evaluation.lookup.table is table and earlier == key:
-            return evaluation
-    evaluation = evaluate(table, backbone, context, imts)
-    recent.append((key, evaluation))
-    while len(recent) > 1 and _size(recent) > _REMEMBERED_BYTES:
-        recent.popleft()
-    return evaluation
+    table: Table, backbone: SharedBackbone, context: np.recarray, imts: Sequence[Any], means: int
+) -> TableBranches:
+    """Like `evaluate`, but cached: the engine calls each of a table's branches with one context.
+
+    A result is reused only for a context with exactly the same bytes. It is therefore right
+    however the engine splits, orders or overwrites its contexts. Those that do not fit in the cache
+    are evaluated again for each branch.
+    """
+    entries = vars(_cache).setdefault("entries", deque(maxlen=_CACHE_COUNT))
+    key = context.tobytes(), context.dtype, tuple(imt.string for imt in imts), backbone, means
+    for earlier, branches in reversed(entries):
+        if branches.lookup.table is table and earlier == key:
+            return branches
+    branches = evaluate(table, backbone, context, imts, means=means)
+    entries.append((key, branches))
+    while len(entries) > 1 and _size(entries) > _CACHE_BYTES:
+        entries.popleft()
+    return branches
 
 
-def _size(recent: Iterable[tuple[Any, Evaluation]]) -> int:
-    """Return the bytes that remembered evaluations and their contexts take."""
-    return sum(len(key[0]) + found.lookup.values.nbytes for key, found in recent)
+def _size(entries: Iterable[tuple[Any, TableBranches]]) -> int:
+    """Return the bytes that the cached contexts and table values take."""
+    return sum(len(key[0]) + branches.lookup.values.nbytes for key, branches in entries)

@@ -42,6 +42,7 @@ def _arguments(gsim: "NonErgodicGMPE", path: str) -> dict[str, Any]:
 
 
 def _text(gsim: "NonErgodicGMPE") -> str:
+    """Return a branch's TOML, in which the table's checksum stands for its folder."""
     mixed = hasattr(gsim, "mixture_model")  # the engine sets it after building the GSIM
     if mixed not in gsim.texts:
         gsim.texts[mixed] = gsim_text(OUR_NAME, _arguments(gsim, gsim.shared.label))
@@ -49,11 +50,11 @@ def _text(gsim: "NonErgodicGMPE") -> str:
 
 
 def _ignore(gsim: "NonErgodicGMPE", value: object) -> None:
-    """Stand in for the setter of an attribute that the engine assigns and we derive."""
+    """Ignore the engine's assignment to an attribute that is derived from the branch instead."""
 
 
 def _declare(gsim: "NonErgodicGMPE") -> None:
-    """Tell the engine what a branch is defined for and what it reads."""
+    """Set a branch's DEFINED_FOR and REQUIRES attributes, from its backbone's and its table's."""
     table, backbone = gsim.shared.table, gsim.backbone.gsim
     for name in _INHERITED:
         if hasattr(backbone, name):
@@ -97,7 +98,8 @@ class NonErgodicGMPE(GMPE):
     backbone = property(lambda self: self.named or self.shared.backbone)
     #: The backbone that the branch names itself, if any.
     named: Any = None
-    #: Which of its table's means it takes: that backbone's, or else the first.
+    #: The position of its mean adjustments, in a table that has them for each of several backbones.
+    #: A backbone without its own takes the first.
     means: int = 0
 
     def __init__(
@@ -165,19 +167,16 @@ class NonErgodicGMPE(GMPE):
             )
         if not len(ctx):
             return None
-        common = evaluate_once(self.shared.table, self.backbone, ctx, imts)
+        branches = evaluate_once(self.shared.table, self.backbone, ctx, imts, self.means)
         if self.realization == ERGODIC:
-            mean[:], sig[:], tau[:], phi[:] = common.ergodic
-            return common.returned
+            mean[:], sig[:], tau[:], phi[:] = branches.ergodic.moments
+            return branches.ergodic.median_step
         realization = self.realization
         if realization == MARGINAL:
             realization = realization_now(self.shared.table)
         for row in range(len(imts)):
-            adjustment, variance = common.lookup.branch(row, realization, self.means)
-            mean[row] = common.ergodic[0, row] + adjustment
-            sig[row] = np.sqrt(common.sigma[row] ** 2 + variance)
-            tau[row], phi[row] = common.tau[row], np.sqrt(common.phi[row] ** 2 + variance)
-        return common.returned
+            mean[row], sig[row], tau[row], phi[row] = branches.moments(row, realization)
+        return branches.ergodic.median_step
 
 
 hooks.on_registration()

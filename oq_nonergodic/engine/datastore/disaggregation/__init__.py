@@ -1,1 +1,1 @@
-"""Splitting a calculation's curves among the ruptures that its datastore keeps."""
+"""The disaggregation's reading of a datastore and its GSIMs. `hazard.disaggregation` adds up."""

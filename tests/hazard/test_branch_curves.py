@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from oq_nonergodic.engine.fast import batches
-from oq_nonergodic.engine.fast.batches import Adjustments, Batch, Occurrence
+from oq_nonergodic.hazard.kernels import batches
+from oq_nonergodic.hazard.kernels.batches import Adjustments, Batch, Occurrence
 
 
 @given(

@@ -1,4 +1,4 @@
-"""Adding up ruptures' rates of exceedance over many branches, at evenly spaced ln levels.
+"""The disaggregation's kernel: each rupture's mean rate of exceedance over many branches.
 
 On branches k of weight w_k and ln median m_k, a rupture exceeds the ln level x at the rate
 
@@ -7,8 +7,10 @@ On branches k of weight w_k and ln median m_k, a rupture exceeds the ln level x 
 where Q is the truncated normal's survival function. f(Q) is the rupture's rate times Q, or for
 probabilities p_n of n occurrences, -ln sum_n p_n (1 - Q)^n over the investigation time.
 
-Many medians are first shared among nodes, each among its three nearest so that its mean and
-variance are kept. The nodes divide the levels' step, so a few rows of f(Q) serve every level.
+The ln levels are evenly spaced. With many branches, their medians are first replaced by a regular
+grid of nodes: each branch's weight is divided among its three nearest nodes, in a way that keeps
+the mean and variance of the medians. A whole number of nodes spans one step between levels, so the
+same few values of epsilon recur at every level, and f(Q) is evaluated only once for each.
 """
 
 import math
@@ -21,18 +23,20 @@ from scipy import special
 
 from oq_nonergodic.hazard.contributions import LEVEL_STEP
 
-#: Q is tabulated so finely, within so many sigmas of the median.
+#: The table of Q has this many entries for each sigma, out to this many sigmas from the median.
 _PER_SIGMA, _TAIL = 512, 8.0
-#: Nodes are at least so close, and twice as close below this truncation level.
+#: There are at least this many nodes for each sigma, and twice as many below this truncation level,
+#: where truncation puts a sharp kink in Q.
 _NODES_PER_SIGMA, _SHARP_KINK = 6, 4.5
 
 
-class Ruptures(NamedTuple):
-    """How often ruptures occur, and where their rates of exceedance go.
+class BinnedRuptures(NamedTuple):
+    """How often ruptures occur, and the rows of the sums that their rates of exceedance go to.
 
     ``probabilities`` has axes (rupture, number of occurrences), and zeros for a Poissonian rupture.
-    For the others, ``rate`` is what multiplies the logarithm. A rupture's curve is added to the
-    rows ``target`` of the sums, times ``factor``; both have axes (rupture, addend).
+    ``rate`` is a Poissonian rupture's annual rate. For any other it multiplies the logarithm in
+    f(Q), and so is 1 over the investigation time. A rupture's curve is added to the rows ``target``
+    of the sums, times ``factor``; both have axes (rupture, addend).
     """
 
     rate: np.ndarray
@@ -99,7 +103,10 @@ def _directly(
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _on_nodes(medians: np.ndarray, weights: np.ndarray, step: float) -> tuple[np.ndarray, float]:
-    """Return the weights of nodes that count down from above the medians, and the first's place."""
+    """Divide the branches' weights among nodes ``step`` apart, which descend from a top node.
+
+    Returns the nodes' weights, and the top node's ln median.
+    """
     low = high = medians[0]
     for median in medians:
         low, high = min(low, median), max(high, median)
@@ -129,7 +136,7 @@ def _by_nodes(
     shares, top = _on_nodes(normals.medians[row], normals.weights[row], LEVEL_STEP / per_level)
     chances, step = np.empty(levels + len(shares) // per_level, np.float32), LEVEL_STEP / sigma
     for phase in range(per_level):
-        # Its nodes lie whole levels apart, and so read the same epsilons, shifted.
+        # The nodes of one phase lie whole levels apart, so they share one row of epsilons.
         _chances(chances, step * phase / per_level - top / sigma, step, survival, probabilities)
         for node in range(phase, len(shares), per_level):
             share, shifted = shares[node], chances[node // per_level :]
@@ -146,7 +153,7 @@ def _by_nodes(
 def _add(
     sums: np.ndarray,
     epsilons: np.ndarray,
-    ruptures: Ruptures,
+    ruptures: BinnedRuptures,
     normals: Normals,
     survival: np.ndarray,
     nodes_per_level: int,
@@ -169,14 +176,18 @@ def _add(
 
 
 def _nodes_per_level(normals: Normals, truncation: float) -> int:
-    """Return how many nodes resolve Q, or 0 where it is as quick to do without them."""
+    """Return the nodes needed between two levels, or 0 if there are too few branches to gain."""
     per_sigma = _NODES_PER_SIGMA * (2 if truncation < _SHARP_KINK else 1) / min(truncation, 1)
     count = math.ceil(per_sigma * LEVEL_STEP / normals.sigma.min())
     return count if 2 * count < normals.medians.shape[1] else 0
 
 
 def add_rates(
-    sums: np.ndarray, ruptures: Ruptures, normals: Normals, first_level: float, truncation: float
+    sums: np.ndarray,
+    ruptures: BinnedRuptures,
+    normals: Normals,
+    first_level: float,
+    truncation: float,
 ) -> np.ndarray:
     """Add to ``sums``, with axes (row, level), and return the sum of rate times epsilon by level.
 
@@ -188,16 +199,8 @@ def add_rates(
     if not (np.isfinite(sigma).all() and np.isfinite(medians).all()):
         raise ValueError("a median or a sigma is not finite")
     weights = np.ascontiguousarray(normals.weights, dtype=np.float32)
-    normals, truncation = (
-        Normals(np.ascontiguousarray(medians), sigma, weights),
-        max(truncation, 1e-9),
-    )
-    _add(
-        sums,
-        epsilons,
-        ruptures,
-        normals,
-        _survival(truncation),
-        _nodes_per_level(normals, truncation),
-    )
+    normals = Normals(np.ascontiguousarray(medians), sigma, weights)
+    truncation = max(truncation, 1e-9)
+    nodes_per_level = _nodes_per_level(normals, truncation)
+    _add(sums, epsilons, ruptures, normals, _survival(truncation), nodes_per_level)
     return epsilons

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from oq_nonergodic.engine.datastore.disaggregation import sampling
-from oq_nonergodic.engine.datastore.disaggregation.exceedance import Normals, Ruptures, add_rates
 from oq_nonergodic.geometry import destination, distance_and_azimuth
 from oq_nonergodic.hazard.contributions import LEVEL_STEP
+from oq_nonergodic.hazard.disaggregation import sampling
+from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals, add_rates
 
 
 @pytest.mark.parametrize("branches", [1, 40])
@@ -19,7 +19,7 @@ def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncati
     medians = random.normal(-3, 0.5, (6, branches))
     weights = random.dirichlet(np.ones(branches), 6)
     target, factor = np.arange(6)[:, None] % 2, np.full((6, 1), 2.0)
-    ruptures = Ruptures(rate, np.tile(probabilities, (6, 1)), target, factor)
+    ruptures = BinnedRuptures(rate, np.tile(probabilities, (6, 1)), target, factor)
     sums, levels = np.zeros((2, 50)), -5 + LEVEL_STEP * np.arange(50)
     epsilons = add_rates(sums, ruptures, Normals(medians, sigma, weights), -5.0, truncation)
 

@@ -1,4 +1,4 @@
-"""Rates of exceedance of many branches, at about the cost of one.
+"""The fast path's kernel: a hazard curve for each of many branches, at about the cost of one.
 
 A rupture adds its rate times Q((level - median) / sigma) to every level, where Q is the truncated
 normal's survival function. Instead of evaluating Q for each rupture, branch and level, we bin the
@@ -25,21 +25,23 @@ from scipy import special
 
 _BINS_PER_SIGMA = 40
 _MAX_BINS = 40_000
-#: Of the table from which Q is evaluated for a single rupture.
+#: The density of the table from which Q is evaluated for a single rupture.
 _NODES_PER_SIGMA = 128
 #: Beyond so many sigmas, Q is 0 to double precision, or 1 to single precision.
 _UPPER_TAIL, _LOWER_TAIL = 8.5, 6.0
-#: A kink where the density is below this is left to the series.
+#: The series is used across a truncation's kink too, if the normal density there is below this.
 _SHARP_UPPER, _SHARP_LOWER = 1e-13, 5e-3
+#: The levels are padded to a multiple of this, which the processor's vector instructions take.
 _LANES = 8
 
 
 class TaylorSeries(NamedTuple):
-    """What multiplies H_0, H_1 and H_2, in bins of width ``step`` from the ln median ``start``.
+    """The Taylor series of Q to the ``power`` 1 or 2, for one sigma and every bin of medians.
 
-    It is the series of Q to the ``power`` 1 or 2. ``coefficients`` has axes (bin, order, level),
-    with the levels padded to whole vector lanes. The last bin is Q = 1. On each side, the levels
-    from ``exact[bin, side, 0]`` up to ``exact[bin, side, 1]`` are left out of it.
+    The bins have the width ``step``, from the ln median ``start``. The last one holds all higher
+    medians, with Q = 1. ``coefficients`` multiplies H_0, H_1 and H_2, and has axes (bin, order,
+    padded level). The levels from ``exact[bin, side, 0]`` up to ``exact[bin, side, 1]`` lie at the
+    lower or the upper truncation. They have no coefficients, and are evaluated for each rupture.
     """
 
     levels: np.ndarray
@@ -52,8 +54,8 @@ class TaylorSeries(NamedTuple):
     exact: np.ndarray
 
 
-class Ruptures(NamedTuple):
-    """Rows sorted by ``site``, with the backbones' ln ``medians``, of axes (backbone, row).
+class AdjustedRuptures(NamedTuple):
+    """Ruptures sorted by ``site``, with the backbones' ln ``medians`` of axes (backbone, row).
 
     A row's adjustment in a realization is the sum of ``weight * values[realization, entry]``.
     """
@@ -146,7 +148,7 @@ def _survival(epsilon: float, truncation: float, tail: float) -> float:
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def add_directly(
     out: np.ndarray,
-    ruptures: Ruptures,
+    ruptures: AdjustedRuptures,
     occurrences: np.ndarray,
     sigma: np.ndarray,
     levels: np.ndarray,
@@ -196,7 +198,7 @@ def _adjustments(
 def _apply_series(
     histogram: np.ndarray, candidates: np.ndarray, coefficients: np.ndarray, total: np.ndarray
 ) -> None:
-    """Apply the series to those of the candidate bins that are used, and empty them."""
+    """Fill ``total`` with the rates of the ``candidates`` among the bins, and empty those bins."""
     total[:] = 0
     for index in candidates:
         if histogram[index, 0] > 0:
@@ -212,7 +214,7 @@ def _apply_series(
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def add_by_bins(out: np.ndarray, ruptures: Ruptures, series: TaylorSeries) -> None:
+def add_by_bins(out: np.ndarray, ruptures: AdjustedRuptures, series: TaylorSeries) -> None:
     """Add ruptures of one sigma to ``out``, with axes (site, backbone, realization, level)."""
     site, rate, medians, entry, weight, values = ruptures
     levels, sigma, truncation, power, start, step, coefficients, exact = series

@@ -1,0 +1,120 @@
+"""Evaluating a calculation's GSIMs on a sample of its ruptures, and adding up their rates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from oq_nonergodic.engine.datastore.comparison import ergodic_gsim
+from oq_nonergodic.engine.datastore.disaggregation.contexts import DatastoreContexts
+from oq_nonergodic.engine.datastore.disaggregation.families import (
+    RegionBranches,
+    TableFamily,
+    regions_of,
+)
+from oq_nonergodic.engine.datastore.tree_paths import TreePaths
+from oq_nonergodic.engine.gsim import backbone as backbones
+from oq_nonergodic.engine.gsim.evaluation import predict
+from oq_nonergodic.engine.gsim.nesting import ERGODIC, ours_in
+from oq_nonergodic.engine.gsim.weights import mixture_of
+from oq_nonergodic.hazard.contributions import Contributions
+from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, SampleInTable, WeightedBranches
+from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
+from oq_nonergodic.hazard.disaggregation.summing import SiteSums
+from oq_nonergodic.hazard.distribution import Postprocessing, Prediction, TableBranches
+from oq_nonergodic.hazard.kernels.batches import rows_by_value
+from oq_nonergodic.tables.lookup import look_up
+
+
+class _Evaluator:
+    """Evaluates GSIMs on one sample of ruptures, and looks up each table only once."""
+
+    def __init__(self, sample: RuptureSample, imts: Sequence[str], to_geometric_mean: bool) -> None:
+        self._sample, self._names, self._to_geometric_mean = sample, imts, to_geometric_mean
+        self._imts = backbones.engine_imts(imts)
+        self._by_magnitude = rows_by_value(sample.context.mag)
+        self._in_table: dict[Any, SampleInTable] = {}
+
+    def _postprocessing(self, gsim: Any) -> Postprocessing:
+        from openquake.hazardlib.contexts import OK_COMPONENTS
+
+        component, factors = gsim.DEFINED_FOR_INTENSITY_MEASURE_COMPONENT, []
+        if self._to_geometric_mean and component and component.name in OK_COMPONENTS:
+            factors = [component.apply_conversion(imt) for imt in self._imts]
+        return Postprocessing(mixture_of(gsim), factors)
+
+    def _plain(self, gsim: Any) -> PlainGsim:
+        """Evaluate any GSIM as the engine does."""
+        ruptures = self._sample.context, self._by_magnitude
+        prediction = Prediction(*backbones.compute_in_groups(gsim, *ruptures, self._imts))
+        return PlainGsim(prediction, self._postprocessing(gsim))
+
+    def _branches(self, family: TableFamily) -> tuple[WeightedBranches, PlainGsim]:
+        """Evaluate a family of a table's branches, and return them with their backbone."""
+        gsim, context = family.gsim, self._sample.context
+        if gsim.shared not in self._in_table:
+            lookup = look_up(gsim.shared.table, context, [imt.string for imt in self._imts])
+            self._in_table[gsim.shared] = SampleInTable(self._sample, lookup, self._names)
+        in_table, postprocessing = self._in_table[gsim.shared], self._postprocessing(gsim)
+        ergodic = predict(gsim.backbone, context, self._imts, self._by_magnitude)
+        branches = TableBranches.around(ergodic, gsim.means, in_table.lookup, context.mag)
+        return (
+            WeightedBranches(in_table, branches, postprocessing, family.weights),
+            PlainGsim(ergodic, replace(postprocessing, mixture=mixture_of(gsim.backbone.gsim))),
+        )
+
+    def add_to(self, sums: SiteSums, region: RegionBranches) -> None:
+        """Add the sample's rates on all the branches of its region."""
+        for family in region.families:
+            if isinstance(family, TableFamily):
+                sums.add_branches(*self._branches(family))
+                continue
+            own, wrapped = self._plain(family.gsim), ours_in(family.gsim)
+            ergodic = self._plain(ergodic_gsim(family.gsim)) if wrapped else None
+            tables = [one.shared.table for one in wrapped if one.realization != ERGODIC]
+            sums.add_gsim(self._sample, family.weight, own, ergodic, tables)
+
+
+class Disaggregator:
+    """Splits the curves of a calculation among the ruptures that its datastore keeps.
+
+    ``label_of_site`` gives each site's position among the trees of the site labels. ``ln_levels``
+    has axes (IMT, level), and rises by `LEVEL_STEP`. The datastore may be closed once this is made.
+    """
+
+    def __init__(
+        self, store: Any, paths: TreePaths, label_of_site: np.ndarray, ln_levels: np.ndarray
+    ) -> None:
+        oq = store["oqparam"]
+        self._imts, self._ln_levels = list(oq.imtls), ln_levels
+        self._contexts = DatastoreContexts(store, paths.group_set)
+        by_label = {label: regions_of(paths, label, self._imts) for label in set(label_of_site)}
+        self._regions_by_site = [by_label[label] for label in label_of_site]
+        self._to_geometric_mean = bool(getattr(oq, "horiz_comp_to_geom_mean", False))
+        self._truncation = oq.truncation_level
+
+    def most_at_a_site(self) -> int:
+        """Return the largest number of ruptures at one site. A sample of that size has them all."""
+        return self._contexts.most_at_a_site()
+
+    def contributions(self, size: int) -> Contributions:
+        """Add up the rates of about ``size`` ruptures at each site, over all the branches."""
+        by_site = []
+        for site, regions in enumerate(self._regions_by_site):
+            sums = SiteSums(self._ln_levels, self._truncation)
+            sample = self._contexts.sample(site, _set_weights(regions), size)
+            for region in regions:
+                if len(rows := np.flatnonzero(np.isin(sample.source_set, region.source_sets))):
+                    evaluator = _Evaluator(sample.take(rows), self._imts, self._to_geometric_mean)
+                    evaluator.add_to(sums, region)
+            by_site.append(sums.arrays())
+        arrays = {name: np.stack([one[name] for one in by_site]) for name in by_site[0]}
+        return Contributions(self._ln_levels, **arrays)
+
+
+def _set_weights(regions: list[RegionBranches]) -> np.ndarray:
+    """Return the logic-tree weight of each set of source groups, at its heaviest IMT."""
+    if weights := [family.weight for region in regions for family in region.families]:
+        return np.sum(weights, axis=0).max(axis=1)
+    return np.zeros(sum(len(region.source_sets) for region in regions))

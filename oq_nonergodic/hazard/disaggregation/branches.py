@@ -1,0 +1,133 @@
+"""The branches' distributions for a sample of ruptures, as the kernel of mean curves takes them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
+from oq_nonergodic.hazard.distribution import (
+    Distribution,
+    Postprocessing,
+    Prediction,
+    TableBranches,
+)
+from oq_nonergodic.hazard.kernels.mean_curves import Normals
+from oq_nonergodic.tables.components import mean_path_and_site
+from oq_nonergodic.tables.lookup import Lookup
+
+
+def _normals(
+    postprocessing: Postprocessing,
+    imt: int,
+    distribution: Distribution,
+    weights: np.ndarray,
+    adjustments: np.ndarray | None = None,
+) -> Iterator[Normals]:
+    """Yield the kernel's input for each member of a distribution's mixture.
+
+    ``weights`` has axes (rupture, branch). So has ``adjustments``, which a distribution of several
+    realizations needs in the place of its own.
+    """
+    for normal in postprocessing.apply(imt, distribution):
+        median = normal.ln_median.astype(np.float32)
+        if adjustments is None:
+            medians = (median + normal.adjustment)[:, None]
+        else:
+            medians = median[:, None] + adjustments
+        yield Normals(medians, normal.sigma, np.float32(normal.weight) * weights)
+
+
+@dataclass(frozen=True)
+class PlainGsim:
+    """A GSIM that is taken as it is: a backbone, or any GSIM that is not a table's branch."""
+
+    prediction: Prediction
+    postprocessing: Postprocessing
+
+    def normals(self, imt: int, weight: np.ndarray) -> Iterator[Normals]:
+        """Yield its distributions, with a logic-tree ``weight`` of axes (rupture, 1)."""
+        return _normals(self.postprocessing, imt, self.prediction.distribution(imt), weight)
+
+
+class SampleInTable:
+    """A sample's look-up in one table, and what all the table's backbones derive from that."""
+
+    def __init__(self, sample: RuptureSample, lookup: Lookup, imts: Sequence[str]) -> None:
+        self.sample, self.lookup, self._imts = sample, lookup, imts
+        self._mean_terms: dict[int, np.ndarray] = {}
+
+    def mean_terms(self, branches: TableBranches) -> np.ndarray:
+        """Return the mean of the source terms, of the source and path terms, and of all the terms.
+
+        The axes are (3, IMT, rupture). The first two are NaN if the table cannot tell them apart.
+        """
+        if (means := branches.means) not in self._mean_terms:
+            lookup, context, imts = branches.lookup, self.sample.context, self._imts
+            whole = np.array([lookup.moments(imt, means)[0] for imt in range(len(imts))])
+            names = [name for name in context.dtype.names or () if context[name].ndim == 1]
+            rows = pd.DataFrame({name: context[name] for name in names})
+            parts = mean_path_and_site(lookup.table, rows, imts, means)
+            path, site = (0 if lookup.table.is_null else np.nan,) * 2 if parts is None else parts
+            self._mean_terms[means] = np.array([whole - path - site, whole - site, whole])
+        return self._mean_terms[means]
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        """The look-up's values in single precision, with axes (IMT, entry, realization)."""
+        return np.ascontiguousarray(self.lookup.values.swapaxes(1, 2), "f4")
+
+    def adjustments(self, imt: int, distribution: Distribution) -> np.ndarray:
+        """Return the adjustments of all the table's realizations, by (rupture, realization)."""
+        assert distribution.lookup is not None
+        lookup, values = distribution.lookup, self._values[imt]
+        rows, addends = lookup.entry.shape
+        weights = lookup.weight_at(imt).astype("f4").ravel()
+        compressed = weights, lookup.entry.ravel(), addends * np.arange(rows + 1)
+        common = np.reshape(distribution.adjustment, (-1, 1)).astype("f4")
+        return sparse.csr_array(compressed, shape=(rows, len(values))) @ values + common
+
+
+@dataclass(frozen=True)
+class WeightedBranches:
+    """Branches of a table that differ only in their realization.
+
+    ``weights`` holds each realization's logic-tree weight, with axes (set of source groups, IMT).
+    """
+
+    in_table: SampleInTable
+    branches: TableBranches
+    postprocessing: Postprocessing
+    weights: Mapping[int | str, np.ndarray]
+
+    def normals(self, imt: int) -> Iterator[Normals]:
+        """Yield the branches' distributions, each with its own weight."""
+        source_set = self.in_table.sample.source_set
+        by_set = np.column_stack([weight[:, imt] for weight in self.weights.values()])
+        for positions, distribution in self.branches.distributions(imt, list(self.weights)):
+            weights, adjustments = by_set[:, positions], None
+            if numbers := distribution.realizations:
+                weights = np.zeros((len(by_set), self.branches.lookup.table.realizations), "f4")
+                weights[:, numbers] = by_set[:, positions]
+                if not weights.any():
+                    continue
+                adjustments = self.in_table.adjustments(imt, distribution)
+            yield from _normals(
+                self.postprocessing, imt, distribution, weights[source_set], adjustments
+            )
+
+    def stages(self, imt: int, weight: np.ndarray) -> Iterator[Iterator[Normals] | None]:
+        """Yield the distributions at each of the `STAGES` from the backbone to the mean adjustment.
+
+        The first has only the table's sigma, and the others add the mean source, path and site
+        terms in turn. A stage is None if the table cannot tell its terms from the next one's.
+        ``weight`` is that of all the branches, with axes (rupture, 1).
+        """
+        for shift in (np.zeros(len(weight)), *self.in_table.mean_terms(self.branches)[:, imt]):
+            if np.isnan(shift).any():
+                yield None
+            else:
+                yield _normals(self.postprocessing, imt, self.branches.shifted(imt, shift), weight)

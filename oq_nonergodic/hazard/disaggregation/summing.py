@@ -1,0 +1,129 @@
+"""One site's rates of exceedance, added up by bin over its ruptures and branches."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from oq_nonergodic.hazard.contributions import COVERAGE, CURVES, MOMENTS, STAGES
+from oq_nonergodic.hazard.disaggregation.bins import PLACES, SCENARIOS, place_bins, scenario_bins
+from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, WeightedBranches
+from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
+from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals, add_rates
+from oq_nonergodic.tables.coverage import recorded_ranges
+from oq_nonergodic.tables.table import Table
+
+#: A curve's sums have rows for the moments, the coverage, the scenarios and the places, in that
+#: order. These are the first row of each of the last three, and the number of rows.
+_, _COVERAGE, _SCENARIOS, _PLACES, _ROWS = np.cumsum(
+    [0, len(MOMENTS), len(COVERAGE), np.prod(SCENARIOS), np.prod(PLACES)]
+)
+_ERGODIC, _MEAN = range(len(CURVES))
+
+
+def _coverage(tables: Sequence[Table], context: np.recarray) -> np.ndarray:
+    """Tell whether ruptures count in each of `COVERAGE`, with axes (rupture, 4)."""
+    adjusting = [table for table in tables if not table.is_null]
+    beyond = np.zeros((2, len(context)), dtype=bool)
+    for ranges in filter(None, map(recorded_ranges, adjusting)):
+        beyond |= ranges.exclude(context.mag, context.rrup)
+    return np.column_stack([np.full(len(context), bool(adjusting)), *beyond, beyond.any(axis=0)])
+
+
+def _into_bins(sample: RuptureSample, tables: Sequence[Table]) -> BinnedRuptures:
+    """Send each rupture's rates to the rows of its moments, coverage, scenario and place."""
+    context, ones = sample.context, np.ones(len(sample.rate))
+    moments = [ones, context.mag, context.rrup, 0 * ones]  # epsilon differs from branch to branch
+    factor = np.column_stack([*moments, _coverage(tables, context), ones, ones])
+    scenario, place = scenario_bins(context), place_bins(context, context[0])
+    common = np.tile(np.arange(_SCENARIOS), (len(ones), 1))
+    target = np.column_stack([common, _SCENARIOS + scenario, _PLACES + place])
+    return BinnedRuptures(sample.rate, sample.probabilities, target, factor)
+
+
+def _into_one(sample: RuptureSample) -> BinnedRuptures:
+    """Send all the ruptures' rates to a single row."""
+    shape = len(sample.rate), 1
+    return BinnedRuptures(sample.rate, sample.probabilities, np.zeros(shape, int), np.ones(shape))
+
+
+def _by_imt(sample: RuptureSample, weight: np.ndarray) -> np.ndarray:
+    """Turn weights with axes (set of source groups, IMT) into those with (IMT, rupture, 1)."""
+    return weight[sample.source_set].T[..., None]
+
+
+class SiteSums:
+    """The running sums of one site's rates, at ``ln_levels`` with axes (IMT, level).
+
+    ``curves`` has axes (IMT, one of `CURVES`, row, level), and ``stages`` (IMT, one of `STAGES`,
+    level). ``truncation`` is the job's, in standard deviations.
+    """
+
+    def __init__(self, ln_levels: np.ndarray, truncation: float) -> None:
+        self.ln_levels, self.truncation = ln_levels, truncation
+        imts, levels = ln_levels.shape
+        self.curves = np.zeros((imts, len(CURVES), _ROWS, levels))
+        self.stages = np.zeros((imts, len(STAGES), levels))
+
+    def _add_rates(
+        self, sums: np.ndarray, imt: int, ruptures: BinnedRuptures, normals: Iterable[Normals]
+    ) -> np.ndarray:
+        """Add rates to ``sums``, and return the sum of rate times epsilon at each level."""
+        job = self.ln_levels[imt, 0], self.truncation
+        weighted = (one for one in normals if one.weights.any())
+        return np.sum([add_rates(sums, ruptures, one, *job) for one in weighted], axis=0)
+
+    def _add_to_curve(
+        self, curve: int, imt: int, ruptures: BinnedRuptures, normals: Iterable[Normals]
+    ) -> None:
+        sums = self.curves[imt, curve]
+        sums[MOMENTS.index("epsilon")] += self._add_rates(sums, imt, ruptures, normals)
+
+    def add_branches(self, branches: WeightedBranches, backbone: PlainGsim) -> None:
+        """Add a table's branches to the mean curve, and their backbone to the ergodic curve."""
+        sample = branches.in_table.sample
+        binned, unbinned = _into_bins(sample, [branches.in_table.lookup.table]), _into_one(sample)
+        total = np.sum(list(branches.weights.values()), axis=0)
+        for imt, weight in enumerate(_by_imt(sample, total)):
+            self._add_to_curve(_ERGODIC, imt, binned, backbone.normals(imt, weight))
+            self._add_to_curve(_MEAN, imt, binned, branches.normals(imt))
+            for sums, normals in zip(self.stages[imt], branches.stages(imt, weight), strict=True):
+                if normals is not None:
+                    self._add_rates(sums[None], imt, unbinned, normals)
+                elif weight.any():
+                    sums[:] = np.nan
+
+    def add_gsim(
+        self,
+        sample: RuptureSample,
+        weights: np.ndarray,
+        gsim: PlainGsim,
+        ergodic: PlainGsim | None = None,
+        tables: Sequence[Table] = (),
+    ) -> None:
+        """Add a GSIM that is not a table's branch, with ``weights`` by (set of source groups, IMT).
+
+        An ergodic GSIM adds the same rates to both curves and to every stage. One that wraps a
+        table's branch, as a ModifiableGMPE can, comes with the ``tables`` that it reads and with
+        its ``ergodic`` counterpart. Its stages cannot be told apart, and become NaN.
+        """
+        binned, unbinned = _into_bins(sample, tables), _into_one(sample)
+        for imt, weight in enumerate(_by_imt(sample, weights)):
+            self._add_to_curve(_ERGODIC, imt, binned, (ergodic or gsim).normals(imt, weight))
+            self._add_to_curve(_MEAN, imt, binned, gsim.normals(imt, weight))
+            total = np.zeros_like(self.stages[imt, :1])
+            self._add_rates(total, imt, unbinned, gsim.normals(imt, weight))
+            self.stages[imt] += np.nan if ergodic and weight.any() else total
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return this site's part of each array of the `Contributions`."""
+        by_level = np.moveaxis(self.curves, -1, 1).astype(np.float32)
+        moments, coverage, scenarios, places = np.split(
+            by_level, [_COVERAGE, _SCENARIOS, _PLACES], axis=-1
+        )
+        return {
+            "by_scenario": scenarios.reshape(*by_level.shape[:3], *SCENARIOS),
+            "by_place": places.reshape(*by_level.shape[:3], *PLACES),
+            "moments": moments,
+            "coverage": coverage[:, :, _MEAN],
+            "stages": self.stages.swapaxes(1, 2).astype(np.float32),
+        }

@@ -1,0 +1,181 @@
+"""The expected numbers of exceedances of a batch of ruptures, on many branches.
+
+Ruptures that share a sigma with many others go through the bins of `branch_curves`. The rest are
+evaluated one by one.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.hazard.distribution import Distribution
+from oq_nonergodic.hazard.kernels.branch_curves import (
+    AdjustedRuptures,
+    add_by_bins,
+    add_directly,
+    taylor_series,
+)
+
+#: Bins are faster than direct evaluation when at least this many medians share a sigma.
+_FEWEST_FOR_BINS = 300
+#: The relative error allowed in the series f(Q) of a rupture that is not Poissonian.
+_SERIES_ERROR = 1e-4
+#: The most by which rounding in double precision keeps probabilities from adding up to 1.
+_ROUNDING = 1e-15
+
+#: A normal distribution, and the column of the result for each branch that it stands for.
+IntoColumns = tuple[Distribution, list[int]]
+
+
+def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of each distinct value, in their order."""
+    label, distinct = pd.factorize(values)
+    small = label.astype(np.min_scalar_type(len(distinct)))  # so that numpy sorts by radix
+    return np.split(np.argsort(small, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+
+
+def blocks_of_sites(site: np.ndarray, most_rows: int, most_sites: int) -> Iterator[slice]:
+    """Split rows that are sorted by site into slices of a bounded size, never within a site."""
+    starts = np.flatnonzero(np.diff(site, prepend=-1))
+    block = starts // most_rows + np.arange(len(starts)) // most_sites
+    _, first_in_block = np.unique(block, return_index=True)
+    edges = [*starts[first_in_block], len(site)]
+    return map(slice, edges[:-1], edges[1:])
+
+
+@dataclass(frozen=True)
+class Occurrence:
+    """How often ruptures occur. A rupture whose motion exceeds a level with the chance Q adds
+
+        f(Q) = ``linear`` Q + ``square`` Q^2
+
+    to the expected number of exceedances. Where that series is too inexact, the rupture is
+    ``irregular``, and is computed from its ``probabilities``. Those have axes (row, number of
+    occurrences), and no columns for Poissonian ruptures.
+    """
+
+    linear: np.ndarray
+    square: np.ndarray
+    irregular: np.ndarray
+    probabilities: np.ndarray
+
+    @classmethod
+    def poissonian(cls, expected: np.ndarray) -> "Occurrence":
+        """Describe Poissonian ruptures, by their rates times the investigation time."""
+        return cls(expected, np.zeros(len(expected)), expected < 0, np.zeros((len(expected), 0)))
+
+    @classmethod
+    def of(cls, probabilities: np.ndarray) -> "Occurrence":
+        """Describe ruptures by their probabilities p_n of n occurrences in the investigation time.
+
+        They have f(Q) = -ln sum_n p_n (1 - Q)^n, whose series has the coefficients E[n] and
+        (E[n]^2 - E[n (n - 1)]) / 2. The series' error is checked at Q = 1/2 and Q = 1.
+        """
+        n = np.arange(probabilities.shape[1])
+        linear = probabilities @ n
+        square = (linear**2 - probabilities @ (n * (n - 1))) / 2
+        square[square < 0.1 * _SERIES_ERROR * linear] = 0
+        irregular = np.abs(probabilities.sum(axis=1) - 1) > _ROUNDING
+        for chance in (0.5, 1.0):
+            some_exceed = probabilities @ (1 - (1 - chance) ** n)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                error = np.abs(-np.log1p(-some_exceed) - chance * (linear + chance * square))
+            irregular |= ~(error <= _SERIES_ERROR * chance * linear)
+        return cls(linear, square, irregular, np.ascontiguousarray(probabilities))
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """A row's adjustment is the sum of ``weight * values[realization, entry]``."""
+
+    entry: np.ndarray
+    weight: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def none(cls, rows: int) -> "Adjustments":
+        """Return a single realization that adds nothing."""
+        return cls(np.zeros((rows, 0), np.uint32), np.zeros((rows, 0)), np.zeros((1, 1), "f4"))
+
+    @classmethod
+    def of(cls, imt: int, normal: Distribution) -> "Adjustments":
+        """Return the deviations of the realizations that a distribution stands for, if any."""
+        if (lookup := normal.lookup) is None:
+            return cls.none(len(normal.sigma))
+        values = lookup.values[imt, list(normal.realizations)].astype("f4", copy=False)
+        return cls(lookup.entry, lookup.weight_at(imt), values)
+
+
+def _differ_only_in_median(one: Distribution, other: Distribution) -> bool:
+    same_deviations = one.realizations == other.realizations and one.lookup is other.lookup
+    return same_deviations and np.array_equal(one.sigma, other.sigma)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Ruptures sorted by ``site``, which counts from 0, and one IMT's ln levels."""
+
+    site: np.ndarray
+    occurrence: Occurrence
+    levels: np.ndarray
+    truncation: float
+
+    def counts_by_column(self, imt: int, normals: list[IntoColumns], columns: int) -> np.ndarray:
+        """Return the weighted expected counts of distributions, with axes (site, column, level).
+
+        Those that differ only in their median, as backbones around one table often do, go through
+        the kernel in one call.
+        """
+        out = np.zeros((self.site[-1] + 1, columns, len(self.levels)))
+        while normals:
+            first, _ = normals[0]
+            same = [True, *(_differ_only_in_median(first, normal) for normal, _ in normals[1:])]
+            alike = list(itertools.compress(normals, same))
+            medians = np.array([normal.ln_median + normal.adjustment for normal, _ in alike])
+            counts = self.counts(medians, first.sigma, Adjustments.of(imt, first))
+            for position, (normal, own_columns) in enumerate(alike):
+                out[:, own_columns] += normal.weight * counts[:, position]
+            normals = list(itertools.compress(normals, np.logical_not(same)))
+        return out
+
+    def counts(
+        self, medians: np.ndarray, sigma: np.ndarray, adjustments: Adjustments
+    ) -> np.ndarray:
+        """Return the expected counts, with axes (site, backbone, realization, level).
+
+        ``medians`` has axes (backbone, row). The backbones share ``sigma``.
+        """
+        occurrence, shape = self.occurrence, (len(medians), len(adjustments.values))
+        out = np.zeros((self.site[-1] + 1, *shape, len(self.levels)))
+
+        def taken(rows: np.ndarray, rate: np.ndarray) -> AdjustedRuptures:
+            entry, weight = adjustments.entry[rows].astype(np.uint32), adjustments.weight[rows]
+            of_rows = medians.take(rows, axis=1), entry, weight.astype(float)
+            return AdjustedRuptures(self.site[rows], rate[rows], *of_rows, adjustments.values)
+
+        left = np.ones(len(sigma), dtype=bool)
+        for rows in self._rows_for_bins(sigma, fewest=_FEWEST_FOR_BINS / np.prod(shape)):
+            for power, rate in enumerate((occurrence.linear, occurrence.square), start=1):
+                if not len(used := rows[rate[rows] > 0]):
+                    continue
+                key = tuple(self.levels), float(sigma[rows[0]]), self.truncation, power
+                if (series := taylor_series(*key)) is not None:
+                    add_by_bins(out, taken(used, rate), series)
+                    left[rows] = False
+        if len(rows := np.flatnonzero(left)):
+            ruptures, probabilities = taken(rows, occurrence.linear), occurrence.probabilities[rows]
+            add_directly(out, ruptures, probabilities, sigma[rows], self.levels, self.truncation)
+        return out
+
+    def _rows_for_bins(self, sigma: np.ndarray, fewest: float) -> Iterator[np.ndarray]:
+        """Yield the rows of each sigma that at least ``fewest`` share, without irregular ones."""
+        rows = np.flatnonzero(~self.occurrence.irregular & (sigma > 0))
+        if len(rows) and np.ptp(sigma[rows]):
+            label, _ = pd.factorize(sigma[rows])
+            rows = rows[np.bincount(label)[label] >= fewest]
+            yield from (rows[same] for same in rows_by_value(sigma[rows]) if len(same))
+        elif len(rows) >= fewest:
+            yield rows
