@@ -24,6 +24,10 @@ class MachineError(InputError):
     """
 
 
+class SpecificationError(InputError):
+    """A model cannot be fitted as specified: a term must be left out, or its variance held."""
+
+
 def causes(error: BaseException | None) -> Iterator[BaseException]:
     """Yield an error, the one that led to it, and so on."""
     while error is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.errors import InputError, SpecificationError, listing
 from oq_nonergodic.model.covariates import TAU_TAPER
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import (
@@ -134,7 +134,7 @@ def _check_regions(terms: list[Term], regions: dict[str, Regions]) -> None:
     for index, option in _REGION_OPTIONS.items():
         users = [term.name for term in terms if term.index == index]
         if users and index not in regions:
-            raise InputError(
+            raise SpecificationError(
                 f"The term {users[0]} needs polygons. Give {option} FILE, or --without {users[0]}."
             )
         if index in regions and not users:

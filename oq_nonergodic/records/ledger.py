@@ -21,13 +21,13 @@ class Ledger:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.warnings: list[str] = []
+        self.warnings: list[notices.Notice] = []
         self._entries: list[pd.DataFrame] = []
 
     def warn(self, code: str, text: str) -> None:
-        """Give a warning about the file, and keep its text for the model's record."""
+        """Give a warning about the file, and keep it for the model's record."""
         if text not in self.warnings:
-            self.warnings.append(text)
+            self.warnings.append(notices.Notice(code, text))
             notices.warn(code, text, self.path)
 
     def drop(

@@ -129,11 +129,14 @@ info whole.hdf5
 info through_rvt.hdf5
 info average.hdf5
 info fitted_average.hdf5
-convert convert/average.ini --model france {FEW} -o converted_average
-run converted_average/job.ini -o run_average
 convert convert/small.ini --model france --site-terms periods.csv {WHOLE} {FEW} -o converted
 run converted/job.ini -o run
 """
+INDIRECT = 'gsim=[GmpeIndirectAvgSA]\ngmpe_name="AkkarEtAlRjb2014"\ncorr_func="baker_jayaram"'
+AVERAGE_JOB = [
+    f"convert convert/average.ini --model psa.hdf5 --param '{INDIRECT}' {FEW} -o averaged",
+    "run averaged/job.ini -o run_averaged",
+]
 SMALL = "convert convert/small.ini"
 STABLE = '"Stable Shallow Crust"'
 CONVERT = f"""
@@ -173,7 +176,7 @@ GROUPS = {
         "fourier": _fourier(),
         "paths": PATHS.splitlines(),
         "new_zealand": NEW_ZEALAND.splitlines(),
-        "site_terms": SITE_TERMS.splitlines(),
+        "site_terms": SITE_TERMS.splitlines() + AVERAGE_JOB,
         "convert": CONVERT.splitlines(),
     }.items()
 }
