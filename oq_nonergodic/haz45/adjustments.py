@@ -1,12 +1,12 @@
 """Reading HAZ45's adjustment files: one site, one period and one magnitude in each."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import wrap
 from oq_nonergodic.io.files import PathLike, decode, read_bytes
@@ -17,7 +17,6 @@ from oq_nonergodic.tables.sites import Sites
 #: A coordinate may be this share of a cell away from its node, for rounding.
 _OFF_NODE = 0.05
 _LARGEST_ADJUSTMENT = 20.0
-log = logging.getLogger(__name__)
 
 #: A line's number, and its cells.
 Line = tuple[int, list[str]]
@@ -25,7 +24,7 @@ Line = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class AdjustmentFile:
-    """One file. ``values`` has axes (latitude, longitude, realization)."""
+    """One file's ln adjustments, as ``values`` with axes (latitude, longitude, realization)."""
 
     site: tuple[float, float]
     grid: Grid
@@ -82,19 +81,18 @@ def _by_coordinates(path: PathLike, rows: np.ndarray, header: Grid) -> tuple[Gri
             "ignore them as HAZ45 does."
         )
     if not np.array_equal(node, in_order):
-        log.warning(
-            "%s: the rows are not in HAZ45's order, so HAZ45 misplaces them. Using their "
-            "coordinates.",
+        notices.warn(
+            "rows-out-of-order",
+            "the rows are not in HAZ45's order, so HAZ45 misplaces them. Using their coordinates.",
             path,
         )
     if shift <= _OFF_NODE:
         return header, node
-    log.warning(
-        "%s: the coordinates lie %.2f cells east and %.2f north of the header's cell centres, "
-        "where HAZ45 puts the values. Using the coordinates.",
+    notices.warn(
+        "shifted-grid",
+        f"the coordinates lie {shift_east:.2f} cells east and {shift_north:.2f} north of the "
+        "header's cell centres, where HAZ45 puts the values. Using the coordinates.",
         path,
-        shift_east,
-        shift_north,
     )
     west = header.west + shift_east * header.lon_step
     south = header.south + shift_north * header.lat_step
@@ -147,8 +145,10 @@ def read_adjustments(path: PathLike, by_position: bool = False) -> AdjustmentFil
     rows = _cell_rows(path, cell_lines, grid, realizations)
     east, north = grid.steps(np.zeros(1, int), np.array([lon]), np.array([lat]))
     if abs(lat) > 90 or not grid.contains(east, north)[0]:
-        log.warning(
-            "%s: the site (%g, %g) is outside the grid. Is longitude first?", path, lon, lat
+        notices.warn(
+            "site-outside-grid",
+            f"the site ({lon:g}, {lat:g}) is outside the grid. Is longitude first?",
+            path,
         )
     node = np.arange(grid.nodes)
     if not by_position:
@@ -164,7 +164,7 @@ def _geometry(file: AdjustmentFile) -> list[float]:
 
 
 def stack(files: Sequence[AdjustmentFile], vs30: float | None) -> tuple[Sites, Grid, np.ndarray]:
-    """Return the site, the grid and the net values of one file per magnitude."""
+    """Join one file for each magnitude into the site, grid and values of a net table."""
     first = files[0]
     for file in files:
         if not np.allclose(_geometry(file), _geometry(first), rtol=0, atol=1e-4):

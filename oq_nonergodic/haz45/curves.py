@@ -54,10 +54,10 @@ def _floats(cells: Sequence[str]) -> np.ndarray:
 
 def _out3(rows: list[list[str]]) -> dict[str, object]:
     def only(label: str) -> list[str]:
-        found = [row for row in rows if row[0].lower() == label.lower()]
-        if len(found) != 1:
-            raise ValueError(f"it has {len(found)} {label} rows; give one site and one period")
-        return found[0]
+        labelled = [row for row in rows if row[0].lower() == label.lower()]
+        if len(labelled) != 1:
+            raise ValueError(f"it has {len(labelled)} {label} rows; give one site and one period")
+        return labelled[0]
 
     levels, mean = _floats(only("AMP:")[4:]), _floats(only("Wt_Total_Events/yr")[4:])
     if len(levels) != len(mean):

@@ -1,10 +1,10 @@
 """Writing one site and IMT of a table as HAZ45's adjustment files."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.interpolation import linear_weights
 from oq_nonergodic.tables.grid import Grid
@@ -15,7 +15,6 @@ MAX_CELLS, MAX_REALIZATIONS, MAGNITUDE_FILES = 55, 100, 4
 DEFAULT_MAGNITUDES = (5.0, 6.0, 7.0, 8.0)
 #: An error of interpolation between the four files that is worth a warning, in ln units.
 _NOTABLE = 0.02
-log = logging.getLogger(__name__)
 
 
 def _check_exportable(table: Table, grid: Grid, magnitudes: np.ndarray) -> None:
@@ -45,8 +44,8 @@ def _check_exportable(table: Table, grid: Grid, magnitudes: np.ndarray) -> None:
             f"HAZ45 takes exactly {MAGNITUDE_FILES} rising magnitudes. Give them with --magnitudes",
         ),
     ]
-    for found, problem in problems:
-        if found:
+    for applies, problem in problems:
+        if applies:
             raise InputError(f"Cannot export {table.name}: {problem}.")
 
 
@@ -75,26 +74,31 @@ def export_texts(
 
 
 def _warn_of_losses(table: Table, magnitude_error: float) -> None:
+    """Warn of each way in which HAZ45's hazard from the files will differ from the table's."""
     if magnitude_error > _NOTABLE:
-        log.warning(
-            "Between the four magnitudes, HAZ45 will differ from the table by up to %.2f ln.",
-            magnitude_error,
+        notices.warn(
+            "haz45-magnitudes",
+            "Between the four magnitudes, HAZ45 will differ from the table by up to "
+            f"{magnitude_error:.2f} ln.",
         )
     if table.needs - {"lon", "lat", "vs30", "mag"}:
-        log.warning(
+        notices.warn(
+            "haz45-reference-ruptures",
             "The files hold the adjustments of strike-slip points 10 km under the nodes: HAZ45 "
-            "cannot follow each rupture's own distance or mechanism."
+            "cannot follow each rupture's own distance or mechanism.",
         )
-    if table.anchor:
-        log.warning(
+    if table.layout.divides_sigma:
+        notices.warn(
+            "haz45-fixed-sigma",
             "A run divides each rupture's own sigma. The files and the table's sigma divide that "
             "of the table's backbone at 30 km, with an inferred Vs30. With a measured Vs30, or on "
-            "soft soil near the source, they can give motions 10% higher."
+            "soft soil near the source, they can give motions 10% higher.",
         )
     if table.interpolation != BILINEAR:
-        log.warning(
+        notices.warn(
+            "haz45-interpolates",
             "HAZ45 interpolates between nodes, which loses some variance and lowers the mean "
-            "hazard."
+            "hazard.",
         )
 
 

@@ -11,7 +11,7 @@ from oq_nonergodic.hazard.result import Hazard
 
 #: HAZ45 prints levels to six decimals, and its site to three.
 _LEVEL_ROUNDING, _SAME_SITE = 5.1e-7, 0.15
-#: Those decimals cannot tell apart sites within this distance in km.
+#: Three decimals of a degree cannot tell apart sites within this distance in km.
 _TOO_CLOSE = 0.03
 
 
@@ -37,24 +37,28 @@ def _matching_curves(hazard: Hazard, theirs: Haz45Curves) -> tuple[int, int, np.
         )
     site = _matching_site(hazard.sites, *theirs.site)
     periods = np.array([imts.period(imt) for imt in hazard.imts])
-    found = np.flatnonzero(np.isclose(periods, theirs.period or 0.01, rtol=1e-3, atol=5e-5))
-    if not len(found):
+    at_period = np.flatnonzero(np.isclose(periods, theirs.period or 0.01, rtol=1e-3, atol=5e-5))
+    if not len(at_period):
         raise InputError(
             f"HAZ45's period is {theirs.period:g} s; the calculation has {listing(hazard.imts)}."
         )
     same = np.isclose(
-        hazard.levels[found[0]], theirs.levels[:, None], rtol=1e-5, atol=_LEVEL_ROUNDING
+        hazard.levels[at_period[0]], theirs.levels[:, None], rtol=1e-5, atol=_LEVEL_ROUNDING
     )
     if not same.any(axis=1).all():
         raise InputError(
             "The calculation lacks some of HAZ45's levels. Use these in the job: "
             f"{theirs.levels.tolist()}."
         )
-    return site, int(found[0]), same.argmax(axis=1)
+    return site, int(at_period[0]), same.argmax(axis=1)
 
 
 def misfits(hazard: Hazard, theirs: Haz45Curves, least_rate: float) -> pd.DataFrame:
-    """Compare the mean and, where HAZ45 gives them, the branches in their order."""
+    """Return a row for each curve and level, with both annual rates and their misfit in percent.
+
+    The curves are the branches in their order, if HAZ45's files have them, and then the mean. A row
+    is ``compared`` if either rate reaches ``least_rate``.
+    """
     site, imt, levels = _matching_curves(hazard, theirs)
     pairs = {"mean": (hazard.mean[site, imt, levels], theirs.mean)}
     if theirs.branches is not None:

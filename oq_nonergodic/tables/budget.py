@@ -10,12 +10,14 @@ EPSILON = 2.0
 
 @dataclass(frozen=True)
 class Budget:
-    """In ln units, for strike-slip ruptures all around some of a table's ``sites``.
+    """Standard deviations and means in ln units, for strike-slip ruptures around some ``sites``.
 
     The other arrays have axes (IMT, one of ``sites``, one of ``magnitudes``, one of ``distances``).
-    ``backbone`` is the table's own backbone's sigma, or NaN where it has none for such ruptures.
-    ``mean`` and ``epistemic`` are the adjustment's at those sites. The last two are what they
-    would be there with no recordings nearby and no site terms of the user's, if that is known.
+    ``backbone`` is the sigma of the table's backbone, or NaN where it has none for such ruptures.
+    ``aleatory`` is the table's sigma. ``mean`` and ``epistemic`` are the adjustment's mean and sd.
+
+    The last two fields hold what that mean and sd would be with no recordings nearby, and no site
+    terms of the user's. Only the model can tell, so imported and older tables lack them.
     """
 
     sites: np.ndarray
@@ -39,7 +41,7 @@ class Budget:
 
     @property
     def ratio_without_data(self) -> np.ndarray | None:
-        """The motion over the backbone's, exp(mean + 2 (total - backbone)), with no data."""
+        """With no data, the table's motion two sds above the median, divided by the backbone's."""
         if (total := self.total_without_data) is None:
             return None
         return np.exp(self.mean_without_data + EPSILON * (total - self.backbone))

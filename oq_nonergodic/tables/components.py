@@ -1,4 +1,4 @@
-"""The source, path and site terms' parts of an adjustment."""
+"""An adjustment's components: the parts of it that the source, path and site terms give."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +28,10 @@ def _mean_component(table: Table, name: str) -> Table:
 
 
 def look_up_on_nodes(table: Table, rows: pd.DataFrame, imts: Sequence[str]) -> Lookup:
-    """Find one site's ruptures at their nearest nodes: a thinned grid may end short of them."""
+    """Look up one site's ruptures, each moved to its nearest grid node.
+
+    A net table holds its components on a coarser grid, which can end short of the last ruptures.
+    """
     grid, (lon, lat) = table.grid, positions(table, rows)
     first = rows[["lon", "lat", "vs30"]].to_numpy(float)[:1]
     site = table.sites.find(first[:, 0], first[:, 1], first[:, 2], table.name)

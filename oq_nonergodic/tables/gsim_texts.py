@@ -48,7 +48,10 @@ def _normalized(table: dict[str, Any], compare_files: bool) -> dict[str, Any]:
 
 
 def inside_average(name: str, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """Return the GSIM that another averages over periods, or else that other."""
+    """Return the name and arguments of the GSIM inside an average over periods.
+
+    Those of a GSIM that is no such average come back as they are.
+    """
     if name not in _AVERAGING or "gmpe_name" not in arguments:
         return name, arguments
     passed_on = {key: value for key, value in arguments.items() if key not in _OF_AVERAGING}

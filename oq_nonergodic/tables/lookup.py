@@ -43,7 +43,7 @@ class Lookup:
     spread: np.ndarray | None = None
 
     def offset(self, imt: int, backbone: int = 0) -> np.ndarray | float:
-        """Return what all the realizations add to the sum of their entries."""
+        """Return each rupture's part of the adjustment that is the same in every realization."""
         return 0.0 if self.means is None else self.means[backbone, imt]
 
     def weight_at(self, imt: int) -> np.ndarray:
@@ -97,13 +97,16 @@ class Lookup:
     def branch(
         self, imt: int, realization: int | str, backbone: int = 0
     ) -> tuple[np.ndarray, np.ndarray | float]:
-        """Return a branch's adjustment, and the epistemic variance that joins its sigma."""
+        """Return a branch's adjustment, and the epistemic variance to add to its aleatory one.
+
+        The marginal branch adds all of it, and nine branches add what they do not spread over.
+        """
         if realization == MARGINAL:
             return self.moments(imt, backbone)
         values = self.realization(imt, int(realization), backbone)
         if not self.table.remainder_in_sigma:
             return values, 0.0
-        # Terms that trade off can leave less variance in all than the branches spread over.
+        # Negatively correlated terms can have less variance together than the branches have.
         mean, variance = self.moments(imt)
         _, among_branches = self._sample_moments[imt]
         shrinkage = np.sqrt(np.minimum(variance / np.maximum(among_branches, 1e-12), 1))
@@ -134,7 +137,7 @@ def _are_placeholders(lon: np.ndarray, lat: np.ndarray, context: Any) -> bool:
 
 
 def positions(table: Table, context: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the point of each rupture at which a table is read."""
+    """Return the longitude and latitude of each rupture's closest point, or of its hypocentre."""
     names = ("clon", "clat") if table.lookup == CLOSEST else ("hypo_lon", "hypo_lat")
     try:
         lon, lat = (np.asarray(context[name], dtype=float) for name in names)

@@ -10,7 +10,7 @@ from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH, reference_rupture
 from oq_nonergodic.tables.lookup import look_up_points
-from oq_nonergodic.tables.storage import read_table
+from oq_nonergodic.tables.storage import as_table
 from oq_nonergodic.tables.table import Table
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def adjustment_maps(
     -0.03 ± 0.59, at 42 km
     >>> image = maps["mean"].sel(imt="EAS(5)").plot()
     """
-    table = table if isinstance(table, Table) else read_table(table)
+    table = as_table(table)
     wanted = table.imts if imts is None else as_list(imts)
     names = list(dict.fromkeys(table.imts[table.find(imt)] for imt in wanted))
     position = _site_position(table, site)

@@ -17,7 +17,7 @@ def null_table(
 ) -> Table:
     """Return one realization of zeros for the whole globe, with the backbone's own sigma.
 
-    It serves any Vs30 at the given positions.
+    It accepts any Vs30 at the given positions. A job that uses it must give the ergodic hazard.
     """
     _, distinct = np.unique(position_numbers(lon, lat), return_index=True)
     count, names = len(distinct), tuple(imts)

@@ -16,9 +16,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from oq_nonergodic import notices
+from oq_nonergodic.io.json_record import JsonRecord, entry
 from oq_nonergodic.io.provenance import Provenance, describe_inputs
 from oq_nonergodic.notices import Notice
-from oq_nonergodic.tables.json_record import JsonRecord, entry
 
 #: Two values of `Origin.site_term`. The others come from `known_site_term` and `given_site_term`.
 SITE_TERM_SAMPLED, SITE_TERM_IN_SIGMA = "sampled", "left in sigma"
@@ -40,6 +40,12 @@ def given_site_term(file: str, through_rvt: bool, is_whole: bool) -> str:
     """Return `Origin.site_term` for terms from a user's file."""
     kind = " as Fourier amplitudes, carried through RVT" if through_rvt else ""
     return f"given in {file}{kind}{_WHOLE if is_whole else ''}"
+
+
+def _number(value: Any) -> float:
+    if not isinstance(value, int | float):
+        raise TypeError(value)
+    return value
 
 
 def _each(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
@@ -222,7 +228,7 @@ class Origin(JsonRecord):
 
     seed: int | None = None
     branches: str | None = None
-    max_distance: float = math.inf
+    max_distance: float = entry(math.inf, read=_number)
     site_term: str | None = None
     sigma: str | None = None
     stations: Mapping[int, str] = entry({}, read=_read_stations)

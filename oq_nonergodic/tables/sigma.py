@@ -10,7 +10,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.spectra import aleatory
 
-#: Tau and phi are given; only the total is, in ``phi``; or the backbone's own sigma holds.
+#: The values of `Sigma.kind`.
 SPLIT, TOTAL, BACKBONE = "split", "total", "backbone"
 _LARGEST = 5.0
 #: The one node of a sigma that does not depend on magnitude.
@@ -72,7 +72,7 @@ class Sigma:
         return np.sqrt(tau**2 + phi**2), tau, phi
 
     def as_text(self, imt: int, site: int) -> str:
-        """Write one IMT's and site's as `--sigma` takes it, with close nodes thinned to 0.5."""
+        """Write one IMT's and site's sigma as `--sigma` takes it, by steps of about 0.5 in M."""
         if self.kind == BACKBONE:
             return BACKBONE
         mag = self.magnitudes
@@ -85,8 +85,8 @@ class Sigma:
     def with_site_term(self, sd: np.ndarray, magnitudes: np.ndarray = ANY_MAGNITUDE) -> "Sigma":
         """Add to phi, in quadrature, an sd with axes (IMT, site or 1, one of ``magnitudes``).
 
-        The sum is not linear in magnitude, so it gets more nodes. An ergodic backbone's own sigma
-        holds the term already.
+        The sum is not linear in magnitude, so it gets more nodes. A backbone's own sigma is left
+        alone, because an ergodic one already includes the site-to-site variance.
         """
         if self.kind == BACKBONE:
             return self

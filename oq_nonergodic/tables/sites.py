@@ -49,7 +49,7 @@ def shares_position(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
 
 
 def _keys(position: np.ndarray, vs30: ArrayLike) -> np.ndarray:
-    """Put sites on a line, with axes (site, 1), where positions lie further apart than any Vs30."""
+    """Return keys with axes (site, 1), in which position counts for more than any gap in Vs30."""
     highest = _LIMITS["vs30"][1]
     fraction = np.clip(np.nan_to_num(np.asarray(vs30, dtype=float)), 0, highest) / (4 * highest)
     return (position + fraction)[:, None]
@@ -132,10 +132,10 @@ class Sites:
     def match(self, lon: np.ndarray, lat: np.ndarray, table: str) -> np.ndarray:
         """Return the one site at each position. ``table`` is named if there are none or several."""
         site = self._within_reach(lon, lat, np.zeros(len(lon)), table)
-        if len(shared := site[shares_position(self.lon, self.lat)[site]]):
+        if len(ambiguous := site[shares_position(self.lon, self.lat)[site]]):
             raise InputError(
-                f"{table} has several sites at {self.name(shared[0])}, with a Vs30 of "
-                f"{self._vs30_at(shared[0])} m/s. Give the Vs30 too, or the site's number."
+                f"{table} has several sites at {self.name(ambiguous[0])}, with a Vs30 of "
+                f"{self._vs30_at(ambiguous[0])} m/s. Give the Vs30 too, or the site's number."
             )
         return site
 

@@ -181,3 +181,8 @@ def read_table(path: PathLike) -> Table:
     (('EAS(5)',), 100)
     """
     return parse_table(read_bytes(path, hdf5.MAX_BYTES), path)
+
+
+def as_table(table: Table | PathLike) -> Table:
+    """Return a table that a caller gave as itself or as its file."""
+    return table if isinstance(table, Table) else read_table(table)

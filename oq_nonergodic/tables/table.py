@@ -91,18 +91,20 @@ class Table:
         The coefficients' exact posterior moments on the net grid, in ln units and their square.
         They have no axis of realizations, and ``covariance`` has two of coefficients.
     remainder_in_sigma : bool
-        Whether the branches are a quadrature of some terms only. The rest of the epistemic
-        variance then joins sigma.
+        Whether the branches cover only some of the terms, as nine branches do. The rest of the
+        epistemic variance is then added to the aleatory one.
     components : ndarray or None
         The net grids of the path and of the site terms alone, at every fourth node, in ln units.
     strata : ndarray or None
-        The rank of each stratified realization, with axes (IMT, site, realization).
+        For stratified realizations, each one's rank by its adjustment near the site, with axes
+        (IMT, site, realization).
     backbone_files : dict of bytes
         The files that the backbone reads, by name.
     places : dict of ndarray
         The longitude and latitude in degrees of the model's "event"s and "station"s.
     about : dict
-        How it was made: its seed, site-specific term, basis in data, and inputs' checksums.
+        How it was made: its seed, site-specific term, basis in data, and inputs' checksums. It is
+        the file's JSON, which docs/formats.md describes.
     name : str
         What messages call it.
     component_means : ndarray or None
@@ -270,7 +272,7 @@ class Table:
         return replace(window, west=window.west - turn)
 
     def find(self, imt: str) -> int:
-        """Return an IMT's position."""
+        """Return an IMT's position in ``imts``, however it is spelled."""
         position = imts.find(imt, self.imts)
         if position is None:
             shown = imts.parse(imt) or imt
@@ -281,7 +283,7 @@ class Table:
         return position
 
     def branch(self, realization: object) -> int | str:
-        """Check a branch's ``realization`` argument."""
+        """Check a branch's ``realization`` argument, and return its number or "marginal"."""
         if isinstance(realization, str) and realization.lower() == MARGINAL:
             return MARGINAL
         whole = isinstance(realization, int | np.integer) and not isinstance(realization, bool)

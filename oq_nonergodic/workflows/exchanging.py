@@ -1,4 +1,4 @@
-"""`import-haz45` and `export-haz45`."""
+"""The commands `import-haz45` and `export-haz45`: tables from and to HAZ45's adjustment files."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +13,7 @@ from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
 from oq_nonergodic.tables.origin import ImportedOrigin
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
-from oq_nonergodic.tables.storage import read_table, write_table
+from oq_nonergodic.tables.storage import as_table, write_table
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, Table
 from oq_nonergodic.workflows.backbones import checked_backbone
 from oq_nonergodic.workflows.destinations import of_haz45_files
@@ -34,7 +34,8 @@ def import_haz45(
 ) -> Table:
     """Turn HAZ45's adjustment files of one site and period into a table.
 
-    It is bilinear in space, and linear in magnitude with the ends held, as HAZ45 is.
+    As in HAZ45, the adjustments are interpolated bilinearly in space and linearly in magnitude, and
+    are constant beyond the first and the last magnitude.
 
     Parameters
     ----------
@@ -149,7 +150,7 @@ def export_haz45(
     >>> [path.name for path in nonergodic.export_haz45(table, "haz45")]
     ['adj_M5.txt', 'adj_M6.txt', 'adj_M7.txt', 'adj_M8.txt']
     """
-    source = table if isinstance(table, Table) else read_table(table)
+    source = as_table(table)
     if imt is None and len(source.imts) > 1:
         raise InputError(f"HAZ45 takes one period. Choose with --imt from {listing(source.imts)}.")
     if (site is None and len(source.sites) > 1) or not 0 <= (site or 0) < len(source.sites):

@@ -1,4 +1,4 @@
-"""`info`, and a table's variance budget."""
+"""The command `info`, which describes a table or a model, and a table's variance budget."""
 
 import pandas as pd
 
@@ -7,7 +7,7 @@ from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.storage import model_path, parse_model
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
-from oq_nonergodic.tables.storage import parse_table, read_table
+from oq_nonergodic.tables.storage import as_table, parse_table
 from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.text.budget import budget_frame, describe_budget
 from oq_nonergodic.tables.text.cautions import cautions
@@ -60,7 +60,8 @@ def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
 def variance_budget(table: Table | PathLike) -> pd.DataFrame:
     """Return a table's standard deviations beside its backbone's.
 
-    They are those of strike-slip ruptures all around each site, or around ten of many.
+    They are averages over strike-slip ruptures in every direction from a site. A table of more than
+    ten sites gives them for ten, which span its range of Vs30.
 
     Parameters
     ----------
@@ -84,5 +85,5 @@ def variance_budget(table: Table | PathLike) -> pd.DataFrame:
        backbone  aleatory  total  total_without_data
     6      0.94      0.59   0.84                0.89
     """
-    table = table if isinstance(table, Table) else read_table(table)
+    table = as_table(table)
     return budget_frame(table, budget_of(table))

@@ -1,4 +1,4 @@
-"""`logic-tree`."""
+"""The command `logic-tree`, which writes a table's realizations as a ground-motion logic tree."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -3,7 +3,7 @@
 import pytest
 
 from oq_nonergodic import InputError, imts, read_table
-from oq_nonergodic.tables.description import describe_table
+from oq_nonergodic.tables.text.description import describe_table
 from tests.helpers import SITE_1, zero_table
 
 NAMES = ("MMI", "AvgSA", "AvgSA(0.5)", "SDi(1.0,4.0)", "SDi(1.0,2.0)", "RSD595", "LiqProb")

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from oq_nonergodic import read_table
-from oq_nonergodic.tables.cautions import cautions, other_backbone
+from oq_nonergodic.tables.text.cautions import cautions, other_backbone
 
 FOLDER = Path(__file__).parents[1] / "formats"
 MODIFIED = "[ModifiableGMPE]\ngmpe.A = {}\n"
@@ -38,7 +38,8 @@ def test_texts_are_compared_by_meaning(fitted, used, same):
 
 def test_the_tables_own_backbone_is_among_its_cautions():
     said = "The terms were fitted against A, and now adjust B."
-    assert any(said in text for text in cautions(replace(fitted_against("A"), backbone="B")))
+    by_code = {one.code: one for one in cautions(replace(fitted_against("A"), backbone="B"))}
+    assert said in by_code["other-backbone"]
 
 
 @pytest.mark.parametrize("given", ["a.hdf5", "b.hdf5"])

@@ -3,9 +3,9 @@
 A draw for every node, site and magnitude would not fit in a file. So the adjustment is split into
 its posterior mean and each realization's deviation from that, and neighbouring nodes share one
 value in *patches* that grow with their distance from the site. The means have finer patches.
-Nothing is interpolated in space, so no variance is lost.
+Nothing is interpolated in space, because averaging neighbouring draws would lose variance.
 
-With h_k the weights of a rupture's magnitude at the knots, either part is
+With h_k the weights of a rupture's magnitude at the knots, the mean and a deviation are each
 
     sum of h_k (at_knot_k + spreading_k ln(R / 40 km)) + attenuation Rrup / 100 km.
 """
@@ -153,7 +153,7 @@ class PatchSamples(SampledTerms):
         return replace(self, path=path, path_unit=float(unit), **halved)
 
     def only(self, component: str) -> Self:
-        """Return the "path" or the "site" component alone, with its means if they are known."""
+        """Without ``site_means``, only the deviations are the component's: the means stay whole."""
         own = ("path", "spreading", "site_spreading") if component == "path" else ("site",)
         dropped = {name: getattr(self, name) for name in (*self.DRAWN, "shift") if name not in own}
         zeros: dict[str, Any] = {

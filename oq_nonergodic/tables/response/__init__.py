@@ -1,1 +1,1 @@
-"""What a table of response spectra from Fourier terms holds beside those terms."""
+"""Response spectra from Fourier terms: their layout, their anchor, and the user's site terms."""

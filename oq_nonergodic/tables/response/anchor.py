@@ -1,15 +1,20 @@
 """Response spectra that keep their backbone's total variance, and with no data its median.
 
-With m the posterior mean of the Fourier adjustments and d a realization's deviation from that,
+The Fourier model and the backbone were fitted to other data, so random vibration theory (RVT) alone
+gives the response spectrum another variance than the backbone's. *Anchoring* takes only the shape
+of the adjustments from RVT, and takes their size from the backbone. With m the posterior mean of
+the Fourier adjustments and d a realization's deviation from that,
 
     factor = ln RVT(EAS exp(m)) - ln RVT(EAS) - added power + e (g' d) / sqrt(g' C g) + shift.
 
 g holds the frequencies' shares of the oscillator's response, and C is the covariance of d where
-there are no data. So there the factor has the mean 0 and the sd e, at every distance, and data
-narrow it in proportion. The model divides the backbone's variance into e^2 and the aleatory a^2.
+there are no data. So far from any records the factor has a mean of 0 and an sd of e, at every
+distance, and records narrow it in proportion. The backbone's variance is divided into the epistemic
+e^2 and the aleatory a^2, in the same shares as the model's.
 
-The rougher a spectrum, the more power RVT adds to it. An empirical backbone already holds that of
-an average site. So what a site's data add on average, whatever they show, is taken off again.
+Any roughness in a Fourier spectrum raises the response spectrum. An empirical backbone already
+includes the rise at an average site. So we subtract the *added power*: the rise that a site's
+records are expected to cause, whatever they show.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,15 +28,15 @@ from oq_nonergodic.model import rays
 from oq_nonergodic.spectra.converter import Converter, at_distances
 from oq_nonergodic.tables.layouts.terms import SampledTerms
 
-#: A rupture's aleatory sd is the table's own, or else a multiple of this, so that the hazard kernel
-#: sees few distinct ones. The branches take the rest of the variance, which keeps the total exact.
+#: The hazard kernel is fastest with few distinct aleatory sds. So one that differs from the table's
+#: own is rounded to this step. The branches take the rest of the variance, and the total is exact.
 _SIGMA_STEP = 0.005
 _VALUES_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """What ties a table's factors to a backbone. Classes and magnitudes are the converter's.
+    """The terms of the equation above. The Vs30 classes and the magnitudes are the converter's.
 
     - ``aleatory`` and ``epistemic``: a and e around the table's own backbone, with axes
       (IMT, Vs30 class, magnitude)
@@ -40,7 +45,8 @@ class Anchor:
     - ``added_power``: (IMT, site, one of ``site_magnitudes``), linear between those
     - ``shift``: the same, and then the realization. It stratifies the realizations
 
-    ``cell_size`` is in degrees. Without ``sets_sigma``, sigma is the user's own.
+    ``cell_size`` is that of the attenuation cells, in degrees. With ``sets_sigma`` the branches'
+    sigma is a, and otherwise it is the user's own.
     """
 
     aleatory: np.ndarray
@@ -54,10 +60,10 @@ class Anchor:
     sets_sigma: bool
 
     def at_magnitudes(self, positions: list[int]) -> "Anchor":
-        """Keep some of the magnitudes."""
+        """Return the anchor for only some of the converter's magnitudes."""
         arrays = ("aleatory", "epistemic", "variance", "cell_variance")
-        kept: dict = {name: getattr(self, name)[:, :, positions] for name in arrays}
-        return replace(self, **kept)
+        chosen: dict = {name: getattr(self, name)[:, :, positions] for name in arrays}
+        return replace(self, **chosen)
 
     def divide(
         self,
@@ -67,10 +73,11 @@ class Anchor:
         vs30_class: np.ndarray,
         mag: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Divide any backbone's sigma, with axes (IMT, rupture), as the table's own is divided.
+        """Divide a backbone's ``total`` sigma into an aleatory and an epistemic part.
 
-        Returns the aleatory sd, and what multiplies the deviations. A backbone that has no sigma
-        takes that of the table's own.
+        The shares are those of the table's own backbone. Returns the aleatory sd, and the factor on
+        the realizations' deviations, with axes (IMT, rupture) like ``total``. A backbone that has
+        no sigma takes that of the table's own.
         """
         node, weight = brackets(converter.magnitudes, mag)
 

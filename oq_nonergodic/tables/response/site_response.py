@@ -10,13 +10,14 @@ from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.spectra.converter import distance_brackets
 from oq_nonergodic.tables.layouts.interface import Addends, Located
 
-#: A term that was given by frequency has a mean at each of these, and at the converter's distances.
+#: The effect of a Fourier site term on the response spectrum depends on the rupture's spectrum. So
+#: its mean is stored at these magnitudes, and at the converter's distances.
 MAGNITUDES = np.arange(2.0, 9.6, 0.5)
 
 
 @dataclass(frozen=True)
 class SiteResponse:
-    """Ln factors that join the table's as they are, whatever the backbone.
+    """The user's ln site factors. Unlike the model's, they are not scaled to a backbone's sigma.
 
     ``mean`` has axes (IMT, site, distance, magnitude), of which the last two may have one value.
     ``deviations`` has axes (IMT, site, realization).

@@ -108,7 +108,7 @@ def departures(table: Table) -> Iterator[Notice]:
 
 
 def _departure(table: Table, budget: Budget, imt: int, size: np.ndarray) -> str:
-    """Describe the worst scenario: of those that are nearly as bad, the nearest and smallest."""
+    """Describe an IMT's worst departure. Of nearly equal ones, take the nearest and smallest."""
     by_distance = np.moveaxis(size, -1, 0)
     distance, site, magnitude = np.argwhere(by_distance >= size.max() - 0.02)[0]
     at = imt, site, magnitude, distance
