@@ -34,7 +34,7 @@ def _copy(logger: logging.Logger) -> logging.Logger:
 
 
 class _Listeners(logging.Handler):
-    """Stands for whoever hears the package's log when it is made, at their level."""
+    """Passes records to the handlers that the package's log had when this one was made."""
 
     def __init__(self) -> None:
         self.logger = _copy(logging.getLogger(PACKAGE))
@@ -72,7 +72,11 @@ def sent_to(*handlers: logging.Handler) -> Iterator[None]:
 
 @contextmanager
 def also_sent_to(*handlers: logging.Handler) -> Iterator[None]:
-    """Add handlers. Those who listen now hear what they did, whatever befalls the root logger."""
+    """Add handlers to the package's log for a block.
+
+    The present handlers, the root logger's included, go on getting its records, even if the engine
+    replaces them meanwhile.
+    """
     with sent_to(*handlers, _Listeners()):
         yield
 

@@ -1,1 +1,1 @@
-"""What a model is before it has data: its terms, their kernels, and the levels they live on."""
+"""A model before it has data: its terms, their kernels, and its events, stations and cells."""

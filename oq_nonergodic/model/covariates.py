@@ -104,7 +104,10 @@ def evaluate(covariate: str, quantities: Any, size: int) -> np.ndarray:
 
 
 def typical_of_class(quantity: str, values: np.ndarray) -> np.ndarray:
-    """Return, for rakes or depths, one of three values that every covariate treats alike."""
+    """Replace each rake or depth by the typical value of its class, of which there are three.
+
+    Covariates depend only on the class, so ruptures of one class can be evaluated together.
+    """
     if quantity == "rake":
         at = {"rake": values}
         return 90 * (evaluate("reverse", at, len(values)) - evaluate("normal", at, len(values)))
@@ -112,5 +115,5 @@ def typical_of_class(quantity: str, values: np.ndarray) -> np.ndarray:
 
 
 def is_path(covariate: str) -> bool:
-    """Tell whether a covariate involves a distance."""
+    """Tell whether a covariate involves a distance, which makes its term a path term."""
     return bool({"rrup", "rjb"} & set(needs(covariate)))

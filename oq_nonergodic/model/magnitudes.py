@@ -36,13 +36,13 @@ def taper_powers(taper: str) -> dict[str, np.ndarray]:
 
 
 def taper_at_knots(taper: str, values: Hyperparameters) -> np.ndarray:
-    """Return c. It is 1 throughout where the hyperparameters have no such taper."""
+    """Return the factor c on a term's sd at each knot: 1 where the term has no taper."""
     factors = [values.get(name, 1.0) ** powers for name, powers in taper_powers(taper).items()]
     return np.prod([np.ones(len(KNOTS)), *factors], axis=0)
 
 
 def taper_at(taper: str, values: Hyperparameters, mag: np.ndarray) -> np.ndarray:
-    """Return c at any magnitudes."""
+    """Return the factor c on a term's sd at any magnitudes."""
     return np.interp(mag, KNOTS, taper_at_knots(taper, values))
 
 

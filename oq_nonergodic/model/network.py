@@ -199,7 +199,7 @@ def design(
 
 
 def selection(network: Network, index: str, levels: np.ndarray) -> sparse.csr_array:
-    """Return the design whose rows each pick one level."""
+    """Return a design matrix whose rows each pick one level, such as one station's value."""
     entries = np.ones(len(levels)), (np.arange(len(levels)), levels)
     return sparse.csr_array(entries, shape=(len(levels), network.size(index)))
 

@@ -49,7 +49,10 @@ class Values:
 
     @property
     def lacking(self) -> pd.Series:
-        """The rows that another source may fill. One that holds nonsense is not among them."""
+        """Which rows have an empty cell, which another column or a default may fill.
+
+        A cell with unreadable text is not empty: its row is dropped, so that the mistake is seen.
+        """
         return self.value.isna() & (self.unreadable == "")
 
     def or_else(self, other: pd.Series | float | str, origin: str) -> "Values":
@@ -73,7 +76,7 @@ class Columns:
         self.chosen = {name: self._choices(name, text) for name, text in chosen.items()}
 
     def named(self, header: str) -> list[int]:
-        """Return the columns under a header: those spelled exactly so, or else those alike."""
+        """Return the columns with this exact header, or else ignoring case and punctuation."""
         exact = [i for i, text in enumerate(self.sheet.headers) if text == header.strip()]
         return exact or [i for i, text in enumerate(self._whole) if text == simplify(header) != ""]
 
@@ -155,7 +158,7 @@ class Columns:
         return pd.Series(values, self.sheet.lines), pd.Series(text, self.sheet.lines, dtype=object)
 
     def _decoded(self, column: int, codes: Codes) -> pd.Series:
-        """Return what each cell stands for, of the cells that are codes."""
+        """Return the meaning of each cell that holds a code, such as "SS" for a rake of 0."""
         cells = self.text(column).dropna()
         meanings = {cell: meaning(cell, codes) for cell in cells.unique() if not is_blank(cell)}
         meanings = {cell: meant for cell, meant in meanings.items() if meant is not None}

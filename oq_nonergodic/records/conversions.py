@@ -1,4 +1,4 @@
-"""Changing the horizontal component of kept residuals, by the account of their flatfiles."""
+"""Converting a model's residuals to the horizontal component of another backbone."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""What stands in for a quantity that a kept record lacks, where custom has a value for that."""
+"""Customary estimates of the quantities that a model's records lack, such as dip and Ztor."""
 
 import numpy as np
 import pandas as pd

@@ -85,7 +85,11 @@ class Quantities:
         return Values(joined.where(named, None), origin.where(named, ""), stations.unreadable)
 
     def _of_the_vs30_in_use(self, flags: Values) -> Values:
-        """Where being measured follows from the column of a Vs30, go by the column that gave it."""
+        """Return whether each row's Vs30 was measured, for the Vs30 that the row really takes.
+
+        Some publishers give measured and inferred Vs30 in separate columns. The flag then follows
+        the column that supplied the value. A Vs30 from --set counts as inferred.
+        """
         origin, vs30_headers = self["vs30"].origin, self.columns.layout.headers("vs30")
         found = Values.none(self.columns.sheet.lines)
         for header, flag in self.columns.each("vs30measured").items():
@@ -113,10 +117,10 @@ class Quantities:
         return found
 
     def allows_point_source(self, name: str) -> bool:
-        """Tell whether a point may stand in for the fault in a quantity.
+        """Tell whether a missing fault quantity, such as Rrup, may be taken from the hypocentre.
 
-        In a plain file without point-source distances it does not: the quantity may well be
-        there, under a header that we do not know.
+        That needs a publisher's layout, or a column of Repi or Rhypo. In any other file the
+        quantity may well be there, under a header that we do not know.
         """
         offered = self.columns.is_published or self.has_column("repi") or self.has_column("rhypo")
         return name in FINITE_FAULT and name not in self.columns.chosen and offered

@@ -55,7 +55,7 @@ class Flatfile:
     source: Provenance
 
     def with_values(self, values: pd.DataFrame) -> "Flatfile":
-        """Return it with other values, and only the records that have one."""
+        """Return a copy with other amplitudes or residuals, without the records that have none."""
         values = values.dropna(how="all")
         if values.empty:
             raise self.ledger.nothing_left("value")
@@ -129,9 +129,9 @@ class FlatfileReader:
         )
 
     def leave_out(self, names: Collection[str], why: str) -> None:
-        """Go on without some IMTs, unless the user asked for them or there are no others.
+        """Skip some IMTs with a warning, unless the user named IMTs or no others would remain.
 
-        Then they stay, for the step that cannot do with them to refuse.
+        In those two cases the IMTs stay, and the later step that cannot use them raises the error.
         """
         if names and not self.reading.imts and len(names) < len(self.measures()):
             self._left_out |= set(names)
@@ -182,10 +182,10 @@ class FlatfileReader:
         )
 
     def with_every_quantity(self, data: Flatfile) -> Flatfile:
-        """Add to what was read all that another backbone may need, and change nothing else.
+        """Add the optional quantities, such as dip and Z1.0, that another backbone may need later.
 
-        The source gains the ``components_by_imt``, and under ``point_sources`` the number of
-        records in which a point gave each added quantity.
+        No record is dropped or changed. The flatfile's ``source`` gains ``components_by_imt``, and
+        ``point_sources``: for each new quantity, how many records took it from the hypocentre.
         """
         added = optional.read(OF_GSIMS, data.records, self.quantities)
         points = {
@@ -249,7 +249,7 @@ class FlatfileReader:
         return rows
 
     def _refuse_gaps(self, name: str, rows: pd.Index) -> None:
-        """Refuse rows that a raised limit of point sources was to keep, where no point may."""
+        """Refuse --point-source-up-to where it cannot fill the missing quantity in these rows."""
         quantities = self.quantities
         is_small = quantities["mag"].value[rows] <= quantities.point_source_up_to
         if count := (quantities[name].lacking[rows] & is_small).sum():

@@ -99,9 +99,10 @@ def _one_of(rivals: list[Measure], columns: Columns) -> Measure:
 
 
 def _recognized(columns: Columns, reading: Reading, chosen: Mapping[str, Measure]) -> Measures:
-    """Return the columns that their headers give away.
+    """Return the columns whose headers name an IMT, by IMT and component.
 
-    One that names no component is the user's own, and stands for all but a rival RotD50.
+    A header with no component, such as PGA, is taken for the user's own choice and hides that IMT's
+    other columns. If there is also a RotD50 column, `_one_of` chooses between the two.
     """
     taken = {found.column for found in chosen.values()}
     rivals: dict[tuple[str, str | None], list[Measure]] = {}

@@ -1,4 +1,7 @@
-"""Keeping apart what one model must not mix. Each step takes rows, and returns those to keep."""
+"""Dropping or warning of records that one model must not mix, such as slab and crustal events.
+
+Each step takes rows, and returns those to keep.
+"""
 
 import re
 from collections.abc import Collection

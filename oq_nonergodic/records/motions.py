@@ -40,7 +40,11 @@ _RIGID_PERIOD, _RIGID_RATIO = 0.05, 5.0
 
 @dataclass(frozen=True)
 class _Recipe:
-    """One way to an IMT: a column, or two horizontals. ``factor`` converts it to ``result``."""
+    """One way to get an IMT's motion: from one column, or from two horizontals' columns.
+
+    The motion is in ``component``. Multiplying it by ``factor`` converts it to the component
+    ``result``.
+    """
 
     component: str | None
     parts: tuple[Measure, ...]
@@ -102,7 +106,10 @@ class Motions:
         return suitable or recipes
 
     def _recipes(self, imt: str, found: Mapping[str | None, Measure]) -> list[_Recipe]:
-        """Return the ways to an IMT that all end in one component: if possible, the backbone's."""
+        """Return an IMT's recipes, best first, all converted to one component.
+
+        That is the backbone's if the engine can convert to it, and otherwise the best recipe's own.
+        """
         recipes, wanted = self._preferred(imt, found), self.target.component
         best = recipes[0].component
         result = wanted if best and self.target.ratio(best, wanted, imt) else best
@@ -140,7 +147,7 @@ class Motions:
         return np.log(combined * recipe.factor)
 
     def explain_missing(self, measures: Measures, missing: pd.DataFrame) -> None:
-        """Note why each ``missing`` value is so, by what its best column holds."""
+        """Record why each missing value is missing: unreadable, not positive, or an empty cell."""
         for imt in missing.columns[missing.any()]:
             lines, best = missing.index[missing[imt]], self._preferred(imt, measures[imt])[0]
             values, unreadable = (one[lines] for one in self.columns.numbers(best.parts[0].column))
@@ -166,7 +173,7 @@ class Motions:
     def _given_and_final(
         self, imt: str, found: Mapping[str | None, Measure], best: _Recipe
     ) -> list[str]:
-        """Return an IMT's entry in ``by_imt``. Residuals are never converted."""
+        """Return an IMT's component in the file and after conversion. Residuals keep theirs."""
         final = best.component if is_residual(best.parts[0], self.reading) else best.result
         given = replace(self, target=Target())._preferred(imt, found)[0].component
         return [str(given or final), str(final)]

@@ -1,4 +1,4 @@
-"""Quantities that a fit does not need. A wrong one becomes unknown, and its row stays."""
+"""Reading quantities that the fit does not need. A bad value is blanked, and its row stays."""
 
 from collections.abc import Iterator, Sequence
 

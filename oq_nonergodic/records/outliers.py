@@ -25,7 +25,10 @@ _CAUSE = "a wild residual, as from a wrong unit. --keep-outliers keeps it"
 
 
 def _limit(deviations: pd.DataFrame, sds: float) -> pd.Series:
-    """Return so many sds at each IMT, within bounds, with sd = 1.48 median |deviation|."""
+    """Return the deviation that counts as an outlier at each IMT: ``sds`` robust sds.
+
+    The robust sd is 1.48 times the median absolute deviation. The limit stays within `_BOUNDS`.
+    """
     least = np.where(deviations.count() < _FEW, _USUAL_SD, 0.0)
     return (sds * np.maximum(_MAD_TO_SD * deviations.abs().median(), least)).clip(*_BOUNDS)
 
@@ -88,7 +91,10 @@ def check_offset(residuals: pd.DataFrame, path: str) -> None:
 
 
 def implausibility(residuals: pd.DataFrame) -> str | None:
-    """Say why a model of these residuals would mislead, for rows that cannot be dropped."""
+    """Return the reason that some residuals are too large to be believed, or None.
+
+    It is for a model's own records against another backbone, where no record can be dropped.
+    """
     deviations = residuals - residuals.median()
     wild = (deviations.abs() > _limit(deviations, _WILD)).sum()
     for imt, column in residuals.items():

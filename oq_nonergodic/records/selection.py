@@ -45,7 +45,7 @@ class Condition:
 
 
 def _subject(name: str, quantities: Quantities) -> tuple[pd.Series, list[int], Codes] | None:
-    """Return the values that a name stands for: our own quantity's, or else a column's."""
+    """Return the values on the left of a condition: a known quantity's, or else a column's."""
     columns, own = quantities.columns, quantity_name(name)
     if own in QUANTITIES and quantities[own].value.notna().any():
         values = quantities[own].value

@@ -1,4 +1,4 @@
-"""What a backbone or a model predicts, as far as reading records for it depends on that."""
+"""The component and the tectonic class that records must have to suit a backbone or a model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,5 +30,5 @@ class Target:
         return float(ratios[0]) / float(ratios[1]) if ratios[0] and ratios[1] else None
 
     def owner(self, name: str) -> str:
-        """Return what one of the two belongs to, for messages."""
+        """Return "model" or "backbone": whichever fixes the component or the tectonic class."""
         return "model" if name in self.fitted else "backbone"

@@ -137,7 +137,7 @@ def quantity(name: str) -> Quantity:
 
 
 def meaning(cell: str, codes: Codes) -> float | str | None:
-    """Return what a cell stands for, or None if it is not a code."""
+    """Return the value that a code in a cell stands for, or None if the cell is no code."""
     return next((m for code, m in codes.items() if re.fullmatch(code, cell, re.IGNORECASE)), None)
 
 

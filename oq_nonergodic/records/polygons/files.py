@@ -186,7 +186,7 @@ def _read_geojson(file: Path, label: str) -> Features:
 
 
 def _may_be_polygons(file: Path, label: str) -> bool:
-    """Tell an archive's GeoJSON polygons from its points and metadata, even if they are damaged."""
+    """Tell whether a GeoJSON file in an archive may hold polygons, even if it is damaged."""
     return bool(re.search(r'"type"\s*:\s*"(Multi)?Polygon"', decode(read_bytes(file), label)))
 
 
