@@ -120,7 +120,7 @@ class Destination:
         return dict.fromkeys(self.recognize(self.folder))
 
     def _check_free(self, new: dict[Path, str | None], earlier: dict[Path, str | None]) -> None:
-        """Refuse to replace a file, unless it is ours and unedited, or equal to the new one."""
+        """Refuse to replace a file, unless it is ours and unedited, or it equals the new one."""
         for path in filter(os.path.lexists, new):
             if path.is_dir():
                 raise InputError(f"{path} is a folder, in a file's place. {_MOVE_IT}")

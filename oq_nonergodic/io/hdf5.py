@@ -75,7 +75,7 @@ def optional(group: h5py.Group, name: str) -> np.ndarray | None:
 
 
 def _declared(file: h5py.File, data: bytes) -> tuple[str | None, int]:
-    """Return what an open file declares, unless it has lost the seal that it must have."""
+    """Return an open file's format and version. A format that is sealed must have its seal."""
     if not {"format", "format_version"} <= set(file.attrs):
         return None, 0
     if seal.is_on(data):

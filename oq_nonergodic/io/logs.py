@@ -128,7 +128,7 @@ class _LogFile(logging.Handler):
         self.is_held_back = False
 
     def catch_up(self) -> bool:
-        """Write what is waiting, and tell whether the file is now complete."""
+        """Write the lines that a full disk refused, and tell whether the file is complete."""
         with suppress(OSError):
             while self.written < len(self.text):
                 if self.stream is None:

@@ -1,4 +1,4 @@
-"""Which files something was made from: their names and checksums."""
+"""The names and checksums of the files that a model or a table was made from."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,7 @@ def describe_counts(counts: Sequence[Sequence[Any]], separator: str = "; ") -> s
 
 
 def describe_origins(flatfile: Mapping[str, Any]) -> str:
-    """Return a line for each quantity of a flatfile: where so many of its records took it from."""
+    """Return a line for each quantity: how many records took it from each column."""
     origins = flatfile.get("origins", {})
     return "\n".join(f"{name}: {describe_counts(counts)}" for name, counts in origins.items())
 
