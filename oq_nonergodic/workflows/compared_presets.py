@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from oq_nonergodic import notices
-from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.errors import InputError, SpecificationError, listing
 from oq_nonergodic.fitted.cross_validation.folds import FULL
 from oq_nonergodic.fitted.fitting import FitSettings
 from oq_nonergodic.io.files import PathLike
@@ -58,8 +57,8 @@ def specifications(given: Specification, compare: Sequence[str]) -> dict[str, Sp
 
 def _note_losses(data: Flatfile, other: Flatfile, usable: pd.DataFrame, preset: str) -> None:
     """Record in the ledger what ``data`` loses because a compared preset cannot use it."""
-    for warning in notices.restored(other.ledger.warnings):
-        data.ledger.warn(warning.code, str(warning))
+    for warning in other.ledger.warnings:
+        data.ledger.warn(warning.code, warning.text)
     if len(imts := data.values.columns.difference(usable.columns)):
         text = f"Left out, as the {preset} preset cannot fit them: {listing(imts)}."
         data.ledger.warn("imts-left-out", text)
@@ -95,9 +94,10 @@ def read_for_all(
             settings[preset], other = read_fit_inputs(
                 flatfile, backbone, models[preset], reading, _SPARE
             )
+        except SpecificationError as error:
+            hint = f"Such options apply to --preset alone: make {preset} that one."
+            raise InputError(f"--compare {preset}: {error} {hint}") from None
         except InputError as error:
-            is_misled = any(flag in str(error) for flag in ("--without", "--hyperparameters"))
-            hint = f" Such options apply to --preset alone: make {preset} that one."
-            raise InputError(f"--compare {preset}: {error}{hint if is_misled else ''}") from None
+            raise InputError(f"--compare {preset}: {error}") from None
         data = _in_common(data, other, preset)
     return settings, data

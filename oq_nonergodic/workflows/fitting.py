@@ -9,7 +9,7 @@ import numpy as np
 
 from oq_nonergodic import notices, progress
 from oq_nonergodic.engine.gsim.backbone import name_of
-from oq_nonergodic.errors import InputError, counted, listing
+from oq_nonergodic.errors import InputError, SpecificationError, counted, listing
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.correlation_fit import estimate_correlation
 from oq_nonergodic.fitted.fitting import MIN_EVENTS, MIN_RECORDS, FitSettings, fit_model
@@ -155,7 +155,7 @@ def _with_enough_records(data: Flatfile, reading: Reading, spare: int) -> Flatfi
     if ample.max() < 1:
         best = records.idxmax()
         recordings.report_dropped(data, None)
-        raise InputError(
+        raise SpecificationError(
             f"{data.ledger.path} has too few usable records: at most {records[best]} of "
             f"{counted(events[best], 'event')}, at {best}. Estimating hyperparameters takes at "
             f"least {MIN_RECORDS} of {MIN_EVENTS}. Give more, or give --hyperparameters."
