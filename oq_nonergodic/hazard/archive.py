@@ -1,19 +1,28 @@
-"""What a results folder keeps of its calculation: all that a report needs, on any machine."""
+"""The archive in a results folder: all that a report needs of a calculation, on any machine.
 
+A folder with one calculation holds hazard.hdf5. Where a report combined several, each has an
+archive with its weight, in combined/1, combined/2 and so on.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.gsim.cache import SharedFile, share
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.hazard import metadata
 from oq_nonergodic.hazard.contributions import Contributions
-from oq_nonergodic.hazard.result import NOT_DISAGGREGATED, Hazard, SitePaths
+from oq_nonergodic.hazard.result import Hazard, SitePaths, metadata_of
 from oq_nonergodic.io import hdf5
-from oq_nonergodic.io.files import PathLike, read_bytes
+from oq_nonergodic.io.files import PathLike, make_folder, read_bytes
+from oq_nonergodic.tables.table_file import TableFile
 
-FILE = "hazard.hdf5"
+FILE, _COMBINED = "hazard.hdf5", "combined"
 _CURVES = "site, imt, level"
 _ARRAYS = {
     "levels": "imt, level",
@@ -32,14 +41,6 @@ _CONTRIBUTIONS = {
     "coverage": f"{_CURVES}, coverage",
     "stages": f"{_CURVES}, stage",
 }
-_TOO_OLD = (
-    "the results folder comes from an earlier release; run the job again, or give its datastore"
-)
-
-
-def is_in(folder: Path) -> bool:
-    """Tell whether a folder holds an archive."""
-    return (folder / FILE).is_file()
 
 
 def _put_frame(file: h5py.File, name: str, frame: pd.DataFrame, axis: str) -> None:
@@ -56,12 +57,12 @@ def _get_frame(group: h5py.Group) -> pd.DataFrame:
 
 def write_result(hazard: Hazard, path: PathLike) -> None:
     """Write one calculation's curves, tables, contributions and sample of ruptures."""
-    (about,) = hazard.calculations
+    (calculation,) = hazard.calculations
     description = {
         "imts": hazard.imts,
-        "calculation": about | {"datastore": str(about["datastore"])},
-        "tables": [{"name": shared.name, "sha256": shared.digest} for shared in hazard.tables],
-        "notes": hazard.notes,
+        "calculation": metadata.to_json(calculation),
+        "tables": [{"name": table.name, "sha256": table.digest} for table in hazard.tables],
+        "notes": notices.for_file(hazard.notes),
     }
     with hdf5.create(path, hdf5.RESULTS, description) as file:
         for name, axes in (_ARRAYS | _OPTIONAL).items():
@@ -76,22 +77,17 @@ def write_result(hazard: Hazard, path: PathLike) -> None:
                 values = getattr(hazard.contributions, name)
                 hdf5.put(file, f"contributions/{name}", values, axes, pack=True)
         _put_frame(file, "sites", hazard.sites, "site")
-        for shared in hazard.tables:
-            hdf5.put(file, f"tables/{shared.digest}", np.frombuffer(shared.data, np.uint8), "byte")
+        for table in hazard.tables:
+            hdf5.put(file, f"tables/{table.digest}", np.frombuffer(table.data, np.uint8), "byte")
         for digest, rows in (hazard.ruptures or {}).items():
             _put_frame(file, f"ruptures/{digest}", rows, "rupture and site")
 
 
-def write_archive(hazard: Hazard, folder: Path) -> None:
-    """Keep one calculation in a results folder."""
-    write_result(hazard, folder / FILE)
-
-
-def _get_table(file: h5py.File, name: str, sha256: str) -> SharedFile:
-    shared = share(name, hdf5.get(file["tables"], sha256).tobytes())
-    if shared.digest != sha256:
+def _get_table(file: h5py.File, name: str, sha256: str) -> TableFile:
+    data = hdf5.get(file["tables"], sha256).tobytes()
+    if hashlib.sha256(data).hexdigest() != sha256:
         raise InputError(f"The copy of {name} in {FILE} is damaged. Copy the folder again.")
-    return shared
+    return TableFile(sha256, name, data)
 
 
 def _get_site_paths(file: h5py.File) -> SitePaths | None:
@@ -109,16 +105,12 @@ def _get_contributions(file: h5py.File) -> Contributions | None:
 def parse_result(data: bytes, name: PathLike) -> Hazard:
     """Read a calculation from the bytes that `write_result` wrote."""
     with hdf5.opened(data, name, hdf5.RESULTS) as (file, description):
-        about = description["calculation"]
-        about.setdefault("amplification", {})  # version 1 lacks these two
-        about.setdefault("imt_weights", False)
-        about.setdefault(NOT_DISAGGREGATED, _TOO_OLD)  # and version 2 this
         return Hazard(
             sites=_get_frame(file["sites"]),
             imts=tuple(description["imts"]),
             tables=tuple(_get_table(file, **table) for table in description["tables"]),
-            calculations=(about | {"datastore": Path(about["datastore"])},),
-            notes=tuple(description["notes"]),
+            calculations=(metadata.from_json(description["calculation"]),),
+            notes=notices.restored(description["notes"]),
             ruptures={key: _get_frame(rows) for key, rows in file.get("ruptures", {}).items()},
             levels=hdf5.get(file, "levels"),
             rates=hdf5.get(file, "rates"),
@@ -133,6 +125,44 @@ def parse_result(data: bytes, name: PathLike) -> Hazard:
         )
 
 
-def read_archive(folder: Path) -> Hazard:
-    """Read what `write_archive` kept."""
-    return parse_result(read_bytes(folder / FILE, hdf5.MAX_RESULTS_BYTES), folder / FILE)
+def _numbered(folder: Path, number: int) -> Path:
+    return folder / _COMBINED / str(number) / FILE
+
+
+def archives_in(folder: Path) -> list[Path]:
+    """Return the files that hold a folder's curves."""
+    if (folder / FILE).is_file():
+        return [folder / FILE]
+    names = (path.parent.name for path in folder.glob(f"{_COMBINED}/*/{FILE}"))
+    return [_numbered(folder, number) for number in sorted(map(int, filter(str.isdecimal, names)))]
+
+
+def archive_names(count: int) -> list[str]:
+    """Return the files that `write_archives` writes for so many calculations."""
+    if count == 1:
+        return [FILE]
+    return [_numbered(Path(), number).as_posix() for number in range(1, count + 1)]
+
+
+def write_archives(hazards: Sequence[Hazard], weights: np.ndarray, folder: Path) -> None:
+    """Write alternative calculations to a results folder, each with its weight."""
+    for hazard, weight, name in zip(hazards, weights, archive_names(len(hazards)), strict=True):
+        (calculation,) = hazard.calculations
+        weighted = replace(hazard, calculations=(metadata.with_weight(calculation, weight),))
+        make_folder((folder / name).parent)
+        write_result(weighted, folder / name)
+
+
+def read_archives(folder: Path) -> tuple[list[Hazard], np.ndarray]:
+    """Return the calculations in a results folder, and their weights."""
+    paths = archives_in(folder)
+    hazards = [parse_result(read_bytes(path, hdf5.MAX_RESULTS_BYTES), path) for path in paths]
+    if paths == [folder / FILE]:
+        return hazards, np.ones(1)
+    weights = np.array([metadata_of(hazard)[0].weight for hazard in hazards])
+    if abs(weights.sum() - 1) > 1e-12:
+        raise InputError(
+            f"The weights of the calculations in {folder / _COMBINED} add up to "
+            f"{weights.sum():g}, so one is missing or does not belong. Copy the folder again."
+        )
+    return hazards, weights

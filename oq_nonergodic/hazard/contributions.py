@@ -20,7 +20,8 @@ MOMENTS = ("one", "magnitude", "distance", "epsilon")
 #: Which ruptures count in `Contributions.coverage`: those that a model adjusts, and those of them
 #: that lie outside the magnitudes, the distances, or either, of its records.
 COVERAGE = ("adjusted", "beyond_magnitudes", "beyond_distances", "beyond_data")
-#: What has been changed, one after another, in `Contributions.stages`.
+#: The curves between the ergodic one and the mean, in `Contributions.stages`. The first has the
+#: table's sigma, and each of the others adds the mean of one more kind of term to the median.
 STAGES = ("sigma", "source", "path", "site")
 
 #: The step between ln levels, and how far they reach past the job's.
@@ -39,7 +40,7 @@ class Contributions:
     ``by_place``: curve, and the distance and azimuth of the rupture's closest point on the map.
     ``moments``: curve, one of `MOMENTS`.
     ``coverage``: one of `COVERAGE`, for the mean curve.
-    ``stages``: one of `STAGES`, with NaN where it cannot be told from the next.
+    ``stages``: one of `STAGES`, with NaN where a table does not keep those terms apart.
     """
 
     ln_levels: np.ndarray
@@ -73,19 +74,19 @@ def weighted_sum(parts: Sequence[Contributions], weights: np.ndarray) -> Contrib
     return Contributions(**sums | {"ln_levels": parts[0].ln_levels})
 
 
-def adds_up(found: Contributions, curve: str, levels: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def adds_up(sums: Contributions, curve: str, levels: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Tell where the sums reproduce a calculation's own rates, with axes (site, IMT, level).
 
     With S the sum, r `RATE_TOLERANCE` and m `MOTION_TOLERANCE`, the rate at the level x must lie in
 
         [(1 - r) S(x (1 + m)), (1 + r) S(x (1 - m))].
     """
-    total, tiny = found.total(curve).astype(float), 1e-30
+    total, tiny = sums.total(curve).astype(float), 1e-30
     agrees = np.zeros(rates.shape, dtype=bool)
     for site, imt in np.ndindex(rates.shape[:2]):
         shifted = np.log(np.maximum(levels[imt], tiny)) + MOTION_TOLERANCE * np.array([[1], [-1]])
         ln_total = np.log(np.maximum(total[site, imt], tiny))
-        low, high = np.exp(np.interp(shifted, found.ln_levels[imt], ln_total))
+        low, high = np.exp(np.interp(shifted, sums.ln_levels[imt], ln_total))
         own = np.maximum(rates[site, imt], tiny)
         agrees[site, imt] = (own >= (1 - RATE_TOLERANCE) * low) & (
             own <= (1 + RATE_TOLERANCE) * high

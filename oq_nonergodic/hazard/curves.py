@@ -1,4 +1,4 @@
-"""Statistics of hazard curves, and the motions at chosen annual rates."""
+"""Statistics of hazard curves, their motions at return periods, and uniform hazard spectra."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,28 +7,21 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.engine.trees.writing import MAX_BRANCHES
-from oq_nonergodic.errors import counted, listing
 from oq_nonergodic.hazard.result import Hazard, weights_of
 from oq_nonergodic.hazard.sampling_error.estimate import (
-    SamplingErrors,
-    realizations_needed,
     sampling_errors,
 )
 from oq_nonergodic.tables.sites import shares_position
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
 RETURN_PERIODS = (475.0, 2475.0, 10_000.0)
-#: The columns of the motions that tell their site, of which a calculation may lack some.
+#: The columns of the motions that identify a site. ``vs30`` and ``site_label`` may be absent.
 SITE_COLUMNS = ("site", "lon", "lat", "vs30", "site_label", "site_index")
 _SITES_AT_ONCE = 200
-#: The two means are worth a note from this relative difference in motion.
-_NOTABLE = 5e-4
-#: A sampling error or a shortfall is worth a warning from this size, in ln units.
-_LARGE_ERROR = 0.05
 
 
 def fractile_name(fractile: float) -> str:
+    """Return the name of a fractile's column, such as ``fractile_84`` for 0.84."""
     return f"fractile_{100 * fractile:g}"
 
 
@@ -51,15 +44,15 @@ def weighted_fractiles(
     order = np.argsort(values, axis=-1) if all_alike else np.lexsort((weights, values))
     ordered = np.take_along_axis(values, order, -1)
     cumulative = np.cumsum(np.take_along_axis(weights, order, -1), -1)
-    found = []
+    by_fractile = []
     for fractile in fractiles:
         upper = np.minimum((cumulative <= fractile).sum(axis=-1), values.shape[-1] - 1)
         lower = np.maximum(upper - 1, 0)
         low_value, high_value = _pair(ordered, lower, upper)
         low_weight, high_weight = _pair(cumulative, lower, upper)
         share = (fractile - low_weight) / np.maximum(high_weight - low_weight, 1e-300)
-        found.append(low_value + (high_value - low_value) * np.clip(share, 0, 1))
-    return np.where(cumulative[..., -1] > 0, found, 0)
+        by_fractile.append(low_value + (high_value - low_value) * np.clip(share, 0, 1))
+    return np.where(cumulative[..., -1] > 0, by_fractile, 0)
 
 
 def motions(levels: np.ndarray, rates: np.ndarray, target: float) -> np.ndarray:
@@ -79,71 +72,28 @@ def motions(levels: np.ndarray, rates: np.ndarray, target: float) -> np.ndarray:
     return np.where(crosses, motion, np.nan)
 
 
-def _at_periods(hazard: Hazard, rates: np.ndarray, return_periods: Sequence[float]) -> np.ndarray:
-    """Return the motions of curves, with axes (site, IMT, return period)."""
+def motions_at_periods(
+    hazard: Hazard, rates: np.ndarray, return_periods: Sequence[float]
+) -> np.ndarray:
+    """Turn rates at a job's levels into motions, with axes (site, IMT, return period)."""
     return np.stack([motions(hazard.levels, rates, 1 / years) for years in return_periods], -1)
-
-
-def note_on_means(hazard: Hazard, return_periods: Sequence[float]) -> list[str]:
-    """Say how far one calculation's mean of rates is from the engine's mean of probabilities."""
-    (about,) = hazard.calculations
-    if hazard.engine_mean is None or about["use_rates"]:
-        return []
-    ours = _at_periods(hazard, hazard.mean, return_periods)
-    engines = _at_periods(hazard, hazard.engine_mean, return_periods)
-    shortfall = np.nan_to_num(1 - engines / ours)
-    if shortfall.max() < _NOTABLE:
-        return []
-    site, imt, period = np.unravel_index(shortfall.argmax(), shortfall.shape)
-    return [
-        "This report's mean is the mean of the annual rates. The engine's exported mean is that of "
-        f"the probabilities in {about['investigation_time']:g} years, and its motions are up to "
-        f"{shortfall.max():.1%} lower ({hazard.sites['site'][site]}, {hazard.imts[imt]}, "
-        f"{return_periods[period]:,.0f} years: {engines[site, imt, period]:.4g} against "
-        f"{ours[site, imt, period]:.4g}). With use_rates = true in the job, the two agree."
-    ]
-
-
-def _remedy(realizations: int | None) -> str:
-    marginal = "--marginal gives the mean alone, with far less error"
-    if realizations is None:
-        return f"No table can have enough realizations there, but {marginal}."
-    step = "Convert the job" if realizations > MAX_BRANCHES else "Build the table"
-    return f"{step} with --realizations {realizations} or so. Otherwise, {marginal}."
-
-
-def note_on_sampling(hazard: Hazard, motions: pd.DataFrame) -> list[str]:
-    """Warn where the realizations are too few for some motions, and say how many would do."""
-    if "mean_ln_sampling_error" not in motions:
-        return []
-    columns = motions[["mean", "mean_ln_sampling_error", "mean_ln_shortfall"]].to_numpy()
-    mean, *both = columns.T.reshape(3, len(hazard.sites), len(hazard.imts), -1)
-    errors, return_periods = SamplingErrors(*both), motions["return_period"].to_numpy()
-    larger = np.nan_to_num(np.maximum(*errors))
-    if not (is_large := larger > _LARGE_ERROR).any():
-        return []
-    site, imt, period = worst = tuple(map(int, np.unravel_index(larger.argmax(), larger.shape)))
-    at_sites, at_imts, at_periods = map(np.unique, np.nonzero(is_large))
-    shortfall = errors.shortfall[worst]
-    too_low = f", and is on average {shortfall:.0%} or more too low" if shortfall > 0.02 else ""
-    return [
-        f"The realizations are too few for the mean: its sampling error passes {_LARGE_ERROR:.0%} "
-        f"at {counted(len(at_sites), 'site')}, for {listing([hazard.imts[i] for i in at_imts])}, "
-        f"from {min(return_periods[i] for i in at_periods):,.0f} years. At worst "
-        f"({hazard.sites['site'][site]}, {hazard.imts[imt]}, {return_periods[period]:,.0f} years) "
-        f"the motion moves by {errors.sd[worst]:.1%} from seed to seed{too_low}. "
-        + _remedy(realizations_needed(hazard, site, imt, mean[worst], _LARGE_ERROR))
-    ]
 
 
 @dataclass(frozen=True)
 class Summary:
-    """``curves`` holds annual rates by statistic, with axes (site, IMT, level). ``motions`` has a
-    row for each site, IMT and return period, and a column for each statistic.
+    """The mean, ergodic and fractile hazard of a calculation.
+
+    ``curves`` holds annual rates by statistic, with axes (site, IMT, level). ``motions`` has a row
+    for each site, IMT and return period, and a column for each statistic.
     """
 
     curves: dict[str, np.ndarray]
     motions: pd.DataFrame
+
+    @property
+    def at_longest_period(self) -> pd.DataFrame:
+        """The rows of ``motions`` at the longest return period."""
+        return self.motions[self.motions["return_period"] == self.motions["return_period"].max()]
 
 
 def _frame(hazard: Hazard, columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -184,12 +134,36 @@ def summarize(hazard: Hazard, return_periods: Sequence[float]) -> Summary:
     if len(hazard.weights) > 1:
         curves |= _fractile_curves(hazard)
 
-    columns = {name: _at_periods(hazard, rates, return_periods) for name, rates in curves.items()}
+    columns = {
+        name: motions_at_periods(hazard, rates, return_periods) for name, rates in curves.items()
+    }
     columns = {"return_period": np.broadcast_to(return_periods, columns["mean"].shape)} | columns
     if "ergodic" in columns:
         columns["mean_over_ergodic"] = columns["mean"] / columns["ergodic"]
     if errors := sampling_errors(hazard, columns["mean"]):
         columns["mean_ln_sampling_error"], columns["mean_ln_shortfall"] = errors
     if hazard.engine_mean is not None:
-        columns["engine_mean"] = _at_periods(hazard, hazard.engine_mean, return_periods)
+        columns["engine_mean"] = motions_at_periods(hazard, hazard.engine_mean, return_periods)
     return Summary(curves, _frame(hazard, columns))
+
+
+def uniform_hazard_spectra(motions: pd.DataFrame) -> pd.DataFrame:
+    """Return the motions of the IMTs that lie on a spectrum, by site and return period.
+
+    A response spectrum (PSA) is in order of period, with PGA at 0.01 s, and a Fourier spectrum
+    (EAS, FAS) in order of frequency.
+    """
+    names = motions["imt"]
+    is_response = names.map(imts.is_response)
+    frequency = names.map(imts.frequency)
+    rows = motions.assign(
+        spectrum=names.map(imts.family).mask(is_response, "PSA"),
+        period=1 / frequency,
+        frequency=frequency,
+        order=frequency.mask(is_response, 1 / frequency).mask(names == "PGA", 0),
+    )
+    rows = rows[rows["spectrum"].isin(["PSA", "EAS", "FAS"])]
+    rows = rows.sort_values(["site_index", "return_period", "spectrum", "order"], kind="stable")
+    labels = [*SITE_COLUMNS, "return_period", "spectrum", "imt", "period", "frequency", "unit"]
+    statistics = motions.filter(regex=r"^(ergodic|mean|fractile_.*)$").columns
+    return rows[[*(name for name in labels if name in rows), *statistics]]

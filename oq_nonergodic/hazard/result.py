@@ -2,24 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.hazard.contributions import Contributions, weighted_sum
+from oq_nonergodic.hazard.metadata import Metadata, with_weight
+from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.sites import shares_position
-
-#: The one note that is no warning.
-TIED = "The tectonic regions take the same realization on every path."
-#: The key of a calculation that says why it has no contributions, or holds "".
-NOT_DISAGGREGATED = "not_disaggregated"
+from oq_nonergodic.tables.table_file import TableFile
 
 
 @dataclass(frozen=True)
 class SitePaths:
-    """What the paths read at each site, where labels give the sites trees of their own.
+    """The table and realization of each logic-tree path, where site labels have their own trees.
 
     ``table`` and ``realization`` are as in `Hazard`, with axes (site, path). ``reads`` says whether
     any branch of a site's tree reads a table, with axes (site, table).
@@ -58,7 +58,8 @@ class Hazard:
     calculations : tuple of dict
         The settings and inputs of each datastore that was read.
     notes : tuple of str
-        What a reader of the curves must know.
+        What a reader of the curves must know. Each is a `Notice`: a string with a ``code`` and a
+        ``level``.
     engine_mean : ndarray or None
         The engine's own mean curves, turned into annual rates, with axes (site, IMT, level).
     ruptures : dict of pandas.DataFrame, or None
@@ -70,12 +71,12 @@ class Hazard:
         With site labels: ``table`` and ``realization`` with axes (site, path), and ``reads``,
         whether a site's tree reads a table, with axes (site, table).
     group_weights : ndarray or None
-        For sampling the ruptures of a datastore: the weight of the paths on which a source group
+        From a datastore that kept its ruptures: the weight of the paths on which a source group
         reads a table, with axes (site, source group, table, IMT).
     group_backbones : dict or None
-        For the same: the backbone with the most weight, by site, source group and table's digest.
+        Likewise: the backbone with the most weight, by site, source group and table's digest.
     columns : tuple or None
-        For the same: the logic tree's paths and GSIMs, and each site's label.
+        Likewise: the logic tree's paths and GSIMs, and each site's label.
     contributions : object or None
         For the report: the mean and ergodic rates by magnitude, distance and place.
 
@@ -97,10 +98,10 @@ class Hazard:
     weights: np.ndarray
     table: np.ndarray
     realization: np.ndarray
-    tables: tuple[Any, ...]
+    tables: tuple[TableFile, ...]
     ergodic: np.ndarray | None
     calculations: tuple[dict[str, Any], ...]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     engine_mean: np.ndarray | None = None
     ruptures: dict[str, pd.DataFrame] | None = None
     varying_weights: np.ndarray | None = None
@@ -109,6 +110,9 @@ class Hazard:
     group_backbones: dict[tuple[int, int, str], Any] | None = None
     columns: tuple[Any, np.ndarray] | None = None
     contributions: Contributions | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", notices.restored(self.notes))
 
     def __repr__(self) -> str:
         sites, paths = counted(len(self.sites), "site"), counted(len(self.weights), "path")
@@ -125,7 +129,7 @@ class Hazard:
 
     def with_notes(self, *notes: str) -> "Hazard":
         """Return the same curves with more notes."""
-        return replace(self, notes=(*self.notes, *notes))
+        return replace(self, notes=(*self.notes, *notices.restored(notes)))
 
     def is_comparable(self, other: "Hazard") -> bool:
         """Tell whether two calculations have the same sites, IMTs and levels."""
@@ -143,6 +147,15 @@ class Hazard:
         )
 
 
+def metadata_of(hazard: Hazard) -> list[Metadata]:
+    """Return the settings and inputs of each calculation behind some curves."""
+    return [Metadata.from_dict(entries) for entries in hazard.calculations]
+
+
+def _datastore(hazard: Hazard) -> Path:
+    return metadata_of(hazard)[0].datastore
+
+
 def weights_of(hazard: Hazard) -> np.ndarray:
     """Return the paths' weights with axes (site, path, IMT), whether or not they vary."""
     if hazard.varying_weights is not None:
@@ -151,7 +164,7 @@ def weights_of(hazard: Hazard) -> np.ndarray:
 
 
 def paths_of(hazard: Hazard) -> SitePaths:
-    """Return what the paths read at each site, with or without site labels."""
+    """Return each path's table and realization at each site, with or without site labels."""
     if hazard.site_paths is not None:
         return hazard.site_paths
     shape = hazard.rates.shape[:2]
@@ -167,7 +180,7 @@ def _check_weighted_imts(hazards: Sequence[Hazard]) -> None:
     if len(lacking := np.argwhere(has_weight.any(axis=0) & ~has_weight)):
         calculation, _, imt = lacking[0]
         raise InputError(
-            f"{hazards[calculation].calculations[0]['datastore']} gives {hazards[0].imts[imt]} no "
+            f"{_datastore(hazards[calculation])} gives {hazards[0].imts[imt]} no "
             "weight, and another calculation does. Combine only calculations that share their IMTs."
         )
 
@@ -179,18 +192,18 @@ def _joined_weights(hazards: Sequence[Hazard], weights: np.ndarray) -> np.ndarra
     return np.concatenate(weighted, axis=1)
 
 
-def _positions(hazard: Hazard, tables: tuple[Any, ...]) -> np.ndarray:
-    """Return where a calculation's tables are among all. The last entry keeps -1 at -1."""
-    return np.array([*map(tables.index, hazard.tables), -1])
+def _positions(hazard: Hazard, digests: list[str]) -> np.ndarray:
+    """Return the positions of a calculation's tables in ``digests``, and then -1 for no table."""
+    return np.array([*(digests.index(file.digest) for file in hazard.tables), -1])
 
 
-def _joined_paths(hazards: Sequence[Hazard], tables: tuple[Any, ...]) -> SitePaths | None:
+def _joined_paths(hazards: Sequence[Hazard], digests: list[str]) -> SitePaths | None:
     if all(one.site_paths is None for one in hazards):
         return None
     table, realization = [], []
-    reads = np.zeros((len(hazards[0].sites), len(tables)), dtype=bool)
+    reads = np.zeros((len(hazards[0].sites), len(digests)), dtype=bool)
     for one in hazards:
-        paths, positions = paths_of(one), _positions(one, tables)
+        paths, positions = paths_of(one), _positions(one, digests)
         table.append(positions[paths.table])
         realization.append(paths.realization)
         reads[:, positions[:-1]] |= paths.reads
@@ -199,7 +212,7 @@ def _joined_paths(hazards: Sequence[Hazard], tables: tuple[Any, ...]) -> SitePat
 
 def uses_own_backbone(hazard: Hazard, digest: str) -> bool:
     """Tell whether some branch of a table takes the table's backbone, instead of naming one."""
-    return any(digest not in one.get("only_named_backbones", ()) for one in hazard.calculations)
+    return any(digest not in one.only_named_backbones for one in metadata_of(hazard))
 
 
 def check_combinable(hazards: Sequence[Hazard]) -> None:
@@ -208,7 +221,7 @@ def check_combinable(hazards: Sequence[Hazard]) -> None:
     for other in hazards[1:]:
         if not other.is_comparable(first):
             raise InputError(
-                f"{other.calculations[0]['datastore']} and {first.calculations[0]['datastore']} "
+                f"{_datastore(other)} and {_datastore(first)} "
                 "differ in their sites, IMTs or levels. Combine only calculations that share them."
             )
     _check_weighted_imts(hazards)
@@ -220,30 +233,30 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     if len(hazards) == 1:
         return first
     check_combinable(hazards)
-    tables = tuple(dict.fromkeys(table for one in hazards for table in one.tables))
-    renumbered = [_positions(one, tables)[one.table] for one in hazards]
+    tables: dict[str, TableFile] = {}
+    for file in (file for one in hazards for file in one.tables):
+        tables.setdefault(file.digest, file)
+    renumbered = [_positions(one, list(tables))[one.table] for one in hazards]
     weighted = list(zip(hazards, weights, strict=True))
     ergodic = [weight * one.ergodic for one, weight in weighted if one.ergodic is not None]
     ruptures: dict[str, pd.DataFrame] = {}
     for one in reversed(hazards):  # a table's are those of the first calculation that reads it
         ruptures |= one.ruptures or {}
     parts = [one.contributions for one in hazards if one.contributions is not None]
-    return replace(
-        first,
+    return Hazard(
+        sites=first.sites,
+        imts=first.imts,
+        levels=first.levels,
         rates=np.concatenate([one.rates for one in hazards], axis=1),
         weights=np.concatenate([weight * one.weights for one, weight in weighted]),
         table=np.concatenate(renumbered),
         realization=np.concatenate([one.realization for one in hazards]),
-        tables=tables,
+        tables=tuple(tables.values()),
         ergodic=np.sum(ergodic, axis=0) if len(ergodic) == len(hazards) else None,
-        calculations=tuple(one.calculations[0] | {"weight": float(w)} for one, w in weighted),
+        calculations=tuple(with_weight(one.calculations[0], w) for one, w in weighted),
         notes=tuple(dict.fromkeys(note for one in hazards for note in one.notes)),
-        engine_mean=None,
         ruptures=ruptures,
         varying_weights=_joined_weights(hazards, weights),
-        site_paths=_joined_paths(hazards, tables),
-        group_weights=None,
-        group_backbones=None,
-        columns=None,
+        site_paths=_joined_paths(hazards, list(tables)),
         contributions=weighted_sum(parts, weights) if len(parts) == len(hazards) else None,
     )

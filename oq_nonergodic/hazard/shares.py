@@ -7,31 +7,41 @@ splits that. A share is a component's covariance with the whole, over the whole'
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.datastore.ruptures import occurrence_rates, predictions
 from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.hazard.result import Hazard, paths_of, weights_of
+from oq_nonergodic.hazard.ruptures import BackboneOf, Predict, occurrence_rates, predictions
 from oq_nonergodic.imts import find as find_imt
-from oq_nonergodic.tables.components import component, has_components, look_up_on_nodes
-from oq_nonergodic.tables.layouts.parts import reference_rupture
+from oq_nonergodic.tables.components import component, look_up_on_nodes
+from oq_nonergodic.tables.layouts.interface import COMPONENTS
+from oq_nonergodic.tables.layouts.terms import reference_rupture
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.sites import SAME_SITE, position_numbers
-from oq_nonergodic.tables.table import COMPONENTS, Table
+from oq_nonergodic.tables.table import Table
+from oq_nonergodic.tables.table_file import TableFile
 
 SHARED_AMONG = ("source", "path", "site")
-#: Of many sites, about so many are looked at.
+#: Without a sample of ruptures, the sites are thinned out to about this number.
 _MOST_SITES = 40
 #: A smaller variance, in ln units squared, is the rounding of a table's values.
 _NO_VARIANCE = 1e-12
 
 
+class Spread(NamedTuple):
+    """The shares, with ``rows`` for each table, IMT and site. ``left_out`` says why any lack."""
+
+    rows: pd.DataFrame
+    left_out: list[str]
+
+
 def _typical_ruptures(sites: pd.DataFrame, reach: float) -> pd.DataFrame:
+    """Return rings of sources around some of the sites, for a job that kept no ruptures."""
     # Whole positions are skipped, so that each of their Vs30 keeps its part in the average.
     position = position_numbers(sites["lon"], sites["lat"])
     sites = sites[position % math.ceil(len(sites) / _MOST_SITES) == 0]
@@ -45,15 +55,15 @@ def _typical_ruptures(sites: pd.DataFrame, reach: float) -> pd.DataFrame:
 
 
 def _hazard_weights(
-    shared: Any, rows: pd.DataFrame, imts: Sequence[str], motions: np.ndarray
+    table: Table, backbone: Predict, rows: pd.DataFrame, imts: Sequence[str], motions: np.ndarray
 ) -> np.ndarray:
     """Return each rupture's contribution to the hazard's slope, with axes (IMT, rupture).
 
     It is rate exp(-epsilon^2 / 2) / sigma on the marginal branch, at each IMT's motion.
     """
     rows = rows.assign(mag=rows["mag"].astype(float).round(3))
-    median, aleatory = predictions(shared, rows, imts)
-    lookup = look_up(shared.table, rows, imts)
+    median, aleatory = predictions(rows, imts, backbone)
+    lookup = look_up(table, rows, imts)
     mean, variance = np.array([lookup.moments(i) for i in range(len(imts))]).swapaxes(0, 1)
     sigma = np.sqrt(aleatory**2 + variance)
     epsilon = (np.log(motions)[:, None] - median - mean) / sigma
@@ -64,10 +74,10 @@ def _averages(
     table: Table, rows: pd.DataFrame, imts: Sequence[str], weights: np.ndarray
 ) -> np.ndarray:
     """Return the weighted mean adjustment of one site's ruptures, with axes (IMT, realization)."""
-    found, averages = look_up_on_nodes(table, rows, imts), []
-    for imt, (values, weight) in enumerate(zip(found.values, weights, strict=True)):
-        by_addend = (found.weight_at(imt) * weight[:, None]).ravel()
-        by_entry = np.bincount(found.entry.ravel(), by_addend, values.shape[1])
+    lookup, averages = look_up_on_nodes(table, rows, imts), []
+    for imt, (values, weight) in enumerate(zip(lookup.values, weights, strict=True)):
+        by_addend = (lookup.weight_at(imt) * weight[:, None]).ravel()
+        by_entry = np.bincount(lookup.entry.ravel(), by_addend, values.shape[1])
         averages.append(values @ by_entry / weight.sum())
     return np.array(averages)
 
@@ -75,9 +85,9 @@ def _averages(
 def _split(whole: np.ndarray, path: np.ndarray, site: np.ndarray) -> dict[str, float]:
     """Return cov(component, whole) / var(whole), the sd, and the sd given the site terms.
 
-    Given those, the variance is var(whole) - cov(site, whole)^2 / var(site). It is not that of
-    the other terms alone: records make them trade off against the site's, so that they can vary
-    more than the whole, and learning the site's pins them down too.
+    With the site terms known, the variance is var(whole) - cov(site, whole)^2 / var(site). That is
+    not the variance of the source and path terms. In the posterior those are correlated with the
+    site terms, mostly negatively, so a measurement of the site narrows them too.
     """
     covariance = np.cov([whole - path - site, path, site, whole], bias=True)
     shares = covariance[3, :3] / max(covariance[3, 3], _NO_VARIANCE)
@@ -87,26 +97,31 @@ def _split(whole: np.ndarray, path: np.ndarray, site: np.ndarray) -> dict[str, f
 
 
 def _table_shares(
-    hazard: Hazard, shared: Any, motions: np.ndarray, counts: np.ndarray
+    hazard: Hazard,
+    file: TableFile,
+    motions: np.ndarray,
+    is_read: np.ndarray,
+    backbone_of: BackboneOf,
 ) -> Iterator[dict[str, Any]]:
-    """Yield a table's rows. ``counts`` says where it has any weight, with axes (site, IMT)."""
-    table, own = shared.table, (hazard.ruptures or {}).get(shared.digest)
-    sites = hazard.sites[counts.any(axis=1)]
-    ruptures = _typical_ruptures(sites, table.about["max_distance"]) if own is None else own
+    """Yield a table's rows. ``is_read`` says where it has any weight, with axes (site, IMT)."""
+    table, sample = file.table, (hazard.ruptures or {}).get(file.digest)
+    sites = hazard.sites[is_read.any(axis=1)]
+    backbone = None if sample is None else backbone_of(table)
+    ruptures = _typical_ruptures(sites, table.origin.max_distance) if sample is None else sample
     tables = [table, *(component(table, name) for name in COMPONENTS)]
     for site, rows in ruptures.groupby("sids"):
-        if own is None:
+        if backbone is None:
             weights = np.tile(rows["weight"].to_numpy(), (len(hazard.imts), 1))
         else:
-            weights = _hazard_weights(shared, rows, hazard.imts, motions[site])
+            weights = _hazard_weights(table, backbone, rows, hazard.imts, motions[site])
         # The weights are NaN where the levels miss the return period.
-        usable = counts[site] & (weights.sum(axis=1) > 0)
-        imts = [imt for imt, kept in zip(hazard.imts, usable, strict=True) if kept]
+        usable = is_read[site] & (weights.sum(axis=1) > 0)
+        imts = [imt for imt, is_usable in zip(hazard.imts, usable, strict=True) if is_usable]
         averages = [_averages(one, rows, imts, weights[usable]) for one in tables] if imts else []
         for imt, *components in zip(imts, *averages, strict=True):
             row = {"site": hazard.sites["site"][site], "site_index": site, "imt": imt}
-            how = {"weights": "typical" if own is None else "hazard"}
-            yield row | {"table": shared.name} | _split(*components) | how
+            how = {"weights": "typical" if sample is None else "hazard"}
+            yield row | {"table": file.name} | _split(*components) | how
 
 
 def _why_not_split(table: Table) -> str | None:
@@ -115,7 +130,7 @@ def _why_not_split(table: Table) -> str | None:
         return "it is the null model, which has no spread"
     if table.remainder_in_sigma:
         return "it has nine branches, with the rest of its epistemic variance in sigma"
-    if not has_components(table):
+    if not table.layout.has_components:
         return "it does not keep its source, path and site terms apart. No imported table does"
     if table.realizations == 1:
         return "it has only one realization"
@@ -142,35 +157,35 @@ def _where_read(hazard: Hazard, position: int) -> np.ndarray:
     return has_weight & np.outer(has_site, has_imt)
 
 
-def _gaps(hazard: Hazard, rows: list[dict[str, Any]], counts: np.ndarray) -> list[str]:
-    """Name the sites and IMTs that read a table, and have no row though none were skipped."""
+def _gaps(hazard: Hazard, rows: list[dict[str, Any]], is_read: np.ndarray) -> list[str]:
+    """Name the sites and IMTs that read a table but have no row, unless sites were thinned out."""
     if any(row["weights"] == "typical" for row in rows):
         return []
-    lacks_row = counts.copy()
+    lacks_row = is_read.copy()
     for row in rows:
         lacks_row[row["site_index"], hazard.imts.index(row["imt"])] = False
     names = hazard.sites["site"]
     return [f"{hazard.imts[imt]} at {names[site]}" for site, imt in np.argwhere(lacks_row)]
 
 
-def spread_shares(hazard: Hazard, motions: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
+def spread_shares(hazard: Hazard, motions: np.ndarray, backbone_of: BackboneOf) -> Spread:
     """Split the spread at motions with axes (site, IMT).
 
-    Returns a row for each table, IMT and site, and a sentence on each table that lacks any.
+    ``backbone_of`` gives the function that evaluates a table's own backbone.
     """
-    found, left_out = [], []
-    for position, shared in enumerate(hazard.tables):
-        if reason := _why_not_split(shared.table):
-            left_out.append(f"{shared.name} is left out: {reason}.")
+    all_rows, left_out = [], []
+    for position, file in enumerate(hazard.tables):
+        if reason := _why_not_split(file.table):
+            left_out.append(f"{file.name} is left out: {reason}.")
             continue
-        if not (counts := _where_read(hazard, position)).any():
-            left_out.append(f"{shared.name} is left out: it has no weight at any of its sites.")
+        if not (is_read := _where_read(hazard, position)).any():
+            left_out.append(f"{file.name} is left out: it has no weight at any of its sites.")
             continue
-        rows = list(_table_shares(hazard, shared, motions, counts))
-        found += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))
-        if gaps := _gaps(hazard, rows, counts):
+        rows = list(_table_shares(hazard, file, motions, is_read, backbone_of))
+        all_rows += sorted(rows, key=lambda row: hazard.imts.index(row["imt"]))
+        if gaps := _gaps(hazard, rows, is_read):
             left_out.append(
-                f"{shared.name} is left out for {listing(gaps)}: the job's levels miss this return "
+                f"{file.name} is left out for {listing(gaps)}: the job's levels miss this return "
                 "period there, or none of the table's ruptures adds to that hazard."
             )
-    return pd.DataFrame(found), left_out
+    return Spread(pd.DataFrame(all_rows), left_out)

@@ -1,1 +1,1 @@
-"""The report: its numbers, its figures and its page."""
+"""The pages of hazard, of a fit and of a validation: figures, words and templates."""

@@ -36,7 +36,7 @@ _OF_A_SITE = re.compile(r"[a-z]+_site(\d+)")
 
 
 def figures_in(folder: Path, sites: int, imts: Sequence[str]) -> list[str]:
-    """Return the files in a folder that figures of these sites and IMTs may replace, as globs."""
+    """Return a folder's PNG files that a report on these sites and IMTs may replace, as globs."""
     if not any(folder.glob("*.png")):
         return []
     from oq_nonergodic.report.style import slug  # matplotlib is slow to load

@@ -1,5 +1,6 @@
 """report.html, with its figures as PNG files and its numbers as CSV files beside it."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,20 @@ import pandas as pd
 from oq_nonergodic import imts
 from oq_nonergodic.errors import counted
 from oq_nonergodic.hazard.curves import Summary, curves_frame
-from oq_nonergodic.hazard.result import Hazard, paths_of, uses_own_backbone
-from oq_nonergodic.hazard.shares import spread_shares
+from oq_nonergodic.hazard.result import Hazard, metadata_of, paths_of, uses_own_backbone
+from oq_nonergodic.hazard.shares import Spread
+from oq_nonergodic.hazard.study import Study
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, outputs, plots, style
-from oq_nonergodic.report.rendering import Picture, picture, render, spread_over
+from oq_nonergodic.report.rendering import Picture, picture, render, spread_over, three_digits
 from oq_nonergodic.report.study.sections import study_sections
-from oq_nonergodic.tables.description import describe_table
+from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.sites import SAME_SITE, shares_position
 from oq_nonergodic.tables.table import FEW_SITES, Table
+from oq_nonergodic.tables.table_file import TableFile
+from oq_nonergodic.tables.text.description import describe_table
 
 #: Figures show at most so many IMTs; the CSV files hold them all.
 _MOST_CURVES, _MOST_MAPS, _MOST_HAZARD_MAPS = 6, 2, 3
@@ -39,7 +43,7 @@ _HEADINGS = {
 
 
 def _detailed_sites(hazard: Hazard, longest: pd.DataFrame) -> list[int]:
-    """Return all of few sites; of many, those with the highest, middle and lowest motion."""
+    """Choose the sites that get figures: all, or of many the highest, middle and lowest."""
     if len(hazard.sites) <= FEW_SITES:
         return list(range(len(hazard.sites)))
     first_imt = longest[longest["imt"] == hazard.imts[0]].dropna(subset="mean")
@@ -57,16 +61,16 @@ def _curve_pictures(folder: Path, hazard: Hazard, summary: Summary, site: int) -
 
 
 def _data_support(table: Table, imt: str) -> float:
-    basis = table.about.get("data", {}).get(table.imts[table.find(imt)], {})
-    return basis.get("support", 1)
+    basis = table.origin.basis.get(table.imts[table.find(imt)])
+    return basis.support if basis else 1
 
 
 def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Picture]:
-    """Map a site's adjustments at the IMTs that rest most on data."""
+    """Map a site's adjustments by source position, at the IMTs that the records support best."""
     pictures, row = [], hazard.sites.iloc[[site]]
     for number in np.flatnonzero(paths_of(hazard).reads[site])[:_MOST_TABLES]:
-        shared = hazard.tables[number]
-        if (table := shared.table).is_null:
+        file = hazard.tables[number]
+        if (table := file.table).is_null:
             continue
         (distance,), (table_site,) = table.sites.closest(row["lon"], row["lat"], row["vs30"])
         if distance > SAME_SITE:
@@ -77,7 +81,7 @@ def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Pictur
         ending = f"_table{number}" if number else ""
         for imt in sorted(hazard.imts, key=lambda name: -_data_support(table, name))[:_MOST_MAPS]:
             name = f"adjustment_site{site}_{style.slug(imt)}{ending}"
-            caption = f"The adjustment to {imt} by source position in {shared.name}{at}."
+            caption = f"The adjustment to {imt} by source position in {file.name}{at}."
             pictures += picture(folder, name, caption, maps.adjustment(table, int(table_site), imt))
     return pictures
 
@@ -88,17 +92,18 @@ def _site_section(
     pictures = _curve_pictures(folder, hazard, summary, site)
     if with_maps:
         pictures += _adjustment_pictures(folder, hazard, site)
-    answer = _answer(summary.motions[summary.motions["site_index"] == site])
+    answer = _motions_table(summary.motions[summary.motions["site_index"] == site])
     return hazard.sites.iloc[site].to_dict() | {"answer": answer, "pictures": pictures}
 
 
 def _map_layers(sites: pd.DataFrame) -> dict[str, np.ndarray]:
     """Choose the sites of each map: all, or where several share a position, those of one Vs30."""
-    shared = shares_position(sites["lon"], sites["lat"])
-    if not shared.any() or "vs30" not in sites:
+    is_repeated = shares_position(sites["lon"], sites["lat"])
+    if not is_repeated.any() or "vs30" not in sites:
         return {"": np.arange(len(sites))}
     vs30 = sites["vs30"].to_numpy()
-    return {f"{one:g}": np.flatnonzero(~shared | (vs30 == one)) for one in np.unique(vs30[shared])}
+    layers = np.unique(vs30[is_repeated])
+    return {f"{one:g}": np.flatnonzero(~is_repeated | (vs30 == one)) for one in layers}
 
 
 def _hazard_maps(folder: Path, hazard: Hazard, longest: pd.DataFrame, years: str) -> list[Picture]:
@@ -114,12 +119,9 @@ def _hazard_maps(folder: Path, hazard: Hazard, longest: pd.DataFrame, years: str
     return pictures
 
 
-def _spread_section(
-    folder: Path, hazard: Hazard, longest: pd.DataFrame, many_sites: bool
-) -> dict[str, Any]:
+def _spread_section(folder: Path, shares: Spread, many_sites: bool) -> dict[str, Any]:
     """Write the shares of the epistemic variance, and return what the page shows of them."""
-    motions = longest["mean"].to_numpy().reshape(len(hazard.sites), -1)
-    spread, left_out = spread_shares(hazard, motions)
+    spread, left_out = shares
     if spread.empty:
         return {"rows": [], "left_out": left_out}
     write_csv(folder / "spread.csv", spread)
@@ -137,10 +139,10 @@ def _cell(name: str, value: float) -> str:
         return "n/a"
     if name == "mean_ln_sampling_error":
         return f"±{100 * value:.1f}%"
-    return f"{value:.2f}" if name == "mean_over_ergodic" else f"{value:#.3g}".rstrip(".")
+    return f"{value:.2f}" if name == "mean_over_ergodic" else three_digits(value)
 
 
-def _answer(rows: pd.DataFrame) -> dict[str, Any]:
+def _motions_table(rows: pd.DataFrame) -> dict[str, Any]:
     """Return one site's table of motions."""
     names = [name for name in _HEADINGS if name in rows]
     error = "mean_ln_sampling_error"
@@ -164,36 +166,39 @@ def _regional(longest: pd.DataFrame) -> list[list[str]]:
     return body
 
 
-def _table_facts(hazard: Hazard, shared: Any) -> dict[str, str]:
+def _table_facts(hazard: Hazard, file: TableFile) -> dict[str, str]:
     """Describe a table, with the backbones that its branches name."""
-    facts, named = describe_table(shared.table, hazard.imts), {}
-    if not uses_own_backbone(hazard, shared.digest):
+    facts, named = describe_table(file.table, hazard.imts), {}
+    if not uses_own_backbone(hazard, file.digest):
         del facts["Backbone"]
-    for calculation in hazard.calculations:
-        for region, weights in calculation.get("backbones", {}).get(shared.digest, {}).items():
+    for calculation in metadata_of(hazard):
+        for region, weights in calculation.backbones.get(file.digest, {}).items():
             lines = (f"{weight:.4g}: {text}" for text, weight in weights.items())
             named["Backbones" if region == "*" else f"Backbones in {region}"] = "\n".join(lines)
     return named | facts
 
 
-def write_page(hazard: Hazard, summary: Summary, folder: Path) -> None:
-    """Write the page, the figures and the numbers."""
-    return_periods = summary.motions["return_period"]
-    longest = summary.motions[summary.motions["return_period"] == max(return_periods)]
-    years = f"{max(return_periods):,.0f}"
+def write_page(study: Study, budgets: Mapping[str, Budget], folder: Path) -> None:
+    """Write the page, the figures and the numbers.
+
+    ``budgets`` holds the variance budget of each table that adjusts the motions, by its digest.
+    """
+    hazard, summary, longest = study.hazard, study.summary, study.summary.at_longest_period
+    years = f"{max(longest['return_period']):,.0f}"
     many_sites, detailed = len(hazard.sites) > FEW_SITES, _detailed_sites(hazard, longest)
     mapped = detailed[:1] if many_sites else detailed
-    spread = _spread_section(folder, hazard, longest, many_sites)
+    spread = _spread_section(folder, study.spread, many_sites)
     page = render(
         "hazard.html",
         hazard=hazard,
+        calculations=metadata_of(hazard),
         sites=[_site_section(folder, hazard, summary, site, site in mapped) for site in detailed],
         years=years,
         regional=_regional(longest) if many_sites else [],
         hazard_maps=_hazard_maps(folder, hazard, longest, years) if many_sites else [],
         spread=spread,
-        tables=[(shared, _table_facts(hazard, shared)) for shared in hazard.tables],
-        **study_sections(folder, hazard, summary.motions),
+        tables=[(file, _table_facts(hazard, file)) for file in hazard.tables],
+        **study_sections(folder, study, budgets),
     )
     write_csv(folder / "motions.csv", summary.motions)
     write_csv(folder / "curves.csv", curves_frame(hazard, summary))

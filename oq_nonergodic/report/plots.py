@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
 from oq_nonergodic.hazard.curves import Summary
-from oq_nonergodic.hazard.result import Hazard, weights_of
+from oq_nonergodic.hazard.result import Hazard, metadata_of, weights_of
 from oq_nonergodic.hazard.shares import SHARED_AMONG
 from oq_nonergodic.report import style
 
@@ -31,7 +31,7 @@ _LINES: dict[str, dict[str, Any]] = {
 
 
 def _on_soil(hazard: Hazard) -> str:
-    return " on soil" if all(about["amplification"] for about in hazard.calculations) else ""
+    return " on soil" if all(one.amplification for one in metadata_of(hazard)) else ""
 
 
 def _draw(

@@ -44,6 +44,11 @@ def spread_over(count: int, most: int) -> list[int]:
     return sorted({round(x) for x in np.linspace(0, count - 1, min(count, most))})
 
 
+def three_digits(value: float) -> str:
+    """Write a motion to three significant digits, trailing zeros included."""
+    return f"{value:#.3g}".rstrip(".")
+
+
 def render(template: str, **values: Any) -> str:
     """Fill a template. All text is escaped."""
     environment = jinja2.Environment(

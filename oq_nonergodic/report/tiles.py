@@ -48,7 +48,10 @@ def _unevenness(sizes: np.ndarray) -> float:
 
 
 def _typical(size: np.ndarray, is_between: np.ndarray) -> np.ndarray:
-    """Choose the gaps that lie between their sites and are alike in size, if most are so."""
+    """Choose the gaps that show the usual spacing of sites that fill an area.
+
+    Those are surrounded by their sites, and alike in size. If most gaps are not, none is chosen.
+    """
     are_many = len(size) >= _MANY_GAPS
     if is_between.sum() > len(size) / 2:
         if _unevenness(size[is_between]) < (_SCATTERED if are_many else _GRID):

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import progress
-from oq_nonergodic.building.options import TableOptions
-from oq_nonergodic.engine.datastore.locating import POINTER
+from oq_nonergodic.building.request.options import TableOptions
+from oq_nonergodic.engine.datastore.reading import POINTER
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.hazard import archive
@@ -57,15 +57,15 @@ def _convert(model: str, folder: Path) -> list[pd.DataFrame]:
 
 
 def _france(folder: Path) -> list[pd.DataFrame]:
-    found = []
+    motions = []
     for name, site in progress.steps(FRENCH_SITES.items(), "Cases"):
         log.debug("Building the table of %s: 100 realizations at 5 Hz", name)
         build_tables("france", [site], ["EAS(5)"], folder / f"{name}.hdf5")
         log.debug("Running job_%s_ergodic.ini", name)
         job = folder / f"job_{name}_ergodic.ini"
         run(job, folder / f"{name}_ergodic", overrides=_SERIAL, with_report=False, quiet=True)
-        found.append(_run(folder, name))
-    return found
+        motions.append(_run(folder, name))
+    return motions
 
 
 def _update(folder: Path) -> list[pd.DataFrame]:
@@ -80,14 +80,14 @@ def _update(folder: Path) -> list[pd.DataFrame]:
 
 
 def _california(folder: Path) -> list[pd.DataFrame]:
-    found = []
+    motions = []
     for case, known in progress.steps((("free", None), ("known", (0.0, 0.0))), "Cases"):
         options = TableOptions(
             known_site_term=known, spacing=0.05, sigma="published", magnitude_range=(5, 7.5)
         )
         job = convert(folder / "job.ini", "california", folder / f"job_{case}", options)
-        found.append(_motions(job, folder / case, f"site term {case}"))
-    return found
+        motions.append(_motions(job, folder / case, f"site term {case}"))
+    return motions
 
 
 def _kotha(folder: Path) -> list[pd.DataFrame]:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import h5py
 
-from oq_nonergodic.engine.datastore.folder import archives_in
-from oq_nonergodic.engine.datastore.locating import POINTER
+from oq_nonergodic.engine.datastore.reading import POINTER
 from oq_nonergodic.hazard import archive
+from oq_nonergodic.hazard.archive import archives_in
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, begins_as, check_output
 from oq_nonergodic.io.folders import Destination
@@ -68,10 +68,10 @@ def _recognize_run(folder: Path) -> Iterator[Path]:
 
 
 def _recognize_results(folder: Path) -> list[Path]:
-    found = [*outputs.recognize_page(folder / outputs.PAGE), *_recognize_run(folder)]
-    found += [path for path in archives_in(folder) if is_our_hdf5(path, hdf5.RESULTS)]
+    ours = [*outputs.recognize_page(folder / outputs.PAGE), *_recognize_run(folder)]
+    ours += [path for path in archives_in(folder) if is_our_hdf5(path, hdf5.RESULTS)]
     # Alone, a CSV file with our header is the user's copy.
-    return [*found, *outputs.recognize_tables(folder)] if found else []
+    return [*ours, *outputs.recognize_tables(folder)] if ours else []
 
 
 def of_results(folder: PathLike, inputs: Inputs = ()) -> Destination:
@@ -89,7 +89,10 @@ def holds_a_run(results: Destination) -> bool:
 def _of_a_set(
     folder: PathLike, manifest: str, inputs: Inputs, starts: Mapping[str, bytes]
 ) -> Destination:
-    """Return a folder for files that are recognized as ours only along with the first of them."""
+    """Return a folder for a set of files, given how each begins by a glob pattern of its name.
+
+    Without a manifest, they count as ours only if the first of them is there too.
+    """
 
     def recognize(folder: Path) -> list[Path]:
         first = dict([next(iter(starts.items()))])
@@ -141,8 +144,8 @@ def of_model(model: PathLike, inputs: Inputs, suffixes: Iterable[str]) -> Destin
 
     def recognize(_folder: Path) -> list[Path]:
         starts = {beside(path, suffix): start for suffix, start in _BESIDE_A_MODEL.items()}
-        found = [one for one, start in starts.items() if begins_as(one, start)]
-        return [*found, path] if path.is_file() else found
+        ours = [one for one, start in starts.items() if begins_as(one, start)]
+        return [*ours, path] if path.is_file() else ours
 
     check_output(model, inputs)
     destination = Destination(path.parent, None, inputs, recognize, path.name)

@@ -5,41 +5,38 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic import progress
-from oq_nonergodic.engine.datastore import comparison, datastores, limits
-from oq_nonergodic.engine.datastore.disaggregation.calculation import with_contributions
-from oq_nonergodic.engine.datastore.folder import archive_names, write_calculations
-from oq_nonergodic.engine.datastore.locating import POINTER
-from oq_nonergodic.engine.datastore.reading import read_alternatives, read_datastore, read_hazard
-from oq_nonergodic.engine.datastore.ruptures import with_ruptures
+from oq_nonergodic import notices, progress
+from oq_nonergodic.engine.datastore import datastores, limits
+from oq_nonergodic.engine.datastore.calculation import Calculation, DatastoreCalculation
+from oq_nonergodic.engine.datastore.reading import POINTER, open_alternatives, read_hazard
+from oq_nonergodic.engine.datastore.ruptures import backbone_of
 from oq_nonergodic.engine.jobs.parameters import inputs_of, is_parameter, read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.relay import relayed
-from oq_nonergodic.engine.trees.writing import checked_weights
-from oq_nonergodic.errors import InputError, MachineError, listing
+from oq_nonergodic.engine.trees.writing import MAX_BRANCHES, checked_weights
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.hazard import archive
-from oq_nonergodic.hazard.curves import RETURN_PERIODS, note_on_means, note_on_sampling, summarize
+from oq_nonergodic.hazard.curves import RETURN_PERIODS
 from oq_nonergodic.hazard.result import (
-    TIED,
     Hazard,
     check_combinable,
-    combine,
-    uses_own_backbone,
 )
+from oq_nonergodic.hazard.study import study_of, summarize_alternatives
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, is_among, write_text
 from oq_nonergodic.io.folders import Destination
+from oq_nonergodic.notices import Notice
 from oq_nonergodic.report import outputs
-from oq_nonergodic.tables.cautions import cautions
 from oq_nonergodic.workflows import destinations
+from oq_nonergodic.workflows.budgets import budget_of
 
 #: The engine's calculation modes that compute hazard curves from sources.
 _MODES_WITH_CURVES = (
@@ -59,35 +56,20 @@ def _checked_periods(return_periods: Sequence[float]) -> list[float]:
     return sorted(set(return_periods))
 
 
-def _with_ergodic(hazard: Hazard) -> tuple[Hazard, list[str]]:
-    """Add the ergodic curves if they are missing, or say why that cannot be done."""
-    if hazard.ergodic is not None or not hazard.tables:
-        return hazard, []
-    try:
-        return replace(hazard, ergodic=comparison.ergodic_rates(hazard)), []
-    except MachineError:
-        raise
-    except InputError as error:
-        return hazard, [f"There is no ergodic comparison: {str(error).rstrip('.')}."]
-
-
 def _report(
     hazards: Sequence[Hazard], weights: np.ndarray, folder: Path, years: Sequence[float]
 ) -> pd.DataFrame:
     """Write the report, and put its notes on screen too."""
-    hazard = combine([one.with_notes(*note_on_means(one, years)) for one in hazards], weights)
-    summary = summarize(hazard, years)
-    hazard = hazard.with_notes(*note_on_sampling(hazard, summary.motions))
-    for shared in hazard.tables:
-        texts = cautions(shared.table, uses_own_backbone(hazard, shared.digest))
-        hazard = hazard.with_notes(*(f"{shared.name}: {text}" for text in texts))
-    for note in hazard.notes:
-        log.log(logging.INFO if note == TIED else logging.WARNING, "%s", note)
+    hazard, summary = summarize_alternatives(hazards, weights, years, MAX_BRANCHES)
+    notices.give(*hazard.notes)
     with progress.Bar("Writing the report", 2) as bar:
         from oq_nonergodic.report.page import write_page  # matplotlib is slow to load
 
         bar.advance()
-        write_page(hazard, summary, folder)
+        budgets = {
+            one.digest: budget_of(one.table) for one in hazard.tables if not one.table.is_null
+        }
+        write_page(study_of(hazard, summary, backbone_of), budgets, folder)
         bar.advance()
     log.debug("Wrote %s", folder / outputs.PAGE)
     return summary.motions
@@ -135,37 +117,43 @@ def write_report(
     checked, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
     destination = destinations.of_results(folder, map(str, names))
     destination.check(*outputs.COMMON)
-    hazards, shares = _read_all(names, checked)
+    alternatives, shares = _open_all(names, checked)
+    hazards: Sequence[Hazard] = [one.curves for one in alternatives]
     has_curves = _holds_already(destination, names, hazards)
-    archives = [] if has_curves else [archive.FILE, *archive_names(len(hazards))]
+    archives = [] if has_curves else [archive.FILE, *archive.archive_names(len(hazards))]
     figures = outputs.figures_in(destination.folder, len(hazards[0].sites), hazards[0].imts)
     destination.check(*archives, *figures)
     others = [name for name in destination.earlier_names() if not outputs.is_of_a_report(name)]
     with destination.drafted(keep=others if has_curves else ()) as draft:
-        hazards, notes = zip(*(_completed(hazard, ergodic) for hazard in hazards), strict=True)
+        hazards, notes = zip(*(one.completed(ergodic) for one in alternatives), strict=True)
+        del alternatives  # they hold all of their ruptures
         if not has_curves:
-            write_calculations(hazards, shares, draft)
+            archive.write_archives(hazards, shares, draft)
         noted = [hazard.with_notes(*own) for hazard, own in zip(hazards, notes, strict=True)]
         return _report(noted, shares, draft, years)
 
 
-def _read_all(names: Sequence[Any], weights: np.ndarray) -> tuple[Sequence[Hazard], np.ndarray]:
-    """Read the calculations of a report, with their weights, and refuse any that it cannot join."""
-    hazards, shares = [], []
+def _open_all(names: Sequence[Any], weights: np.ndarray) -> tuple[list[Calculation], np.ndarray]:
+    """Open the calculations of a report, with their weights, and refuse any that it cannot join."""
+    calculations, shares = [], []
     for name, weight in zip(names, weights, strict=True):
-        alternatives, own_weights = read_alternatives(name)
-        hazards += alternatives
+        alternatives, own_weights = open_alternatives(name)
+        calculations += alternatives
         shares += list(weight * own_weights)
+        hazards = [one.curves for one in calculations]
         check_combinable(hazards)
         paths, first = sum(len(hazard.weights) for hazard in hazards), hazards[0]
         limits.check_size(listing(names), len(first.sites), paths, first.levels.size)
-    return hazards, np.array(shares)
+    return calculations, np.array(shares)
 
 
 def _holds_already(
     destination: Destination, names: Sequence[Any], hazards: Sequence[Hazard]
 ) -> bool:
-    """Tell whether a report's folder holds its curves. Refuse one whose own it would destroy."""
+    """Tell whether the folder of a report already holds the curves that it is about.
+
+    A folder with other curves is refused if it is one of the report's inputs, or that of a run.
+    """
     folder = destination.folder
     is_source = is_among(folder, map(str, names))
     if is_source and len(names) == 1:
@@ -179,13 +167,6 @@ def _holds_already(
         f"{folder} holds the results of another calculation than this report's, which would "
         "replace them. Choose another folder."
     )
-
-
-def _completed(hazard: Hazard, with_ergodic: bool) -> tuple[Hazard, list[str]]:
-    """Add what a report needs beyond the curves. The notes are for this report alone."""
-    hazard = with_ruptures(hazard)
-    hazard, notes = _with_ergodic(hazard) if with_ergodic else (hazard, [])
-    return with_contributions(hazard), notes
 
 
 def _check_overrides(overrides: Mapping[str, str], folder: PathLike) -> None:
@@ -329,37 +310,40 @@ def _check_reported(prepared: _Run) -> None:
         )
 
 
-def _with_warnings(hazard: Hazard, warnings: list[str]) -> Hazard:
-    """Add the warnings that a job gave as it ran to those that its datastore tells of."""
-    (about,) = hazard.calculations
-    known = list(dict.fromkeys([*about["warnings"], *warnings]))
-    return replace(hazard, calculations=(about | {"warnings": known, "has_engine_warnings": True},))
+def _open_finished(
+    prepared: _Run, pointer: dict[str, Any], warnings: list[Notice]
+) -> Calculation | None:
+    """Open the calculation of a job that has just run, or say why it has no curves to read."""
+    folder = prepared.destination.folder
+    with datastores.opened(Path(pointer["datastore"])) as store:
+        if reason := datastores.why_no_curves(store):
+            if prepared.with_report:
+                text = f"The engine's exports are in {folder}. There is no report: {reason}."
+                notices.warn("no-report", text)
+            return None
+        try:
+            return DatastoreCalculation(store, pointer, warnings)
+        except InputError as error:
+            if prepared.with_report:
+                raise InputError(f"{error} {_NO_REPORT}") from error
+            text = f"{folder} holds the engine's exports, but cannot give a report: {error}"
+            notices.warn("unreadable-curves", text)
+            return None
 
 
 def _collect(
     prepared: _Run,
     pointer: dict[str, Any],
-    warnings: list[str],
+    warnings: list[Notice],
     draft: Path,
     years: Sequence[float],
 ) -> pd.DataFrame | None:
     """Archive the curves of a finished job, and report on them if that is wanted and possible."""
-    datastore, folder = Path(pointer["datastore"]), prepared.destination.folder
-    with datastores.opened(datastore) as store:
-        reason = datastores.reportable(store)
-    if reason:
-        if prepared.with_report:
-            log.warning("The engine's exports are in %s. There is no report: %s.", folder, reason)
+    if (calculation := _open_finished(prepared, pointer, warnings)) is None:
         return None
-    try:
-        hazard = read_datastore(datastore, pointer)
-    except InputError as error:
-        if prepared.with_report:
-            raise InputError(f"{error} {_NO_REPORT}") from error
-        log.warning("%s holds the engine's exports, but cannot give a report: %s", folder, error)
-        return None
-    hazard, notes = _completed(_with_warnings(hazard, warnings), prepared.with_report)
-    archive.write_archive(hazard, draft)
+    hazard, notes = calculation.completed(prepared.with_report)
+    del calculation  # it holds all of its ruptures
+    archive.write_result(hazard, draft / archive.FILE)
     if not prepared.with_report:
         return None
     return _report([hazard.with_notes(*notes)], np.ones(1), draft, years)

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from oq_nonergodic.engine.datastore.amplification import Convolution
 from oq_nonergodic.engine.datastore.tree_paths import (
     TreePaths,
-    weight_names,
     weights_with_unlisted_imts,
 )
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.hazard.amplification import Convolution
 
 #: The engine sums and stores in single precision, where 1 - exp(-n) errs by about 1e-7.
 _RELATIVE, _ABSOLUTE = 1e-3, 3e-7
@@ -30,7 +29,7 @@ Bounds = tuple[np.ndarray, np.ndarray]
 
 
 def _quantile_bounds(values: np.ndarray, weights: np.ndarray, quantile: float) -> Bounds:
-    """Return the sorted values around a quantile. Between them it depends on how ties fall."""
+    """Return bounds on the engine's quantile, which depends on how it orders equal values."""
     order = np.argsort(values, axis=0)
     ordered, cumulative = np.take_along_axis(values, order, 0), np.cumsum(weights[order], 0)
     # Among values that differ only by rounding, the heaviest may come first in the engine.
@@ -84,10 +83,9 @@ def _disagreements(
     counts: np.ndarray,
     paths: TreePaths,
     weights: np.ndarray,
-    label_of_site: np.ndarray,
     convolution: Convolution | None,
 ) -> Iterator[str]:
-    """Describe what ``weights``, with axes (label, path, IMT), do not reproduce."""
+    """Describe each stored curve that ``weights``, with axes (label, path, IMT), do not give."""
     oq = store["oqparam"]
     statistics = list(oq.hazard_stats()) if "hcurves-stats" in store.hdf5 else []
     # With fastmean, the engine leaves a lone path's curve empty.
@@ -95,7 +93,7 @@ def _disagreements(
     step = max(1, _CHUNK // (weights.shape[1] * counts[0, 0].size))
     for start in range(0, counts.shape[1], step):
         chunk = slice(start, start + step)
-        sites, labels = np.arange(counts.shape[1])[chunk], label_of_site[chunk]
+        sites, labels = np.arange(counts.shape[1])[chunk], paths.label_of_site[chunk]
         by_path = paths.add_up(counts[:, chunk])
         by_path = (convolution.on_soil(by_path, start) if convolution else by_path).astype(float)
         if has_path_curves:
@@ -112,9 +110,9 @@ def _disagreements(
                     yield from _compare(name, stored[own, imt], bounds, sites[own])
 
 
-def _other_causes(has_imt_weights: bool, convolution: Convolution | None) -> str:
+def _other_causes(paths: TreePaths, convolution: Convolution | None) -> str:
     causes = ""
-    if has_imt_weights:
+    if paths.has_imt_weights:
         causes += " The engine misapplies weights by IMT unless every branch lists the same IMTs."
     if convolution:
         causes += f" If {convolution.path} has changed, copy the job's own beside the datastore."
@@ -125,7 +123,6 @@ def check_against_engine(
     store: Any,
     counts: np.ndarray,
     paths: TreePaths,
-    label_of_site: np.ndarray,
     convolution: Convolution | None,
 ) -> bool:
     """Stop unless the engine's paths give every statistic and curve that it stored.
@@ -135,17 +132,16 @@ def check_against_engine(
     """
 
     def first_problem(weights: np.ndarray) -> str | None:
-        return next(_disagreements(store, counts, paths, weights, label_of_site, convolution), None)
+        return next(_disagreements(store, counts, paths, weights, convolution), None)
 
     if not (problem := first_problem(paths.weights)):
         return True
-    has_imt_weights = any(len(weight_names(tree.gsim_lt)) > 1 for tree in paths.trees)
     imts = list(store["oqparam"].imtls)
-    if has_imt_weights and not first_problem(weights_with_unlisted_imts(paths, imts)):
+    if paths.has_imt_weights and not first_problem(weights_with_unlisted_imts(paths, imts)):
         return False
     raise InputError(
         f"The rates in {store.filename} disagree with the engine's own {problem}."
-        f"{_other_causes(has_imt_weights, convolution)} A large job keeps rates in files of their "
+        f"{_other_causes(paths, convolution)} A large job keeps rates in files of their "
         "own: copy the folder calc_N beside calc_N.hdf5, and a child's parent too. Otherwise, as "
         "when an earlier release tied the regions in another way, run the job again."
     )

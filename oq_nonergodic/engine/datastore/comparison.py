@@ -2,23 +2,23 @@
 
 import copy
 import logging
-import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
-from oq_nonergodic.engine import switch
-from oq_nonergodic.engine.datastore.reading import read_hazard
+from oq_nonergodic.engine import patches, switch
+from oq_nonergodic.engine.datastore import datastores
+from oq_nonergodic.engine.datastore.curves import read_curves
 from oq_nonergodic.engine.datastore.tree_paths import DEFAULT_WEIGHT, weight_names
 from oq_nonergodic.engine.gsim.nesting import ERGODIC, edited, ours_in
 from oq_nonergodic.engine.jobs.inputs import Inputs
-from oq_nonergodic.engine.jobs.parameters import inputs_of, read_parameters
+from oq_nonergodic.engine.jobs.parameters import engine_errors, inputs_of, read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.hazard.result import Hazard
+from oq_nonergodic.hazard.metadata import Metadata
+from oq_nonergodic.hazard.result import Hazard, metadata_of
 from oq_nonergodic.io.places import scratch_folder
 
 #: Parameters that cost time, or need the original tree, and do not change the mean rates.
@@ -82,8 +82,9 @@ def _merged(groups: dict[Any, list[Any]], sources: dict[str, str], count: int) -
 def _with_backbones(trees: list[Any], collapsed: Collection[str], is_sampled: bool) -> None:
     """Merge each table's branches into its backbone, in place, in the trees of a job's labels.
 
-    The engine wants as many branches in each. It averaged the ``collapsed`` branch sets with their
-    default weights, whatever the IMT.
+    The engine needs the same number of branches in each label's tree, so the shorter ones get
+    fillers. In the original job it averaged the ``collapsed`` branch sets with their default
+    weights at every IMT, so the backbones take those.
     """
     names = [weight_names(tree) for tree in trees]
     branches: list[list[Any]] = [[] for _ in trees]
@@ -130,20 +131,22 @@ def _reading_backbones(collapsed: Collection[str]) -> Iterator[None]:
         return tree
 
     with (
-        mock.patch.dict(os.environ, {switch.VARIABLE: switch.STOCK}),
-        mock.patch.object(readinput, "get_gsim_lt", read_ergodic_tree),
-        mock.patch.object(GsimLogicTree, "read_dict", staticmethod(read_ergodic_labels)),
+        switch.stock_engine(),
+        patches.replaced("commonlib.readinput:get_gsim_lt", read_ergodic_tree),
+        patches.replaced(
+            "hazardlib.gsim_lt:GsimLogicTree.read_dict", staticmethod(read_ergodic_labels)
+        ),
     ):
         yield
 
 
-def _same_job(about: dict[str, Any]) -> dict[str, Any]:
-    """Return the parameters of a job whose contents are those that gave a calculation's rates."""
-    if not all(about["origins"]):
+def _same_job(metadata: Metadata) -> dict[str, Any]:
+    """Find the job that gave a calculation's rates, with unchanged inputs, and read it."""
+    if not all(metadata.origins):
         raise InputError("the calculation has no record of its inputs, to recognize them by")
-    origins, problems = [Inputs(**origin) for origin in about["origins"]], []
-    overrides = about["overrides"] or {}
-    for job, changes in [(about["job"], overrides), *((origin.job, {}) for origin in origins)]:
+    origins, problems = [Inputs(**origin) for origin in metadata.origins if origin], []
+    overrides = metadata.overrides or {}
+    for job, changes in [(metadata.job, overrides), *((origin.job, {}) for origin in origins)]:
         try:
             parameters = read_parameters(job, changes) | {"exports": ""}  # makes no folder
             now = inputs_of(parameters)
@@ -159,8 +162,8 @@ def _same_job(about: dict[str, Any]) -> dict[str, Any]:
 
 def ergodic_rates(hazard: Hazard) -> np.ndarray:
     """Run a calculation's job again with the backbones, and return the mean annual rates."""
-    about = hazard.calculations[0]
-    parameters = _same_job(about)
+    (metadata,) = metadata_of(hazard)
+    parameters = _same_job(metadata)
     log.info("Running the job with the ergodic backbone, for comparison.")
     collapsed = str(parameters.get("collapse_gsim_logic_tree", "")).replace(",", " ").split()
     for name in _LEFT_OUT:
@@ -171,10 +174,12 @@ def ergodic_rates(hazard: Hazard) -> np.ndarray:
             "export_dir": str(folder),
             "oversampling": "tolerate",
         }
-        if about["imt_weights"]:  # the engine refuses use_rates once the first branch has them
+        if metadata.imt_weights:  # the engine refuses use_rates once the first branch has them
             changes |= {"use_rates": "false", "disagg_by_src": "false"}
-        ergodic = read_hazard(run_job(parameters | changes, quiet=True))
-    if ergodic.calculations[0]["amplification"] != about["amplification"]:
+        datastore = run_job(parameters | changes, quiet=True)
+        with datastores.opened(datastore) as store, engine_errors(datastore):
+            ergodic, _ = read_curves(store, {})
+    if metadata_of(ergodic)[0].amplification != metadata.amplification:
         raise InputError("the job that gave the rates has another amplification than these curves")
     if not ergodic.is_comparable(hazard):
         raise InputError("the job now has other sites or levels")

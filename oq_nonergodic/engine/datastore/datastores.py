@@ -1,7 +1,7 @@
 """Opening the engine's datastores, and finding their rates."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -51,19 +51,25 @@ def _open_alone(path: Path) -> Any:
     return Alone(str(path), mode="r")
 
 
+def _open_ancestors(store: Any) -> None:
+    child = store
+    while parent := child["oqparam"].hazard_calculation_id:
+        path = _parent_path(Path(child.filename), parent)
+        if any(path.samefile(younger.filename) for younger in lineage(store)):
+            raise InputError(f"{path} is not the parent of {child.filename}. Copy that here.")
+        child.parent = _open_alone(path)
+        _check_parent(child, child.parent)
+        child = child.parent
+
+
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """Open a datastore and its ancestors."""
+    """Open a datastore and its ancestors. The caller reads it within `engine_errors`."""
     load_engine()
-    with engine_errors(path), closing(_open_alone(path)) as store:
-        child = store
-        while parent := child["oqparam"].hazard_calculation_id:
-            found = _parent_path(Path(child.filename), parent)
-            if any(found.samefile(younger.filename) for younger in lineage(store)):
-                raise InputError(f"{found} is not the parent of {child.filename}. Copy that here.")
-            child.parent = _open_alone(found)
-            _check_parent(child, child.parent)
-            child = child.parent
+    with ExitStack() as stack:
+        with engine_errors(path):
+            store = stack.enter_context(closing(_open_alone(path)))
+            _open_ancestors(store)
         yield store
 
 
@@ -73,7 +79,7 @@ def lineage(store: Any) -> list[Any]:
 
 
 def holder_of(store: Any, *names: str) -> Any:
-    """Return the youngest calculation that has one of some datasets itself, or None."""
+    """Return the first of the `lineage` whose own file has one of some datasets, or None."""
     return next((one for one in lineage(store) if any(name in one.hdf5 for name in names)), None)
 
 
@@ -107,13 +113,13 @@ def _same_levels(first: Any, second: Any) -> bool:
 
 
 def check_child(store: Any) -> None:
-    """Refuse a child that puts its own sites or levels on what was computed at its parent's."""
+    """Refuse a finished child that labels its parent's rates with other sites or levels."""
     sites, levels = store["sitecol"].complete.array, store["oqparam"].imtls
     check_against_parents(store.filename, sites, levels, store)
 
 
 def check_against_parents(name: str, sites: np.ndarray, levels: Any, store: Any) -> None:
-    """Do that for the sites and levels of a child, which its datastore may not hold yet."""
+    """Refuse a child whose sites or levels differ from its parents', even before it has run."""
     for parent in lineage(store)[1:]:
         unlike = []
         if "sitecol" in parent.hdf5 and not _same_sites(sites, parent["sitecol"].complete.array):
@@ -128,7 +134,7 @@ def check_against_parents(name: str, sites: np.ndarray, levels: Any, store: Any)
             )
 
 
-def reportable(store: Any) -> str | None:
+def why_no_curves(store: Any) -> str | None:
     """Say why a calculation has no curves that we can read by branch, if it has none."""
     oq = store["oqparam"]
     if rate_holder(store) is None or curve_holder(store) is None:

@@ -33,7 +33,7 @@ def _tied_paths(tree: Any) -> int:
 
 
 def check_calculator(calculator: Any) -> None:
-    """Refuse what reading the curves would, given a calculator that has read its inputs."""
+    """Refuse a job whose curves could not be read, once its calculator has read the inputs."""
     oq, store, sites = calculator.oqparam, calculator.datastore, calculator.sitecol.complete
     job = oq.inputs["job_ini"]
     check_numbering(sites.array, job)

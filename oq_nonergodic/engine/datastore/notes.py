@@ -1,124 +1,149 @@
-"""What the reader of a result must know about its logic trees, and about how it was run."""
+"""What the reader of a calculation's curves must know about its trees, weights and parent."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine.datastore import datastores
+from oq_nonergodic.engine.datastore.metadata import inputs_by_generation
 from oq_nonergodic.engine.datastore.tree_paths import DEFAULT_WEIGHT, TreePaths, weight_names
-from oq_nonergodic.engine.gsim.nesting import adjusting_in, is_ours, ours_in
-from oq_nonergodic.engine.jobs import run_notices
-from oq_nonergodic.engine.jobs.collapsing import advice_on_settings
+from oq_nonergodic.engine.gsim.nesting import is_ours, ours_in
 from oq_nonergodic.engine.matched import MatchedLogicTree, ties
 from oq_nonergodic.engine.trees.backbone_notices import are_tied, backbone_warnings
 from oq_nonergodic.engine.trees.independent_regions import UNLIKE_LABELS, untied_notes
 from oq_nonergodic.errors import counted, listing
-from oq_nonergodic.hazard.result import TIED
+from oq_nonergodic.hazard.metadata import Metadata
+from oq_nonergodic.notices import Notice
 
-#: The engine's codes of the sources that have point ruptures.
-_POINT_CODES = [b"P", b"p", b"A", b"M"]
+_TIED = Notice(
+    notices.REGIONS_TIED,
+    "The tectonic regions take the same realization on every path.",
+    notices.REMARK,
+)
+_SAMPLED_APART = Notice(
+    notices.REGIONS_NOT_TIED,
+    "The tectonic regions could not be tied, because the stock engine sampled them independently. "
+    "These fractiles are too narrow: run the job again, without OQ_NONERGODIC=stock.",
+)
+_MISWEIGHTED = Notice(
+    "engine-misweights-imts",
+    "The engine's exported statistics differ from this report's. Where one branch set has weights "
+    "for an IMT and another has none, the engine gives each branch of the other a weight of 1. "
+    "This report gives them their default weights. List the IMT on every branch, and the two "
+    "agree.",
+)
 
 
-def tree_notes(tree: Any, is_sampled: bool) -> list[str]:
-    """Return the notes on a tree whose paths a report uses."""
-    notes, can_be_tied = untied_notes(tree), bool(ties(tree))
-    if can_be_tied and not isinstance(tree, MatchedLogicTree):
-        notes.append(
-            f"The tectonic regions {run_notices.NOT_TIED}, because the stock engine sampled "
-            "them independently. These fractiles are too narrow: run the job again, without "
-            "OQ_NONERGODIC=stock."
-            if is_sampled
-            else UNLIKE_LABELS
-        )
-    elif (can_be_tied or are_tied(tree)) and not notes:
-        notes.append(TIED)
-    notes += backbone_warnings(tree)
-    gsims = (branch.gsim for branch in tree.branches)
+def _wrapper_notes(gsim_tree: Any) -> Iterator[Notice]:
+    gsims = (branch.gsim for branch in gsim_tree.branches)
     if wrappers := {type(gsim).__name__ for gsim in gsims if ours_in(gsim) and not is_ours(gsim)}:
-        notes.append(
+        yield Notice(
+            "wrapped-branches",
             f"Branches of a table stand inside {listing(sorted(wrappers))}, which can change "
             "their medians and sigmas from the table's. The ergodic curves have the backbone "
-            "inside it too."
+            "inside it too.",
         )
-    return notes
 
 
-def _label_notes(paths: TreePaths, labels: list[str], label_of_site: np.ndarray) -> Iterator[str]:
-    counts = np.bincount(label_of_site, minlength=len(labels))
+def _weight_notes(tree: Any, weights: np.ndarray, imts: list[str]) -> Iterator[Notice]:
+    """Say what is special about one label's weights, which have axes (path, IMT)."""
+    listed = [] if tree.num_samples else weight_names(tree.gsim_lt)[:-1]
+    if own := [imt for imt in imts if imt in listed]:
+        yield Notice("weights-by-imt", f"The logic tree has separate weights for {listing(own)}.")
+    has_weight = weights.any(axis=0)
+    if not has_weight.all():
+        left_out = listing(np.array(imts)[~has_weight].tolist())
+        yield Notice(
+            "imt-without-weight",
+            f"No path has any weight for {left_out}, so there are no statistics of it.",
+        )
+    if (with_zeros := has_weight & ~weights.all(axis=0)).any():
+        yield Notice(
+            "paths-without-weight",
+            f"Some paths have no weight for {listing(np.array(imts)[with_zeros].tolist())}. They "
+            "do not count in the mean, but the engine's fractiles, and so these, are interpolated "
+            "towards them. That can put a low fractile far below every path that has weight: "
+            "check such fractiles in a job without those branches.",
+        )
+
+
+def _tree_notes(paths: TreePaths, label: int, imts: list[str]) -> Iterator[Notice]:
+    """Yield the notes on one site label's tree. Those that hold for it alone bear its name."""
+    tree = paths.trees[label]
+
+    def named(notes: Iterable[Notice]) -> Iterator[Notice]:
+        for note in notes:
+            yield note.concerning(paths.labels[label]) if len(paths.labels) > 1 else note
+
+    untied, can_be_tied = untied_notes(tree.gsim_lt), bool(ties(tree.gsim_lt))
+    yield from named(untied)
+    if can_be_tied and not isinstance(tree.gsim_lt, MatchedLogicTree):
+        yield from (named([_SAMPLED_APART]) if tree.num_samples else [UNLIKE_LABELS])
+    elif (can_be_tied or are_tied(tree.gsim_lt)) and not untied:
+        yield _TIED
+    yield from named(backbone_warnings(tree.gsim_lt))
+    yield from named(_wrapper_notes(tree.gsim_lt))
+    yield from named(_weight_notes(tree, paths.weights[label], imts))
+
+
+def _label_notes(paths: TreePaths) -> Iterator[Notice]:
+    labels = paths.labels
+    counts = np.bincount(paths.label_of_site, minlength=len(labels))
     used = [f"{name} ({counted(n, 'site')})" for name, n in zip(labels, counts, strict=True) if n]
-    yield f"Each site takes the ground-motion logic tree of its label: {listing(used)}."
+    yield Notice(
+        "site-labels",
+        f"Each site takes the ground-motion logic tree of its label: {listing(used)}.",
+    )
     default = paths.trees[0]
     if default.num_samples and default.sampling_method.startswith("early"):
         weights = [[b.weight[DEFAULT_WEIGHT] for b in one.gsim_lt.branches] for one in paths.trees]
         if ignored := [labels[i] for i in np.flatnonzero(counts) if weights[i] != weights[0]]:
-            yield (
+            yield Notice(
+                "label-weights-unused",
                 f"The engine sampled every label's paths by the default tree's weights, so those "
-                f"of {listing(ignored)} were not used. Enumerate the tree, or use late_weights."
+                f"of {listing(ignored)} were not used. Enumerate the tree, or use late_weights.",
             )
 
 
-def _weight_notes(tree: Any, weights: np.ndarray, imts: list[str]) -> Iterator[str]:
-    """Say what is special about one label's weights, which have axes (path, IMT)."""
-    listed = [] if tree.num_samples else weight_names(tree.gsim_lt)[:-1]
-    if own := [imt for imt in imts if imt in listed]:
-        yield f"The logic tree has separate weights for {listing(own)}."
-    has_weight = weights.any(axis=0)
-    if not has_weight.all():
-        left_out = listing(np.array(imts)[~has_weight].tolist())
-        yield f"No path has any weight for {left_out}, so there are no statistics of it."
-    if (with_zeros := has_weight & ~weights.all(axis=0)).any():
-        yield (
-            f"Some paths have no weight for {listing(np.array(imts)[with_zeros].tolist())}. They "
-            "do not count in the mean, but the engine's fractiles, and so these, are interpolated "
-            "towards them. That can put a low fractile far below every path that has weight: "
-            "check such fractiles in a job without those branches."
+def _amplification_notes(metadata: Metadata) -> Iterator[Notice]:
+    for method, name in metadata.amplification.items():
+        yield Notice(
+            "amplified-curves",
+            f"The curves are amplified, by the engine's {method} method with {name}. Levels and "
+            "motions are on soil, for any ergodic curves too. A site's Vs30, and any table's "
+            "adjustments, are those of the rock.",
         )
 
 
-def path_notes(
-    paths: TreePaths, labels: list[str], label_of_site: np.ndarray, imts: list[str]
-) -> list[str]:
-    """Return the notes on the trees that the sites take, and on their weights."""
-    notes = list(_label_notes(paths, labels, label_of_site)) if len(labels) > 1 else []
-    for label in np.unique(label_of_site):
-        tree = paths.trees[label]
-        own = tree_notes(tree.gsim_lt, bool(tree.num_samples))
-        own += _weight_notes(tree, paths.weights[label], imts)
-        named = f"{labels[label]}: " if len(labels) > 1 else ""
-        notes += [note if note in (TIED, UNLIKE_LABELS) else named + note for note in own]
+def _parent_note(store: Any, pointer: dict[str, Any]) -> Notice:
+    """Say what a child calculation takes from its parent, and which of its own files it ignores."""
+    own, *_, oldest = inputs_by_generation(store, pointer)
+    taken = "sites, sources and logic trees" if datastores.rate_holder(store) is store else "rates"
+    note = f"This calculation takes its {taken} from {Path(store.parent.filename).name}."
+    if own and oldest:
+        unused = [name for name in own.differences(oldest) if name in own.files]
+        if unused:
+            note += f" Its own {listing(unused)} differ from that one's, and were not used."
+    return Notice("child-calculation", note)
+
+
+def notes_on(
+    store: Any, paths: TreePaths, metadata: Metadata, pointer: dict[str, Any], same_weights: bool
+) -> list[Notice]:
+    """Return the notes on an open datastore, once each.
+
+    ``same_weights`` says whether the engine's own statistics follow the weights of ``paths``.
+    """
+    notes, imts = list(_amplification_notes(metadata)), list(store["oqparam"].imtls)
+    if len(paths.labels) > 1:
+        notes += _label_notes(paths)
+    for label in np.unique(paths.label_of_site):
+        notes += _tree_notes(paths, label, imts)
+    if not same_weights:
+        notes.append(_MISWEIGHTED)
+    if len(datastores.lineage(store)) > 1:
+        notes.append(_parent_note(store, pointer))
     return list(dict.fromkeys(notes))
-
-
-def _largest_magnitudes(store: Any, branches: list[Any]) -> dict[str, float]:
-    """Return the largest magnitude of the sources in the regions of each table, by its digest."""
-    if "source_mags" not in store:
-        return {}
-    by_region, found = store["source_mags"], dict[str, set[str]]()
-    for branch in branches:
-        regions = [name for name in by_region if branch.trt in (name, "*")]
-        for ours, region in itertools.product(adjusting_in(branch.gsim), regions):
-            found.setdefault(ours.shared.digest, set()).add(region)
-    magnitudes = {name: [float(mag) for mag in by_region[name][:]] for name in by_region}
-    return {
-        digest: max((mag for name in regions for mag in magnitudes[name]), default=0.0)
-        for digest, regions in found.items()
-    }
-
-
-def describe_run(store: Any, paths: TreePaths) -> dict[str, Any]:
-    """Return the ``warnings`` that a datastore can tell of, and facts about its sources."""
-    holder = datastores.rate_holder(store)
-    branches = [branch for tree in paths.trees for branch in tree.gsim_lt.branches]
-    modelled = list(dict.fromkeys(one.trt for one in branches if adjusting_in(one.gsim)))
-    has_points = (
-        "source_info" in store and np.isin(store["source_info"]["code"], _POINT_CODES).any()
-    )
-    advice = advice_on_settings(holder["oqparam"], modelled) if has_points and modelled else ()
-    return {
-        "warnings": [*run_notices.recorded(holder.hdf5), *advice],
-        "has_engine_warnings": False,
-        "has_mutex_sources": "src_mutex" in store,
-        "largest_magnitudes": _largest_magnitudes(store, branches),
-    }

@@ -1,121 +1,111 @@
-"""The ruptures that a calculation with few sites keeps in its datastore."""
+"""Dividing a sample of a datastore's ruptures among the tables that they read.
 
+The engine keeps its ruptures only for few sites. `hazard.ruptures` describes the sample.
+"""
+
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.engine.datastore import datastores
+from oq_nonergodic.engine.datastore.tree_paths import TreePaths
 from oq_nonergodic.engine.gsim.backbone import engine_imts
+from oq_nonergodic.engine.gsim.cache import SharedBackbone
 from oq_nonergodic.engine.gsim.evaluation import evaluate
+from oq_nonergodic.engine.gsim.nesting import ours_in
+from oq_nonergodic.hazard import ruptures
 from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.tables.table import Table
 
-#: Beyond this distance in km, ruptures are sampled with a chance that falls as its square.
-_KEEP_ALL_WITHIN = 30.0
-_ENOUGH = 20_000
+
+def group_weights(paths: TreePaths) -> np.ndarray:
+    """Return the weight with which sources read tables, with axes (site, group, table, IMT)."""
+    by_column = paths.reads[..., None] * paths.column_weights[:, :, None]
+    sets = range(paths.group_set.max() + 1)
+    by_set = [by_column[:, paths.column_set == number].sum(axis=1) for number in sets]
+    return np.stack(by_set, axis=1)[:, paths.group_set][paths.label_of_site]
 
 
-def _sample(stored: Any) -> pd.DataFrame:
-    """Return some of the stored ruptures, with rates that make up for those left out."""
-    rrup = stored["rrup"][:]
-    chance = np.ones(len(rrup))
-    if len(rrup) > _ENOUGH:
-        chance = np.minimum(1, (_KEEP_ALL_WITHIN / np.maximum(rrup, 1)) ** 2)
-    kept = np.random.default_rng(0).random(len(rrup)) < chance
-    rows = pd.DataFrame({name: stored[name][:][kept] for name in stored if name != "probs_occur"})
-    return rows.assign(occurrence_rate=rows["occurrence_rate"] / chance[kept])
-
-
-def _rate_column(imt: int) -> str:
-    return f"occurrence_rate_{imt}"
-
-
-def occurrence_rates(rows: pd.DataFrame, imts: int) -> np.ndarray:
-    """Return the weighted rates of a sample's ruptures, with axes (IMT, rupture)."""
-    return np.array([rows.get(_rate_column(imt), rows["occurrence_rate"]) for imt in range(imts)])
-
-
-def _prediction_columns(imts: int) -> list[str]:
-    return [f"{name}_{imt}" for name in ("ln_median", "sigma") for imt in range(imts)]
+def group_backbones(paths: TreePaths) -> dict[tuple[int, int, str], Any]:
+    """Return the backbone that has the most weight, by site, source group and table's digest."""
+    totals: dict[tuple[int, int, str], Counter[Any]] = defaultdict(Counter)
+    by_label = zip(paths.gsims, paths.column_weights.max(axis=2), strict=True)
+    for label, (gsims, weights) in enumerate(by_label):
+        for gsim, column_set, weight in zip(gsims, paths.column_set, weights, strict=True):
+            for ours in ours_in(gsim):
+                member = getattr(ours, "gsims", [ours])[0]  # of those that an AvgGMPE averages
+                totals[label, column_set, ours.shared.digest][member.backbone] += weight
+    return {
+        (site, group, digest): by_backbone.most_common(1)[0][0]
+        for (label, column_set, digest), by_backbone in totals.items()
+        for site in np.flatnonzero(paths.label_of_site == label).tolist()
+        for group in np.flatnonzero(paths.group_set == column_set).tolist()
+    }
 
 
 def _predicted(table: Table, backbone: Any, rows: pd.DataFrame, imts: Sequence[str]) -> np.ndarray:
     rows = rows.assign(mag=rows["mag"].astype(float).round(3))
     by_magnitude = list(rows.groupby("mag").indices.values())
-    found = evaluate(table, backbone, rows.to_records(index=False), engine_imts(imts), by_magnitude)
-    median, means = found.ergodic[0], found.lookup.means
+    evaluated = evaluate(
+        table, backbone, rows.to_records(index=False), engine_imts(imts), by_magnitude
+    )
+    median, means = evaluated.ergodic.ln_median, evaluated.lookup.means
     if means is not None:  # so that the table's first means can be added, whatever the backbone
         median = median + means[table.means_for(backbone.text) or 0] - means[0]
-    return np.array([median, found.sigma])
+    return np.array([median, evaluated.sigma])
 
 
-def predictions(shared: Any, rows: pd.DataFrame, imts: Sequence[str]) -> np.ndarray:
-    """Return a sample's ergodic ln medians and table's sigmas, with axes (2, IMT, rupture)."""
-    if (columns := _prediction_columns(len(imts)))[0] in rows:
-        return rows[columns].to_numpy().T.reshape(2, len(imts), -1)
-    return _predicted(shared.table, shared.backbone, rows, imts)
+def backbone_of(table: Table) -> ruptures.Predict:
+    """Return the function that evaluates a table's own backbone on a sample of ruptures."""
+    return partial(_predicted, table, SharedBackbone(table.backbone, table.backbone_files))
 
 
-def _with_predictions(shared: Any, rows: pd.DataFrame, hazard: Hazard) -> pd.DataFrame | None:
+def _with_predictions(
+    file: Any, rows: pd.DataFrame, heaviest: dict[tuple[int, int, str], Any], imts: Sequence[str]
+) -> pd.DataFrame | None:
     """Add the predictions of each site's and group's heaviest backbone, unless it is the table's.
 
-    The result is None if the ruptures lack what it needs, as they may under a site label.
+    The result is None if the ruptures lack a parameter that the table or a backbone needs, as they
+    may under a site label.
     """
-    assert hazard.group_backbones is not None
     rows_of = rows.groupby(["sids", "grp_id"]).indices
-    backbones = {key: hazard.group_backbones[(*key, shared.digest)] for key in rows_of}
-    needs = set(shared.table.needs)
+    backbones = {key: heaviest[(*key, file.digest)] for key in rows_of}
+    needs = set(file.table.needs)
     for gsim in (backbone.gsim for backbone in backbones.values()):
         needs |= {*gsim.REQUIRES_RUPTURE_PARAMETERS, *gsim.REQUIRES_DISTANCES}
     if not needs <= set(rows.columns):
         return None
-    if all(backbone is shared.backbone for backbone in backbones.values()):
+    if all(backbone is file.backbone for backbone in backbones.values()):
         return rows
-    values = np.empty((2 * len(hazard.imts), len(rows)))
+    values = np.empty((2, len(imts), len(rows)))
     for key, own in rows_of.items():
-        found = _predicted(shared.table, backbones[key], rows.iloc[own], hazard.imts)
-        values[:, own] = found.reshape(len(values), -1)
-    return rows.assign(**dict(zip(_prediction_columns(len(hazard.imts)), values, strict=True)))
+        values[..., own] = _predicted(file.table, backbones[key], rows.iloc[own], imts)
+    return ruptures.with_predictions(rows, values)
 
 
-def _weighted(sample: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
-    """Scale the rates by weights with axes (rupture, IMT), and drop the ruptures without any."""
-    rates = sample["occurrence_rate"].to_numpy()[:, None] * weights
-    columns = {"occurrence_rate": rates.max(axis=1)}
-    if (weights != weights[:, :1]).any():
-        columns |= {_rate_column(imt): column for imt, column in enumerate(rates.T)}
-    return sample.assign(**columns)[weights.any(axis=1)]
+def read_sample(store: Any) -> pd.DataFrame:
+    """Return a sample of the ruptures in an open datastore, before any logic-tree weight."""
+    group = store["rup"]
+    return ruptures.sample_of({name: group[name] for name in group if name != "probs_occur"})
 
 
-def _by_table(store: Any, hazard: Hazard, group_weights: np.ndarray) -> dict[str, pd.DataFrame]:
-    sample, found = _sample(store["rup"]), {}
-    for position, shared in enumerate(hazard.tables):
-        weights = group_weights[:, :, position]
-        rows = _weighted(sample, weights[sample["sids"], sample["grp_id"]])
+def by_table(sample: pd.DataFrame, paths: TreePaths, hazard: Hazard) -> dict[str, pd.DataFrame]:
+    """Return the weighted ruptures that read each table, by its digest.
+
+    The null table has none, and nor has one that is read by sources without Poissonian rates.
+    """
+    all_weights, heaviest, samples = group_weights(paths), group_backbones(paths), {}
+    for position, file in enumerate(paths.tables):
+        weights = all_weights[:, :, position]
+        rows = ruptures.weighted(sample, weights[sample["sids"], sample["grp_id"]])
         is_poissonian = rows["occurrence_rate"].notna().all()
-        if weights.any() and is_poissonian and not shared.table.is_null:
+        if weights.any() and is_poissonian and not file.table.is_null:
             rows = rows[rows["occurrence_rate"] > 0].sort_values("sids", kind="stable")
             sites = hazard.sites[hazard.sites.columns.difference(rows.columns)]
-            complete = _with_predictions(shared, rows.join(sites, on="sids"), hazard)
+            complete = _with_predictions(file, rows.join(sites, on="sids"), heaviest, hazard.imts)
             if complete is not None:
-                found[shared.digest] = complete
-    return found
-
-
-def with_ruptures(hazard: Hazard) -> Hazard:
-    """Add to one calculation a weighted sample of the ruptures that read each table.
-
-    ``occurrence_rate`` includes the logic-tree weight of the rupture's source model and of the
-    table. Where that depends on the IMT it is the largest, and `occurrence_rates` gives each one's.
-    Amplified curves get none: a rupture's motion on rock cannot be set against levels on soil.
-    """
-    if hazard.ruptures is not None or not hazard.tables:
-        return hazard
-    (about,) = hazard.calculations
-    if hazard.group_weights is None or about["amplification"]:
-        return replace(hazard, ruptures={})
-    with datastores.opened(about["datastore"]) as store:
-        return replace(hazard, ruptures=_by_table(store, hazard, hazard.group_weights))
+                samples[file.digest] = complete
+    return samples

@@ -1,7 +1,8 @@
 """The paths of a calculation's logic tree, and their weights by site label and IMT.
 
-The engine keeps rates by column: a GSIM, for a set of source groups. A path adds up some columns.
-Every site label has the default tree's columns and paths, with GSIMs and weights of its own.
+The engine keeps its rates in columns. A column holds those of one GSIM for one set of source
+groups, and a path's rates are the sum of its columns. A site label has the same columns and paths
+as the default tree, with other GSIMs in the columns and other weights on the paths.
 """
 
 import copy
@@ -13,7 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from oq_nonergodic.engine.datastore import datastores
+from oq_nonergodic.engine.gsim.nesting import ours_in
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.tables.table_file import TableFile
 
 #: The engine's names for the tree of the sites without a label, and for a weight without an IMT.
 DEFAULT_LABEL, DEFAULT_WEIGHT = "Default", "weight"
@@ -28,6 +31,7 @@ class TreePaths:
     ``trees`` holds the engine's full tree for each label, the default first. ``weights`` has axes
     (label, path, IMT). ``gsims`` has each label's GSIM for each column, and ``taken`` each column's
     paths. ``column_set`` and ``group_set`` number the set of each column and each source group.
+    ``labels`` names the trees, and ``label_of_site`` gives each site's position among them.
     """
 
     trees: tuple[Any, ...]
@@ -36,11 +40,33 @@ class TreePaths:
     taken: list[np.ndarray]
     column_set: np.ndarray
     group_set: np.ndarray
+    labels: list[str]
+    label_of_site: np.ndarray
 
     @property
     def default_weights(self) -> np.ndarray:
         """The paths' weights at a site without a label, for an IMT without weights of its own."""
         return self.trees[0].weights[:, -1]
+
+    @property
+    def has_imt_weights(self) -> bool:
+        """Whether any label's tree has separate weights for some IMTs."""
+        return any(len(weight_names(tree.gsim_lt)) > 1 for tree in self.trees)
+
+    @cached_property
+    def tables(self) -> tuple[TableFile, ...]:
+        """The tables that the columns read, in the order of their first use."""
+        return tuple(dict.fromkeys(gsim.shared for gsim in ours_in(self.gsims)))
+
+    @cached_property
+    def reads(self) -> np.ndarray:
+        """Whether a column reads a table, with axes (label, column, table)."""
+        reads = np.zeros((len(self.trees), len(self.taken), len(self.tables)), dtype=bool)
+        for label, gsims in enumerate(self.gsims):
+            for column, gsim in enumerate(gsims):
+                for ours in ours_in(gsim):
+                    reads[label, column, self.tables.index(ours.shared)] = True
+        return reads
 
     @cached_property
     def membership(self) -> sparse.csr_array:
@@ -71,7 +97,7 @@ def check_label_numbers(name: str, numbers: dict[str, int] | None) -> None:
         )
 
 
-def site_labels(store: Any) -> tuple[list[str], np.ndarray]:
+def _site_labels(store: Any) -> tuple[list[str], np.ndarray]:
     """Return the names of the labels' trees, the default first, and each site's place in them."""
     holder = datastores.rate_holder(store)
     numbers, sites = getattr(holder["oqparam"], "site_labels", None), holder["sitecol"].complete
@@ -126,8 +152,13 @@ def _in_place_of(default: Any, labelled: Any, regions: list[str], gsims: list[An
     return [counterpart[key] for key in zip(regions, gsims, strict=True)]
 
 
-def _paths(store: Any, trees: list[Any], as_run: TreePaths | None = None) -> TreePaths:
-    """Return some trees' paths, through their own columns or through those of ``as_run``."""
+def _paths(
+    store: Any,
+    trees: list[Any],
+    labelling: tuple[list[str], np.ndarray],
+    as_run: TreePaths | None = None,
+) -> TreePaths:
+    """Return the paths of each label's tree, over the stored columns of ``as_run`` if given."""
     default, (sets, group_set) = trees[0], _source_sets(store)
     by_set = [default.get_rlzs_by_gsim(one) for one in sets]
     if as_run is None:
@@ -144,26 +175,28 @@ def _paths(store: Any, trees: list[Any], as_run: TreePaths | None = None) -> Tre
     ]
     imts = list(store["oqparam"].imtls)
     weights = np.array([_normalized(tree, imts) for tree in trees])
-    return TreePaths(tuple(trees), weights, gsims, taken, column_set, group_set)
+    return TreePaths(tuple(trees), weights, gsims, taken, column_set, group_set, *labelling)
 
 
-def read_paths(store: Any, labels: list[str]) -> tuple[TreePaths, TreePaths]:
-    """Return the paths as the engine ran them, and with the regions tied unless it sampled them.
+def read_paths(store: Any) -> tuple[TreePaths, TreePaths]:
+    """Return the paths as the engine ran them, and as a report takes them.
 
-    Each stored tree is read once, and the two are one object if tying changes nothing.
+    The stock engine combines the regions' realizations independently. If it enumerated them, the
+    report keeps only the paths on which they agree. Otherwise the two results are one object.
     """
     from oq_nonergodic.engine.matched import MatchedLogicTree, match_together
 
+    labels, _ = labelling = _site_labels(store)
     default = datastores.stored_tree(store).init()
     trees = [default, *(_with_gsims(default, store[f"gsim_lt{name}"]) for name in labels[1:])]
-    as_run = _paths(store, trees)
+    as_run = _paths(store, trees, labelling)
     if default.num_samples or isinstance(default.gsim_lt, MatchedLogicTree):
         return as_run, as_run
     tied = [copy.copy(tree.gsim_lt) for tree in trees]
     match_together(tied)
     if not isinstance(tied[0], MatchedLogicTree):
         return as_run, as_run
-    return as_run, _paths(store, [_with_gsims(default, one) for one in tied], as_run)
+    return as_run, _paths(store, [_with_gsims(default, one) for one in tied], labelling, as_run)
 
 
 def _without_repeated_weights(gsim_tree: Any) -> Any:
@@ -188,8 +221,8 @@ def weights_with_unlisted_imts(paths: TreePaths, imts: list[str]) -> np.ndarray:
     """Return the engine's weights, with axes (label, path, IMT), if some sets listed no IMT.
 
     Where one branch set lists an IMT and another does not, the engine's statistics take 1 for each
-    branch of the other. It stores their default weights, so we can only tell by its statistics.
-    The labels' trees are read back from the datastore, and so are spared.
+    branch of the other. The stored tree has the default weights filled in, so only those statistics
+    show the mistake. It does not affect the labels' trees, which the engine reads from there.
     """
     default = _with_gsims(paths.trees[0], _without_repeated_weights(paths.trees[0].gsim_lt))
     return np.array([_by_imt(default, imts), *paths.weights[1:]])

@@ -17,7 +17,7 @@ from oq_nonergodic.geometry import destination, wrap
 from oq_nonergodic.hazard import contributions as bins
 from oq_nonergodic.hazard.contributions import Contributions, adds_up
 from oq_nonergodic.hazard.curves import SITE_COLUMNS
-from oq_nonergodic.hazard.result import NOT_DISAGGREGATED, Hazard
+from oq_nonergodic.hazard.result import Hazard, metadata_of
 
 _LABELS = (*SITE_COLUMNS, "imt", "unit", "return_period")
 #: A site, an IMT and a return period.
@@ -26,8 +26,9 @@ Key = tuple[int, str, float]
 
 @dataclass(frozen=True)
 class Split:
-    """One ``curve`` at the ``motion`` of one row of motions.csv, which has the ``labels``.
+    """The disaggregation of one ``curve``, "mean" or "ergodic", at one ``motion``.
 
+    ``labels`` names the site, the IMT and the return period, as in motions.csv.
     ``by_scenario`` and ``by_place`` hold shares, with the last axes of those in `Contributions`.
     ``coverage`` is empty for the ergodic curve.
     """
@@ -43,7 +44,10 @@ class Split:
 
 @dataclass(frozen=True)
 class Disaggregation:
-    """The splits that add up to the calculation's curves, by curve, and why others are missing."""
+    """The splits that reproduce a calculation's rates, by `Key` and then by curve.
+
+    ``gaps`` holds sentences on the motions that have none.
+    """
 
     splits: dict[Key, dict[str, Split]]
     gaps: list[str]
@@ -53,12 +57,12 @@ class Disaggregation:
 
 
 def _split(
-    found: Contributions, site: int, imt: int, curve: str, row: dict[str, Any]
+    contributions: Contributions, site: int, imt: int, curve: str, row: dict[str, Any]
 ) -> Split | None:
-    """Return None if the sums end before the motion, as a truncated curve may."""
-    place = (np.log(row[curve]) - found.ln_levels[imt, 0]) / bins.LEVEL_STEP
+    """Interpolate the shares at a row's motion, or return None if truncation leaves no rate."""
+    place = (np.log(row[curve]) - contributions.ln_levels[imt, 0]) / bins.LEVEL_STEP
     at, kind = np.s_[site, imt, int(place) : int(place) + 2], bins.CURVES.index(curve)
-    totals = found.total(curve)[at].astype(float)
+    totals = contributions.total(curve)[at].astype(float)
     if not totals[0] > 0:
         return None
     nearness = np.array([1 - place % 1, place % 1]) if totals[1] > 0 else np.array([1.0, 0.0])
@@ -66,21 +70,21 @@ def _split(
     def share(values: np.ndarray) -> np.ndarray:
         return np.tensordot(nearness / np.where(totals > 0, totals, 1), values, 1)
 
-    means = dict(zip(bins.MOMENTS[1:], share(found.moments[at][:, kind])[1:], strict=True))
-    coverage = dict(zip(bins.COVERAGE, share(found.coverage[at]), strict=True))
+    means = dict(zip(bins.MOMENTS[1:], share(contributions.moments[at][:, kind])[1:], strict=True))
+    coverage = dict(zip(bins.COVERAGE, share(contributions.coverage[at]), strict=True))
     return Split(
         labels={name: row[name] for name in _LABELS if name in row},
         curve=curve,
         motion=row[curve],
-        by_scenario=share(found.by_scenario[at][:, kind]),
-        by_place=share(found.by_place[at][:, kind]),
+        by_scenario=share(contributions.by_scenario[at][:, kind]),
+        by_place=share(contributions.by_place[at][:, kind]),
         means=means,
         coverage=coverage if curve == "mean" else {},
     )
 
 
 def case_name(row: dict[str, Any]) -> str:
-    """Name a row of the motions."""
+    """Name the IMT, the return period and the site of a row of the motions."""
     return f"{row['imt']} at {row['return_period']:,.0f} years at {row['site']}"
 
 
@@ -90,7 +94,7 @@ def _mismatch(hazard: Hazard, cases: list[str], is_all: bool) -> str:
         "That is so with clusters and other sources that are not independent, and where the curve "
         "falls abruptly, as at a low truncation_level."
     )
-    if any(one.get("has_mutex_sources") for one in hazard.calculations):
+    if any(one.has_mutex_sources for one in metadata_of(hazard)):
         cause = "The job has mutually exclusive sources, whose rates do not add."
     where = "" if is_all else f" of {listing(dict.fromkeys(cases), 6)}"
     return (
@@ -105,12 +109,12 @@ def disaggregate(hazard: Hazard, motions: pd.DataFrame) -> Disaggregation:
     A row is split only if, for each curve, the sums add up at the job's levels on both sides of
     the motion.
     """
-    if (found := hazard.contributions) is None:
-        reasons = dict.fromkeys(one.get(NOT_DISAGGREGATED) for one in hazard.calculations)
+    if (contributions := hazard.contributions) is None:
+        reasons = dict.fromkeys(one.not_disaggregated for one in metadata_of(hazard))
         return Disaggregation({}, [f"There is no disaggregation: {why}." for why in reasons if why])
     rates = {"ergodic": hazard.ergodic, "mean": hazard.mean}
     agrees = {
-        curve: adds_up(found, curve, hazard.levels, own)
+        curve: adds_up(contributions, curve, hazard.levels, own)
         for curve, own in rates.items()
         if own is not None
     }
@@ -120,7 +124,7 @@ def disaggregate(hazard: Hazard, motions: pd.DataFrame) -> Disaggregation:
         for curve in (name for name in agrees if np.isfinite(row[name])):
             lower = np.searchsorted(hazard.levels[imt, 1:-1], row[curve])
             is_right = agrees[curve][site, imt, lower : lower + 2].all()
-            by_curve[curve] = _split(found, site, imt, curve, row) if is_right else None
+            by_curve[curve] = _split(contributions, site, imt, curve, row) if is_right else None
         if not all(by_curve.values()):
             failed.append(case_name(row))
         elif by_curve:
@@ -133,10 +137,10 @@ def disaggregate(hazard: Hazard, motions: pd.DataFrame) -> Disaggregation:
     return Disaggregation(splits, gaps)
 
 
-def summary_frame(found: Disaggregation) -> pd.DataFrame:
+def summary_frame(disaggregation: Disaggregation) -> pd.DataFrame:
     """Return the means and the coverage, with a row for each curve and motion."""
     rows = []
-    for split in found:
+    for split in disaggregation:
         means = {f"mean_{name}": value for name, value in split.means.items()}
         shares = {f"share_{name}": split.coverage.get(name, np.nan) for name in bins.COVERAGE}
         rows.append(split.labels | {"curve": split.curve, "motion": split.motion} | means | shares)
@@ -157,16 +161,16 @@ def _joined(parts: list[dict[str, np.ndarray]]) -> pd.DataFrame:
     return pd.DataFrame({name: np.concatenate([one[name] for one in parts]) for name in parts[0]})
 
 
-def scenario_frame(found: Disaggregation) -> pd.DataFrame:
+def scenario_frame(disaggregation: Disaggregation) -> pd.DataFrame:
     """Return the shares by magnitude and rupture distance."""
     edges = {"magnitude": bins.MAGNITUDES, "distance": bins.DISTANCES}
-    return _joined([_bin_rows(split, split.by_scenario, **edges) for split in found])
+    return _joined([_bin_rows(split, split.by_scenario, **edges) for split in disaggregation])
 
 
-def place_frame(found: Disaggregation) -> pd.DataFrame:
+def place_frame(disaggregation: Disaggregation) -> pd.DataFrame:
     """Return the shares by place, with the position of each bin's middle."""
     edges = {"distance": bins.DISTANCES, "azimuth": bins.AZIMUTHS}
-    rows = _joined([_bin_rows(split, split.by_place, **edges) for split in found])
+    rows = _joined([_bin_rows(split, split.by_place, **edges) for split in disaggregation])
     middle = ((rows[f"{name}_from"] + rows[f"{name}_to"]).to_numpy() / 2 for name in edges)
     lon, lat = destination(rows["lon"].to_numpy(), rows["lat"].to_numpy(), *middle)
     return rows.assign(source_lon=wrap(lon).round(4), source_lat=lat.round(4))

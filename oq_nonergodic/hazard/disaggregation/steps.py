@@ -16,15 +16,6 @@ from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, Split, case_name
 from oq_nonergodic.hazard.result import Hazard
 
-#: The steps' names and headings. "mean_terms" stands for three where they cannot be told apart.
-HEADINGS = {
-    "sigma": "Sigma",
-    "source": "Source terms",
-    "path": "Path terms",
-    "site": "Site terms",
-    "mean_terms": "Mean terms",
-    "epistemic": "Epistemic spread",
-}
 #: The most, in ln units, by which the steps' sum may differ from that of the reported motions.
 _LARGEST_REMAINDER = 0.05
 _WRAPPED = "branches of a table stand inside other GSIMs"
@@ -34,32 +25,38 @@ _COARSE = "the job's levels are too far apart to interpolate its motions within 
 
 @dataclass(frozen=True)
 class Steps:
-    """``rows`` holds the ``motion`` after each ``step``, and its ``factor``, from "ergodic" on."""
+    """The steps from each ergodic motion to the mean, and sentences on the ``gaps`` among them.
+
+    ``rows`` gives each ``step`` its ``factor`` and the ``motion`` after it. The first is "ergodic".
+    A table that cannot tell its source, path and site terms apart has one step, "mean_terms".
+    """
 
     rows: pd.DataFrame
     gaps: list[str]
 
 
-def _stage_curves(found: Contributions, site: int, imt: int) -> dict[str, np.ndarray]:
+def _stage_curves(contributions: Contributions, site: int, imt: int) -> dict[str, np.ndarray]:
     """Return the rates after each step, from the ergodic ones on."""
-    curves = dict(zip(STAGES, found.stages[site, imt].T, strict=True))
+    curves = dict(zip(STAGES, contributions.stages[site, imt].T, strict=True))
     if np.isnan(curves["source"]).any():
         curves = {"sigma": curves["sigma"], "mean_terms": curves["site"]}
-    first, last = (found.total(curve)[site, imt] for curve in ("ergodic", "mean"))
+    first, last = (contributions.total(curve)[site, imt] for curve in ("ergodic", "mean"))
     return {"ergodic": first, **curves, "epistemic": last}
 
 
-def _steps(found: Contributions, imt: int, ergodic: Split, mean: Split) -> pd.DataFrame | str:
+def _steps(
+    contributions: Contributions, imt: int, ergodic: Split, mean: Split
+) -> pd.DataFrame | str:
     """Return the steps between two motions, or why there are none.
 
     The reported motions come from all the ruptures at the job's levels, and these curves from a
     sample at finer ones. The small remainder goes to the steps in proportion to their sizes.
     """
-    labels, curves = mean.labels, _stage_curves(found, mean.labels["site_index"], imt)
+    labels, curves = mean.labels, _stage_curves(contributions, mean.labels["site_index"], imt)
     rates = np.array(list(curves.values()), dtype=float)
     if np.isnan(rates).any():
         return _WRAPPED
-    on_the_way = motions(np.exp(found.ln_levels[imt]), rates, 1 / labels["return_period"])
+    on_the_way = motions(np.exp(contributions.ln_levels[imt]), rates, 1 / labels["return_period"])
     if np.isnan(ln_steps := np.diff(np.log(on_the_way))).any():
         return _OUT_OF_RANGE
     remainder = np.log(mean.motion / ergodic.motion) - ln_steps.sum()
@@ -76,15 +73,15 @@ def _steps(found: Contributions, imt: int, ergodic: Split, mean: Split) -> pd.Da
 
 
 def steps_to_the_mean(hazard: Hazard, disaggregation: Disaggregation) -> Steps:
-    """Return the steps wherever both curves were disaggregated, and so checked."""
+    """Return the steps where both curves have a split, which shows that their sums are right."""
     frames, failed = [], dict[str, list[str]]()
     for (_, imt, _), by_curve in disaggregation.splits.items():
         if hazard.contributions is not None and len(by_curve) == 2:
-            found = _steps(hazard.contributions, hazard.imts.index(imt), **by_curve)
-            if isinstance(found, str):
-                failed.setdefault(found, []).append(case_name(by_curve["mean"].labels))
+            steps = _steps(hazard.contributions, hazard.imts.index(imt), **by_curve)
+            if isinstance(steps, str):
+                failed.setdefault(steps, []).append(case_name(by_curve["mean"].labels))
             else:
-                frames.append(found)
+                frames.append(steps)
     gaps = [
         f"There are no steps{f' for {listing(cases, 6)}' if frames else ''}: {why}."
         for why, cases in failed.items()

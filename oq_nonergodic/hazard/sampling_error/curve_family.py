@@ -1,8 +1,8 @@
 """Hazard curves that can be read at any motion, even beyond the job's levels.
 
-The realizations' curves have much the same shape, at other places along the ln motion. So the high
-ones show how a low one goes on below the first level, and the low ones how a high one goes on above
-the last. This serves the sampling error alone: no reported motion is extrapolated.
+The realizations' curves have much the same shape, shifted along the ln motion. So the curves of
+strong realizations show how that of a weak one continues below the first level, and the reverse
+holds above the last. This serves the sampling error alone: no reported motion is extrapolated.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,8 @@ _TREND_SPAN = 4
 def _squared_slopes(x: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """Return the curves' mean (d ln rate / d x)^2 at `_LN_RATES`.
 
-    Above the highest rate it falls on linearly, as in a normal tail, until the curve is flat.
+    Above the highest rate that any curve has, it is extrapolated linearly in ln rate, which is how
+    it behaves in the tail of a normal distribution.
     """
     is_positive = logs[:, 1:] > _LN_ZERO
     if not is_positive.any():
@@ -46,14 +47,14 @@ def _common_shape(x: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 @dataclass(frozen=True)
-class Curves:
+class CurveFamily:
     """Ln annual rates ``logs``, with axes (realization, x), linear between the ln motions ``x``."""
 
     x: np.ndarray
     logs: np.ndarray
 
     @classmethod
-    def extended(cls, levels: np.ndarray, rates: np.ndarray) -> "Curves":
+    def extended(cls, levels: np.ndarray, rates: np.ndarray) -> "CurveFamily":
         """Continue curves beyond both ends of their levels, in the shape that they share."""
         x, logs = np.log(levels), np.log(np.maximum(rates.astype(float), _NO_RATE))
         ln_rate, place = _common_shape(x, logs)
@@ -74,7 +75,7 @@ class Curves:
         return logs[entry] + (position - lower) * (logs[entry + 1] - logs[entry])
 
     def places(self, ln_rate: float) -> np.ndarray:
-        """Return each curve's ln motion at a rate, or the nearest that it has."""
+        """Return each curve's ln motion at a ln rate, or its end if it does not reach that rate."""
         upper = np.clip((self.logs >= ln_rate).sum(axis=1), 1, len(self.x) - 1)
         high, low = self.logs[np.arange(len(upper)), [upper - 1, upper]]
         share = np.clip((high - ln_rate) / np.maximum(high - low, 1e-12), 0, 1)

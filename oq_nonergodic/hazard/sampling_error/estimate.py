@@ -1,6 +1,7 @@
 """How far the mean's motion would move with another seed, and how far it falls short on average.
 
-This finds each table's realizations among a hazard's paths. `reseeding` has the method.
+This module gathers each table's realizations from the logic-tree paths, and finds out how they
+were drawn. `reseeding` then simulates other seeds from them.
 """
 
 from collections.abc import Callable
@@ -9,22 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oq_nonergodic.engine.jobs.run_notices import NOT_TIED
+from oq_nonergodic import notices
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.hazard.result import TIED, Hazard, paths_of, weights_of
-from oq_nonergodic.hazard.sampling_error.curve_family import Curves
+from oq_nonergodic.hazard.result import Hazard, paths_of, weights_of
+from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
-from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.lookup import look_up_points
-from oq_nonergodic.tables.table import POSTERIOR_DRAWS, Table
+from oq_nonergodic.tables.table import Table
 
 _MIN_REALIZATIONS = 10
-#: So many seeds are simulated: the most for few motions, and fewer where that would take long.
-#: They leave the sd uncertain by about 3% and 10%.
+#: The most and the fewest seeds that are simulated, which leave the sd uncertain by about 3% and
+#: 10%. Between them, there are as many as keep the draws for all the motions to the third number.
 _MOST_SEEDS, _FEWEST_SEEDS, _DRAWS_IN_ALL = 500, 50, 20_000_000
-#: The share of the variance near a site that is left to chance where the frequencies or periods
-#: behind an IMT were stratified, and it was not. It is fitted to real seeds of response spectra.
+#: A response spectrum derived from stratified Fourier amplitudes or periods is only nearly
+#: stratified itself. This share of its variance near a site stays random, as fitted to real seeds.
 _UNFIXED_SHARE = 0.04
 _ROUND_COUNTS = (100, 200, 500, 1000, 2000, 5000, 10_000, MAX_REALIZATIONS)
 _SEEDS_FOR_ADVICE = 200
@@ -38,7 +38,7 @@ class SamplingErrors(NamedTuple):
 
 
 class _Realizations(NamedTuple):
-    """Those of one table that have weight, with their mean rates by (realization, level)."""
+    """The realizations of one table that have weight. ``rates`` has axes (realization, level)."""
 
     table: int
     numbers: np.ndarray
@@ -59,7 +59,8 @@ def _on_paths(
 def _split(hazard: Hazard, site: int, imt: int) -> tuple[list[_Realizations], np.ndarray] | None:
     """Return each table's realizations and the weighted rates of the other paths.
 
-    The result is None if a table has too few realizations, or the paths do not show them.
+    The result is None if a table has too few realizations, or if the paths do not tell which one
+    they take.
     """
     paths, weights = paths_of(hazard), weights_of(hazard)[site, :, imt]
     table, realization, rates = (
@@ -67,35 +68,40 @@ def _split(hazard: Hazard, site: int, imt: int) -> tuple[list[_Realizations], np
         paths.realization[site],
         hazard.rates[site, :, imt],
     )
-    is_drawn, found = (realization >= 0) & (weights > 0), []
+    are_tied = notices.has(hazard.notes, notices.REGIONS_TIED)
+    is_drawn, by_table = (realization >= 0) & (weights > 0), []
     for number in np.flatnonzero(paths.reads[site]).tolist():
         on_table = table == number
         # A path names only its first region's table. Tied regions take that realization too.
-        if not weights[on_table].any() and (on_table.any() or TIED in hazard.notes):
+        if not weights[on_table].any() and (on_table.any() or are_tied):
             continue
         own = on_table & is_drawn
         too_few = len(np.unique(realization[own])) < _MIN_REALIZATIONS
         if too_few or hazard.tables[number].table.remainder_in_sigma:
             return None
-        found.append(_on_paths(number, realization[own], weights[own], rates[own]))
-    return found, weights[~is_drawn] @ rates[~is_drawn]
+        by_table.append(_on_paths(number, realization[own], weights[own], rates[own]))
+    return by_table, weights[~is_drawn] @ rates[~is_drawn]
 
 
 def _ranks_near_site(table: Table, site: int, imt: str) -> np.ndarray:
     """Rank the realizations by their adjustment averaged over the sources near a site."""
     place = table.sites.lon[[site]], table.sites.lat[[site]]
-    near = stratification.nearby_sources(*place, table.about["max_distance"])
+    near = stratification.nearby_sources(*place, table.origin.max_distance)
     lookup = look_up_points(table, site, imt, near.lon, near.lat, table.typical_magnitude)
     return (lookup.realizations(0) @ near.weight).argsort().argsort()
 
 
-def _draws(table: Table, site: int, imt: str, curves: Curves, own: _Realizations) -> Draws:
-    """Say how realizations were drawn. Strata count only if all are there, and weigh alike."""
+def _draws(table: Table, site: int, imt: str, curves: CurveFamily, own: _Realizations) -> Draws:
+    """Say whether the realizations were stratified, and in which order.
+
+    A job that uses only some of a table's realizations, or weighs them unequally, loses the benefit
+    of their strata. They then count as independent draws.
+    """
     is_whole = len(own.numbers) == table.realizations >= stratification.MIN_REALIZATIONS
     weigh_alike = np.ptp(own.weights) < 1e-4 * own.weights.mean()
-    if not (is_whole and weigh_alike and table.about.get("branches") == POSTERIOR_DRAWS):
+    if not (is_whole and weigh_alike and table.origin.has_posterior_draws):
         return Draws(curves, own.weights)
-    are_centred = isinstance(table.values, PatchSamples) or table.anchor is not None
+    are_centred = table.layout.has_centred_draws
     if table.strata is not None:
         return Draws(curves, own.weights, table.strata[table.find(imt), site], 0, are_centred)
     ranks = _ranks_near_site(table, site, imt)
@@ -103,7 +109,7 @@ def _draws(table: Table, site: int, imt: str, curves: Curves, own: _Realizations
 
 
 def _estimator(hazard: Hazard, site: int, imt: int) -> Callable[..., tuple[float, float]] | None:
-    """Return `scatter_and_shortfall` for one site and IMT, as a function of the motion onwards."""
+    """Return `scatter_and_shortfall` with the curves of one site and IMT filled in, or None."""
     if (split := _split(hazard, site, imt)) is None:
         return None
     (by_table, fixed_rates), levels, tables = split, hazard.levels[imt], []
@@ -111,10 +117,10 @@ def _estimator(hazard: Hazard, site: int, imt: int) -> Callable[..., tuple[float
         return lambda *_: (0.0, 0.0)
     place = [hazard.sites[name].to_numpy()[[site]] for name in ("lon", "lat", "vs30")]
     for own in by_table:
-        table, curves = hazard.tables[own.table].table, Curves.extended(levels, own.rates)
+        table, curves = hazard.tables[own.table].table, CurveFamily.extended(levels, own.rates)
         _, (table_site,) = table.sites.closest(*place)
         tables.append(_draws(table, int(table_site), hazard.imts[imt], curves, own))
-    return partial(scatter_and_shortfall, tables, Curves.extended(levels, fixed_rates[None]))
+    return partial(scatter_and_shortfall, tables, CurveFamily.extended(levels, fixed_rates[None]))
 
 
 def sampling_errors(hazard: Hazard, motions: np.ndarray) -> SamplingErrors | None:
@@ -124,9 +130,9 @@ def sampling_errors(hazard: Hazard, motions: np.ndarray) -> SamplingErrors | Non
     is no motion. The result is None if no site has enough realizations, or if the regions are not
     tied: a path then shows only its first region's realization.
     """
-    if not hazard.tables or any(NOT_TIED in note for note in hazard.notes):
+    if not hazard.tables or notices.has(hazard.notes, notices.REGIONS_NOT_TIED):
         return None
-    draws = motions.size * max(shared.table.realizations for shared in hazard.tables)
+    draws = motions.size * max(file.table.realizations for file in hazard.tables)
     seeds = int(np.clip(_DRAWS_IN_ALL // draws, _FEWEST_SEEDS, _MOST_SEEDS))
     errors, has_any = np.full((*motions.shape, 2), np.nan), False
     for site, imt in np.ndindex(motions.shape[:2]):

@@ -11,8 +11,8 @@ there: R_k(x - b (z_j - z_k)). Where the strata fix only part of the scores' var
 share q to chance, sqrt(1 - q) z_j + sqrt(q) (standard normal) stands for z_j.
 
 Infinitely many realizations give the mean of R_k(x - b (z - z_k)) over k and a standard normal z.
-A finite number miss its upper tail, and fall short. This leaves out the e that no realization
-shows, so it understates a large shortfall.
+A finite number miss the upper tail of z, so their mean hazard is too low on average: that is the
+shortfall. Only the e of the realizations at hand are used, so a large shortfall is understated.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oq_nonergodic.hazard.sampling_error.curve_family import Curves
+from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
 from oq_nonergodic.hazard.stratification import normal_scores
 
 #: A quadrature of the standard normal, which reaches the tail that a rate of 1e-9 rests on.
@@ -34,11 +34,12 @@ _STEPS, _LONGEST_STEP = 4, 1.0
 class Draws:
     """One table's realizations at one site and IMT, with the ``weights`` of their paths.
 
-    ``ranks`` are their strata, if they have any, and ``unfixed`` is q. The deviations of draws that
-    ``are_centred`` add up to zero.
+    ``ranks`` numbers their strata, if they were stratified. ``unfixed`` is q, the share of the
+    scores' variance that the strata leave to chance. ``are_centred`` says that the table moved its
+    draws so that their average is exactly the model's mean, as every other seed's would be.
     """
 
-    curves: Curves
+    curves: CurveFamily
     weights: np.ndarray
     ranks: np.ndarray | None = None
     unfixed: float = 1.0
@@ -53,7 +54,7 @@ class Draws:
 class _Slid:
     """Weighted sums of curves, each slid by some ln motion. The axes are (sum, addend)."""
 
-    curves: Curves
+    curves: CurveFamily
     curve: np.ndarray
     slide: np.ndarray
     weights: np.ndarray
@@ -65,7 +66,7 @@ class _Slid:
 
 @dataclass(frozen=True)
 class _Regression:
-    """The z, b and e of some draws."""
+    """The regression u = a + b z + e of some draws: the ``scores`` z, the ``slope`` b, and e."""
 
     draws: Draws
     scores: np.ndarray
@@ -74,7 +75,7 @@ class _Regression:
 
     @classmethod
     def at(cls, draws: Draws, x: float) -> "_Regression":
-        """Fit the places of the curves that make up the mean at a ln motion."""
+        """Regress the curves' ln motions u, at the typical rate of those that dominate at ``x``."""
         ln_rates = draws.ln_rates(x)
         places = draws.curves.places(np.average(ln_rates, weights=draws.weights * np.exp(ln_rates)))
         places -= places.mean()
@@ -86,7 +87,8 @@ class _Regression:
     def reseeded(self, seeds: int, count: int | None) -> _Slid:
         """Return other seeds' curves, with as many realizations or else with ``count``.
 
-        Tables of as many realizations pick the same ones, so they keep their correlation.
+        The generator starts anew for each table. So tables with equal numbers of realizations pick
+        the same ones, and keep their correlation.
         """
         draws, generator, own = self.draws, np.random.default_rng(0), len(self.scores)
         picked = generator.integers(own, size=(seeds, count or own))
@@ -125,7 +127,7 @@ def _solve(excess: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.
     return x
 
 
-def _ln_motions(sums: Sequence[_Slid], others: Curves, rate: float, near: float) -> np.ndarray:
+def _ln_motions(sums: Sequence[_Slid], others: CurveFamily, rate: float, near: float) -> np.ndarray:
     def excess(x: np.ndarray) -> np.ndarray:
         fixed = np.exp(others.ln_rates(np.array(0), x))
         return np.log((fixed + sum(one.rates(x) for one in sums)) / rate)
@@ -135,7 +137,7 @@ def _ln_motions(sums: Sequence[_Slid], others: Curves, rate: float, near: float)
 
 def scatter_and_shortfall(
     tables: Sequence[Draws],
-    others: Curves,
+    others: CurveFamily,
     motion: float,
     seeds: int,
     realizations: int | None = None,

@@ -1,5 +1,6 @@
 """The page's section on the variance budget, with its figure and CSV file."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,10 @@ from matplotlib.figure import Figure
 from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
-from oq_nonergodic.report.budget import budget_frame, budget_of
 from oq_nonergodic.report.rendering import picture, spread_over
 from oq_nonergodic.tables.budget import Budget
-from oq_nonergodic.tables.budget_text import budget_rows, reference_distance
 from oq_nonergodic.tables.gsim_texts import on_one_line
+from oq_nonergodic.tables.text.budget import budget_frame, budget_rows, reference_distance
 
 #: The figure shows at most so many IMTs; the table and the CSV file hold them all.
 _MOST_IMTS = len(style.PALETTE)
@@ -54,7 +54,7 @@ def _by_distance(axes: Axes, budget: Budget, imts: dict[str, int], magnitude: in
 
 
 def budget_figure(budget: Budget, imts: dict[str, int]) -> Figure:
-    """Draw the sds by IMT, and under them what they make of the motion where there are no data."""
+    """Draw the sds by IMT, and below them the motion far from all data over the backbone's."""
     ratio = budget.ratio_without_data
     ratio = np.empty(0) if ratio is None else ratio[list(imts.values())]
     ratio = ratio[np.isfinite(ratio)]
@@ -80,15 +80,17 @@ def budget_figure(budget: Budget, imts: dict[str, int]) -> Figure:
     return figure
 
 
-def budget_sections(folder: Path, hazard: Hazard) -> list[dict[str, Any]]:
+def budget_sections(
+    folder: Path, hazard: Hazard, budgets: Mapping[str, Budget]
+) -> list[dict[str, Any]]:
     """Write budget.csv and the figures, and return a section for each table that adjusts."""
     sections, frames = [], []
-    for number, shared in enumerate(hazard.tables):
-        if (table := shared.table).is_null:
+    for number, file in enumerate(hazard.tables):
+        if (table := file.table).is_null:
             continue
-        budget, names = budget_of(table), [table.imts[table.find(imt)] for imt in hazard.imts]
+        budget, names = budgets[file.digest], [table.imts[table.find(imt)] for imt in hazard.imts]
         rows = budget_frame(table, budget)
-        frames.append(rows[rows["imt"].isin(names)].assign(table=shared.name))
+        frames.append(rows[rows["imt"].isin(names)].assign(table=file.name))
         shown = {names[i]: table.find(names[i]) for i in spread_over(len(names), _MOST_IMTS)}
         caption = (
             "The bars are means over the sites, and black lines their range. Any motions below "
@@ -98,10 +100,10 @@ def budget_sections(folder: Path, hazard: Hazard) -> list[dict[str, Any]]:
         headings, *body = budget_rows(table, budget, names)
         sections.append(
             {
-                "name": shared.name,
+                "name": file.name,
                 "backbone": on_one_line(table.backbone),
                 "distance": budget.distances[reference_distance(budget)],
-                "is_anchored": bool(table.anchor and table.anchor.sets_sigma),
+                "is_anchored": table.layout.sets_sigma,
                 "headings": [heading[0].upper() + heading[1:] for heading in headings],
                 "rows": body,
                 "pictures": picture(folder, name, caption, budget_figure(budget, shown)),

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from oq_nonergodic.engine.jobs.run_notices import CONVERTED
+from oq_nonergodic import notices
 from oq_nonergodic.errors import listing
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation
-from oq_nonergodic.hazard.result import TIED, Hazard
-from oq_nonergodic.tables.coverage import recorded_ranges
-from oq_nonergodic.tables.table import WEAK_SUPPORT, Table
+from oq_nonergodic.hazard.result import Hazard, metadata_of
+from oq_nonergodic.notices import Notice
+from oq_nonergodic.tables.table import Table
 
 #: Records that end below this magnitude have no large earthquake.
 _LARGE = 6.0
@@ -63,11 +63,11 @@ def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
     )
 
 
-def _shares(hazard: Hazard, found: Disaggregation) -> Iterator[str]:
+def _shares(hazard: Hazard, disaggregation: Disaggregation) -> Iterator[str]:
     """Say how much of the mean hazard lies beyond the records, and how much has no model."""
-    covered = [split.coverage for split in found if split.coverage]
-    if any(recorded_ranges(shared.table) for shared in hazard.tables):
-        yield _beyond_the_data(covered, bool(found.gaps))
+    covered = [split.coverage for split in disaggregation if split.coverage]
+    if any(file.table.origin.recorded_ranges for file in hazard.tables):
+        yield _beyond_the_data(covered, bool(disaggregation.gaps))
     if (ergodic := [1 - one["adjusted"] for one in covered]) and max(ergodic) > 0.005:
         yield (
             f"{_span(ergodic).capitalize()} of the mean hazard comes from regions and branches "
@@ -76,36 +76,35 @@ def _shares(hazard: Hazard, found: Disaggregation) -> Iterator[str]:
 
 
 def _records(table: Table, largest: float | None) -> str:
-    """Set the records' ranges against the ``largest`` magnitude of the sources, if known."""
-    if (ranges := recorded_ranges(table)) is None:
+    """Give the records' magnitudes and distances, and the sources' ``largest`` magnitude."""
+    if (ranges := table.origin.recorded_ranges) is None:
         return "It does not say on which data it rests, so no hazard is counted as beyond them."
     (smallest, greatest), (nearest, farthest) = ranges.mag, ranges.rrup
     text = (
         f"The model's records are of M {smallest:.3g} to {greatest:.3g}, at "
         f"{round(nearest, 1):g} to {farthest:,.0f} km."
     )
-    if "recorded_up_to" in table.about:
+    if ranges.omits_isolated:
         text += " Larger earthquakes that stand alone among them are not counted."
     if largest:
         text += f" The sources reach M {largest:.3g}."
     if greatest < _LARGE and (largest is None or largest > greatest):
-        text += f" {_SMALL_TO_LARGE}" + (
-            "" if table.about["model"]["preset"] == "paths" else _UNCHANGED
-        )
+        is_of_paths = table.origin.fitted and table.origin.fitted.model.preset == "paths"
+        text += f" {_SMALL_TO_LARGE}" + ("" if is_of_paths else _UNCHANGED)
     return text
 
 
 def _prior(table: Table, imts: Iterable[str]) -> Iterator[str]:
     """Say which of the job's IMTs have no records of their own, and how far data support them."""
-    if not (data := table.about.get("data")):
+    if not table.origin.basis:
         return
     weak, borrowed = [], []
     for imt in imts:
-        basis = data[table.imts[table.find(imt)]]
-        if basis["support"] < WEAK_SUPPORT:
-            weak.append(f"{imt} ({basis['support']:.0%})")
-        elif not basis["records"]:
-            borrowed.append(f"{imt} ({basis['support']:.0%})")
+        basis = table.origin.basis[table.imts[table.find(imt)]]
+        if basis.is_weak:
+            weak.append(f"{imt} ({basis.support:.0%})")
+        elif not basis.records:
+            borrowed.append(f"{imt} ({basis.support:.0%})")
     sentences = []
     if weak:
         sentences.append(f"These IMTs rest mostly on the prior: {listing(weak, 60)}.")
@@ -118,39 +117,48 @@ def _prior(table: Table, imts: Iterable[str]) -> Iterator[str]:
 
 
 def _largest_magnitude(hazard: Hazard, digest: str) -> float | None:
-    known = (one.get("largest_magnitudes", {}).get(digest) for one in hazard.calculations)
+    known = (one.largest_magnitudes.get(digest) for one in metadata_of(hazard))
     return max(filter(None, known), default=None)
 
 
-def on_the_data(hazard: Hazard, found: Disaggregation) -> list[str]:
+def on_the_data(hazard: Hazard, disaggregation: Disaggregation) -> list[str]:
     """Return sentences on how far the data behind the tables reach."""
-    modelled = [shared for shared in hazard.tables if not shared.table.is_null]
-    sentences = list(_shares(hazard, found)) if modelled else []
+    modelled = [file for file in hazard.tables if not file.table.is_null]
+    sentences = list(_shares(hazard, disaggregation)) if modelled else []
     tables_by_text: dict[str, list[str]] = {}
-    for shared in modelled:
-        largest = _largest_magnitude(hazard, shared.digest)
-        for text in (_records(shared.table, largest), *_prior(shared.table, hazard.imts)):
-            tables_by_text.setdefault(text, []).append(shared.name)
+    for file in modelled:
+        largest = _largest_magnitude(hazard, file.digest)
+        for text in (_records(file.table, largest), *_prior(file.table, hazard.imts)):
+            tables_by_text.setdefault(text, []).append(file.name)
     return sentences + [f"{listing(names)}: {text}" for text, names in tables_by_text.items()]
 
 
-def from_running(hazard: Hazard) -> list[str]:
-    """Return the warnings from converting and running, but not those that a note repeats."""
-    given = [text for about in hazard.calculations for text in about.get("warnings", ())]
-    said = [*hazard.notes, *(text for text in given if not text.startswith(CONVERTED))]
+def from_running(hazard: Hazard) -> list[Notice]:
+    """Return the warnings from converting and running, but not those that the page has already.
 
-    def is_new(text: str) -> bool:
-        others = said if text.startswith(CONVERTED) else hazard.notes
-        words = text.removeprefix(CONVERTED)
-        return not any(note.endswith(words) for note in others)
+    `convert`, the job and the report can each give the same sentence. The report's note, which may
+    have a table or a site label in front, takes the place of the job's, and either that of the
+    conversion's.
+    """
+    given = [warning for one in metadata_of(hazard) for warning in one.warnings]
+    of_the_job = [warning for warning in given if warning.code != notices.FROM_CONVERSION]
+
+    def is_new(warning: Notice) -> bool:
+        if warning.code == notices.FROM_CONVERSION:
+            return not any(other.endswith(warning.text) for other in (*hazard.notes, *of_the_job))
+        return not any(note.endswith(warning) for note in hazard.notes)
 
     return list(filter(is_new, dict.fromkeys(given)))
 
 
-def caveats(hazard: Hazard, found: Disaggregation) -> dict[str, Any]:
+def caveats(hazard: Hazard, disaggregation: Disaggregation) -> dict[str, Any]:
     """Return the page's first section: sentences on the ``data``, ``warnings`` and ``remarks``."""
-    warnings = [note for note in hazard.notes if note != TIED] + from_running(hazard)
-    remarks = [TIED] if TIED in hazard.notes else []
-    if not all(about.get("has_engine_warnings") for about in hazard.calculations):
+    warnings = [note for note in hazard.notes if note.level >= notices.WARNING]
+    remarks: list[str] = [note for note in hazard.notes if note.level < notices.WARNING]
+    if not all(one.has_engine_warnings for one in metadata_of(hazard)):
         remarks.append(_NO_ENGINE_LOG)
-    return {"data": on_the_data(hazard, found), "warnings": warnings, "remarks": remarks}
+    return {
+        "data": on_the_data(hazard, disaggregation),
+        "warnings": warnings + from_running(hazard),
+        "remarks": remarks,
+    }

@@ -13,16 +13,24 @@ from matplotlib.patches import Patch
 from oq_nonergodic.geometry import destination
 from oq_nonergodic.hazard.contributions import AZIMUTHS, DISTANCES, MAGNITUDES
 from oq_nonergodic.hazard.disaggregation.splits import Split
-from oq_nonergodic.hazard.disaggregation.steps import HEADINGS
 from oq_nonergodic.report import basemap, style
 
 #: The splits of each panel by curve, in rows of panels.
 Panels = Sequence[Sequence[dict[str, Split]]]
 #: Bins with less than this share do not widen a figure, and a map holds this much of the hazard.
 _VISIBLE, _MAPPED = 0.002, 0.97
+#: The steps' headings, in order. "mean_terms" is the source, path and site terms together.
+STEP_HEADINGS = {
+    "sigma": "Sigma",
+    "source": "Source terms",
+    "path": "Path terms",
+    "site": "Site terms",
+    "mean_terms": "Mean terms",
+    "epistemic": "Epistemic spread",
+}
 _STEP_COLOURS = dict(
     zip(
-        HEADINGS,
+        STEP_HEADINGS,
         (style.SKY, style.ORANGE, style.GREEN, style.VERMILION, "0.55", style.PURPLE),
         strict=True,
     )
@@ -140,7 +148,7 @@ def _ratio_ticks(low: float, high: float) -> np.ndarray:
 def steps(rows: pd.DataFrame) -> Figure:
     """Draw one site's steps as floating bars by IMT, with a panel for each return period."""
     imts, by_period = list(dict.fromkeys(rows["imt"])), list(rows.groupby("return_period"))
-    names = [name for name in HEADINGS if name in set(rows["step"])]
+    names = [name for name in STEP_HEADINGS if name in set(rows["step"])]
     is_stacked = len(imts) * len(by_period) > 9
     shape = (len(by_period), 1) if is_stacked else (1, len(by_period))
     size = (9.8, 1.9) if is_stacked else (9.6 / len(by_period), 2.7)
@@ -166,7 +174,7 @@ def steps(rows: pd.DataFrame) -> Figure:
         axes.set_xticks(range(len(imts)), imts, fontsize=9 if len(imts) <= 12 else 6.5)
         _title(axes, f"{years:,.0f} years")
         axes.label_outer(remove_inner_ticks=True)
-    handles = [Patch(color=_STEP_COLOURS[name], label=HEADINGS[name]) for name in names]
+    handles = [Patch(color=_STEP_COLOURS[name], label=STEP_HEADINGS[name]) for name in names]
     mean = Line2D([], [], marker="D", ls="", color="black", ms=4.5, label="Mean")
     figure.legend(handles=[*handles, mean], loc="upper center", ncols=7, frameon=False)
     return figure

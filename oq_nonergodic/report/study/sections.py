@@ -1,5 +1,6 @@
 """The page's sections for a site study, with their figures and CSV files."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -7,19 +8,23 @@ import pandas as pd
 
 from oq_nonergodic import imts
 from oq_nonergodic.hazard.contributions import MOTION_TOLERANCE, RATE_TOLERANCE
-from oq_nonergodic.hazard.disaggregation import splits as disaggregation
-from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, Split
-from oq_nonergodic.hazard.disaggregation.steps import HEADINGS, Steps, steps_to_the_mean
+from oq_nonergodic.hazard.disaggregation.splits import (
+    Disaggregation,
+    Split,
+    place_frame,
+    scenario_frame,
+    summary_frame,
+)
+from oq_nonergodic.hazard.disaggregation.steps import Steps
 from oq_nonergodic.hazard.result import Hazard
+from oq_nonergodic.hazard.study import Study
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
-from oq_nonergodic.report.rendering import Picture, picture, spread_over
+from oq_nonergodic.report.rendering import Picture, picture, spread_over, three_digits
 from oq_nonergodic.report.study import figures
 from oq_nonergodic.report.study.budget import budget_sections
 from oq_nonergodic.report.study.caveats import caveats, percent
-from oq_nonergodic.report.study.spectra import uniform_hazard_spectra
-from oq_nonergodic.tables.coverage import recorded_ranges
-from oq_nonergodic.tables.table import FEW_SITES
+from oq_nonergodic.tables.budget import Budget
 
 #: Figures show at most so many IMTs and return periods; the tables and CSV files hold them all.
 _MOST_SCENARIO_IMTS, _MOST_MAPPED_IMTS, _MOST_STEP_IMTS, _MOST_PERIODS = 3, 2, 16, 5
@@ -27,12 +32,9 @@ _MEANS = {"magnitude": ("M", ".2f"), "distance": ("R (km)", ".1f"), "epsilon": (
 
 
 def _some(values: Any, most: int) -> list[Any]:
+    """Return at most ``most`` of the distinct values, evenly spaced from first to last."""
     distinct = list(dict.fromkeys(values))
     return [distinct[position] for position in spread_over(len(distinct), most)]
-
-
-def _motion(value: float) -> str:
-    return f"{value:#.3g}".rstrip(".")
 
 
 def _labels(imt: str, years: float) -> list[str]:
@@ -42,7 +44,10 @@ def _labels(imt: str, years: float) -> list[str]:
 def _split_cells(split: Split | None) -> list[str]:
     if split is None:
         return ["n/a"] * (1 + len(_MEANS))
-    return [_motion(split.motion), *(f"{split.means[n]:{form}}" for n, (_, form) in _MEANS.items())]
+    return [
+        three_digits(split.motion),
+        *(f"{split.means[n]:{form}}" for n, (_, form) in _MEANS.items()),
+    ]
 
 
 def _disaggregation_table(
@@ -87,26 +92,37 @@ def _disaggregation_pictures(
     return pictures
 
 
-def _disaggregation_section(folder: Path, hazard: Hazard, found: Disaggregation) -> dict[str, Any]:
+def _disaggregation_section(
+    folder: Path, hazard: Hazard, disaggregation: Disaggregation
+) -> dict[str, Any]:
     names = {"mean": "Non-ergodic" if hazard.tables else "Mean"}
     if hazard.ergodic is not None:
         names = {"ergodic": "Ergodic"} | names
-    has_ranges, sites = any(recorded_ranges(shared.table) for shared in hazard.tables), []
-    for site in dict.fromkeys(site for site, _, _ in found.splits):
-        own = {(imt, years): one for (at, imt, years), one in found.splits.items() if at == site}
+    has_ranges, sites = any(file.table.origin.recorded_ranges for file in hazard.tables), []
+    for site in dict.fromkeys(site for site, _, _ in disaggregation.splits):
+        own = {
+            (imt, years): one
+            for (at, imt, years), one in disaggregation.splits.items()
+            if at == site
+        }
         table = _disaggregation_table(own, names, has_ranges)
         pictures = _disaggregation_pictures(folder, site, own, names)
         sites.append(hazard.sites.iloc[site].to_dict() | {"table": table, "pictures": pictures})
     if sites:
-        write_csv(folder / "disaggregation.csv", disaggregation.summary_frame(found))
-        write_csv(folder / "disaggregation_bins.csv", disaggregation.scenario_frame(found))
-        write_csv(folder / "disaggregation_map.csv", disaggregation.place_frame(found))
+        write_csv(folder / "disaggregation.csv", summary_frame(disaggregation))
+        write_csv(folder / "disaggregation_bins.csv", scenario_frame(disaggregation))
+        write_csv(folder / "disaggregation_map.csv", place_frame(disaggregation))
     tolerance = f"{RATE_TOLERANCE:.0%}, at a motion within {MOTION_TOLERANCE:.1%}"
-    return {"sites": sites, "gaps": found.gaps, "has_ranges": has_ranges, "tolerance": tolerance}
+    return {
+        "sites": sites,
+        "gaps": disaggregation.gaps,
+        "has_ranges": has_ranges,
+        "tolerance": tolerance,
+    }
 
 
 def _steps_table(rows: pd.DataFrame) -> dict[str, Any]:
-    names, body = [name for name in HEADINGS if name in set(rows["step"])], []
+    names, body = [name for name in figures.STEP_HEADINGS if name in set(rows["step"])], []
     for case, own in rows.groupby(["imt", "return_period"], sort=False):
         factors = dict(zip(own["step"], own["factor"], strict=True))
         cells = [
@@ -114,8 +130,14 @@ def _steps_table(rows: pd.DataFrame) -> dict[str, Any]:
             for name in names
         ]
         first, last = own["motion"].iloc[[0, -1]]
-        body.append([*_labels(*case), _motion(first), *cells, _motion(last)])
-    headings = ["IMT", "Return period (years)", "Ergodic", *map(HEADINGS.get, names), "Mean"]
+        body.append([*_labels(*case), three_digits(first), *cells, three_digits(last)])
+    headings = [
+        "IMT",
+        "Return period (years)",
+        "Ergodic",
+        *map(figures.STEP_HEADINGS.get, names),
+        "Mean",
+    ]
     return {"headings": headings, "rows": body}
 
 
@@ -133,16 +155,15 @@ def _steps_section(folder: Path, hazard: Hazard, steps: Steps) -> dict[str, Any]
     return {"sites": sites, "gaps": steps.gaps}
 
 
-def study_sections(folder: Path, hazard: Hazard, motions: pd.DataFrame) -> dict[str, Any]:
+def study_sections(folder: Path, study: Study, budgets: Mapping[str, Budget]) -> dict[str, Any]:
     """Write the files of a site study, and return what the page's template needs of it."""
-    found, spectra = disaggregation.disaggregate(hazard, motions), uniform_hazard_spectra(motions)
-    if len(spectra):
-        write_csv(folder / "uniform_hazard_spectra.csv", spectra)
-    has_steps = bool(hazard.tables) and len(hazard.sites) <= FEW_SITES
+    hazard, steps = study.hazard, study.steps
+    if len(study.spectra):
+        write_csv(folder / "uniform_hazard_spectra.csv", study.spectra)
     return {
-        "caveats": caveats(hazard, found),
-        "budgets": budget_sections(folder, hazard),
-        "has_spectra": bool(len(spectra)),
-        "disaggregation": _disaggregation_section(folder, hazard, found),
-        "steps": has_steps and _steps_section(folder, hazard, steps_to_the_mean(hazard, found)),
+        "caveats": caveats(hazard, study.disaggregation),
+        "budgets": budget_sections(folder, hazard, budgets),
+        "has_spectra": bool(len(study.spectra)),
+        "disaggregation": _disaggregation_section(folder, hazard, study.disaggregation),
+        "steps": steps and _steps_section(folder, hazard, steps),
     }

@@ -17,14 +17,14 @@ from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, w
 from oq_nonergodic.engine.datastore.comparison import ergodic_rates
 from oq_nonergodic.engine.fast import ERGODIC_RATES
 from oq_nonergodic.hazard.curves import motions
-from oq_nonergodic.hazard.result import TIED
-from oq_nonergodic.hazard.sampling_error.curve_family import Curves
+from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
 from oq_nonergodic.hazard.sampling_error.estimate import sampling_errors
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from tests.engine.datastore import jobs
 from tests.engine.datastore.jobs import BACKBONE, OTHER, PRECISION, SITES, THIRD, weighted
 from tests.helpers import ACTIVE, STABLE, our_branch, run_stock, unavailable
 
+TIED = "The tectonic regions take the same realization on every path."
 pytestmark = pytest.mark.slow
 with_labels = pytest.mark.skipif(engine_version.startswith("3.23"), reason="3.23 has no labels")
 
@@ -275,8 +275,8 @@ def test_the_sampling_error_is_that_of_each_labels_and_imts_weights(tmp_path):
     weights = np.array([[even, uneven], [uneven[::-1]] * 2, [even, uneven]])
     for site, imt in np.ndindex(means.shape):  # each alone, from the engine's curves
         levels, own = hazard.levels[imt], weights[site, imt]
-        draws = Draws(Curves.extended(levels, rates[site, own > 0, imt]), own[own > 0])
-        nothing = Curves.extended(levels, np.zeros((1, len(levels))))
+        draws = Draws(CurveFamily.extended(levels, rates[site, own > 0, imt]), own[own > 0])
+        nothing = CurveFamily.extended(levels, np.zeros((1, len(levels))))
         expected, _ = scatter_and_shortfall([draws], nothing, means[site, imt], 500)
         assert found[site, imt] == pytest.approx(expected, rel=1e-3)
 

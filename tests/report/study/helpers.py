@@ -3,16 +3,15 @@
 import html
 import re
 
-from oq_nonergodic import read_hazard
-from oq_nonergodic.engine.datastore.disaggregation.calculation import with_contributions
+from oq_nonergodic.engine.datastore.reading import open_alternatives
 from oq_nonergodic.hazard.curves import summarize
 from oq_nonergodic.hazard.disaggregation.splits import disaggregate
 
 
-def split_up(calculation, return_periods=(2475.0,)):
+def split_up(name, return_periods=(2475.0,), with_ergodic=False):
     """Return a calculation with its contributions, and their disaggregation."""
-    hazard = calculation if hasattr(calculation, "rates") else read_hazard(calculation)
-    hazard = with_contributions(hazard)
+    (calculation,), _ = open_alternatives(name)
+    hazard, _ = calculation.completed(with_ergodic)
     return hazard, disaggregate(hazard, summarize(hazard, return_periods).motions)
 
 

@@ -18,10 +18,9 @@ from oq_nonergodic import (
     read_hazard,
     write_report,
 )
-from oq_nonergodic.engine.datastore.disaggregation import summing
 from oq_nonergodic.engine.fast.calculator import NonErgodicCalculator
 from oq_nonergodic.report.study.caveats import caveats, percent
-from oq_nonergodic.tables.coverage import Ranges, recorded_ranges
+from oq_nonergodic.tables.origin import ModelOrigin, Ranges
 from tests import synthetic
 from tests.helpers import (
     ACTIVE,
@@ -69,7 +68,7 @@ def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
 
 @pytest.mark.slow
 def test_the_share_beyond_the_records_distances(site1_table, tmp_path, monkeypatch):
-    monkeypatch.setattr(summing, "recorded_ranges", lambda _: Ranges((2, 8), (0, 20)))
+    monkeypatch.setattr(ModelOrigin, "recorded_ranges", Ranges((2, 8), (0, 20)))
     faults = {"sources": ["simple", "complex"]}  # the engine's filter drops some nearer points
     hazard, found = split_up(run_engine(french_job(tmp_path, site1_table, **faults)), (2475.0,))
     within = read_hazard(
@@ -164,7 +163,7 @@ def test_one_large_earthquake_does_not_extend_the_range_of_the_data():
     )
     model.provenance["flatfiles"] = [{"mag": [3.5, 7.5], "rrup": [5, 200]}]
     table = build_tables(model, [SITE_1], "EAS(5)", options=TableOptions(2, max_distance=10))
-    assert recorded_ranges(table).mag == (3.5, 5.2)
+    assert table.origin.recorded_ranges.mag == (3.5, 5.2)
 
 
 def test_a_report_does_not_replace_a_file_of_the_users(tmp_path):

@@ -11,10 +11,11 @@ from openquake.baselib import __version__ as engine_version
 from openquake.commonlib import datastore
 
 from oq_nonergodic import TableOptions, convert, read_hazard
-from oq_nonergodic.engine.datastore.comparison import ergodic_rates
-from oq_nonergodic.engine.datastore.disaggregation import calculation
+from oq_nonergodic.engine.datastore import calculation
 from oq_nonergodic.geometry import destination
 from oq_nonergodic.hazard import contributions as bins
+from oq_nonergodic.hazard.curves import summarize
+from oq_nonergodic.hazard.disaggregation.splits import disaggregate
 from oq_nonergodic.hazard.disaggregation.steps import steps_to_the_mean
 from tests.engine.datastore import jobs
 from tests.engine.datastore.jobs import BACKBONE, OTHER, THIRD, weighted
@@ -120,7 +121,8 @@ def test_a_sample_of_the_ruptures_gives_the_shares_of_all(two_regions, monkeypat
 def test_sums_that_miss_a_curve_are_not_shown(two_regions):
     hazard, _ = split_up(two_regions[2])
     wrong = hazard.ergodic * np.where(hazard.ergodic < 5e-4, 1.06, 1)
-    found = split_up(replace(hazard, ergodic=wrong), (100.0, 10_000.0))[1]
+    hazard = replace(hazard, ergodic=wrong)
+    found = disaggregate(hazard, summarize(hazard, (100.0, 10_000.0)).motions)
     assert list(found.splits) == [(0, "PGA", 100.0)]
     assert "no disaggregation of PGA at 10,000 years at site 0" in found.gaps[0]
 
@@ -131,10 +133,7 @@ def one_region(branches):
 
 def assert_adds_up(store, with_steps=True):
     """The engine's curves are the reference: the sums are made without them."""
-    hazard = read_hazard(store)
-    if hazard.ergodic is None:
-        hazard = replace(hazard, ergodic=ergodic_rates(hazard))
-    hazard, found = split_up(hazard)
+    hazard, found = split_up(store, with_ergodic=True)
     assert not found.gaps and len(found.splits) == len(hazard.sites) * len(hazard.imts)
     for curve, rates in (("ergodic", hazard.ergodic), ("mean", hazard.mean)):
         ln_total = np.log(hazard.contributions.total(curve) + 1e-30)
@@ -233,7 +232,7 @@ def test_the_engines_jobs_that_cannot_be_split_say_why(tmp_path, case, reason):
     path = Path(qa_tests_data.__file__).parent / case
     if not path.is_dir():
         unavailable("the engine's test jobs are not installed")
-    hazard = read_hazard(run_stock(shutil.copytree(path, tmp_path / "job") / "job.ini"))
-    rates = hazard.mean[0, 0]
-    found = split_up(hazard, (1 / rates[rates > 0][[0, -1]].prod() ** 0.5,))[1]
+    store = run_stock(shutil.copytree(path, tmp_path / "job") / "job.ini")
+    rates = read_hazard(store).mean[0, 0]
+    found = split_up(store, (1 / rates[rates > 0][[0, -1]].prod() ** 0.5,))[1]
     assert not found.splits and reason in found.gaps[0]

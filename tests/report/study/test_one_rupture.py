@@ -11,11 +11,10 @@ from scipy import optimize, stats
 
 import oq_nonergodic
 from oq_nonergodic import InputError, logic_tree, read_hazard, write_report
-from oq_nonergodic.hazard.curves import summarize
+from oq_nonergodic.hazard.curves import summarize, uniform_hazard_spectra
 from oq_nonergodic.hazard.disaggregation.splits import disaggregate
 from oq_nonergodic.hazard.disaggregation.steps import steps_to_the_mean
 from oq_nonergodic.hazard.result import combine
-from oq_nonergodic.report.study.spectra import uniform_hazard_spectra
 from tests.helpers import (
     SITE_1,
     characteristic,

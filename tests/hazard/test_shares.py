@@ -8,6 +8,7 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import TableOptions, build_tables, read_hazard
+from oq_nonergodic.engine.datastore.ruptures import backbone_of
 from oq_nonergodic.engine.gsim.cache import open_table
 from oq_nonergodic.hazard.shares import spread_shares
 from oq_nonergodic.tables.storage import write_table
@@ -41,7 +42,7 @@ def with_terms(path, site, source):
 def test_the_sd_given_the_site_terms_is_a_gaussian_conditional(site_sd, source_sd, rho, tmp_path):
     source = source_sd * (rho * FIRST + np.sqrt(1 - rho**2) * SECOND)
     hazard = with_terms(tmp_path / "t.hdf5", site_sd * FIRST, source)
-    rows, left_out = spread_shares(hazard, np.array([[0.01]]))
+    rows, left_out = spread_shares(hazard, np.array([[0.01]]), backbone_of)
     total = np.sqrt(site_sd**2 + source_sd**2 + 2 * rho * site_sd * source_sd)
     expected = [[total, source_sd * np.sqrt(1 - rho**2)]]
     np.testing.assert_allclose(rows[["sd", "sd_with_known_site"]], expected, rtol=1e-5)
@@ -49,7 +50,9 @@ def test_the_sd_given_the_site_terms_is_a_gaussian_conditional(site_sd, source_s
 
 
 def test_a_site_whose_levels_miss_the_return_period_is_named():
-    rows, (sentence,) = spread_shares(read_hazard(FOLDER / "result_v1"), np.array([[np.nan]]))
+    rows, (sentence,) = spread_shares(
+        read_hazard(FOLDER / "result_v1"), np.array([[np.nan]]), backbone_of
+    )
     assert rows.empty and sentence.startswith("t.hdf5 is left out for EAS(5) at site 0")
 
 

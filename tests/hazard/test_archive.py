@@ -7,7 +7,7 @@ import pytest
 
 from oq_nonergodic import read_hazard, write_report
 
-FOLDER = Path(__file__).parents[2] / "formats" / "result_v2"
+FOLDER = Path(__file__).parents[1] / "formats" / "result_v2"
 
 
 def test_it_holds_each_sites_weights_and_tables():

@@ -11,9 +11,11 @@ import pytest
 from scipy.special import ndtr
 
 from oq_nonergodic import Hazard, TableOptions, build_tables, run
-from oq_nonergodic.hazard.curves import motions, note_on_sampling, summarize
+from oq_nonergodic.hazard.curve_notices import note_on_sampling
+from oq_nonergodic.hazard.curves import motions, summarize
 from oq_nonergodic.hazard.stratification import stratify
 from oq_nonergodic.tables.lookup import look_up_points
+from oq_nonergodic.tables.origin import Origin
 from oq_nonergodic.tables.sites import make_sites
 from tests.building.conftest import psa_model  # noqa: F401
 from tests.helpers import (
@@ -74,9 +76,8 @@ def one_seed(seed, count=100, stratified=True, levels=slice(None)):
         realizations=count,
         strata=strata,
         sites=make_sites([SITE_1]),
-        about={"branches": "posterior draws"} if stratified else {},
-        values=None,
-        anchor=object() if stratified == CENTRED else None,
+        origin=Origin(branches="posterior draws" if stratified else None),
+        layout=SimpleNamespace(has_centred_draws=stratified == CENTRED),
         remainder_in_sigma=False,
         find=lambda imt: 0,
     )
@@ -165,8 +166,8 @@ def test_curves_that_end_in_zeros_have_an_error():
 @pytest.mark.slow
 def test_the_note_names_the_worst_motion_and_enough_realizations():
     one = one_seed(0)
-    assert note_on_sampling(one, summarize(one, YEARS[:2]).motions) == []
-    (note,) = note_on_sampling(one, summarize(one, YEARS).motions)
+    assert note_on_sampling(one, summarize(one, YEARS[:2]).motions, 183) == []
+    (note,) = note_on_sampling(one, summarize(one, YEARS).motions, 183)
     assert f"{estimated([one_seed(0)])[-1]:.1%} from seed to seed" in note
     assert "(here, PGA, 10,000,000 years)" in note and "--marginal" in note
     advised = int(re.search(r"--realizations (\d+)", note)[1])
