@@ -1,6 +1,5 @@
 """Step 4, assemble: the table in its layout, with the record of how it was made."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,22 @@ from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.request.routes import Route
-from oq_nonergodic.building.sampling.parts import Sample
+from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.building.stations import describe_nearby
-from oq_nonergodic.building.table_imts.direct import Converted
+from oq_nonergodic.building.table_imts.carried import AtTableImts
 from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.model import covariates
-from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.terms import EVENT, STATION
 from oq_nonergodic.tables.coverage import largest_in_company
-from oq_nonergodic.tables.layouts.parts import TermSamples
-from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.table import (
-    COMPONENT_STRIDE,
-    COMPONENTS,
     POSTERIOR_DRAWS,
     Table,
 )
 
 
-def assemble(domain: SimulationDomain, sample: Sample, converted: Converted) -> Table:
+def assemble(domain: SimulationDomain, carried: AtTableImts) -> Table:
     """Return the table."""
-    plan, terms = domain.plan, converted.terms
+    plan, drawn, terms = domain.plan, carried.drawn, carried.drawn.terms
     places = plan.model.network.places
     table = Table(
         imts=tuple(plan.imts),
@@ -37,50 +31,23 @@ def assemble(domain: SimulationDomain, sample: Sample, converted: Converted) -> 
         grid=domain.grid,
         values=terms,
         weights=plan.weights,
-        sigma=converted.sigma,
+        sigma=carried.sigma,
         backbone=plan.backbone.text,
         backbone_files=plan.backbone.files,
         lookup=plan.lookup,
         magnitudes=terms.converter.magnitudes if terms.converter else None,
         covariates=(covariates.ONE,) if terms.converter else terms.covariates,
         remainder_in_sigma=plan.options.nine_branches,
-        strata=converted.strata,
+        strata=drawn.strata,
         places={index: frame[["lon", "lat"]].to_numpy() for index, frame in places.items()},
-        about=_about(plan, sample, converted),
-        anchor=converted.anchor,
-        site_response=converted.site_response,
+        about=_about(plan, drawn, carried),
+        anchor=carried.anchor,
+        site_response=carried.site_response,
     )
-    if isinstance(terms, PatchSamples):
-        return _in_patches(table, terms)
-    return _with_net_grids(table, domain, sample) if domain.is_net else table
+    return drawn.laid_out(table, domain)
 
 
-def _in_patches(table: Table, terms: PatchSamples) -> Table:
-    """Give each site its own grid. Beyond the outer knots, the model itself is constant."""
-    table = replace(table, grid=terms.grid, values=terms.packed())
-    return table if terms.converter else replace(table, magnitudes=KNOTS, clamp_magnitudes=True)
-
-
-def _with_net_grids(table: Table, domain: SimulationDomain, sample: Sample) -> Table:
-    """Add up the sampled terms on a grid for each site, and put the exact moments beside it."""
-    terms, grid = sample.terms, domain.site_grids
-    assert isinstance(terms, TermSamples)
-    coarse, means = grid.thinned(COMPONENT_STRIDE), terms.means
-    component_means = [means.only(name).net(grid) for name in COMPONENTS if means]
-    moments = [on_grid for imt in table.imts if (on_grid := sample.exact[imt].on_grid)]
-    shape = len(table.imts), len(table.sites), grid.rows, grid.columns, len(table.covariates)
-    return replace(
-        table,
-        grid=grid,
-        values=terms.net(grid),
-        components=np.array([terms.only(name).net(coarse) for name in COMPONENTS]),
-        component_means=np.array(component_means) if component_means else None,
-        mean=np.array([mean for mean, _ in moments]).reshape(shape),
-        covariance=np.array([covariance for _, covariance in moments]).reshape(*shape, -1),
-    )
-
-
-def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
+def _about(plan: Plan, drawn: DrawnTerms, carried: AtTableImts) -> dict[str, Any]:
     model, station_names = plan.model, plan.model.network.levels(STATION)
     identity = {"preset": model.structure.preset, "backbone": model.backbone}
     return {
@@ -94,16 +61,16 @@ def _about(plan: Plan, sample: Sample, converted: Converted) -> dict[str, Any]:
             for site, station in enumerate(plan.stations)
             if station >= 0
         },
-        "nearby_stations": _nearby_stations(plan, sample),
+        "nearby_stations": _nearby_stations(plan, drawn),
         "follows_ruptures": True,
         "model_warnings": diagnostics.lasting_warnings(model),
         "model": identity | model.provenance | plan.model_file,
-        "sigma": converted.sigma_origin,
-        "data": converted.basis,
-        **converted.about,
+        "sigma": carried.sigma_origin,
+        "data": carried.basis,
+        **carried.about,
         **_averages(plan.route),
         **_without_isolated_events(plan),
-        **({"own_site_terms": _own_site_terms(plan, sample)} if plan.own_site_terms else {}),
+        **({"own_site_terms": _own_site_terms(plan, drawn)} if plan.own_site_terms else {}),
         **({"reworked": _residuals(plan)} if plan.has_new_residuals else {}),
         **({"backbone_as_given": plan.backbone.as_given} if plan.backbone.files else {}),
     }
@@ -117,10 +84,14 @@ def _without_isolated_events(plan: Plan) -> dict[str, float]:
     return {"recorded_up_to": round(largest, 3)}
 
 
-def _own_site_terms(plan: Plan, sample: Sample) -> dict[str, Any]:
-    """Record their file, what they were said to replace, and the most that is left beside them."""
+def _own_site_terms(plan: Plan, drawn: DrawnTerms) -> dict[str, Any]:
+    """Record the user's site terms, for the warnings on counting a site's response twice.
+
+    That is their file, what they were said to replace, and the largest site effect and constant of
+    the model's that stay beside them.
+    """
     assert plan.own_site_terms is not None
-    left = np.array([sample.exact[imt].site_effect for imt in plan.sampled_imts])
+    left = np.array([drawn.exact[imt].site_effect for imt in plan.sampled_imts])
     imt, site = np.unravel_index(np.abs(left).argmax(), left.shape)
     largest = {
         "imt": plan.sampled_imts[imt],
@@ -133,7 +104,7 @@ def _own_site_terms(plan: Plan, sample: Sample) -> dict[str, Any]:
         "largest_left": largest if is_left else None,
     }
     every_site, at = np.arange(len(plan.sites)), scenarios_of(6.0, 30.0, plan.sites.vs30)
-    constants = WithoutData(plan, sample.exact, plan.terms).mean_of_constants(at, every_site)
+    constants = WithoutData(plan, drawn.exact, plan.terms).mean_of_constants(at, every_site)
     record["constants_left"] = round(float(constants.flat[np.abs(constants).argmax()]), 3)
     return plan.own_site_terms.file | record
 
@@ -156,11 +127,11 @@ def _averages(route: Route) -> dict[str, Any]:
     return {key: by_imt for key, by_imt in record.items() if by_imt}
 
 
-def _nearby_stations(plan: Plan, sample: Sample) -> list[dict[str, Any]]:
+def _nearby_stations(plan: Plan, drawn: DrawnTerms) -> list[dict[str, Any]]:
     """Describe the stations that sites do not take, at IMTs with records if there are any."""
-    by_imt = {imt: exact.at_stations for imt, exact in sample.exact.items() if exact.at_stations}
+    by_imt = {imt: exact.at_stations for imt, exact in drawn.exact.items() if exact.at_stations}
     if not by_imt:
         return []
     recorded = {imt: moments for imt, moments in by_imt.items() if plan.model.records_at(imt)}
     network = plan.model.network
-    return describe_nearby(network, plan.sites, sample.nearby_stations, recorded or by_imt)
+    return describe_nearby(network, plan.sites, drawn.nearby_stations, recorded or by_imt)

@@ -11,7 +11,7 @@ from oq_nonergodic import notices
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.request.options import NET, PATCHES
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.fitted.moments import Designs
+from oq_nonergodic.fitted.term_space.moments import Designs
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.io import hdf5
@@ -29,11 +29,13 @@ _MOST_BYTES, _BYTES_PER_VALUE = 0.9 * hdf5.MAX_BYTES, 4
 
 @dataclass(frozen=True)
 class SimulationDomain:
-    """The model's ``network``, extended by the grid's nodes as events and the sites as stations.
+    """Where a table's terms are drawn.
 
-    ``grid`` holds all of ``site_grids``, which have each site's own reach, and ``box`` the cells
-    under it. ``levels`` gives, by index, the level of each node, each site or each cell.
-    ``is_net`` says that the table will store a net grid for each site.
+    ``network`` is the model's, with a new event at each node of the grid and a new station at each
+    site. ``site_grids`` has a grid around each site, ``grid`` is their union, and ``box`` holds the
+    attenuation cells under that. ``levels`` gives the position in the network of each node, site or
+    cell, by what a term varies with. ``is_net`` says that the table will store a net grid for each
+    site.
     """
 
     plan: Plan
@@ -114,7 +116,10 @@ def _covariates(terms: tuple[Term, ...]) -> tuple[str, ...]:
 
 
 def reference_records(plan: Plan, grid: Grid, site: np.ndarray, node: np.ndarray) -> pd.DataFrame:
-    """Return records of reference ruptures, for pairs of site and node."""
+    """Return a record for each pair of site and node, from a point rupture under that node.
+
+    A site that stands for a recording station has that station's name, and so takes its terms.
+    """
     sites, known = plan.sites, plan.model.network.levels(STATION).to_numpy()
     identifiers = [
         known[station] if station >= 0 else f"{SYNTHETIC}{number}"
@@ -137,7 +142,7 @@ def reference_records(plan: Plan, grid: Grid, site: np.ndarray, node: np.ndarray
 def _with_nodes_and_sites(plan: Plan, grid: Grid) -> tuple[Network, dict[str, np.ndarray]]:
     """Extend the model's network, and return the level of each node or site by index."""
     structure, site_count = plan.model.structure, len(plan.sites)
-    placed = *structure.terms, presets.BETWEEN_EVENT, presets.SITE_SPECIFIC  # whatever is left out
+    placed = *structure.terms, presets.BETWEEN_EVENT, presets.SITE_SPECIFIC  # in any model
     no_rays = replace(structure, terms=tuple(term for term in placed if term.index != CELL))
     every_node = reference_records(plan, grid, np.zeros(grid.nodes, int), np.arange(grid.nodes))
     every_site = reference_records(plan, grid, np.arange(site_count), np.zeros(site_count, int))
@@ -159,6 +164,7 @@ def _sampled_bytes(plan: Plan, grid: Grid) -> float:
 
 
 def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
+    """Tell whether net grids would fit in a file. If not, warn, or refuse where they are needed."""
     coefficients = len(_covariates(plan.terms))
     with_components = plan.realizations * (1 + len(COMPONENTS) / COMPONENT_STRIDE**2)
     means_and_covariance = 1 + len(COMPONENTS) + coefficients

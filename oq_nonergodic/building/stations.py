@@ -8,7 +8,7 @@ import numpy as np
 
 from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.moments import Moments
+from oq_nonergodic.fitted.term_space.moments import Moments
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model.network import NEARBY, Network
 from oq_nonergodic.model.terms import STATION
@@ -20,7 +20,7 @@ _FAR, _UNLIKE = 1.0, 0.3
 
 
 def find_station(network: Network, name: str) -> int:
-    """Return a station's level. Letter case matters only where it tells two stations apart."""
+    """Return a station's position in the network. Case matters only if it tells two apart."""
     known = network.levels(STATION)
     for matches in (known == name.strip(), known.str.casefold() == name.strip().casefold()):
         if matches.sum() == 1:
@@ -36,9 +36,10 @@ def station_sites(network: Network, names: Sequence[str]) -> np.ndarray:
 
 
 def stations_of(network: Network, sites: Sites, names: Sequence[str]) -> np.ndarray:
-    """Return each site's station, or -1.
+    """Return the recording station whose terms each site takes, or -1.
 
-    A named station goes to the nearest site. Of several there, it goes to the most like it in Vs30.
+    A site takes a station at its own position. A station that the user names goes to the nearest
+    site, and of several sites at that position, to the one whose Vs30 is most like its own.
     """
     found, places = network.stations_at(sites.lon, sites.lat, sites.vs30), network.places[STATION]
     claimed: dict[int, int] = {}

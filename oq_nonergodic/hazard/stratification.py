@@ -1,8 +1,9 @@
-"""Stratifying the realizations along the direction that drives a site's hazard.
+"""Stratifying the realizations, so that few of them give a site's mean hazard and fractiles.
 
-That direction is the adjustment averaged over the sources near the site. Its draws keep their
-ranks and are moved onto evenly spaced normal scores, by a constant added to each realization.
-The constants have about 2% of the variance, so the fields keep their covariance.
+A site's hazard follows mostly one number: the adjustment averaged over the sources near it. We add
+a constant to each realization, so that this average keeps its rank among the realizations but lies
+on one of a set of equally likely normal scores. The constants have about 2% of the variance, so the
+terms keep their spatial covariance.
 """
 
 from functools import cache
@@ -69,7 +70,7 @@ class NearbySources(NamedTuple):
 
 
 def nearby_sources(lon: np.ndarray, lat: np.ndarray, reach: float) -> NearbySources:
-    """Return the points of the `RINGS` around sites, drawn in to at most ``reach`` km."""
+    """Return the points of the `RINGS` around sites, with no radius larger than ``reach`` km."""
     ring, turn = np.divmod(np.arange(len(RINGS) * AZIMUTHS), AZIMUTHS)
     radius = np.minimum(list(RINGS), reach)[ring] / KM_PER_DEGREE
     azimuth = 2 * np.pi * (turn / AZIMUTHS + 0.37 * ring)  # staggered from ring to ring

@@ -62,9 +62,9 @@ def defined_averages(text: str, names: Sequence[str]) -> dict[str, Average]:
 
 
 def fitted_periods(fitted: str, used: str, names: Sequence[str]) -> dict[str, tuple[float, ...]]:
-    """Return the known periods of AvgSA that were fitted against one backbone.
+    """Return the periods over which the ``fitted`` backbone averages each AvgSA, where known.
 
-    The backbone that is ``used`` now must not average over others.
+    The backbone that is ``used`` now is refused if it averages over others.
     """
     if not names:
         return {}
@@ -92,7 +92,7 @@ def _french_spectrum(
 
 
 def ergodic_spectrum(text: str) -> ErgodicSpectrum:
-    """Return the ergodic EAS model that the adjustments ride on, by its GSIM or its alias."""
+    """Return the ergodic EAS model that the Fourier terms adjust, by its GSIM or its alias."""
     text = _SPECTRUM_ALIASES.get(text.upper(), text)
     if text == french.BACKBONE:
         return _french_spectrum

@@ -150,7 +150,7 @@ def convert(
 
 @contextmanager
 def _without_naming(draft: Path, job: PathLike) -> Iterator[None]:
-    """Give an error the names of the user's files, who knows nothing of the draft."""
+    """Make an error name the user's own files, and not their copies in the draft folder."""
     try:
         yield
     except MachineError:  # which is about the draft's own disk
@@ -259,7 +259,11 @@ def _warn_of_site_terms(study: Study, converted: list[str], options: TableOption
 
 
 def _has_too_few_samples(study: Study, realizations: int, choices: _Choices) -> bool:
-    """Tell whether a simulation must take the marginal branch. More samples would lengthen it."""
+    """Tell whether a simulation must take the marginal branch, and warn if it has few samples.
+
+    With fewer logic-tree samples than realizations, its mean would depend on which were drawn.
+    Raising their number is no remedy, since each sample adds its own years of events.
+    """
     if study.gives_curves or not 0 < study.samples < realizations:
         return False
     outcome = (

@@ -1,4 +1,4 @@
-"""The tables that a job needs: one for each model, which all its backbones share."""
+"""The tables that a job needs: as a rule one for each model, which all its backbones read."""
 
 import itertools
 import re
@@ -52,7 +52,10 @@ def _identity(model: GivenModel) -> Hashable:
 
 
 def _variant(branch: Branch, names: list[str], options: TableOptions) -> Hashable:
-    """Return what a table takes from a backbone: a published sigma, and how AvgSA is defined."""
+    """Return what a table takes from its backbone: a published sigma, and AvgSA's definition.
+
+    Backbones that differ in these need tables of their own.
+    """
     published = branch.name if str(options.sigma).lower() == "published" else None
     if not (averages := [imt for imt in names if imts.is_average(imt)]):
         return published

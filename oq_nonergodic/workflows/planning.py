@@ -20,7 +20,6 @@ from oq_nonergodic.building.request.options import (
     MAX_DISTANCE,
     NET,
     PARTS,
-    PATCHES,
     WHOLE,
     DefaultRange,
     TableOptions,
@@ -43,7 +42,7 @@ from oq_nonergodic.model.terms import Term
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.residuals import recordings
-from oq_nonergodic.residuals.corrections import Served, residuals_by_backbone
+from oq_nonergodic.residuals.corrections import residuals_against
 from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.tables.sigma import Sigma, parse_sigma
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
@@ -89,7 +88,7 @@ class Planner:
         site_terms = _own_site_terms(request, sites, route)
         backbone = checked_backbone(self.backbone, route.imts, sites.vs30[0])
         rvt = self._rvt_inputs() if route.through_rvt else None
-        new_residuals = self._new_residuals()
+        residuals, are_new = self._residuals()
         terms = _sampled_terms(model, options)
         if options.nine_branches:
             nine_branches.check(terms, route)
@@ -98,8 +97,8 @@ class Planner:
             model=model,
             model_file=self.model_file,
             backbone=backbone,
-            residuals=new_residuals or self._fitted_residuals(),
-            has_new_residuals=bool(new_residuals),
+            residuals=residuals,
+            has_new_residuals=are_new,
             sites=sites,
             route=route,
             rvt=rvt,
@@ -161,16 +160,16 @@ class Planner:
         fits = fit_psa_residuals(model, spectrum, frequencies, records, residuals, correlated)
         return RvtInputs(frequencies, spectrum, shape, fits, flatfile.provenance)
 
-    def _new_residuals(self) -> Mapping[str, pd.DataFrame]:
-        """Compute a model of paths' residuals against each backbone that the table serves."""
-        job, route = self.request.job, self._route
-        if not self.model.kept or route.through_rvt or self.request.options.same_terms:
-            return {}
-        served = Served(job.backbones, job.attenuation_zones) if job else Served()
-        return residuals_by_backbone(self.model, self.backbone, served, route.own_imts)
-
-    def _fitted_residuals(self) -> Mapping[str, pd.DataFrame]:
-        return {self.model.backbone: self.model.kept.residuals} if self.model.kept else {}
+    def _residuals(self) -> tuple[Mapping[str, pd.DataFrame], bool]:
+        """Return `Plan.residuals`, and whether they were computed anew."""
+        model, job, route = self.model, self.request.job, self._route
+        if not model.evidence.serves_other_backbones:
+            return {}, False
+        if route.through_rvt or self.request.options.same_terms:
+            _, as_fitted = model.evidence.backbone_records()
+            return {model.backbone: as_fitted}, False
+        others, zones = (job.backbones, job.attenuation_zones) if job else ((), lambda: None)
+        return residuals_against(model, self.backbone, route.own_imts, others, zones), True
 
 
 def realization_weights(options: TableOptions) -> np.ndarray:
@@ -277,15 +276,15 @@ def _sampled_terms(model: Model, options: TableOptions) -> tuple[Term, ...]:
 
 
 def _layout(model: Model, route: Route, preferred: str) -> str:
-    if model.kept:
-        return PATCHES
-    return PARTS if route.through_rvt or route.derived else preferred
+    """Net grids need parts that are at the table's own IMTs."""
+    layout = routes.own_layout(model)
+    return preferred if layout == PARTS and not (route.through_rvt or route.derived) else layout
 
 
 def _check_psa_residuals_apply(model: Model, route: Route) -> None:
     if not route.through_rvt:
         raise InputError("--psa-residuals is for PGA and SA from an EAS model. Drop it.")
-    if model.kept:
+    if model.evidence.follows_own_records:
         raise InputError(
             "--psa-residuals would give too small a sigma, since a model of paths follows its own "
             "records closely. Fit paths to the PSA flatfile itself, or give --sigma."

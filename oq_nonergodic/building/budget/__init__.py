@@ -1,1 +1,1 @@
-"""Where a table's variance goes: what it would be without data, and keeping the backbone's."""
+"""A table's variance budget: its sds beside its backbone's, at its sites and without data."""

@@ -33,7 +33,7 @@ _NOTABLE_CONSTANTS = 0.25
 
 
 def _axes(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sites, magnitudes and distances. Of many sites, they span the range of Vs30."""
+    """Return a budget's sites, magnitudes and distances. Of many sites, a few span the Vs30s."""
     sites, mag = np.arange(len(table.sites)), _MAGNITUDES
     if len(sites) > FEW_SITES:
         ranks = np.linspace(0, len(sites) - 1, FEW_SITES).round().astype(int)
@@ -129,7 +129,10 @@ def _anchored(
 def _warn_of_extrapolation(
     table: Table, converter: Converter, constants: np.ndarray, scenarios: Scenarios
 ) -> None:
-    """Near its stations, an anchored table has the constants at any magnitude and distance."""
+    """Warn if the constants move the motion much beyond the records' magnitudes and distances.
+
+    Near its stations, an anchored table applies them to every rupture.
+    """
     if (ranges := recorded_ranges(table)) is None:
         return
     mag, rrup = scenarios["mag"], scenarios["rrup"]
@@ -150,7 +153,11 @@ def _warn_of_extrapolation(
 def _through_rvt(
     converter: Converter, mean: np.ndarray, scatter: Scatter, scenarios: Scenarios
 ) -> np.ndarray:
-    """Return the factors' mean and sd over many normal spectra, with axes (2, IMT, scenario)."""
+    """Return the mean and sd of the ln factors on PSA, with axes (2, IMT, scenario).
+
+    They are taken over many Fourier spectra, drawn from a normal distribution with the given
+    moments.
+    """
     moments, by_magnitude = [], brackets(converter.magnitudes, scenarios["mag"])
     for row, covariance in enumerate(scatter.covariance()):
         spectra = mean[row, :, None] + aleatory.normal_spectra(covariance)

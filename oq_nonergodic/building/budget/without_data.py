@@ -1,4 +1,7 @@
-"""A model far from its records: every field has its prior, and the constants their posterior."""
+"""A model far from its records, to compare with its backbone.
+
+There the spatial terms have their prior, and only the constants have learnt from the data.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from oq_nonergodic.building import model_sigma
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling.exact import ExactMoments
-from oq_nonergodic.building.table_imts import direct
-from oq_nonergodic.fitted.moments import prior_cell
+from oq_nonergodic.fitted.term_space.moments import prior_cell
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.model import correlation, covariates, magnitudes, rays
 from oq_nonergodic.model.terms import CELL, CONSTANT, Term
@@ -23,7 +26,7 @@ Scenarios = dict[str, Any]
 
 
 def scenarios_of(mag: Any, rrup: Any, vs30: Any) -> Scenarios:
-    """Return strike-slip points, from values that broadcast together. They are then flattened."""
+    """Return strike-slip point ruptures, from values that are broadcast and then flattened."""
     mag, rrup, vs30 = (np.ravel(axis) for axis in np.broadcast_arrays(mag, rrup, vs30))
     epicentral = np.sqrt(np.maximum(rrup**2 - REFERENCE_DEPTH**2, 0))
     return reference_rupture(epicentral, mag) | {"rrup": rrup, "vs30": vs30}
@@ -37,7 +40,11 @@ def around(lon: Any, lat: Any, epicentral: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def squared_lengths(lon: Any, lat: Any, scenarios: Scenarios, cell_size: float) -> np.ndarray:
-    """Return the sum of a ray's squared km in the cells, on average over azimuths around sites."""
+    """Return the sum over cells of a ray's squared length in each, in km^2.
+
+    The cells are independent, so a ray's variance is proportional to it. It is averaged over the
+    azimuths around each site.
+    """
     start = around(lon, lat, scenarios["rjb"])
     *end, length = (
         np.broadcast_to(np.asarray(x)[..., None], start[0].shape).ravel()
@@ -51,7 +58,10 @@ def squared_lengths(lon: Any, lat: Any, scenarios: Scenarios, cell_size: float) 
 
 @dataclass(frozen=True)
 class Scatter:
-    """Independent parts, each with its sds by (scenario, sampled IMT) and its IMTs' correlation."""
+    """A covariance between the sampled IMTs, as a sum of independent parts.
+
+    Each part has its sds, with axes (scenario, IMT), and its correlation between the IMTs.
+    """
 
     parts: Sequence[tuple[np.ndarray, np.ndarray]]
 
@@ -59,7 +69,10 @@ class Scatter:
         return Scatter([*self.parts, *other.parts])
 
     def variance(self, weights: np.ndarray) -> np.ndarray:
-        """Return that of sums with weights of axes (scenario, sum, IMT), by (scenario, sum)."""
+        """Return the variance of weighted sums over the IMTs, with axes (scenario, sum).
+
+        ``weights`` has axes (scenario, sum, IMT).
+        """
         total = np.zeros(weights.shape[:2])
         for sds, rho in self.parts:
             weighted = weights * sds[:, None]
@@ -67,13 +80,13 @@ class Scatter:
         return total
 
     def covariance(self) -> np.ndarray:
-        """Return it with axes (scenario, IMT, IMT)."""
+        """Return the covariance, with axes (scenario, IMT, IMT)."""
         return np.sum([sds[:, :, None] * sds[:, None] * rho for sds, rho in self.parts], axis=0)
 
 
 @dataclass(frozen=True)
 class WithoutData:
-    """Some of a plan's model's ``terms``, at its sampled IMTs."""
+    """The mean and scatter of some of a model's ``terms`` far from data, at the sampled IMTs."""
 
     plan: Plan
     exact: Mapping[str, ExactMoments]
@@ -86,14 +99,12 @@ class WithoutData:
         in_sigma = [term for term in repeatable if term.site_specific and plan.site_term_in_sigma]
         return cls(plan, exact, [term for term in repeatable if term not in in_sigma])
 
-    def _rho(self, kind: str, correlated: bool = True) -> np.ndarray:
-        names = self.plan.sampled_imts
-        if not correlated:
-            return np.eye(len(names))
-        return correlation.matrix(self.plan.model.correlation, kind, names)
+    def _aleatory_rho(self, kind: str) -> np.ndarray:
+        """The records' scatter stays correlated between IMTs, even if the terms are drawn apart."""
+        return correlation.matrix(self.plan.model.correlation, kind, self.plan.sampled_imts)
 
     def _constants(self, scenarios: Scenarios) -> np.ndarray:
-        """Return their sum's posterior mean and variance, with axes (2, scenario, IMT)."""
+        """Return the mean and variance of the constants' sum, with axes (2, scenario, IMT)."""
         size, found = len(scenarios["mag"]), []
         knots = magnitudes.knot_weights(scenarios["mag"])
         for imt in self.plan.sampled_imts:
@@ -109,17 +120,21 @@ class WithoutData:
         return np.moveaxis(np.array(found), 0, -1)
 
     def _cell_moments(self) -> np.ndarray:
-        """Return one km's mean and variance, with axes (2, IMT)."""
+        """Return the prior mean and variance of 1 km in a cell, with axes (2, IMT)."""
         fits = [self.plan.model.fits[imt] for imt in self.plan.sampled_imts]
         moments = [[prior_cell(fit, t) for fit in fits] for t in self.terms if t.index == CELL]
         return np.sum(moments, axis=0).T if moments else np.zeros((2, len(fits)))
 
     def mean(self, scenarios: Scenarios) -> np.ndarray:
-        """Return the mean adjustment, with axes (scenario, IMT). Cells have one if they are cut."""
+        """Return the mean adjustment, with axes (scenario, IMT).
+
+        It comes from the constants, and from the cells if a limit on their attenuation cuts their
+        prior.
+        """
         return self._constants(scenarios)[0] + np.outer(scenarios["rrup"], self._cell_moments()[0])
 
     def mean_of_constants(self, scenarios: Scenarios, site: np.ndarray) -> np.ndarray:
-        """Return the part of that which each scenario's site takes from the constants."""
+        """Return the constants' mean, as far as each scenario's site takes it: (scenario, IMT)."""
         return self._constants(scenarios)[0] * self.plan.constant_weights[site, None]
 
     def apart_from_cells(self, scenarios: Scenarios) -> Scatter:
@@ -134,24 +149,24 @@ class WithoutData:
             variance = squares * np.einsum("isl,sl->si", knots @ by_knot, knots)
             kind = correlation.kind_of(term)
             variances[kind] = variances.get(kind, 0) + variance
-        return Scatter([(np.sqrt(v), self._rho(k, plan.correlated)) for k, v in variances.items()])
+        return Scatter([(np.sqrt(v), plan.between_imts(k)) for k, v in variances.items()])
 
     def cells(self, squared_lengths: np.ndarray) -> Scatter:
-        """Return that of the cells, along rays with some sums of squared km."""
+        """Return the cells' epistemic scatter along rays, given each one's `squared_lengths`."""
         sds = np.sqrt(np.outer(squared_lengths, self._cell_moments()[1]))
-        return Scatter([(sds, self._rho("cells", self.plan.correlated))])
+        return Scatter([(sds, self.plan.between_imts("cells"))])
 
     def epistemic(self, scenarios: Scenarios, lon: Any, lat: Any) -> Scatter:
-        """Return all of it, on average over azimuths around a site or each scenario's site."""
+        """Return all the epistemic scatter, on average over the azimuths around some sites."""
         squares = squared_lengths(lon, lat, scenarios, self.plan.model.structure.cell_size)
         return self.apart_from_cells(scenarios) + self.cells(squares)
 
     def aleatory(self, mag: np.ndarray) -> tuple[Scatter, Scatter]:
         """Return the between-event and the within-event scatter."""
         model, names = self.plan.model, self.plan.sampled_imts
-        tau, phi = direct.aleatory_sds(model, names, mag)
-        within_event = [(phi.T, self._rho(correlation.WITHIN))]
+        tau, phi = model_sigma.aleatory_sds(model, names, mag)
+        within_event = [(phi.T, self._aleatory_rho(correlation.WITHIN))]
         if self.plan.site_term_in_sigma:
-            site_specific = direct.site_specific_sds(model, names, mag)
-            within_event.append((site_specific.T, self._rho("station")))
-        return Scatter([(tau.T, self._rho("event"))]), Scatter(within_event)
+            site_specific = model_sigma.site_specific_sds(model, names, mag)
+            within_event.append((site_specific.T, self._aleatory_rho("station")))
+        return Scatter([(tau.T, self._aleatory_rho("event"))]), Scatter(within_event)

@@ -1,1 +1,1 @@
-"""Step 2, sample, for a model of paths: its draws and means in the patches layout."""
+"""Step 2, sample, for a model of the paths preset: its draws and means in the patches layout."""

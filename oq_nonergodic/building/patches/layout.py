@@ -67,7 +67,7 @@ class Patches:
 
     @cached_property
     def source_point(self) -> np.ndarray:
-        """The position of each `node` among those."""
+        """The position of each `node` among the `source_nodes`."""
         return np.searchsorted(self.source_nodes, self.node).astype(np.int32)
 
     @cached_property
@@ -104,8 +104,9 @@ class Patches:
 
 
 class TermSums:
-    """The arrays of `PatchSamples` that terms add to. Their last axis has ``columns``.
+    """The arrays of `PatchSamples`, while the terms are being added to them.
 
+    Their last axis has ``columns``: the realizations for deviations, or the backbones for means.
     Each site takes the constants times its ``constant_weights``.
     """
 

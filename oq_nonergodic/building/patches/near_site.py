@@ -1,4 +1,4 @@
-"""The direction along which patches are stratified: the average over the sources near a site."""
+"""The adjustment averaged over the sources near a site, by which patches are stratified."""
 
 from dataclasses import replace
 
@@ -22,7 +22,11 @@ _MAGNITUDE = 6.5
 
 
 def _ruptures(plan: Plan, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each one's site, its node in that site's grid and its Rrup; and one site's shares."""
+    """Return the ruptures near the sites.
+
+    That is each one's site, its node in that site's grid, and its Rrup in km; and then their
+    typical shares of the hazard, which are the same at every site.
+    """
     sites = plan.sites
     site, lon, lat, shares = stratification.nearby_sources(
         sites.lon, sites.lat, plan.options.max_distance
@@ -44,7 +48,7 @@ def design(patches: Patches) -> RecordDesign:
 def variance(
     plan: Plan, imt: int, posterior: RecordPosterior, ruptures: RecordDesign
 ) -> np.ndarray:
-    """Return the exact variance of each site's average, given their `design`."""
+    """Return the exact variance of each site's average, given the ruptures' `design`."""
     known_sd = plan.known_site_terms[1, imt]
     return posterior.variance_of_averages(plan.terms, ruptures, _shares(plan)) + known_sd**2
 

@@ -30,14 +30,8 @@ class PriorDraws:
     residuals: np.ndarray
 
 
-def _between_imts(plan: Plan, kind: str) -> np.ndarray:
-    if not plan.correlated:
-        return np.eye(len(plan.sampled_imts))
-    return correlation.matrix(plan.model.correlation, kind, plan.sampled_imts)
-
-
 def _noise(plan: Plan, kind: str, count: int, generator: np.random.Generator) -> np.ndarray:
-    root = square_root(_between_imts(plan, kind))
+    root = square_root(plan.between_imts(kind))
     return correlated_normals(root, (count, plan.realizations), generator)
 
 
@@ -54,7 +48,7 @@ def _add_term(
     simulator = TermSimulator(
         term,
         [plan.model.fits[imt].values for imt in plan.sampled_imts],
-        _between_imts(plan, correlation.kind_of(term)),
+        plan.between_imts(correlation.kind_of(term)),
         pairs._replace(event=event, station=station),
     )
     of_records, of_patches = np.split(simulator.row, [len(design)])

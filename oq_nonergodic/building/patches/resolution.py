@@ -8,10 +8,10 @@ from oq_nonergodic.building.patches.layout import Patches
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.model.magnitudes import KNOTS
 
-#: How many of its own sides a patch of deviations lies from the site, up to so many pairs of site
-#: and IMT.
+#: A patch lies at least so many of its own widths from the site, so more means finer patches. For
+#: the deviations, that is by the most pairs of site and IMT that the table may have.
 _DEVIATIONS = {8: 8.0, 200: 4.0, np.inf: 2.0}
-#: Likewise for the means: the first of these that takes no more than so many bytes.
+#: For the means, it is the first of these with which they take no more than so many bytes.
 _MEANS, _MEAN_BYTES = (np.inf, 16.0, 8.0, 4.0), 3e8
 
 

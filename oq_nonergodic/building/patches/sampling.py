@@ -9,7 +9,7 @@ The deviation in brackets does not depend on y. So all backbones share it, and d
 their means.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,57 +20,82 @@ from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.patches.layout import TermSums
 from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
 from oq_nonergodic.building.patches.resolution import choose_patches
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.sampling.drawn import DrawnTerms, centre, stratify_terms
 from oq_nonergodic.building.sampling.exact import Constants, ExactMoments, constant_terms
-from oq_nonergodic.building.sampling.parts import Sample, centre, known_site_terms, stratify_terms
+from oq_nonergodic.building.sampling.own_site_terms import draw_known_site_terms
 from oq_nonergodic.building.stations import other_stations_near
-from oq_nonergodic.fitted.evidence.record_posterior import kept_design, posterior_at
+from oq_nonergodic.fitted.evidence.records import RecordEvidence
 from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.moments import Moments
+from oq_nonergodic.fitted.term_space.moments import Moments
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
-from oq_nonergodic.model.magnitudes import LARGE, knot_weights
+from oq_nonergodic.model.magnitudes import KNOTS, LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
-from oq_nonergodic.tables.layouts.patches import PatchSamples
-from oq_nonergodic.tables.table import FEW_SITES
+from oq_nonergodic.tables.layouts.patches import ATTENUATION, PatchSamples
+from oq_nonergodic.tables.table import FEW_SITES, Table
 
 
-def draw_patches(domain: SimulationDomain) -> Sample:
+@dataclass(frozen=True)
+class DrawnPatches(DrawnTerms[PatchSamples]):
+    """Deviations that all the backbones have in common, and a mean for each backbone."""
+
+    INCLUDES_MEAN = False
+
+    def add_site_term(self, imt: int, mean: np.ndarray, deviations: np.ndarray) -> None:
+        self.terms.site[imt] += deviations[:, None]
+        self.terms.means[imt, :, :, :, :ATTENUATION] += mean[:, None, None]
+        if self.terms.site_means is not None:
+            self.terms.site_means[imt] += mean[:, None]
+
+    def average_near_sites(self, plan: Plan, imt: int) -> np.ndarray:
+        return near_site.average(plan, self.terms, imt)
+
+    def laid_out(self, table: Table, domain: SimulationDomain) -> Table:
+        """Give each site its own grid. Beyond the outer knots, the model itself is constant."""
+        terms = self.terms
+        table = replace(table, grid=terms.grid, values=terms.packed())
+        return table if terms.converter else replace(table, magnitudes=KNOTS, clamp_magnitudes=True)
+
+
+def draw_patches(domain: SimulationDomain) -> DrawnPatches:
     """Draw the deviations, work out each backbone's means, and stratify."""
     plan = domain.plan
     coarse, fine = choose_patches(domain)
-    generator, design = np.random.default_rng(plan.options.seed), kept_design(plan.model)
-    draws = draw_prior(coarse, design, generator)
+    evidence = plan.model.evidence
+    assert isinstance(evidence, RecordEvidence)
+    evidence = evidence.with_residuals(next(iter(plan.residuals.values())))
+    generator = np.random.default_rng(plan.options.seed)
+    draws = draw_prior(coarse, evidence.design, generator)
     means = TermSums(fine, len(plan.sampled_imts), len(plan.residuals), plan.constant_weights)
     nearby = other_stations_near(plan.model.network, plan.sites, plan.stations)
-    exact = _condition(draws, means, design, nearby)
+    exact = _condition(draws, means, evidence, nearby)
     known_mean = plan.known_site_terms[0, :, :, None]
-    draws.terms.site += (known_site_terms(plan, generator) - known_mean)[:, :, None]
+    draws.terms.site += (draw_known_site_terms(plan, generator) - known_mean)[:, :, None]
     means.site += known_mean[..., None]
     terms = _samples(draws.terms, means)
     if plan.realizations < stratification.MIN_REALIZATIONS:
-        return Sample(terms, None, exact, nearby)
+        return DrawnPatches(terms, None, exact, nearby)
     centre(*(getattr(terms, name) for name in terms.DRAWN))
     averages = np.array([near_site.average(plan, terms, imt) for imt in range(len(exact))])
     if plan.is_anchored:
-        return Sample(terms, None, exact, nearby, averages)
-    return Sample(terms, stratify_terms(terms, averages, list(exact.values())), exact, nearby)
+        return DrawnPatches(terms, None, exact, nearby, averages)
+    return DrawnPatches(terms, stratify_terms(terms, averages, list(exact.values())), exact, nearby)
 
 
 def _condition(
-    draws: PriorDraws, means: TermSums, design: RecordDesign, nearby: np.ndarray
+    draws: PriorDraws, means: TermSums, evidence: RecordEvidence, nearby: np.ndarray
 ) -> dict[str, ExactMoments]:
     """Turn prior draws into deviations, fill in the means, and return the exact moments."""
     plan = means.patches.domain.plan
-    assert plan.model.kept is not None
-    own = next(iter(plan.residuals.values()))
-    model = replace(plan.model, kept=replace(plan.model.kept, residuals=own))
+    model, design = plan.model, evidence.design
     cell_means = np.zeros((*draws.cells.shape[:2], len(plan.residuals)))
     rings, exact = near_site.design(draws.terms.patches), {}
     for position, imt in enumerate(progress.steps(plan.sampled_imts, "Conditioning IMTs")):
-        posterior, rows = posterior_at(model, imt, design), plan.model.kept.rows_at(imt)
+        posterior, rows = evidence.posterior(imt), evidence.kept.rows_at(imt)
         observed = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
         simulated = draws.residuals[position, rows].T
         for sums, cells, residuals in (
@@ -97,6 +122,7 @@ def _condition(
 def _add_kriged(
     sums: TermSums, cells: np.ndarray, imt: int, posterior: RecordPosterior, weights: np.ndarray
 ) -> None:
+    """Add k V^-1 y to each term at one IMT, where ``weights`` is V^-1 y for some residuals y."""
     design, values = posterior.design, posterior.values
     for term in sums.patches.domain.plan.terms:
         if term.index == CELL:
@@ -120,7 +146,7 @@ def _at_stations(
     if not (terms and len(nearby)):
         return None
     is_nearby = np.isin(design.stations.levels[STATION][design.station], nearby[:, 1])
-    frame = term_frame(model, posterior, terms[0], design.take(np.flatnonzero(is_nearby)))
+    frame = term_frame(model.network, posterior, terms[0], design.take(np.flatnonzero(is_nearby)))
     mean, sd = frame.loc[model.network.levels(STATION)[nearby[:, 1]], ["mean", "sd"]].to_numpy().T
     return Moments(mean[None], sd[None, None] ** 2)
 

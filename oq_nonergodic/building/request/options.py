@@ -22,7 +22,10 @@ HYPOCENTRE_MARGIN = 150.0
 
 
 class DefaultRange(tuple[float, float]):
-    """A range that the user left alone. `convert` may widen it, unlike the same numbers given."""
+    """The default range of magnitudes, told apart from the same numbers given by a user.
+
+    `convert` widens only the default.
+    """
 
 
 @dataclass(frozen=True)

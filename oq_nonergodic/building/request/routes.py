@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from oq_nonergodic import imts
+from oq_nonergodic.building.request.options import PARTS, PATCHES
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.spectra.average import Average
@@ -21,23 +22,24 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 0.01, 10.0
 #: Frequencies without data are thinned to this step in ln frequency, an oscillator's bandwidth.
 _FREQUENCY_STEP = 0.1
 
-#: The weights of the model's own IMTs that make an ordinate. They add up to 1.
-Shares = dict[str, float]
+#: The weights with which an ordinate is interpolated from the model's own IMTs. They add up to 1.
+PeriodWeights = dict[str, float]
 
 
 @dataclass(frozen=True)
 class Route:
-    """The table's ``imts``, and what they are made of.
+    """The table's ``imts``, and how each is made from the IMTs that the model has.
 
-    ``averages`` defines those that are means of ordinates. ``shares`` has an entry for each
-    ordinate, unless they come ``through_rvt``. ``fitted_periods`` has the averaging periods, where
-    they are known, of any AvgSA at which the model was itself fitted.
+    ``averages`` defines the AvgSA that are computed here, as means of ordinates. Unless the
+    ordinates come from Fourier terms, ``through_rvt``, each has its ``period_weights``.
+    ``fitted_periods`` has the averaging periods, where they are known, of any AvgSA at which the
+    model was itself fitted.
     """
 
     imts: list[str]
     through_rvt: bool
     averages: Mapping[str, Average]
-    shares: Mapping[str, Shares]
+    period_weights: Mapping[str, PeriodWeights]
     fitted_periods: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     def ordinates_of(self, imt: str) -> list[str]:
@@ -54,12 +56,14 @@ class Route:
         """The table's IMTs that are interpolated or averaged from fitted periods."""
         if self.through_rvt:
             return []
-        return [imt for imt in self.imts if imt not in self.shares.get(imt, ())]
+        return [imt for imt in self.imts if imt not in self.period_weights.get(imt, ())]
 
     @cached_property
     def own_imts(self) -> list[str]:
         """The model's IMTs that the ordinates are made of."""
-        used = list(dict.fromkeys(name for shares in self.shares.values() for name in shares))
+        used = list(
+            dict.fromkeys(name for by_imt in self.period_weights.values() for name in by_imt)
+        )
         return sorted(used, key=lambda imt: (imts.period(imt), imt)) if self.derived else used
 
     @cached_property
@@ -74,7 +78,7 @@ class Route:
         """Return, for each ordinate, a quantity that is given at the model's own IMTs."""
         return np.array(
             [
-                sum(share * values[own] for own, share in self.shares[ordinate].items())
+                sum(weight * values[own] for own, weight in self.period_weights[ordinate].items())
                 for ordinate in self.ordinates
             ]
         )
@@ -86,6 +90,11 @@ class Route:
             sds = by_ordinate[[self.ordinates.index(name) for name in self.ordinates_of(imt)]]
             by_imt.append(self.averages[imt].sd(sds) if imt in self.averages else sds[0])
         return np.array(by_imt)
+
+
+def own_layout(model: Model) -> str:
+    """Return the layout in which a model's terms are drawn. Only PARTS can become net grids."""
+    return {"terms": PARTS, "records": PATCHES}[model.evidence.solver]
 
 
 def requested(texts: Iterable[str]) -> list[str]:
@@ -122,7 +131,10 @@ def is_within_rvt(imt: str) -> bool:
 
 
 def rvt_frequencies(model: Model, wanted: Sequence[str]) -> list[str]:
-    """Return the model's EAS frequencies from which to get response spectra, in rising order."""
+    """Return the model's EAS frequencies from which to get response spectra, in rising order.
+
+    Those without records are thinned, since an oscillator cannot tell close ones apart.
+    """
     chosen: list[str] = []
     fourier = [imt for imt in model.fits if imts.family(imt) == "EAS"]
     for imt in sorted(fourier, key=imts.frequency):
@@ -165,7 +177,7 @@ def choose_route(
         return Route(list(wanted), True, averages, {})
     names = list(dict.fromkeys(own_name(model, imt) or imt for imt in wanted))
     ordinates = Route(names, False, averages, {}).ordinates
-    return Route(names, False, averages, {name: _shares(model, name) for name in ordinates})
+    return Route(names, False, averages, {name: _period_weights(model, name) for name in ordinates})
 
 
 def _is_ordinate(imt: str) -> bool:
@@ -187,8 +199,11 @@ def _fitted_spectrum(model: Model) -> list[str]:
     return [by_period[period] for period in sorted(by_period)]
 
 
-def _shares(model: Model, imt: str) -> Shares:
-    """Return an ordinate's shares, which are linear in ln period. Out of range it has none."""
+def _period_weights(model: Model, imt: str) -> PeriodWeights:
+    """Return the weights that interpolate an ordinate linearly in ln period.
+
+    Outside the fitted periods there are none, since nothing is extrapolated.
+    """
     if own := own_name(model, imt):
         return {own: 1.0}
     if not _is_ordinate(imt):
@@ -202,30 +217,30 @@ def _shares(model: Model, imt: str) -> Shares:
         return {}
     shorter, longer = fitted[above - 1], fitted[above]
     start, end = imts.period(shorter), imts.period(longer)
-    share = math.log(period / start) / math.log(end / start)
-    return {shorter: 1 - share, longer: share}
+    weight = math.log(period / start) / math.log(end / start)
+    return {shorter: 1 - weight, longer: weight}
 
 
 def _refusal(model: Model, imt: str, averages: Mapping[str, Average], through_rvt: bool) -> str:
-    """Name an IMT that the model cannot give, with the reason if it is an average."""
+    """Return "" if the model can give an IMT. Otherwise name it, with the reason for an average."""
 
-    def is_served(name: str) -> bool:
+    def is_available(name: str) -> bool:
         if through_rvt and _is_ordinate(name):
             return is_within_rvt(name)
-        return bool(_shares(model, name))
+        return bool(_period_weights(model, name))
 
     if imt in averages:
         periods = averages[imt].periods
-        if all(map(is_served, averages[imt].ordinates)):
+        if all(map(is_available, averages[imt].ordinates)):
             return ""
         return f"{imt} (which averages {min(periods):.4g} to {max(periods):.4g} s)"
-    if is_served(imt):
+    if is_available(imt):
         return ""
     return f"{imt} (whose periods in this backbone are unknown)" if imts.is_average(imt) else imt
 
 
 def _choices(model: Model, has_given_spectrum: bool) -> str:
-    """Say what a model can give."""
+    """Return the sentence that tells the user which IMTs a model can give."""
     own, fitted = f"Choose from {listing(model.fits, 60)}", _fitted_spectrum(model)
     if _uses_rvt(model, has_given_spectrum):
         spectra = (

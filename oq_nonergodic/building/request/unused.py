@@ -7,8 +7,8 @@ is random, and independent frequencies in a table of one IMT.
 from collections.abc import Mapping, Sequence
 
 from oq_nonergodic import notices
-from oq_nonergodic.building.request.options import NET, TableOptions
-from oq_nonergodic.building.request.routes import Route
+from oq_nonergodic.building.request.options import NET, PATCHES, TableOptions
+from oq_nonergodic.building.request.routes import Route, own_layout
 from oq_nonergodic.building.request.table_request import TableRequest
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
@@ -37,14 +37,14 @@ def unused_by_model(request: TableRequest, model: Model, route: Route) -> Reason
             f"it is for PGA and SA from an EAS model, and the model gives {listing(route.imts)} "
             "without random vibration theory, at any magnitude",
         )
-    if not model.kept:
+    if not model.evidence.serves_other_backbones:
         reasons["same_terms"] = (
             f"it is for a model of paths, and a {model.structure.preset} model always gives every "
             "backbone the same terms"
         )
     if options.nine_branches and options.realizations != 9:
         reasons["realizations"] = "--nine-branches takes the place of the realizations"
-    if model.kept:
+    if own_layout(model) == PATCHES:
         reasons["layout"] = "a model of paths has a layout of its own, in patches"
     elif options.layout == NET and route.through_rvt:
         reasons["layout"] = "response spectra from EAS follow each rupture, and so need the parts"
@@ -68,7 +68,7 @@ def unused_by_null(options: TableOptions) -> Reasons:
 
 
 def check_used(options: TableOptions, shape: str | None, by_table: Sequence[Reasons]) -> None:
-    """Refuse an option that was asked for and can act on none of some tables."""
+    """Refuse each option that was asked for and can act on none of some tables, or warn of it."""
     for name in [*options.asked_for, *([SHAPE] if shape else [])]:
         if not all(name in reasons for reasons in by_table):
             continue

@@ -7,9 +7,9 @@ import numpy as np
 
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.stations import other_stations_near
-from oq_nonergodic.fitted.borrowing import ImtGroup
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.moments import Designs, Moments, Predictor
+from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
+from oq_nonergodic.fitted.term_space.moments import Designs, Moments, Predictor
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import selection
@@ -18,9 +18,9 @@ from oq_nonergodic.model.terms import CONSTANT, Term
 
 @dataclass(frozen=True)
 class Constants:
-    """The posterior of a model's constant ``terms``, which holds even far from all data.
+    """The posterior of a model's constant ``terms``, which apply even far from all data.
 
-    ``mean`` has axes (term, knot), and ``covariance`` is that of its flattened values.
+    ``mean`` has axes (term, magnitude knot), and ``covariance`` is that of its flattened values.
     """
 
     terms: tuple[Term, ...] = ()
@@ -34,17 +34,20 @@ def constant_terms(model: Model) -> tuple[Term, ...]:
 
 @dataclass
 class ExactMoments:
-    """What is known exactly at one IMT. What the table does not need is None."""
+    """The posterior moments at one IMT, in closed form and so without sampling error.
+
+    Those that the table does not need are None.
+    """
 
     constants: Constants = field(default_factory=Constants)
     #: The mean and variance of each site's adjustment, averaged over the sources near it.
     near_site: tuple[np.ndarray, np.ndarray] | None = None
-    #: For an anchored table: what the reference's data, and then any added records, took from the
-    #: fields' part of that variance, with axes (2, site).
+    #: For an anchored table: how much data have lowered the spatial terms' part of that variance,
+    #: with axes (2, site). First come the fitted records, and then those of any later update.
     explained: np.ndarray | None = None
-    #: The mean of each site's site effect, as far as the user's own terms leave it in the model.
+    #: The mean, at each site, of the model's site terms that the user's own do not replace.
     site_effect: np.ndarray | None = None
-    #: The share of that variance which the model's added records leave.
+    #: The share of the variance near the sites that is left after the records of later updates.
     variance_left: float = 1.0
     #: The site-specific term of each of `MomentDesigns.nearby_stations`.
     at_stations: Moments | None = None
@@ -59,7 +62,8 @@ class MomentDesigns:
         plan, self.domain = domain.plan, domain
         self.is_stratified = plan.realizations >= stratification.MIN_REALIZATIONS
         self.near_site: Designs = {}
-        if self.is_stratified or plan.model.added or plan.own_site_terms or plan.is_anchored:
+        self.has_later_records = plan.model.evidence.has_later_records
+        if self.is_stratified or self.has_later_records or plan.own_site_terms or plan.is_anchored:
             self.near_site = domain.near_site_designs()
         self.on_grid: Designs = {}
         if domain.is_net:
@@ -99,7 +103,7 @@ class MomentDesigns:
         return plan.known_site_terms[:, plan.sampled_imts.index(imt)]
 
     def _near_site(self, predictor: Predictor, imt: str) -> ExactMoments:
-        """Add up the terms, and the user's site term."""
+        """Return the moments near each site of the model's terms plus the user's site term."""
         plan, by_term = self.domain.plan, predictor.at(imt)
         is_site_effect = np.array([term.is_site_effect for term in self.near_site])
         exact, (mean, sd) = (
@@ -108,13 +112,14 @@ class MomentDesigns:
         )
         if self.is_stratified:
             exact.near_site = by_term.total_mean + mean, by_term.total_variance + sd**2
-        if plan.model.added:
+        if self.has_later_records:
             exact.variance_left = predictor.variance_left(imt)
         if plan.is_anchored:
             exact.explained = predictor.variance_explained(imt)
         return exact
 
     def _at_every_knot(self, by_term: Moments) -> Constants:
+        """Repeat the constants at each magnitude knot, since here they do not vary with it."""
         covariance = np.kron(by_term.covariance[..., 0], np.ones((len(KNOTS), len(KNOTS))))
         return Constants(tuple(self.constants), by_term.mean.repeat(len(KNOTS), axis=1), covariance)
 
@@ -145,5 +150,5 @@ class LevelMeans:
         }
 
     def at(self, imt: str) -> dict[Term, np.ndarray]:
-        """Return them by term, with axes (level, 1)."""
+        """Return each term's means at one IMT, with axes (node or site or cell, 1)."""
         return {term: one.at(imt).total_mean[:, None] for term, one in self.predictors.items()}

@@ -7,10 +7,10 @@ import numpy as np
 
 from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.borrowing import ImtGroup
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.moments import level_moments
-from oq_nonergodic.fitted.sampling import Draws
+from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
+from oq_nonergodic.fitted.term_space.moments import level_moments
+from oq_nonergodic.fitted.term_space.sampling import Draws
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION, Term
 
@@ -41,7 +41,10 @@ def check(terms: tuple[Term, ...], route: Route) -> None:
 def branch_values(
     model: Model, network: Network, terms: tuple[Term, ...], group: ImtGroup
 ) -> Iterator[tuple[str, Draws]]:
-    """Yield by IMT mean + score sd for the regional terms, and the mean for the others."""
+    """Yield each IMT with the terms' values on the nine branches.
+
+    A regional term is its mean plus the branch's score times its sd. Any other term is its mean.
+    """
     levels = {term: np.arange(network.size(term.index)) for term in terms}
     for imt in group.imts:
         values = {}

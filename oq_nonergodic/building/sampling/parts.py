@@ -1,9 +1,10 @@
-"""Step 2, sample: joint draws of the terms over the domain, with their exact moments."""
+"""Sampling into the parts layout: each term is drawn at the domain's nodes, sites or cells."""
 
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,51 +12,109 @@ from oq_nonergodic import progress
 from oq_nonergodic.building.domain import AT_SOURCE, SimulationDomain
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling import nine_branches
+from oq_nonergodic.building.sampling.drawn import DrawnTerms, arrays_by_imt, centre, stratify_terms
 from oq_nonergodic.building.sampling.exact import ExactMoments, LevelMeans, MomentDesigns
-from oq_nonergodic.fitted.borrowing import ImtGroup, imt_groups
-from oq_nonergodic.fitted.moments import prior_cell
-from oq_nonergodic.fitted.sampling import Draws, Sampler, correlated_noise
+from oq_nonergodic.building.sampling.own_site_terms import draw_known_site_terms
+from oq_nonergodic.fitted.term_space.borrowing import ImtGroup, imt_groups
+from oq_nonergodic.fitted.term_space.moments import prior_cell
+from oq_nonergodic.fitted.term_space.sampling import Draws, Sampler
+from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.model import correlation, covariates
+from oq_nonergodic.model import covariates
 from oq_nonergodic.model.terms import CELL, CONSTANT, Term
-from oq_nonergodic.tables.layouts.parts import TermSamples
-from oq_nonergodic.tables.table import Samples
+from oq_nonergodic.tables.layouts.parts import TermSamples, reference_rupture
+from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Table
 
 _KEPT_BITS, _FLOAT32_BITS = 11, 23
+_VALUES_AT_ONCE = 5_000_000
+#: Among the `DrawnParts.arrays`, the names of the means' begin with this.
+_MEANS = "means/"
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The drawn ``terms``, and the ``exact`` moments by sampled IMT.
+class DrawnParts(DrawnTerms[TermSamples]):
+    """Draws of the terms themselves, beside which the exact means may be kept as one more draw."""
 
-    ``strata``, with axes (IMT, site, realization), is None for too few realizations.
-    ``nearby_stations`` has the rows (site, station) of `ExactMoments.at_stations`. An anchored
-    table is stratified later, period by period. For that, ``near_site`` has the deviations'
-    average over the sources near each site, with the same axes.
-    """
+    INCLUDES_MEAN = True
 
-    terms: Samples
-    strata: np.ndarray | None
-    exact: dict[str, ExactMoments]
-    nearby_stations: np.ndarray
-    near_site: np.ndarray | None = None
+    def arrays(self) -> dict[str, np.ndarray]:
+        means = arrays_by_imt(self.terms.means) if self.terms.means else {}
+        return super().arrays() | {_MEANS + name: values for name, values in means.items()}
+
+    def with_arrays(self, arrays: dict[str, Any]) -> Self:
+        own = {name: values for name, values in arrays.items() if not name.startswith(_MEANS)}
+        if self.terms.means:
+            means = {name.removeprefix(_MEANS): arrays[name] for name in arrays.keys() - own.keys()}
+            own["means"] = replace(self.terms.means, **means)
+        return super().with_arrays(own)
+
+    def add_site_term(self, imt: int, mean: np.ndarray, deviations: np.ndarray) -> None:
+        self.terms.site[imt, :, 0] += mean[:, None] + deviations
+        if self.terms.means:
+            self.terms.means.site[imt, :, 0, 0] += mean
+
+    def average_near_sites(self, plan: Plan, imt: int) -> np.ndarray:
+        terms, sites = self.terms, plan.sites
+        sources = stratification.nearby_sources(sites.lon, sites.lat, plan.options.max_distance)
+        site = sources.site
+        node = terms.grid.nearest_node(site, sources.lon, sources.lat)
+        epicentral = great_circle(
+            *terms.grid.position(site, node), sites.lon[site], sites.lat[site]
+        )
+        rupture = reference_rupture(epicentral, stratification.MAGNITUDE)
+        weights = np.column_stack(
+            [
+                sources.weight * covariates.evaluate(name, rupture, len(site))
+                for name in terms.covariates
+            ]
+        )
+        average = np.empty((len(sites), plan.realizations))
+        per_site = len(site) // len(sites)
+        step = max(1, _VALUES_AT_ONCE // (per_site * terms.common.size))
+        for start in range(0, len(sites), step):
+            pairs = slice(start * per_site, (start + step) * per_site)
+            coefficients = terms.at([imt], site[pairs], node[pairs])[0]
+            by_source = np.einsum("pc,pcr->pr", weights[pairs], coefficients)
+            average[start : start + step] = by_source.reshape(-1, per_site, plan.realizations).sum(
+                1
+            )
+        return average
+
+    def laid_out(self, table: Table, domain: SimulationDomain) -> Table:
+        """For net grids, add up the terms around each site, with the exact moments beside them."""
+        if not domain.is_net:
+            return table
+        terms, grid = self.terms, domain.site_grids
+        coarse, means = grid.thinned(COMPONENT_STRIDE), terms.means
+        component_means = [means.only(name).net(grid) for name in COMPONENTS if means]
+        moments = [on_grid for imt in table.imts if (on_grid := self.exact[imt].on_grid)]
+        shape = len(table.imts), len(table.sites), grid.rows, grid.columns, len(table.covariates)
+        return replace(
+            table,
+            grid=grid,
+            values=terms.net(grid),
+            components=np.array([terms.only(name).net(coarse) for name in COMPONENTS]),
+            component_means=np.array(component_means) if component_means else None,
+            mean=np.array([mean for mean, _ in moments]).reshape(shape),
+            covariance=np.array([covariance for _, covariance in moments]).reshape(*shape, -1),
+        )
 
 
-def draw_sample(domain: SimulationDomain) -> Sample:
+def draw_parts(domain: SimulationDomain) -> DrawnParts:
     """Draw the terms, stratify them if there are enough realizations, and round them."""
     plan, designs = domain.plan, MomentDesigns(domain)
     terms, near_site, exact = _draw(domain, designs)
-    sample = Sample(terms, None, exact, designs.nearby_stations)
+    drawn = DrawnParts(terms, None, exact, designs.nearby_stations)
     if designs.is_stratified and plan.is_anchored:
         centre(near_site, *(getattr(terms, name) for name in terms.DRAWN))
-        sample = replace(sample, near_site=near_site)
+        drawn = replace(drawn, near_site=near_site)
     elif designs.is_stratified:
         in_order = [exact[imt] for imt in plan.sampled_imts]
-        sample = replace(sample, strata=stratify_terms(terms, near_site, in_order))
+        drawn = replace(drawn, strata=stratify_terms(terms, near_site, in_order))
     _round(terms.source)
     _round(terms.cells)
-    return sample
+    return drawn
 
 
 def _draw(
@@ -68,7 +127,7 @@ def _draw(
     plan = domain.plan
     generator = np.random.default_rng(plan.options.seed)
     draw_group = _source_of_draws(domain, generator)
-    known = known_site_terms(plan, generator)
+    known = draw_known_site_terms(plan, generator)
     terms, near_site = _empty_samples(domain, plan.realizations), known.astype(float)
     exact: dict[str, ExactMoments] = {}
     terms.site[:, :, 0] += known
@@ -93,9 +152,11 @@ def _draw(
 def _add_imt(
     domain: SimulationDomain, terms: TermSamples, imt: str, draws: Draws, means: Draws
 ) -> None:
-    """Add one IMT's draws, and any means, which are already at the domain's own levels.
+    """Add one IMT's draws, and its exact ``means`` if the table keeps those.
 
-    An anchored table keeps the deviations, and only what the data add to a cut cell's mean.
+    The means are at the domain's own nodes, sites and cells already. An anchored table stores the
+    draws as deviations from them. It must have the backbone's median where there are no data, so
+    the prior mean of the cells, which is not zero if their attenuation is limited, is subtracted.
     """
     plan, position = domain.plan, domain.plan.sampled_imts.index(imt)
     for term in plan.terms:
@@ -108,22 +169,6 @@ def _add_imt(
             _add_term(domain, terms.means, position, term, mean)
 
 
-def centre(*deviations: np.ndarray) -> None:
-    """Make n deviations average to zero, in place, and restore their variance by n / (n - 1)."""
-    for values in deviations:
-        values -= values.mean(axis=-1, keepdims=True)
-        values *= np.sqrt(values.shape[-1] / (values.shape[-1] - 1))
-
-
-def stratify_terms(terms: Samples, near_site: np.ndarray, exact: list[ExactMoments]) -> np.ndarray:
-    """Fill in the terms' ``shift``, and return the strata, with axes (IMT, site, realization)."""
-    strata = np.zeros(near_site.shape, dtype=np.int16)
-    for imt, moments in enumerate(exact):
-        assert moments.near_site is not None
-        strata[imt], terms.shift[imt] = stratification.stratify(near_site[imt], *moments.near_site)
-    return strata
-
-
 def _source_of_draws(
     domain: SimulationDomain, generator: np.random.Generator
 ) -> Callable[[ImtGroup], Iterator[tuple[str, Draws]]]:
@@ -134,22 +179,6 @@ def _source_of_draws(
         plan.model, plan.sampled_imts, domain.network, plan.realizations, generator, plan.correlated
     )
     return sampler.draw
-
-
-def site_noise(plan: Plan, names: list[str], generator: np.random.Generator) -> np.ndarray:
-    """Return standard normal draws by (IMT, site, realization), correlated as site terms are."""
-    between_imts = np.eye(len(names))
-    if plan.correlated:
-        between_imts = correlation.matrix(plan.model.correlation, "station", names)
-    return correlated_noise(between_imts, (len(plan.sites), plan.realizations), generator)
-
-
-def known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:
-    """Return draws of the user's site term, or zeros, with axes (IMT, site, realization)."""
-    mean, sd = plan.known_site_terms[..., None].astype(np.float32)
-    if plan.options.nine_branches:  # its variance goes to sigma, through the exact moments
-        return mean.repeat(plan.realizations, axis=-1)
-    return mean + sd * site_noise(plan, plan.sampled_imts, generator)
 
 
 def _empty_samples(domain: SimulationDomain, realizations: int) -> TermSamples:

@@ -54,7 +54,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class SiteTerms:
-    """Some ``curves``, and which is that of each of a table's sites. ``file`` may be empty."""
+    """The user's site terms: some ``curves``, and the position among them of each site's.
+
+    ``file`` is empty for the two numbers of ``known_site_term``.
+    """
 
     curves: Sequence[Curve]
     curve_of_site: np.ndarray

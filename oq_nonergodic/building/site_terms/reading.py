@@ -141,7 +141,7 @@ def _imts(sheet: Sheet, rows: pd.DataFrame, route: Route) -> list[str]:
 
 
 def _imt(sheet: Sheet, text: str, line: int, route: Route) -> str:
-    """A misprint is refused: passing over its row would leave that IMT to be interpolated."""
+    """Return a row's IMT. A misprint is refused, since that IMT would silently be interpolated."""
     own = imts.find(text, route.imts)
     try:
         return imts.standard(text) if own is None else route.imts[own]
@@ -182,7 +182,7 @@ def _check_numbered(sheet: Sheet, header: str, in_order: bool) -> None:
 
 
 def _by_number(sheet: Sheet, rows: pd.DataFrame, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """A table's sites have no names, so a name serves only where there is one site."""
+    """Match sites by number. A table's sites have no names, so a name serves only a lone site."""
     group, labels = pd.factorize(rows["site"].to_numpy())
     order = [0] if len(labels) == len(sites) == 1 else _in_order(list(labels), len(sites))
     if order is None:

@@ -1,7 +1,11 @@
-"""What an anchor needs at each site: the shifts that stratify it, and the power that its data add.
+"""The two parts of an anchor that differ from site to site.
 
-Both rest on x, the Fourier adjustments' average over the sources near the site. Data split its
-prior covariance into that of its posterior mean, D, and that of the deviations from the mean.
+The first is the shifts that stratify a site's realizations. The second is the *added power*. Any
+roughness in a Fourier spectrum raises the response spectrum, and the posterior mean is rough where
+there are data. The backbone already includes the average rise, so a run subtracts it.
+
+Both rest on x, the Fourier adjustment averaged over the sources near the site. Data split its prior
+covariance into that of its posterior mean, D, and that of the deviations from the mean.
 """
 
 from dataclasses import dataclass, replace
@@ -10,16 +14,16 @@ import numpy as np
 
 from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.sampling.parts import Sample
+from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.building.table_imts.anchoring import TYPICAL_MAGNITUDE, Division, typical_site
-from oq_nonergodic.fitted import borrowing
+from oq_nonergodic.fitted.term_space import borrowing
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE, normal_spectra
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.response.anchor import Anchor
 from oq_nonergodic.tables.response.site_response import SiteResponse
 
-#: Past so many sites, both are worked out near these magnitudes only, to keep the table small.
+#: Past so many sites, both parts are worked out near these magnitudes only, for a small table.
 _MANY_SITES, _FEW_MAGNITUDES = 50, np.array([5.0, 6.0, 7.0])
 _DRAWS = 512
 #: Added records inform a site if they take this share of its variance, at any frequency.
@@ -28,46 +32,49 @@ _INFORMED = 0.05
 
 @dataclass(frozen=True)
 class _Covariances:
-    """Those of x at some sites of one Vs30 class, with axes (site, frequency, frequency).
+    """The covariances of x at sites of one Vs30 class, with axes (site, frequency, frequency).
 
     The variances are exact: d of the mean, and v of the deviations. Frequencies with data of their
-    own are correlated as the prior is, by r. Those that borrow from one reference share its mean:
+    own are correlated as the prior is, by r. Frequencies that borrow from the same fitted one have
+    fully correlated means, which ``same_reference`` marks. Between those,
 
-        D_ij = sqrt(d_i d_j),    deviations' = r_ij sqrt((v_i + d_i) (v_j + d_j)) - D_ij.
+        D_ij = sqrt(d_i d_j),    the deviations' = r_ij sqrt((v_i + d_i) (v_j + d_j)) - D_ij.
 
-    What ``added`` records explain is correlated by r. They take out mostly what the frequencies
-    have in common, so at the sites that they inform, the deviations' correlation is their draws'.
+    ``explained`` is the part of d that the fitted records give, and ``added`` that of later
+    records, which is correlated by r. Later records remove mostly what the frequencies have in
+    common. So at the sites that they inform, the deviations' correlation is estimated from their
+    draws.
     """
 
     rho: np.ndarray
-    shares_mean: np.ndarray
+    same_reference: np.ndarray
     explained: np.ndarray
     added: np.ndarray
 
     @classmethod
-    def of(cls, plan: Plan, sample: Sample, sites: np.ndarray, vs30: float) -> "_Covariances":
+    def of(cls, plan: Plan, drawn: DrawnTerms, sites: np.ndarray, vs30: float) -> "_Covariances":
         at, names = scenarios_of(TYPICAL_MAGNITUDE, REFERENCE_DISTANCE, vs30), plan.sampled_imts
-        in_branches = WithoutData(plan, sample.exact, plan.terms)
+        in_branches = WithoutData(plan, drawn.exact, plan.terms)
         (prior,) = in_branches.epistemic(at, *typical_site(plan)).covariance()
         sd = np.sqrt(np.maximum(prior.diagonal(), 1e-12))
         references = np.array(
             [borrowing.reference_of(plan.model, imt, plan.correlated) or imt for imt in names]
         )
         explained, added = (
-            np.array([sample.exact[imt].explained for imt in names]).T[sites].swapaxes(0, 1)
+            np.array([drawn.exact[imt].explained for imt in names]).T[sites].swapaxes(0, 1)
         )
         return cls(prior / np.outer(sd, sd), references[:, None] == references, explained, added)
 
     @property
     def of_mean(self) -> np.ndarray:
-        of_reference = np.where(self.shares_mean, 1, self.rho) * _outer_sds(self.explained)
+        of_reference = np.where(self.same_reference, 1, self.rho) * _outer_sds(self.explained)
         return of_reference + self.rho * _outer_sds(self.added)
 
     def of_deviations(self, variances: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """``draws`` are centred, and have axes (frequency, site, realization)."""
+        """Return the deviations' covariance. ``draws`` has axes (frequency, site, realization)."""
         before = np.maximum(variances + self.added, 1e-12)
         borrowed = self.rho * _outer_sds(before + self.explained) - _outer_sds(self.explained)
-        rho = np.where(self.shares_mean, borrowed / _outer_sds(before), self.rho)
+        rho = np.where(self.same_reference, borrowed / _outer_sds(before), self.rho)
         informed = (self.added > _INFORMED * before).any(axis=1)
         theirs = draws[:, informed].swapaxes(0, 1)
         squares = np.maximum(np.square(theirs).sum(axis=-1), 1e-12)
@@ -81,7 +88,7 @@ def _outer_sds(variances: np.ndarray) -> np.ndarray:
 
 def fit_to_sites(
     plan: Plan,
-    sample: Sample,
+    drawn: DrawnTerms,
     converter: Converter,
     division: Division,
     response: SiteResponse | None,
@@ -101,16 +108,16 @@ def fit_to_sites(
     vs30_class = converter.class_of(plan.sites.vs30)
     for number in np.unique(vs30_class):
         sites, vs30 = np.flatnonzero(vs30_class == number), converter.vs30[number]
-        covariances = _Covariances.of(plan, sample, sites, vs30)
+        covariances = _Covariances.of(plan, drawn, sites, vs30)
         for site, of_mean in zip(sites, covariances.of_mean, strict=True):
             added_power[:, site] = _added_power(converter, of_mean, vs30)
-        if sample.near_site is None:
+        if drawn.near_site is None:
             continue
-        moments = np.array([sample.exact[imt].near_site for imt in plan.sampled_imts])
-        covariance = covariances.of_deviations(moments[:, 1, sites].T, sample.near_site[:, sites])
+        moments = np.array([drawn.exact[imt].near_site for imt in plan.sampled_imts])
+        covariance = covariances.of_deviations(moments[:, 1, sites].T, drawn.near_site[:, sites])
         own = response.deviations[:, sites] if response else np.zeros(1)
         for magnitude, at_magnitude in enumerate(weights[number]):
-            ranks, moves = _stratify(at_magnitude, sample.near_site[:, sites], covariance, own)
+            ranks, moves = _stratify(at_magnitude, drawn.near_site[:, sites], covariance, own)
             shift[:, sites, magnitude] = converter.averaged(moves)
             if magnitude == typical:
                 strata[:, sites] = ranks
@@ -118,12 +125,15 @@ def fit_to_sites(
         division.anchor, shift=shift, added_power=added_power, site_magnitudes=converter.magnitudes
     )
     # The strata of an average's periods do not rank its realizations.
-    has_strata = sample.near_site is not None and not plan.route.averages
+    has_strata = drawn.near_site is not None and not plan.route.averages
     return anchor, strata if has_strata else None
 
 
 def _added_power(converter: Converter, covariance: np.ndarray, vs30: float) -> np.ndarray:
-    """Return the mean factor of spectra that scatter as a posterior mean does: (IMT, magnitude)."""
+    """Return the mean ln factor on PSA of zero-mean Fourier spectra that have a covariance.
+
+    It has axes (IMT, magnitude).
+    """
     spectra = normal_spectra(covariance, max(_DRAWS, 2 * len(covariance)))[:, None, None]
     factors = converter.factors(spectra, np.array([REFERENCE_DISTANCE]), np.array([vs30]))
     return factors[:, 0].mean(axis=-1)

@@ -1,11 +1,15 @@
 """Dividing a backbone's variance between sigma and the branches, as a Fourier model does its own.
 
-At the reference distance and with no data, an oscillator that has the shares g of the frequencies
-has the epistemic variance g' C g and the aleatory g' A g. Both are multiplied by
+The backbone's sigma is ergodic: it holds both the aleatory variance and what the model treats as
+epistemic. A Fourier model gives the proportion of the two, but its total need not be the
+backbone's. Let g be the frequencies' shares of an oscillator's response at the reference distance,
+and C and A the epistemic and aleatory covariances of ln EAS where there are no data. Then ln PSA
+has the epistemic variance g' C g and the aleatory variance g' A g. Both are multiplied by
 
     kappa^2 = (the backbone's sigma)^2 / (g' C g + g' A g).
 
-An average over periods takes the mean of their deviations, and leaves sigma the rest.
+For AvgSA, the branches are the mean of those of its periods, and sigma gets what is left of the
+backbone's variance.
 """
 
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ from oq_nonergodic import notices
 from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.request.routes import Route
-from oq_nonergodic.building.sampling.parts import Sample
+from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.errors import listing
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE
 from oq_nonergodic.spectra.converter import DISTANCES, Converter, at_distances
@@ -44,10 +48,11 @@ class _AtOneVs30(NamedTuple):
 
 @dataclass(frozen=True)
 class Division:
-    """The ``anchor``, not yet fitted to the sites, and the ``tau`` that is part of its aleatory sd.
+    """How a backbone's variance is divided, by Vs30 class and magnitude.
 
-    ``weights`` holds kappa g at the reference distance, with axes (class, magnitude, oscillator,
-    frequency).
+    The ``anchor`` still lacks what `fit_to_sites` adds. ``tau`` is the between-event part of its
+    aleatory sd. ``weights`` holds kappa g at the reference distance, with axes (class, magnitude,
+    oscillator, frequency).
     """
 
     anchor: Anchor
@@ -65,9 +70,9 @@ class Division:
         return Sigma(SPLIT, converter.magnitudes, self.tau[:, vs30_class], phi[:, vs30_class])
 
 
-def divide(plan: Plan, sample: Sample, converter: Converter) -> Division:
+def divide(plan: Plan, drawn: DrawnTerms, converter: Converter) -> Division:
     """Return the division at each of a converter's Vs30 classes and magnitudes."""
-    model = WithoutData.of(plan, sample.exact)
+    model = WithoutData.of(plan, drawn.exact)
     backbone = _backbone_sigmas(plan, converter)
     by_class = [
         _divide(model, converter, number, {imt: sd[number] for imt, sd in backbone.items()})
@@ -91,9 +96,9 @@ def divide(plan: Plan, sample: Sample, converter: Converter) -> Division:
 
 
 def _backbone_sigmas(plan: Plan, converter: Converter) -> dict[str, np.ndarray]:
-    """Return them by IMT and ordinate, with axes (class, magnitude), or NaN where there is none.
+    """Return the backbone's sigma at each IMT and ordinate, with axes (Vs30 class, magnitude).
 
-    Past the magnitudes that a backbone covers, its last values hold.
+    It is NaN where the backbone has none. Past the magnitudes that it covers, its last values hold.
     """
     names, mag = list(dict.fromkeys([*plan.imts, *plan.route.ordinates])), converter.magnitudes
     knots = np.unique(np.clip(_BACKBONE_MAGNITUDES, mag[0], mag[-1]))
@@ -124,7 +129,7 @@ def _reference_shares(converter: Converter, vs30_class: int) -> np.ndarray:
 
 
 def typical_site(plan: Plan) -> tuple[float, float]:
-    """Return the position of the site whose rays stand for all: that of the middle latitude."""
+    """Return the position of the site of median latitude, whose rays stand for every site's."""
     site = np.argsort(plan.sites.lat)[len(plan.sites) // 2]
     return plan.sites.lon[site], plan.sites.lat[site]
 
@@ -162,13 +167,16 @@ def _divide(
 
 
 def _kappa(route: Route, of_ordinates: np.ndarray, of_imts: np.ndarray) -> np.ndarray:
-    """Where the backbone has no sigma at a period, take kappa from its average, or else 1."""
+    """Return kappa by ordinate. One without a backbone's sigma takes its AvgSA's, or else 1."""
     of_averages = of_imts[route.averaging.argmax(axis=0)]
     return np.nan_to_num(np.where(np.isnan(of_ordinates), of_averages, of_ordinates), nan=1)
 
 
 def _by_distance(model: WithoutData, converter: Converter, vs30_class: int) -> np.ndarray:
-    """Return g' C g apart from the cells, and theirs for 1 km: (2, distance, magnitude, period)."""
+    """Return the epistemic variance g' C g, with axes (2, distance, magnitude, period).
+
+    The first is that of all the terms but the cells, and the second that of 1 km in one cell.
+    """
     shares = converter.weights[vs30_class][:, :, :, 0].swapaxes(2, 3)
     by_scenario = shares.reshape(-1, *shares.shape[2:])
     at = scenarios_of(converter.magnitudes, DISTANCES[:, None], converter.vs30[vs30_class])

@@ -1,7 +1,7 @@
-"""Step 3, convert: from fitted periods to those between them, and to averages over periods.
+"""The route from fitted periods to those between them, and to averages over periods.
 
-With w_i the shares of the two fitted periods around an ordinate, and x_i a part's draws there, of
-mean m_i and standard deviation s_i,
+With w_i the weights of the two fitted periods around an ordinate, and x_i a term's draws there,
+of mean m_i and standard deviation s_i,
 
     x = sum of w_i m_i + d (sum of w_i s_i) / sd(d),        d = sum of w_i (x_i - m_i).
 
@@ -15,65 +15,40 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oq_nonergodic.building.patches import near_site
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.sampling.parts import Sample, site_noise
+from oq_nonergodic.building.sampling.drawn import DrawnTerms
+from oq_nonergodic.building.sampling.own_site_terms import site_noise
 from oq_nonergodic.building.table_imts import direct
-from oq_nonergodic.building.table_imts.direct import Converted
-from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.building.table_imts.carried import AtTableImts, data_support
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.model import correlation, covariates
-from oq_nonergodic.tables.layouts.parts import TermSamples, reference_rupture
-from oq_nonergodic.tables.layouts.patches import ATTENUATION, PatchSamples
-from oq_nonergodic.tables.table import Samples
-
-_VALUES_AT_ONCE = 5_000_000
-_MEANS = "means/"
+from oq_nonergodic.model import correlation
 
 
-def derive_periods(plan: Plan, sample: Sample) -> Converted:
+def derive_periods(plan: Plan, drawn: DrawnTerms) -> AtTableImts:
     """Take the route from the fitted periods to the table's IMTs."""
-    route, drawn = plan.route, sample.terms
-    totals: dict[str, Any] = {
-        part: np.zeros((len(plan.imts), *values.shape[1:]), dtype=np.float32)
-        for part, values in _parts(drawn).items()
+    route = plan.route
+    totals = {
+        name: np.zeros((len(plan.imts), *values.shape[1:]), dtype=np.float32)
+        for name, values in drawn.arrays().items()
     }
     strata = []
     for ordinate, weights, own in zip(
         route.ordinates, route.averaging.T, _own_site_terms(plan), strict=True
     ):
-        terms, ranks = _at_ordinate(plan, sample, ordinate, own)
+        at_ordinate, ranks = _at_ordinate(plan, drawn, ordinate, own)
         strata.append(ranks)
         for imt in np.flatnonzero(weights):
-            for part, values in _parts(terms).items():
-                totals[part][imt] += np.float32(weights[imt]) * values[0]
+            for name, values in at_ordinate.arrays().items():
+                totals[name][imt] += np.float32(weights[imt]) * values[0]
     # The strata of an average's periods do not rank its realizations.
-    has_strata = sample.strata is not None and not route.averages
+    has_strata = drawn.strata is not None and not route.averages
+    derived = replace(drawn.with_arrays(totals), strata=np.array(strata) if has_strata else None)
     sigma, origin = direct.direct_sigma(plan)
-    basis = {imt: _basis(plan, sample, imt) for imt in plan.imts}
-    return Converted(
-        _with_parts(drawn, totals), sigma, origin, np.array(strata) if has_strata else None, basis
-    )
-
-
-def _parts(terms: Samples) -> dict[str, np.ndarray]:
-    """Return the arrays that have an axis of IMTs, by name. Those of the means are "means/NAME"."""
-    parts = {name: getattr(terms, name) for name in (*terms.DRAWN, *terms.FIXED, "shift")}
-    if isinstance(terms, TermSamples) and terms.means:
-        parts |= {_MEANS + name: values for name, values in _parts(terms.means).items()}
-    return {name: values for name, values in parts.items() if values is not None}
-
-
-def _with_parts(terms: Samples, parts: dict[str, Any]) -> Samples:
-    own = {name: values for name, values in parts.items() if not name.startswith(_MEANS)}
-    if isinstance(terms, TermSamples) and terms.means:
-        of_means = {name.removeprefix(_MEANS): parts[name] for name in parts.keys() - own.keys()}
-        own["means"] = replace(terms.means, **of_means)
-    return replace(terms, **own)
+    return AtTableImts(derived, sigma, origin, {imt: _basis(plan, drawn, imt) for imt in plan.imts})
 
 
 class _OwnSiteTerm(NamedTuple):
-    """The user's at one ordinate: by site, and the deviations then by realization."""
+    """The user's site term at one ordinate: by site, and its deviations by realization too."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -81,7 +56,7 @@ class _OwnSiteTerm(NamedTuple):
 
 
 def _own_site_terms(plan: Plan) -> list[_OwnSiteTerm | None]:
-    """A file's terms are read at each ordinate: a resonance may lie between the fitted periods."""
+    """Draw a file's site terms at each ordinate, since a resonance may lie between periods."""
     names, terms = plan.route.ordinates, plan.site_terms_at_ordinates
     if terms is None:
         return [None] * len(names)
@@ -92,115 +67,76 @@ def _own_site_terms(plan: Plan) -> list[_OwnSiteTerm | None]:
     return list(map(_OwnSiteTerm, mean, sd, deviations))
 
 
-def _add_own_site_term(terms: Samples, own: _OwnSiteTerm) -> None:
-    if isinstance(terms, TermSamples):
-        terms.site[0, :, 0] += own.mean[:, None] + own.deviations
-        if terms.means:
-            terms.means.site[0, :, 0, 0] += own.mean
-        return
-    terms.site[0] += own.deviations[:, None]
-    terms.means[0, :, :, :, :ATTENUATION] += own.mean[:, None, None]
-    if terms.site_means is not None:
-        terms.site_means[0] += own.mean[:, None]
-
-
-def interpolate_draws(draws: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def interpolate_draws(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return x of the equation above, from draws with axes (fitted period, ..., realization)."""
     means = draws.mean(axis=-1, keepdims=True, dtype=float)
-    deviations = np.tensordot(shares, draws - means, 1)
-    wanted_sd = np.tensordot(shares, draws.std(axis=-1, keepdims=True, dtype=float), 1)
+    deviations = np.tensordot(weights, draws - means, 1)
+    wanted_sd = np.tensordot(weights, draws.std(axis=-1, keepdims=True, dtype=float), 1)
     sd = deviations.std(axis=-1, keepdims=True)
     scale = np.divide(wanted_sd, sd, out=np.ones_like(sd), where=sd > 0)
-    return (np.tensordot(shares, means, 1) + scale * deviations).astype(np.float32)
+    return (np.tensordot(weights, means, 1) + scale * deviations).astype(np.float32)
 
 
 def _at_ordinate(
-    plan: Plan, sample: Sample, ordinate: str, own: _OwnSiteTerm | None
-) -> tuple[Samples, np.ndarray | None]:
+    plan: Plan, drawn: DrawnTerms, ordinate: str, own: _OwnSiteTerm | None
+) -> tuple[DrawnTerms, np.ndarray | None]:
     """Return the terms at one ordinate alone, and their strata with axes (site, realization)."""
-    drawn, by_imt = sample.terms, plan.route.shares[ordinate]
+    by_imt = plan.route.period_weights[ordinate]
     rows = [plan.sampled_imts.index(imt) for imt in by_imt]
-    parts = {part: values[rows] for part, values in _parts(drawn).items()}
+    arrays = {name: values[rows] for name, values in drawn.arrays().items()}
     if len(rows) == 1 and own is None:
-        strata = None if sample.strata is None else sample.strata[rows[0]]
-        return _with_parts(drawn, parts), strata
-    shares = np.array(list(by_imt.values()))
-    for part, values in parts.items():
-        is_drawn = part in drawn.DRAWN
-        at_ordinate = (
-            interpolate_draws(values, shares) if is_drawn else np.tensordot(shares, values, 1)
-        )
-        parts[part] = at_ordinate[None]
-    terms = _with_parts(drawn, parts | {"shift": np.zeros_like(drawn.shift[:1])})
+        return drawn.with_arrays(arrays), None if drawn.strata is None else drawn.strata[rows[0]]
+    weights = np.array(list(by_imt.values()))
+    for name, values in arrays.items():
+        is_random = name in drawn.terms.DRAWN
+        arrays[name] = (
+            interpolate_draws(values, weights) if is_random else np.tensordot(weights, values, 1)
+        )[None]
+    one = drawn.with_arrays(arrays | {"shift": np.zeros_like(drawn.terms.shift[:1])})
     if own:
-        _add_own_site_term(terms, own)
-    if sample.strata is None:
-        return terms, None
-    means, variances = np.array([sample.exact[imt].near_site for imt in by_imt]).swapaxes(0, 1)
-    mean, variance = shares @ means, (shares @ np.sqrt(variances)) ** 2
-    if own:  # patches are stratified as deviations, apart from their means
-        mean = mean if isinstance(terms, PatchSamples) else mean + own.mean
+        one.add_site_term(0, own.mean, own.deviations)
+    if drawn.strata is None:
+        return one, None
+    means, variances = np.array([drawn.exact[imt].near_site for imt in by_imt]).swapaxes(0, 1)
+    mean, variance = weights @ means, (weights @ np.sqrt(variances)) ** 2
+    if own:
+        mean = mean + own.mean if drawn.INCLUDES_MEAN else mean
         variance += own.sd**2
-    strata, terms.shift[0] = stratification.stratify(_near_site(plan, terms), mean, variance)
-    return terms, strata.astype(sample.strata.dtype)
+    near_site = one.average_near_sites(plan, 0)
+    strata, one.terms.shift[0] = stratification.stratify(near_site, mean, variance)
+    return one, strata.astype(drawn.strata.dtype)
 
 
-def _near_site(plan: Plan, terms: Samples) -> np.ndarray:
-    """Return the adjustment averaged over the sources near each site: (site, realization)."""
-    if isinstance(terms, PatchSamples):
-        return near_site.average(plan, terms, 0)
-    sites = plan.sites
-    sources = stratification.nearby_sources(sites.lon, sites.lat, plan.options.max_distance)
-    site = sources.site
-    node = terms.grid.nearest_node(site, sources.lon, sources.lat)
-    epicentral = great_circle(*terms.grid.position(site, node), sites.lon[site], sites.lat[site])
-    rupture = reference_rupture(epicentral, stratification.MAGNITUDE)
-    weights = np.column_stack(
-        [
-            sources.weight * covariates.evaluate(name, rupture, len(site))
-            for name in terms.covariates
-        ]
-    )
-    average = np.empty((len(sites), plan.realizations))
-    per_site = len(site) // len(sites)
-    step = max(1, _VALUES_AT_ONCE // (per_site * terms.common.size))
-    for start in range(0, len(sites), step):
-        pairs = slice(start * per_site, (start + step) * per_site)
-        coefficients = terms.at([0], site[pairs], node[pairs])[0]
-        by_source = np.einsum("pc,pcr->pr", weights[pairs], coefficients)
-        average[start : start + step] = by_source.reshape(-1, per_site, plan.realizations).sum(1)
-    return average
-
-
-def _basis(plan: Plan, sample: Sample, imt: str) -> dict[str, Any]:
+def _basis(plan: Plan, drawn: DrawnTerms, imt: str) -> dict[str, Any]:
     route = plan.route
     if imt not in route.derived:
-        return direct.basis_of(plan, sample, imt)
+        return direct.basis_of(plan, drawn, imt)
     ordinates = route.ordinates_of(imt)
-    used = {own for ordinate in ordinates for own in route.shares[ordinate]}
+    used = {own for ordinate in ordinates for own in route.period_weights[ordinate]}
     basis: dict[str, Any] = {
-        "support": round(float(np.mean([_support(plan, sample, name) for name in ordinates])), 3),
+        "support": round(float(np.mean([_support(plan, drawn, name) for name in ordinates])), 3),
         "records": 0,
         "informed_by": ", ".join(own for own in plan.sampled_imts if own in used),
     }
     if imt in route.averages:
-        interpolated = sum(len(route.shares[ordinate]) > 1 for ordinate in ordinates)
+        interpolated = sum(len(route.period_weights[ordinate]) > 1 for ordinate in ordinates)
         return basis | {"interpolated_periods": interpolated}
-    shares = {own: round(share, 6) for own, share in route.shares[imt].items()}
-    return basis | {"interpolated_from": shares}
+    weights = {own: round(share, 6) for own, share in route.period_weights[imt].items()}
+    return basis | {"interpolated_from": weights}
 
 
-def _support(plan: Plan, sample: Sample, ordinate: str) -> float:
-    """Return the fitted periods' support, times the terms' mean rho^2 with what is interpolated.
+def _support(plan: Plan, drawn: DrawnTerms, ordinate: str) -> float:
+    """Return how far an interpolated ordinate rests on data, from 0 to 1.
 
-    A term at the ordinate has the prior correlations r with the fitted periods, which have R
-    between them. So rho^2 = (w' r)^2 / (w' R w).
+    That is the fitted periods' support times rho^2, on average over the terms, where rho is the
+    correlation between a term's true and interpolated values. With r its prior correlations with
+    the fitted periods, R theirs with each other, and w their weights, rho^2 = (w' r)^2 / (w' R w).
     """
-    by_imt = plan.route.shares[ordinate]
-    shares, squares = np.array(list(by_imt.values())), []
+    by_imt = plan.route.period_weights[ordinate]
+    weights, squares = np.array(list(by_imt.values())), []
     for term in plan.model.structure.repeatable:
         kind = correlation.kind_of(term)
         rho = correlation.matrix(plan.model.correlation, kind, [ordinate, *by_imt])
-        squares.append((shares @ rho[0, 1:]) ** 2 / (shares @ rho[1:, 1:] @ shares))
-    fitted = [direct.data_support(plan, sample, imt) for imt in by_imt]
-    return float(shares @ fitted * np.mean(squares))
+        squares.append((weights @ rho[0, 1:]) ** 2 / (weights @ rho[1:, 1:] @ weights))
+    fitted = [data_support(plan, drawn, imt) for imt in by_imt]
+    return float(weights @ fitted * np.mean(squares))

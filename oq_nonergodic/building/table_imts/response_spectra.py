@@ -1,4 +1,4 @@
-"""Step 3, convert: from Fourier terms to response spectra, by random vibration theory.
+"""The route from Fourier terms to response spectra, by random vibration theory.
 
 The draws stay those of EAS. The table gets a `Converter`, which a run applies to each rupture,
 and by default an `Anchor`, which ties the result to the backbone.
@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic import imts, notices
+from oq_nonergodic.building import model_sigma
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan, RvtInputs
-from oq_nonergodic.building.sampling.parts import Sample
-from oq_nonergodic.building.table_imts import anchoring, direct
+from oq_nonergodic.building.sampling.drawn import DrawnTerms
+from oq_nonergodic.building.table_imts import anchoring
 from oq_nonergodic.building.table_imts.anchor_at_sites import fit_to_sites
-from oq_nonergodic.building.table_imts.direct import Converted
+from oq_nonergodic.building.table_imts.carried import AtTableImts, data_support, with_site_term
 from oq_nonergodic.building.table_imts.site_response import site_response
 from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import great_circle
@@ -42,7 +43,7 @@ _MAGNITUDE_STEP = 0.125
 _MAGNITUDE_TOLERANCE, _PROBES = 0.011, 200
 
 
-def to_response_spectra(domain: SimulationDomain, sample: Sample, rvt: RvtInputs) -> Converted:
+def to_response_spectra(domain: SimulationDomain, drawn: DrawnTerms, rvt: RvtInputs) -> AtTableImts:
     """Take the route through random vibration theory."""
     plan, route = domain.plan, domain.plan.route
     magnitudes = spaced_magnitudes(*plan.options.magnitude_range, _MAGNITUDE_STEP)
@@ -53,24 +54,31 @@ def to_response_spectra(domain: SimulationDomain, sample: Sample, rvt: RvtInputs
         converter = replace(converter, averaging=route.averaging)
     own = plan.site_terms_at_ordinates
     response = site_response(plan, own, converter) if own else None
-    terms = replace(sample.terms, converter=converter)
+    drawn = _with_converter(drawn, converter)
     if plan.is_anchored:
-        converted = _anchored(domain, replace(sample, terms=terms), rvt, response)
+        carried = _anchored(domain, drawn, rvt, response)
     else:
-        converted = _as_published(domain, terms, rvt)
+        carried = _as_published(domain, drawn, rvt)
     if response:
         response = SiteResponse(*map(converter.averaged, (response.mean, response.deviations)))
-    about = {**converted.about, "spectral_shape": rvt.spectrum_name}
-    return replace(converted, basis=_basis(plan, rvt, sample), about=about, site_response=response)
+    about = {**carried.about, "spectral_shape": rvt.spectrum_name}
+    return replace(carried, basis=_basis(plan, rvt, drawn), about=about, site_response=response)
+
+
+def _with_converter(
+    drawn: DrawnTerms, converter: Converter, strata: np.ndarray | None = None
+) -> DrawnTerms:
+    """The frequencies' strata are dropped, since they do not rank the realizations of a period."""
+    return replace(drawn, terms=replace(drawn.terms, converter=converter), strata=strata)
 
 
 def _anchored(
-    domain: SimulationDomain, sample: Sample, rvt: RvtInputs, response: SiteResponse | None
-) -> Converted:
-    """Keep the backbone's variance, and where there are no data its median."""
-    plan, terms, converter = domain.plan, sample.terms, sample.terms.converter
+    domain: SimulationDomain, drawn: DrawnTerms, rvt: RvtInputs, response: SiteResponse | None
+) -> AtTableImts:
+    """Scale the factors to keep the backbone's variance, and without data its median too."""
+    plan, terms, converter = domain.plan, drawn.terms, drawn.terms.converter
     assert converter is not None
-    division, (site, node) = anchoring.divide(plan, sample, converter), _probes(domain, terms)
+    division, (site, node) = anchoring.divide(plan, drawn, converter), _probes(domain, terms)
     lon, lat = terms.grid.position(site, node)
     epicentral = great_circle(lon, lat, plan.sites.lon[site], plan.sites.lat[site])
     means, deviations = division.anchor.factors(
@@ -82,7 +90,7 @@ def _anchored(
     )
     kept = _fewest_magnitudes(means[..., None] + deviations, converter)
     converter, division = converter.at_magnitudes(kept), division.at_magnitudes(kept)
-    anchor, strata = fit_to_sites(plan, sample, converter, division, response)
+    anchor, strata = fit_to_sites(plan, drawn, converter, division, response)
     if anchor.sets_sigma:
         sigma = division.sigma(converter, plan.sites.vs30)
         origin = "the model's share of each backbone's own"
@@ -90,12 +98,12 @@ def _anchored(
     else:
         sigma, origin = _sigma(plan, rvt, converter)
     about = {"constant_weights": np.percentile(plan.constant_weights, [0, 100]).round(3).tolist()}
-    return Converted(replace(terms, converter=converter), sigma, origin, strata, {}, about, anchor)
+    return AtTableImts(_with_converter(drawn, converter, strata), sigma, origin, {}, about, anchor)
 
 
-def _as_published(domain: SimulationDomain, terms: Samples, rvt: RvtInputs) -> Converted:
+def _as_published(domain: SimulationDomain, drawn: DrawnTerms, rvt: RvtInputs) -> AtTableImts:
     """Take each realization's factor as random vibration theory gives it."""
-    plan, converter = domain.plan, terms.converter
+    plan, terms, converter = domain.plan, drawn.terms, drawn.terms.converter
     assert converter is not None
     factors = terms.at(list(range(converter.imt_count)), *_probes(domain, terms))
     converter = converter.at_magnitudes(_fewest_magnitudes(factors, converter))
@@ -106,8 +114,7 @@ def _as_published(domain: SimulationDomain, terms: Samples, rvt: RvtInputs) -> C
         converter = replace(converter, offset=shifts)
         by_imt = dict(zip(plan.imts, shifts.round(4).tolist(), strict=True))
         about = {"constant_shift": by_imt, "psa_residuals": rvt.psa_flatfile}
-    # The strata are those of the frequencies, which do not rank the periods' realizations.
-    return Converted(replace(terms, converter=converter), sigma, origin, None, {}, about)
+    return AtTableImts(_with_converter(drawn, converter), sigma, origin, {}, about)
 
 
 def spaced_magnitudes(low: float, high: float, most_apart: float) -> np.ndarray:
@@ -129,7 +136,7 @@ def converter_for(
 
 
 def _probes(domain: SimulationDomain, terms: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """Return a spread of pairs of site and node."""
+    """Return random pairs of site and node, at which to test the interpolation in magnitude."""
     generator, site_grids = np.random.default_rng(0), domain.site_grids
     site = generator.integers(len(terms.sites), size=_PROBES)
     lon, lat = site_grids.position(site, generator.integers(site_grids.nodes, size=_PROBES))
@@ -137,7 +144,10 @@ def _probes(domain: SimulationDomain, terms: Samples) -> tuple[np.ndarray, np.nd
 
 
 def _fewest_magnitudes(factors: np.ndarray, converter: Converter) -> list[int]:
-    """Choose those that the probes' factors need: (IMT, probe, magnitude, realization)."""
+    """Return the fewest of a converter's magnitudes between which the factors are nearly linear.
+
+    ``factors`` has axes (IMT, probe, magnitude, realization).
+    """
     by_magnitude = np.moveaxis(factors, 2, 0).reshape(len(converter.magnitudes), -1)
     return fewest_magnitudes(by_magnitude, converter.magnitudes, _MAGNITUDE_TOLERANCE)
 
@@ -150,15 +160,15 @@ def _sigma(plan: Plan, rvt: RvtInputs, converter: Converter) -> tuple[Sigma, str
     if not plan.site_term_in_sigma:
         return sigma, origin
     mag = _sigma_magnitudes(plan, converter)
-    site_sds = direct.site_specific_sds(plan.model, rvt.frequencies, mag)
+    site_sds = model_sigma.site_specific_sds(plan.model, rvt.frequencies, mag)
     site_sd = _propagated_sd(plan, converter, mag, {"station": site_sds})
-    return direct.with_site_term(sigma, origin, site_sd, mag)
+    return with_site_term(sigma, origin, site_sd, mag)
 
 
 def _sigma_magnitudes(plan: Plan, converter: Converter) -> np.ndarray:
     if not plan.model.structure.tapers:
         return converter.magnitudes
-    return np.union1d(converter.magnitudes, direct.sigma_magnitudes(plan.model))
+    return np.union1d(converter.magnitudes, model_sigma.sigma_magnitudes(plan.model))
 
 
 def _fitted_sigma(plan: Plan, rvt: RvtInputs) -> Sigma:
@@ -174,10 +184,10 @@ def _propagated_sigma(plan: Plan, converter: Converter) -> Sigma:
         "recordings of M 5 show at short periods. Consider --sigma, or tables --psa-residuals.",
     )
     mag = _sigma_magnitudes(plan, converter)
-    fourier_tau, fourier_phi = direct.aleatory_sds(plan.model, plan.sampled_imts, mag)
+    fourier_tau, fourier_phi = model_sigma.aleatory_sds(plan.model, plan.sampled_imts, mag)
     within_event = {correlation.WITHIN: fourier_phi}
     if plan.site_term_in_sigma:
-        within_event["station"] = direct.site_specific_sds(plan.model, plan.sampled_imts, mag)
+        within_event["station"] = model_sigma.site_specific_sds(plan.model, plan.sampled_imts, mag)
     tau = _propagated_sd(plan, converter, mag, {"event": fourier_tau})
     return Sigma(SPLIT, mag, tau, _propagated_sd(plan, converter, mag, within_event))
 
@@ -205,24 +215,26 @@ def _propagated_sd(
     return plan.route.sd_by_imt(by_period)[:, converter.class_of(plan.sites.vs30)]
 
 
-def _basis(plan: Plan, rvt: RvtInputs, sample: Sample) -> dict[str, dict[str, Any]]:
+def _basis(plan: Plan, rvt: RvtInputs, drawn: DrawnTerms) -> dict[str, dict[str, Any]]:
     recorded = [imt for imt in rvt.frequencies if plan.model.records_at(imt)]
     most_recorded = listing(sorted(recorded, key=lambda imt: -plan.model.records_at(imt)), 3)
     origin = {"records": 0, "informed_by": f"{most_recorded}, through RVT"}
     return {
         imt: {"support": round(float(support), 3), **origin}
-        for imt, support in zip(plan.imts, _data_support(plan, rvt, sample), strict=True)
+        for imt, support in zip(plan.imts, _data_support(plan, rvt, drawn), strict=True)
     }
 
 
-def _data_support(plan: Plan, rvt: RvtInputs, sample: Sample) -> np.ndarray:
-    """Average the frequencies' support over each oscillator's response to M 6 at 30 km.
+def _data_support(plan: Plan, rvt: RvtInputs, drawn: DrawnTerms) -> np.ndarray:
+    """Return how far each IMT rests on data, from 0 to 1.
 
-    Beyond the model's frequencies, the support falls as the site-specific term's rho^2.
+    That is the frequencies' support, averaged over its oscillator's response to M 6 at 30 km.
+    Beyond the model's frequencies, the support falls as the square of the site-specific term's
+    correlation with the nearest of them.
     """
     fine = np.log(seismology.FREQUENCIES)
     sampled = np.log([imts.frequency(imt) for imt in rvt.frequencies])
-    by_frequency = [direct.data_support(plan, sample, imt) for imt in rvt.frequencies]
+    by_frequency = [data_support(plan, drawn, imt) for imt in rvt.frequencies]
     beyond = np.abs(fine - np.clip(fine, sampled[0], sampled[-1]))
     rho = correlation.curve(beyond, *correlation.parameters(plan.model.correlation, "station"))
     support = np.interp(fine, sampled, by_frequency) * rho**2

@@ -6,7 +6,8 @@ response, s their sds and rho their correlation, two periods have the covariance
 
     sum over frequencies i and j of (g_1i s_i) rho_ij (g_2j s_j).
 
-Terms by period keep their own sds, and take the correlation that a flat s gives.
+Terms by period keep their own sds. Their correlation is the one that this equation gives if s is
+the same at every frequency.
 """
 
 from dataclasses import dataclass
@@ -35,7 +36,11 @@ _LN_FREQUENCIES = np.log(seismology.FREQUENCIES)
 
 @dataclass(frozen=True)
 class _Oscillators:
-    """The ergodic spectra at one Vs30: by distance and magnitude, and then the reference one."""
+    """The ergodic Fourier spectra at one Vs30, and the oscillators that respond to them.
+
+    ``power`` and ``duration`` have a row for each distance and magnitude, and a last row for the
+    reference scenario.
+    """
 
     power: np.ndarray
     duration: np.ndarray
@@ -70,7 +75,7 @@ class _Oscillators:
 
 
 def site_response(plan: Plan, terms: SiteTerms, converter: Converter) -> SiteResponse:
-    """Return the means and the draws, at each of the route's ordinates."""
+    """Return the site terms' mean factors and their draws, at each of the route's ordinates."""
     ordinates, sites = plan.route.ordinates, len(plan.sites)
     by_scenario = (len(DISTANCES), len(MAGNITUDES)) if terms.are_fourier else (1, 1)
     mean = np.empty((len(ordinates), sites, *by_scenario), dtype=np.float32)
@@ -123,7 +128,7 @@ def _by_period(
 
 
 def _share_outside(curve: Curve, oscillators: _Oscillators, ordinates: list[str]) -> np.ndarray:
-    """Return how much of each oscillator's response lies past a curve's ends, if not too much."""
+    """Return the share of each oscillator's response past a curve's ends. Refuse over half."""
     hertz, _ = curve.spectrum(fourier=True)
     is_outside = np.clip(seismology.FREQUENCIES, hertz[0], hertz[-1]) != seismology.FREQUENCIES
     outside = oscillators.shares(0.0) @ is_outside
