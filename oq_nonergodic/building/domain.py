@@ -19,8 +19,10 @@ from oq_nonergodic.model import covariates, presets
 from oq_nonergodic.model.network import SYNTHETIC, Network, incidence, scale_rows
 from oq_nonergodic.model.terms import CELL, EVENT, SOURCE_REGION, STATION, Term
 from oq_nonergodic.tables.grid import Grid, union, windows
-from oq_nonergodic.tables.layouts.parts import CellBox, reference_rupture
-from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS
+from oq_nonergodic.tables.layouts.interface import COMPONENTS
+from oq_nonergodic.tables.layouts.net import COMPONENT_STRIDE
+from oq_nonergodic.tables.layouts.parts import CellBox
+from oq_nonergodic.tables.layouts.terms import reference_rupture
 
 #: The indices that a grid node fixes. The site fixes the others, apart from the cells.
 AT_SOURCE = (EVENT, SOURCE_REGION)
@@ -56,7 +58,7 @@ class SimulationDomain:
         return self.covariates.index(_rupture_covariate(term))
 
     def coefficient_designs(self, site: np.ndarray, node: np.ndarray) -> Designs:
-        """Return the designs of what each term adds to its coefficient, at pairs."""
+        """Return the design of each term in its coefficient, by pair of site and node."""
         records = reference_records(self.plan, self.grid, site, node).assign(
             rrup=covariates.RAY_UNIT
         )

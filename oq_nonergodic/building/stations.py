@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from oq_nonergodic.fitted.term_space.moments import Moments
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model.network import NEARBY, Network
 from oq_nonergodic.model.terms import STATION
+from oq_nonergodic.tables.origin import NearbyStation
 from oq_nonergodic.tables.sites import Sites
 
 _MOST_IMTS = 3
@@ -38,8 +38,9 @@ def station_sites(network: Network, names: Sequence[str]) -> np.ndarray:
 def stations_of(network: Network, sites: Sites, names: Sequence[str]) -> np.ndarray:
     """Return the recording station whose terms each site takes, or -1.
 
-    A site takes a station at its own position. A station that the user names goes to the nearest
-    site, and of several sites at that position, to the one whose Vs30 is most like its own.
+    A site takes a station at its own position, if their Vs30 agree. A station that the user names
+    goes to the nearest site, and of several sites at that position, to the one whose Vs30 is most
+    like its own.
     """
     found, places = network.stations_at(sites.lon, sites.lat, sites.vs30), network.places[STATION]
     claimed: dict[int, int] = {}
@@ -82,7 +83,7 @@ def describe_nearby(
     sites: Sites,
     pairs: np.ndarray,
     terms: Mapping[str, Moments],
-) -> list[dict[str, Any]]:
+) -> tuple[NearbyStation, ...]:
     """Describe rows of (site, station), given their site-specific terms by IMT."""
     names = list(terms)
     shown = [names[round(i)] for i in np.linspace(0, len(names) - 1, min(len(names), _MOST_IMTS))]
@@ -92,15 +93,15 @@ def describe_nearby(
         station = network.places[STATION].iloc[level]
         distance = great_circle(sites.lon[site], sites.lat[site], station["lon"], station["lat"])
         described.append(
-            {
-                "site": int(site),
-                "station": str(station.name),
-                "km": round(float(distance), 3),
-                "vs30": round(float(station["size"]), 1),
-                "records": int(station["records"]),
-                "terms": {
-                    imt: [round(float(x), 3) for x in mean_and_sd[imt][row]] for imt in shown
+            NearbyStation(
+                site=int(site),
+                station=str(station.name),
+                km=round(float(distance), 3),
+                vs30=round(float(station["size"]), 1),
+                records=int(station["records"]),
+                terms={
+                    imt: tuple(round(float(x), 3) for x in mean_and_sd[imt][row]) for imt in shown
                 },
-            }
+            )
         )
-    return described
+    return tuple(described)

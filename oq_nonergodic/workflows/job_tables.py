@@ -27,10 +27,11 @@ from oq_nonergodic.engine.jobs.sites import job_sites
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path
-from oq_nonergodic.tables.description import describe_residuals
-from oq_nonergodic.tables.null import NULL, null_table
+from oq_nonergodic.tables.null import null_table
+from oq_nonergodic.tables.origin import NULL
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
+from oq_nonergodic.tables.text.description import describe_residuals
 from oq_nonergodic.workflows.planning import Planner
 from oq_nonergodic.workflows.tables import make_table
 
@@ -188,18 +189,18 @@ class JobTables:
 def _description(table: Table) -> str:
     if table.is_null:
         return "no adjustment, and each backbone's own sigma"
-    about, point = table.about, "closest point" if table.lookup == CLOSEST else "hypocentre"
-    shape = about.get("spectral_shape")
+    origin, point = table.origin, "closest point" if table.lookup == CLOSEST else "hypocentre"
+    shape = origin.spectral_shape
     route = f", through random vibration theory on the spectrum of {shape}" if shape else ""
     instead = "" if table.takes_backbones_sigma else ", in the place of the backbones' own"
-    reworked = "".join(f"\n  {line}" for line in describe_residuals(table))
-    if reworked:
-        reworked = (
-            f". Each backbone's means come from the records' ln residuals against it:{reworked}"
+    residuals = "".join(f"\n  {line}" for line in describe_residuals(table))
+    if residuals:
+        residuals = (
+            f". Each backbone's means come from the records' ln residuals against it:{residuals}"
         )
     return (
         f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}; read at each "
-        f"rupture's {point}, up to {about['max_distance']:g} km. "
-        f"Sigma is {about['sigma']}{instead}, "
-        f"and the site-specific term is {about['site_term']}{reworked}"
+        f"rupture's {point}, up to {origin.max_distance:g} km. "
+        f"Sigma is {origin.sigma}{instead}, "
+        f"and the site-specific term is {origin.site_term}{residuals}"
     )

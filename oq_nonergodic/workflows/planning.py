@@ -44,9 +44,14 @@ from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.residuals import recordings
 from oq_nonergodic.residuals.corrections import residuals_against
 from oq_nonergodic.spectra import aleatory
+from oq_nonergodic.tables.origin import (
+    SITE_TERM_IN_SIGMA,
+    SITE_TERM_SAMPLED,
+    given_site_term,
+    known_site_term,
+)
 from oq_nonergodic.tables.sigma import Sigma, parse_sigma
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
-from oq_nonergodic.tables.table import SITE_TERM_IN_SIGMA, SITE_TERM_SAMPLED
 from oq_nonergodic.workflows.backbones import (
     checked_backbone,
     defined_averages,
@@ -235,10 +240,10 @@ def _sites(request: TableRequest, model: Model) -> Sites:
 
 def _can_be_numbered(request: TableRequest) -> bool:
     """Tell whether the number of a site can mean only its position among those given."""
-    if request.job or _is_for_the_engine(request.sites):
+    sites = request.sites
+    if request.job or _is_for_the_engine(sites):
         return False
-    is_file = isinstance(request.sites, str | os.PathLike)
-    return not (is_file and numbers_rows_otherwise(request.sites))
+    return not (isinstance(sites, str | os.PathLike) and numbers_rows_otherwise(sites))
 
 
 def _own_site_terms(request: TableRequest, sites: Sites, route: Route) -> SiteTerms | None:
@@ -251,14 +256,12 @@ def _own_site_terms(request: TableRequest, sites: Sites, route: Route) -> SiteTe
 
 
 def _describe_site_term(options: TableOptions, site_terms: SiteTerms | None, route: Route) -> str:
-    whole = ", for the whole site effect" if options.site_terms_replace == WHOLE else ""
+    is_whole = options.site_terms_replace == WHOLE
     if options.known_site_term:
-        mean, sd = options.known_site_term
-        return f"known: mean {mean:g}, sd {sd:g}{whole}"
+        return known_site_term(*options.known_site_term, is_whole)
     if site_terms:
-        is_carried = route.through_rvt and site_terms.are_fourier
-        kind = " as Fourier amplitudes, carried through RVT" if is_carried else ""
-        return f"given in {site_terms.file['file']}{kind}{whole}"
+        through_rvt = route.through_rvt and site_terms.are_fourier
+        return given_site_term(site_terms.file["file"], through_rvt, is_whole)
     return SITE_TERM_IN_SIGMA if options.aleatory_site_term else SITE_TERM_SAMPLED
 
 

@@ -16,9 +16,9 @@ from oq_nonergodic.fitted.storage import model_path
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.tables.cautions import cautions, other_backbone
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import Table
+from oq_nonergodic.tables.text.cautions import cautions, other_backbone
 from oq_nonergodic.workflows.planning import Planner
 
 
@@ -93,8 +93,8 @@ def build_tables(
     )
     table = make_table(Planner(request))
     if caution := other_backbone(table, table.backbone):
-        notices.give(*notices.restored([caution]))
-    if table.anchor and single_station.is_single_station(
+        notices.give(caution)
+    if table.layout.divides_sigma and single_station.is_single_station(
         instantiate(table.backbone, table.backbone_files)
     ):
         notices.warn(
@@ -113,5 +113,5 @@ def make_table(planner: Planner) -> Table:
     """
     with logs.recorded_warnings() as warnings:
         table = build_table(planner.plan())
-    notices.give(*notices.restored(cautions(table, with_backbone=False)))
-    return replace(table, about=table.about | {"warnings": notices.for_file(warnings)})
+    notices.give(*cautions(table, with_backbone=False))
+    return table.with_origin(replace(table.origin, warnings=tuple(warnings)))

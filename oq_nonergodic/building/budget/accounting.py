@@ -20,11 +20,10 @@ from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.budget import Budget
-from oq_nonergodic.tables.coverage import recorded_ranges
-from oq_nonergodic.tables.layouts.parts import REFERENCE_DEPTH
+from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.sigma import BACKBONE
-from oq_nonergodic.tables.table import FEW_SITES, Samples, Table
+from oq_nonergodic.tables.table import FEW_SITES, Table
 
 _MAGNITUDES = np.array([5.0, 6.0, 7.0, 8.0])
 _DISTANCES = np.array([REFERENCE_DEPTH, 30.0, 100.0, 200.0, 300.0])
@@ -40,7 +39,7 @@ def _axes(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         sites = np.sort(np.argsort(table.sites.vs30, kind="stable")[ranks])
     if table.magnitudes is not None and not table.clamp_magnitudes:
         mag = np.unique(np.clip(mag, *table.magnitudes[[0, -1]]))
-    reach = max(table.about.get("max_distance", np.inf), REFERENCE_DEPTH)
+    reach = max(table.origin.max_distance, REFERENCE_DEPTH)
     return sites, mag, np.unique(np.minimum(_DISTANCES, reach))
 
 
@@ -100,9 +99,10 @@ def with_budget(table: Table, plan: Plan, exact: Mapping[str, ExactMoments]) -> 
     """Return the table with its whole budget."""
     budget = budget_at_sites(table, plan.backbone.sigmas)
     site, scenarios = _scenarios(table, (budget.sites, budget.magnitudes, budget.distances))
-    converter = table.values.converter if isinstance(table.values, Samples) else None
-    if table.anchor and converter:
-        moments = _anchored(table, converter, budget, site, scenarios["mag"])
+    mag, converter = scenarios["mag"], table.layout.converter
+    if converter and (fixed := table.layout.epistemic_without_data(site, mag)) is not None:
+        _, spread = _around_backbone(table, budget.backbone.reshape(len(table.imts), -1), site, mag)
+        moments = np.array([np.zeros_like(fixed), spread * fixed])
         constants = WithoutData(plan, exact, plan.terms).mean_of_constants(scenarios, site)
         _warn_of_extrapolation(table, converter, constants, scenarios)
     else:
@@ -116,16 +116,6 @@ def with_budget(table: Table, plan: Plan, exact: Mapping[str, ExactMoments]) -> 
     return replace(table, budget=replace(budget, mean_without_data=mean, epistemic_without_data=sd))
 
 
-def _anchored(
-    table: Table, converter: Converter, budget: Budget, site: np.ndarray, mag: np.ndarray
-) -> np.ndarray:
-    assert table.anchor is not None
-    _, spread = _around_backbone(table, budget.backbone.reshape(len(table.imts), -1), site, mag)
-    by_magnitude = table.anchor.epistemic[:, converter.class_of(table.sites.vs30)[site]]
-    sd = spread * np.einsum("isk,sk->is", by_magnitude, linear_weights(converter.magnitudes, mag))
-    return np.array([np.zeros_like(sd), sd])
-
-
 def _warn_of_extrapolation(
     table: Table, converter: Converter, constants: np.ndarray, scenarios: Scenarios
 ) -> None:
@@ -133,7 +123,7 @@ def _warn_of_extrapolation(
 
     Near its stations, an anchored table applies them to every rupture.
     """
-    if (ranges := recorded_ranges(table)) is None:
+    if (ranges := table.origin.recorded_ranges) is None:
         return
     mag, rrup = scenarios["mag"], scenarios["rrup"]
     by_magnitude = converter.factors(constants.T[..., None, None], rrup, scenarios["vs30"])[..., 0]

@@ -16,7 +16,7 @@ from oq_nonergodic.fitted.term_space.moments import prior_cell
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.model import correlation, covariates, magnitudes, rays
 from oq_nonergodic.model.terms import CELL, CONSTANT, Term
-from oq_nonergodic.tables.layouts.parts import REFERENCE_DEPTH, reference_rupture
+from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH, reference_rupture
 
 #: Of the ruptures around a site, in radians from north. None runs along the edge of a cell.
 AZIMUTHS = 2 * np.pi * (np.arange(12) + 0.25) / 12

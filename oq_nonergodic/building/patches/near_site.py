@@ -14,8 +14,8 @@ from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model import magnitudes
 from oq_nonergodic.model.terms import CONSTANT
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.layouts.parts import reference_rupture
 from oq_nonergodic.tables.layouts.patches import PatchSamples
+from oq_nonergodic.tables.layouts.terms import reference_rupture
 
 #: Hazard comes from large earthquakes, whose terms differ from those of small ones.
 _MAGNITUDE = 6.5

@@ -9,7 +9,7 @@ The deviation in brackets does not depend on y. So all backbones share it, and d
 their means.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,10 +33,10 @@ from oq_nonergodic.hazard import stratification
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
-from oq_nonergodic.model.magnitudes import KNOTS, LARGE, knot_weights
+from oq_nonergodic.model.magnitudes import LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
 from oq_nonergodic.tables.layouts.patches import ATTENUATION, PatchSamples
-from oq_nonergodic.tables.table import FEW_SITES, Table
+from oq_nonergodic.tables.table import FEW_SITES
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,6 @@ class DrawnPatches(DrawnTerms[PatchSamples]):
 
     def average_near_sites(self, plan: Plan, imt: int) -> np.ndarray:
         return near_site.average(plan, self.terms, imt)
-
-    def laid_out(self, table: Table, domain: SimulationDomain) -> Table:
-        """Give each site its own grid. Beyond the outer knots, the model itself is constant."""
-        terms = self.terms
-        table = replace(table, grid=terms.grid, values=terms.packed())
-        return table if terms.converter else replace(table, magnitudes=KNOTS, clamp_magnitudes=True)
 
 
 def draw_patches(domain: SimulationDomain) -> DrawnPatches:

@@ -10,9 +10,10 @@ from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling.exact import ExactMoments
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.tables.table import Samples, Table
+from oq_nonergodic.tables.layouts.terms import SampledTerms
+from oq_nonergodic.tables.table import Table
 
-Terms = TypeVar("Terms", bound=Samples)
+Terms = TypeVar("Terms", bound=SampledTerms)
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,12 @@ class DrawnTerms(ABC, Generic[Terms]):
     def average_near_sites(self, plan: Plan, imt: int) -> np.ndarray:
         """Average the draws over the sources near each site, to the axes (site, realization)."""
 
-    @abstractmethod
     def laid_out(self, table: Table, domain: SimulationDomain) -> Table:
-        """Return a table of these terms in the layout in which it is stored."""
+        """Return a table of these terms in its final layout, which by default is their own."""
+        return table
 
 
-def arrays_by_imt(terms: Samples) -> dict[str, np.ndarray]:
+def arrays_by_imt(terms: SampledTerms) -> dict[str, np.ndarray]:
     """Return by name those of the terms' own arrays whose first axis is the IMT."""
     arrays = {name: getattr(terms, name) for name in (*terms.DRAWN, *terms.FIXED, "shift")}
     return {name: values for name, values in arrays.items() if values is not None}
@@ -77,7 +78,9 @@ def centre(*deviations: np.ndarray) -> None:
         values *= np.sqrt(values.shape[-1] / (values.shape[-1] - 1))
 
 
-def stratify_terms(terms: Samples, near_site: np.ndarray, exact: list[ExactMoments]) -> np.ndarray:
+def stratify_terms(
+    terms: SampledTerms, near_site: np.ndarray, exact: list[ExactMoments]
+) -> np.ndarray:
     """Fill in the terms' ``shift``, and return the strata, with axes (IMT, site, realization)."""
     strata = np.zeros(near_site.shape, dtype=np.int16)
     for imt, moments in enumerate(exact):

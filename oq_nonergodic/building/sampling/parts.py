@@ -18,12 +18,11 @@ from oq_nonergodic.building.sampling.own_site_terms import draw_known_site_terms
 from oq_nonergodic.fitted.term_space.borrowing import ImtGroup, imt_groups
 from oq_nonergodic.fitted.term_space.moments import prior_cell
 from oq_nonergodic.fitted.term_space.sampling import Draws, Sampler
-from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.terms import CELL, CONSTANT, Term
-from oq_nonergodic.tables.layouts.parts import TermSamples, reference_rupture
-from oq_nonergodic.tables.table import COMPONENT_STRIDE, COMPONENTS, Table
+from oq_nonergodic.tables.layouts.parts import TermSamples
+from oq_nonergodic.tables.table import Table
 
 _KEPT_BITS, _FLOAT32_BITS = 11, 23
 _VALUES_AT_ONCE = 5_000_000
@@ -59,10 +58,7 @@ class DrawnParts(DrawnTerms[TermSamples]):
         sources = stratification.nearby_sources(sites.lon, sites.lat, plan.options.max_distance)
         site = sources.site
         node = terms.grid.nearest_node(site, sources.lon, sources.lat)
-        epicentral = great_circle(
-            *terms.grid.position(site, node), sites.lon[site], sites.lat[site]
-        )
-        rupture = reference_rupture(epicentral, stratification.MAGNITUDE)
+        rupture = terms.reference_ruptures(site, node) | {"mag": stratification.MAGNITUDE}
         weights = np.column_stack(
             [
                 sources.weight * covariates.evaluate(name, rupture, len(site))
@@ -85,20 +81,12 @@ class DrawnParts(DrawnTerms[TermSamples]):
         """For net grids, add up the terms around each site, with the exact moments beside them."""
         if not domain.is_net:
             return table
-        terms, grid = self.terms, domain.site_grids
-        coarse, means = grid.thinned(COMPONENT_STRIDE), terms.means
-        component_means = [means.only(name).net(grid) for name in COMPONENTS if means]
+        grid = domain.site_grids
         moments = [on_grid for imt in table.imts if (on_grid := self.exact[imt].on_grid)]
         shape = len(table.imts), len(table.sites), grid.rows, grid.columns, len(table.covariates)
-        return replace(
-            table,
-            grid=grid,
-            values=terms.net(grid),
-            components=np.array([terms.only(name).net(coarse) for name in COMPONENTS]),
-            component_means=np.array(component_means) if component_means else None,
-            mean=np.array([mean for mean, _ in moments]).reshape(shape),
-            covariance=np.array([covariance for _, covariance in moments]).reshape(*shape, -1),
-        )
+        mean, covariance = map(np.array, zip(*moments, strict=True))
+        net = self.terms.as_net(grid, mean.reshape(shape), covariance.reshape(*shape, -1))
+        return table.with_layout(net)
 
 
 def draw_parts(domain: SimulationDomain) -> DrawnParts:

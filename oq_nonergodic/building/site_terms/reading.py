@@ -162,7 +162,7 @@ def _curve(sheet: Sheet, rows: pd.DataFrame, is_one_of_many: bool) -> Curve:
 
 
 def _groups(sheet: Sheet, rows: pd.DataFrame, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Number the file's sites, and return that of each row and that of each of the table's."""
+    """Number the file's sites, and return those of its rows and of the table's sites."""
     keys = [name for name in ("lon", "lat", "vs30") if name in rows]
     if "site" in rows and "lon" not in rows:
         return _by_number(sheet, rows, sites)

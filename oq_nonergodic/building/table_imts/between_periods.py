@@ -11,7 +11,7 @@ is the plain mean of its ordinates, in each realization.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from oq_nonergodic.building.table_imts import direct
 from oq_nonergodic.building.table_imts.carried import AtTableImts, data_support
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model import correlation
+from oq_nonergodic.tables.origin import Basis
 
 
 def derive_periods(plan: Plan, drawn: DrawnTerms) -> AtTableImts:
@@ -107,22 +108,22 @@ def _at_ordinate(
     return one, strata.astype(drawn.strata.dtype)
 
 
-def _basis(plan: Plan, drawn: DrawnTerms, imt: str) -> dict[str, Any]:
+def _basis(plan: Plan, drawn: DrawnTerms, imt: str) -> Basis:
     route = plan.route
     if imt not in route.derived:
         return direct.basis_of(plan, drawn, imt)
     ordinates = route.ordinates_of(imt)
     used = {own for ordinate in ordinates for own in route.period_weights[ordinate]}
-    basis: dict[str, Any] = {
-        "support": round(float(np.mean([_support(plan, drawn, name) for name in ordinates])), 3),
-        "records": 0,
-        "informed_by": ", ".join(own for own in plan.sampled_imts if own in used),
-    }
+    basis = Basis(
+        support=round(float(np.mean([_support(plan, drawn, name) for name in ordinates])), 3),
+        records=0,
+        informed_by=", ".join(own for own in plan.sampled_imts if own in used),
+    )
     if imt in route.averages:
         interpolated = sum(len(route.period_weights[ordinate]) > 1 for ordinate in ordinates)
-        return basis | {"interpolated_periods": interpolated}
-    weights = {own: round(share, 6) for own, share in route.period_weights[imt].items()}
-    return basis | {"interpolated_from": weights}
+        return replace(basis, interpolated_periods=interpolated)
+    weights = {own: round(weight, 6) for own, weight in route.period_weights[imt].items()}
+    return replace(basis, interpolated_from=weights)
 
 
 def _support(plan: Plan, drawn: DrawnTerms, ordinate: str) -> float:

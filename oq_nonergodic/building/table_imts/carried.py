@@ -1,13 +1,13 @@
 """What step 3 gives on every route, and what the routes have in common."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.fitted.term_space import borrowing
+from oq_nonergodic.tables.origin import Basis
 from oq_nonergodic.tables.response.anchor import Anchor
 from oq_nonergodic.tables.response.site_response import SiteResponse
 from oq_nonergodic.tables.sigma import BACKBONE, Sigma
@@ -17,15 +17,14 @@ from oq_nonergodic.tables.sigma import BACKBONE, Sigma
 class AtTableImts:
     """The ``drawn`` terms, their strata and sigma, at the table's own IMTs.
 
-    ``basis`` says which data each IMT rests on, and how far. ``about`` is whatever else the
-    route has to record. The last two fields are those of a `Table`.
+    ``basis`` says which data each IMT rests on, and how far. The last two fields are those of a
+    `Table`.
     """
 
     drawn: DrawnTerms
     sigma: Sigma
     sigma_origin: str
-    basis: dict[str, dict[str, Any]]
-    about: dict[str, Any] = field(default_factory=dict)
+    basis: dict[str, Basis]
     anchor: Anchor | None = None
     site_response: SiteResponse | None = None
 

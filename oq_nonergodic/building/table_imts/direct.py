@@ -4,8 +4,6 @@ The draws stay as they are, and only sigma and each IMT's basis in data are left
 `between_periods` and `response_spectra` are the other routes.
 """
 
-from typing import Any
-
 import numpy as np
 
 from oq_nonergodic import imts
@@ -14,6 +12,7 @@ from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.building.table_imts.carried import AtTableImts, data_support, with_site_term
 from oq_nonergodic.fitted.term_space import borrowing
+from oq_nonergodic.tables.origin import Basis
 from oq_nonergodic.tables.sigma import SPLIT, Sigma
 
 
@@ -46,14 +45,13 @@ def _models_sigma(plan: Plan) -> tuple[Sigma, str]:
     return Sigma(SPLIT, mag, tau, phi), "the model's tau and phi"
 
 
-def basis_of(plan: Plan, drawn: DrawnTerms, imt: str) -> dict[str, Any]:
+def basis_of(plan: Plan, drawn: DrawnTerms, imt: str) -> Basis:
     """Return which data one of the model's own IMTs rests on, and how far."""
-    model = plan.model
-    basis: dict[str, Any] = {
-        "support": round(data_support(plan, drawn, imt), 3),
-        "records": model.records_at(imt),
-        "informed_by": borrowing.reference_of(model, imt, plan.correlated),
-    }
-    if model.evidence.has_later_records and not model.fits[imt].data:
-        basis["added"] = model.evidence.later_counts(imt, plan.correlated)
-    return basis
+    model, evidence = plan.model, plan.model.evidence
+    has_later = evidence.has_later_records and not model.fits[imt].data
+    return Basis(
+        support=round(data_support(plan, drawn, imt), 3),
+        records=model.records_at(imt),
+        informed_by=borrowing.reference_of(model, imt, plan.correlated),
+        later_records=evidence.later_counts(imt, plan.correlated) if has_later else None,
+    )

@@ -6,7 +6,6 @@ and by default an `Anchor`, which ties the result to the backbone.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from oq_nonergodic.building.table_imts.anchor_at_sites import fit_to_sites
 from oq_nonergodic.building.table_imts.carried import AtTableImts, data_support, with_site_term
 from oq_nonergodic.building.table_imts.site_response import site_response
 from oq_nonergodic.errors import listing
-from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.interpolation import linear_weights
 from oq_nonergodic.model import correlation
 from oq_nonergodic.spectra import aleatory, seismology
@@ -31,10 +29,11 @@ from oq_nonergodic.spectra.converter import (
     fewest_magnitudes,
 )
 from oq_nonergodic.spectra.rvt import moment_weights
-from oq_nonergodic.tables.layouts.parts import reference_rupture
+from oq_nonergodic.tables.layouts.terms import SampledTerms
+from oq_nonergodic.tables.origin import Basis
 from oq_nonergodic.tables.response.site_response import SiteResponse
+from oq_nonergodic.tables.response.spectra import ResponseSpectra
 from oq_nonergodic.tables.sigma import SPLIT, Sigma
-from oq_nonergodic.tables.table import Samples
 
 #: The step between the candidates from which a table's magnitudes are chosen.
 _MAGNITUDE_STEP = 0.125
@@ -61,8 +60,7 @@ def to_response_spectra(domain: SimulationDomain, drawn: DrawnTerms, rvt: RvtInp
         carried = _as_published(domain, drawn, rvt)
     if response:
         response = SiteResponse(*map(converter.averaged, (response.mean, response.deviations)))
-    about = {**carried.about, "spectral_shape": rvt.spectrum_name}
-    return replace(carried, basis=_basis(plan, rvt, drawn), about=about, site_response=response)
+    return replace(carried, basis=_basis(plan, rvt, drawn), site_response=response)
 
 
 def _with_converter(
@@ -79,14 +77,12 @@ def _anchored(
     plan, terms, converter = domain.plan, drawn.terms, drawn.terms.converter
     assert converter is not None
     division, (site, node) = anchoring.divide(plan, drawn, converter), _probes(domain, terms)
-    lon, lat = terms.grid.position(site, node)
-    epicentral = great_circle(lon, lat, plan.sites.lon[site], plan.sites.lat[site])
     means, deviations = division.anchor.factors(
         terms,
         list(range(converter.imt_count)),
         list(range(len(converter.magnitudes))),
         (site, node),
-        {"rrup": reference_rupture(epicentral, np.nan)["rrup"]},
+        {"rrup": terms.reference_ruptures(site, node)["rrup"]},
     )
     kept = _fewest_magnitudes(means[..., None] + deviations, converter)
     converter, division = converter.at_magnitudes(kept), division.at_magnitudes(kept)
@@ -97,24 +93,22 @@ def _anchored(
         origin += ", with the site-specific term" if plan.site_term_in_sigma else ""
     else:
         sigma, origin = _sigma(plan, rvt, converter)
-    about = {"constant_weights": np.percentile(plan.constant_weights, [0, 100]).round(3).tolist()}
-    return AtTableImts(_with_converter(drawn, converter, strata), sigma, origin, {}, about, anchor)
+    return AtTableImts(_with_converter(drawn, converter, strata), sigma, origin, {}, anchor)
 
 
 def _as_published(domain: SimulationDomain, drawn: DrawnTerms, rvt: RvtInputs) -> AtTableImts:
     """Take each realization's factor as random vibration theory gives it."""
     plan, terms, converter = domain.plan, drawn.terms, drawn.terms.converter
     assert converter is not None
-    factors = terms.at(list(range(converter.imt_count)), *_probes(domain, terms))
+    factors = ResponseSpectra(terms).factors(
+        list(range(converter.imt_count)), *_probes(domain, terms)
+    )
     converter = converter.at_magnitudes(_fewest_magnitudes(factors, converter))
     sigma, origin = _sigma(plan, rvt, converter)
-    about: dict[str, Any] = {}
     if rvt.psa_fits:
         shifts = np.array([rvt.psa_fits[imt].shift for imt in plan.imts])
         converter = replace(converter, offset=shifts)
-        by_imt = dict(zip(plan.imts, shifts.round(4).tolist(), strict=True))
-        about = {"constant_shift": by_imt, "psa_residuals": rvt.psa_flatfile}
-    return AtTableImts(_with_converter(drawn, converter), sigma, origin, {}, about)
+    return AtTableImts(_with_converter(drawn, converter), sigma, origin, {})
 
 
 def spaced_magnitudes(low: float, high: float, most_apart: float) -> np.ndarray:
@@ -135,7 +129,7 @@ def converter_for(
     return Converter.of(spectrum, hertz, periods, magnitudes, vs30)
 
 
-def _probes(domain: SimulationDomain, terms: Samples) -> tuple[np.ndarray, np.ndarray]:
+def _probes(domain: SimulationDomain, terms: SampledTerms) -> tuple[np.ndarray, np.ndarray]:
     """Return random pairs of site and node, at which to test the interpolation in magnitude."""
     generator, site_grids = np.random.default_rng(0), domain.site_grids
     site = generator.integers(len(terms.sites), size=_PROBES)
@@ -215,12 +209,12 @@ def _propagated_sd(
     return plan.route.sd_by_imt(by_period)[:, converter.class_of(plan.sites.vs30)]
 
 
-def _basis(plan: Plan, rvt: RvtInputs, drawn: DrawnTerms) -> dict[str, dict[str, Any]]:
+def _basis(plan: Plan, rvt: RvtInputs, drawn: DrawnTerms) -> dict[str, Basis]:
     recorded = [imt for imt in rvt.frequencies if plan.model.records_at(imt)]
     most_recorded = listing(sorted(recorded, key=lambda imt: -plan.model.records_at(imt)), 3)
-    origin = {"records": 0, "informed_by": f"{most_recorded}, through RVT"}
+    informed_by = f"{most_recorded}, through RVT"
     return {
-        imt: {"support": round(float(support), 3), **origin}
+        imt: Basis(support=round(float(support), 3), records=0, informed_by=informed_by)
         for imt, support in zip(plan.imts, _data_support(plan, rvt, drawn), strict=True)
     }
 
