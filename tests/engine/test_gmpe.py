@@ -12,7 +12,7 @@ from openquake.hazardlib import valid
 from scipy import stats
 
 from oq_nonergodic import InputError, TableOptions, build_tables
-from oq_nonergodic.engine.gsim import cache
+from oq_nonergodic.engine.gsim import cache, evaluation
 from oq_nonergodic.io import seal
 from tests.helpers import SITE_1, SITE_2, branch, command, compute, context, make_table, ramp
 
@@ -179,6 +179,26 @@ def test_sharing_notices_a_context_changed_in_place_and_a_rewritten_file(tmp_pat
     again = branch(make_table(tmp_path / "t.hdf5", lambda *axes: ramp(*axes) + 1), 0)
     assert compute(again, ruptures)[0] - compute(gsim, ruptures)[0] == pytest.approx(1, abs=1e-6)
     assert again != gsim
+
+
+@pytest.mark.parametrize("cache_bytes", [0, 2**26])
+@pytest.mark.parametrize("branch_by_branch", [True, False])
+def test_a_context_may_come_in_chunks_through_one_buffer(
+    ramps, monkeypatch, cache_bytes, branch_by_branch
+):
+    monkeypatch.setattr(evaluation, "_CACHE_BYTES", cache_bytes)
+    lon = np.linspace(4, 7.5, 25_000)
+    ruptures = context(clon=lon, rrup=np.linspace(5, 150, len(lon)))
+    branches, adjusted = [branch(ramps, k) for k in range(3)], np.zeros((3, len(lon)))
+    buffer = ruptures[:10_000].copy()
+    calls = [(k, start) for k in range(3) for start in range(0, len(lon), len(buffer))]
+    for k, start in calls if branch_by_branch else sorted(calls, key=lambda call: call[1]):
+        chunk = buffer[: len(lon) - start]
+        chunk[:] = ruptures[start : start + len(chunk)]
+        adjusted[k, start : start + len(chunk)] = compute(branches[k], chunk)[0]
+    ergodic = compute(valid.gsim("SungAbrahamson2020"), ruptures)[0]
+    expected = ramp(lon, 43.8, np.arange(3)[:, None], 6)
+    np.testing.assert_allclose(adjusted - ergodic, expected, atol=1e-6)
 
 
 def test_a_branch_unpickled_where_the_file_is_gone_still_computes(tmp_path):
