@@ -84,9 +84,6 @@ class Prediction:
         """The total standard deviations, with axes (IMT, rupture)."""
         return self.moments[1]
 
-    def __getitem__(self, index: int) -> np.ndarray:  # TEMPORARY
-        return self.moments[index]
-
     def take(self, rows: slice) -> "Prediction":
         """Return the prediction for some of the ruptures."""
         step = self.median_step
@@ -132,8 +129,7 @@ class TableBranches:
         Backbones that lead to the same total sigma share it and their look-up, so that a kernel
         can take them together. They may still divide it differently, so tau and phi are left out.
         """
-        table, results = lookup.table, []
-        sigma_matters = table.takes_backbones_sigma or table.anchor
+        sigma_matters, results = lookup.table.depends_on_backbones_sigma, []
         distinct: list[TableBranches] = []
         for ergodic, means in backbones:
             for other in distinct:

@@ -9,7 +9,6 @@ from oq_nonergodic.hazard.disaggregation.bins import PLACES, SCENARIOS, place_bi
 from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, WeightedBranches
 from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
 from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals, add_rates
-from oq_nonergodic.tables.coverage import recorded_ranges
 from oq_nonergodic.tables.table import Table
 
 #: A curve's sums have rows for the moments, the coverage, the scenarios and the places, in that
@@ -24,8 +23,9 @@ def _coverage(tables: Sequence[Table], context: np.recarray) -> np.ndarray:
     """Tell whether ruptures count in each of `COVERAGE`, with axes (rupture, 4)."""
     adjusting = [table for table in tables if not table.is_null]
     beyond = np.zeros((2, len(context)), dtype=bool)
-    for ranges in filter(None, map(recorded_ranges, adjusting)):
-        beyond |= ranges.exclude(context.mag, context.rrup)
+    for table in adjusting:
+        if ranges := table.origin.recorded_ranges:
+            beyond |= ranges.exclude(context.mag, context.rrup)
     return np.column_stack([np.full(len(context), bool(adjusting)), *beyond, beyond.any(axis=0)])
 
 

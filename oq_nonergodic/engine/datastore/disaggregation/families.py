@@ -77,6 +77,3 @@ def regions_of(paths: TreePaths, label: int, imts: Sequence[str]) -> list[Region
             weights[:, number] = paths.column_weights[label, columns[number]]
         regions.append(RegionBranches(numbers, _families(gsims, weights, imts)))
     return regions
-
-
-Region = RegionBranches  # TEMPORARY

@@ -1,5 +1,0 @@
-"""# TEMPORARY"""
-
-from oq_nonergodic.engine.datastore.disaggregation.contexts import DatastoreContexts
-
-Stored = DatastoreContexts
