@@ -5,7 +5,6 @@ and so needs its own residuals and its own terms.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -22,12 +21,6 @@ from oq_nonergodic.model.terms import STATION
 from oq_nonergodic.records import outliers
 from oq_nonergodic.residuals.other_backbones import BackboneResiduals
 from oq_nonergodic.tables.gsim_texts import inside_average, on_one_line, same_gsim
-
-
-@dataclass(frozen=True)
-class Served:  # TEMPORARY
-    backbones: Sequence[str] = ()
-    zones: Callable[[], pd.DataFrame | None] = lambda: None
 
 
 def _in_the_jobs_zones(records: pd.DataFrame, zones: pd.DataFrame | None) -> pd.DataFrame:
@@ -84,12 +77,6 @@ def _check_plausible(backbone: str, residuals: pd.DataFrame, as_fitted: pd.DataF
             "and distances. Fit again from records in its range, with --where, or give "
             "--same-terms to apply the fitted backbone's terms unchanged."
         )
-
-
-def residuals_by_backbone(  # TEMPORARY
-    model: Model, backbone: str, served: Served, names: list[str]
-) -> dict[str, pd.DataFrame]:
-    return residuals_against(model, backbone, names, served.backbones, served.zones)
 
 
 def residuals_against(

@@ -94,7 +94,6 @@ def term_frame(
     with_sd: bool = True,
 ) -> pd.DataFrame:
     """Return the frame of `levels_of`, with the term's posterior ``mean`` and ``sd``."""
-    network = getattr(network, "network", network)  # TEMPORARY
     levels = levels_of(network, term, design, posterior.structure.cell_size)
     sd = np.sqrt(posterior.variance([term], levels.design)) if with_sd else np.nan
     return levels.frame.assign(mean=posterior.mean([term], levels.design), sd=sd)
