@@ -9,6 +9,7 @@ import difflib
 import fcntl
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -22,13 +23,25 @@ HERE, ROOT = Path(__file__).parent, Path(__file__).parents[2]
 OUTPUTS = Path(os.environ.get("OQ_NONERGODIC_UNCHANGED", ROOT / "output" / "unchanged"))
 
 
-def produce(package_root, group, destination):
-    """Run a group. All revisions do that at one path, which reports hold."""
+def unpacked(archive, group):
+    """Return a new copy of the code, so that each revision compiles its own kernels.
+
+    Their last bits differ between the process that compiles them and one that loads them.
+    """
+    code = OUTPUTS / group / "code"
+    shutil.rmtree(code, ignore_errors=True)
+    code.mkdir()
+    subprocess.run(["tar", "-x", "-C", code], input=archive, check=True)
+    return code
+
+
+def produce(archive, group, destination):
+    """Run a group with the code in a tar archive. All do that at one path, which reports hold."""
     folder = OUTPUTS / group / "work"
     shutil.rmtree(folder, ignore_errors=True)
     (folder / "home" / "oqdata").mkdir(parents=True)
     variables = {
-        "PYTHONPATH": str(package_root),
+        "PYTHONPATH": str(unpacked(archive, group)),
         "HOME": str(folder / "home"),
         "OQ_DATADIR": str(folder / "home" / "oqdata"),
         "OQ_DISTRIBUTE": "no",
@@ -56,12 +69,13 @@ def outputs_at(commit, group):
     folder = OUTPUTS / group / fingerprint(commit, group)
     if folder.exists():
         return folder
-    code = OUTPUTS / group / "code"
-    shutil.rmtree(code, ignore_errors=True)
-    code.mkdir()
-    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", code], input=archive, check=True)
-    return produce(code, group, folder)
+    return produce(subprocess.check_output(["git", "archive", commit], cwd=ROOT), group, folder)
+
+
+def working_tree():
+    """Return the code as it stands, as a tar archive."""
+    parts = ["oq_nonergodic", "_oq_nonergodic_hook.py", "gsim_tables", "demo_jobs"]
+    return subprocess.check_output(["tar", "-c", "--exclude=__pycache__", *parts], cwd=ROOT)
 
 
 def contents(folder):
@@ -71,8 +85,11 @@ def contents(folder):
         name = path.relative_to(folder)
         if path.is_file() and name.parts[0] != "home" and path.suffix != ".log":
             data = path.read_bytes()
-            is_export = path.suffix == ".csv" and data.startswith(b"#")
-            found[str(name)] = data.partition(b"\n")[2] if is_export else data
+            if path.suffix == ".csv" and data.startswith(b"#"):
+                data = data.partition(b"\n")[2]
+            elif path.name == ".results.sha256":  # it hashes that time, and each file is compared
+                data = re.sub(rb"(?m)^[0-9a-f]{64}(?=.*\.csv$)", b"", data)
+            found[str(name)] = data
     return found
 
 
@@ -95,7 +112,8 @@ def compare(commit, group):
     with (OUTPUTS / group / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         before = outputs_at(commit, group)
-        count, lines = differences(before, produce(ROOT, group, OUTPUTS / group / ROOT.name))
+        after = produce(working_tree(), group, OUTPUTS / group / ROOT.name)
+        count, lines = differences(before, after)
     print(f"{group}, {len(GROUPS[group])} commands:", *lines, sep="\n", flush=True)
     return count
 
