@@ -20,9 +20,7 @@ def _register(after: str) -> None:
             __import__("oq_nonergodic.engine.gsim.gmpe")
             __import__("oq_nonergodic.engine.gsim.sung_abrahamson_2020")
         else:
-            __import__(
-                "oq_nonergodic.engine.patches.hooks", fromlist=["on_calculators"]
-            ).on_calculators()
+            __import__("oq_nonergodic.engine.patches", fromlist=["on_import"]).on_import()
     except Exception as error:  # jobs that do not use the plugin must still run
         print(f"oq-nonergodic could not register with {after}: {error!r}", file=sys.stderr)
 

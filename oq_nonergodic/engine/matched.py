@@ -24,6 +24,7 @@ import numpy as np
 from openquake.hazardlib import lt
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import adjusting_in
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.tables.table import MARGINAL
@@ -278,7 +279,7 @@ class MatchedLogicTree(GsimLogicTree):
 def match(tree: Any) -> Any:
     """Tie a tree's regions, in place, if any can be tied."""
     if ties(tree):
-        tree.__class__ = MatchedLogicTree
+        patches.swap_class(tree, MatchedLogicTree)
     return tree
 
 

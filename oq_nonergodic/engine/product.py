@@ -19,8 +19,9 @@ import numpy as np
 from openquake.hazardlib import lt, valid
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import ALL, adjusting_in, edited, is_ours, ours_in
-from oq_nonergodic.engine.trees.numbering import check_branch_count
+from oq_nonergodic.engine.numbering import check_branch_count
 from oq_nonergodic.errors import InputError, listing
 
 #: The attribute in which a datastore keeps the rows of the tree as written.
@@ -196,6 +197,6 @@ def as_written(tree: Any) -> Any:
 def expand(tree: Any) -> Any:
     """Form the product in a tree, in place, if it has "all" branches."""
     if any(_stands_for_all(branch.gsim) for branch in tree.branches):
-        tree.__class__ = ProductLogicTree
+        patches.swap_class(tree, ProductLogicTree)
         tree._expand()
     return tree

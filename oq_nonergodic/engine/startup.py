@@ -8,6 +8,7 @@ import sys
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -33,9 +34,9 @@ def engine_is_compiled() -> bool:
 
 
 def load_engine() -> None:
-    """Import the engine's hazard library and register our GSIMs and hooks."""
+    """Import the engine's hazard library, register our GSIMs, and apply our patches."""
     if "openquake.hazardlib" not in sys.modules and not engine_is_compiled():
         log.info("The engine compiles its numerical code at first use: about 90 s, once.")
     for module in ("gmpe", "sung_abrahamson_2020"):
         importlib.import_module(f"oq_nonergodic.engine.gsim.{module}")
-    importlib.import_module("oq_nonergodic.engine.patches.hooks").on_use()
+    patches.on_use()

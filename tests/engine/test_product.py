@@ -12,7 +12,7 @@ from openquake.commonlib import datastore
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic import InputError, read_hazard
-from oq_nonergodic.engine.trees import numbering
+from oq_nonergodic.engine import numbering
 from tests.helpers import (
     ACTIVE,
     STABLE,

@@ -9,7 +9,7 @@ import pytest
 from oq_nonergodic import InputError, demo, read_hazard, run, verify, write_report
 from oq_nonergodic.cli import main
 from oq_nonergodic.engine.datastore import limits
-from oq_nonergodic.engine.patches import disk_space
+from oq_nonergodic.engine.jobs import disk_space
 from oq_nonergodic.io import files, logs
 from oq_nonergodic.resources import DEMO_JOBS
 from oq_nonergodic.workflows import running

@@ -9,8 +9,8 @@ from contextlib import closing
 from oq_nonergodic.engine import replacing
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.engine.numbering import MOST_BRANCHES, check_branch_count
 from oq_nonergodic.engine.simulations import limits as simulations
-from oq_nonergodic.engine.trees.numbering import MOST_BRANCHES, check_branch_count
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.places import scratch_folder
 

@@ -8,13 +8,17 @@ from typing import Any
 
 import pandas as pd
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.converting import ini
 from oq_nonergodic.engine.converting.mirror import files_of
 from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch, branches_of
 from oq_nonergodic.engine.gsim.nesting import names_a_table
 from oq_nonergodic.engine.jobs.inputs import motions_from_files
 from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
+from oq_nonergodic.engine.patches import catalogue
+from oq_nonergodic.engine.patches.settings import check_settings
 from oq_nonergodic.engine.simulations import limits as simulations
+from oq_nonergodic.engine.starting.compatibility import check_engine
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import read_text
 from oq_nonergodic.notices import Notice
@@ -126,7 +130,9 @@ def read_study(job: Path) -> Study:
     from openquake.commonlib import readinput
 
     with engine_errors(job):
+        patches.require(catalogue.BRANCHES, catalogue.JOB_CHECK, catalogue.JOBS)
         oq = _parameters(job)
+        check_settings(oq)  # before any table is built
         branches, regions, source_paths = branches_of(oq), set(), 1
         if oq.risk_files:
             readinput.get_crmodel(oq)  # which gives the job its IMTs
@@ -158,6 +164,7 @@ def check_runnable(job: Path) -> list[Notice]:
 
     with engine_errors(job):
         oq = _parameters(job)
+        check_engine(oq)  # its notices are for the run, which may have another engine
         tree = readinput.get_full_lt(oq).gsim_lt if _has_sources(oq) else readinput.get_gsim_lt(oq)
     of_simulation = simulations.warnings(oq, tree) if simulations.is_simulation(oq) else ()
     return [*tree_warnings(tree), *of_simulation]

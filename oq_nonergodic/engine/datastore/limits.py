@@ -5,7 +5,7 @@ from typing import Any
 
 from oq_nonergodic.engine.datastore import datastores
 from oq_nonergodic.engine.datastore.tree_paths import check_label_numbers
-from oq_nonergodic.engine.trees.numbering import check_numbering
+from oq_nonergodic.engine.numbering import check_numbering
 from oq_nonergodic.errors import InputError, counted
 
 MAX_RATES = 400_000_000

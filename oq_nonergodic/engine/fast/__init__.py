@@ -1,10 +1,25 @@
 """The fast path: all the branches of a table for about the cost of one.
 
-`calculator` hands the regions with our branches to `context_maker`, which builds their
-ruptures with `point_contexts`. Their rates come from `branches`, through `batches` and `kernel`.
-`workers` and `tasks` shorten what the engine does around that.
+`calculator` hands the regions with our branches to `context_maker`, which builds their ruptures
+with `point_contexts`. Their rates come from `branches`, through the kernels of `hazard`.
+`preparation` and `tasks` shorten what the engine does before and after that.
 """
+
+from oq_nonergodic.engine import patches, switch
+from oq_nonergodic.engine.patches import catalogue
+from oq_nonergodic.engine.patches.entries import VERIFIED
 
 #: The dataset in which the fast path stores the backbones' annual rates, with axes (site, level).
 #: They are NaN if the engine computed some sources itself.
 ERGODIC_RATES = "nonergodic_backbone_rates"
+#: The calculation modes whose sources are prepared quickly, and whose workers are forked.
+MODES = ("classical", "disaggregation")
+
+
+def turned_off() -> str | None:
+    """Say why no job can take the fast path, if none can."""
+    if not switch.is_fast():
+        return "the fast path is turned off"
+    if not patches.is_verified():
+        return f"engine {patches.engine_version()} is not among the verified {', '.join(VERIFIED)}"
+    return patches.fault(catalogue.FAST_PATH)

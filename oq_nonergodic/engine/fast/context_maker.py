@@ -1,15 +1,17 @@
 """A context maker that computes all the branches of a table together."""
 
-import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from openquake.baselib.general import RecordBuilder
+from openquake.baselib import general
 from openquake.hazardlib.contexts import ContextMaker
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.fast import branches
 from oq_nonergodic.engine.fast.point_contexts import PointTemplates, point_contexts
+from oq_nonergodic.engine.patches import catalogue
 
 #: What a point source costs beside its contexts, in contexts.
 _SOURCE_COST = 100
@@ -31,6 +33,15 @@ class Totals:
     ergodic: np.ndarray | None = None
 
 
+def obstacle(maker: Any) -> str | None:
+    """Say why a branch set must take the stock path, if it must."""
+    if not any(map(branches.is_covered, maker.gsims)):
+        return "our branches stand inside or around other GSIMs"
+    if getattr(maker.oq, "af", None):
+        return "the job amplifies each rupture's motion"
+    return None
+
+
 class FastContextMaker(ContextMaker):
     """For branch sets with our branches. What the kernel does not cover goes to the engine.
 
@@ -45,7 +56,7 @@ class FastContextMaker(ContextMaker):
     @classmethod
     def adopt(cls, maker: Any, sites: Any) -> None:
         """Turn one of the engine's context makers into ours."""
-        maker.__class__ = cls
+        patches.swap_class(maker, cls)
         maker.few_sites = sites if len(sites.complete) <= maker.max_sites_disagg else None
         maker.init_monitoring(maker.monitor)
 
@@ -54,6 +65,10 @@ class FastContextMaker(ContextMaker):
         self.cfactor = Totals()
         self.templates = PointTemplates()
         self.point_dtype: np.dtype | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        patches.is_on(catalogue.FAST_PATH)  # a spawned worker has yet to apply those patches
+        vars(self).update(state)
 
     def set_weight(self, sources: Any, srcfilter: Any) -> None:
         """Weigh point sources by counting their contexts instead of building them.
@@ -85,7 +100,9 @@ class FastContextMaker(ContextMaker):
             self.fewsites = len(sites.complete) <= self.max_sites_disagg
             if self.fewsites:
                 self.defaultdict.update(clon=np.float64(0), clat=np.float64(0))
-            self.point_dtype = RecordBuilder(**self.defaultdict, probs_occur=np.zeros(0)).dtype
+            self.point_dtype = general.RecordBuilder(
+                **self.defaultdict, probs_occur=np.zeros(0)
+            ).dtype
         return point_contexts(self, source, sites, *found)
 
     def get_ctx_iter(self, *arguments: Any, **keywords: Any) -> Any:
@@ -96,9 +113,10 @@ class FastContextMaker(ContextMaker):
         return self._batched(super().get_ctxs, *arguments, **keywords)
 
     def start_result(self) -> int:
-        """Reset the ergodic rates, and return a batch's size: large, as each calls every backbone.
+        """Reset the ergodic rates, and return the number of contexts in a batch.
 
-        The counts go on, as the engine reads those of several atomic groups from the first result.
+        Batches are large, because each one calls every backbone. The counts of contexts are not
+        reset: the engine reads those of several atomic groups from the first result.
         """
         self.cfactor = Totals(self.cfactor.counts)
         backbones = {gsim.backbone for gsim in self.gsims if branches.is_covered(gsim)}
@@ -108,9 +126,9 @@ class FastContextMaker(ContextMaker):
         self, pmap: Any, ctx: np.recarray, rup_mutex: Any, columns: list[int]
     ) -> None:
         """Have the engine update some columns, in batches of its own size."""
-        stock: Any = copy.copy(self)
+        stock = object.__new__(ContextMaker)
         gsims = list(self.gsims)
-        stock.__class__, stock.cfactor = ContextMaker, np.zeros(2)
+        vars(stock).update(vars(self), cfactor=np.zeros(2))
         stock.gsims = [gsims[column] for column in columns]
         part = pmap.new(pmap.array[:, :, columns])
         step = max(1, _MOST_MEDIANS // (len(self.imts) * len(columns)))
@@ -120,6 +138,7 @@ class FastContextMaker(ContextMaker):
 
     def update(self, pmap: Any, ctx: np.recarray, rup_mutex: Any = None) -> None:
         """Add the contexts' rates, times the investigation time, to ``pmap``."""
+        patches.require(catalogue.FAST_PATH)  # a worker may have another engine
         totals, gsims = self.cfactor, list(self.gsims)
         totals.counts += len(ctx), 1
         if totals.ergodic is None:
@@ -135,3 +154,10 @@ class FastContextMaker(ContextMaker):
                 totals.ergodic[:] = np.nan
         columns = np.flatnonzero(np.logical_and(in_kernel, self.on_a_path))
         branches.add_rates(self, ctx, columns.tolist(), pmap, totals.ergodic)
+
+
+def start_result(stock: Callable[..., None], rate_maker: Any, maker: Any, *arguments: Any) -> None:
+    """Set the size of the engine's batches. It would divide that by the number of branches."""
+    stock(rate_maker, maker, *arguments)
+    if isinstance(maker, FastContextMaker):
+        rate_maker.maxsize = maker.start_result()

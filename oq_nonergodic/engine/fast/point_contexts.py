@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from openquake.hazardlib.geo.nodalplane import NodalPlane
 from openquake.hazardlib.geo.surface import planar as geometry
-from openquake.hazardlib.source.point import calc_average
+from openquake.hazardlib.source import point
 from openquake.hazardlib.tom import PoissonTOM
 
 #: Where a rupture parameter lies in the engine's array of planes.
@@ -85,7 +85,7 @@ class PointTemplate:
         self.full = self.averaged = _Ruptures(source, bool(maker.shift_hypo))
         self.detail = np.full(len(self.mags), np.inf)
         if source.count_nphc() > 1:
-            mean = calc_average([source])
+            mean = point.calc_average([source])
             plane = NodalPlane(mean["strike"], mean["dip"], mean["rake"])
             along_dip = [mean["hypo_dip_frac"]] if "hypo_dip_frac" in mean else []  # engine 3.26
             self.averaged = _Ruptures(source.restrict(plane, mean["dep"], *along_dip), False)

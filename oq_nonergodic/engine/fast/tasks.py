@@ -15,12 +15,11 @@ from openquake.hazardlib import stats, valid
 from openquake.hazardlib.map_array import rates_dt
 from scipy import sparse
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker
 from oq_nonergodic.engine.fast.point_contexts import is_poissonian_point
 
-_stock_statistics = classical.postclassical
-_stock_few_sites: Any = getattr(classical, "classical_disagg", None)
-IS_SUPPORTED = _stock_few_sites is not None
+_stock_statistics, _stock_few_sites = classical.postclassical, classical.classical_disagg
 #: With few sites, a task keeps its contexts in memory, and sends them back after about so many.
 _CONTEXTS_KEPT = 400_000
 #: The engine keeps a path's region above this bit of its number.
@@ -74,8 +73,8 @@ def quantile_curve(quantile: float, curves: np.ndarray, weights: np.ndarray) -> 
     return np.array([np.interp(quantile, *pair) for pair in pairs])
 
 
-class _Getter(getters.MapGetter):
-    """Adds up each path's columns in one product."""
+class PathGetter(getters.MapGetter):
+    """Adds up the branches of every logic-tree path in one matrix product."""
 
     def get_hcurve(self, sid: int) -> np.ndarray:
         if "membership" not in vars(self):
@@ -91,7 +90,7 @@ def postclassical(
     pgetter: Any, hstats: dict[str, Any], individual_rlzs: bool, amplifier: Any, monitor: Any
 ) -> Any:
     """Run the engine's task with our getter and quantiles."""
-    pgetter.__class__ = _Getter
+    patches.swap_class(pgetter, PathGetter)
     quicker = {
         name: partial(quantile_curve, *function.args)
         for name, function in hstats.items()

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic import imts
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import nested_gsims
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.spectra.average import Average, describe_periods, same_periods
 from oq_nonergodic.tables.table import Table
@@ -114,13 +116,12 @@ def under_average(gsim: Any, imt: str) -> list[Any]:
     Such a GSIM declares AvgSA alone, and passes the other IMTs on. Engine 3.23 does not: it
     returns an average under their names, so there they are refused.
     """
-    from openquake.hazardlib.gsim.mgmpe import generic_gmpe_avgsa
-
     predictors = list(_predictors(gsim, imt))
     averaging = [one for one in predictors if _name(one) in (_LISTED, _SCALED)]
     if imts.is_average(imt) or not averaging:
         return []
-    if not hasattr(generic_gmpe_avgsa, "compute_imts_subset"):
+    patches.require(catalogue.AVERAGES)
+    if not patches.is_on(catalogue.AVERAGES):
         raise InputError(
             f"In this version of the engine, {_name(averaging[0])} predicts only AvgSA, not "
             f"{imt}. Give {imt} a GSIM of its own in a MultiGMPE, or use engine 3.25 or later."

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from openquake.hazardlib import const
-from openquake.hazardlib.contexts import KNOWN_DISTANCES, is_modifiable
+from openquake.hazardlib import const, contexts
 from openquake.hazardlib.gsim.base import GMPE
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import (
     ALL,
     BACKBONE_ARGUMENT,
@@ -18,7 +18,7 @@ from oq_nonergodic.engine.gsim.nesting import (
     gsim_text,
     with_paths,
 )
-from oq_nonergodic.engine.patches import hooks
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.errors import InputError
 
 _SITE_PARAMETERS = {"lon", "lat", "vs30"}
@@ -61,11 +61,13 @@ def _declare(gsim: "NonErgodicGMPE") -> None:
             setattr(gsim, name, getattr(backbone, name))
     if table.sigma.kind != "split":
         gsim.DEFINED_FOR_STANDARD_DEVIATION_TYPES = backbone.DEFINED_FOR_STANDARD_DEVIATION_TYPES
-    distances, of_sites = table.needs & KNOWN_DISTANCES, table.needs & _SITE_PARAMETERS
+    distances, of_sites = table.needs & contexts.KNOWN_DISTANCES, table.needs & _SITE_PARAMETERS
     ruptures = table.needs - distances - of_sites
     gsim.REQUIRES_DISTANCES = frozenset({*backbone.REQUIRES_DISTANCES, *distances})
     gsim.REQUIRES_RUPTURE_PARAMETERS = frozenset({*backbone.REQUIRES_RUPTURE_PARAMETERS, *ruptures})
-    if gsim.named and is_modifiable(backbone):  # the engine then supplies more than is declared
+    if gsim.named and contexts.is_modifiable(
+        backbone
+    ):  # the engine then supplies more than is declared
         gsim.gmpe, gsim.params = backbone.gmpe, backbone.params
     own = backbone.REQUIRES_SITES_PARAMETERS if gsim.named else gsim.backbone.site_parameters
     gsim.REQUIRES_SITES_PARAMETERS = frozenset({*own, *of_sites})
@@ -111,16 +113,19 @@ class NonErgodicGMPE(GMPE):
         # Imported here, to spare the jobs that do not use us.
         from oq_nonergodic.engine.gsim.averaging import check_same_periods, under_average
         from oq_nonergodic.engine.gsim.cache import named_backbone, open_table
+        from oq_nonergodic.tables.table import CLOSEST
 
         if adjustment_file is None or realization is None:
             raise InputError(
                 'NonErgodicGMPE needs adjustment_file = "TABLE.hdf5" and a realization: a number, '
                 '"all" or "marginal". `oq-nonergodic convert` and `logic-tree` write the branches.'
             )
-        hooks.on_use()
+        patches.require_for_branch()
         self.shared = open_table(str(adjustment_file))
         self.texts: dict[bool, str] = {}
         table = self.shared.table
+        if table.lookup == CLOSEST:
+            patches.require_for_branch(catalogue.CLOSEST_POINTS)
         word = str(realization).lower()
         self.realization = word if word in (ALL, ERGODIC) else table.branch(realization)
         if gmpe is not None:
@@ -144,7 +149,7 @@ class NonErgodicGMPE(GMPE):
             ]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        hooks.on_use()  # in a worker
+        patches.on_use()  # in a worker
         self.__dict__ = state
 
     def compute(
@@ -160,6 +165,7 @@ class NonErgodicGMPE(GMPE):
         from oq_nonergodic.engine.gsim.event_draws import realization_now
         from oq_nonergodic.tables.table import MARGINAL
 
+        patches.require_for_branch()  # a worker may have another engine
         if self.realization == ALL:
             raise InputError(
                 'realization = "all" stands for many branches, so it needs a logic tree. Give a '
@@ -179,4 +185,4 @@ class NonErgodicGMPE(GMPE):
         return branches.ergodic.median_step
 
 
-hooks.on_registration()
+patches.on_import()

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from oq_nonergodic.engine.jobs import disk_space
 from oq_nonergodic.engine.jobs.inputs import Inputs
-from oq_nonergodic.engine.patches import disk_space
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, MachineError, abridged
 from oq_nonergodic.io.files import PathLike

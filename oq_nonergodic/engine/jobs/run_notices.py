@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from oq_nonergodic import notices
-from oq_nonergodic.engine import switch
+from oq_nonergodic.engine import patches, switch
 from oq_nonergodic.notices import Notice
 
 #: The record that `convert` leaves beside a job, and how its warnings begin.
@@ -23,9 +23,10 @@ _STOCK = Notice(
 )
 
 
-def are_kept(datastore: Any) -> bool:
-    """Tell whether an open HDF5 datastore is of a job with our branches, or of its descendant."""
-    return _ATTRIBUTE in datastore.attrs
+@patches.recognizer
+def is_of_our_job(store: Any) -> bool:
+    """Tell whether the engine's datastore is of a job with our branches, or of its descendant."""
+    return _ATTRIBUTE in store.hdf5.attrs
 
 
 def recorded(datastore: Any) -> list[Notice]:

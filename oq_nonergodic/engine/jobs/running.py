@@ -5,17 +5,17 @@ import getpass
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from oq_nonergodic import notices
-from oq_nonergodic.engine import switch
+from oq_nonergodic.engine import patches, replacing, switch
+from oq_nonergodic.engine.jobs import disk_space
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.messages.capture import captured
 from oq_nonergodic.engine.messages.stages import stages_shown
-from oq_nonergodic.engine.patches import disk_space
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.io import signals
 from oq_nonergodic.io.files import make_folder
@@ -23,6 +23,14 @@ from oq_nonergodic.io.places import ANY_DISK, cannot_write, check_writable, lack
 
 #: Is given the engine's calculator when that has read its inputs, and may refuse the job.
 InputCheck = Callable[[Any], None]
+#: What a run has beyond plain `oq`.
+_FEATURES = (
+    catalogue.WORKERS,
+    catalogue.WORKERS_LOG,
+    catalogue.INPUT_CHECK,
+    catalogue.CLEAN_RUN,
+    catalogue.DISK_ROOM,
+)
 
 
 def prepare_database() -> None:
@@ -45,30 +53,27 @@ def prepare_database() -> None:
             actions.upgrade_db(dbapi.db)
 
 
-@contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    earlier = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, earlier)
-
-
-@contextmanager
-def _inputs_checked(check: InputCheck | None) -> Iterator[None]:
+def _inputs_checked(check: InputCheck | None) -> AbstractContextManager[None]:
     """Check a job when its sites and logic trees are known, and nothing has been computed."""
+    if check is None or not patches.is_on(catalogue.INPUT_CHECK):
+        return nullcontext()
     from openquake.calculators.base import HazardCalculator
 
     read = HazardCalculator.read_inputs
 
     def read_and_check(calculator: Any) -> None:
         read(calculator)
-        if check:
-            check(calculator)
+        check(calculator)
 
-    with _replaced(HazardCalculator, "read_inputs", read_and_check):
-        yield
+    return patches.replaced("calculators.base:HazardCalculator.read_inputs", read_and_check)
+
+
+def _workers_watched() -> AbstractContextManager[None]:
+    if not patches.is_on(catalogue.WORKERS):
+        return nullcontext()
+    from oq_nonergodic.engine.workers import processes
+
+    return processes.watched()
 
 
 @contextmanager
@@ -102,8 +107,6 @@ def run_job(
     from openquake.commonlib import datastore, logs
     from openquake.engine import engine
 
-    from oq_nonergodic.engine.fast import workers
-
     with captured(quiet), engine_errors(parameters["inputs"]["job_ini"]):
         prepare_database()
     parameters = copy.deepcopy(parameters)
@@ -119,14 +122,14 @@ def run_job(
         )
     with (
         # CI keeps the engine from asking GEM's server for its latest version.
-        mock.patch.dict(os.environ, CI="true"),
+        replacing.entries(os.environ, CI="true"),
         # The engine would wait for every job that it lists as executing, dead ones too.
-        mock.patch.dict(config.distribution, serialize_jobs=0),
+        replacing.entries(config.distribution, serialize_jobs=0),
         # Its own handlers would ignore a hang-up, and outlast the job in the caller's process.
-        _replaced(engine, "register_signals", lambda *_: None),
+        patches.replaced("engine.engine:register_signals", lambda *_: None),
         signals.raised_as_stopped(),
         switch.fast_path(fast),
-        workers.watched(),
+        _workers_watched(),
         _inputs_checked(check),
         captured(quiet),
         _complete_exports(),
@@ -134,6 +137,7 @@ def run_job(
         engine_errors(parameters["inputs"]["job_ini"]),
     ):
         logging.getLogger().setLevel(logging.INFO)
+        notices.give_in_engine(*patches.losses(*_FEATURES))
         (job,) = engine.create_jobs(
             [parameters], "info", os.devnull if quiet else None, hc_id=parent
         )

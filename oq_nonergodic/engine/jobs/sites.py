@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic import notices
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.engine.numbering import check_numbering
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.startup import load_engine
-from oq_nonergodic.engine.trees.numbering import check_numbering
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import PathLike, read_text
 from oq_nonergodic.io.places import scratch_folder
@@ -39,6 +41,7 @@ def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist. Check the name and the folder.")
     load_engine()
+    patches.require(catalogue.JOB_SITES)
     with scratch_folder() as scratch:
         job = Path(path).absolute()
         if job.suffix.lower() == ".zip":

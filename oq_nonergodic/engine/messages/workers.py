@@ -16,6 +16,7 @@ from pathlib import Path
 from oq_nonergodic import notices
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.messages.relay import log_at_root, log_warning
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.startup import require_engine
 from oq_nonergodic.io.places import scratch_folder
 
@@ -67,7 +68,8 @@ def workers_logged() -> Iterator[None]:
     require_engine()
     from openquake.baselib import parallel
 
-    if getattr(parallel.init_workers, "func", None) is _start_worker:
+    is_logged = getattr(getattr(parallel, "init_workers", None), "func", None) is _start_worker
+    if is_logged or not patches.is_on(catalogue.WORKERS_LOG):
         yield
         return
     _replaced[:] = [parallel.init_workers]

@@ -1,16 +1,41 @@
-"""All that we change in the engine while it runs."""
+"""Every change that we make to the engine while it runs, and every detail of it that we rely on.
 
-import importlib
-from contextlib import AbstractContextManager
+`catalogue` lists them, grouped by the feature that they serve. `inspection` compares an entry with
+the installed engine, `applying` puts in place those that match, and `settings` knows the settings
+of the verified engines. No other module assigns to the engine's modules or classes.
+"""
 
-from oq_nonergodic.engine import replacing
+from oq_nonergodic.engine.patches.applying import (
+    assign,
+    fault,
+    has,
+    is_on,
+    losses,
+    on_import,
+    on_use,
+    recognizer,
+    refusal,
+    replaced,
+    require,
+    require_for_branch,
+    swap_class,
+)
+from oq_nonergodic.engine.patches.inspection import engine_version, is_verified
 
-
-def replaced(target: str, value: object) -> AbstractContextManager[None]:
-    """Replace one of the engine's names for the length of a block."""
-    module, _, path = target.partition(":")
-    *holders, name = path.split(".")
-    owner = importlib.import_module(f"openquake.{module}")
-    for holder in holders:
-        owner = getattr(owner, holder)
-    return replacing.attribute(owner, name, value)
+__all__ = [
+    "assign",
+    "engine_version",
+    "fault",
+    "has",
+    "is_on",
+    "is_verified",
+    "losses",
+    "on_import",
+    "on_use",
+    "recognizer",
+    "refusal",
+    "replaced",
+    "require",
+    "require_for_branch",
+    "swap_class",
+]

@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import adjusting_in
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.simulations import MEAN_LOSS_CURVES
 from oq_nonergodic.errors import InputError, counted
 from oq_nonergodic.notices import Notice
@@ -24,7 +26,8 @@ def _has_nine_branches(gsims: Any) -> bool:
     return any(gsim.shared.table.remainder_in_sigma for gsim in adjusting_in(gsims))
 
 
-def _has_loss_curves_by_path(oq: Any) -> bool:
+def has_loss_curves(oq: Any) -> bool:
+    """Tell whether the engine will give a job a loss curve for each logic-tree path."""
     is_wanted = oq.calculation_mode in _WITH_LOSS_CURVES and oq.return_periods != [0]
     return is_wanted and not oq.collect_rlzs
 
@@ -73,6 +76,7 @@ def check_branches(oq: Any, tree: Any) -> None:
         realizations = {gsim.realization for gsim in adjusting_in(branch.gsim)}
         if MARGINAL in realizations:
             check_marginal(oq)
+            patches.require(catalogue.MARGINAL_EVENTS)
         if _has_nine_branches(branch.gsim):
             check_nine_branches(oq)
         if len(realizations) > 1:
@@ -87,7 +91,7 @@ def warnings(oq: Any, tree: Any, ancestors: Iterable[Any] = ()) -> Iterator[Noti
     """Yield what a user must know to read a simulation's results, which may be its ancestors'."""
     gsims = adjusting_in([branch.gsim for branch in tree.branches])
     has_realizations = len({gsim.realization for gsim in gsims} - {MARGINAL}) > 1
-    if has_realizations and _has_loss_curves_by_path(oq):
+    if has_realizations and has_loss_curves(oq):
         yield Notice(
             "mean-loss-curve",
             'The engine\'s "mean" loss curve, in aggcurves-stats, averages the losses of the '

@@ -83,16 +83,14 @@ def _store(store: Any, oq: Any, by_event: pd.DataFrame, counts: np.ndarray) -> N
     store.create_df(MEAN_LOSS_CURVES, pd.concat(curves, names=_KEYS).reset_index(_KEYS))
 
 
-def storing(stock: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap ``build_store_agg``, to store our curves wherever the engine has one for each path."""
-
-    def build_store_agg(store: Any, oq: Any, by_event: pd.DataFrame, counts: np.ndarray) -> Any:
-        built = stock(store, oq, by_event, counts)
-        if len(counts) > 1 and "aggcurves" in store.hdf5 and run_notices.are_kept(store.hdf5):
-            _store(store, oq, by_event, counts)
-        return built
-
-    return build_store_agg
+def store_curves(
+    stock: Callable[..., Any], store: Any, oq: Any, by_event: pd.DataFrame, counts: np.ndarray
+) -> Any:
+    """Store the losses at the mean rate wherever the engine has stored a curve for each path."""
+    built = stock(store, oq, by_event, counts)
+    if run_notices.is_of_our_job(store) and len(counts) > 1 and "aggcurves" in store.hdf5:
+        _store(store, oq, by_event, counts)
+    return built
 
 
 def _aggregates(assets: Any, oq: Any) -> Any:

@@ -47,33 +47,30 @@ def _gives_medians(computer: Any) -> bool:
     return max(within_and_between) <= _NO_VARIABILITY
 
 
-def with_a_realization_for_each_event(stock: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap ``GmfComputer._compute``, which gives one IMT's fields with axes (site, event)."""
-
-    def compute(
-        computer: Any,
-        moments: Any,
-        row: int,
-        imt: Any,
-        gsim: Any,
-        within: Any,
-        events: np.ndarray,
-        *others: Any,
-    ) -> Any:
-        tables = [ours.shared.table for ours in ours_in(gsim) if ours.realization == MARGINAL]
-        # Conditioned fields, for which this branch is refused, come without within-event draws.
-        if not tables or within is None or _gives_medians(computer):
-            return stock(computer, moments, row, imt, gsim, within, events, *others)
-        if row == 0:  # all the IMTs of an event take the same realization
-            computer.dealt = _deal(computer, gsim, tables, events)
-        if computer.cmaker.oq.mea_tau_phi:  # that output has one row for a branch
-            stock(computer, moments, row, imt, gsim, within, events, *others)
-        recorded, fields = len(computer.mea_tau_phi), np.empty(within.shape)
-        for own, own_moments in computer.dealt:
-            at_imt = own_moments[:, row].astype(moments[0].dtype)  # single precision in engine 3.26
-            arguments = at_imt, row, imt, gsim, within[:, own], events[own]
-            fields[:, own] = stock(computer, *arguments, *others)
-        del computer.mea_tau_phi[recorded:]
-        return fields
-
-    return compute
+def compute_fields(
+    stock: Callable[..., Any],
+    computer: Any,
+    moments: Any,
+    row: int,
+    imt: Any,
+    gsim: Any,
+    within: Any,
+    events: np.ndarray,
+    *others: Any,
+) -> Any:
+    """Simulate one IMT's fields, with axes (site, event), with a realization for each event."""
+    tables = [ours.shared.table for ours in ours_in(gsim) if ours.realization == MARGINAL]
+    # Conditioned fields, for which this branch is refused, come without within-event draws.
+    if not tables or within is None or _gives_medians(computer):
+        return stock(computer, moments, row, imt, gsim, within, events, *others)
+    if row == 0:  # all the IMTs of an event take the same realization
+        computer.dealt = _deal(computer, gsim, tables, events)
+    if computer.cmaker.oq.mea_tau_phi:  # that output has one row for a branch
+        stock(computer, moments, row, imt, gsim, within, events, *others)
+    recorded, fields = len(computer.mea_tau_phi), np.empty(within.shape)
+    for own, own_moments in computer.dealt:
+        at_imt = own_moments[:, row].astype(moments[0].dtype)  # single precision in engine 3.26
+        arguments = at_imt, row, imt, gsim, within[:, own], events[own]
+        fields[:, own] = stock(computer, *arguments, *others)
+    del computer.mea_tau_phi[recorded:]
+    return fields

@@ -1,6 +1,7 @@
-"""The checks that a job with our branches passes before it computes, under plain `oq` too.
+"""The start of a job with our branches, under plain `oq` too: its checks and its calculator.
 
-`checks` takes them in order. `conversion` compares a converted job's files with their checksums,
-and `parent` a child's branches with those that it will really use. `fields` is for a job without
-such branches that reads their fields from a file.
+`checks` takes the checks in order. `compatibility` compares the engine with what the job needs of
+it, `conversion` a converted job's files with their checksums, and `parent` a child's branches with
+those that it will really use. `fields` is for a job without such branches that reads their fields
+from a file. `calculators` then gives the job the fast path.
 """

@@ -6,7 +6,7 @@ from typing import Any
 from oq_nonergodic import notices
 from oq_nonergodic.engine.jobs.inputs import motions_from_files
 from oq_nonergodic.engine.simulations import limits
-from oq_nonergodic.engine.starting import conversion, parent
+from oq_nonergodic.engine.starting import compatibility, conversion, parent
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.notices import Notice
 
@@ -62,7 +62,8 @@ def check_job(oq: Any, names_tables: bool) -> list[Notice] | None:
     """
     if oq in _checked:
         return None
-    found = list(conversion.check_files(oq)) if names_tables else []
+    found = compatibility.check_engine(oq)
+    found += conversion.check_files(oq) if names_tables else ()
     found += _check_child(oq, names_tables) if parent.has_parent(oq) else _check_own_job(oq)
     _checked.add(oq)
     notices.give_in_engine(*found)

@@ -19,19 +19,16 @@ from oq_nonergodic.errors import InputError
 _MARK = "nonergodic_equal_weights"
 
 
-def marking(stock: Callable[..., None]) -> Callable[..., None]:
-    """Wrap ``create_gmf_data``, to mark the fields that our branches simulate."""
-
-    def create_gmf_data(store: Any, *arguments: Any, **keywords: Any) -> None:
-        stock(store, *arguments, **keywords)
-        if run_notices.are_kept(store.hdf5) and "weights" in store:
-            weights = store["weights"][:]
-            store.hdf5["gmf_data"].attrs[_MARK] = np.allclose(weights, weights[0], atol=0)
-
-    return create_gmf_data
+def mark(stock: Callable[..., Any], store: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Mark the group of fields that the engine creates, if our branches will simulate them."""
+    result = stock(store, *arguments, **keywords)
+    if run_notices.is_of_our_job(store) and "weights" in store:
+        weights = store["weights"][:]
+        store.hdf5["gmf_data"].attrs[_MARK] = np.allclose(weights, weights[0], atol=0)
+    return result
 
 
-def _marked_files(oq: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+def marked_files(oq: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the job's files of our fields, with their attributes. The engine judges any other."""
     names = oq.inputs["gmfs"]
     for name in [names] if isinstance(names, str) else names:
@@ -44,7 +41,7 @@ def _marked_files(oq: Any) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def check_imported(oq: Any) -> None:
     """Refuse a job that would give the events in such a file the wrong rates."""
-    for name, attributes in _marked_files(oq):
+    for name, attributes in marked_files(oq):
         if not attributes[_MARK]:
             raise InputError(
                 f"{name} has the fields of non-ergodic paths with unequal weights, which the "

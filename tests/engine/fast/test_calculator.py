@@ -7,10 +7,10 @@ import socket
 
 import numpy as np
 import pytest
+from openquake import baselib
 from openquake.commonlib import datastore
 
 from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
-from oq_nonergodic.engine.fast import calculator
 from tests.helpers import (
     ACTIVE,
     SITE_1,
@@ -305,7 +305,7 @@ def test_what_it_does_not_cover_takes_the_stock_path_with_one_line(
 ):
     logic_tree(make_table(tmp_path / "t.hdf5", ramp, 2), tmp_path / "tree.xml")
     if "verified" in reason:
-        monkeypatch.setattr(calculator, "engine_version", "3.99.0")
+        monkeypatch.setattr(baselib, "__version__", f"{baselib.__version__}99")
     line, ours, stock = _both_ways(prepare(tmp_path), caplog, fast=reason != "turned off")
     assert "stock path" in line and reason in line
     np.testing.assert_allclose(ours, stock, rtol=1e-6)

@@ -199,9 +199,9 @@ def test_a_child_of_a_preclassical_calculation_takes_the_fast_path(tmp_path):
 def test_forked_workers_ignore_a_hang_up_if_their_parent_does():
     program = (
         "import signal; from openquake.baselib import parallel\n"
-        "from oq_nonergodic.engine.fast import workers\n"
+        "from oq_nonergodic.engine.workers import processes\n"
         "signal.signal(signal.SIGHUP, signal.SIG_IGN); signal.signal(signal.SIGTERM, print)\n"
-        "workers.fork(); pool = parallel.Starmap.pool\n"
+        "processes.fork(); pool = parallel.Starmap.pool\n"
         "print(*(int(pool.apply(signal.getsignal, [s])) for s in (signal.SIGHUP, signal.SIGTERM)))"
     )
     done = command("python", "-c", program, OQ_DISTRIBUTE="processpool")

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from oq_nonergodic import InputError
-from oq_nonergodic.engine.fast.pool import Pool
+from oq_nonergodic.engine.workers.pool import Pool
 from oq_nonergodic.io.files import make_folder, write_text
 from tests.disks import contents
 from tests.helpers import ACTIVE, BIN, make_table, our_branch, ramp, write_job, write_tree

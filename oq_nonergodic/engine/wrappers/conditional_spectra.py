@@ -1,4 +1,4 @@
-"""Hooks that keep the engine's conditional spectra right with our branches.
+"""Wrappers that keep the engine's conditional spectra right with our branches.
 
 Each rupture on each path has a weight w, its rate of exceeding the conditioning motion over the
 target rate, and at each period a conditional ln mean m and sd s (Lin et al. 2013). The engine sums
@@ -18,7 +18,6 @@ import numpy as np
 from oq_nonergodic.engine.gsim.nesting import adjusting_in
 from oq_nonergodic.errors import InputError
 
-MODULE = "openquake.calculators.postproc.conditional_spectrum"
 #: The positions of W, A and B in the engine's arrays, whose axes are (IMT, site, sum, poe).
 _WEIGHT, _MEAN, _VARIANCE = range(3)
 
@@ -42,18 +41,15 @@ def _about_own_mean(path: np.ndarray, overall: np.ndarray) -> np.ndarray:
     return path
 
 
-def normalizing(stock: Callable[..., Any]) -> Callable[..., Any]:
-    """Make the weights add up to 1, on each path and over all of them."""
-
-    def apply_weights(store: Any, *arguments: Any) -> Any:
-        by_path, of_all = stock(store, *arguments)
-        if not _is_nonergodic(store):
-            return by_path, of_all
-        overall = _divided(of_all[0])
-        paths = {path: _about_own_mean(_divided(sums), overall) for path, sums in by_path.items()}
-        return paths, {0: overall}
-
-    return apply_weights
+def normalize(stock: Callable[..., Any], store: Any, *arguments: Any) -> Any:
+    """Make the weights add up to 1, on each logic-tree path and over all of them."""
+    sums = stock(store, *arguments)
+    if not _is_nonergodic(store):
+        return sums
+    by_path, of_all = sums
+    overall = _divided(of_all[0])
+    paths = {path: _about_own_mean(_divided(own), overall) for path, own in by_path.items()}
+    return paths, {0: overall}
 
 
 def _obstacle(store: Any, oq: Any) -> str | None:
@@ -80,12 +76,8 @@ def _obstacle(store: Any, oq: Any) -> str | None:
     return None
 
 
-def checking(stock: Callable[..., Any]) -> Callable[..., Any]:
+def check_job(stock: Callable[..., Any], store: Any, oq: Any, *arguments: Any) -> Any:
     """Refuse a job with our branches whose spectra would be wrong."""
-
-    def compute_cs(store: Any, oq: Any, *arguments: Any) -> Any:
-        if _is_nonergodic(store) and (obstacle := _obstacle(store, oq)):
-            raise InputError(f"The engine's conditional spectra {obstacle}.")
-        return stock(store, oq, *arguments)
-
-    return compute_cs
+    if _is_nonergodic(store) and (obstacle := _obstacle(store, oq)):
+        raise InputError(f"The engine's conditional spectra {obstacle}.")
+    return stock(store, oq, *arguments)

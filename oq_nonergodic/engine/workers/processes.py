@@ -3,6 +3,7 @@
 The engine spawns its workers, which takes seconds, and does so twice in a job. Here they are forked
 once, before the job opens a file. Where that is not safe they are spawned, as the engine would.
 Either way they make a `Pool` of ours, so that a job ends when it is told to or loses a worker.
+Call `fork` and `watched` only if the feature `WORKERS` is on.
 """
 
 import functools
@@ -14,15 +15,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
-from unittest import mock
 
 import h5py
 import zmq
 from openquake.baselib import parallel, zeromq
 from openquake.commonlib import dbapi
 
-from oq_nonergodic.engine.fast.pool import Pool
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim import cache
+from oq_nonergodic.engine.workers.pool import Pool
 from oq_nonergodic.io import signals
 
 #: While a job waits for results, it looks at its workers so often.
@@ -33,7 +34,7 @@ _is_watched: ContextVar[bool] = ContextVar("is_watched", default=False)
 
 
 class _ForkedPool(Pool):
-    """Its workers hold the tables that were open when they started, which tasks need not carry."""
+    """Workers that inherit the open tables, so that a task need not carry a table's bytes."""
 
     def __init__(self, count: int, prepare: Callable[[], None]) -> None:
         cache.pass_to_forks()
@@ -45,15 +46,16 @@ class _ForkedPool(Pool):
 
 
 def _can_fork() -> bool:
-    """A fork would inherit the locks of other threads, and the state of open HDF5 files."""
+    """Tell whether a fork is safe. It would inherit other threads' locks, and open HDF5 files."""
     open_files = h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_FILE)
     return sys.platform == "linux" and threading.active_count() == 1 and not open_files
 
 
 def _start_forked_worker(as_the_engine_does: Callable[[], None]) -> None:
-    """Leave a forked worker with what a spawned one has."""
+    """Reset what a forked worker has inherited: sockets, the database, logs and signal handlers."""
     _parents.extend([zeromq.context, dbapi.db.local])
-    zeromq.context, dbapi.db.local = zmq.Context(), threading.local()
+    patches.assign("baselib.zeromq:context", zmq.Context())
+    patches.assign("commonlib.dbapi:db.local", threading.local())
     for logger in (logging.root, logging.getLogger("oq_nonergodic")):
         logger.handlers, logger.filters, logger.propagate = [], [], True
     logging.root.setLevel(logging.WARNING)
@@ -71,33 +73,29 @@ def _needs_pool(distribute: str | None = None) -> bool:
 
 def _start_pool(kind: Callable[[int, Callable[[], None]], Pool]) -> None:
     """Give the engine a pool of as many workers as it would start."""
-    _add_hooks()
-    starmap = parallel.Starmap
-    # Engine 3.23 keeps the number in its class.
-    count = getattr(parallel, "num_cores", None) or min(starmap.num_cores, parallel.tot_cores)
+    if patches.has("baselib.parallel:num_cores"):
+        count = parallel.num_cores
+    else:  # engine 3.23
+        count = min(parallel.Starmap.num_cores, parallel.tot_cores)
     with signals.held_off():  # until the engine knows of the workers, it cannot end them
-        starmap.pool = kind(count, parallel.init_workers)
-        starmap.pids = [process.pid for process in starmap.pool.processes]
+        pool = kind(count, parallel.init_workers)
+        patches.assign("baselib.parallel:Starmap.pool", pool)
+        patches.assign("baselib.parallel:Starmap.pids", [one.pid for one in pool.processes])
 
 
-@functools.cache
-def _add_hooks() -> None:
-    """Have the engine start our pool inside `watched`, and check on ours wherever it waits."""
-    start, receive = parallel.Starmap.init.__func__, zeromq.Socket.__iter__
+def start_workers(stock: Callable[..., Any], starmap: type, *distribute: str | None) -> Any:
+    """Inside `watched`, start a pool of ours where the engine is about to start its own."""
+    if _is_watched.get() and _needs_pool(*distribute):
+        _start_pool(functools.partial(Pool, "spawn"))
+    return stock(starmap, *distribute)
 
-    def init(starmap: Any, distribute: str | None = None) -> None:
-        if _is_watched.get() and _needs_pool(distribute):
-            _start_pool(functools.partial(Pool, "spawn"))
-        start(starmap, distribute)
 
-    def receive_or_fail(socket: Any) -> Iterator[Any]:
+def receive(stock: Callable[..., Any], socket: Any) -> Iterator[Any]:
+    """Yield the results of the engine's tasks, and fail if a worker of ours dies meanwhile."""
+    _wait_for_a_result(socket)
+    for result in stock(socket):
+        yield result
         _wait_for_a_result(socket)
-        for result in receive(socket):
-            yield result
-            _wait_for_a_result(socket)
-
-    parallel.Starmap.init = classmethod(init)
-    zeromq.Socket.__iter__ = receive_or_fail
 
 
 def _wait_for_a_result(socket: Any) -> None:
@@ -117,16 +115,8 @@ def fork() -> None:
 @contextmanager
 def watched() -> Iterator[None]:
     """Make ours any pool that the engine starts in this block."""
-    _add_hooks()
     token = _is_watched.set(True)
     try:
         yield
     finally:
         _is_watched.reset(token)
-
-
-@contextmanager
-def kept() -> Iterator[None]:
-    """Keep the engine from discarding its workers once it has read the sources."""
-    with mock.patch.object(parallel.Starmap, "shutdown", lambda: None):
-        yield

@@ -5,7 +5,6 @@ of the engine's writes is refused beforehand unless it leaves room for all that 
 """
 
 import errno
-import functools
 import os
 import shutil
 import sys
@@ -20,6 +19,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from oq_nonergodic.engine import patches
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.places import cannot_write, lack_of_room, written_file
 
@@ -83,49 +84,52 @@ def _bytes_in(values: Any) -> int:
     return int(getattr(values, "nbytes", 0)) or sys.getsizeof(values)
 
 
-def _for_new_dataset(
-    _group: Any, _name: Any, shape: Any = None, dtype: Any = None, data: Any = None, **_: Any
-) -> int:
-    return _bytes_in(data)
+def _check_write(owner: Any, size: Callable[[], int]) -> None:
+    if _trials.get() is not None:
+        path = Path(os.fsdecode(h5py.h5f.get_name(getattr(owner, "id", None) or owner._id)))
+        if path.is_file():  # others are in memory
+            check_room(path, size())
 
 
-def _for_values(dataset: Any, _where: Any, values: Any) -> int:
-    """The first write to a dataset without chunks fills it all, as one number may any dataset."""
-    is_whole = not (dataset.chunks or dataset.id.get_storage_size()) or np.isscalar(values)
-    unwritten = dataset.nbytes - dataset.id.get_storage_size() if is_whole else 0
-    return max(_bytes_in(values), unwritten)
+def create_dataset(stock: Callable[..., Any], group: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Check for room before h5py creates a dataset, whose data are its fourth argument."""
+    data = arguments[3] if len(arguments) > 3 else keywords.get("data")
+    _check_write(group, lambda: _bytes_in(data))
+    return stock(group, *arguments, **keywords)
 
 
-def _for_attribute(_attributes: Any, _name: Any, data: Any, *_: Any, **__: Any) -> int:
-    return _bytes_in(data)
+def write_values(stock: Callable[..., Any], dataset: Any, where: Any, values: Any) -> Any:
+    """Check for room before h5py writes into a dataset.
+
+    The first write to a dataset without chunks allocates all of it, and one number may fill any.
+    """
+
+    def size() -> int:
+        is_whole = not (dataset.chunks or dataset.id.get_storage_size()) or np.isscalar(values)
+        unwritten = dataset.nbytes - dataset.id.get_storage_size() if is_whole else 0
+        return max(_bytes_in(values), unwritten)
+
+    _check_write(dataset, size)
+    return stock(dataset, where, values)
 
 
-def _checking(write: Callable[..., Any], size_of: Callable[..., int]) -> Callable[..., Any]:
-    @functools.wraps(write)
-    def checked(owner: Any, *arguments: Any, **keywords: Any) -> Any:
-        if _trials.get() is not None:
-            path = Path(os.fsdecode(h5py.h5f.get_name(getattr(owner, "id", None) or owner._id)))
-            if path.is_file():  # others are in memory
-                check_room(path, size_of(owner, *arguments, **keywords))
-        return write(owner, *arguments, **keywords)
-
-    return checked
-
-
-@functools.cache
-def _add_hooks() -> None:
-    for owner, name, size_of in (
-        (h5py.Group, "create_dataset", _for_new_dataset),
-        (h5py.Dataset, "__setitem__", _for_values),
-        (h5py.AttributeManager, "create", _for_attribute),
-    ):
-        setattr(owner, name, _checking(getattr(owner, name), size_of))
+def create_attribute(
+    stock: Callable[..., Any],
+    attributes: Any,
+    name: Any,
+    data: Any,
+    *arguments: Any,
+    **keywords: Any,
+) -> Any:
+    """Check for room before h5py creates an attribute."""
+    _check_write(attributes, lambda: _bytes_in(data))
+    return stock(attributes, name, data, *arguments, **keywords)
 
 
 @contextmanager
 def guarded() -> Iterator[None]:
     """Check this block's HDF5 writes, and turn a disk that is full into an `InputError`."""
-    _add_hooks()
+    patches.is_on(catalogue.DISK_ROOM)
     token = _trials.set(_trials.get() or {})
     try:
         yield
