@@ -5,6 +5,9 @@ DATA ?= ../shared/data
 SINCE ?= HEAD
 BIN := $(VENV)/bin
 ENGINES := 3.23.5 3.25.1 3.26.2
+# Engine 3.26.2 is verified on Python 3.13, if the PATH has one that runs.
+PYTHON_3_13 ?= $(shell python3.13 -c "import sys; print(sys.executable)" 2>/dev/null)
+ENGINE_PYTHON = $(PYTHON)
 
 # CI keeps the engine from asking GEM's server for its latest version.
 export CI := true
@@ -71,8 +74,9 @@ engines: install $(ENGINES:%=.venv-%/installed)
 	done
 	$(BIN)/python tests/engine_versions/compare.py $(ENGINES:%=.venv-%)
 
+.venv-3.26.2/installed: ENGINE_PYTHON = $(or $(PYTHON_3_13),$(PYTHON))
 .venv-%/installed: tests/engine_versions/%.txt
-	$(PYTHON) -m venv .venv-$*
+	$(ENGINE_PYTHON) -m venv .venv-$*
 	.venv-$*/bin/pip install --quiet --requirement $< pytest hypothesis
 	.venv-$*/bin/pip install --quiet --no-deps openquake.engine==$*
 	touch $@

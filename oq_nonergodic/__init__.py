@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 # The engine imports this package at every start, so each name loads on its first use. Type
 # checkers and editors read the imports below instead. A test keeps the three lists alike.
 _HOMES = {
+    "CheckRecord": "workflows.checking",
     "Fit": "fitted.model",
     "Haz45Curves": "haz45.curves",
     "Hazard": "hazard.result",
@@ -25,10 +26,11 @@ _HOMES = {
     "Sites": "tables.sites",
     "Specification": "workflows.fitting",
     "Table": "tables.table",
-    "TableOptions": "building.options",
-    "Validation": "fitted.scoring",
+    "TableOptions": "building.request.options",
+    "Validation": "fitted.cross_validation.scoring",
     "adjustment_maps": "tables.maps",
     "build_tables": "workflows.tables",
+    "check": "workflows.checking",
     "convert": "workflows.converting",
     "demo": "workflows.demonstrating",
     "export_haz45": "workflows.exchanging",
@@ -55,6 +57,7 @@ _HOMES = {
     "write_report": "workflows.running",
 }
 __all__ = [
+    "CheckRecord",
     "Fit",
     "Haz45Curves",
     "Hazard",
@@ -69,6 +72,7 @@ __all__ = [
     "Validation",
     "adjustment_maps",
     "build_tables",
+    "check",
     "convert",
     "demo",
     "export_haz45",
@@ -96,12 +100,12 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from oq_nonergodic.building.options import TableOptions
+    from oq_nonergodic.building.request.options import TableOptions
     from oq_nonergodic.engine.datastore.reading import read_hazard
     from oq_nonergodic.errors import InputError
+    from oq_nonergodic.fitted.cross_validation.scoring import Validation
     from oq_nonergodic.fitted.frames import hyperparameters, model_terms
     from oq_nonergodic.fitted.model import Fit, Model
-    from oq_nonergodic.fitted.scoring import Validation
     from oq_nonergodic.fitted.storage import read_model
     from oq_nonergodic.haz45.curves import Haz45Curves, read_haz45_curves
     from oq_nonergodic.hazard.result import Hazard
@@ -113,6 +117,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.tables.storage import read_table
     from oq_nonergodic.tables.table import Table
     from oq_nonergodic.workflows.applying import predict, update
+    from oq_nonergodic.workflows.checking import CheckRecord, check
     from oq_nonergodic.workflows.converting import convert
     from oq_nonergodic.workflows.demonstrating import demo
     from oq_nonergodic.workflows.exchanging import export_haz45, import_haz45

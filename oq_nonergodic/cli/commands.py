@@ -121,9 +121,9 @@ def tables(options: Namespace) -> None:
         f"Wrote {options.output}: sites {len(table.sites)}, IMTs {len(table.imts)}, "
         f"realizations {table.realizations}"
     )
-    taken = table.about["stations"] if table_options.samples_site_term else {}
+    taken = table.origin.stations if table_options.samples_site_term else {}
     for site, station in list(taken.items())[:_MOST_ROWS]:
-        position, vs30 = table.sites.name(int(site)), table.sites.vs30[int(site)]
+        position, vs30 = table.sites.name(site), table.sites.vs30[site]
         print(f"The site {position}, Vs30 {vs30:g} m/s, has the terms of the station {station}.")
 
 
@@ -218,7 +218,7 @@ def import_haz45(options: Namespace) -> None:
 
 
 def export_haz45(options: Namespace) -> None:
-    from oq_nonergodic.tables.description import describe_table
+    from oq_nonergodic.tables.text.description import describe_table
 
     table = api.read_table(options.table)
     paths = api.export_haz45(
@@ -247,6 +247,14 @@ def verify(options: Namespace) -> int:
         f"{Path(options.output, 'misfits.png')}"
     )
     return int(failed > 0)
+
+
+def check(options: Namespace) -> int:
+    from oq_nonergodic.cli.check_summary import summary
+
+    record = api.check()
+    print(summary(record))
+    return int(not record.passed)
 
 
 def fit(options: Namespace) -> None:

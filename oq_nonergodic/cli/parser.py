@@ -329,6 +329,10 @@ def _verify(parser: argparse.ArgumentParser) -> None:
     _output(parser, "DIR", "verification")
 
 
+def _check(parser: argparse.ArgumentParser) -> None:
+    """Tell whether this installation can be trusted, and print a record of it."""
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
     """Fit a non-ergodic model to a flatfile."""
     _specification(parser)
@@ -411,6 +415,7 @@ _COMMANDS: tuple[Callable[[argparse.ArgumentParser], None], ...] = (
     _import_haz45,
     _export_haz45,
     _verify,
+    _check,
     _rebuild,
 )
 

@@ -33,7 +33,7 @@ from oq_nonergodic.tables.table import MARGINAL
 _ROUNDING, _NEGLIGIBLE = 1e-4, 1e-9
 
 #: A branch for each of some regions, and their joint weight for each of the tree's `_weight_names`.
-Path = tuple[dict[str, Any], np.ndarray]
+PartialPath = tuple[dict[str, Any], np.ndarray]
 
 
 def _weight_names(tree: Any) -> list[str]:
@@ -90,7 +90,7 @@ class BranchSet:
         """Return m_r(k), or with None the weight of the other GSIMs."""
         return self.weights[self.rows(draw)].sum(axis=0)
 
-    def given(self, draw: Hashable, probability: np.ndarray) -> list[Path]:
+    def given(self, draw: Hashable, probability: np.ndarray) -> list[PartialPath]:
         """Return the branches that go with a draw k, and their probabilities given it.
 
         Its own branches share m_r(k) / w(k), and the other GSIMs share the rest.
@@ -104,7 +104,7 @@ class BranchSet:
             }
         return [({self.region: self.branches[row]}, chance) for row, chance in chances.items()]
 
-    def paths(self) -> list[Path]:
+    def paths(self) -> list[PartialPath]:
         """Return each branch alone, for a region that is not tied."""
         weighted = zip(self.branches, self.weights, strict=True)
         return [({self.region: branch}, weight) for branch, weight in weighted]
@@ -113,7 +113,7 @@ class BranchSet:
         return len(self.branches)
 
 
-def _product(choices: Sequence[list[Path]]) -> Iterator[Path]:
+def _product(choices: Sequence[list[PartialPath]]) -> Iterator[PartialPath]:
     for combination in itertools.product(*choices):
         branches = {region: b for taken, _ in combination for region, b in taken.items()}
         yield branches, np.prod([weight for _, weight in combination], axis=0)
@@ -158,16 +158,16 @@ class Tie:
         return masses / masses.sum(axis=0)
 
     @cached_property
-    def _choices(self) -> list[list[list[Path]]]:
+    def _choices(self) -> list[list[list[PartialPath]]]:
         """For each draw and each region, the branches that go with it."""
         return [
             [one.given(draw, probability) for one in self.sets]
             for draw, probability in zip(self.draws, self._probabilities, strict=True)
         ]
 
-    def paths(self) -> list[Path]:
+    def paths(self) -> list[PartialPath]:
         """Return the joint paths. One through other GSIMs alone goes with many draws."""
-        merged: dict[tuple[str, ...], Path] = {}
+        merged: dict[tuple[str, ...], PartialPath] = {}
         for probability, choices in zip(self._probabilities, self._choices, strict=True):
             for branches, chance in _product(choices):
                 key = tuple(branch.id for branch in branches.values())

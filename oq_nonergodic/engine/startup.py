@@ -33,10 +33,15 @@ def engine_is_compiled() -> bool:
     return any(any(folder.glob("contexts*.nbi")) for folder in folders)
 
 
-def load_engine() -> None:
-    """Import the engine's hazard library, register our GSIMs, and apply our patches."""
+def announce_compilation() -> None:
+    """Tell the user if importing the engine is about to take long."""
     if "openquake.hazardlib" not in sys.modules and not engine_is_compiled():
         log.info("The engine compiles its numerical code at first use: about 90 s, once.")
+
+
+def load_engine() -> None:
+    """Import the engine's hazard library, register our GSIMs, and apply our patches."""
+    announce_compilation()
     for module in ("gmpe", "sung_abrahamson_2020"):
         importlib.import_module(f"oq_nonergodic.engine.gsim.{module}")
     patches.on_use()

@@ -1,4 +1,4 @@
-"""Compare small jobs' curves between environments, and test the hooks there: `make engines`."""
+"""Compare small jobs' curves between environments, and test the patches there: `make engines`."""
 
 import os
 import subprocess
@@ -35,8 +35,11 @@ WAYS = {
     "converted": (STOCK, RUN),
     "paths": (STOCK, PLAIN),
 }
-#: What classical curves do not show: simulations, chained jobs, and closest points at many sites.
-HOOK_TESTS = ("simulations", "starting", "test_closest_points.py")
+#: What classical curves do not show: the list of patches, simulations, chained jobs, and closest
+#: points at many sites. Their slow tests are left out.
+PATCH_TESTS = ("patches", "simulations", "starting", "test_closest_points.py")
+#: All the tests of the fast path run on this engine too.
+LATEST = "3.26.2"
 #: Run in each environment: saves the latest calculation's rates.
 READ = """
 import glob, os, sys, numpy, oq_nonergodic
@@ -133,15 +136,28 @@ def curves(environment, job, way):
     return np.load(home / "rates.npy")
 
 
-def passes_hook_tests(environment):
-    tests = [Path(__file__).parents[1] / "engine" / name for name in HOOK_TESTS]
+def passes_tests(environment, names, marks):
+    tests = [Path(__file__).parents[1] / "engine" / name for name in names]
     with tempfile.TemporaryDirectory() as folder:
-        options = ["-q", "-m", "not slow", "-p", "no:cacheprovider", "--basetemp", folder]
+        options = ["-q", "-m", marks, "-p", "no:cacheprovider", "--basetemp", folder]
         done = subprocess.run(
             [environment / "bin" / "pytest", *options, *tests], capture_output=True, text=True
         )
-    print(environment.name, done.stdout if done.returncode else done.stdout.splitlines()[-1])
+    print(
+        environment.name, *names, done.stdout if done.returncode else done.stdout.splitlines()[-1]
+    )
     return not done.returncode
+
+
+def passes_check(environment):
+    done = subprocess.run(
+        [environment / "bin" / "oq-nonergodic", "check"], capture_output=True, text=True
+    )
+    lines = done.stdout.splitlines()
+    is_clean = not done.returncode and lines[-1].startswith("PASSED. ")  # and with no caution
+    shown = [line for line in lines if line.startswith(("Python", "PASSED"))] if is_clean else lines
+    print(environment.name, *shown, sep="\n  ")
+    return is_clean
 
 
 def main(environments):
@@ -163,7 +179,11 @@ def main(environments):
                 worst = max(worst, difference)
         # `make test` runs them on the engine of this environment.
         others = [one for one in environments if not one.name.endswith(version("openquake.engine"))]
-        passed = list(pool.map(passes_hook_tests, others))
+        (latest,) = [one for one in environments if one.name.endswith(LATEST)]
+        passed = list(pool.map(passes_check, environments))
+        runs = [pool.submit(passes_tests, latest, ["fast"], "")]
+        runs += [pool.submit(passes_tests, one, PATCH_TESTS, "not slow") for one in others]
+        passed += [run.result() for run in runs]
     return worst > TOLERANCE or not all(passed)
 
 

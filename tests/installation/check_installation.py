@@ -38,6 +38,7 @@ def test_a_wheel_and_a_git_url_install_everything(tmp_path):
     run(scripts / "pip", "install", *(tmp_path / "dist").glob("*.whl"))
     assert "openquake.engine==3.25.1" in run(scripts / "pip", "freeze").replace("_", ".")
     assert "compiles" in run(scripts / "oq-nonergodic", "demo", "demo")
+    assert "PASSED. " in run(scripts / "oq-nonergodic", "check")
 
     (tmp_path / "user.py").write_text(USER_PROGRAM)
     mypy = sys.executable, "-m", "mypy", "--python-executable", scripts / "python", "user.py"
@@ -67,5 +68,22 @@ def test_a_wheel_holds_no_module_of_an_earlier_build(tmp_path):
     build = sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, tmp_path / "clone"
     subprocess.run(build, check=True, capture_output=True)
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
-    assert "oq_nonergodic/engine/fast/kernel.py" in names and "oq_nonergodic/py.typed" in names
+    assert "oq_nonergodic/engine/fast/calculator.py" in names and "oq_nonergodic/py.typed" in names
     assert "oq_nonergodic/moved.py" not in names
+
+
+def test_plain_pip_leaves_an_installed_engine_alone(tmp_path):
+    """The engine's record stands for GEM's installation. Nothing is installed, only planned."""
+    subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path / "clone"], check=True)
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    (packages,) = (tmp_path / "venv").glob("lib/python*/site-packages")
+    record = packages / "openquake_engine-3.26.2.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text(
+        "Metadata-Version: 2.1\nName: openquake.engine\nVersion: 3.26.2\n"
+    )
+    pip = tmp_path / "venv" / "bin" / "pip", "install", "--dry-run", tmp_path / "clone"
+    plan = subprocess.run(pip, check=True, capture_output=True, text=True).stdout
+    planned = plan.partition("Would install")[2].lower()
+    assert "nonergodic" in planned and "jinja2" in planned
+    assert "openquake" not in planned and "xarray" not in planned

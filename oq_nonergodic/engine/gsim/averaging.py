@@ -131,7 +131,7 @@ def under_average(gsim: Any, imt: str) -> list[Any]:
 
 def check_same_periods(table: Table, gsim: Any) -> None:
     """Refuse a GSIM that does not average each of a table's AvgSA over the table's periods."""
-    for imt, recorded in table.about.get("averaging_periods", {}).items():
+    for imt, recorded in table.origin.averaging_periods.items():
         periods = periods_of(gsim, imt)
         if periods is None or not same_periods(periods, recorded):
             theirs = describe_periods(periods) if periods else "periods that are not known"

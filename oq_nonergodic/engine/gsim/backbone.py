@@ -30,6 +30,17 @@ _CHUNK = 20_000
 _PREFIX = re.compile(r"^backbone_\d+_")
 
 
+class UnknownGsimError(InputError):
+    """A backbone's name is not one of the engine's GSIMs. ``fault`` says so without a remedy."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(fault)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return f"{self.fault}. Give one with --backbone; `oq info gsims` lists them."
+
+
 def parsed(text: str) -> tuple[str, dict[str, Any]]:
     """Return a GSIM's name and arguments. On a command line, ``\\n`` may stand for a new line."""
     text = text.strip()
@@ -101,10 +112,7 @@ def build(text: str, files: Mapping[str, bytes]) -> Any:
 
     name, arguments = parsed(text)
     if name not in registry or OUR_NAME in text:
-        raise InputError(
-            f"The engine has no ergodic GSIM {name!r}. Give one with --backbone; "
-            "`oq info gsims` lists them."
-        )
+        raise UnknownGsimError(f"The engine has no ergodic GSIM {name!r}")
     with tempfile.TemporaryDirectory() as folder:
 
         def unpack(file_name: str) -> str:

@@ -7,17 +7,14 @@ from oq_nonergodic.engine.gsim.nesting import adjusting_in
 from oq_nonergodic.errors import listing
 from oq_nonergodic.notices import Notice
 
-#: How a table describes a site-specific term of zero.
-_NONE = "known: mean 0, sd 0"
-
 
 def amplification_advice(oq: Any, gsims: Sequence[Any]) -> Iterator[Notice]:
     """Warn where a site's own response counts twice, or the engine ignores part of a function."""
     tables = dict.fromkeys(gsim.shared for gsim in adjusting_in(list(gsims)))
     if "amplification" not in oq.inputs or not tables:
         return
-    site_terms = {one.name: one.table.about.get("site_term", _NONE) for one in tables}
-    if twice := [name for name, text in site_terms.items() if text.partition(", for")[0] != _NONE]:
+    has_term = {one.name: one.table.origin.has_site_term for one in tables}
+    if twice := [name for name, has in has_term.items() if has]:
         yield Notice(
             "site-response-twice",
             f"The job amplifies the motions of {listing(twice)}, which also has a "

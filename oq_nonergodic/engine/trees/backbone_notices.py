@@ -14,8 +14,8 @@ from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.trees.independent_regions import untied_notes
 from oq_nonergodic.errors import listing
 from oq_nonergodic.notices import Notice
-from oq_nonergodic.tables.cautions import is_corrected, other_backbone, terms_backbone
 from oq_nonergodic.tables.gsim_texts import on_one_line
+from oq_nonergodic.tables.text.cautions import is_corrected, other_backbone, terms_backbone
 
 #: The changes of a ModifiableGMPE that put another sigma in the place of a GSIM's.
 _NEW_SIGMAS = {"sigma_model_alatik2015", "set_fixed_total_sigma", "set_total_std_as_tau_plus_delta"}
@@ -37,10 +37,9 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[Notice]:
     others: dict[str, dict[Any, None]] = defaultdict(dict)
     for shared, named in dict.fromkeys((gsim.shared, gsim.named) for gsim in gsims if gsim.named):
         if other_backbone(shared.table, named.text):
-            about = shared.table.about
             fitted = on_one_line(terms_backbone(shared.table))
             how = f"against {fitted}, and adjust"
-            if "spectral_shape" in about:
+            if shared.table.origin.spectral_shape:
                 how = f"to Fourier amplitudes against {fitted}, and scale the response spectra of"
             others[how][named] = None
     for how, backbones in others.items():
@@ -52,7 +51,9 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[Notice]:
 
 
 def _single_station(region: str, gsims: list[Any]) -> Iterator[Notice]:
-    divided = dict.fromkeys(gsim.backbone for gsim in gsims if gsim.shared.table.anchor)
+    divided = dict.fromkeys(
+        gsim.backbone for gsim in gsims if gsim.shared.table.layout.divides_sigma
+    )
     if backbones := [one for one in divided if single_station.is_single_station(one.gsim)]:
         text = f"In {region}, check {_names(backbones)}. {single_station.CONSEQUENCE}"
         yield Notice("single-station-backbone", text)
@@ -137,7 +138,7 @@ def backbone_warnings(tree: Any) -> list[Notice]:
     found: list[Notice] = []
     for region in tree.values:
         used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
-        gsims = [gsim for gsim in ours_in(used) if "model" in gsim.shared.table.about]
+        gsims = [gsim for gsim in ours_in(used) if gsim.shared.table.origin.fitted]
         name = "every region" if region == "*" else region
         groups = _by_median(gsims)
         medians = [first for (first, _), *_ in groups]

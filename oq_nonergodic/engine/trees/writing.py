@@ -19,7 +19,7 @@ MIXTURE = "\n[NonErgodicGMPE.mixture_model]\nfactors = [0.8, 1.2]\nweights = [0.
 log = logging.getLogger(__name__)
 
 #: A branch: the text of its uncertaintyModel, and its weight.
-Branch = tuple[str, float]
+WeightedText = tuple[str, float]
 
 
 def checked_weights(weights: Sequence[float] | None, count: int) -> np.ndarray:
@@ -41,7 +41,7 @@ def exact_weights(weights: Sequence[float]) -> list[Decimal]:
 
 def table_branches(
     table: PathLike, tree: PathLike, weights: Sequence[float] | None
-) -> list[Branch]:
+) -> list[WeightedText]:
     """Return a table's branches, for a tree stored at ``tree``. No weights: the marginal branch."""
     folder = Path(tree).parent.resolve()
     table_path = Path(table).parent.resolve() / Path(table).name
@@ -57,7 +57,7 @@ def table_branches(
     ]
 
 
-def _check(sets: dict[str, list[Branch]]) -> None:
+def _check(sets: dict[str, list[WeightedText]]) -> None:
     for region, branches in sets.items():
         if not region.strip() or not region.isprintable():
             raise InputError(
@@ -79,7 +79,7 @@ def indented(text: str, margin: int = 8) -> str:
     return f"{lines}\n{' ' * margin}"
 
 
-def logic_tree_xml(sets: dict[str, list[Branch]]) -> str:
+def logic_tree_xml(sets: dict[str, list[WeightedText]]) -> str:
     """Return a logic tree with one branch set for each tectonic region."""
     _check(sets)
     root = ElementTree.Element("nrml", xmlns="http://openquake.org/xmlns/nrml/0.5")
