@@ -46,7 +46,7 @@ def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _realization_and_table(gsim: Any) -> tuple[int | str | None, str | None]:
-    """Return what a branch reads, if that is one realization of one table."""
+    """Return the realization and the table's digest that a GSIM reads, if it reads just one."""
     read = {(ours.realization, ours.shared.digest) for ours in adjusting_in(gsim)}
     return read.pop() if len(read) == 1 else (None, None)
 
@@ -65,7 +65,7 @@ class BranchSet:
 
     @classmethod
     def of(cls, tree: Any, region: str, by_table: bool = False) -> "BranchSet":
-        """With ``by_table``, the same realization of two tables counts as two draws."""
+        """Return a region's set. With ``by_table``, each table's realizations are distinct."""
         branches = [branch for branch in tree.branches if branch.trt == region]
         read = [_realization_and_table(branch.gsim) for branch in branches]
         any_numbered = any(isinstance(realization, int) for realization, _ in read)
@@ -166,7 +166,7 @@ class Tie:
         ]
 
     def paths(self) -> list[PartialPath]:
-        """Return the joint paths. One through other GSIMs alone goes with many draws."""
+        """Return the regions' joint paths. A path with none of our branches occurs only once."""
         merged: dict[tuple[str, ...], PartialPath] = {}
         for probability, choices in zip(self._probabilities, self._choices, strict=True):
             for branches, chance in _product(choices):
@@ -219,7 +219,7 @@ def groups(tree: Any) -> list[Tie]:
 
 
 def _by_table_too(tree: Any, tie: Tie) -> Tie:
-    """Regions that share several tables also take the same one, if their weights allow it."""
+    """Make regions with the same several tables agree on the table too, if weights allow."""
     tables = [set(one.tables) for one in tie.sets]
     if len(tables[0]) == 1 or any(other != tables[0] for other in tables):
         return tie
@@ -228,7 +228,7 @@ def _by_table_too(tree: Any, tie: Tie) -> Tie:
 
 
 def ties(tree: Any) -> list[Tie]:
-    """Return the groups in which tying changes the paths. A product is tied as it is formed."""
+    """Return the groups in which tying changes the paths. A `ProductLogicTree` needs none."""
     if isinstance(tree, ProductLogicTree):
         return []
     return [tie for tie in groups(tree) if len(tie.sets) > 1 and len(tie.draws) > 1]
@@ -284,7 +284,7 @@ def match(tree: Any) -> Any:
 
 
 def match_together(trees: Sequence[Any]) -> bool:
-    """Tie the trees of a job's site labels, or none of them, and tell which.
+    """Tie the regions in all the trees of a job's site labels or in none. Return True if all.
 
     The engine applies the default tree's paths to every label, so they must all have the same.
     """

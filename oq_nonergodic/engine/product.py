@@ -33,7 +33,7 @@ def _stands_for_all(gsim: Any) -> bool:
 
 
 def _realization_weights(tree: Any) -> np.ndarray:
-    """Return w(k), which all the tables must share."""
+    """Return the weights w(k) of the realizations, which must be the same in all the tables."""
     gsims = ours_in([branch.gsim for branch in tree.branches])
     if any(isinstance(gsim.realization, int) for gsim in adjusting_in(gsims)):
         raise InputError(
@@ -190,12 +190,12 @@ class ProductLogicTree(GsimLogicTree):
 
 
 def as_written(tree: Any) -> Any:
-    """Return a tree without its product."""
+    """Return a tree as its file has it, with each "all" branch not yet expanded."""
     return tree._as_written() if isinstance(tree, ProductLogicTree) else tree
 
 
 def expand(tree: Any) -> Any:
-    """Form the product in a tree, in place, if it has "all" branches."""
+    """Replace each "all" branch of a tree by one for each realization, in place."""
     if any(_stands_for_all(branch.gsim) for branch in tree.branches):
         patches.swap_class(tree, ProductLogicTree)
         tree._expand()

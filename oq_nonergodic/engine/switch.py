@@ -1,4 +1,4 @@
-"""What a job with our branches gets: the fast path, and regions that share a realization."""
+"""The user's switches for a job with our branches: the fast path, and the tying of regions."""
 
 import os
 from collections.abc import Iterator

@@ -19,7 +19,10 @@ _MOST_SAMPLES = 2**16 - 1
 
 
 def _source_sets(study: Study, samples: int) -> Counter[str]:
-    """Count, by region, the sets of sources that lie on the same source-model paths."""
+    """Count each region's sets of sources. The engine numbers the branches anew for each set.
+
+    Two sources are in one set if the same logic-tree paths of the source model have them.
+    """
     from openquake.commonlib import readinput
     from openquake.commonlib.datastore import DataStore
 

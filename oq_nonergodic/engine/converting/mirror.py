@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from oq_nonergodic.engine.converting import ini, trees
-from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.engine.jobs.parameters import FILE_ENDINGS, engine_errors, is_setting
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import read_text, write_text
 
@@ -23,7 +23,7 @@ _LISTS = ("hazard_curves", "gmfs", "site_model", "source_model", "exposure")
 
 def _names_files(key: str, value: str) -> bool:
     is_reqv = value.endswith(".hdf5") and key != "description"
-    return bool(value) and (key.endswith(("_file", "_csv", "_hdf5")) or is_reqv)
+    return bool(value) and (key.endswith(FILE_ENDINGS) or is_reqv)
 
 
 def _renamed(key: str, value: str, rename: Callable[[str], str]) -> str:
@@ -105,12 +105,9 @@ def _parameters(job: Path, settings: dict[str, str]) -> Any:
 
 
 def _check_overrides(overrides: Mapping[str, str]) -> None:
-    """The engine would only warn of a misspelt parameter, and go on without it."""
-    from openquake.commonlib.oqvalidation import OqParam
-
+    """Refuse a misspelt parameter. The engine would only warn, and go on without it."""
     for key in map(str.lower, overrides):
-        is_file = key.endswith(("_file", "_csv", "_hdf5"))
-        if not (is_file or key in OqParam.ALIASES or hasattr(vars(OqParam).get(key), "validator")):
+        if not is_setting(key):
             raise InputError(f"The engine has no parameter {key}. Check its spelling.")
 
 

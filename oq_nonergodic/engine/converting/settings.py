@@ -112,7 +112,10 @@ def planned_samples(study: Study, realizations: int, given: Set[str], keeps_own:
 
 
 def check_simulation(study: Study) -> None:
-    """Refuse a simulation whose rates the engine would scale by its paths over its samples."""
+    """Refuse a simulation that asks for samples of a logic tree, where the engine takes none.
+
+    Its rates would be too high or too low by the ratio of its paths to its samples.
+    """
     samples = study.oq.number_of_logic_tree_samples
     if samples and not study.samples and not study.gives_curves:
         raise InputError(

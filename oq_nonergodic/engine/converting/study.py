@@ -13,7 +13,7 @@ from oq_nonergodic.engine.converting import ini
 from oq_nonergodic.engine.converting.mirror import files_of
 from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch, branches_of
 from oq_nonergodic.engine.gsim.nesting import names_a_table
-from oq_nonergodic.engine.jobs.inputs import motions_from_files
+from oq_nonergodic.engine.jobs.inputs import has_sources, motions_from_files
 from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
 from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.patches.settings import check_settings
@@ -28,11 +28,12 @@ _NEVER_CONDITIONED_ON = ("MMI", "PGV")
 
 @dataclass(frozen=True)
 class Study:
-    """A job: the engine's parameters, and its ``branches`` in the regions that have sources.
+    """An ergodic job that is to be converted.
 
-    With ``gsim =``, each of those regions has that one branch. ``idle`` holds the tree's other
-    regions. ``source_paths`` counts the paths of the source model's tree, and ``settings`` holds
-    job.ini as written. ``station_imts`` are those that only its file of stations has.
+    ``oq`` holds the engine's parameters, and ``settings`` job.ini as written. ``branches`` has the
+    ground-motion branches of each tectonic region with sources: with ``gsim =``, that one GSIM.
+    ``idle`` lists the tree's regions without sources. ``source_paths`` counts the logic-tree paths
+    of the source models. ``station_imts`` are the IMTs that only the job's station data have.
     """
 
     oq: Any
@@ -60,12 +61,12 @@ class Study:
 
     @property
     def has_one_gsim(self) -> bool:
-        """Whether it keeps ``gsim =``, from which the engine gets curves in one region only."""
+        """Whether the converted job can do with ``gsim =``. Curves in several regions cannot."""
         return not self.tree and (len(self.branches) == 1 or not self.gives_curves)
 
     @property
     def imts(self) -> list[str]:
-        """Those at which the engine will evaluate the GSIMs."""
+        """The IMTs at which the engine will evaluate the GSIMs."""
         return [*self.oq.imtls, *self.station_imts]
 
     def backbones(self, region: str) -> int:
@@ -97,7 +98,7 @@ class Study:
 
 
 def _parameters(job: Path) -> Any:
-    """Return a job's validated parameters, having seen that it reads only its own folder."""
+    """Return a job's validated parameters. Refuse it if it reads a file outside its folder."""
     from openquake.commonlib import readinput
 
     oq = readinput.get_oqparam(read_parameters(job, {"exports": ""}))
@@ -107,10 +108,6 @@ def _parameters(job: Path) -> Any:
             "each file by the shortest relative path."
         )
     return oq
-
-
-def _has_sources(oq: Any) -> bool:
-    return bool({"source_model", "source_model_logic_tree"} & set(oq.inputs))
 
 
 def _station_imts(oq: Any) -> list[str]:
@@ -137,7 +134,7 @@ def read_study(job: Path) -> Study:
         if oq.risk_files:
             readinput.get_crmodel(oq)  # which gives the job its IMTs
         station_imts = _station_imts(oq)
-        if _has_sources(oq):
+        if has_sources(oq):
             sources = readinput.get_source_model_lt(oq)
             regions, source_paths = set(sources.tectonic_region_types), int(sources.num_paths)
     if any(names_a_table(branch.text()) for branch in branches):
@@ -165,6 +162,6 @@ def check_runnable(job: Path) -> list[Notice]:
     with engine_errors(job):
         oq = _parameters(job)
         check_engine(oq)  # its notices are for the run, which may have another engine
-        tree = readinput.get_full_lt(oq).gsim_lt if _has_sources(oq) else readinput.get_gsim_lt(oq)
-    of_simulation = simulations.warnings(oq, tree) if simulations.is_simulation(oq) else ()
+        tree = readinput.get_full_lt(oq).gsim_lt if has_sources(oq) else readinput.get_gsim_lt(oq)
+    of_simulation = simulations.notices_of(oq, tree) if simulations.is_simulation(oq) else ()
     return [*tree_warnings(tree), *of_simulation]

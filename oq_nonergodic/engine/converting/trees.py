@@ -17,11 +17,9 @@ from oq_nonergodic.engine.gsim.nesting import (
     paths_in,
     with_paths,
 )
-from oq_nonergodic.engine.trees.writing import indented, logic_tree_xml
+from oq_nonergodic.engine.trees.writing import ANY_REGION, indented, logic_tree_xml
 from oq_nonergodic.errors import InputError
 
-#: The region of the one branch that ``gsim =`` gives.
-ANY_REGION = "*"
 _DEFAULT_MARGIN = 8
 
 
@@ -51,7 +49,7 @@ class Branch:
 
     @property
     def files(self) -> list[Path]:
-        """The files that it reads, apart from those inside the engine."""
+        """The files that its GSIM reads, apart from those that come with the engine."""
         return [path for path in map(self._located, paths_in(self.arguments)) if path.is_file()]
 
     def renamed(self, rename: Callable[[str], str]) -> dict[str, Any]:
@@ -66,7 +64,7 @@ class Branch:
         return gsim_text(self.name, arguments) if arguments else self.name
 
     def seen_from(self, folder: Path) -> Callable[[str], str]:
-        """Return what renames its files for a tree in another folder."""
+        """Return a function that renames the branch's files for a tree in another folder."""
         return lambda path: Path(os.path.relpath(self._located(path), folder)).as_posix()
 
     def around(self, table: str, realization: int | str, folder: Path) -> str:

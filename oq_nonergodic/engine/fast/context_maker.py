@@ -21,9 +21,11 @@ _MOST_CONTEXTS, _MOST_MEDIANS = 400_000, 8 * 2**20
 
 @dataclass
 class Totals:
-    """What one of a task's results has added up, in the place of the ``cfactor`` that it carries.
+    """The sums that a task sends back with its rates.
 
-    ``counts`` holds the task's contexts and batches. ``ergodic`` holds the backbones' weighted
+    The engine returns a fixed set of results, so these travel in place of its counter ``cfactor``.
+    ``counts`` is that counter: the task's contexts and batches.
+    ``ergodic`` holds the backbones' weighted
     annual rates, with axes (one of ``sids``, level), or NaN if the engine computed some of our
     branches.
     """
@@ -43,7 +45,9 @@ def obstacle(maker: Any) -> str | None:
 
 
 class FastContextMaker(ContextMaker):
-    """For branch sets with our branches. What the kernel does not cover goes to the engine.
+    """The context maker of a region with our branches, on the fast path.
+
+    Branches and sources that our kernel does not cover are left to the engine's own code.
 
     ``imt_weights`` holds each branch's weight over all the paths, with axes (branch, IMT).
     In a sampled tree, not every branch is ``on_a_path``.
@@ -125,7 +129,7 @@ class FastContextMaker(ContextMaker):
     def _update_by_engine(
         self, pmap: Any, ctx: np.recarray, rup_mutex: Any, columns: list[int]
     ) -> None:
-        """Have the engine update some columns, in batches of its own size."""
+        """Have the engine compute the branches in some ``columns``, in batches that suit it."""
         stock = object.__new__(ContextMaker)
         gsims = list(self.gsims)
         vars(stock).update(vars(self), cfactor=np.zeros(2))

@@ -41,7 +41,10 @@ def has_rising_magnitudes(source: Any) -> bool:
 
 
 class _Ruptures:
-    """A source's ruptures, to be placed anywhere. ``shares`` divides a magnitude's rate."""
+    """A point source's ruptures, which can be placed anywhere.
+
+    ``shares`` divides a magnitude's rate among the pairs of a nodal plane and a depth.
+    """
 
     def __init__(self, source: Any, shift_hypo: bool) -> None:
         by_magnitude = source.get_annual_occurrence_rates()
@@ -67,8 +70,9 @@ class _Ruptures:
 
 
 class PointTemplate:
-    """What points have in common that differ only in position and rates. Magnitudes must rise.
+    """The ruptures of all the point sources that differ only in their position and their rates.
 
+    The source must list its magnitudes in rising order.
     By magnitude, ``reach`` is the job's maximum distance, and ``detail`` the distance within which
     the ``full`` ruptures are used instead of the ``averaged`` ones. ``limit`` is the distance from
     the point beyond which no site is reached. All are in km.
@@ -122,14 +126,17 @@ def _shape(source: Any) -> tuple[object, ...]:
 
 
 class PointTemplates:
-    """A context maker's templates. What is remembered by its identity is kept alive beside it."""
+    """A context maker's cache of templates, by a source's magnitudes and rupture shapes.
+
+    Magnitude distributions are cached by `id`, so each is held here to keep its `id` from reuse.
+    """
 
     def __init__(self) -> None:
         self._by_mfd: dict[tuple[int, float], tuple[Any, np.ndarray]] = {}
         self._by_shape: dict[tuple[object, ...], PointTemplate] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Leave them behind when a slow task hands part of its sources to another."""
+        """Pickle an empty cache, for when a slow task hands part of its sources to another."""
         return PointTemplates, ()
 
     def find(self, source: Any, maker: Any) -> tuple[PointTemplate, np.ndarray] | None:

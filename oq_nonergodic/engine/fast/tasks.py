@@ -29,7 +29,7 @@ _PATHS = 2**24
 def classical_disagg(
     grp_keys: list[str], tilegetter: Any, cmaker: Any, dstore: Any, monitor: Any
 ) -> Iterator[Any]:
-    """The task for few sites, which here takes the points of many area sources together."""
+    """Compute a job of few sites. Unlike the engine's task, it batches many sources' points."""
     if isinstance(cmaker, FastContextMaker) and not cmaker.disagg_by_src:
         groups, sites = classical.read_groups_sitecol(dstore, grp_keys)
         if not groups[0].atomic:
@@ -50,7 +50,7 @@ def _blocks(group: Any) -> Iterator[list[Any]]:
 
 
 def store_rates(rate_map: Any, chunks: int, datastore: Any) -> None:
-    """Store the rates of all a map's branches at once."""
+    """Store the rates of all the branches at once. The engine stores one branch at a time."""
     site, level, column = np.nonzero(rate_map.array)
     numbers = getattr(rate_map, "jid", None) or rate_map.gdic  # the latter in engine 3.26
     rows = np.zeros(len(site), rates_dt)

@@ -111,10 +111,11 @@ def average_of(gsim: Any, imt: str) -> Average | None:
 
 
 def under_average(gsim: Any, imt: str) -> list[Any]:
-    """Return the GSIMs that give an IMT other than AvgSA, if any is inside an averaging GSIM.
+    """Return the GSIMs that predict an ordinary IMT, such as PGA, inside a GSIM of AvgSA.
 
-    Such a GSIM declares AvgSA alone, and passes the other IMTs on. Engine 3.23 does not: it
-    returns an average under their names, so there they are refused.
+    The result is empty for AvgSA itself, and where nothing averages. An averaging GSIM declares
+    AvgSA alone, and passes any other IMT to the GSIM inside it. In engine 3.23 it returns the
+    average under that IMT's name instead, so there the IMT is refused.
     """
     predictors = list(_predictors(gsim, imt))
     averaging = [one for one in predictors if _name(one) in (_LISTED, _SCALED)]

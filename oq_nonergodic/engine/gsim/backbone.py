@@ -142,7 +142,10 @@ def build(text: str, files: Mapping[str, bytes]) -> Any:
 
 
 def instantiate(text: str, files: Mapping[str, bytes] | None = None) -> Any:
-    """Like `build`, for a GSIM that must have a median. Without ``files``, they are read."""
+    """Like `build`, but refuse a GSIM that has no median to adjust.
+
+    Without ``files``, those that the text names are read from the disk.
+    """
     if files is None:
         text, files = embed(text)
     gsim = build(text, files)

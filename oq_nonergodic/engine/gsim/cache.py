@@ -41,7 +41,7 @@ class SharedFile(TableFile):
 
     @cached_property
     def backbone(self) -> "SharedBackbone":
-        """The table's own."""
+        """The backbone that the table was built around."""
         return SharedBackbone(self.table.backbone, self.table.backbone_files)
 
     @property
@@ -79,7 +79,7 @@ class SharedBackbone:
 
 
 class NamedBackbone(SharedBackbone):
-    """A backbone that a branch names. Its text has each file's label."""
+    """A backbone that a branch names in place of its table's. Its files go by their labels."""
 
     def __init__(self, text: str, held: tuple[SharedFile, ...]) -> None:
         super().__init__(text, {file.label: file.data for file in held})
@@ -113,12 +113,12 @@ _in_every_worker: dict[str, SharedFile] = {}
 
 
 def pass_to_forks() -> None:
-    """Pickle the files that are open now by their digests alone, for workers forked after this."""
+    """From now on, pickle only the digests of the open files. Forked workers inherit the bytes."""
     _in_every_worker.update(_by_digest)
 
 
 def forget_forks() -> None:
-    """Pickle every file whole again."""
+    """Pickle every file with its bytes again, once the forked workers have ended."""
     _in_every_worker.clear()
 
 

@@ -72,11 +72,11 @@ def unpredicted(gsim: Any, names: Sequence[str]) -> list[str]:
 
 
 def knows_mark(gsim: Any, depth: str, mark: float, names: Sequence[str]) -> bool:
-    """Tell whether a GSIM takes a negative ``mark`` for a basin ``depth`` that it must estimate.
+    """Tell whether a GSIM reads a negative ``mark``, such as -999, as an unknown basin ``depth``.
 
-    None declares that, and the others take the mark for a depth. So it is tried: the medians must
-    jump at the mark, or at zero if they are the same for all negative depths, and must be near
-    those of a usual depth.
+    Such a GSIM estimates the depth from Vs30, whereas the others take the mark for a real depth. No
+    GSIM declares which it does, so we try it. The medians at the mark must be near those at a usual
+    depth. They must also jump at the mark, or at zero if all negative depths give the same.
     """
     size = len(_TRIAL_VS30)
     typical = backbone.scenarios(gsim, np.full(size, 6.0), np.full(size, 20.0), _TRIAL_VS30)

@@ -8,7 +8,7 @@ import toml
 
 OUR_NAME = "NonErgodicGMPE"
 TABLE_ARGUMENT, BACKBONE_ARGUMENT = "adjustment_file", "gmpe"
-#: In place of a realization: each of the table's, or its backbone as it is.
+#: Two values of ``realization``: one branch for each of the table's, and the backbone unadjusted.
 ALL, ERGODIC = "all", "ergodic"
 #: The engine takes an argument with one of these endings for a path.
 _FILE_ENDINGS = ("_file", "_table")
@@ -20,7 +20,7 @@ def is_ours(gsim: Any) -> bool:
 
 
 def nested_gsims(holder: Any) -> Iterator[Any]:
-    """Yield a GSIM and all those that it holds, at any depth. Ours holds none in this sense."""
+    """Yield a GSIM and all those that it holds, at any depth, but no backbone of our branches."""
     from openquake.hazardlib.gsim.base import GMPE
 
     seen, pending = set(), [holder]

@@ -1,4 +1,4 @@
-"""What a job reads, told by contents: the checksums of its files, and its settings."""
+"""A job's input files and settings, and the checksums by which a report recognizes the job."""
 
 import json
 import os
@@ -81,6 +81,11 @@ def conversion_records(oq: Any) -> list[str]:
     return list(filter(os.path.isfile, paths))
 
 
+def has_sources(oq: Any) -> bool:
+    """Tell whether a job has a source model. A scenario has only a rupture."""
+    return bool({"source_model", "source_model_logic_tree"} & set(oq.inputs))
+
+
 def motions_from_files(oq: Any) -> str | None:
     """Say where a job takes its hazard from, if that is not from its GSIMs or a parent."""
     if oq.shakemap_id or oq.shakemap_uri or "shakemap" in oq.inputs:
@@ -102,7 +107,7 @@ def _plain(value: Any, folder: str) -> Any:
 
 @dataclass(frozen=True)
 class Inputs:
-    """A job's contents. ``job`` is where its job.ini was, which only says where to look for it.
+    """What identifies a job, wherever it lies. ``job`` only says where its job.ini was.
 
     ``files`` gives each file's SHA-256, by its path from the job's folder. ``settings`` holds
     the parameters that bear on the rates, and which file plays which part.
@@ -138,7 +143,7 @@ class Inputs:
 
     @classmethod
     def recorded(cls, datastore: Any) -> "Inputs | None":
-        """Return what an open HDF5 datastore has recorded, if anything."""
+        """Return the inputs that an open HDF5 datastore has recorded, if it has."""
         text = datastore.attrs.get(_ATTRIBUTE)
         return cls(**json.loads(text)) if text else None
 

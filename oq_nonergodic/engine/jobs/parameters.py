@@ -16,6 +16,9 @@ from oq_nonergodic.errors import InputError, MachineError, abridged
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.io.places import ANY_DISK, cannot_write, lack_of_room
 
+#: The engine takes a setting with one of these endings for the name of a file.
+FILE_ENDINGS = ("_file", "_csv", "_hdf5")
+
 
 @contextmanager
 def engine_errors(path: PathLike) -> Iterator[None]:
@@ -57,17 +60,24 @@ def read_parameters(job: PathLike, overrides: Mapping[str, str] | None = None) -
         return readinput.get_params(os.path.abspath(job), dict(overrides or {}))
 
 
-def is_parameter(name: str) -> bool:
-    """Tell whether the engine takes a setting or a file by this name. It ignores any other."""
+def is_setting(name: str) -> bool:
+    """Tell whether a name in job.ini is one of the engine's settings, or names an input file."""
     from openquake.commonlib.oqvalidation import OqParam
     from openquake.hazardlib.valid import Param
 
-    is_setting = isinstance(getattr(OqParam, OqParam.ALIASES.get(name, name), None), Param)
-    return is_setting or name.endswith(("_file", "_csv", "_hdf5")) or name in OqParam.KNOWN_INPUTS
+    setting = getattr(OqParam, OqParam.ALIASES.get(name, name), None)
+    return isinstance(setting, Param) or name.endswith(FILE_ENDINGS)
+
+
+def is_parameter(name: str) -> bool:
+    """Tell whether the engine takes a parameter by this name. It ignores any other."""
+    from openquake.commonlib.oqvalidation import OqParam
+
+    return is_setting(name) or name in OqParam.KNOWN_INPUTS
 
 
 def inputs_of(parameters: dict[str, Any]) -> Inputs:
-    """Return the contents of the job that some parameters describe."""
+    """Return the checksums and the settings of the job that some parameters describe."""
     from openquake.commonlib import readinput
 
     with engine_errors(parameters["inputs"]["job_ini"]):

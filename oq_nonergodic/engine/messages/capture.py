@@ -1,4 +1,4 @@
-"""All that a running job says, caught in one block."""
+"""Catching the log, the prints and the warnings of a running job and its workers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext

@@ -68,8 +68,8 @@ def log_warning(
 def relayed(quiet: bool = True) -> Iterator[None]:
     """Copy the engine's log to ours.
 
-    With ``quiet``, that is its only way to the caller, who so hears its real warnings once each.
-    Without, it takes its usual way, and the copy is for the log file alone.
+    With ``quiet``, the engine shows nothing itself, and the caller gets each warning that matters
+    once, through our log. Without, the engine logs as usual, and the copy goes only to the file.
     """
     root = logging.getLogger()
     if any(isinstance(one, _Relay) and one.quiet == quiet for one in root.filters):

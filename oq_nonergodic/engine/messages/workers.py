@@ -21,7 +21,7 @@ from oq_nonergodic.engine.startup import require_engine
 from oq_nonergodic.io.places import scratch_folder
 
 _MARK = "oq-nonergodic record: "
-#: The engine's own start of a worker, for a forked one, which inherits ours in its place.
+#: The engine's `init_workers`. A forked worker inherits our replacement, so it finds it here.
 _replaced: list[Callable[[], None]] = []
 
 

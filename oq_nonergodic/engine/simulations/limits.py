@@ -87,7 +87,7 @@ def check_branches(oq: Any, tree: Any) -> None:
             )
 
 
-def warnings(oq: Any, tree: Any, ancestors: Iterable[Any] = ()) -> Iterator[Notice]:
+def notices_of(oq: Any, tree: Any, ancestors: Iterable[Any] = ()) -> Iterator[Notice]:
     """Yield what a user must know to read a simulation's results, which may be its ancestors'."""
     gsims = adjusting_in([branch.gsim for branch in tree.branches])
     has_realizations = len({gsim.realization for gsim in gsims} - {MARGINAL}) > 1

@@ -4,7 +4,7 @@ import weakref
 from typing import Any
 
 from oq_nonergodic import notices
-from oq_nonergodic.engine.jobs.inputs import motions_from_files
+from oq_nonergodic.engine.jobs.inputs import has_sources, motions_from_files
 from oq_nonergodic.engine.simulations import limits
 from oq_nonergodic.engine.starting import compatibility, conversion, parent
 from oq_nonergodic.errors import InputError
@@ -19,7 +19,7 @@ def _own_tree_and_paths(oq: Any) -> tuple[Any, int]:
     """Return a job's ground-motion tree, and the number of paths that the job will have."""
     from openquake.commonlib import readinput
 
-    if not {"source_model", "source_model_logic_tree"} & set(oq.inputs):
+    if not has_sources(oq):
         tree = readinput.get_gsim_lt(oq)
         return tree, tree.get_num_paths()
     sources = readinput.get_source_model_lt(oq)
@@ -30,7 +30,7 @@ def _own_tree_and_paths(oq: Any) -> tuple[Any, int]:
 def _simulation_warnings(oq: Any, tree: Any, paths: int) -> list[Notice]:
     limits.check_paths(paths, _FEWER_PATHS)
     limits.check_branches(oq, tree)
-    return list(limits.warnings(oq, tree, parent.ancestors(oq)))
+    return list(limits.notices_of(oq, tree, parent.ancestors(oq)))
 
 
 def _check_own_job(oq: Any) -> list[Notice]:
@@ -48,7 +48,7 @@ def _check_child(oq: Any, names_tables: bool) -> list[Notice]:
         parent.check_branches(oq, tree, by_label)
     if tree is None:
         return []
-    found = list(parent.warnings(oq, tree))
+    found = list(parent.notices_of(oq, tree))
     if limits.is_simulation(oq):
         found += _simulation_warnings(oq, tree.gsim_lt, tree.init().get_num_paths())
     return found

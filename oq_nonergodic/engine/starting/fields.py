@@ -29,7 +29,7 @@ def mark(stock: Callable[..., Any], store: Any, *arguments: Any, **keywords: Any
 
 
 def marked_files(oq: Any) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the job's files of our fields, with their attributes. The engine judges any other."""
+    """Yield each gmfs_file that our branches simulated, with the attributes of its fields."""
     names = oq.inputs["gmfs"]
     for name in [names] if isinstance(names, str) else names:
         attributes = {}

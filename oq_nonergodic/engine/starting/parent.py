@@ -9,14 +9,13 @@ import numpy as np
 
 from oq_nonergodic.engine.gsim.nesting import adjusting_in, edited, is_ours, ours_in
 from oq_nonergodic.engine.jobs.inputs import Inputs, labelled_trees
+from oq_nonergodic.engine.trees.writing import ANY_REGION
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.notices import Notice
 
-_ANY_REGION = "*"
-
 
 def has_parent(oq: Any) -> bool:
-    """Tell whether a job has a parent that has run. One named by its job.ini has not, yet."""
+    """Tell whether a job has a parent that has run. A parent given as a job.ini has yet to run."""
     return bool(oq.hazard_calculation_id) and not str(oq.hazard_calculation_id).endswith(".ini")
 
 
@@ -66,7 +65,7 @@ def ancestors(oq: Any) -> Iterator[Any]:
 
 
 def _identity(gsim: Any) -> str:
-    """Return all that sets a branch's motions, with its tables known by their contents."""
+    """Return a text that is equal for two branches only if they give the same motions."""
     wrappers = "" if is_ours(gsim) else edited(str(gsim), dict.clear)
     inside = [
         (g.shared.digest, g.realization, g.backbone.text, getattr(g, "mixture_model", None))
@@ -80,7 +79,7 @@ def _our_branches(tree: Any, region: str) -> list[tuple[str, list[tuple[str, flo
     return sorted(
         (_identity(branch.gsim), sorted(branch.weight.dic.items()))
         for branch in tree.branches
-        if (_ANY_REGION in (region, branch.trt) or branch.trt == region) and ours_in(branch.gsim)
+        if (ANY_REGION in (region, branch.trt) or branch.trt == region) and ours_in(branch.gsim)
     )
 
 
@@ -110,7 +109,7 @@ def check_branches(oq: Any, tree: Any, by_label: dict[str, Any]) -> None:
     from openquake.commonlib import readinput
 
     pairs = [(readinput.get_gsim_lt(oq), tree and tree.gsim_lt)]
-    pairs += [(own, by_label.get(name)) for name, own in labelled_trees(oq, [_ANY_REGION]).items()]
+    pairs += [(own, by_label.get(name)) for name, own in labelled_trees(oq, [ANY_REGION]).items()]
     if all(theirs is not None and _takes_own_branches(own, theirs) for own, theirs in pairs):
         return
     is_ergodic = not (tree and ours_in([branch.gsim for branch in tree.gsim_lt.branches]))
@@ -123,7 +122,7 @@ def check_branches(oq: Any, tree: Any, by_label: dict[str, Any]) -> None:
     )
 
 
-def warnings(oq: Any, tree: Any) -> Iterator[Notice]:
+def notices_of(oq: Any, tree: Any) -> Iterator[Notice]:
     """Warn a job that names ergodic GSIMs where it inherits a model's branches."""
     from openquake.commonlib import readinput
 
@@ -131,7 +130,7 @@ def warnings(oq: Any, tree: Any) -> Iterator[Notice]:
         return
     own = readinput.get_gsim_lt(oq)
     regions = [
-        "every region" if region == _ANY_REGION else region
+        "every region" if region == ANY_REGION else region
         for region, gsims in tree.gsim_lt.values.items()
         if adjusting_in(gsims) and not _our_branches(own, region)
     ]

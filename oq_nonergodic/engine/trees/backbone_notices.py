@@ -33,7 +33,10 @@ def _names(backbones: list[Any]) -> str:
 
 
 def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[Notice]:
-    """Name the branches' own backbones that are not the model's. A table speaks for its own."""
+    """Warn of the backbones that branches name, if the terms were fitted against another.
+
+    A table's own backbone is covered by that table's warnings.
+    """
     others: dict[str, dict[Any, None]] = defaultdict(dict)
     for shared, named in dict.fromkeys((gsim.shared, gsim.named) for gsim in gsims if gsim.named):
         if other_backbone(shared.table, named.text):
@@ -96,7 +99,7 @@ def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
 
 
 def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[Notice]:
-    """Warn where a tree's branches of sigma give way to the table's one sigma."""
+    """Warn where branches differ only in sigma, and the table replaces that with its own."""
     lost = []
     for group in groups:
         replaced = [pair for pair in group if not pair[0].shared.table.takes_backbones_sigma]
@@ -112,7 +115,7 @@ def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[N
 
 
 def _counted_twice(region: str, gsims: list[Any]) -> Iterator[Notice]:
-    """Warn where the spread of different medians may stand for what the realizations also do."""
+    """Warn where several backbones and the realizations may both carry regional uncertainty."""
     backbones = [gsim.backbone for gsim in gsims]
     are_corrected = all(is_corrected(gsim.shared.table, gsim.backbone.text) for gsim in gsims)
     if len(backbones) > 1 and are_corrected:

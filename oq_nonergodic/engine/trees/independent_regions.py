@@ -1,4 +1,7 @@
-"""Where a site can have two site terms on one path of a logic tree, even after tying."""
+"""Warnings that two tectonic regions draw their realizations independently.
+
+A site then has two different site terms on one logic-tree path, and the fractiles are too narrow.
+"""
 
 import itertools
 from typing import Any
@@ -48,7 +51,7 @@ def _are_other_draws(first: Table, second: Table) -> bool:
 
 
 def untied_notes(tree: Any) -> list[Notice]:
-    """Say where a site can have two site terms on one path, even after tying."""
+    """Warn of regions that cannot be tied, or whose tables hold unrelated realizations."""
     notes, found = [], groups(tree)
     by_region = (
         {g.realization for g in adjusting_in(list(gsims))} for gsims in tree.values.values()

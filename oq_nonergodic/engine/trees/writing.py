@@ -1,7 +1,6 @@
 """Writing gmpe_logic_tree.xml."""
 
 import json
-import logging
 import os
 from collections.abc import Sequence
 from decimal import Decimal
@@ -10,13 +9,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import PathLike
 
 MAX_BRANCHES = 183
 DEFAULT_REGION = "Active Shallow Crust"
+#: The region of the one branch that ``gsim =`` gives.
+ANY_REGION = "*"
 MIXTURE = "\n[NonErgodicGMPE.mixture_model]\nfactors = [0.8, 1.2]\nweights = [0.5, 0.5]"
-log = logging.getLogger(__name__)
 
 #: A branch: the text of its uncertaintyModel, and its weight.
 WeightedText = tuple[str, float]
@@ -42,12 +43,18 @@ def exact_weights(weights: Sequence[float]) -> list[Decimal]:
 def table_branches(
     table: PathLike, tree: PathLike, weights: Sequence[float] | None
 ) -> list[WeightedText]:
-    """Return a table's branches, for a tree stored at ``tree``. No weights: the marginal branch."""
+    """Return a branch for each realization of a table, for a logic tree stored at ``tree``.
+
+    Without ``weights``, the result is the one marginal branch.
+    """
     folder = Path(tree).parent.resolve()
     table_path = Path(table).parent.resolve() / Path(table).name
     relative = Path(os.path.relpath(table_path, folder)).as_posix()
     if relative.startswith("../"):
-        log.warning("The table is outside the logic tree's folder: keep the two in place together.")
+        notices.warn(
+            "table-outside-folder",
+            "The table is outside the logic tree's folder: keep the two in place together.",
+        )
     # The engine looks for files by splitting lines at "=", so none may stand in the name.
     name = json.dumps(relative, ensure_ascii=False).replace("=", "\\u003d")
     choices = {'"marginal"': 1.0} if weights is None else dict(enumerate(weights))
