@@ -14,7 +14,7 @@ from oq_nonergodic.engine.datastore.notes import notes_on
 from oq_nonergodic.engine.datastore.tree_paths import TreePaths, read_paths
 from oq_nonergodic.engine.fast import ERGODIC_RATES
 from oq_nonergodic.engine.gsim.nesting import is_ours, ours_in
-from oq_nonergodic.engine.trees.numbering import check_numbering
+from oq_nonergodic.engine.numbering import check_numbering
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.hazard.result import Hazard, SitePaths
 from oq_nonergodic.notices import Notice

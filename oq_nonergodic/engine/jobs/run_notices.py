@@ -13,8 +13,6 @@ from oq_nonergodic.notices import Notice
 RECORD, WARNING = "conversion.txt", "Warning: "
 #: The checksums of all that `convert` wrote, in the format of sha256sum.
 CHECKSUMS = "conversion.sha256"
-CONVERTED = "When the job was converted: "  # TEMPORARY
-NOT_TIED = "could not be tied"  # TEMPORARY
 #: The attribute of a datastore that holds the notices, as JSON.
 _ATTRIBUTE = "nonergodic_warnings"
 _STOCK = Notice(
