@@ -16,7 +16,7 @@ __version__ = "0.1.0"
 # checkers and editors read the imports below instead. A test keeps the three lists alike.
 _HOMES = {
     "CheckRecord": "workflows.checking",
-    "Fit": "fitted.model",
+    "Fit": "fitted.imt_fit",
     "Haz45Curves": "haz45.curves",
     "Hazard": "hazard.result",
     "InputError": "errors",
@@ -105,7 +105,8 @@ if TYPE_CHECKING:
     from oq_nonergodic.errors import InputError
     from oq_nonergodic.fitted.cross_validation.scoring import Validation
     from oq_nonergodic.fitted.frames import hyperparameters, model_terms
-    from oq_nonergodic.fitted.model import Fit, Model
+    from oq_nonergodic.fitted.imt_fit import Fit
+    from oq_nonergodic.fitted.model import Model
     from oq_nonergodic.fitted.storage import read_model
     from oq_nonergodic.haz45.curves import Haz45Curves, read_haz45_curves
     from oq_nonergodic.hazard.result import Hazard
