@@ -142,7 +142,9 @@ class BackboneResiduals:
         try:
             return backbones.instantiate(self._fitted_text)
         except InputError as error:
-            cause = str(error).partition(" Give one")[0].rstrip(".")
+            cause = str(error).rstrip(".")
+            if isinstance(error, backbones.UnknownGsimError):
+                cause = error.fault  # without its remedy, --backbone, which would not help here
             raise _Obstacle(
                 f"that takes the medians of {self._fitted_name} ({cause})",
                 "Fit again from a flatfile of amplitudes",
