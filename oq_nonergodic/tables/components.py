@@ -11,10 +11,6 @@ from oq_nonergodic.tables.lookup import Lookup, look_up, positions
 from oq_nonergodic.tables.table import Table
 
 
-def has_components(table: Table) -> bool:  # TEMPORARY
-    return table.layout.has_components
-
-
 def component(table: Table, name: str) -> Table:
     """Return a table whose realizations are those of the "path" or the "site" terms alone."""
     return table.with_layout(table.layout.only(name))

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.origin import NULL as NULL  # TEMPORARY
 from oq_nonergodic.tables.origin import NullOrigin
 from oq_nonergodic.tables.sigma import BACKBONE, parse_sigma
 from oq_nonergodic.tables.sites import Sites, position_numbers

@@ -14,17 +14,9 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.gsim_texts import same_gsim
-from oq_nonergodic.tables.layouts.interface import COMPONENTS as COMPONENTS  # TEMPORARY
 from oq_nonergodic.tables.layouts.interface import Layout, Sigmas
-from oq_nonergodic.tables.layouts.net import COMPONENT_STRIDE as COMPONENT_STRIDE  # TEMPORARY
-from oq_nonergodic.tables.layouts.parts import TermSamples  # TEMPORARY
-from oq_nonergodic.tables.layouts.patches import PatchSamples  # TEMPORARY
 from oq_nonergodic.tables.layouts.registry import stored_layout
 from oq_nonergodic.tables.layouts.terms import SampledTerms
-from oq_nonergodic.tables.origin import POSTERIOR_DRAWS as POSTERIOR_DRAWS  # TEMPORARY
-from oq_nonergodic.tables.origin import SITE_TERM_IN_SIGMA as SITE_TERM_IN_SIGMA  # TEMPORARY
-from oq_nonergodic.tables.origin import SITE_TERM_SAMPLED as SITE_TERM_SAMPLED  # TEMPORARY
-from oq_nonergodic.tables.origin import WEAK_SUPPORT as WEAK_SUPPORT  # TEMPORARY
 from oq_nonergodic.tables.origin import Origin, read_origin
 from oq_nonergodic.tables.response.anchor import Anchor
 from oq_nonergodic.tables.response.site_response import SiteResponse
@@ -41,8 +33,6 @@ _TYPICAL_MAGNITUDE = 6.0
 #: The fields that only the net layout has, and those that only response spectra have.
 _OF_NET = ("mean", "covariance", "components", "component_means")
 _OF_SPECTRA = ("anchor", "site_response")
-
-Samples = TermSamples | PatchSamples  # TEMPORARY
 
 
 @cache

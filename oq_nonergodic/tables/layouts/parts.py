@@ -26,9 +26,7 @@ from oq_nonergodic.tables.layouts.interface import (
     renumbered,
 )
 from oq_nonergodic.tables.layouts.net import COMPONENT_STRIDE, NetGrids
-from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH as REFERENCE_DEPTH  # TEMPORARY
 from oq_nonergodic.tables.layouts.terms import VALUES_AT_ONCE, SampledTerms
-from oq_nonergodic.tables.layouts.terms import reference_rupture as reference_rupture  # TEMPORARY
 from oq_nonergodic.tables.sites import Sites
 
 _DRAWS = {
@@ -151,9 +149,6 @@ class TermSamples(SampledTerms):
 
     def at(self, imts: list[int], site: np.ndarray, node: np.ndarray) -> np.ndarray:
         """Add up the terms of pairs of site and node: (IMT, pair, coefficient, realization)."""
-        if self.converter:  # TEMPORARY
-            spectra = __import__("oq_nonergodic.tables.response.spectra", fromlist=["_"])
-            return spectra.ResponseSpectra(self).factors(imts, site, node)
         values = np.empty((len(imts), len(site), *self.common.shape[1:]), dtype=np.float32)
         step = max(1, VALUES_AT_ONCE // self.common.size)
         for start in range(0, len(site), step):

@@ -210,10 +210,6 @@ class PatchSamples(SampledTerms):
             total += weight * (means[:, site, patch, knot] + spreading * slope)
         return total
 
-    def at(self, imts: list[int], site: np.ndarray, node: np.ndarray) -> np.ndarray:  # TEMPORARY
-        spectra = __import__("oq_nonergodic.tables.response.spectra", fromlist=["_"])
-        return spectra.ResponseSpectra(self).factors(imts, site, node)
-
     def spectra(
         self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
     ) -> np.ndarray:
