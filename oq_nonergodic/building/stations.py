@@ -42,7 +42,7 @@ def stations_of(network: Network, sites: Sites, names: Sequence[str]) -> np.ndar
     goes to the nearest site, and of several sites at that position, to the one whose Vs30 is most
     like its own.
     """
-    found, places = network.stations_at(sites.lon, sites.lat, sites.vs30), network.places[STATION]
+    taken, places = network.stations_at(sites.lon, sites.lat, sites.vs30), network.places[STATION]
     claimed: dict[int, int] = {}
     for level in dict.fromkeys(find_station(network, name) for name in names):
         station = places.iloc[level]
@@ -67,8 +67,8 @@ def stations_of(network: Network, sites: Sites, names: Sequence[str]) -> np.ndar
                 f"of {station.name}, which is {distances[site]:.1f} km away with Vs30 "
                 f"{station['size']:g} m/s. Make sure that they respond alike.",
             )
-        found[site] = level
-    return found
+        taken[site] = level
+    return taken
 
 
 def other_stations_near(network: Network, sites: Sites, taken: np.ndarray) -> np.ndarray:

@@ -13,11 +13,7 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.table_request import GivenModel, JobNeeds, TableRequest
-from oq_nonergodic.building.request.unused import (
-    Reasons,
-    check_used,
-    unused_by_null,
-)
+from oq_nonergodic.building.request.unused import Reasons, check_used, unused_by_null
 from oq_nonergodic.engine.converting.study import Study
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.gsim import averaging

@@ -105,7 +105,7 @@ class WithoutData:
 
     def _constants(self, scenarios: Scenarios) -> np.ndarray:
         """Return the mean and variance of the constants' sum, with axes (2, scenario, IMT)."""
-        size, found = len(scenarios["mag"]), []
+        size, moments = len(scenarios["mag"]), []
         knots = magnitudes.knot_weights(scenarios["mag"])
         for imt in self.plan.sampled_imts:
             constants = self.exact[imt].constants
@@ -116,8 +116,8 @@ class WithoutData:
                     design[:, position] = covariate[:, None] * knots
             design = design.reshape(size, -1)
             variance = np.einsum("si,si->s", design @ constants.covariance, design)
-            found.append([design @ constants.mean.ravel(), np.maximum(variance, 0)])
-        return np.moveaxis(np.array(found), 0, -1)
+            moments.append([design @ constants.mean.ravel(), np.maximum(variance, 0)])
+        return np.moveaxis(np.array(moments), 0, -1)
 
     def _cell_moments(self) -> np.ndarray:
         """Return the prior mean and variance of 1 km in a cell, with axes (2, IMT)."""

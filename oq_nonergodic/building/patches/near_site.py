@@ -41,8 +41,8 @@ def design(patches: Patches) -> RecordDesign:
     domain, plan = patches.domain, patches.domain.plan
     site, node, rrup, _ = _ruptures(plan, domain.site_grids)
     records = reference_records(plan, domain.grid, site, patches.node[site, patches.patch[node]])
-    _, found = record_design(plan.model.structure, domain.network, records.assign(rrup=rrup))
-    return replace(found, knots=magnitudes.knot_weights(np.full(len(found.events), _MAGNITUDE)))
+    _, rings = record_design(plan.model.structure, domain.network, records.assign(rrup=rrup))
+    return replace(rings, knots=magnitudes.knot_weights(np.full(len(rings.events), _MAGNITUDE)))
 
 
 def variance(
@@ -54,7 +54,7 @@ def variance(
 
 
 def explained(plan: Plan, posterior: RecordPosterior, ruptures: RecordDesign) -> np.ndarray:
-    """Return `ExactMoments.explained`. A model of paths has no added records."""
+    """Return `ExactMoments.explained`. A model of paths has no later records."""
     fields = [term for term in plan.terms if term.index != CONSTANT]
     return np.outer([1, 0], posterior.explained_of_averages(fields, ruptures, _shares(plan)))
 

@@ -76,13 +76,13 @@ def numbers_rows_otherwise(sites_file: PathLike) -> bool:
 
 def _columns(sheet: Sheet) -> dict[str, int]:
     names = [_HEADERS.get(simplify(header)) for header in sheet.headers]
-    found = {name: names.index(name) for name in _SPELLINGS if name in names}
-    is_placed = "lon" in found or "lat" in found
+    columns = {name: names.index(name) for name in _SPELLINGS if name in names}
+    is_placed = "lon" in columns or "lat" in columns
     repeated = [
-        name for name in found if names.count(name) > 1 and not (is_placed and name == "site")
+        name for name in columns if names.count(name) > 1 and not (is_placed and name == "site")
     ]
-    missing = [name for name in ("mean", "sd", *("lon", "lat") * is_placed) if name not in found]
-    if repeated or missing or sum(axis in found for axis in _AXES) != 1:
+    missing = [name for name in ("mean", "sd", *("lon", "lat") * is_placed) if name not in columns]
+    if repeated or missing or sum(axis in columns for axis in _AXES) != 1:
         raise InputError(
             f"{sheet.path} needs exactly one column for "
             f"{listing(repeated + missing) or 'frequency, period or imt'}; its headers are "
@@ -93,7 +93,7 @@ def _columns(sheet: Sheet) -> dict[str, int]:
         notices.warn(
             "unused-columns", f"passing over the columns {listing(map(repr, unknown))}.", sheet.path
         )
-    return found
+    return columns
 
 
 def _rows(sheet: Sheet, columns: dict[str, int]) -> pd.DataFrame:
@@ -213,15 +213,15 @@ def _by_place(sheet: Sheet, places: pd.DataFrame, sites: Sites) -> np.ndarray:
     own = Sites(lon, lat, places["vs30"].to_numpy() if "vs30" in places else anywhere + np.nan)
     if "vs30" not in places and shares_position(sites.lon, sites.lat).any():
         raise InputError(f"Some sites differ only in Vs30. Add a column vs30 to {sheet.path}.")
-    distance, found = own.closest(sites.lon * is_placed, sites.lat * is_placed, sites.vs30)
+    distance, place = own.closest(sites.lon * is_placed, sites.lat * is_placed, sites.vs30)
     _check_found(
-        sheet, sites, np.flatnonzero((distance > SAME_SITE) | ~own.accepts(found, sites.vs30))
+        sheet, sites, np.flatnonzero((distance > SAME_SITE) | ~own.accepts(place, sites.vs30))
     )
-    if unused := len(places) - len(set(found)):
+    if unused := len(places) - len(set(place)):
         notices.warn(
             "unused-site-terms", f"The table leaves out {counted(unused, 'site')} of {sheet.path}."
         )
-    return found
+    return place
 
 
 def _check_found(sheet: Sheet, sites: Sites, missing: np.ndarray) -> None:

@@ -26,7 +26,7 @@ from oq_nonergodic.tables.response.site_response import SiteResponse
 #: Past so many sites, both parts are worked out near these magnitudes only, for a small table.
 _MANY_SITES, _FEW_MAGNITUDES = 50, np.array([5.0, 6.0, 7.0])
 _DRAWS = 512
-#: Added records inform a site if they take this share of its variance, at any frequency.
+#: Later records inform a site if they take this share of its variance, at any frequency.
 _INFORMED = 0.05
 
 
@@ -40,7 +40,7 @@ class _Covariances:
 
         D_ij = sqrt(d_i d_j),    the deviations' = r_ij sqrt((v_i + d_i) (v_j + d_j)) - D_ij.
 
-    ``explained`` is the part of d that the fitted records give, and ``added`` that of later
+    ``of_fitted`` is the part of d that the fitted records give, and ``of_later`` that of later
     records, which is correlated by r. Later records remove mostly what the frequencies have in
     common. So at the sites that they inform, the deviations' correlation is estimated from their
     draws.
@@ -48,8 +48,8 @@ class _Covariances:
 
     rho: np.ndarray
     same_reference: np.ndarray
-    explained: np.ndarray
-    added: np.ndarray
+    of_fitted: np.ndarray
+    of_later: np.ndarray
 
     @classmethod
     def of(cls, plan: Plan, drawn: DrawnTerms, sites: np.ndarray, vs30: float) -> "_Covariances":
@@ -60,22 +60,22 @@ class _Covariances:
         references = np.array(
             [borrowing.reference_of(plan.model, imt, plan.correlated) or imt for imt in names]
         )
-        explained, added = (
+        of_fitted, of_later = (
             np.array([drawn.exact[imt].explained for imt in names]).T[sites].swapaxes(0, 1)
         )
-        return cls(prior / np.outer(sd, sd), references[:, None] == references, explained, added)
+        return cls(prior / np.outer(sd, sd), references[:, None] == references, of_fitted, of_later)
 
     @property
     def of_mean(self) -> np.ndarray:
-        of_reference = np.where(self.same_reference, 1, self.rho) * _outer_sds(self.explained)
-        return of_reference + self.rho * _outer_sds(self.added)
+        of_reference = np.where(self.same_reference, 1, self.rho) * _outer_sds(self.of_fitted)
+        return of_reference + self.rho * _outer_sds(self.of_later)
 
     def of_deviations(self, variances: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Return the deviations' covariance. ``draws`` has axes (frequency, site, realization)."""
-        before = np.maximum(variances + self.added, 1e-12)
-        borrowed = self.rho * _outer_sds(before + self.explained) - _outer_sds(self.explained)
+        before = np.maximum(variances + self.of_later, 1e-12)
+        borrowed = self.rho * _outer_sds(before + self.of_fitted) - _outer_sds(self.of_fitted)
         rho = np.where(self.same_reference, borrowed / _outer_sds(before), self.rho)
-        informed = (self.added > _INFORMED * before).any(axis=1)
+        informed = (self.of_later > _INFORMED * before).any(axis=1)
         theirs = draws[:, informed].swapaxes(0, 1)
         squares = np.maximum(np.square(theirs).sum(axis=-1), 1e-12)
         rho[informed] = theirs @ theirs.swapaxes(1, 2) / _outer_sds(squares)
@@ -149,5 +149,7 @@ def _stratify(
     draws = np.tensordot(weights, deviations, 1) + own
     variance = np.maximum(np.einsum("soj,oj->os", weights @ covariance, weights), 0)
     variance = (variance + own.var(axis=-1)).ravel()
-    found = stratification.stratify(draws.reshape(len(variance), -1), 0 * variance, variance)
-    return found[0].reshape(draws.shape), found[1].reshape(draws.shape)
+    strata, shifts = stratification.stratify(
+        draws.reshape(len(variance), -1), 0 * variance, variance
+    )
+    return strata.reshape(draws.shape), shifts.reshape(draws.shape)

@@ -84,8 +84,8 @@ def _anchored(
         (site, node),
         {"rrup": terms.reference_ruptures(site, node)["rrup"]},
     )
-    kept = _fewest_magnitudes(means[..., None] + deviations, converter)
-    converter, division = converter.at_magnitudes(kept), division.at_magnitudes(kept)
+    fewest = _fewest_magnitudes(means[..., None] + deviations, converter)
+    converter, division = converter.at_magnitudes(fewest), division.at_magnitudes(fewest)
     anchor, strata = fit_to_sites(plan, drawn, converter, division, response)
     if anchor.sets_sigma:
         sigma = division.sigma(converter, plan.sites.vs30)
