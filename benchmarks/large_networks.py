@@ -14,7 +14,8 @@ from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.inference.record_space import cholesky, estimation
 from oq_nonergodic.inference.record_space.covariance import noise_sd
 from oq_nonergodic.inference.record_space.design import Pairs, record_design
-from oq_nonergodic.inference.record_space.simulation import TermSimulator, square_root
+from oq_nonergodic.inference.record_space.simulation import TermSimulator
+from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import CELL, CONSTANT
 

@@ -7,11 +7,11 @@ import pandas as pd
 
 import oq_nonergodic
 from oq_nonergodic import Reading, Specification, imts
-from oq_nonergodic.building.plan import rvt_frequencies
-from oq_nonergodic.building.response_spectra import fit_psa_residuals, record_factors
+from oq_nonergodic.building.request.routes import rvt_frequencies
+from oq_nonergodic.building.table_imts.psa_residuals import fit_psa_residuals, record_factors
+from oq_nonergodic.fitted.cross_validation.folds import assign_folds
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.prediction import predict_records
-from oq_nonergodic.fitted.validation import assign_folds
 from oq_nonergodic.model import correlation, presets
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.spectra.aleatory import fit_mixed_effects

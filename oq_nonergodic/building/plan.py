@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from oq_nonergodic.building.request.options import TableOptions
-from oq_nonergodic.building.request.routes import Route, rvt_frequencies  # noqa: F401  # TEMPORARY
+from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.site_terms.curves import SiteTerms
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.geometry import cartesian

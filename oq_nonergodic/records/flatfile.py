@@ -30,7 +30,7 @@ from oq_nonergodic.records.headers.quantities import (
 )
 from oq_nonergodic.records.ledger import Ledger
 from oq_nonergodic.records.measures import Measures, asked_for, find_measures, is_residual, measure
-from oq_nonergodic.records.motions import Motions
+from oq_nonergodic.records.motions import MotionReader
 from oq_nonergodic.records.reading import ROW_FLAGS, Reading
 from oq_nonergodic.records.target import Target
 
@@ -294,7 +294,7 @@ class FlatfileReader:
     ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
         """Return the values inside their usable band, of the rows that have any, and origins."""
         component = self._component(rows, target, selected_on)
-        motions = Motions(self.columns, self.reading, target, component, self.ledger)
+        motions = MotionReader(self.columns, self.reading, target, component, self.ledger)
         if any(imts.family(imt) == "SA" for imt in measures):
             mixing.check_damping(rows, self.quantities)
             motions.check_accelerations(self._all_measures, rows)

@@ -9,7 +9,7 @@ from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.files import as_list
 from oq_nonergodic.records.columns import Columns
 from oq_nonergodic.records.headers import components, units
-from oq_nonergodic.records.headers.layouts import PLAIN, Layout, Motions
+from oq_nonergodic.records.headers.layouts import PLAIN, FlatfileLayout, MotionColumns
 from oq_nonergodic.records.reading import Reading
 
 _BARE_PERIOD = re.compile(r"t(\d+)p(\d+)")
@@ -32,7 +32,7 @@ class Measure:
 Measures = dict[str, dict[str | None, Measure]]
 
 
-def _published_imt(motions: Motions, groups: Mapping[str, str]) -> str | None:
+def _published_imt(motions: MotionColumns, groups: Mapping[str, str]) -> str | None:
     """Return the IMT of a matched header: SA goes by period, Fourier amplitudes by frequency."""
     axis = next((name for name in ("period", "frequency") if name in groups), None)
     if axis is None:
@@ -45,7 +45,7 @@ def _published_imt(motions: Motions, groups: Mapping[str, str]) -> str | None:
 
 
 def measure(
-    header: str, column: int = 0, layout: Layout = PLAIN, periods: str | None = None
+    header: str, column: int = 0, layout: FlatfileLayout = PLAIN, periods: str | None = None
 ) -> Measure | None:
     """Read a header as an IMT. ``periods`` says if bare periods like T00p200 are SA or EAS."""
     text = header.strip().lower()

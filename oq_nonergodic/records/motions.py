@@ -53,7 +53,7 @@ class _Recipe:
 
 
 @dataclass(frozen=True)
-class Motions:
+class MotionReader:
     """Reads the motions of some rows. ``stated`` is the component of columns that name none.
 
     ``components`` collects those in which the motions end. ``by_imt`` has, where the file states

@@ -11,7 +11,6 @@ from oq_nonergodic import notices
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim import definitions
 from oq_nonergodic.errors import InputError, counted, listing
-from oq_nonergodic.records import conversions, estimates
 from oq_nonergodic.records.headers.components import VERTICAL, word
 from oq_nonergodic.records.headers.quantities import (
     BASIN_DEPTHS,
@@ -22,6 +21,7 @@ from oq_nonergodic.records.headers.quantities import (
     public_name,
 )
 from oq_nonergodic.records.target import Target
+from oq_nonergodic.residuals import component_ratios, estimates
 from oq_nonergodic.residuals.recordings import check_backbone_files, stated_in, target_of
 from oq_nonergodic.tables.gsim_texts import on_one_line, same_gsim
 
@@ -220,7 +220,9 @@ class BackboneResiduals:
         """Return ln c, which converts the horizontal component, with axes (record, IMT)."""
         count = len(self._records)
         try:
-            by_imt = [conversions.ln_factors(self._flatfiles, count, imt, target) for imt in names]
+            by_imt = [
+                component_ratios.ln_factors(self._flatfiles, count, imt, target) for imt in names
+            ]
         except InputError as error:
             raise _Obstacle(str(error)) from None
         if others := sorted({other for _, unconverted in by_imt for other in unconverted}):

@@ -9,6 +9,7 @@ from scipy import optimize
 
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.interpolation import linear_weights
+from oq_nonergodic.matrices import principal_root
 from oq_nonergodic.resources import GSIM_TABLES
 from oq_nonergodic.spectra.converter import Converter
 
@@ -30,8 +31,7 @@ def _white_noise(frequencies: int, draws: int) -> np.ndarray:
 
 def normal_spectra(covariance: np.ndarray, draws: int = _DRAWS) -> np.ndarray:
     """Return many draws with exactly this covariance, with axes (frequency, draw)."""
-    variances, directions = np.linalg.eigh(covariance)
-    return directions * np.sqrt(np.maximum(variances, 0)) @ _white_noise(len(covariance), draws)
+    return principal_root(covariance) @ _white_noise(len(covariance), draws)
 
 
 def propagated_sd(converter: Converter, covariance: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.simulation import (
     TermSimulator,
     correlated_normals,
-    square_root,
 )
+from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model import correlation
 from oq_nonergodic.model.terms import CELL, EVENT, STATION, Term
 

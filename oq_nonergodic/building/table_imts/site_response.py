@@ -19,7 +19,7 @@ from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.site_terms.curves import Curve, SiteTerms
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.inference.record_space.simulation import square_root
+from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model import correlation
 from oq_nonergodic.spectra import rvt, seismology
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE

@@ -22,17 +22,12 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from oq_nonergodic.inference.record_space.design import Pairs, Places
+from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model import magnitudes
 from oq_nonergodic.model.terms import ANY, NEAR, Hyperparameters, Term
 
 WAVES = 192
 _PAIRS_AT_ONCE = 1024
-
-
-def square_root(covariance: np.ndarray) -> np.ndarray:
-    """Return the symmetric root, which changes little with the matrix, even a singular one."""
-    variances, directions = np.linalg.eigh(covariance)
-    return directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
 
 
 def correlated_normals(

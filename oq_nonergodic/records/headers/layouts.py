@@ -1,4 +1,4 @@
-"""Publishers' flatfiles as data. To add a publisher, add one `Layout` to `PUBLISHED`.
+"""Publishers' flatfiles as data. To add a publisher, add one `FlatfileLayout` to `PUBLISHED`.
 
 Case, spaces and punctuation do not count in a header. A unit in it, as in ``Z1 (m)``, is read.
 """
@@ -27,7 +27,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Motions:
+class MotionColumns:
     """Columns of amplitudes, by a pattern of their lower-case headers.
 
     The pattern's groups may be ``period`` or ``frequency``, and ``component``.
@@ -39,7 +39,7 @@ class Motions:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FlatfileLayout:
     """A publisher's flatfile, known by having every header of ``signature`` and none of ``unless``.
 
     ``columns`` gives each quantity's sources, best first: a row takes the first that it fills.
@@ -51,7 +51,7 @@ class Layout:
     name: str
     signature: tuple[str, ...]
     columns: Mapping[str, str | Source | Sequence[str | Source]]
-    motions: tuple[Motions, ...] = ()
+    motions: tuple[MotionColumns, ...] = ()
     component: str | None = None
     missing: tuple[float, ...] = (-999,)
     unless: tuple[str, ...] = ()
@@ -70,16 +70,16 @@ class Layout:
         return {simplify(header) for source in sources for header in source.headers.split("|")}
 
 
-def _esm_motions(component: str) -> tuple[Motions, ...]:
+def _esm_motions(component: str) -> tuple[MotionColumns, ...]:
     return (
-        Motions(rf"(?P<component>{component})_pga", "PGA", "cm/s2"),
-        Motions(rf"(?P<component>{component})_pgv", "PGV", "cm/s"),
-        Motions(rf"(?P<component>{component})_t(?P<period>\d+_\d+)", "SA", "cm/s2"),
-        Motions(rf"(?P<component>{component})_f(?P<frequency>\d+(_\d+)?)", "EAS", "cm/s"),
+        MotionColumns(rf"(?P<component>{component})_pga", "PGA", "cm/s2"),
+        MotionColumns(rf"(?P<component>{component})_pgv", "PGV", "cm/s"),
+        MotionColumns(rf"(?P<component>{component})_t(?P<period>\d+_\d+)", "SA", "cm/s2"),
+        MotionColumns(rf"(?P<component>{component})_f(?P<frequency>\d+(_\d+)?)", "EAS", "cm/s"),
     )
 
 
-def _esm(name: str, signature: tuple[str, ...], **columns: str | Sequence[str]) -> Layout:
+def _esm(name: str, signature: tuple[str, ...], **columns: str | Sequence[str]) -> FlatfileLayout:
     """Return a layout of the family that began with the Engineering Strong-Motion database."""
     measured, proxy = "vs30_m_sec|vs30_m_s", "vs30_m_sec_WA|vs30_m_s_wa"
     shared: dict[str, str | Sequence[str | Source]] = {
@@ -113,11 +113,11 @@ def _esm(name: str, signature: tuple[str, ...], **columns: str | Sequence[str]) 
     }
     axes = {"u": components.FIRST, "v": components.SECOND, "w": components.VERTICAL}
     motions = _esm_motions("u|v|w|rotd50|rotd100")
-    return Layout(name, signature, {**shared, **columns}, motions, component_names=axes)
+    return FlatfileLayout(name, signature, {**shared, **columns}, motions, component_names=axes)
 
 
 _NGA_SIGNATURE = ("EQID", "Station Sequence Number", "Earthquake Magnitude")
-_NGA_MOTIONS = (Motions(r"t(?P<period>\d+[.,]\d+)s", "SA"),)
+_NGA_MOTIONS = (MotionColumns(r"t(?P<period>\d+[.,]\d+)s", "SA"),)
 _NGA_BASINS = "Northern CA/Southern CA - H11 {0} (m)", "Northern CA/Southern CA - S4 {0} (m)"
 _NGA_MECHANISMS: Codes = {"0": 0, "1": -90, "2": 90, "3": 45, "4": -45, ".*": math.nan}
 _NGA: dict[str, str | Source | Sequence[str | Source]] = {
@@ -181,7 +181,7 @@ PUBLISHED = (
         ignored=("m",),  # a magnitude on any scale
     ),
     _esm("ESM 2018", ("ev_latitude", "st_latitude", "station_code")),
-    Layout(
+    FlatfileLayout(
         "NGA-West2, vertical",
         (*_NGA_SIGNATURE, "Lowest Usable Freq - V (Hz)|HP-V (Hz)"),
         {**_NGA, **_NGA_VERTICAL_BAND},
@@ -189,13 +189,13 @@ PUBLISHED = (
         components.VERTICAL,
         unless=("Lowest Usable Freq - Ave. Component (Hz)", "HP-H1 (Hz)"),
     ),
-    Layout(
+    FlatfileLayout(
         "NGA-West2",
         _NGA_SIGNATURE,
         {**_NGA, **_NGA_BAND, "component": "RotD percentile"},
         _NGA_MOTIONS,
     ),
-    Layout(
+    FlatfileLayout(
         "GeoNet",
         ("CuspID", "SiteCode"),
         {
@@ -220,13 +220,13 @@ PUBLISHED = (
             "highpass": "fcButterHP",
         },
         (
-            Motions(r"pga_(?P<component>\w+)", "PGA", "g"),
-            Motions(r"pgv_(?P<component>\w+)", "PGV", "m/s"),
-            Motions(r"f(?P<frequency>\d+[.,]\d+)sa_(?P<component>\w+)", "SA", "g"),
+            MotionColumns(r"pga_(?P<component>\w+)", "PGA", "g"),
+            MotionColumns(r"pgv_(?P<component>\w+)", "PGV", "m/s"),
+            MotionColumns(r"f(?P<frequency>\d+[.,]\d+)sa_(?P<component>\w+)", "SA", "g"),
         ),
         missing=(-99999,),
     ),
-    Layout(
+    FlatfileLayout(
         "USGS gmprocess",
         ("EarthquakeId", "EarthquakeLatitude", "StationLatitude"),
         {
@@ -251,13 +251,13 @@ PUBLISHED = (
             "lowpass": ("H1Lowpass", "H2Lowpass", "Lowpass"),
         },
         (
-            Motions("pga", "PGA", "%g"),
-            Motions("pgv", "PGV", "cm/s"),
-            Motions(r"sa\((t=)?(?P<period>\d+[.,]\d+)(, ?d=0\.050*)?\)", "SA", "%g"),
-            Motions(r"fas\((?P<period>\d+[.,]\d+)\)", "FAS", "cm/s"),
+            MotionColumns("pga", "PGA", "%g"),
+            MotionColumns("pgv", "PGV", "cm/s"),
+            MotionColumns(r"sa\((t=)?(?P<period>\d+[.,]\d+)(, ?d=0\.050*)?\)", "SA", "%g"),
+            MotionColumns(r"fas\((?P<period>\d+[.,]\d+)\)", "FAS", "cm/s"),
         ),
     ),
-    Layout(
+    FlatfileLayout(
         "GEM toolkit, worded headers",
         ("EQID", "Nodal Plane 1 Rake Angle (deg)", "Station Latitude (deg positive N)"),
         {
@@ -291,7 +291,7 @@ PUBLISHED = (
         },
         ignored=("Ry0 (km)",),  # signed, and from the middle of the rupture
     ),
-    Layout(
+    FlatfileLayout(
         "GEM toolkit",
         (
             "event_latitude",
@@ -327,7 +327,7 @@ PUBLISHED = (
         },
         ignored=("ry0",),  # as above
     ),
-    Layout(
+    FlatfileLayout(
         "eGSIM",
         (
             "event_latitude|evt_lat",
@@ -354,7 +354,7 @@ PUBLISHED = (
             "lowpass": ("lp_h1|lowpass_h1", "lp_h2|lowpass_h2"),
         },
     ),
-    Layout(
+    FlatfileLayout(
         "Kaklamanos and Baise",
         ("EQID", "StaSeqNum", "HypocenterLong"),
         {
@@ -394,7 +394,7 @@ def _guard_sources(name: str) -> list[str | Source]:
 
 
 #: A file of no publisher's: our own names, and the usual others.
-PLAIN = Layout(
+PLAIN = FlatfileLayout(
     "plain",
     (),
     {
@@ -430,7 +430,7 @@ PLAIN = Layout(
 )
 
 
-def recognize(headers: Sequence[str]) -> Layout:
+def recognize(headers: Sequence[str]) -> FlatfileLayout:
     """Return the layout of a file with these headers."""
     present = {simplify(header) for header in headers}
 

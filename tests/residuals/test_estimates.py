@@ -5,7 +5,7 @@ import pandas as pd
 import pygmm
 import pytest
 
-from oq_nonergodic.records.estimates import filled
+from oq_nonergodic.residuals.estimates import filled
 
 
 def estimated(is_crustal=True, **given):
