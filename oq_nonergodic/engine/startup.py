@@ -8,6 +8,7 @@ import sys
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine import patches
 from oq_nonergodic.errors import InputError
 
@@ -42,6 +43,13 @@ def announce_compilation() -> None:
 def load_engine() -> None:
     """Import the engine's hazard library, register our GSIMs, and apply our patches."""
     announce_compilation()
+    importlib.import_module("openquake.hazardlib")
     for module in ("gmpe", "sung_abrahamson_2020"):
-        importlib.import_module(f"oq_nonergodic.engine.gsim.{module}")
+        try:
+            importlib.import_module(f"oq_nonergodic.engine.gsim.{module}")
+        except Exception as error:  # a job that does not use this GSIM must still run
+            notices.warn(
+                "gsim-not-registered",
+                f"Engine {patches.engine_version()} cannot load our GSIM {module}: {error!r}",
+            )
     patches.on_use()

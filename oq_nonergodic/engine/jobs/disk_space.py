@@ -93,8 +93,7 @@ def _check_write(owner: Any, size: Callable[[], int]) -> None:
 
 def create_dataset(stock: Callable[..., Any], group: Any, *arguments: Any, **keywords: Any) -> Any:
     """Check for room before h5py creates a dataset, whose data are its fourth argument."""
-    data = arguments[3] if len(arguments) > 3 else keywords.get("data")
-    _check_write(group, lambda: _bytes_in(data))
+    _check_write(group, lambda: _bytes_in(arguments[3]))
     return stock(group, *arguments, **keywords)
 
 

@@ -52,13 +52,15 @@ def patch_fault(patch: Patch) -> str | None:
 
 
 def _wrapped(stock: Callable[..., Any], wrapper: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a stand-in for ``stock``. The wrapper gets by position all that it can."""
-    signature = inspect.signature(stock, follow_wrapped=False)
+    """Return a stand-in for ``stock``. However it is called, the wrapper gets all by position."""
+    signature = inspect.signature(stock)
+    count = len(signature.parameters)
 
     @functools.wraps(stock)
     def patched(*arguments: Any, **keywords: Any) -> Any:
-        if keywords:
+        if keywords or len(arguments) < count:
             bound = signature.bind(*arguments, **keywords)
+            bound.apply_defaults()
             arguments, keywords = bound.args, bound.kwargs
         return wrapper(stock, *arguments, **keywords)
 

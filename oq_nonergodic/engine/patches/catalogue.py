@@ -108,6 +108,7 @@ BRANCHES = Feature(
             "weighted_objects, probabilities, sampling_method",
             "samples a region that is not tied",
         ),
+        used("hazardlib.gsim.base:GMPE", ANY, "registers our GSIM", "gsim.gmpe:NonErgodicGMPE"),
         *fields("hazardlib.gsim.base:GMPE", "_toml", "tells two GSIMs apart"),
         *fields("hazardlib.gsim.base:MetaGSIM", "kwargs", "names the files of a GSIM"),
         *public(

@@ -13,7 +13,11 @@ from typing import Any
 from oq_nonergodic.engine.patches.entries import ANY, VERIFIED, Kind, Patch
 
 _DIGEST_DIGITS = 10
-_STARS = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+_MARKS = {
+    inspect.Parameter.VAR_POSITIONAL: "*",
+    inspect.Parameter.VAR_KEYWORD: "**",
+    inspect.Parameter.KEYWORD_ONLY: "*, ",
+}
 
 
 def engine_version() -> str:
@@ -98,7 +102,7 @@ def _digest(module: ModuleType) -> str:
 
 def _signature(function: Any) -> str:
     parameters = inspect.signature(function).parameters.values()
-    return ", ".join(_STARS.get(one.kind, "") + one.name for one in parameters)
+    return ", ".join(_MARKS.get(one.kind, "") + one.name for one in parameters)
 
 
 def _accepted(patch: Patch) -> set[str | None]:

@@ -83,11 +83,11 @@ def _start_pool(kind: Callable[[int, Callable[[], None]], Pool]) -> None:
         patches.assign("baselib.parallel:Starmap.pids", [one.pid for one in pool.processes])
 
 
-def start_workers(stock: Callable[..., Any], starmap: type, *distribute: str | None) -> Any:
+def start_workers(stock: Callable[..., Any], starmap: type, distribute: str | None) -> Any:
     """Inside `watched`, start a pool of ours where the engine is about to start its own."""
-    if _is_watched.get() and _needs_pool(*distribute):
+    if _is_watched.get() and _needs_pool(distribute):
         _start_pool(functools.partial(Pool, "spawn"))
-    return stock(starmap, *distribute)
+    return stock(starmap, distribute)
 
 
 def receive(stock: Callable[..., Any], socket: Any) -> Iterator[Any]:

@@ -108,15 +108,15 @@ def list_inputs(stock: Stock, oq: Any) -> list[str]:
     return sorted({*stock(oq), *tables, *conversion_records(oq)})
 
 
-def record_inputs(stock: Stock, oq: Any, *datastore: Any) -> int:
+def record_inputs(stock: Stock, oq: Any, datastore: Any) -> int:
     """Keep in the datastore what a later report needs to recognize the job."""
-    if datastore and datastore[0] and _tables_of(oq):
+    if datastore and _tables_of(oq):
         from oq_nonergodic.engine.jobs import run_notices
         from oq_nonergodic.engine.jobs.inputs import Inputs
 
-        Inputs.of(oq).record(datastore[0])
-        run_notices.record(datastore[0], run_notices.at_the_start(oq))
-    return stock(oq, *datastore)
+        Inputs.of(oq).record(datastore)
+        run_notices.record(datastore, run_notices.at_the_start(oq))
+    return stock(oq, datastore)
 
 
 def check_sites(stock: Stock, calculator: Any) -> Any:

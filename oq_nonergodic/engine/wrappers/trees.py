@@ -60,12 +60,13 @@ def _with_labels(text: str, folder: str) -> tuple[str, list[Any]]:
     return edited(text, relabel), held
 
 
-def build_gsim(stock: Stock, value: Any, *folder: str) -> Any:
+def build_gsim(stock: Stock, value: Any, folder: str) -> Any:
     """Find a table from the tree's folder at any depth. The engine does so only at the top."""
     if (text := _text_with_a_table(value)) is None:
-        return stock(value, *folder)
-    text, _held = _with_labels(text, folder[0] if folder else "")
-    built = stock(text, *folder)
+        return stock(value, folder)
+    patches.require_for_branch()
+    text, _held = _with_labels(text, folder)
+    built = stock(text, folder)
     built._toml = text  # the engine would cut a label to its base name
     if not is_ours(built):  # it supplies undeclared site parameters only one level down
         needed = (ours.backbone.site_parameters for ours in ours_in(built))

@@ -137,9 +137,10 @@ def test_without_the_check_of_jobs_a_branch_refuses_itself(trial):
     trial.on((BASE, r"def __init__\(self, oqparam, calc_id", r"\g<0>, log=None"))
 
 
-def test_a_module_of_ours_that_cannot_be_imported_stops_no_ergodic_job(trial):
+@pytest.mark.parametrize("module", ["wrappers.jobs", "gsim.gmpe"])
+def test_a_module_of_ours_that_cannot_be_imported_stops_no_ergodic_job(trial, module):
     trial.is_refused(ONE_SITE, "could not be loaded")
-    block = "import sys\nsys.modules['oq_nonergodic.engine.wrappers.jobs'] = None"
+    block = f"import sys\nsys.modules['oq_nonergodic.engine.{module}'] = None"
     trial.on(appended("baselib/__init__.py", block))
 
 

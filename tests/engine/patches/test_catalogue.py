@@ -55,6 +55,9 @@ def alterations(patch, folder):
     if (signature := inspection.expectation(patch)) != ANY:
         longer = eval(f"lambda another, {signature}: None")
         yield replacing.attribute(owner, patch.names[-1], longer), replace(patch)
+        if signature and "*" not in signature:
+            by_keyword = eval(f"lambda *, {signature}: None")
+            yield replacing.attribute(owner, patch.names[-1], by_keyword), replace(patch)
 
 
 def test_any_change_of_any_entry_turns_its_feature_off_or_refuses(present, tmp_path):
