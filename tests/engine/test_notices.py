@@ -2,6 +2,7 @@
 
 import json
 import logging
+from logging.handlers import BufferingHandler
 
 import h5py
 
@@ -9,6 +10,7 @@ from oq_nonergodic import notices
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.messages import workers
 from oq_nonergodic.engine.messages.relay import relayed
+from oq_nonergodic.io import logs
 from oq_nonergodic.notices import Notice
 
 REMARK = Notice("fast-path", "Any words at all.", notices.REMARK, "table.hdf5")
@@ -26,8 +28,9 @@ def test_a_datastore_adds_notices_to_the_sentences_of_an_earlier_release(tmp_pat
 def test_a_workers_remark_does_not_become_a_warning(caplog):
     notices.give_in_engine(REMARK)
     line = workers._RecordLine().format(caplog.records[-1]).strip()
-    with caplog.at_level(logging.INFO, "oq_nonergodic"), relayed(quiet=False):
+    heard = BufferingHandler(10)
+    with logs.sent_to(heard), relayed():
         workers._log_again(line)
-    (copy,) = [record for record in caplog.records if record.name.endswith(".relay")]
+        (copy,) = heard.buffer
     assert (copy.levelno, copy.notice.code) == (logging.INFO, "fast-path")
     assert copy.getMessage() == "table.hdf5: Any words at all."
