@@ -192,18 +192,18 @@ def _joined_weights(hazards: Sequence[Hazard], weights: np.ndarray) -> np.ndarra
     return np.concatenate(weighted, axis=1)
 
 
-def _positions(hazard: Hazard, digests: list[str]) -> np.ndarray:
-    """Return the positions of a calculation's tables in ``digests``, and then -1 for no table."""
-    return np.array([*(digests.index(file.digest) for file in hazard.tables), -1])
+def _positions(hazard: Hazard, tables: tuple[TableFile, ...]) -> np.ndarray:
+    """Return the positions of a calculation's tables in ``tables``, and then -1 for no table."""
+    return np.array([*map(tables.index, hazard.tables), -1])
 
 
-def _joined_paths(hazards: Sequence[Hazard], digests: list[str]) -> SitePaths | None:
+def _joined_paths(hazards: Sequence[Hazard], tables: tuple[TableFile, ...]) -> SitePaths | None:
     if all(one.site_paths is None for one in hazards):
         return None
     table, realization = [], []
-    reads = np.zeros((len(hazards[0].sites), len(digests)), dtype=bool)
+    reads = np.zeros((len(hazards[0].sites), len(tables)), dtype=bool)
     for one in hazards:
-        paths, positions = paths_of(one), _positions(one, digests)
+        paths, positions = paths_of(one), _positions(one, tables)
         table.append(positions[paths.table])
         realization.append(paths.realization)
         reads[:, positions[:-1]] |= paths.reads
@@ -233,10 +233,8 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     if len(hazards) == 1:
         return first
     check_combinable(hazards)
-    tables: dict[str, TableFile] = {}
-    for file in (file for one in hazards for file in one.tables):
-        tables.setdefault(file.digest, file)
-    renumbered = [_positions(one, list(tables))[one.table] for one in hazards]
+    tables = tuple(dict.fromkeys(file for one in hazards for file in one.tables))
+    renumbered = [_positions(one, tables)[one.table] for one in hazards]
     weighted = list(zip(hazards, weights, strict=True))
     ergodic = [weight * one.ergodic for one, weight in weighted if one.ergodic is not None]
     ruptures: dict[str, pd.DataFrame] = {}
@@ -251,12 +249,12 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
         weights=np.concatenate([weight * one.weights for one, weight in weighted]),
         table=np.concatenate(renumbered),
         realization=np.concatenate([one.realization for one in hazards]),
-        tables=tuple(tables.values()),
+        tables=tables,
         ergodic=np.sum(ergodic, axis=0) if len(ergodic) == len(hazards) else None,
         calculations=tuple(with_weight(one.calculations[0], w) for one, w in weighted),
         notes=tuple(dict.fromkeys(note for one in hazards for note in one.notes)),
         ruptures=ruptures,
         varying_weights=_joined_weights(hazards, weights),
-        site_paths=_joined_paths(hazards, list(tables)),
+        site_paths=_joined_paths(hazards, tables),
         contributions=weighted_sum(parts, weights) if len(parts) == len(hazards) else None,
     )

@@ -46,4 +46,4 @@ def test_combined_calculations_have_their_weights_and_one_copy_of_a_table():
     parts = [read_hazard(FORMATS / f"result_v{version}") for version in (3, 4)]
     both = combine(parts, np.array([0.25, 0.75]))
     assert [one["weight"] for one in both.calculations] == [0.25, 0.75]
-    assert len(both.tables) == 1 and not both.table.any()
+    assert both.tables == parts[0].tables == parts[1].tables and not both.table.any()
