@@ -9,8 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.converting import ini, trees
 from oq_nonergodic.engine.jobs.parameters import FILE_ENDINGS, engine_errors, is_setting
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.files import read_text, write_text
 
@@ -124,6 +126,7 @@ def _check_convertible(job: Path, settings: dict[str, str]) -> None:
 def copy_job(job: Path, overrides: Mapping[str, str], copy: Path) -> set[Path]:
     """Write a job as ``copy``, with its files in that folder. Returns the originals."""
     source, target = job.parent, copy.parent
+    patches.require(catalogue.BRANCHES, catalogue.JOB_CHECK, catalogue.JOBS)
     _check_overrides(overrides)
     with engine_errors(job):
         text = ini.edited(read_text(job), {key.lower(): value for key, value in overrides.items()})

@@ -8,14 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.converting import ini
 from oq_nonergodic.engine.converting.mirror import files_of
 from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch, branches_of
 from oq_nonergodic.engine.gsim.nesting import names_a_table
 from oq_nonergodic.engine.jobs.inputs import has_sources, motions_from_files
 from oq_nonergodic.engine.jobs.parameters import engine_errors, read_parameters
-from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.patches.settings import check_settings
 from oq_nonergodic.engine.simulations import limits as simulations
 from oq_nonergodic.engine.starting.compatibility import check_engine
@@ -127,7 +125,6 @@ def read_study(job: Path) -> Study:
     from openquake.commonlib import readinput
 
     with engine_errors(job):
-        patches.require(catalogue.BRANCHES, catalogue.JOB_CHECK, catalogue.JOBS)
         oq = _parameters(job)
         check_settings(oq)  # before any table is built
         branches, regions, source_paths = branches_of(oq), set(), 1

@@ -72,7 +72,7 @@ class FastContextMaker(ContextMaker):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         patches.is_on(catalogue.FAST_PATH)  # a spawned worker has yet to apply those patches
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     def set_weight(self, sources: Any, srcfilter: Any) -> None:
         """Weigh point sources by counting their contexts instead of building them.
@@ -130,7 +130,7 @@ class FastContextMaker(ContextMaker):
         self, pmap: Any, ctx: np.recarray, rup_mutex: Any, columns: list[int]
     ) -> None:
         """Have the engine compute the branches in some ``columns``, in batches that suit it."""
-        stock = object.__new__(ContextMaker)
+        stock: Any = object.__new__(ContextMaker)
         gsims = list(self.gsims)
         vars(stock).update(vars(self), cfactor=np.zeros(2))
         stock.gsims = [gsims[column] for column in columns]

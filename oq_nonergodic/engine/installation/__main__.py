@@ -92,7 +92,9 @@ def _jobs(folder: Path) -> Iterator[Finding]:
                 continue
             try:
                 found = case.run(folder / f"job_{number}_{route}", route)
-                compared = [{"quantity": one.quantity, **one.worst()} for one in found]
+                compared: list[dict[str, Any]] = [
+                    {"quantity": one.quantity, **one.worst()} for one in found
+                ]
             except Exception as error:  # whatever stops a job is a finding
                 yield "results", row | {"verdict": "FAILED"}
                 yield "problems", f"{case.name}, on the {route} path: {error}"

@@ -4,7 +4,8 @@ An entry gives the target, what is expected of it, and its purpose. The feature 
 is lost if the engine has changed. Engine 3.24 is not verified, and has no entries of its own.
 
 To verify another engine, run `oq-nonergodic check` on it. Read the engine's code wherever that
-finds a difference, add the new signatures and digests here, and add the engine to `VERIFIED`.
+finds a difference. Then add its signatures and digests here, its harmless new settings to
+`settings`, and its version to `entries.VERIFIED`.
 """
 
 from functools import partial
@@ -44,6 +45,7 @@ _SIMULATOR = "hazardlib.calc.gmf:GmfComputer"
 _SPECTRA = "calculators.postproc.conditional_spectrum"
 _CONTEXTS_TEXT = {"3.23": "c74403047b", "3.25": "d0a6bec386", "3.26": "3f10a3b41b"}
 _POINTS_TEXT = {"3.23": "3e3ac48382", "3.25": "5a449ba06d", "3.26": "618820fccc"}
+_PREPARATION_TEXT = {"3.23": "19df1df999", "3.25": "6d43b79373", "3.26": "549f30de3b"}
 _CLASSICAL_TEXT = {"3.23": "4b98c2c464", "3.25": "cbb8223b13", "3.26": "b86b530c6c"}
 
 # What a right answer needs. A job that needs one of these features is refused without it.
@@ -138,6 +140,7 @@ JOB_CHECK = Feature(
             early=True,
         ),
         *fields(_SETTINGS, "inputs base_path gsim hazard_calculation_id", "shows whose job it is"),
+        *fields(_SETTINGS, "_input_files", "lists the files that a job reads"),
         *public("commonlib.datastore", "read", "opens a job's parent"),
         *fields("commonlib.datastore:DataStore", "hdf5", "holds the mark of our jobs"),
     ),
@@ -184,7 +187,7 @@ JOBS = Feature(
             "records the job's inputs in its datastore",
             "wrappers.jobs:record_inputs",
         ),
-        *fields(_SETTINGS, "_input_files req_site_params", "lists what a job reads"),
+        *fields(_SETTINGS, "req_site_params", "lists the site parameters that a job needs"),
         *fields(
             _SETTINGS,
             "KNOWN_INPUTS ps_grid_spacing pointsource_distance override_vs30 postproc_func imt_ref",
@@ -248,11 +251,7 @@ GRIDDED_POINTS = Feature(
     "ps_grid_spacing moves ruptures in a way that we have not measured",
     (
         text("hazardlib.source.point", _POINTS_TEXT, "merges point sources on a grid"),
-        text(
-            "calculators.preclassical",
-            {"3.23": "19df1df999", "3.25": "6d43b79373", "3.26": "549f30de3b"},
-            "chooses the sources to merge",
-        ),
+        text("calculators.preclassical", _PREPARATION_TEXT, "chooses the sources to merge"),
     ),
     on_demand=True,
 )
@@ -490,6 +489,8 @@ FAST_PATH = Feature(
             "project project_back get_distances_planar planar_array_dt",
             "measures the distances to planes",
         ),
+        *public("hazardlib.site", "SiteCollection.get_cdist", "measures the distances to a point"),
+        *fields("hazardlib.map_array:MapArray", "new sidx rates", "holds a task's rates"),
         *public("baselib.general", "RecordBuilder", "lays out a context"),
         text("hazardlib.contexts", _CONTEXTS_TEXT, "builds the contexts and rates that we repeat"),
         text("hazardlib.source.point", _POINTS_TEXT, "builds the ruptures that we repeat"),
@@ -530,6 +531,7 @@ QUICK_PREPARATION = Feature(
             "finds the sites near an area",
         ),
         *fields("hazardlib.source.base:BaseSeismicSource", "splittable", "keeps an area whole"),
+        text("calculators.preclassical", _PREPARATION_TEXT, "splits and weighs the sources"),
     ),
     on_demand=True,
 )

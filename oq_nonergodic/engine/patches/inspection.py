@@ -13,7 +13,7 @@ from typing import Any
 from oq_nonergodic.engine.patches.entries import ANY, VERIFIED, Kind, Patch
 
 _DIGEST_DIGITS = 10
-_MARKS = {
+_MARKS: dict[object, str] = {
     inspect.Parameter.VAR_POSITIONAL: "*",
     inspect.Parameter.VAR_KEYWORD: "**",
     inspect.Parameter.KEYWORD_ONLY: "*, ",
