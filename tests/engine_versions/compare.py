@@ -27,6 +27,7 @@ from tests.helpers import (
 )
 
 TOLERANCE = 1e-3
+TESTS = Path(__file__).parents[1] / "engine"
 STOCK, PLAIN, RUN = "oq run (stock)", "oq run", "oq-nonergodic run"
 WAYS = {
     "gmpe_table": (STOCK, PLAIN),
@@ -137,7 +138,7 @@ def curves(environment, job, way):
 
 
 def passes_tests(environment, names, marks):
-    tests = [Path(__file__).parents[1] / "engine" / name for name in names]
+    tests = [TESTS / name for name in names]
     with tempfile.TemporaryDirectory() as folder:
         options = ["-q", "-m", marks, "-p", "no:cacheprovider", "--basetemp", folder]
         done = subprocess.run(
@@ -181,7 +182,8 @@ def main(environments):
         others = [one for one in environments if not one.name.endswith(version("openquake.engine"))]
         (latest,) = [one for one in environments if one.name.endswith(LATEST)]
         passed = list(pool.map(passes_check, environments))
-        runs = [pool.submit(passes_tests, latest, ["fast"], "")]
+        fast = sorted(TESTS.glob("fast/test_*.py"))
+        runs = [pool.submit(passes_tests, latest, [f"fast/{file.name}"], "") for file in fast]
         runs += [pool.submit(passes_tests, one, PATCH_TESTS, "not slow") for one in others]
         passed += [run.result() for run in runs]
     return worst > TOLERANCE or not all(passed)
