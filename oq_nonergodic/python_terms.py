@@ -21,7 +21,8 @@ import oq_nonergodic as api
 from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 
-_Parameters, _Result = ParamSpec("_Parameters"), TypeVar("_Result")
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
 
 #: The classes whose fields are options.
 _OPTIONS = ("TableOptions", "Reading", "Specification")

@@ -6,8 +6,10 @@ from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import read_model
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.model.terms import CELL
+from oq_nonergodic.python_terms import public
 
 
+@public
 def model_terms(model: Model | PathLike, imt: str) -> pd.DataFrame:
     """Return each term's posterior at every event, station, cell or region of a model.
 
@@ -67,6 +69,7 @@ def _terms(model: Model, imt: str, means_only: bool) -> pd.DataFrame:
     return pd.concat(labelled, names=["term", "level"])
 
 
+@public
 def hyperparameters(model: Model | PathLike) -> pd.DataFrame:
     """Return a model's standard deviations and correlation lengths at every IMT.
 

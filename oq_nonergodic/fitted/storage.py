@@ -17,6 +17,7 @@ from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import Structure, Term
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.resources import GSIM_TABLES
 
 #: The models that ship with the package, by the name that stands for their path.
@@ -119,6 +120,7 @@ def parse_model(data: bytes, name: PathLike) -> Model:
         return with_evidence(model, evidence.from_format(file.attrs["format_version"]))
 
 
+@public
 def read_model(name: PathLike) -> Model:
     """Read a fitted model.
 

@@ -9,6 +9,7 @@ import numpy as np
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.haz45.adjustments import fortran_number
 from oq_nonergodic.io.files import PathLike, as_list, read_text
+from oq_nonergodic.python_terms import public
 
 _OUT1_HEADER = 8
 
@@ -97,6 +98,7 @@ def _out1(rows: list[list[str]]) -> dict[str, object]:
 _READERS = {"out6": _out6, "out3": _out3, "out1": _out1}
 
 
+@public
 def read_haz45_curves(paths: PathLike | Sequence[PathLike]) -> Haz45Curves:
     """Read the hazard curves of one HAZ45 run, of one site and period.
 

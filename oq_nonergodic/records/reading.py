@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.python_terms import public
 
 #: The options that choose and complete a flatfile's rows. The others are for its motions.
 ROW_FLAGS = ("--column", "--set", "--where", "--sheet", "--point-source-up-to")
@@ -87,6 +88,7 @@ class Reading:
     point_source_up_to: float = 6.5
     keep_outliers: bool = False
 
+    @public
     def __post_init__(self) -> None:
         object.__setattr__(self, "periods", self.periods.upper() if self.periods else None)
         if self.periods not in (None, "SA", "EAS"):

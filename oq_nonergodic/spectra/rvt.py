@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
 from oq_nonergodic.errors import InputError
+from oq_nonergodic.python_terms import public
 
 DAMPING = 0.05
 #: The peak factor is tabulated by ln zero crossings and by bandwidth. Fewer crossings than the
@@ -82,6 +83,7 @@ def boore_thompson_2015(
     return duration[:, None] * (c1 + c2 * (1 - eta**c3) / (1 + eta**c3)) * ringing
 
 
+@public
 def response_spectrum(
     frequencies: ArrayLike,
     amplitudes: ArrayLike,

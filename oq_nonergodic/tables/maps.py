@@ -8,6 +8,7 @@ import numpy as np
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.files import PathLike, as_list
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH, reference_rupture
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.storage import as_table
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _MAP, _LN = ("imt", "lat", "lon"), {"units": "ln units"}
 
 
+@public
 def adjustment_maps(
     table: Table | PathLike,
     imts: str | Sequence[str] | None = None,

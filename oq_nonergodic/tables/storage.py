@@ -10,6 +10,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.io import hdf5, seal, unsealed
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.model import covariates
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all, read_present
@@ -160,6 +161,7 @@ def parse_table(data: bytes, name: PathLike) -> Table:
         return table
 
 
+@public
 def read_table(path: PathLike) -> Table:
     """Read an adjustment table.
 

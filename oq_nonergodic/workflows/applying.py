@@ -18,6 +18,7 @@ from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model.network import NEARBY, positions
 from oq_nonergodic.model.terms import EVENT, STATION
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
@@ -42,6 +43,7 @@ def _warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
         )
 
 
+@public
 def update(
     model: PathLike, flatfile: PathLike, output: PathLike, reading: Reading | None = None
 ) -> pd.DataFrame:
@@ -103,6 +105,7 @@ def update(
     return moved
 
 
+@public
 def predict(
     model: PathLike | Model,
     flatfile: PathLike,

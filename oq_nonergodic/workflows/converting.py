@@ -34,6 +34,7 @@ from oq_nonergodic.io.files import (
 )
 from oq_nonergodic.io.folders import Destination
 from oq_nonergodic.io.places import check_writable, scratch_folder
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.table import MARGINAL
 from oq_nonergodic.workflows.job_tables import (
     JobTables,
@@ -60,6 +61,7 @@ class _Choices:
     overridden: set[str]
 
 
+@public
 def convert(
     job: PathLike,
     model: PathLike | Model | Mapping[str, PathLike | Model],

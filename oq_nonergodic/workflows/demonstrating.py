@@ -19,6 +19,7 @@ from oq_nonergodic.hazard import archive
 from oq_nonergodic.io import hdf5, logs, signals
 from oq_nonergodic.io.files import PathLike, begins_as, checksum, write_bytes
 from oq_nonergodic.io.folders import Destination, write_manifest
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.report import outputs
 from oq_nonergodic.resources import DEMO_JOBS
@@ -185,6 +186,7 @@ def _record(example: Example, manifest: Path) -> None:
             write_manifest(manifest, checksums)
 
 
+@public
 def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     """Run a worked example from illustrative sources, and leave its jobs, tables and reports.
 

@@ -10,6 +10,7 @@ from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.haz45 import adjustments
 from oq_nonergodic.haz45.export import export_texts
 from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.origin import ImportedOrigin
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
@@ -19,6 +20,7 @@ from oq_nonergodic.workflows.backbones import checked_backbone
 from oq_nonergodic.workflows.destinations import of_haz45_files
 
 
+@public
 def import_haz45(
     files: PathLike | Sequence[PathLike],
     magnitudes: Sequence[float],
@@ -115,6 +117,7 @@ def import_haz45(
     return table
 
 
+@public
 def export_haz45(
     table: Table | PathLike,
     folder: PathLike,

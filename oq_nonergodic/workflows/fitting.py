@@ -20,6 +20,7 @@ from oq_nonergodic.model import french, presets
 from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import NEAR, PATHS, SITE_REGION, SOURCE_REGION, Structure
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons.regions import polygons_file, read_regions
 from oq_nonergodic.records.reading import Reading
@@ -79,6 +80,7 @@ class Specification:
     site_regions: PathLike | None = None
     sigma_by_magnitude: bool = False
 
+    @public
     def __post_init__(self) -> None:
         if both := sorted(set(as_list(self.without)) & set(as_list(self.free))):
             raise InputError(
@@ -257,6 +259,7 @@ def fit_records(settings: FitSettings, data: Flatfile) -> Model:
     )
 
 
+@public
 def fit(
     flatfile: PathLike,
     backbone: str,

@@ -7,6 +7,7 @@ from oq_nonergodic.fitted.description import describe_model
 from oq_nonergodic.fitted.storage import model_path, parse_model
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, read_bytes
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.storage import as_table, parse_table
 from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.text.budget import budget_frame, describe_budget
@@ -15,6 +16,7 @@ from oq_nonergodic.tables.text.description import describe_table
 from oq_nonergodic.workflows.budgets import budget_of
 
 
+@public
 def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
     """Describe a table or a model in words.
 
@@ -57,6 +59,7 @@ def info(file: PathLike, *, every_constant: bool = False) -> dict[str, str]:
     return facts
 
 
+@public
 def variance_budget(table: Table | PathLike) -> pd.DataFrame:
     """Return a table's standard deviations beside its backbone's.
 

@@ -34,6 +34,7 @@ from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, is_among, write_text
 from oq_nonergodic.io.folders import Destination
 from oq_nonergodic.notices import Notice
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.report import outputs
 from oq_nonergodic.workflows import destinations
 from oq_nonergodic.workflows.budgets import budget_of
@@ -75,6 +76,7 @@ def _report(
     return summary.motions
 
 
+@public
 def write_report(
     calculations: PathLike | int | Sequence[PathLike | int],
     folder: PathLike,
@@ -240,6 +242,7 @@ class _Run:
         return pointer
 
 
+@public
 def run(
     job: PathLike,
     folder: PathLike,

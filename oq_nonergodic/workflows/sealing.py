@@ -6,9 +6,11 @@ from oq_nonergodic.fitted.storage import parse_model, write_model
 from oq_nonergodic.hazard import archive
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, check_output, read_bytes
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.storage import parse_table, write_table
 
 
+@public
 def seal(file: PathLike, output: PathLike) -> Path:
     """Copy a table, a model or a result into the newest format, which detects any later change.
 

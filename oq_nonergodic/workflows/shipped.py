@@ -15,6 +15,7 @@ from oq_nonergodic.io.files import PathLike, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model import correlation, french, presets
 from oq_nonergodic.model.network import Network
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.workflows.fitting import Specification, fit, fit_records, read_fit_inputs
@@ -66,6 +67,7 @@ def _new_zealand(flatfile: PathLike) -> Model:
 _BUILDERS = {"france": _france, "california": _california, "new_zealand": _new_zealand}
 
 
+@public
 def rebuild(name: str, flatfile: PathLike, output: PathLike) -> Model:
     """Rebuild a shipped model from its public data.
 

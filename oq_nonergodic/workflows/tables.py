@@ -15,6 +15,7 @@ from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import Table
@@ -22,6 +23,7 @@ from oq_nonergodic.tables.text.cautions import cautions, other_backbone
 from oq_nonergodic.workflows.planning import Planner
 
 
+@public
 def build_tables(
     model: PathLike | Model,
     sites: GivenSites,

@@ -11,9 +11,11 @@ from oq_nonergodic.engine.trees.writing import (
     table_branches,
 )
 from oq_nonergodic.io.files import PathLike, as_list, check_output, write_text
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.storage import read_table
 
 
+@public
 def logic_tree(
     table: PathLike | Sequence[PathLike],
     output: PathLike,

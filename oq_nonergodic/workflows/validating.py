@@ -22,6 +22,7 @@ from oq_nonergodic.fitted.cross_validation.scoring import Validation, score
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, read_text, write_bytes
 from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.report import checks, score_figures, style
@@ -61,6 +62,7 @@ _COLUMNS = [
 ]
 
 
+@public
 def validate(
     flatfile: PathLike,
     backbone: str,
@@ -246,6 +248,7 @@ def _read_table(path: Path) -> pd.DataFrame:
     return table.fillna({"note": ""})
 
 
+@public
 def read_validation(folder: PathLike) -> Validation:
     """Read the scores that `validate` wrote: overall, by class, and as differences of models.
 

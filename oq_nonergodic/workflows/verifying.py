@@ -20,6 +20,7 @@ from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.io.files import PathLike, as_list, write_bytes
 from oq_nonergodic.io.places import scratch_folder
 from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.resources import DEMO_JOBS
 from oq_nonergodic.workflows import destinations
 
@@ -89,6 +90,7 @@ def _reference_cases(least_rate: float, tolerance: float | None) -> pd.DataFrame
     return pd.concat(frames)
 
 
+@public
 def verify(
     folder: PathLike | None = None,
     calculation: PathLike | int | None = None,

@@ -66,7 +66,7 @@ def test_stored_files_give_the_numbers_they_gave_and_lose_nothing(name, tmp_path
 def test_a_stored_results_folder_gives_the_report_it_gave(tmp_path):
     oq_nonergodic.write_report(FOLDER / "result_v1", tmp_path)
     for name in ("motions.csv", "spread.csv"):
-        # That column was wrong. tests/report/test_shares.py has its closed form.
+        # That column was wrong. tests/hazard/test_shares.py has its closed form.
         stored = pd.read_csv(FOLDER / "result_v1" / name).drop(
             columns="sd_with_known_site", errors="ignore"
         )

@@ -9,6 +9,7 @@ import numpy as np
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
 from oq_nonergodic.io.files import PathLike, as_list
+from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.table import CLOSEST, FEW_SITES, HYPOCENTRE
 
 #: The layouts. A user may choose between the first two.
@@ -113,6 +114,7 @@ class TableOptions:
     site_terms_replace: str | None = None
     explicit: Collection[str] = field(default=(), compare=False)
 
+    @public
     def __post_init__(self) -> None:
         object.__setattr__(self, "stations", tuple(map(str, as_list(self.stations))))
         object.__setattr__(self, "explicit", tuple(as_list(self.explicit)))

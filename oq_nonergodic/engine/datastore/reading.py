@@ -18,6 +18,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.hazard.archive import archives_in, read_archives
 from oq_nonergodic.hazard.result import Hazard, combine
 from oq_nonergodic.io.files import PathLike, read_text
+from oq_nonergodic.python_terms import public
 
 #: In a run's output folder, the file that names its datastore and inputs.
 POINTER = "calculation.json"
@@ -80,6 +81,7 @@ def open_alternatives(calculation: PathLike | int) -> tuple[list[Calculation], n
         return [DatastoreCalculation(store, pointer)], np.ones(1)
 
 
+@public
 def read_hazard(calculation: PathLike | int) -> Hazard:
     """Read a classical calculation's hazard curves on every path of its logic tree.
 
