@@ -13,7 +13,7 @@ from oq_nonergodic import response_spectrum
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra import seismology
 from oq_nonergodic.spectra.converter import ergodic_power
-from oq_nonergodic.workflows.backbones import ergodic_spectrum
+from oq_nonergodic.workflows.tables.backbones import ergodic_spectrum
 
 _PERIODS = ["PGA", *(f"SA({period})" for period in (0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 5, 10))]
 

@@ -15,7 +15,7 @@ from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.model import correlation, presets
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.spectra.aleatory import fit_mixed_effects
-from oq_nonergodic.workflows.backbones import ergodic_spectrum
+from oq_nonergodic.workflows.tables.backbones import ergodic_spectrum
 
 _FRENCH = Reading({"residual_EAS(5)": "Total_residual"}, repeats="keep")
 _ITA18 = "LanzanoEtAl2019_RJB_OMO"

@@ -21,37 +21,38 @@ _HOMES = {
     "Hazard": "hazard.result",
     "InputError": "errors",
     "Model": "fitted.model",
+    "NonErgodicWarning": "notices",
     "Reading": "records.reading",
     "Sigma": "tables.sigma",
     "Sites": "tables.sites",
-    "Specification": "workflows.fitting",
+    "Specification": "workflows.models.specification",
     "Table": "tables.table",
     "TableOptions": "building.request.options",
     "Validation": "fitted.cross_validation.scoring",
     "adjustment_maps": "tables.maps",
-    "build_tables": "workflows.tables",
+    "build_tables": "workflows.tables.building",
     "check": "workflows.checking",
     "convert": "workflows.converting",
     "demo": "workflows.demonstrating",
-    "export_haz45": "workflows.exchanging",
-    "fit": "workflows.fitting",
+    "export_haz45": "workflows.tables.exchanging",
+    "fit": "workflows.models.fitting",
     "hyperparameters": "fitted.frames",
-    "import_haz45": "workflows.exchanging",
+    "import_haz45": "workflows.tables.exchanging",
     "info": "workflows.information",
-    "logic_tree": "workflows.trees",
+    "logic_tree": "workflows.tables.trees",
     "model_terms": "fitted.frames",
-    "predict": "workflows.applying",
+    "predict": "workflows.models.applying",
     "read_haz45_curves": "haz45.curves",
     "read_hazard": "engine.datastore.reading",
     "read_model": "fitted.storage",
     "read_table": "tables.storage",
-    "read_validation": "workflows.validating",
-    "rebuild": "workflows.shipped",
+    "read_validation": "workflows.models.validating",
+    "rebuild": "workflows.models.shipped",
     "response_spectrum": "spectra.rvt",
     "run": "workflows.running",
     "seal": "workflows.sealing",
-    "update": "workflows.applying",
-    "validate": "workflows.validating",
+    "update": "workflows.models.applying",
+    "validate": "workflows.models.validating",
     "variance_budget": "workflows.information",
     "verify": "workflows.verifying",
     "write_report": "workflows.running",
@@ -63,6 +64,7 @@ __all__ = [
     "Hazard",
     "InputError",
     "Model",
+    "NonErgodicWarning",
     "Reading",
     "Sigma",
     "Sites",
@@ -110,6 +112,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.fitted.storage import read_model
     from oq_nonergodic.haz45.curves import Haz45Curves, read_haz45_curves
     from oq_nonergodic.hazard.result import Hazard
+    from oq_nonergodic.notices import NonErgodicWarning
     from oq_nonergodic.records.reading import Reading
     from oq_nonergodic.spectra.rvt import response_spectrum
     from oq_nonergodic.tables.maps import adjustment_maps
@@ -117,19 +120,20 @@ if TYPE_CHECKING:
     from oq_nonergodic.tables.sites import Sites
     from oq_nonergodic.tables.storage import read_table
     from oq_nonergodic.tables.table import Table
-    from oq_nonergodic.workflows.applying import predict, update
     from oq_nonergodic.workflows.checking import CheckRecord, check
     from oq_nonergodic.workflows.converting import convert
     from oq_nonergodic.workflows.demonstrating import demo
-    from oq_nonergodic.workflows.exchanging import export_haz45, import_haz45
-    from oq_nonergodic.workflows.fitting import Specification, fit
     from oq_nonergodic.workflows.information import info, variance_budget
+    from oq_nonergodic.workflows.models.applying import predict, update
+    from oq_nonergodic.workflows.models.fitting import fit
+    from oq_nonergodic.workflows.models.shipped import rebuild
+    from oq_nonergodic.workflows.models.specification import Specification
+    from oq_nonergodic.workflows.models.validating import read_validation, validate
     from oq_nonergodic.workflows.running import run, write_report
     from oq_nonergodic.workflows.sealing import seal
-    from oq_nonergodic.workflows.shipped import rebuild
-    from oq_nonergodic.workflows.tables import build_tables
-    from oq_nonergodic.workflows.trees import logic_tree
-    from oq_nonergodic.workflows.validating import read_validation, validate
+    from oq_nonergodic.workflows.tables.building import build_tables
+    from oq_nonergodic.workflows.tables.exchanging import export_haz45, import_haz45
+    from oq_nonergodic.workflows.tables.trees import logic_tree
     from oq_nonergodic.workflows.verifying import verify
 else:
 

@@ -21,7 +21,7 @@ import oq_nonergodic as api
 from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 
-_Parameters = ParamSpec("_Parameters")
+_Signature = ParamSpec("_Signature")
 _Result = TypeVar("_Result")
 
 #: The classes whose fields are options.
@@ -41,8 +41,18 @@ _RENAMED = {
     "station": ("stations",),
     "trt": ("regions",),
 }
+#: The functions' own parameters that have a flag. Finding them would import every workflow.
+_PARAMETERS = """
+backbone by compare example folder folds haz45 imt imts least_rate magnitudes model output overrides
+psa_residuals regions return_periods shape shift site sites splits test_from tolerance train_up_to
+vs30 weights
+"""
 #: The flags that stand for a whole argument.
 _ARGUMENTS = {
+    "by_position": "by_position=True",
+    "every_constant": "every_constant=True",
+    "keep_settings": "keep_settings=True",
+    "mixture": "mixture=True",
     "hc": 'overrides={"hazard_calculation_id": "N"}',
     "marginal": "marginal=True",
     "no_ergodic": "ergodic=False",
@@ -80,17 +90,6 @@ def _option_fields() -> dict[str, tuple[str, Any]]:
     }
 
 
-@functools.cache
-def _parameter_defaults() -> dict[str, Any]:
-    """Return the defaults of all the public functions' parameters, by name."""
-    functions = filter(inspect.isfunction, (getattr(api, name) for name in api.__all__))
-    return {
-        name: parameter.default
-        for function in functions
-        for name, parameter in inspect.signature(function).parameters.items()
-    }
-
-
 def _literal(word: str) -> str:
     return word if re.fullmatch(rf"{_NUMBER}|\.\.\.", word) else f'"{word}"'
 
@@ -115,10 +114,8 @@ def _argument(flag: str, words: list[str], parameters: tuple[str, ...]) -> str |
     # Of the options, only a `Reading` has IMTs, and only where a function takes none itself.
     if name in parameters or (name == "imts" and "reading" not in parameters):
         owner = None
-    if owner is None:
-        if name not in _parameter_defaults():
-            return None
-        default = _parameter_defaults()[name]
+    if name not in (*_option_fields(), *_PARAMETERS.split()):
+        return None
     is_whole = all("=" in word for word in words) or name not in _MAPPINGS
     if not (words and is_whole) and default is not False:
         return " ".join([f"{owner}.{name}" if owner else f"`{name}`", *words])
@@ -186,12 +183,12 @@ def terms_settled() -> Iterator[None]:
         _is_settled.reset(token)
 
 
-def public(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+def public(function: Callable[_Signature, _Result]) -> Callable[_Signature, _Result]:
     """Mark a function that users' programs call."""
     parameters = tuple(inspect.signature(function).parameters)
 
     @functools.wraps(function)
-    def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+    def call(*arguments: _Signature.args, **keywords: _Signature.kwargs) -> _Result:
         if _is_settled.get():
             return function(*arguments, **keywords)
         logger, handler = logging.getLogger(api.__name__), _AsWarnings(parameters, sys._getframe(1))

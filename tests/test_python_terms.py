@@ -8,9 +8,8 @@ import warnings
 import pytest
 
 import oq_nonergodic
-from oq_nonergodic import InputError, Reading, TableOptions, notices
+from oq_nonergodic import InputError, NonErgodicWarning, Reading, TableOptions, notices
 from oq_nonergodic.cli import main
-from oq_nonergodic.notices import NonErgodicWarning
 from oq_nonergodic.python_terms import in_python_terms, public
 from tests import interface
 from tests.helpers import SITE_1, command, write_job

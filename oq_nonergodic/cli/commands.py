@@ -299,7 +299,7 @@ def predict(options: Namespace) -> None:
 
 def validate(options: Namespace) -> None:
     from oq_nonergodic.cli.validation_summary import summary
-    from oq_nonergodic.workflows.validating import NO_FOLDS
+    from oq_nonergodic.workflows.models.validating import NO_FOLDS
 
     if "folds" in options.given and options.given & {"train_up_to", "test_from"}:
         raise InputError(NO_FOLDS)  # even the default number, which `validate` cannot tell

@@ -47,7 +47,7 @@ def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def _realization_and_table(gsim: Any) -> tuple[int | str | None, str | None]:
     """Return the realization and the table's digest that a GSIM reads, if it reads just one."""
-    read = {(ours.realization, ours.shared.digest) for ours in adjusting_in(gsim)}
+    read = {(ours.realization, ours.table_file.digest) for ours in adjusting_in(gsim)}
     return read.pop() if len(read) == 1 else (None, None)
 
 
@@ -81,7 +81,7 @@ class BranchSet:
     @cached_property
     def tables(self) -> list[Any]:
         gsims = adjusting_in([branch.gsim for branch in self.branches])
-        return list(dict.fromkeys(gsim.shared for gsim in gsims))
+        return list(dict.fromkeys(gsim.table_file for gsim in gsims))
 
     def rows(self, draw: Hashable | None) -> list[int]:
         return [row for row, own in enumerate(self.draws) if own == draw]

@@ -40,7 +40,7 @@ def _realization_weights(tree: Any) -> np.ndarray:
             f'{tree.filename} has both realization = "all" and numbered realizations, which could '
             "not share one realization on a path. Use one kind or the other."
         )
-    first, *others = dict.fromkeys(gsim.shared for gsim in gsims if gsim.realization == ALL)
+    first, *others = dict.fromkeys(gsim.table_file for gsim in gsims if gsim.realization == ALL)
     for other in others:
         if not np.array_equal(other.table.weights, first.table.weights):
             raise InputError(
@@ -137,8 +137,8 @@ class ProductLogicTree(GsimLogicTree):
 
     def _as_written(self) -> Any:
         """Return the tree as written, with the changes that the engine has since made to this."""
-        shared = {name: vars(self)[name] for name in ("wget", "bsetdict") if name in vars(self)}
-        vars(self.written).update(shared)
+        common = {name: vars(self)[name] for name in ("wget", "bsetdict") if name in vars(self)}
+        vars(self.written).update(common)
         for branch in self.written.branches:
             if branch.id in self.numbered:  # a sampled tree loses its weights by IMT
                 kept = self.numbered[branch.id][0].weight.dic

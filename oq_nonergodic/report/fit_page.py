@@ -17,7 +17,7 @@ from oq_nonergodic.io.provenance import describe_counts
 from oq_nonergodic.model.magnitudes import LARGE
 from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.usable import OUTSIDE
-from oq_nonergodic.report import checks, fit_figures, style
+from oq_nonergodic.report import fit_figures, misfit_figures, style
 from oq_nonergodic.report.rendering import Picture, embedded, render, spread_over
 
 #: Residuals and terms are drawn at so many IMTs: these if there are more, or else a spread.
@@ -73,7 +73,7 @@ def _imt_section(model: Model, data: Flatfile, imt: str) -> dict[str, Any]:
         records.assign(model="before", error=before),
         records.assign(model="after", error=after),
     ]
-    residuals = checks.residuals(pd.concat(stages), "Residual (ln units)")
+    residuals = misfit_figures.residuals(pd.concat(stages), "Residual (ln units)")
     maps = fit_figures.term_maps(model.structure, term_means(model, imt), data.records)
     return {
         "imt": imt,

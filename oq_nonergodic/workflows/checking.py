@@ -12,6 +12,7 @@ import pandas as pd
 
 from oq_nonergodic import __version__
 from oq_nonergodic.engine.installation.process import findings
+from oq_nonergodic.python_terms import public
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "h5py", "shapely", "pyproj", "pyzmq", "toml")
 #: No hazard curve depends on these.
@@ -72,6 +73,7 @@ def _versions(names: tuple[str, ...]) -> str:
     return ", ".join(f"{name} {version(name)}" for name in names)
 
 
+@public
 def check() -> CheckRecord:
     """Tell whether this installation of the plugin and the engine can be trusted.
 

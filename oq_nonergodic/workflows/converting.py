@@ -11,11 +11,11 @@ from oq_nonergodic import notices
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.table_request import GivenModel
 from oq_nonergodic.engine.converting import ini, settings, trees
+from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob, check_runnable, read_ergodic_job
 from oq_nonergodic.engine.converting.limits import check_limits
 from oq_nonergodic.engine.converting.mirror import copy_job
 from oq_nonergodic.engine.converting.regions import named, shallow_crustal
 from oq_nonergodic.engine.converting.settings import Change
-from oq_nonergodic.engine.converting.study import Study, check_runnable, read_study
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.gsim.nesting import ALL
 from oq_nonergodic.engine.jobs.run_notices import CHECKSUMS, RECORD, WARNING
@@ -36,13 +36,13 @@ from oq_nonergodic.io.folders import Destination
 from oq_nonergodic.io.places import check_writable, scratch_folder
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.table import MARGINAL
-from oq_nonergodic.workflows.job_tables import (
+from oq_nonergodic.workflows.tables.job_tables import (
     JobTables,
     is_null,
     model_files,
     table_stem,
 )
-from oq_nonergodic.workflows.planning import realization_weights
+from oq_nonergodic.workflows.tables.planning import realization_weights
 
 JOB, ERGODIC_JOB = "job.ini", "job_ergodic.ini"
 _TREE = "gmpe_logic_tree_nonergodic"
@@ -182,7 +182,7 @@ def changes_of(job: Path) -> list[str]:
 
 def _convert(draft: Path, choices: _Choices) -> list[str]:
     """Add the tables, the tree and job.ini to a copy of the ergodic job, and say what changed."""
-    study = read_study(draft / ERGODIC_JOB)
+    study = read_ergodic_job(draft / ERGODIC_JOB)
     models = _models_by_region(study, choices)
     adjusted = [region for region, model in models.items() if not is_null(model)]
     drawn = len(realization_weights(choices.options)) if adjusted else 1
@@ -223,7 +223,7 @@ def _convert(draft: Path, choices: _Choices) -> list[str]:
 
 
 def _check_first(
-    study: Study, realizations: Mapping[str, int], is_marginal: bool, choices: _Choices
+    study: ErgodicJob, realizations: Mapping[str, int], is_marginal: bool, choices: _Choices
 ) -> None:
     """Refuse what the engine could not compute, or not rightly, before any table is built."""
     settings.check_simulation(study)
@@ -237,7 +237,7 @@ def _check_first(
 
 
 def _build_tables(
-    study: Study, models: Mapping[str, GivenModel], choices: _Choices, draft: Path
+    study: ErgodicJob, models: Mapping[str, GivenModel], choices: _Choices, draft: Path
 ) -> JobTables:
     try:
         return JobTables.build(study, models, choices.options, choices.shape, draft)
@@ -250,7 +250,7 @@ def _build_tables(
         ) from error
 
 
-def _warn_of_site_terms(study: Study, converted: list[str], options: TableOptions) -> None:
+def _warn_of_site_terms(study: ErgodicJob, converted: list[str], options: TableOptions) -> None:
     others = [region for region in study.branches if region not in converted]
     if options.has_own_site_terms and others:
         notices.warn(
@@ -260,7 +260,7 @@ def _warn_of_site_terms(study: Study, converted: list[str], options: TableOption
         )
 
 
-def _has_too_few_samples(study: Study, realizations: int, choices: _Choices) -> bool:
+def _has_too_few_samples(study: ErgodicJob, realizations: int, choices: _Choices) -> bool:
     """Tell whether a simulation must take the marginal branch, and warn if it has few samples.
 
     With fewer logic-tree samples than realizations, its mean would depend on which were drawn.
@@ -281,7 +281,7 @@ def _has_too_few_samples(study: Study, realizations: int, choices: _Choices) -> 
     return not choices.keep_settings
 
 
-def _models_by_region(study: Study, choices: _Choices) -> dict[str, GivenModel]:
+def _models_by_region(study: ErgodicJob, choices: _Choices) -> dict[str, GivenModel]:
     given = dict(choices.models) if isinstance(choices.models, Mapping) else {"*": choices.models}
     default, models = given.pop("*", None), {}
     if default is None and choices.regions:
@@ -316,7 +316,7 @@ def _write_new(path: Path, text: str) -> None:
     write_text(path, text)
 
 
-def _write_tree(study: Study, rewrite: trees.Rewriter, draft: Path) -> list[Change]:
+def _write_tree(study: ErgodicJob, rewrite: trees.Rewriter, draft: Path) -> list[Change]:
     """Write the new branches, and return the settings that name them."""
     name, reason = f"{_TREE}.xml", "it has the non-ergodic branches"
     if study.tree:
@@ -337,7 +337,7 @@ def _write_tree(study: Study, rewrite: trees.Rewriter, draft: Path) -> list[Chan
 
 def _spare_the_spaces(draft: Path) -> list[str]:
     """Let plain `oq` run the ergodic copy in a folder whose path has a space."""
-    study = read_study(draft / ERGODIC_JOB)
+    study = read_ergodic_job(draft / ERGODIC_JOB)
     changes = _write_source_tree(study, draft, "the engine splits a source_model_file at spaces")
     if changes and study.oq.number_of_logic_tree_samples:
         reason = "without that tree, the engine sampled nothing"
@@ -347,7 +347,7 @@ def _spare_the_spaces(draft: Path) -> list[str]:
     return [f"In both jobs, {line}" for line in _setting_lines(study.settings, changes)]
 
 
-def _write_source_tree(study: Study, draft: Path, reason: str) -> list[Change]:
+def _write_source_tree(study: ErgodicJob, draft: Path, reason: str) -> list[Change]:
     """Put a lone source model in a tree, and return the settings that name that."""
     if "source_model" not in study.oq.inputs or "source_model_logic_tree" in study.oq.inputs:
         return []
@@ -359,7 +359,7 @@ def _write_source_tree(study: Study, draft: Path, reason: str) -> list[Change]:
 
 
 def _region_lines(
-    study: Study, models: Mapping[str, GivenModel], tables: JobTables, is_marginal: bool
+    study: ErgodicJob, models: Mapping[str, GivenModel], tables: JobTables, is_marginal: bool
 ) -> list[str]:
     lines = []
     for region, branches in study.branches.items():

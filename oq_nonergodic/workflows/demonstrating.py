@@ -24,12 +24,13 @@ from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.report import outputs
 from oq_nonergodic.resources import DEMO_JOBS
 from oq_nonergodic.workflows import destinations
-from oq_nonergodic.workflows.applying import update
 from oq_nonergodic.workflows.converting import changes_of, convert
-from oq_nonergodic.workflows.fitting import Specification, fit
+from oq_nonergodic.workflows.models.applying import update
+from oq_nonergodic.workflows.models.fitting import fit
+from oq_nonergodic.workflows.models.specification import Specification
 from oq_nonergodic.workflows.running import run
-from oq_nonergodic.workflows.tables import build_tables
-from oq_nonergodic.workflows.trees import logic_tree
+from oq_nonergodic.workflows.tables.building import build_tables
+from oq_nonergodic.workflows.tables.trees import logic_tree
 
 #: Sung and Abrahamson (2020), Table 5.
 FRENCH_SITES = {"site1": (5.7664, 43.6748, 2100.0), "site2": (-0.1673, 47.2294, 1020.0)}

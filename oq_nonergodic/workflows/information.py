@@ -13,7 +13,7 @@ from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.text.budget import budget_frame, describe_budget
 from oq_nonergodic.tables.text.cautions import cautions
 from oq_nonergodic.tables.text.description import describe_table
-from oq_nonergodic.workflows.budgets import budget_of
+from oq_nonergodic.workflows.tables.budgets import budget_of
 
 
 @public

@@ -37,7 +37,7 @@ from oq_nonergodic.notices import Notice
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.report import outputs
 from oq_nonergodic.workflows import destinations
-from oq_nonergodic.workflows.budgets import budget_of
+from oq_nonergodic.workflows.tables.budgets import budget_of
 
 #: The engine's calculation modes that compute hazard curves from sources.
 _MODES_WITH_CURVES = (

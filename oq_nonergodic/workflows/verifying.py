@@ -146,11 +146,11 @@ def verify(
         rows = misfits(read_hazard(calculation), theirs, least_rate)
         rows = rows.assign(case=Path(files[0]).stem, tolerance_percent=tolerance or FAULT_TOLERANCE)
     if destination:
-        from oq_nonergodic.report import checks, style
+        from oq_nonergodic.report import misfit_figures, style
 
         with destination.drafted() as draft:
             write_csv(draft / _NUMBERS, rows[["case", *rows.columns.drop("case")]])
-            write_bytes(draft / _FIGURE, style.png(checks.misfits(rows, least_rate)))
+            write_bytes(draft / _FIGURE, style.png(misfit_figures.misfits(rows, least_rate)))
     compared = rows[rows["compared"]]
     compared = compared.assign(largest_misfit_percent=compared["misfit_percent"].abs())
     by_curve = compared.groupby(["case", "branch"], sort=False)

@@ -8,7 +8,7 @@ from oq_nonergodic.building.domain import lay_out
 from oq_nonergodic.building.request.table_request import JobNeeds, TableRequest
 from oq_nonergodic.building.sampling.parts import draw_parts
 from oq_nonergodic.io import logs
-from oq_nonergodic.workflows.planning import Planner
+from oq_nonergodic.workflows.tables.planning import Planner
 from tests.helpers import SITE_1
 
 

@@ -13,7 +13,7 @@ from oq_nonergodic.building.table_imts.psa_residuals import record_factors
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.lookup import look_up_points
-from oq_nonergodic.workflows.backbones import ergodic_spectrum
+from oq_nonergodic.workflows.tables.backbones import ergodic_spectrum
 from tests import synthetic
 from tests.helpers import SITE_1
 

@@ -75,12 +75,12 @@ def test_it_equals_a_table_and_tree_made_by_hand_and_leaves_the_slab_and_the_ori
     ],
 )
 def test_regions_are_told_by_name_and_else_by_their_gsims(tmp_path, region, gsim, is_crustal):
+    from oq_nonergodic.engine.converting.ergodic_job import read_ergodic_job
     from oq_nonergodic.engine.converting.regions import shallow_crustal
-    from oq_nonergodic.engine.converting.study import read_study
 
     job = write_job(tmp_path, {region: ["point"]}, **PSA)
     write_tree(tmp_path, {region: [(gsim, 1)], "Shallow but empty": [(gsim, 1)]})
-    assert shallow_crustal(read_study(job)) == ([region] if is_crustal else [])
+    assert shallow_crustal(read_ergodic_job(job)) == ([region] if is_crustal else [])
 
 
 @pytest.mark.slow

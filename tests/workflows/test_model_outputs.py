@@ -5,8 +5,8 @@ import pytest
 from oq_nonergodic import InputError, Specification, convert, export_haz45, fit, update, validate
 from oq_nonergodic.cli import main
 from oq_nonergodic.io.files import write_text
-from oq_nonergodic.workflows import fitting, validating
-from oq_nonergodic.workflows.job_tables import JobTables
+from oq_nonergodic.workflows.models import fitting, validating
+from oq_nonergodic.workflows.tables.job_tables import JobTables
 from tests import synthetic
 from tests.disks import contents, files_limited_to
 from tests.helpers import make_table, ramp

@@ -12,7 +12,7 @@ from oq_nonergodic import InputError, Reading, Specification, TableOptions, buil
 from oq_nonergodic.building import domain
 from oq_nonergodic.cli import main
 from oq_nonergodic.fitted.prediction import mean_adjustments
-from oq_nonergodic.workflows.fitting import read_fit_inputs
+from oq_nonergodic.workflows.models.fitting import read_fit_inputs
 from tests import synthetic
 from tests.helpers import ACTIVE, SITE_1, STABLE, write_job, write_tree
 from tests.records.reading import CLEAN, FAULTS, read

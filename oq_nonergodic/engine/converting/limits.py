@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import closing
 
 from oq_nonergodic.engine import replacing
-from oq_nonergodic.engine.converting.study import Study
+from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.numbering import MOST_BRANCHES, check_branch_count
 from oq_nonergodic.engine.simulations import limits as simulations
@@ -18,7 +18,7 @@ from oq_nonergodic.io.places import scratch_folder
 _MOST_SAMPLES = 2**16 - 1
 
 
-def _source_sets(study: Study, samples: int) -> Counter[str]:
+def _source_sets(study: ErgodicJob, samples: int) -> Counter[str]:
     """Count each region's sets of sources. The engine numbers the branches anew for each set.
 
     Two sources are in one set if the same logic-tree paths of the source model have them.
@@ -39,7 +39,7 @@ def _source_sets(study: Study, samples: int) -> Counter[str]:
     return Counter(region for region, _ in distinct)
 
 
-def _check_branches(study: Study, realizations: Mapping[str, int], samples: int) -> None:
+def _check_branches(study: ErgodicJob, realizations: Mapping[str, int], samples: int) -> None:
     branches = {
         region: study.backbones(region) * realizations.get(region, 1) for region in study.branches
     }
@@ -50,7 +50,7 @@ def _check_branches(study: Study, realizations: Mapping[str, int], samples: int)
         check_branch_count(sum(count * sets[region] for region, count in branches.items()))
 
 
-def _check_simulated_paths(study: Study, realizations: int) -> None:
+def _check_simulated_paths(study: ErgodicJob, realizations: int) -> None:
     remedies = [
         "add --marginal, with which each event draws one realization",
         "sample the tree with --param number_of_logic_tree_samples=N",
@@ -60,7 +60,7 @@ def _check_simulated_paths(study: Study, realizations: int) -> None:
     simulations.check_paths(study.paths * realizations, f"Either {', or '.join(remedies)}.")
 
 
-def check_limits(study: Study, realizations: Mapping[str, int], samples: int) -> None:
+def check_limits(study: ErgodicJob, realizations: Mapping[str, int], samples: int) -> None:
     """Refuse a job that the engine could not compute with so many realizations, by region.
 
     ``samples`` is the number of paths that it will sample, or 0.

@@ -51,8 +51,8 @@ def _unspaced(path: Path, job_folder: Path, root: Path) -> Path:
 
     Those folders enter the copy's settings, and the engine splits a list of files at spaces.
     """
-    shared = Path(os.path.commonpath([path, job_folder]))
-    return Path(re.sub(r"\s", "_", str(shared.relative_to(root)))) / path.relative_to(shared)
+    common = Path(os.path.commonpath([path, job_folder]))
+    return Path(re.sub(r"\s", "_", str(common.relative_to(root)))) / path.relative_to(common)
 
 
 def _unpack_archives(settings: dict[str, str], source: Path, target: Path) -> dict[str, str]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from oq_nonergodic.engine.converting.study import Study
+from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim import definitions
@@ -27,12 +27,12 @@ def _is_shallow_crustal(region: str, branches: list[Branch]) -> bool:
     return not kinds <= _SUBDUCTION_GSIMS if _CRUSTAL.search(name) else kinds <= _CRUSTAL_GSIMS
 
 
-def shallow_crustal(study: Study) -> list[str]:
+def shallow_crustal(study: ErgodicJob) -> list[str]:
     """Return a job's shallow crustal regions."""
     return [name for name, own in study.branches.items() if _is_shallow_crustal(name, own)]
 
 
-def named(study: Study, names: Sequence[str]) -> list[str]:
+def named(study: ErgodicJob, names: Sequence[str]) -> list[str]:
     """Return the job's spelling of regions that a user has named, in any letter case."""
 
     def spelled(name: str) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
 
-from oq_nonergodic.engine.converting.study import Study
+from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
 from oq_nonergodic.engine.converting.trees import ANY_REGION
 from oq_nonergodic.engine.jobs.collapsing import SAFE_POINTSOURCE_DISTANCE, pointsource_distance
 from oq_nonergodic.engine.simulations.limits import is_conditioned
@@ -25,7 +25,7 @@ class Change:
     reason: str
 
 
-def _pointsource_distance(study: Study, regions: Sequence[str]) -> Iterator[Change]:
+def _pointsource_distance(study: ErgodicJob, regions: Sequence[str]) -> Iterator[Change]:
     distances = {
         region: pointsource_distance(study.oq, ANY_REGION if study.has_one_gsim else region)
         for region in regions
@@ -42,7 +42,7 @@ def _pointsource_distance(study: Study, regions: Sequence[str]) -> Iterator[Chan
         yield Change("pointsource_distance", repr(new), reason)
 
 
-def _samples(study: Study, realizations: int) -> Iterator[Change]:
+def _samples(study: ErgodicJob, realizations: int) -> Iterator[Change]:
     samples, least = study.samples, _SAMPLES_PER_REALIZATION * realizations
     enough = realizations * math.ceil(max(samples, least) / realizations)
     if samples and samples != enough and realizations > 1:
@@ -54,7 +54,7 @@ def _samples(study: Study, realizations: int) -> Iterator[Change]:
             yield Change("oversampling", "tolerate", "there may now be more samples than paths")
 
 
-def spoiling(study: Study, regions: Sequence[str], realizations: int) -> Iterator[Change]:
+def spoiling(study: ErgodicJob, regions: Sequence[str], realizations: int) -> Iterator[Change]:
     """Yield the changes to settings that would give poor non-ergodic results."""
     oq = study.oq
     if not study.gives_curves:
@@ -70,7 +70,7 @@ def spoiling(study: Study, regions: Sequence[str], realizations: int) -> Iterato
     yield from _samples(study, realizations)
 
 
-def _paths(study: Study, realizations: int, sites: int, given: Set[str]) -> Iterator[Change]:
+def _paths(study: ErgodicJob, realizations: int, sites: int, given: Set[str]) -> Iterator[Change]:
     oq, paths = study.oq, study.paths * realizations
     if study.samples or realizations == 1:
         return
@@ -87,7 +87,7 @@ def _paths(study: Study, realizations: int, sites: int, given: Set[str]) -> Iter
         yield Change("max_potential_paths", str(paths), reason)
 
 
-def required(study: Study, realizations: int, sites: int, given: Set[str]) -> Iterator[Change]:
+def required(study: ErgodicJob, realizations: int, sites: int, given: Set[str]) -> Iterator[Change]:
     """Yield the changes without which the job would not run, or would mean something else.
 
     ``given`` names the settings that the user chose for this conversion.
@@ -102,7 +102,7 @@ def required(study: Study, realizations: int, sites: int, given: Set[str]) -> It
         yield Change("rlz_index", None, "the paths have other numbers now")
 
 
-def planned_samples(study: Study, realizations: int, given: Set[str], keeps_own: bool) -> int:
+def planned_samples(study: ErgodicJob, realizations: int, given: Set[str], keeps_own: bool) -> int:
     """Return how many paths the converted job will sample, unless its many sites force more."""
     changes = list(_paths(study, realizations, 1, given))
     if study.gives_curves and not keeps_own and "number_of_logic_tree_samples" not in given:
@@ -111,7 +111,7 @@ def planned_samples(study: Study, realizations: int, given: Set[str], keeps_own:
     return int(new.get("number_of_logic_tree_samples") or study.samples)
 
 
-def check_simulation(study: Study) -> None:
+def check_simulation(study: ErgodicJob) -> None:
     """Refuse a simulation that asks for samples of a logic tree, where the engine takes none.
 
     Its rates would be too high or too low by the ratio of its paths to its samples.
@@ -126,7 +126,7 @@ def check_simulation(study: Study) -> None:
         )
 
 
-def simulation_note(study: Study, realizations: int, is_marginal: bool) -> list[str]:
+def simulation_note(study: ErgodicJob, realizations: int, is_marginal: bool) -> list[str]:
     """Say what a table's realizations do to a job that simulates ground motions."""
     if study.gives_curves or realizations == 1:
         return []

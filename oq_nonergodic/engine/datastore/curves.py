@@ -42,7 +42,7 @@ def _branches(paths: TreePaths, gsims: list[Any]) -> tuple[np.ndarray, np.ndarra
     for column in reversed(range(len(gsims))):
         if ours := ours_in(gsims[column]):
             numbered = len(ours) == 1 and isinstance(ours[0].realization, int)
-            table[paths.taken[column]] = paths.tables.index(ours[0].shared)
+            table[paths.taken[column]] = paths.tables.index(ours[0].table_file)
             realization[paths.taken[column]] = ours[0].realization if numbered else -1
     return table, realization
 

@@ -41,7 +41,7 @@ def _named_backbones(paths: TreePaths) -> dict[str, dict[str, dict[str, float]]]
             region = branch.trt if len(paths.labels) == 1 else f"{branch.trt} ({label})"
             for ours in ours_in(branch.gsim):
                 if ours.named:
-                    by_text = weights[ours.shared.digest][region]
+                    by_text = weights[ours.table_file.digest][region]
                     by_text[on_one_line(ours.named.text)] += float(branch.weight["weight"])
     return {key: {name: dict(one) for name, one in weights[key].items()} for key in weights}
 
@@ -54,7 +54,7 @@ def _largest_magnitudes(store: Any, branches: list[Any]) -> dict[str, float]:
     for branch in branches:
         regions = [name for name in by_region if branch.trt in (name, "*")]
         for ours, region in itertools.product(adjusting_in(branch.gsim), regions):
-            regions_of.setdefault(ours.shared.digest, set()).add(region)
+            regions_of.setdefault(ours.table_file.digest, set()).add(region)
     magnitudes = {name: [float(mag) for mag in by_region[name][:]] for name in by_region}
     return {
         digest: max((mag for name in regions for mag in magnitudes[name]), default=0.0)
@@ -97,7 +97,7 @@ def read_metadata(
     generation = next(i for i, one in enumerate(datastores.lineage(store)) if one is holder)
     branches = [branch for tree in paths.trees for branch in tree.gsim_lt.branches]
     backbones = _named_backbones(paths)
-    unnamed = {gsim.shared.digest for gsim in ours_in(paths.gsims) if not gsim.named}
+    unnamed = {gsim.table_file.digest for gsim in ours_in(paths.gsims) if not gsim.named}
     return Metadata(
         datastore=Path(store.filename),
         job=oq.inputs.get("job_ini", ""),

@@ -11,9 +11,6 @@ from oq_nonergodic.engine.datastore import datastores
 from oq_nonergodic.engine.datastore.metadata import inputs_by_generation
 from oq_nonergodic.engine.datastore.tree_paths import DEFAULT_WEIGHT, TreePaths, weight_names
 from oq_nonergodic.engine.gsim.nesting import is_ours, ours_in
-from oq_nonergodic.engine.matched import MatchedLogicTree, ties
-from oq_nonergodic.engine.trees.backbone_notices import are_tied, backbone_warnings
-from oq_nonergodic.engine.trees.independent_regions import UNLIKE_LABELS, untied_notes
 from oq_nonergodic.errors import counted, listing
 from oq_nonergodic.hazard.metadata import Metadata
 from oq_nonergodic.notices import Notice
@@ -72,6 +69,11 @@ def _weight_notes(tree: Any, weights: np.ndarray, imts: list[str]) -> Iterator[N
 
 def _tree_notes(paths: TreePaths, label: int, imts: list[str]) -> Iterator[Notice]:
     """Yield the notes on one site label's tree. Those that hold for it alone bear its name."""
+    # These import the engine, which a report from a results folder does without.
+    from oq_nonergodic.engine.matched import MatchedLogicTree, ties
+    from oq_nonergodic.engine.trees.backbone_notices import are_tied, backbone_warnings
+    from oq_nonergodic.engine.trees.independent_regions import UNLIKE_LABELS, untied_notes
+
     tree = paths.trees[label]
 
     def named(notes: Iterable[Notice]) -> Iterator[Notice]:

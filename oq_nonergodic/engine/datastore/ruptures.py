@@ -13,7 +13,7 @@ import pandas as pd
 
 from oq_nonergodic.engine.datastore.tree_paths import TreePaths
 from oq_nonergodic.engine.gsim.backbone import engine_imts
-from oq_nonergodic.engine.gsim.cache import SharedBackbone
+from oq_nonergodic.engine.gsim.cache import CachedBackbone
 from oq_nonergodic.engine.gsim.evaluation import evaluate
 from oq_nonergodic.engine.gsim.nesting import ours_in
 from oq_nonergodic.hazard import ruptures
@@ -37,7 +37,7 @@ def group_backbones(paths: TreePaths) -> dict[tuple[int, int, str], Any]:
         for gsim, column_set, weight in zip(gsims, paths.column_set, weights, strict=True):
             for ours in ours_in(gsim):
                 member = getattr(ours, "gsims", [ours])[0]  # of those that an AvgGMPE averages
-                totals[label, column_set, ours.shared.digest][member.backbone] += weight
+                totals[label, column_set, ours.table_file.digest][member.backbone] += weight
     return {
         (site, group, digest): by_backbone.most_common(1)[0][0]
         for (label, column_set, digest), by_backbone in totals.items()
@@ -60,7 +60,7 @@ def _predicted(table: Table, backbone: Any, rows: pd.DataFrame, imts: Sequence[s
 
 def backbone_of(table: Table) -> ruptures.Predict:
     """Return the function that evaluates a table's own backbone on a sample of ruptures."""
-    return partial(_predicted, table, SharedBackbone(table.backbone, table.backbone_files))
+    return partial(_predicted, table, CachedBackbone(table.backbone, table.backbone_files))
 
 
 def _with_predictions(

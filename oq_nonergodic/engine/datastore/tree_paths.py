@@ -56,7 +56,7 @@ class TreePaths:
     @cached_property
     def tables(self) -> tuple[TableFile, ...]:
         """The tables that the columns read, in the order of their first use."""
-        return tuple(dict.fromkeys(gsim.shared for gsim in ours_in(self.gsims)))
+        return tuple(dict.fromkeys(gsim.table_file for gsim in ours_in(self.gsims)))
 
     @cached_property
     def reads(self) -> np.ndarray:
@@ -65,7 +65,7 @@ class TreePaths:
         for label, gsims in enumerate(self.gsims):
             for column, gsim in enumerate(gsims):
                 for ours in ours_in(gsim):
-                    reads[label, column, self.tables.index(ours.shared)] = True
+                    reads[label, column, self.tables.index(ours.table_file)] = True
         return reads
 
     @cached_property

@@ -59,7 +59,7 @@ def _column_groups(gsims: Sequence[Any], columns: list[int]) -> dict[Any, list[_
     for column in columns:
         gsim = gsims[column]
         key = gsim.backbone, str(getattr(gsim, "mixture_model", "")), imts_left_out(gsim)
-        group = by_table.setdefault(gsim.shared, {}).setdefault(key, _ColumnGroup(gsim, [], []))
+        group = by_table.setdefault(gsim.table_file, {}).setdefault(key, _ColumnGroup(gsim, [], []))
         group.columns.append(column)
         group.realizations.append(gsim.realization)
     return {file: list(groups.values()) for file, groups in by_table.items()}

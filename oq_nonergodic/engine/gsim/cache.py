@@ -24,7 +24,7 @@ from oq_nonergodic.tables.table_file import TableFile
 _TAG_DIGITS = 16
 
 
-class SharedFile(TableFile):
+class CachedFile(TableFile):
     """The bytes of a table, or of a file that a backbone reads.
 
     ``copies`` holds the files known to have those bytes, each with its `_signature` at the time.
@@ -40,9 +40,9 @@ class SharedFile(TableFile):
         return _restore, (self.digest, self.name, self.data)
 
     @cached_property
-    def backbone(self) -> "SharedBackbone":
+    def backbone(self) -> "CachedBackbone":
         """The backbone that the table was built around."""
-        return SharedBackbone(self.table.backbone, self.table.backbone_files)
+        return CachedBackbone(self.table.backbone, self.table.backbone_files)
 
     @property
     def label(self) -> str:
@@ -62,7 +62,7 @@ class SharedFile(TableFile):
         return str(copy)
 
 
-class SharedBackbone:
+class CachedBackbone:
     """A backbone's text, the contents of the files that it names, and the engine's GSIM."""
 
     def __init__(self, text: str, files: Mapping[str, bytes]) -> None:
@@ -78,10 +78,10 @@ class SharedBackbone:
         return backbones.site_parameters(self.gsim)
 
 
-class NamedBackbone(SharedBackbone):
+class NamedBackbone(CachedBackbone):
     """A backbone that a branch names in place of its table's. Its files go by their labels."""
 
-    def __init__(self, text: str, held: tuple[SharedFile, ...]) -> None:
+    def __init__(self, text: str, held: tuple[CachedFile, ...]) -> None:
         super().__init__(text, {file.label: file.data for file in held})
         self.held = held
 
@@ -104,12 +104,12 @@ class NamedBackbone(SharedBackbone):
 
 
 _lock = threading.RLock()
-_by_digest: weakref.WeakValueDictionary[str, SharedFile] = weakref.WeakValueDictionary()
+_by_digest: weakref.WeakValueDictionary[str, CachedFile] = weakref.WeakValueDictionary()
 _by_text: weakref.WeakValueDictionary[str, NamedBackbone] = weakref.WeakValueDictionary()
 #: These keep the latest files and backbones alive between a worker's tasks.
-_latest: deque[SharedFile] = deque(maxlen=4)
+_latest: deque[CachedFile] = deque(maxlen=4)
 _latest_backbones: deque[NamedBackbone] = deque(maxlen=256)
-_in_every_worker: dict[str, SharedFile] = {}
+_in_every_worker: dict[str, CachedFile] = {}
 
 
 def pass_to_forks() -> None:
@@ -122,7 +122,7 @@ def forget_forks() -> None:
     _in_every_worker.clear()
 
 
-def _inherited(digest: str) -> SharedFile:
+def _inherited(digest: str) -> CachedFile:
     return _in_every_worker[digest]
 
 
@@ -134,15 +134,15 @@ def _signature(path: str) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _restore(digest: str, name: str, data: bytes) -> SharedFile:
+def _restore(digest: str, name: str, data: bytes) -> CachedFile:
     with _lock:
-        shared = _by_digest.setdefault(digest, SharedFile(digest, name, data))
-        if shared not in _latest:
-            _latest.append(shared)
-        return shared
+        file = _by_digest.setdefault(digest, CachedFile(digest, name, data))
+        if file not in _latest:
+            _latest.append(file)
+        return file
 
 
-def _restore_backbone(text: str, held: tuple[SharedFile, ...]) -> NamedBackbone:
+def _restore_backbone(text: str, held: tuple[CachedFile, ...]) -> NamedBackbone:
     with _lock:
         if (backbone := _by_text.get(text)) is None:
             backbone = _by_text[text] = NamedBackbone(text, held)
@@ -150,36 +150,36 @@ def _restore_backbone(text: str, held: tuple[SharedFile, ...]) -> NamedBackbone:
         return backbone
 
 
-def share(name: str, data: bytes) -> SharedFile:
+def cached_file(name: str, data: bytes) -> CachedFile:
     """Return the one copy of a file's bytes in this process."""
     return _restore(hashlib.sha256(data).hexdigest(), name, data)
 
 
-def open_file(path: str) -> SharedFile | None:
+def open_file(path: str) -> CachedFile | None:
     """Return the shared copy of a file if there is one, reading it only if it is new or changed."""
     path, signature = os.path.abspath(path), _signature(path)
     with _lock:
-        for shared in list(_by_digest.values()):
+        for file in list(_by_digest.values()):
             # The engine rebuilds GSIMs from their text, which holds the label.
-            by_label = not signature and Path(path).as_posix().endswith(shared.label)
-            if by_label or shared.copies.get(path) == signature:
-                return shared
+            by_label = not signature and Path(path).as_posix().endswith(file.label)
+            if by_label or file.copies.get(path) == signature:
+                return file
         if not signature:
             return None
-        shared = share(Path(path).name, read_bytes(path, hdf5.MAX_BYTES))
-        unchanged = {copy: was for copy, was in shared.copies.items() if _signature(copy) == was}
-        shared.copies = unchanged | {path: signature}
-        return shared
+        file = cached_file(Path(path).name, read_bytes(path, hdf5.MAX_BYTES))
+        unchanged = {copy: was for copy, was in file.copies.items() if _signature(copy) == was}
+        file.copies = unchanged | {path: signature}
+        return file
 
 
-def open_table(path: str) -> SharedFile:
+def open_table(path: str) -> CachedFile:
     """Like `open_file`, for a table that must exist."""
-    if (shared := open_file(path)) is None:
+    if (file := open_file(path)) is None:
         raise InputError(
             f"The table {os.path.abspath(path)} does not exist. adjustment_file is relative to the "
             "logic tree's folder: correct it, or build the table with `oq-nonergodic tables`."
         )
-    return shared
+    return file
 
 
 def named_backbone(gmpe: object, folder: str = "") -> NamedBackbone:

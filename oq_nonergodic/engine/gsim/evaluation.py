@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.engine.gsim import backbone as backbones
-from oq_nonergodic.engine.gsim.cache import SharedBackbone
+from oq_nonergodic.engine.gsim.cache import CachedBackbone
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.hazard.distribution import Prediction, TableBranches
 from oq_nonergodic.tables.lookup import look_up
@@ -20,7 +20,7 @@ _cache = threading.local()
 
 
 def predict(
-    backbone: SharedBackbone,
+    backbone: CachedBackbone,
     context: np.recarray,
     imts: Sequence[Any],
     groups: Sequence[np.ndarray] = (),
@@ -43,7 +43,7 @@ def predict(
 
 def evaluate(
     table: Table,
-    backbone: SharedBackbone,
+    backbone: CachedBackbone,
     context: np.recarray,
     imts: Sequence[Any],
     groups: Sequence[np.ndarray] = (),
@@ -59,7 +59,7 @@ def evaluate(
 
 
 def evaluate_once(
-    table: Table, backbone: SharedBackbone, context: np.recarray, imts: Sequence[Any], means: int
+    table: Table, backbone: CachedBackbone, context: np.recarray, imts: Sequence[Any], means: int
 ) -> TableBranches:
     """Like `evaluate`, but cached: the engine calls each of a table's branches with one context.
 

@@ -45,7 +45,7 @@ def _text(gsim: "NonErgodicGMPE") -> str:
     """Return a branch's TOML, in which the table's checksum stands for its folder."""
     mixed = hasattr(gsim, "mixture_model")  # the engine sets it after building the GSIM
     if mixed not in gsim.texts:
-        gsim.texts[mixed] = gsim_text(OUR_NAME, _arguments(gsim, gsim.shared.label))
+        gsim.texts[mixed] = gsim_text(OUR_NAME, _arguments(gsim, gsim.table_file.label))
     return gsim.texts[mixed]
 
 
@@ -55,7 +55,7 @@ def _ignore(gsim: "NonErgodicGMPE", value: object) -> None:
 
 def _declare(gsim: "NonErgodicGMPE") -> None:
     """Set a branch's DEFINED_FOR and REQUIRES attributes, from its backbone's and its table's."""
-    table, backbone = gsim.shared.table, gsim.backbone.gsim
+    table, backbone = gsim.table_file.table, gsim.backbone.gsim
     for name in _INHERITED:
         if hasattr(backbone, name):
             setattr(gsim, name, getattr(backbone, name))
@@ -96,8 +96,8 @@ class NonErgodicGMPE(GMPE):
     # base name. Ours names each file by its contents instead, so that two never collide.
     _toml = property(_text, _ignore)
     # The engine reads the file from here whenever it stores a logic tree, even after deleting it.
-    kwargs = property(lambda self: _arguments(self, self.shared.path()), _ignore)
-    backbone = property(lambda self: self.named or self.shared.backbone)
+    kwargs = property(lambda self: _arguments(self, self.table_file.path()), _ignore)
+    backbone = property(lambda self: self.named or self.table_file.backbone)
     #: The backbone that the branch names itself, if any.
     named: Any = None
     #: The position of its mean adjustments, in a table that has them for each of several backbones.
@@ -121,9 +121,9 @@ class NonErgodicGMPE(GMPE):
                 '"all" or "marginal". `oq-nonergodic convert` and `logic-tree` write the branches.'
             )
         patches.require_for_branch()
-        self.shared = open_table(str(adjustment_file))
+        self.table_file = open_table(str(adjustment_file))
         self.texts: dict[bool, str] = {}
-        table = self.shared.table
+        table = self.table_file.table
         if table.lookup == CLOSEST:
             patches.require_for_branch(catalogue.CLOSEST_POINTS)
         word = str(realization).lower()
@@ -173,13 +173,13 @@ class NonErgodicGMPE(GMPE):
             )
         if not len(ctx):
             return None
-        branches = evaluate_once(self.shared.table, self.backbone, ctx, imts, self.means)
+        branches = evaluate_once(self.table_file.table, self.backbone, ctx, imts, self.means)
         if self.realization == ERGODIC:
             mean[:], sig[:], tau[:], phi[:] = branches.ergodic.moments
             return branches.ergodic.median_step
         realization = self.realization
         if realization == MARGINAL:
-            realization = realization_now(self.shared.table)
+            realization = realization_now(self.table_file.table)
         for row in range(len(imts)):
             mean[row], sig[row], tau[row], phi[row] = branches.moments(row, realization)
         return branches.ergodic.median_step

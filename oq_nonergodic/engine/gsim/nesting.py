@@ -45,7 +45,7 @@ def ours_in(holder: Any) -> list[Any]:
 
 def adjusting_in(holder: Any) -> list[Any]:
     """Like `ours_in`, but without the branches of a table that changes nothing."""
-    return [gsim for gsim in ours_in(holder) if not gsim.shared.table.is_null]
+    return [gsim for gsim in ours_in(holder) if not gsim.table_file.table.is_null]
 
 
 def names_a_table(text: str) -> bool:

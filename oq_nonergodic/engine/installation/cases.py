@@ -105,7 +105,7 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Case:
+class ClosedFormCase:
     """A job with the two ruptures. ``expected`` has axes (site, logic-tree path, level).
 
     With two ``regions``, each has one of the ruptures, and both have the same ``branches``.
@@ -176,7 +176,7 @@ class Case:
         return found
 
 
-class Scenario(Case):
+class Scenario(ClosedFormCase):
     """The fault's rupture without aleatory variability. ``expected`` has its medians in g."""
 
     def _settings(self, folder: Path) -> Mapping[str, object]:
@@ -216,7 +216,7 @@ def _write_table(path: Path, positions: np.ndarray) -> None:
     )
 
 
-def all_cases() -> list[Case]:
+def all_cases() -> list[ClosedFormCase]:
     """Return the jobs. Untied regions would give nine paths instead of three."""
     both, numbered, regions = [POINT, FAULT], _branches(*range(len(PLANES))), (_ACTIVE, _STABLE)
     at_one, at_twelve = (closed_forms.branch_rates(both, one) for one in (_ONE_SITE, _TWELVE_SITES))
@@ -224,9 +224,9 @@ def all_cases() -> list[Case]:
     marginal = closed_forms.marginal_rates(both, _ONE_SITE)
     medians = np.exp(np.add(*closed_forms.ln_medians(FAULT, _TWELVE_SITES)))
     return [
-        Case("Ergodic job", _ONE_SITE, [(BACKBONE, 1.0)], ergodic, routes=(STOCK,)),
-        Case("One site, tied regions", _ONE_SITE, numbered, at_one, regions),
-        Case('Twelve sites, "all"', _TWELVE_SITES, _branches("all"), at_twelve, regions),
-        Case("Marginal branch", _ONE_SITE, _branches("marginal"), marginal),
+        ClosedFormCase("Ergodic job", _ONE_SITE, [(BACKBONE, 1.0)], ergodic, routes=(STOCK,)),
+        ClosedFormCase("One site, tied regions", _ONE_SITE, numbered, at_one, regions),
+        ClosedFormCase('Twelve sites, "all"', _TWELVE_SITES, _branches("all"), at_twelve, regions),
+        ClosedFormCase("Marginal branch", _ONE_SITE, _branches("marginal"), marginal),
         Scenario("Scenario", _TWELVE_SITES, numbered, medians, routes=(STOCK,)),
     ]

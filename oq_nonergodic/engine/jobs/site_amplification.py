@@ -10,7 +10,7 @@ from oq_nonergodic.notices import Notice
 
 def amplification_advice(oq: Any, gsims: Sequence[Any]) -> Iterator[Notice]:
     """Warn where a site's own response counts twice, or the engine ignores part of a function."""
-    tables = dict.fromkeys(gsim.shared for gsim in adjusting_in(list(gsims)))
+    tables = dict.fromkeys(gsim.table_file for gsim in adjusting_in(list(gsims)))
     if "amplification" not in oq.inputs or not tables:
         return
     has_term = {one.name: one.table.origin.has_site_term for one in tables}

@@ -23,7 +23,7 @@ _NINE_BRANCHES = (
 
 
 def _has_nine_branches(gsims: Any) -> bool:
-    return any(gsim.shared.table.remainder_in_sigma for gsim in adjusting_in(gsims))
+    return any(gsim.table_file.table.remainder_in_sigma for gsim in adjusting_in(gsims))
 
 
 def has_loss_curves(oq: Any) -> bool:
@@ -109,7 +109,9 @@ def notices_of(oq: Any, tree: Any, ancestors: Iterable[Any] = ()) -> Iterator[No
             "add the stations' records to the model with `oq-nonergodic update`, and use that "
             "model. If it has this earthquake's records already, the weights are right.",
         )
-    marginal = [gsim.shared.table.realizations for gsim in gsims if gsim.realization == MARGINAL]
+    marginal = [
+        gsim.table_file.table.realizations for gsim in gsims if gsim.realization == MARGINAL
+    ]
     if _has_nine_branches(gsims):
         yield Notice(
             "nine-branches-simulated",

@@ -59,7 +59,7 @@ def compute_fields(
     *others: Any,
 ) -> Any:
     """Simulate one IMT's fields, with axes (site, event), with a realization for each event."""
-    tables = [ours.shared.table for ours in ours_in(gsim) if ours.realization == MARGINAL]
+    tables = [ours.table_file.table for ours in ours_in(gsim) if ours.realization == MARGINAL]
     # Conditioned fields, for which this branch is refused, come without within-event draws.
     if not tables or within is None or _gives_medians(computer):
         return stock(computer, moments, row, imt, gsim, within, events, *others)

@@ -68,7 +68,7 @@ def _identity(gsim: Any) -> str:
     """Return a text that is equal for two branches only if they give the same motions."""
     wrappers = "" if is_ours(gsim) else edited(str(gsim), dict.clear)
     inside = [
-        (g.shared.digest, g.realization, g.backbone.text, getattr(g, "mixture_model", None))
+        (g.table_file.digest, g.realization, g.backbone.text, getattr(g, "mixture_model", None))
         for g in ours_in(gsim)
     ]
     return f"{wrappers} {inside}"

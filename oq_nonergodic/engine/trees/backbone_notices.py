@@ -38,11 +38,13 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[Notice]:
     A table's own backbone is covered by that table's warnings.
     """
     others: dict[str, dict[Any, None]] = defaultdict(dict)
-    for shared, named in dict.fromkeys((gsim.shared, gsim.named) for gsim in gsims if gsim.named):
-        if other_backbone(shared.table, named.text):
-            fitted = on_one_line(terms_backbone(shared.table))
+    for table_file, named in dict.fromkeys(
+        (gsim.table_file, gsim.named) for gsim in gsims if gsim.named
+    ):
+        if other_backbone(table_file.table, named.text):
+            fitted = on_one_line(terms_backbone(table_file.table))
             how = f"against {fitted}, and adjust"
-            if shared.table.origin.spectral_shape:
+            if table_file.table.origin.spectral_shape:
                 how = f"to Fourier amplitudes against {fitted}, and scale the response spectra of"
             others[how][named] = None
     for how, backbones in others.items():
@@ -55,7 +57,7 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[Notice]:
 
 def _single_station(region: str, gsims: list[Any]) -> Iterator[Notice]:
     divided = dict.fromkeys(
-        gsim.backbone for gsim in gsims if gsim.shared.table.layout.divides_sigma
+        gsim.backbone for gsim in gsims if gsim.table_file.table.layout.divides_sigma
     )
     if backbones := [one for one in divided if single_station.is_single_station(one.gsim)]:
         text = f"In {region}, check {_names(backbones)}. {single_station.CONSEQUENCE}"
@@ -90,7 +92,7 @@ def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
     for text, gsim in distinct.items():
         found = None
         if len(distinct) > 1:
-            found = typical_predictions(gsim.backbone.gsim, gsims[0].shared.table.imts)
+            found = typical_predictions(gsim.backbone.gsim, gsims[0].table_file.table.imts)
         if found is None or not np.isfinite(found).all():
             groups[text].append((gsim, None))
         else:
@@ -102,7 +104,7 @@ def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[N
     """Warn where branches differ only in sigma, and the table replaces that with its own."""
     lost = []
     for group in groups:
-        replaced = [pair for pair in group if not pair[0].shared.table.takes_backbones_sigma]
+        replaced = [pair for pair in group if not pair[0].table_file.table.takes_backbones_sigma]
         if any(not np.allclose(sigma, replaced[0][1]) for _, sigma in replaced[1:]):
             lost += [gsim.backbone for gsim, _ in replaced]
     if lost:
@@ -117,7 +119,7 @@ def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[N
 def _counted_twice(region: str, gsims: list[Any]) -> Iterator[Notice]:
     """Warn where several backbones and the realizations may both carry regional uncertainty."""
     backbones = [gsim.backbone for gsim in gsims]
-    are_corrected = all(is_corrected(gsim.shared.table, gsim.backbone.text) for gsim in gsims)
+    are_corrected = all(is_corrected(gsim.table_file.table, gsim.backbone.text) for gsim in gsims)
     if len(backbones) > 1 and are_corrected:
         yield Notice(
             "backbones-converge",
@@ -141,7 +143,7 @@ def backbone_warnings(tree: Any) -> list[Notice]:
     found: list[Notice] = []
     for region in tree.values:
         used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
-        gsims = [gsim for gsim in ours_in(used) if gsim.shared.table.origin.fitted]
+        gsims = [gsim for gsim in ours_in(used) if gsim.table_file.table.origin.fitted]
         name = "every region" if region == "*" else region
         groups = _by_median(gsims)
         medians = [first for (first, _), *_ in groups]

@@ -70,7 +70,7 @@ def _reads_closest_points(maker: Any) -> bool:
 def add_columns(stock: Stock, maker: Any, *arguments: Any, **keywords: Any) -> None:
     """Give a new context maker's contexts room for the closest point, if a table reads it."""
     stock(maker, *arguments, **keywords)
-    if any(gsim.shared.table.lookup == CLOSEST for gsim in ours_in(list(maker.gsims))):
+    if any(gsim.table_file.table.lookup == CLOSEST for gsim in ours_in(list(maker.gsims))):
         maker.reads_closest_points = True
         maker.defaultdict.update(clon=np.float64(0), clat=np.float64(0))
 

@@ -103,7 +103,7 @@ def store_tree(stock: Stock, tree: Any) -> Any:
     for outer in (gsim for gsim in gsims if not is_ours(gsim) and ours_in(gsim)):
         outer._toml = _with_labels(outer._toml, "")[0]  # collapsing writes whole paths
         if TABLE_ARGUMENT in outer.kwargs:
-            outer.kwargs[TABLE_ARGUMENT] = ours_in(outer)[0].shared.path()
+            outer.kwargs[TABLE_ARGUMENT] = ours_in(outer)[0].table_file.path()
     values = tree.values
     try:
         tree.values = {trt: [g for g in one if not is_ours(g)] for trt, one in values.items()}
@@ -111,7 +111,7 @@ def store_tree(stock: Stock, tree: Any) -> Any:
     finally:
         tree.values = values
     for gsim in ours_in(gsims):
-        for file in (gsim.shared, *(gsim.named.held if gsim.named else ())):
+        for file in (gsim.table_file, *(gsim.named.held if gsim.named else ())):
             attributes[f"{TABLE_ARGUMENT}:{file.label}"] = file.data
     return branches, attributes
 

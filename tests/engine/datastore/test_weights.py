@@ -185,7 +185,7 @@ def test_each_site_has_its_labels_tree(tmp_path, amplified):
         "Default",
     ]
     found = read_hazard(tmp_path / "out")
-    assert [shared.name for shared in found.tables] == ["t.hdf5", "soft.hdf5"]
+    assert [table_file.name for table_file in found.tables] == ["t.hdf5", "soft.hdf5"]
     assert found.site_paths.table.tolist() == [[0, 0, 0], [1, 1, -1], [0, 0, 0]]
     write_report(tmp_path / "out", tmp_path / "again")
     for name in ("report.html", "motions.csv", "curves.csv"):

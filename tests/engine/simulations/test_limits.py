@@ -8,7 +8,7 @@ import pytest
 from oq_nonergodic import InputError, TableOptions, convert, read_table
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.tables.storage import write_table
-from oq_nonergodic.workflows.job_tables import JobTables
+from oq_nonergodic.workflows.tables.job_tables import JobTables
 from tests.engine.simulations.jobs import (
     BACKBONE,
     FIELDS,

@@ -53,10 +53,10 @@ class _Evaluator:
     def _branches(self, family: TableFamily) -> tuple[WeightedBranches, PlainGsim]:
         """Evaluate a family of a table's branches, and return them with their backbone."""
         gsim, context = family.gsim, self._sample.context
-        if gsim.shared not in self._in_table:
-            lookup = look_up(gsim.shared.table, context, [imt.string for imt in self._imts])
-            self._in_table[gsim.shared] = SampleInTable(self._sample, lookup, self._names)
-        in_table, postprocessing = self._in_table[gsim.shared], self._postprocessing(gsim)
+        if gsim.table_file not in self._in_table:
+            lookup = look_up(gsim.table_file.table, context, [imt.string for imt in self._imts])
+            self._in_table[gsim.table_file] = SampleInTable(self._sample, lookup, self._names)
+        in_table, postprocessing = self._in_table[gsim.table_file], self._postprocessing(gsim)
         ergodic = predict(gsim.backbone, context, self._imts, self._by_magnitude)
         branches = TableBranches.around(ergodic, gsim.means, in_table.lookup, context.mag)
         return (
@@ -72,7 +72,7 @@ class _Evaluator:
                 continue
             own, wrapped = self._plain(family.gsim), ours_in(family.gsim)
             ergodic = self._plain(ergodic_gsim(family.gsim)) if wrapped else None
-            tables = [one.shared.table for one in wrapped if one.realization != ERGODIC]
+            tables = [one.table_file.table for one in wrapped if one.realization != ERGODIC]
             sums.add_gsim(self._sample, family.weight, own, ergodic, tables)
 
 

@@ -54,7 +54,7 @@ def _families(
         weight = weight * [imt not in left_out for imt in imts]
         for gsim, share in averaged_gsims(branch) if weight.any() else ():
             if is_ours(gsim) and gsim.realization != ERGODIC:
-                key = gsim.shared, gsim.backbone, str(getattr(gsim, "mixture_model", ""))
+                key = gsim.table_file, gsim.backbone, str(getattr(gsim, "mixture_model", ""))
                 so_far = families.setdefault(key, TableFamily(gsim, {})).weights
                 so_far[gsim.realization] = so_far.get(gsim.realization, 0) + share * weight
             else:

@@ -14,7 +14,7 @@ from oq_nonergodic import imts
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.table_request import GivenModel, JobNeeds, TableRequest
 from oq_nonergodic.building.request.unused import Reasons, check_used, unused_by_null
-from oq_nonergodic.engine.converting.study import Study
+from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.gsim import averaging
 from oq_nonergodic.engine.gsim import backbone as backbones
@@ -28,8 +28,8 @@ from oq_nonergodic.tables.origin import NULL
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.tables.text.description import describe_residuals
-from oq_nonergodic.workflows.planning import Planner
-from oq_nonergodic.workflows.tables import make_table
+from oq_nonergodic.workflows.tables.building import make_table
+from oq_nonergodic.workflows.tables.planning import Planner
 
 
 def is_null(model: GivenModel) -> bool:
@@ -77,7 +77,7 @@ def table_stem(model: GivenModel) -> str:
     return f"table_{re.sub(r'[^a-z0-9_-]', '_', stem)}"
 
 
-def _sites(study: Study, needs_vs30: bool) -> np.ndarray:
+def _sites(study: ErgodicJob, needs_vs30: bool) -> np.ndarray:
     job = study.oq.inputs["job_ini"]
     try:
         return job_sites(job, needs_vs30)
@@ -90,7 +90,7 @@ def _sites(study: Study, needs_vs30: bool) -> np.ndarray:
 
 
 def _sharing_a_table(
-    study: Study, models: Mapping[str, GivenModel], options: TableOptions
+    study: ErgodicJob, models: Mapping[str, GivenModel], options: TableOptions
 ) -> list[list[Branch]]:
     """Group the branches that have the same model, and whose backbones need the same table."""
     groups: dict[Hashable, list[Branch]] = {}
@@ -141,7 +141,7 @@ class JobTables:
     @classmethod
     def build(
         cls,
-        study: Study,
+        study: ErgodicJob,
         models: Mapping[str, GivenModel],
         options: TableOptions,
         shape: str | None,

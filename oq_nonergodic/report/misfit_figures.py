@@ -1,4 +1,4 @@
-"""Figures of cross-validation and of verification against HAZ45."""
+"""Figures of misfits: a model's against held-out records, and the engine's against HAZ45."""
 
 import itertools
 import math

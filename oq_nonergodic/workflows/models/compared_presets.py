@@ -13,7 +13,8 @@ from oq_nonergodic.model.presets import PRESETS
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION
 from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.workflows.fitting import Specification, read_fit_inputs
+from oq_nonergodic.workflows.models.fitting import read_fit_inputs
+from oq_nonergodic.workflows.models.specification import Specification
 
 #: A fold has only some of the records, so an IMT needs so many times those of one fit.
 _SPARE = 2

@@ -25,13 +25,14 @@ from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.report import checks, score_figures, style
+from oq_nonergodic.report import misfit_figures, score_figures, style
 from oq_nonergodic.report.fit_page import write_fit_page
 from oq_nonergodic.report.validation_page import validation_section
 from oq_nonergodic.residuals import recordings
-from oq_nonergodic.workflows import compared_presets
 from oq_nonergodic.workflows.destinations import Inputs, of_validation
-from oq_nonergodic.workflows.fitting import Specification, check_used, fit_records
+from oq_nonergodic.workflows.models import compared_presets
+from oq_nonergodic.workflows.models.fitting import check_used, fit_records
+from oq_nonergodic.workflows.models.specification import Specification
 
 _FOLDS = 5
 NO_FOLDS = (
@@ -229,7 +230,7 @@ def _write_plots(
     class_plots, error_plots = {}, {}
     for imt, rows in errors[errors["repeat"] == 1].groupby("imt"):
         class_plots[imt] = style.png(score_figures.scores_by_class(validation, imt))
-        error_plots[imt] = style.png(checks.residuals(rows))
+        error_plots[imt] = style.png(misfit_figures.residuals(rows))
         write_bytes(folder / _CLASS_PLOTS.replace("*", style.slug(imt)), class_plots[imt])
         write_bytes(folder / _ERROR_PLOTS.replace("*", style.slug(imt)), error_plots[imt])
     return class_plots, error_plots

@@ -20,7 +20,7 @@ from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.text.cautions import cautions, other_backbone
-from oq_nonergodic.workflows.planning import Planner
+from oq_nonergodic.workflows.tables.planning import Planner
 
 
 @public

@@ -16,8 +16,8 @@ from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
 from oq_nonergodic.tables.storage import as_table, write_table
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, Table
-from oq_nonergodic.workflows.backbones import checked_backbone
 from oq_nonergodic.workflows.destinations import of_haz45_files
+from oq_nonergodic.workflows.tables.backbones import checked_backbone
 
 
 @public

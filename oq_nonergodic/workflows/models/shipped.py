@@ -18,7 +18,8 @@ from oq_nonergodic.model.network import Network
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.workflows.fitting import Specification, fit, fit_records, read_fit_inputs
+from oq_nonergodic.workflows.models.fitting import fit, fit_records, read_fit_inputs
+from oq_nonergodic.workflows.models.specification import Specification
 
 #: The report gives no prior for its intercept C0. This one reproduces its site terms.
 _INTERCEPT_SD = 0.1

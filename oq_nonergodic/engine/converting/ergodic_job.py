@@ -25,7 +25,7 @@ _NEVER_CONDITIONED_ON = ("MMI", "PGV")
 
 
 @dataclass(frozen=True)
-class Study:
+class ErgodicJob:
     """An ergodic job that is to be converted.
 
     ``oq`` holds the engine's parameters, and ``settings`` job.ini as written. ``branches`` has the
@@ -120,7 +120,7 @@ def _station_imts(oq: Any) -> list[str]:
     return [imt for imt in observed if imt not in (*oq.imtls, *_NEVER_CONDITIONED_ON)]
 
 
-def read_study(job: Path) -> Study:
+def read_ergodic_job(job: Path) -> ErgodicJob:
     """Read a job that lies in one folder."""
     from openquake.commonlib import readinput
 
@@ -147,7 +147,7 @@ def read_study(job: Path) -> Study:
         by_region.setdefault(branch.region, []).append(branch)
     idle = [name for name in by_region if regions and name not in {*regions, ANY_REGION}]
     used = {name: found for name, found in by_region.items() if name not in idle}
-    return Study(oq, used, idle, source_paths, ini.settings_in(read_text(job)), station_imts)
+    return ErgodicJob(oq, used, idle, source_paths, ini.settings_in(read_text(job)), station_imts)
 
 
 def check_runnable(job: Path) -> list[Notice]:

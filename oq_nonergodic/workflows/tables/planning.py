@@ -52,7 +52,7 @@ from oq_nonergodic.tables.origin import (
 )
 from oq_nonergodic.tables.sigma import Sigma, parse_sigma
 from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
-from oq_nonergodic.workflows.backbones import (
+from oq_nonergodic.workflows.tables.backbones import (
     checked_backbone,
     defined_averages,
     ergodic_spectrum,

@@ -1,0 +1,1 @@
+"""The commands that fit, update, apply and validate a model."""

@@ -1,0 +1,1 @@
+"""The commands that make or exchange a table, and the planning that `convert` shares."""
