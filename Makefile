@@ -56,7 +56,7 @@ benchmarks: install
 
 # Shows that tables, fits, reports and messages are those of a git revision, byte for byte.
 unchanged: install
-	$(BIN)/python tests/revisions/compare.py $(SINCE)
+	$(BIN)/python tests/revisions/compare.py $(SINCE) $(ONLY)
 
 # Runs the engine's own hazard and risk jobs as they are and after `convert --model null`; ONLY picks some by name.
 engine-jobs: install

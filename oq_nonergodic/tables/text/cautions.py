@@ -184,7 +184,7 @@ def _weak_imts(table: Table) -> Iterator[Notice]:
         )
     lowest_frequency = min(map(imts.frequency, table.imts))
     if table.backbone == french.BACKBONE and lowest_frequency < french.PROVISIONAL_BELOW:
-        yield Notice("provisional-frequencies", "The French model is provisional below 1 Hz.")
+        yield Notice("provisional-frequency", "The French model is provisional below 1 Hz.")
 
 
 def _beyond_the_network(table: Table, origin: ModelOrigin) -> Iterator[Notice]:
