@@ -62,13 +62,13 @@ _ARGUMENTS = {
 }
 _MAPPINGS, _LISTS = ("columns", "defaults", "overrides"), ("stations", "where", "without")
 
-# What follows a flag is its value if it is quoted, has a sign of comparison, is a number, begins
-# with a capital as FILE and GSIMs do, or is one of the flags' choices. Else the sentence goes on.
+# What follows a flag is its value if it is quoted, has a sign of comparison or an underscore, is a
+# number, begins with a capital as FILE and GSIMs do, or is a choice. Else the sentence goes on.
 _CHOICES = "closest hypocentre net parts whole specific first keep null sung landwehr kotha paths"
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _VALUE = (
     r""""[^"\n]+"|'[^'\n]+'|[\w()]+[!<>=]+(?:\.\.\.|\S*[^\s.,:;])"""
-    rf"|(?:{_NUMBER}|[A-Z]\w+|{'|'.join(_CHOICES.split())})\b"
+    rf"|(?:{_NUMBER}|[A-Z]\w+|[a-z]+_\w+|{'|'.join(_CHOICES.split())})\b"
 )
 #: A whole command in backquotes, which stays as it is, or a flag with its values.
 _FLAG = re.compile(

@@ -30,6 +30,7 @@ SWAPPED = [(43.7, 5.8, 800.0)]
         ("no --column PGA. Drop it", "no Reading.columns PGA. Drop it"),
         ('--where "mag>=4" "mag<7".', 'Reading(where=["mag>=4", "mag<7"]).'),
         ("--keep-outliers keeps it", "Reading(keep_outliers=True) keeps it"),
+        ("or --without source_region.", 'or Specification(without=["source_region"]).'),
         ("(--preset kotha).", '(Specification(preset="kotha")).'),
         ("Add --param samples=0, or", 'Add overrides={"samples": "0"}, or'),
         ("With --no-report, the job", "With with_report=False, the job"),

@@ -272,7 +272,7 @@ def test_a_power_law_is_interpolated_exactly(tmp_path_factory, periods, period, 
     ],
 )
 def test_options_that_contradict_each_other(choices):
-    with pytest.raises(InputError, match="--site-terms"):
+    with pytest.raises(InputError, match="TableOptions.site_terms"):
         TableOptions(**choices)
 
 

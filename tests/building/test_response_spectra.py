@@ -13,6 +13,7 @@ from oq_nonergodic.building.table_imts.psa_residuals import record_factors
 from oq_nonergodic.model import french
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.lookup import look_up_points
+from oq_nonergodic.tables.response.spectra import ResponseSpectra
 from oq_nonergodic.workflows.tables.backbones import ergodic_spectrum
 from tests import synthetic
 from tests.helpers import SITE_1
@@ -52,7 +53,7 @@ def test_interpolation_in_magnitude_errs_by_under_0_02(france, french_psa):
         parts.sites.vs30,
     )
     site, node = parts.grid.nodes_of(french_psa.grid)
-    expected = replace(parts, converter=exact).at([0, 1, 2, 3], site, node)
+    expected = ResponseSpectra(replace(parts, converter=exact)).factors([0, 1, 2, 3], site, node)
     for row, imt in enumerate(french_psa.imts):
         for column, mag in enumerate(between):
             found = look_up_points(
@@ -117,7 +118,7 @@ def test_a_users_model_borrows_a_shape_and_takes_a_shift_from_psa_residuals(tmp_
         "backbone": ASK14,
         "options": TableOptions(4, max_distance=20, magnitude_range=(5, 6), fourier_variance=True),
     }
-    with pytest.raises(InputError, match="--spectral-shape BA18"):
+    with pytest.raises(InputError, match='shape="BA18"'):
         build_tables(model, **request)
     path = synthetic.save(rows.assign(residual_PGA=values + 0.3), tmp_path / "psa.csv")
     plain, fitted = (

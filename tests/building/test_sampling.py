@@ -264,9 +264,9 @@ def test_a_table_across_the_antimeridian(france):
         ([SITE_1, SITE_1], "EAS(5)", {}, "are the same site"),
         ([SITE_1, (100, -40, 800)], "EAS(5)", {}, "limit is 400,000"),
         ([SITE_1], "EAS(5)", {"realizations": 20_000, "spacing": 0.05}, "limit is 0.9 GB"),
-        ([SITE_1], "EAS(5)", {"realizations": 0}, "--realizations"),
-        ([SITE_1], "EAS(5)", {"known_site_term": (0, -1)}, "--known-site-term"),
-        ([SITE_1], "EAS(5)", {"nine_branches": True}, "preset kotha"),
+        ([SITE_1], "EAS(5)", {"realizations": 0}, "TableOptions.realizations"),
+        ([SITE_1], "EAS(5)", {"known_site_term": (0, -1)}, "TableOptions.known_site_term"),
+        ([SITE_1], "EAS(5)", {"nine_branches": True}, 'preset="kotha"'),
     ],
 )
 def test_bad_requests_are_refused_and_write_nothing(france, tmp_path, sites, imt, options, message):

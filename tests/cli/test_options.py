@@ -187,6 +187,7 @@ COMMANDS = {
         },
     ),
     "rebuild": ("rebuild", ("france f", {"name": "france", "flatfile": "f"}), FILE),
+    "check": ("check", ("", {}), {}),
 }
 #: These may be repeated with other values. Their cases above show that each value counts.
 COLLECTING = {

@@ -48,7 +48,7 @@ def test_held_coefficients_and_the_choice_of_distance(regional, tmp_path, caplog
         model = fit(path, "KothaEtAl2020", specification=wanted)
     assert [term.name for term in model.evidence.coefficients("PGA")] == ["e1", "c1"]
     assert "use Rrup" in caplog.text and "outside the data's" not in caplog.text
-    with pytest.raises(InputError, match="--source-regions"):
+    with pytest.raises(InputError, match="Specification.source_regions"):
         fit(path, "KothaEtAl2020", specification=Specification("kotha"))
 
 

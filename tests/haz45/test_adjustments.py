@@ -108,9 +108,9 @@ def test_export_gives_back_haz45s_own_files(tmp_path):
 
 
 def test_a_built_table_is_exported_within_the_limits_or_refused(site1_table, tmp_path):
-    with pytest.raises(InputError, match="79 by 57 nodes.*--spacing 0.2"):
+    with pytest.raises(InputError, match="79 by 57 nodes.*spacing=0.2"):
         export_haz45(site1_table, tmp_path, "EAS(5)")
-    with pytest.raises(InputError, match="--realizations 100"):
+    with pytest.raises(InputError, match="realizations=100"):
         export_haz45(make_table(tmp_path / "t.hdf5", ramp, 101), tmp_path)
     with pytest.raises(InputError, match="exactly 4"):
         export_haz45(FRENCH / "nonerg.hdf5", tmp_path, magnitudes=[5, 6])

@@ -67,7 +67,7 @@ def test_fallbacks_are_counted_recorded_and_listed(tmp_path):
     rows = pd.read_csv(path, sep=";")
     oq_nonergodic.fit(path, "BooreEtAl2014", tmp_path / "model.hdf5", with_page=False)
     facts = oq_nonergodic.info(tmp_path / "model.hdf5")
-    assert facts["FlatfileLayout"] == "ESM 2018"
+    assert facts["Layout"] == "ESM 2018"
     for text in ("mag: Mw (60); EMEC_Mw (20)", "vs30_m_sec (24)", "rjb: a point source (70)"):
         assert text in facts["Taken from"]
     records = pd.read_csv(tmp_path / "model.records.csv")

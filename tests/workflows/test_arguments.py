@@ -38,7 +38,7 @@ def test_one_haz45_file():
 
 
 def test_none_for_no_haz45_files():
-    with pytest.raises(InputError, match="Give both a calculation and --haz45 files"):
+    with pytest.raises(InputError, match="Give both a calculation and `haz45` files"):
         oq_nonergodic.verify(None, "results", None)
 
 

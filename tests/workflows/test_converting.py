@@ -220,7 +220,7 @@ def test_a_zipped_job_with_several_vs30_gets_its_sites_and_its_reach(tmp_path):
         (
             {"gsim": "ToroEtAl2002", "reference_vs30_value": None, **PSA},
             {},
-            "The model needs each site's Vs30.*--param",
+            "The model needs each site's Vs30.*overrides=",
         ),
     ],
 )
@@ -315,7 +315,7 @@ def test_a_given_number_of_samples_is_kept_however_many_the_paths(tmp_path, monk
 def test_a_simulation_that_the_engine_would_misweigh_is_refused(tmp_path):
     changes = {"calculation_mode": "event_based", "number_of_logic_tree_samples": 20}
     job = french_job(tmp_path / "original", **changes, **LONE_SOURCE_MODEL)
-    with pytest.raises(InputError, match="--param number_of_logic_tree_samples=0"):
+    with pytest.raises(InputError, match='overrides={"number_of_logic_tree_samples": "0"}'):
         convert(job, "france", tmp_path / "out", FEW)
     remedy = {"number_of_logic_tree_samples": "0"}
     assert convert(job, "france", tmp_path / "out", FEW, overrides=remedy).exists()

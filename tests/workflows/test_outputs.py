@@ -150,7 +150,9 @@ def test_a_job_too_large_for_a_report_is_refused_before_it_computes(tmp_path, no
     """2,001 sites by 10,000 paths by 20 levels are just over 400 million rates."""
     sites = ", ".join(f"{5 + k / 2000:.4f} 43.7" for k in range(2001))
     job = small_job(tmp_path, sites=sites, number_of_logic_tree_samples=10_000)
-    with pytest.raises(InputError, match="2,001 sites by 10,000 paths by 20 levels.*--no-report"):
+    with pytest.raises(
+        InputError, match="2,001 sites by 10,000 paths by 20 levels.*with_report=False"
+    ):
         run(job, tmp_path / "out", quiet=True)
 
 

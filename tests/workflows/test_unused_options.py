@@ -257,7 +257,7 @@ def test_convert_gives_a_spectral_shape_and_a_range_to_the_table_that_takes_them
 
 
 def test_python_refuses_another_hazard_and_warns_of_another_form(tmp_path, caplog):
-    with pytest.raises(InputError, match="--sigma does nothing here: --model null"):
+    with pytest.raises(InputError, match='sigma does nothing here: model="null"'):
         convert("job.ini", "null", tmp_path, TableOptions(sigma=0.55))
     convert("job.ini", "sung.hdf5", tmp_path, TableOptions(2, max_distance=50, same_terms=True))
     assert "--max-distance does nothing here: the job sets" in caplog.text
@@ -288,7 +288,7 @@ def test_net_grids_that_do_not_fit_are_refused_if_the_user_insists(monkeypatch):
     monkeypatch.setattr(domain, "_MOST_BYTES", 1)
     monkeypatch.setattr(domain, "check_size", lambda size: None)
     options = TableOptions(**SMALL, layout="net", explicit="layout")
-    with pytest.raises(InputError, match="--layout net would take"):
+    with pytest.raises(InputError, match='layout="net". would take'):
         build_tables("sung.hdf5", [SITE_1], "PGA", options=options)
 
 
@@ -304,12 +304,12 @@ def test_values_that_the_parser_would_refuse_are_refused_in_python():
         with pytest.raises(InputError, match="must be"):
             Reading(**wrong)
     assert Reading(periods="eas").periods == "EAS"
-    with pytest.raises(InputError, match="--lookup must be"):
+    with pytest.raises(InputError, match="`lookup` must be"):
         oq_nonergodic.import_haz45("a", [5], "PGA", BOORE, 0.5, lookup="hypocenter")
 
 
 def test_a_table_has_no_constants_to_solve_for():
-    with pytest.raises(InputError, match="--every-constant is for a model"):
+    with pytest.raises(InputError, match="every_constant=True is for a model"):
         oq_nonergodic.info(FAULTS.parent / "formats" / "table_v5_net.hdf5", every_constant=True)
 
 

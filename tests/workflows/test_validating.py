@@ -102,14 +102,14 @@ def test_the_large_earthquakes_never_reach_the_fit(scores):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"train_up_to": 3}, "0 records of 0 events to train on.*Raise --train-up-to.*M 4 to 7"),
-        ({"train_up_to": 7}, "0 events to test on, at M above 7.*Lower --train-up-to"),
-        ({"train_up_to": 5, "test_from": 8}, "to test on, at M 8 and above.*Lower --test-from"),
+        ({"train_up_to": 3}, "0 records of 0 events to train on.*Raise `train_up_to`.*M 4 to 7"),
+        ({"train_up_to": 7}, "0 events to test on, at M above 7.*Lower `train_up_to`"),
+        ({"train_up_to": 5, "test_from": 8}, "to test on, at M 8 and above.*Lower `test_from`"),
         ({"train_up_to": 6, "test_from": 6}, "both sides"),
         ({"test_from": np.nan}, "take a magnitude"),
-        ({"test_from": 6, "by": "station"}, "Drop --by"),
+        ({"test_from": 6, "by": "station"}, "Drop `by`"),
         ({"compare": "sang"}, "unknown preset 'sang'"),
-        ({"compare": "kotha"}, "--compare kotha: .* --source-regions.* --preset alone"),
+        ({"compare": "kotha"}, 'compare="kotha": .*source_regions=.*preset alone'),
     ],
 )
 def test_mistakes_are_refused(scores, options, message):
@@ -149,7 +149,7 @@ def test_polygons_go_to_the_presets_that_use_them(scores, tmp_path):
     second = scores(STEPPED, kotha, compare=["sung"], test_from=6).rmse
     assert first["kotha"] == pytest.approx(second["full"])
     assert first["full"] != pytest.approx(second["sung"])  # --two-step is not passed on
-    with pytest.raises(InputError, match="No term uses --source-regions"):
+    with pytest.raises(InputError, match="No term uses Specification.source_regions"):
         scores(STEPPED, sung, compare=["landwehr"])
 
 

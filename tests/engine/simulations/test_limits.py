@@ -52,7 +52,7 @@ def test_paths_past_16_bits_are_refused_by_convert_and_by_plain_oq(tmp_path, mon
         run_plain(job)
     write_tree(tmp_path, {ACTIVE: [(BACKBONE, 1)], **others})
     monkeypatch.delattr(JobTables, "build")  # no table is begun
-    with pytest.raises(InputError, match="102,400 logic-tree paths.*--realizations 64 or fewer"):
+    with pytest.raises(InputError, match="102,400 logic-tree paths.*realizations=64. or fewer"):
         convert(job, "france", tmp_path / "out")
 
 
@@ -115,7 +115,7 @@ def test_nine_branches_are_refused_for_losses_and_warned_of_in_fields(tmp_path):
     assert "do not use them for losses" in warnings_of(fields)
     with pytest.raises(InputError, match="leave out --nine-branches"):
         run_plain(risk_job(tmp_path, **SCENARIO_RISK), hc=int(fields.stem.removeprefix("calc_")))
-    with pytest.raises(InputError, match="leave out --nine-branches"):
+    with pytest.raises(InputError, match="leave out TableOptions.nine_branches=True"):
         convert(
             ergodic(tmp_path, RISK), "france", tmp_path / "out", TableOptions(nine_branches=True)
         )
