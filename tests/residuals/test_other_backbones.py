@@ -184,7 +184,7 @@ def test_a_gsim_that_takes_the_mark_for_a_depth_gets_a_depth(tmp_path, monkeypat
     ],
 )
 def test_refusals(tmp_path, backbone, reason):
-    with pytest.raises(InputError, match=f"against {backbone}: .*{reason}.*same_terms=True"):
+    with pytest.raises(InputError, match=f"against {backbone}: .*{reason}.*--same-terms"):
         residuals_against(backbone, *kept([written(ROWS, tmp_path)]))
 
 
@@ -199,7 +199,7 @@ def test_a_median_that_is_not_finite_is_refused(tmp_path, monkeypatch):
 
 def test_a_fitted_backbone_that_the_engine_lacks_is_refused(tmp_path):
     rows = CLEAN.drop(columns="PGA").assign(residual_PGA=np.sin(CLEAN.index) / 2)
-    with pytest.raises(InputError, match="fitted backbone Ours2030.*amplitudes.*same_terms=True"):
+    with pytest.raises(InputError, match="fitted backbone Ours2030.*amplitudes.*--same-terms"):
         residuals_against(AKKAR, *kept([written(rows, tmp_path)], "Ours2030"))
 
 
