@@ -165,8 +165,8 @@ def as_fields(notices: Iterable[Notice]) -> list[dict[str, Any]]:
 def for_file(notices: Iterable[Notice]) -> list[str | dict[str, Any]]:
     """Return notices for the JSON of a table, a model or a result.
 
-    Those formats hold sentences. A notice keeps its fields only if a reader would otherwise act
-    differently on it.
+    Those formats hold sentences. A notice is written with its fields only if a reader would
+    otherwise act differently on it. Until they are written, all keep their codes.
     """
     acted_on = (REGIONS_TIED, REGIONS_NOT_TIED, FROM_CONVERSION)
 
@@ -174,6 +174,6 @@ def for_file(notices: Iterable[Notice]) -> list[str | dict[str, Any]]:
         return notice.code if notice.code in acted_on else None, notice.level
 
     return [
-        str(notice) if effect(_classified(str(notice))) == effect(notice) else dict(vars(notice))
+        notice if effect(_classified(str(notice))) == effect(notice) else dict(vars(notice))
         for notice in notices
     ]

@@ -76,8 +76,8 @@ _FLAG = re.compile(
     rf"(?P<values>(?: (?:{_VALUE}))*)"
 )
 
-#: Whether a caller further out has already settled in whose terms messages are given.
-_is_settled: ContextVar[bool] = ContextVar("is_settled", default=False)
+#: Who gives the messages of the call in progress: its outermost public function, or a command.
+_speaker: ContextVar[object] = ContextVar("speaker", default=None)
 
 
 @functools.cache
@@ -155,7 +155,8 @@ class _AsWarnings(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         notice = notices.of_record(record)
-        if notice.gist in self.given or notice.level < notices.WARNING:
+        is_of_another_call = _speaker.get() is not self  # as in another thread
+        if is_of_another_call or notice.gist in self.given or notice.level < notices.WARNING:
             return
         self.given.add(notice.gist)
         text = in_python_terms(notice.text, self.parameters)
@@ -174,13 +175,13 @@ class _AsWarnings(logging.Handler):
 
 
 @contextmanager
-def terms_settled() -> Iterator[None]:
+def terms_settled(speaker: object = "command line") -> Iterator[None]:
     """Keep the public functions that a block calls from rewriting their messages."""
-    token = _is_settled.set(True)
+    token = _speaker.set(speaker)
     try:
         yield
     finally:
-        _is_settled.reset(token)
+        _speaker.reset(token)
 
 
 def public(function: Callable[_Signature, _Result]) -> Callable[_Signature, _Result]:
@@ -189,12 +190,12 @@ def public(function: Callable[_Signature, _Result]) -> Callable[_Signature, _Res
 
     @functools.wraps(function)
     def call(*arguments: _Signature.args, **keywords: _Signature.kwargs) -> _Result:
-        if _is_settled.get():
+        if _speaker.get():
             return function(*arguments, **keywords)
         logger, handler = logging.getLogger(api.__name__), _AsWarnings(parameters, sys._getframe(1))
         logger.addHandler(handler)
         try:
-            with terms_settled():
+            with terms_settled(handler):
                 return function(*arguments, **keywords)
         except InputError as error:
             error.args = (in_python_terms(str(error), parameters),)

@@ -3,7 +3,10 @@
 import inspect
 import logging
 import pickle
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -102,6 +105,29 @@ def test_one_kind_can_be_ignored_or_made_an_error(tmp_path):
         with pytest.raises(NonErgodicWarning, match="Is longitude first"):
             oq_nonergodic.build_tables("france", SWAPPED, "EAS(5)", tmp_path / "t.hdf5", FEW)
     assert not (tmp_path / "t.hdf5").exists()
+
+
+def test_a_models_warning_keeps_its_code_in_a_table():
+    model = Path(__file__).with_name("formats") / "model_v3_tapered.hdf5"
+    imt = next(iter(oq_nonergodic.read_model(model).fits))
+    with pytest.warns(NonErgodicWarning) as caught:
+        oq_nonergodic.build_tables(model, [SITE_1], imt, options=FEW)
+    codes = {one.message.notice.code for one in caught if one.category is NonErgodicWarning}
+    assert "few-large-earthquakes" in codes and notices.FROM_FILE not in codes
+
+
+def test_calls_in_two_threads_give_each_warning_once():
+    both_started = threading.Barrier(2)
+
+    @public
+    def speak(text):
+        both_started.wait(10)
+        notices.warn("some-code", text)
+        both_started.wait(10)
+
+    with pytest.warns(NonErgodicWarning) as caught, ThreadPoolExecutor(2) as pool:
+        list(pool.map(speak, "ab"))
+    assert sorted(one.message.notice for one in caught) == ["a", "b"]
 
 
 def test_a_warning_made_an_error_is_raised_even_if_a_step_catches_it():

@@ -11,7 +11,8 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from numbers import Real
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -43,9 +44,9 @@ def given_site_term(file: str, through_rvt: bool, is_whole: bool) -> str:
 
 
 def _number(value: Any) -> float:
-    if not isinstance(value, int | float):
+    if not isinstance(value, Real):
         raise TypeError(value)
-    return value
+    return cast(float, value)
 
 
 def _each(read: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 
 from oq_nonergodic import read_table
@@ -105,3 +106,8 @@ def test_the_recorded_ranges_span_the_flatfiles_without_isolated_earthquakes():
 )
 def test_only_a_known_term_of_zero_is_no_site_term(words, expected):
     assert Origin(site_term=words).has_site_term == expected
+
+
+@pytest.mark.parametrize("number", [60, 60.0, np.int64(60), np.float32(60)])
+def test_any_kind_of_number_is_a_tables_reach(number):
+    assert read_origin({"max_distance": number}).max_distance == 60
