@@ -1,6 +1,7 @@
 """The non-ergodic GSIM."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from openquake.hazardlib import const, contexts
 from openquake.hazardlib.gsim.base import GMPE
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import (
     ALL,
@@ -73,6 +75,23 @@ def _declare(gsim: "NonErgodicGMPE") -> None:
     gsim.REQUIRES_SITES_PARAMETERS = frozenset({*own, *of_sites})
 
 
+def _require_patches(table: Any) -> None:
+    from oq_nonergodic.tables.table import CLOSEST
+
+    patches.require_for_branch(*([catalogue.CLOSEST_POINTS] if table.lookup == CLOSEST else []))
+
+
+@functools.cache
+def _warn_if_events_share_nothing() -> None:
+    """Warn a program that uses hazardlib directly. A job that simulates fields is refused."""
+    if fault := patches.fault(catalogue.MARGINAL_EVENTS):
+        text = (
+            f"In this engine, {fault}. Use the marginal branch only for hazard curves: in "
+            f"ground-motion fields, {catalogue.MARGINAL_EVENTS.without}."
+        )
+        notices.give_in_engine(notices.Notice("marginal-fields", text))
+
+
 class NonErgodicGMPE(GMPE):
     """A backbone's median plus a table's adjustment at the rupture, with the table's sigma.
 
@@ -113,7 +132,7 @@ class NonErgodicGMPE(GMPE):
         # Imported here, to spare the jobs that do not use us.
         from oq_nonergodic.engine.gsim.averaging import check_same_periods, under_average
         from oq_nonergodic.engine.gsim.cache import named_backbone, open_table
-        from oq_nonergodic.tables.table import CLOSEST
+        from oq_nonergodic.tables.table import MARGINAL
 
         if adjustment_file is None or realization is None:
             raise InputError(
@@ -124,10 +143,11 @@ class NonErgodicGMPE(GMPE):
         self.table_file = open_table(str(adjustment_file))
         self.texts: dict[bool, str] = {}
         table = self.table_file.table
-        if table.lookup == CLOSEST:
-            patches.require_for_branch(catalogue.CLOSEST_POINTS)
+        _require_patches(table)
         word = str(realization).lower()
         self.realization = word if word in (ALL, ERGODIC) else table.branch(realization)
+        if self.realization == MARGINAL:
+            _warn_if_events_share_nothing()
         if gmpe is not None:
             self.named = named_backbone(gmpe)
             self.means = table.means_for(self.named.text) or 0
@@ -165,7 +185,7 @@ class NonErgodicGMPE(GMPE):
         from oq_nonergodic.engine.gsim.event_draws import realization_now
         from oq_nonergodic.tables.table import MARGINAL
 
-        patches.require_for_branch()  # a worker may have another engine
+        _require_patches(self.table_file.table)  # a worker may have another engine
         if self.realization == ALL:
             raise InputError(
                 'realization = "all" stands for many branches, so it needs a logic tree. Give a '

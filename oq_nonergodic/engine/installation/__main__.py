@@ -18,17 +18,19 @@ from oq_nonergodic.engine.startup import load_engine
 
 
 def _start_up() -> Iterator[Finding]:
-    """Import the engine as plain `oq` does, which must bring our GSIM with it."""
+    """Import the engine as plain `oq` does, which must bring our GSIMs with it."""
     location = Path(importlib.import_module("openquake.hazardlib").__path__[0]).parent
     yield "facts", {"Engine": f"{patches.engine_version()}, in {location}"}
-    if "oq_nonergodic.engine.gsim.gmpe" not in sys.modules:
-        yield (
-            "problems",
-            (
-                "Importing the engine does not register NonErgodicGMPE, so plain `oq` does not "
-                "know it. Install the plugin again with pip, which writes oq_nonergodic.pth."
-            ),
-        )
+    for module, name in {
+        "gmpe": "NonErgodicGMPE",
+        "sung_abrahamson_2020": "SungAbrahamson2020",
+    }.items():
+        if f"oq_nonergodic.engine.gsim.{module}" not in sys.modules:
+            text = (
+                f"Importing the engine does not register {name}, so plain `oq` does not know it. "
+                "Install the plugin again with pip, which writes oq_nonergodic.pth."
+            )
+            yield "problems", text
     if not patches.is_verified():
         yield (
             "cautions",

@@ -13,6 +13,7 @@ from oq_nonergodic.engine.installation import closed_forms
 from oq_nonergodic.engine.installation.closed_forms import BACKBONE, FAULT, PLANES, POINT, VS30
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
+from oq_nonergodic.engine.starting.fields import MARK
 from oq_nonergodic.engine.trees.writing import WeightedText, logic_tree_xml
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.sigma import parse_sigma
@@ -192,6 +193,8 @@ class Scenario(ClosedFormCase):
     def comparisons(self, datastore: Path) -> Iterator[Comparison]:
         with h5py.File(datastore, "r") as file:
             fields, paths = file["gmf_data"], file["events"]["rlz_id"]
+            if MARK not in fields.attrs:
+                raise ValueError("its fields are not marked as non-ergodic")
             motions = fields["PGA" if "PGA" in fields else "gmv_0"][:]  # the latter in engine 3.23
             medians = np.full((len(self.sites), len(paths)), np.nan)
             medians[fields["sid"][:], paths[fields["eid"][:]]] = motions

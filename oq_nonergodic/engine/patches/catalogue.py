@@ -314,6 +314,13 @@ MARKED_FIELDS = Feature(
             "marks the fields that our branches simulate",
             "starting.fields:mark",
         ),
+        wrapped(
+            "calculators.base:import_gmfs_hdf5",
+            {"3.23": "dstore, oqparam", "3.25": "dstore, oq"},
+            "checks a job that reads those fields, if it could not be checked at its start",
+            "wrappers.jobs:import_fields",
+            early=True,
+        ),
     ),
 )
 

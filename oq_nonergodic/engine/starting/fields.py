@@ -16,7 +16,7 @@ from oq_nonergodic.errors import InputError
 
 #: The attribute that marks our ``gmf_data``, and goes with its export: whether all its events
 #: have the same weight.
-_MARK = "nonergodic_equal_weights"
+MARK = "nonergodic_equal_weights"
 
 
 def mark(stock: Callable[..., Any], store: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -24,7 +24,7 @@ def mark(stock: Callable[..., Any], store: Any, *arguments: Any, **keywords: Any
     result = stock(store, *arguments, **keywords)
     if run_notices.is_of_our_job(store) and "weights" in store:
         weights = store["weights"][:]
-        store.hdf5["gmf_data"].attrs[_MARK] = np.allclose(weights, weights[0], atol=0)
+        store.hdf5["gmf_data"].attrs[MARK] = np.allclose(weights, weights[0], atol=0)
     return result
 
 
@@ -35,14 +35,14 @@ def marked_files(oq: Any) -> Iterator[tuple[str, dict[str, Any]]]:
         attributes = {}
         with suppress(OSError, KeyError), h5py.File(name, "r") as file:
             attributes = dict(file["gmf_data"].attrs)
-        if _MARK in attributes:
+        if MARK in attributes:
             yield name, attributes
 
 
 def check_imported(oq: Any) -> None:
     """Refuse a job that would give the events in such a file the wrong rates."""
     for name, attributes in marked_files(oq):
-        if not attributes[_MARK]:
+        if not attributes[MARK]:
             raise InputError(
                 f"{name} has the fields of non-ergodic paths with unequal weights, which the "
                 "engine drops when it reads a gmfs_file. Run this job on that calculation with "

@@ -11,6 +11,7 @@ from typing import Any
 
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import names_a_table, ours_in
+from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.simulations import MEAN_LOSS_CURVES
 
 Stock = Callable[..., Any]
@@ -64,12 +65,23 @@ def _reads_our_fields(oq: Any) -> bool:
     return any(marked_files(oq))
 
 
-def start_calculator(stock: Stock, calculator: Any, oq: Any, *arguments: Any) -> None:
-    """Check a job that names or inherits our branches, and give it our calculators."""
+def _check_imported_fields(oq: Any) -> None:
     if _reads_our_fields(oq):
         from oq_nonergodic.engine.starting.fields import check_imported
 
         check_imported(oq)
+
+
+def import_fields(stock: Stock, store: Any, oq: Any) -> Any:
+    """Stand in for `start_calculator` where that is missing. Such a job builds no branch."""
+    if patches.fault(catalogue.JOB_CHECK):
+        _check_imported_fields(oq)
+    return stock(store, oq)
+
+
+def start_calculator(stock: Stock, calculator: Any, oq: Any, *arguments: Any) -> None:
+    """Check a job that names or inherits our branches, and give it our calculators."""
+    _check_imported_fields(oq)
     names_tables, inherits = _names_our_branches(oq), _inherits_our_branches(oq)
     if not (names_tables or inherits):
         stock(calculator, oq, *arguments)

@@ -201,3 +201,17 @@ def test_a_replacement_ends_with_its_block():
         raise KeyError
     assert Child.name() == "Child" and "name" not in vars(Child)
     assert os.environ["CI"] == "true" and "NOT_SET_BEFORE" not in os.environ
+
+
+def test_a_marginal_branch_warns_where_its_fields_would_be_wrong(site1_table, monkeypatch, caplog):
+    """With hazardlib alone there is no job to refuse."""
+    from oq_nonergodic.engine.gsim import gmpe
+
+    missing = {catalogue.MARGINAL_EVENTS: "_compute is missing"}
+    monkeypatch.setattr(patches, "fault", missing.get)
+    monkeypatch.setattr(
+        gmpe, "_warn_if_events_share_nothing", gmpe._warn_if_events_share_nothing.__wrapped__
+    )
+    for realization, codes in ((0, []), ("marginal", ["marginal-fields"])):
+        gmpe.NonErgodicGMPE(adjustment_file=str(site1_table), realization=realization)
+        assert [one.notice.code for one in caplog.records if one.name == "root"] == codes

@@ -8,6 +8,8 @@ from openquake.calculators.export import export
 from openquake.commonlib import datastore
 
 from oq_nonergodic import InputError
+from oq_nonergodic.engine import patches
+from oq_nonergodic.engine.patches import catalogue
 from tests.engine.simulations.jobs import BACKBONE, RISK, risk_job, simulation, stored_pga
 from tests.helpers import ACTIVE, our_branch, run_plain, write_tree
 
@@ -41,3 +43,14 @@ def test_unequal_weights_are_refused_and_ergodic_fields_left_to_the_engine(tmp_p
         run_plain(risk_job(tmp_path, gmfs_file=exported_fields(job)))
     write_tree(tmp_path, {ACTIVE: [(BACKBONE, 0.9), ("AkkarEtAlRjb2014", 0.1)]})
     assert run_plain(risk_job(tmp_path, gmfs_file=exported_fields(job))).is_file()
+
+
+def test_the_years_are_checked_in_an_engine_where_no_job_is(tmp_path, monkeypatch):
+    """Such a job builds no branch, so no branch can refuse it."""
+    from openquake.calculators.base import BaseCalculator
+
+    fields = exported_fields(simulation(tmp_path, HAZARD, 2))
+    monkeypatch.setattr(BaseCalculator, "__init__", BaseCalculator.__init__.__wrapped__)
+    monkeypatch.setattr(patches, "fault", lambda feature: feature is catalogue.JOB_CHECK)
+    with pytest.raises(InputError, match="40,000 years.*for 20,000"):
+        run_plain(risk_job(tmp_path, gmfs_file=fields))
