@@ -25,6 +25,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # In pyproject.toml, this would import an installed copy of the package before the clone's.
+    config.addinivalue_line("filterwarnings", "ignore::oq_nonergodic.NonErgodicWarning")
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(
