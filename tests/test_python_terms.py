@@ -164,5 +164,5 @@ def test_a_script_shows_each_warning_once_for_each_call(tmp_path):
     shown = command("python", "-c", PROGRAM, cwd=tmp_path).stderr
     converting, running = shown.split("running\n")
     assert converting.count("Keeping the job's ps_grid_spacing") == 1
-    assert running.count("Keeping the job's ps_grid_spacing") == 1
+    assert running.count("ps_grid_spacing = 50 moves ruptures") == 1
     assert all("NonErgodicWarning: " in line for line in shown.splitlines() if line != "running")

@@ -139,5 +139,5 @@ def test_the_french_model_finds_each_of_its_own_events_renamed(france, data):
     read = FlatfileReader(data / "france_5hz" / "residuals.csv", reading).read()
     moved = {"event_lat": read.records.event_lat + 3 / 111.2, "mag": read.records.mag + 0.2}
     records = read.records.assign(event_id="new " + read.records.event_id, **moved)
-    found = duplicates(Catalogue.of_records(records, read.values), Catalogue.of_model(france))
+    found = duplicates(Catalogue.of_records(records, read.values), france.evidence.catalogue())
     assert len(found) == 463

@@ -108,7 +108,7 @@ def test_a_rerun_that_stops_late_leaves_the_old_result(job, out, monkeypatch, er
         raise error
 
     before, log = contents(out), (out / logs.FILE).read_text()
-    monkeypatch.setattr(running, "summarize", stop)
+    monkeypatch.setattr(running, "summarize_alternatives", stop)
     with pytest.raises(type(error)):
         run(job, out, overrides={"truncation_level": "1"}, quiet=True)
     assert contents(out) == before
@@ -238,7 +238,7 @@ def test_a_reports_folder_gives_back_its_curves_and_its_report(out, tmp_path):
 
 @pytest.mark.slow
 def test_a_report_checks_all_its_calculations_before_it_completes_any(out, tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "_completed", lambda *_: pytest.fail("it works"))
+    monkeypatch.setattr(running.Calculation, "completed", lambda *_: pytest.fail("it works"))
     with pytest.raises(InputError, match="differ in their sites"):
         write_report([out, STORED / "result_v2"], tmp_path / "new")
     monkeypatch.setattr(limits, "MAX_RATES", 39)
