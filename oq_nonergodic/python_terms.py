@@ -18,7 +18,7 @@ from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import oq_nonergodic as api
-from oq_nonergodic import notices
+from oq_nonergodic import listeners, notices
 from oq_nonergodic.errors import InputError
 
 _Signature = ParamSpec("_Signature")
@@ -76,8 +76,8 @@ _FLAG = re.compile(
     rf"(?P<values>(?: (?:{_VALUE}))*)"
 )
 
-#: Who gives the messages of the call in progress: its outermost public function, or a command.
-_speaker: ContextVar[object] = ContextVar("speaker", default=None)
+#: Whether a command, or an outer public function, has chosen the terms of this call's messages.
+_are_settled = ContextVar("terms_are_settled", default=False)
 
 
 @functools.cache
@@ -141,8 +141,6 @@ def in_python_terms(text: str, parameters: tuple[str, ...] = ()) -> str:
 class _AsWarnings(logging.Handler):
     """Gives each of the log's warnings once, from the line that called the package."""
 
-    hears_all_notices = True
-
     def __init__(self, parameters: tuple[str, ...], caller: Any) -> None:
         super().__init__(logging.WARNING)
         self.parameters = parameters
@@ -155,8 +153,8 @@ class _AsWarnings(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         notice = notices.of_record(record)
-        is_of_another_call = _speaker.get() is not self  # as in another thread
-        if is_of_another_call or notice.gist in self.given or notice.level < notices.WARNING:
+        is_engines_own = listeners.was_shown(record) and not hasattr(record, "notice")
+        if is_engines_own or notice.gist in self.given or notice.level < notices.WARNING:
             return
         self.given.add(notice.gist)
         text = in_python_terms(notice.text, self.parameters)
@@ -175,13 +173,13 @@ class _AsWarnings(logging.Handler):
 
 
 @contextmanager
-def terms_settled(speaker: object = "command line") -> Iterator[None]:
+def terms_settled() -> Iterator[None]:
     """Keep the public functions that a block calls from rewriting their messages."""
-    token = _speaker.set(speaker)
+    token = _are_settled.set(True)
     try:
         yield
     finally:
-        _speaker.reset(token)
+        _are_settled.reset(token)
 
 
 def public(function: Callable[_Signature, _Result]) -> Callable[_Signature, _Result]:
@@ -190,18 +188,16 @@ def public(function: Callable[_Signature, _Result]) -> Callable[_Signature, _Res
 
     @functools.wraps(function)
     def call(*arguments: _Signature.args, **keywords: _Signature.kwargs) -> _Result:
-        if _speaker.get():
+        if _are_settled.get():
             return function(*arguments, **keywords)
-        logger, handler = logging.getLogger(api.__name__), _AsWarnings(parameters, sys._getframe(1))
-        logger.addHandler(handler)
+        handler = _AsWarnings(parameters, sys._getframe(1))
         try:
-            with terms_settled(handler):
+            with terms_settled(), listeners.added(handler):
                 return function(*arguments, **keywords)
         except InputError as error:
             error.args = (in_python_terms(str(error), parameters),)
             raise
         finally:
-            logger.removeHandler(handler)
             if handler.raised:  # the engine may have caught it, or made another error of it
                 raise handler.raised
 

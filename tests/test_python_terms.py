@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import oq_nonergodic
-from oq_nonergodic import InputError, NonErgodicWarning, Reading, TableOptions, notices
+from oq_nonergodic import InputError, NonErgodicWarning, Reading, TableOptions, listeners, notices
 from oq_nonergodic.cli import main
 from oq_nonergodic.python_terms import in_python_terms, public
 from tests import interface
@@ -116,18 +116,63 @@ def test_a_models_warning_keeps_its_code_in_a_table():
     assert "few-large-earthquakes" in codes and notices.FROM_FILE not in codes
 
 
-def test_calls_in_two_threads_give_each_warning_once():
-    both_started = threading.Barrier(2)
+def test_overlapping_calls_record_and_give_only_their_own_warnings():
+    """The first to start is the first to end, so no block may restore what it found."""
+    started, ended = [threading.Event() for _ in "ab"], threading.Event()
+    logger = logging.getLogger("oq_nonergodic")
+    before = list(logger.handlers), logger.level, logger.propagate
 
     @public
-    def speak(text):
-        both_started.wait(10)
-        notices.warn("some-code", text)
-        both_started.wait(10)
+    def build(name, has_started, waits_for):
+        with listeners.recorded_warnings() as recorded:
+            notices.warn("some-code", f"{name} early")
+            has_started.set()
+            assert waits_for.wait(10)
+            notices.warn("some-code", f"{name} late")
+        return recorded
 
     with pytest.warns(NonErgodicWarning) as caught, ThreadPoolExecutor(2) as pool:
-        list(pool.map(speak, "ab"))
-    assert sorted(one.message.notice for one in caught) == ["a", "b"]
+        first = pool.submit(build, "a", started[0], started[1])
+        assert started[0].wait(10)
+        second = pool.submit(build, "b", started[1], ended)
+        assert first.result() == ["a early", "a late"]
+        ended.set()
+        assert second.result() == ["b early", "b late"]
+    assert [one.message.notice for one in caught] == ["a early", "b early", "a late", "b late"]
+    assert (logger.handlers, logger.level, logger.propagate) == before
+
+
+def test_tables_built_in_threads_each_warn_of_their_own_site():
+    def build(north):
+        site = 43.7, north, 800.0  # longitude and latitude are swapped
+        return oq_nonergodic.build_tables("france", [site], ["EAS(5)"], options=FEW)
+
+    with pytest.warns(NonErgodicWarning) as caught, ThreadPoolExecutor(3) as pool:
+        tables = list(pool.map(build, range(6)))
+    assert [one.message.notice.code for one in caught].count("far-from-stations") == 6
+    assert [table.about["warnings"] for table in tables] == [
+        build(north).about["warnings"] for north in range(6)
+    ]
+
+
+def test_a_thread_that_a_call_starts_warns_through_that_call():
+    """The engine's workers are such threads, under OQ_DISTRIBUTE=threadpool."""
+
+    @public
+    def delegate():
+        with listeners.recorded_warnings() as recorded, ThreadPoolExecutor(1) as pool:
+            pool.submit(notices.warn, "some-code", "Words.").result()
+        return recorded
+
+    with pytest.warns(NonErgodicWarning, match="Words"):
+        assert delegate() == ["Words."]
+
+
+def test_the_level_of_the_log_hides_no_warning(caplog):
+    caplog.set_level(logging.ERROR, "oq_nonergodic")
+    with pytest.warns(NonErgodicWarning, match="Words"):
+        public(notices.warn)("some-code", "Words.")
+    assert not caplog.records
 
 
 def test_a_warning_made_an_error_is_raised_even_if_a_step_catches_it():

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import TextIO
 
-from oq_nonergodic import notices, progress
+from oq_nonergodic import listeners, notices, progress
 from oq_nonergodic.engine.messages.relay import relayed
 from oq_nonergodic.errors import abridged
-from oq_nonergodic.io import logs
 from oq_nonergodic.io.folders import without_drafts
 
 
@@ -27,7 +26,7 @@ class _Screen(logging.Handler):
             label + without_drafts(abridged(words))
             for words in (record.getMessage(), notices.of_record(record).gist)
         )
-        if self.verbose or gist not in self.shown:
+        if not listeners.was_shown(record) and (self.verbose or gist not in self.shown):
             self.shown.add(gist)
             with suppress(OSError):  # a closed pager or a full disk must not stop the job
                 progress.write_line(text, self.stream)
@@ -37,5 +36,5 @@ class _Screen(logging.Handler):
 def terminal(verbose: bool) -> Iterator[None]:
     """Show progress bars, information and warnings, or with ``verbose`` the whole log."""
     bars = nullcontext() if verbose else progress.shown_on(sys.stderr)
-    with bars, logs.sent_to(_Screen(sys.stderr, verbose)), relayed():
+    with bars, listeners.only(_Screen(sys.stderr, verbose)), relayed():
         yield

@@ -1,102 +1,26 @@
-"""The package's log, and its copy in a results folder.
+"""The copy of the package's log in a results folder.
 
 A record's level says where the command line puts it. DEBUG is for the log alone, INFO is part of
 the answer, and WARNING is a warning.
 """
 
 import logging
-import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from oq_nonergodic import __version__, notices
+from oq_nonergodic import __version__, listeners, notices
 from oq_nonergodic.errors import InputError, abridged
 from oq_nonergodic.io import signals
 from oq_nonergodic.io.files import PathLike, check_output, write_bytes
 from oq_nonergodic.io.folders import without_drafts
 
 FILE = "oq-nonergodic.log"
-PACKAGE = "oq_nonergodic"
 LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-#: The attribute of a record that the caller has seen already, and that only the file still needs.
-FILE_ONLY = "file_only"
 _HEADING = b"Log of oq-nonergodic "
-
-
-def _copy(logger: logging.Logger) -> logging.Logger:
-    copy = logging.Logger(logger.name, logger.getEffectiveLevel())
-    copy.handlers, copy.propagate = list(logger.handlers), logger.propagate
-    return copy
-
-
-class _Listeners(logging.Handler):
-    """Passes records to the handlers that the package's log had when this one was made."""
-
-    def __init__(self) -> None:
-        self.logger = _copy(logging.getLogger(PACKAGE))
-        self.logger.parent = _copy(logging.getLogger())
-        super().__init__(self.logger.level)
-        self.stdout, self.stderr = sys.stdout, sys.stderr
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if getattr(record, FILE_ONLY, False):
-            is_our_warning = hasattr(record, "notice") and record.levelno >= logging.WARNING
-            for handler in self.logger.handlers:
-                if isinstance(handler, _LogFile | _Listeners) or (
-                    is_our_warning and getattr(handler, "hears_all_notices", False)
-                ):
-                    handler.handle(record)
-        else:
-            # Some handlers, like Python's last resort, look up their stream at each record.
-            with redirect_stdout(self.stdout), redirect_stderr(self.stderr):
-                self.logger.handle(record)
-
-
-@contextmanager
-def sent_to(*handlers: logging.Handler) -> Iterator[None]:
-    """Send the package's whole log to these handlers, and to no others."""
-    logger = logging.getLogger(PACKAGE)
-    earlier_handlers, level, propagates = logger.handlers, logger.level, logger.propagate
-    logger.handlers, logger.propagate = list(handlers), False
-    logger.setLevel(logging.DEBUG)
-    try:
-        yield
-    finally:
-        logger.handlers, logger.propagate = earlier_handlers, propagates
-        logger.setLevel(level)
-
-
-@contextmanager
-def also_sent_to(*handlers: logging.Handler) -> Iterator[None]:
-    """Add handlers to the package's log for a block.
-
-    The present handlers, the root logger's included, go on getting its records, even if the engine
-    replaces them meanwhile.
-    """
-    with sent_to(*handlers, _Listeners()):
-        yield
-
-
-class _Recorder(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.notices: list[notices.Notice] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if (notice := notices.of_record(record)) not in self.notices:
-            self.notices.append(notice)
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[list[notices.Notice]]:
-    """Collect the warnings of a block, once each, as well as giving them."""
-    recorder = _Recorder()
-    with also_sent_to(recorder):
-        yield recorder.notices
 
 
 class _LogFile(logging.Handler):
@@ -149,7 +73,7 @@ class _LogFile(logging.Handler):
     def note_failure(self, error: BaseException) -> None:
         """End the file with an error and its traceback."""
         details = (type(error), error, error.__traceback__)
-        self.emit(logging.LogRecord(PACKAGE, logging.ERROR, "", 0, "Stopped.", None, details))
+        self.emit(logging.LogRecord(__name__, logging.ERROR, "", 0, "Stopped.", None, details))
 
     def close(self) -> None:
         if self.stream:
@@ -184,7 +108,7 @@ def kept_in(folder: PathLike) -> Iterator[_LogFile]:
     file = _LogFile(Path(folder, FILE))
     has_earlier = file.path.exists()
     try:
-        with signals.raised_as_stopped(), also_sent_to(file):
+        with signals.raised_as_stopped(), listeners.added(file):
             yield file
     except BaseException as error:
         if file.text and not file.is_held_back:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from oq_nonergodic import notices
+from oq_nonergodic import listeners, notices
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.table_request import GivenModel
 from oq_nonergodic.engine.converting import ini, settings, trees
@@ -24,7 +24,6 @@ from oq_nonergodic.engine.simulations.limits import check_marginal, check_nine_b
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, MachineError, counted, listing
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import (
     PathLike,
     as_list,
@@ -137,7 +136,7 @@ def convert(
     with scratch_folder() as scratch:
         draft = make_folder(scratch / "draft")
         original = unpacked_job(source, scratch) if source.suffix.lower() == ".zip" else source
-        with _without_naming(draft, job), logs.recorded_warnings() as warnings:
+        with _without_naming(draft, job), listeners.recorded_warnings() as warnings:
             inputs = copy_job(original, overrides or {}, draft / ERGODIC_JOB)
             moved = _spare_the_spaces(draft) if len(str(target).split()) > 1 else []
             destination = _checked_destination(target, draft, choices, [source, *inputs])

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic import notices, progress
+from oq_nonergodic import listeners, notices, progress
 from oq_nonergodic.engine.datastore import datastores, limits
 from oq_nonergodic.engine.datastore.calculation import Calculation, DatastoreCalculation
 from oq_nonergodic.engine.datastore.reading import POINTER, open_alternatives, read_hazard
@@ -293,7 +293,11 @@ def run(
     0  EAS(5)  g s     0.02  0.016
     """
     years = _checked_periods(return_periods)
-    with logs.kept_in(folder) as log_file, relayed(quiet), logs.recorded_warnings() as warnings:
+    with (
+        logs.kept_in(folder) as log_file,
+        relayed(quiet),
+        listeners.recorded_warnings() as warnings,
+    ):
         with log_file.held_back(), captured(quiet):
             prepared = _Run.prepare(job, folder, overrides or {}, with_report)
             if return_periods is not RETURN_PERIODS:

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from oq_nonergodic import InputError, TableOptions
+from oq_nonergodic import InputError, TableOptions, listeners
 from oq_nonergodic.building.domain import lay_out
 from oq_nonergodic.building.request.table_request import JobNeeds, TableRequest
 from oq_nonergodic.building.sampling.parts import draw_parts
-from oq_nonergodic.io import logs
 from oq_nonergodic.workflows.tables.planning import Planner
 from tests.helpers import SITE_1
 
@@ -41,7 +40,7 @@ def test_a_jobs_table_leaves_the_warning_on_an_unused_option_to_the_job(
 ):
     """The option may act on another of the job's tables."""
     one = planner(france, job_distance=job_distance, same_terms=True)
-    with logs.recorded_warnings() as warnings:
+    with listeners.recorded_warnings() as warnings:
         one.plan()
     assert [notice.code for notice in warnings] == codes
     assert "same_terms" in one.unused_options()

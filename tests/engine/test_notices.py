@@ -6,11 +6,10 @@ from logging.handlers import BufferingHandler
 
 import h5py
 
-from oq_nonergodic import notices
+from oq_nonergodic import listeners, notices
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.messages import workers
 from oq_nonergodic.engine.messages.relay import relayed
-from oq_nonergodic.io import logs
 from oq_nonergodic.notices import Notice
 
 REMARK = Notice("fast-path", "Any words at all.", notices.REMARK, "table.hdf5")
@@ -29,7 +28,7 @@ def test_a_workers_remark_does_not_become_a_warning(caplog):
     notices.give_in_engine(REMARK)
     line = workers._RecordLine().format(caplog.records[-1]).strip()
     heard = BufferingHandler(10)
-    with logs.sent_to(heard), relayed():
+    with listeners.only(heard), relayed():
         workers._log_again(line)
         (copy,) = heard.buffer
     assert (copy.levelno, copy.notice.code) == (logging.INFO, "fast-path")

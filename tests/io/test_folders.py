@@ -185,7 +185,7 @@ def test_a_log_without_room_goes_to_the_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(files.make_folder(tmp_path / "temporary")))
     files.write_text(tmp_path / logs.FILE, "Log of oq-nonergodic 1\n".ljust(10**6))
     with pytest.raises(InputError) as error, files_limited_to(10**6), logs.kept_in(tmp_path):
-        logging.getLogger(logs.PACKAGE).debug("a step, and %r", bytes(10**5))
+        logging.getLogger("oq_nonergodic").debug("a step, and %r", bytes(10**5))
         raise InputError("The cause.")
     (copy,) = (tmp_path / "temporary").iterdir()
     assert str(error.value) == f"The cause.\nThe log is in {copy}"

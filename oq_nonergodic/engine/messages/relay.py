@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
+from oq_nonergodic import listeners
 from oq_nonergodic.engine import replacing
 from oq_nonergodic.engine.messages.levels import describe_warning, level_of_message
-from oq_nonergodic.io import logs
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class _Relay(logging.Filter):
         elif level > logging.DEBUG:
             self.said.add(text)
         # The copy keeps the name of the engine's level, for the file.
-        changes = {"name": log.name, "levelno": level, logs.FILE_ONLY: not self.quiet}
+        changes = {"name": log.name, "levelno": level, listeners.SHOWN: not self.quiet}
         wording = {"msg": text, "args": None}
         log.handle(logging.makeLogRecord(vars(record) | changes | wording))
         return True
@@ -78,7 +78,7 @@ def relayed(quiet: bool = True) -> Iterator[None]:
     relay = _Relay(quiet)
     others = [one for one in root.filters if not isinstance(one, _Relay)]
     with ExitStack() as stack:
-        stack.enter_context(logs.also_sent_to())
+        stack.enter_context(listeners.added())
         stack.enter_context(replacing.attribute(root, "filters", [*others, relay]))
         if quiet:
             stack.enter_context(replacing.attribute(root, "handlers", [_OtherLoggers(relay)]))

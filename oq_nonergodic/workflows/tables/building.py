@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from oq_nonergodic import notices
+from oq_nonergodic import listeners, notices
 from oq_nonergodic.building.pipeline import build_table
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.table_request import GivenSites, TableRequest
@@ -13,7 +13,6 @@ from oq_nonergodic.engine.gsim.backbone import instantiate, name_of
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path
-from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.reading import Reading
@@ -113,7 +112,7 @@ def make_table(planner: Planner) -> Table:
 
     The table records those that arise on the way, so that a report can repeat them.
     """
-    with logs.recorded_warnings() as warnings:
+    with listeners.recorded_warnings() as warnings:
         table = build_table(planner.plan())
     notices.give(*cautions(table, with_backbone=False))
     return table.with_origin(replace(table.origin, warnings=tuple(warnings)))
