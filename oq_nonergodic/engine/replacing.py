@@ -26,12 +26,12 @@ def attribute(owner: object, name: str, value: object) -> Iterator[None]:
 
 @contextmanager
 def entries(mapping: MutableMapping[str, Any], **changes: object) -> Iterator[None]:
-    """Set some entries of a mapping, such as `os.environ`."""
-    earlier = {key: mapping[key] for key in changes if key in mapping}
+    """Set some entries of a mapping, such as `os.environ`. The block's own changes end with it."""
+    earlier = dict(mapping)
     mapping.update(changes)
     try:
         yield
     finally:
-        for key in changes.keys() - earlier.keys():
-            mapping.pop(key, None)
+        for key in mapping.keys() - earlier.keys():
+            del mapping[key]
         mapping.update(earlier)
