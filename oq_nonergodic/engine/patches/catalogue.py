@@ -142,6 +142,7 @@ JOB_CHECK = Feature(
         *fields(_SETTINGS, "inputs base_path gsim hazard_calculation_id", "shows whose job it is"),
         *fields(_SETTINGS, "_input_files", "lists the files that a job reads"),
         *public("commonlib.datastore", "read", "opens a job's parent"),
+        *public("commonlib.dbapi", "NotFound", "says that there is none"),
         *fields("commonlib.datastore:DataStore", "hdf5", "holds the mark of our jobs"),
     ),
 )
@@ -313,13 +314,6 @@ MARKED_FIELDS = Feature(
             "dstore, prim_imts, sec_imts, data, N, E, R",
             "marks the fields that our branches simulate",
             "starting.fields:mark",
-        ),
-        wrapped(
-            "calculators.base:import_gmfs_hdf5",
-            {"3.23": "dstore, oqparam", "3.25": "dstore, oq"},
-            "checks a job that reads those fields, if it could not be checked at its start",
-            "wrappers.jobs:import_fields",
-            early=True,
         ),
     ),
 )
@@ -667,6 +661,21 @@ DISK_ROOM = Feature(
         ),
     ),
     on_demand=True,
+)
+
+IMPORTED_FIELDS = Feature(
+    "Second check of a gmfs_file",
+    Loss.SAFEGUARD,
+    "a job that reads our fields from a file is checked only as it starts",
+    (
+        wrapped(
+            "calculators.base:import_gmfs_hdf5",
+            {"3.23": "dstore, oqparam", "3.25": "dstore, oq"},
+            "checks a job that reads our fields, if it could not be checked at its start",
+            "wrappers.jobs:import_fields",
+            early=True,
+        ),
+    ),
 )
 
 FILE_LOCATIONS = Feature(

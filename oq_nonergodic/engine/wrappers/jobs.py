@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from oq_nonergodic import notices
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import names_a_table, ours_in
 from oq_nonergodic.engine.patches import catalogue
@@ -48,21 +49,31 @@ def _tables_of(oq: Any) -> list[str]:
 def _inherits_our_branches(oq: Any) -> bool:
     if not getattr(oq, "hazard_calculation_id", None):
         return False
+    from openquake.commonlib.dbapi import NotFound
+
     from oq_nonergodic.engine.starting.parent import has_our_ancestor
 
     try:
         return has_our_ancestor(oq)
-    except Exception:  # the job may not be ours, and the engine will say what is wrong with it
+    except (NotFound, OSError, KeyError):  # the engine will say that the parent is missing or empty
         return False
 
 
-@patches.recognizer
 def _reads_our_fields(oq: Any) -> bool:
-    if "gmfs" not in getattr(oq, "inputs", ()):
-        return False
-    from oq_nonergodic.engine.starting.fields import marked_files
+    """Look for our mark in a job's fields. Such a job builds no branch that could refuse it."""
+    try:
+        if "gmfs" not in getattr(oq, "inputs", ()):
+            return False
+        from oq_nonergodic.engine.starting.fields import marked_files
 
-    return any(marked_files(oq))
+        return any(marked_files(oq))
+    except Exception as error:  # the job may be ergodic, and must then go on
+        text = (
+            f"The gmfs_file could not be examined ({error!r}). If non-ergodic branches simulated "
+            "it, make sure that this job counts the years of all their paths."
+        )
+        notices.give_in_engine(notices.Notice("fields-not-examined", text))
+        return False
 
 
 def _check_imported_fields(oq: Any) -> None:

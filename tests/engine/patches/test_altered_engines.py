@@ -137,6 +137,23 @@ def test_without_the_check_of_jobs_a_branch_refuses_itself(trial):
     trial.on((BASE, r"def __init__\(self, oqparam, calc_id", r"\g<0>, log=None"))
 
 
+def test_a_child_whose_parent_we_cannot_open_is_refused_if_it_inherits_our_branches(trial):
+    ours, ergodic = (
+        int(run_engine(trial.write(case)).stem.removeprefix("calc_"))
+        for case in (ONE_SITE, ERGODIC)
+    )
+    trial.is_refused(ERGODIC, "cannot be recognized", ours)
+    trial.is_right(ERGODIC, ergodic)
+    only_for_the_engine = """
+def read(*arguments, _read=read, **keywords):
+    import sys
+    if sys._getframe(1).f_globals["__name__"].endswith("starting.parent"):
+        raise TypeError("read() lacks an argument")
+    return _read(*arguments, **keywords)
+"""
+    trial.on(appended("commonlib/datastore.py", only_for_the_engine))
+
+
 @pytest.mark.parametrize("module", ["wrappers.jobs", "gsim.gmpe"])
 def test_a_module_of_ours_that_cannot_be_imported_stops_no_ergodic_job(trial, module):
     trial.is_refused(ONE_SITE, "could not be loaded")
@@ -218,7 +235,9 @@ def test_a_rewritten_grid_of_points_is_refused_where_it_is_used(trial):
 def test_changes_around_the_calculation_cost_only_speed_and_messages(trial):
     for how in (None, "run"):
         trial.is_right(TWELVE_SITES, how, {"patch-off": "As a result", "fast-path": ""})
+    trial.is_right(SCENARIO)
     trial.on(
+        (BASE, r"def import_gmfs_hdf5\(dstore, oq", r"\g<0>, mode=None"),
         ("baselib/parallel.py", "init_workers", "prepare_worker"),
         ("calculators/preclassical.py", r"\b_process\b", "_prepare"),
         ("calculators/getters.py", r"def get_hcurve\(self, sid", r"\g<0>, cache=None"),

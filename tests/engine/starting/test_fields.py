@@ -1,6 +1,7 @@
 """A risk job that reads our fields from a file gives their events the right rates, or stops."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import pytest
@@ -54,3 +55,11 @@ def test_the_years_are_checked_in_an_engine_where_no_job_is(tmp_path, monkeypatc
     monkeypatch.setattr(patches, "fault", lambda feature: feature is catalogue.JOB_CHECK)
     with pytest.raises(InputError, match="40,000 years.*for 20,000"):
         run_plain(risk_job(tmp_path, gmfs_file=fields))
+
+
+def test_fields_that_cannot_be_examined_run_with_a_warning(tmp_path, monkeypatch, caplog):
+    from oq_nonergodic.engine.wrappers import jobs
+
+    monkeypatch.setattr(h5py, "File", None)
+    jobs._check_imported_fields(SimpleNamespace(inputs={"gmfs": [tmp_path / "fields.hdf5"]}))
+    assert [record.notice.code for record in caplog.records] == ["fields-not-examined"]
