@@ -41,13 +41,10 @@ class _ProgramsHandlers(logging.Handler):
         self.logger.parent = _copy(logging.getLogger())
         self.logger.addHandler(logging.NullHandler())  # or Python would print each warning again
         super().__init__(self.logger.level)
-        self.stdout, self.stderr = sys.stdout, sys.stderr
 
     def emit(self, record: logging.LogRecord) -> None:
         if not was_shown(record):
-            # Some handlers look up their stream at each record, and a quiet job has replaced it.
-            with redirect_stdout(self.stdout), redirect_stderr(self.stderr):
-                self.logger.handle(record)
+            self.logger.handle(record)
 
 
 class _Router(logging.Handler):
@@ -64,6 +61,7 @@ class _Router(logging.Handler):
         with self.changing:
             if not self.blocks:
                 self.programs = _ProgramsHandlers()
+                self.stdout, self.stderr = sys.stdout, sys.stderr
                 self.settings = logger.handlers, logger.propagate, logger.level
                 logger.handlers, logger.propagate = [self], False
                 logger.setLevel(logging.DEBUG)
@@ -83,9 +81,12 @@ class _Router(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         # A thread without a block, such as a worker of the engine's, belongs to the latest one.
-        for listener in _own.get() or next(iter(self.blocks[-1:]), ()):
-            if record.levelno >= listener.level:
-                listener.handle(record)
+        listeners = _own.get() or next(iter(self.blocks[-1:]), ())
+        # Python's warnings and some handlers look up their stream, which a quiet job has replaced.
+        with redirect_stdout(self.stdout), redirect_stderr(self.stderr):
+            for listener in listeners:
+                if record.levelno >= listener.level:
+                    listener.handle(record)
 
 
 _router = _Router()

@@ -1,11 +1,14 @@
 """What a Python program is told: warnings that it can filter, and remedies as arguments."""
 
 import inspect
+import io
 import logging
 import pickle
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import pytest
@@ -166,6 +169,18 @@ def test_a_thread_that_a_call_starts_warns_through_that_call():
 
     with pytest.warns(NonErgodicWarning, match="Words"):
         assert delegate() == ["Words."]
+
+
+def test_a_warning_reaches_the_callers_stream_while_a_quiet_job_has_replaced_it(capsys):
+    @public
+    def quiet_job():
+        with redirect_stderr(io.StringIO()):
+            notices.warn("some-code", "Words.")
+
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = lambda message, *_: print(message, file=sys.stderr)
+        quiet_job()
+    assert capsys.readouterr().err == "some-code: Words.\n"
 
 
 def test_the_level_of_the_log_hides_no_warning(caplog):
