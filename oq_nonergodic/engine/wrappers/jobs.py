@@ -55,8 +55,8 @@ def _inherits_our_branches(oq: Any) -> bool:
 
     try:
         return has_our_ancestor(oq)
-    except (NotFound, OSError, KeyError):  # the engine will say that the parent is missing or empty
-        return False
+    except (NotFound, OSError, KeyError, ValueError):
+        return False  # the engine will say that the parent is missing, empty or wrongly named
 
 
 def _reads_our_fields(oq: Any) -> bool:
