@@ -201,9 +201,8 @@ def test_a_replacement_ends_with_its_block():
         os.environ["SET_BY_THE_ENGINE"] = "1"
         raise KeyError
     assert Child.name() == "Child" and "name" not in vars(Child)
-    assert os.environ["CI"] == "true" and not {"NOT_SET_BEFORE", "SET_BY_THE_ENGINE"} & {
-        *os.environ
-    }
+    assert os.environ["CI"] == "true" and "NOT_SET_BEFORE" not in os.environ
+    assert "SET_BY_THE_ENGINE" not in os.environ
 
 
 def test_a_marginal_branch_warns_where_its_fields_would_be_wrong(site1_table, monkeypatch, caplog):
