@@ -45,7 +45,8 @@ def create(path: PathLike, kind: str, description: Mapping[str, Any]) -> Iterato
             put(file, "description", np.array(json.dumps(description, indent=1).encode()), "")
             yield file
         seal.fill(image.getbuffer())
-        scratch.write_bytes(image.getbuffer())
+        # Not a view: Python 3.13 prints a BufferError if a failed write's traceback keeps one.
+        scratch.write_bytes(image.getvalue())
 
 
 def put(group: h5py.Group, name: str, values: np.ndarray, axes: str, pack: bool = False) -> None:

@@ -104,7 +104,9 @@ class Pool:
                     pipe.send((function, arguments))
                     result, error = pipe.recv()
                 except (EOFError, OSError) as lost:  # `check` tells what became of the worker
-                    future.set_exception(lost)
+                    # The traceback holds a view of the unsent bytes, in a cycle of references.
+                    # Python 3.13 prints a BufferError when it collects that.
+                    future.set_exception(lost.with_traceback(None))
                     return
                 except Exception as unpicklable:
                     result, error = None, unpicklable

@@ -1,8 +1,10 @@
 """A job ends when it is told to or loses a worker, and leaves no process or scratch file behind."""
 
+import gc
 import os
 import signal
 import subprocess
+import sys
 import time
 from contextlib import suppress
 
@@ -42,6 +44,19 @@ def test_a_killed_worker_is_noticed_and_the_pool_still_ends(pool, is_busy):
     pool.processes[0].join()
     with pytest.raises(InputError, match="was killed by SIGKILL.*when memory runs out"):
         pool.check()
+
+
+def test_a_task_sent_to_a_dead_worker_is_dropped_quietly(monkeypatch):
+    """Python 3.13 prints a BufferError if the unsent bytes are left in a cycle of references."""
+    complaints = []
+    monkeypatch.setattr(sys, "unraisablehook", complaints.append)
+    pool = Pool("fork", 1, lambda: None)
+    pool.processes[0].kill()
+    pool.processes[0].join()
+    assert isinstance(pool.apply_async(int, ["1"]).exception(), BrokenPipeError)
+    pool.join()
+    gc.collect()
+    assert not complaints
 
 
 def test_a_task_that_fails_outside_the_engines_guard_is_noticed(pool):
