@@ -19,6 +19,7 @@ from oq_nonergodic.engine.patches.applying import (
     require,
     require_for_branch,
     swap_class,
+    taken_for_ergodic,
 )
 from oq_nonergodic.engine.patches.inspection import engine_version, is_verified
 
@@ -38,4 +39,5 @@ __all__ = [
     "require",
     "require_for_branch",
     "swap_class",
+    "taken_for_ergodic",
 ]

@@ -7,8 +7,8 @@ whatever has changed in the engine.
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from oq_nonergodic.engine import replacing
@@ -179,7 +179,8 @@ def recognizer(test: Callable[..., Any]) -> Callable[..., bool]:
     """Guard a test of whether something of the engine's has our branches.
 
     If the test fails, the answer is no, so that an ergodic job goes on. Our branches are then
-    refused until it works again, so that no job of ours goes on without its patches.
+    refused until it works again or that job fails, so that no job of ours goes on without its
+    patches.
     """
 
     @functools.wraps(test)
@@ -193,6 +194,28 @@ def recognizer(test: Callable[..., Any]) -> Callable[..., bool]:
         return is_ours
 
     return guarded
+
+
+@contextmanager
+def _forgetting_on_error() -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        _unrecognized.clear()
+        raise
+
+
+@contextmanager
+def taken_for_ergodic(calculator: Any) -> Iterator[None]:
+    """Start a job that no `recognizer` found to be ours, and forget their failures if it fails.
+
+    A parent that we cannot open is usually missing. The engine then ends that job with its own
+    message, and later jobs in the same process must not be refused for it.
+    """
+    with _forgetting_on_error():
+        yield
+    if _unrecognized and hasattr(calculator, "run"):
+        calculator.run = _forgetting_on_error()(calculator.run)
 
 
 def _listed(target: str) -> list[tuple[Feature, Patch]]:

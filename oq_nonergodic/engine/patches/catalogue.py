@@ -142,7 +142,7 @@ JOB_CHECK = Feature(
         *fields(_SETTINGS, "inputs base_path gsim hazard_calculation_id", "shows whose job it is"),
         *fields(_SETTINGS, "_input_files", "lists the files that a job reads"),
         *public("commonlib.datastore", "read", "opens a job's parent"),
-        *public("commonlib.dbapi", "NotFound", "says that there is none"),
+        *public("calculators.base", "BaseCalculator.run", "ends a job whose parent is missing"),
         *fields("commonlib.datastore:DataStore", "hdf5", "holds the mark of our jobs"),
     ),
 )

@@ -34,7 +34,9 @@ def has_our_ancestor(oq: Any) -> bool:
     if not has_parent(oq):
         return False
     with _opened_parent(oq) as parent:
-        return Inputs.recorded(parent.hdf5) is not None or has_our_ancestor(parent["oqparam"])
+        if Inputs.recorded(parent.hdf5) is not None:
+            return True
+        return "oqparam" in parent.hdf5 and has_our_ancestor(parent["oqparam"])
 
 
 def inherited_trees(oq: Any) -> tuple[Any, dict[str, Any]]:

@@ -49,14 +49,9 @@ def _tables_of(oq: Any) -> list[str]:
 def _inherits_our_branches(oq: Any) -> bool:
     if not getattr(oq, "hazard_calculation_id", None):
         return False
-    from openquake.commonlib.dbapi import NotFound
-
     from oq_nonergodic.engine.starting.parent import has_our_ancestor
 
-    try:
-        return has_our_ancestor(oq)
-    except (NotFound, OSError, KeyError, ValueError):
-        return False  # the engine will say that the parent is missing, empty or wrongly named
+    return has_our_ancestor(oq)
 
 
 def _reads_our_fields(oq: Any) -> bool:
@@ -95,7 +90,8 @@ def start_calculator(stock: Stock, calculator: Any, oq: Any, *arguments: Any) ->
     _check_imported_fields(oq)
     names_tables, inherits = _names_our_branches(oq), _inherits_our_branches(oq)
     if not (names_tables or inherits):
-        stock(calculator, oq, *arguments)
+        with patches.taken_for_ergodic(calculator):
+            stock(calculator, oq, *arguments)
         return
     from oq_nonergodic.engine.jobs import run_notices
     from oq_nonergodic.engine.starting.calculators import choose_calculator

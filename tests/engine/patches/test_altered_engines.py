@@ -137,18 +137,19 @@ def test_without_the_check_of_jobs_a_branch_refuses_itself(trial):
     trial.on((BASE, r"def __init__\(self, oqparam, calc_id", r"\g<0>, log=None"))
 
 
-def test_a_child_whose_parent_we_cannot_open_is_refused_if_it_inherits_our_branches(trial):
+@pytest.mark.parametrize("error", ["TypeError", "OSError"])
+def test_a_child_whose_parent_we_cannot_open_is_refused_if_it_inherits_our_branches(trial, error):
     ours, ergodic = (
         int(run_engine(trial.write(case)).stem.removeprefix("calc_"))
         for case in (ONE_SITE, ERGODIC)
     )
     trial.is_refused(ERGODIC, "cannot be recognized", ours)
     trial.is_right(ERGODIC, ergodic)
-    only_for_the_engine = """
+    only_for_the_engine = f"""
 def read(*arguments, _read=read, **keywords):
     import sys
     if sys._getframe(1).f_globals["__name__"].endswith("starting.parent"):
-        raise TypeError("read() lacks an argument")
+        raise {error}("the parent must be opened in another way")
     return _read(*arguments, **keywords)
 """
     trial.on(appended("commonlib/datastore.py", only_for_the_engine))

@@ -1,7 +1,6 @@
 """A job never runs without the tables that it names, although a child takes its parent's tree."""
 
 import shutil
-from types import SimpleNamespace
 
 import h5py
 import pytest
@@ -9,7 +8,6 @@ import pytest
 from oq_nonergodic import InputError, logic_tree, read_hazard
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.jobs import run_notices
-from oq_nonergodic.engine.jobs.running import prepare_database
 from tests.engine.simulations.jobs import (
     BACKBONE,
     FIELDS,
@@ -161,11 +159,16 @@ def test_oq_engine_does_not_chain_a_job_to_an_ergodic_one(tmp_path):
     assert done.returncode and "which is ergodic" in done.stderr
 
 
-@pytest.mark.parametrize("parent", [987_654, "no_such_calc.hdf5"])
-def test_a_missing_parent_is_left_to_the_engine_and_stops_no_later_job(tmp_path, parent):
-    from oq_nonergodic.engine.wrappers import jobs
-
-    prepare_database()
-    child = SimpleNamespace(hazard_calculation_id=parent, base_path=str(tmp_path))
-    assert not jobs._inherits_our_branches(child)
+@pytest.mark.parametrize("missing", ["number", "file", "grandparent"])
+def test_a_missing_parent_is_left_to_the_engine_and_stops_no_later_job(tmp_path, missing):
+    job = job_with(tmp_path, [(FRENCH, 1)])
+    if missing == "grandparent":
+        grandparent = run_plain(job, **PRECLASSICAL)
+        parent = number(run_plain(job, hc=number(grandparent)))
+        grandparent.unlink()
+    else:
+        parent = {"number": 987_654, "file": "no_such_calc.hdf5"}[missing]
+    with pytest.raises((Exception, SystemExit)) as caught:  # its class depends on the engine
+        run_plain(job, hc=parent)
+    assert not isinstance(caught.value, InputError)
     patches.require_for_branch()
