@@ -17,9 +17,9 @@ def _parent_path(path: Path, parent: int | str) -> Path:
     from openquake.commonlib.datastore import get_datadir
 
     name = f"calc_{parent}.hdf5" if isinstance(parent, int) else parent
-    for folder in (path.parent, Path(get_datadir())):
-        if (folder / name).is_file():
-            return folder / name
+    for place in (path.parent / name, Path(get_datadir(), name), path.with_name(Path(name).name)):
+        if place.is_file():
+            return place
     raise InputError(f"{path} is a child of {name}, which is missing. Copy that beside it.")
 
 

@@ -8,6 +8,7 @@ of the verified engines. No other module assigns to the engine's modules or clas
 from oq_nonergodic.engine.patches.applying import (
     assign,
     fault,
+    forget_unrecognized,
     has,
     is_on,
     losses,
@@ -19,7 +20,6 @@ from oq_nonergodic.engine.patches.applying import (
     require,
     require_for_branch,
     swap_class,
-    taken_for_ergodic,
 )
 from oq_nonergodic.engine.patches.inspection import engine_version, is_verified
 
@@ -27,6 +27,7 @@ __all__ = [
     "assign",
     "engine_version",
     "fault",
+    "forget_unrecognized",
     "has",
     "is_on",
     "is_verified",
@@ -39,5 +40,4 @@ __all__ = [
     "require",
     "require_for_branch",
     "swap_class",
-    "taken_for_ergodic",
 ]

@@ -7,8 +7,8 @@ whatever has changed in the engine.
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from oq_nonergodic.engine import replacing
@@ -179,7 +179,7 @@ def recognizer(test: Callable[..., Any]) -> Callable[..., bool]:
     """Guard a test of whether something of the engine's has our branches.
 
     If the test fails, the answer is no, so that an ergodic job goes on. Our branches are then
-    refused until it works again or that job fails, so that no job of ours goes on without its
+    refused until it works again or that job ends, so that no job of ours goes on without its
     patches.
     """
 
@@ -196,26 +196,13 @@ def recognizer(test: Callable[..., Any]) -> Callable[..., bool]:
     return guarded
 
 
-@contextmanager
-def _forgetting_on_error() -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        _unrecognized.clear()
-        raise
+def forget_unrecognized() -> None:
+    """Forget the failures of every `recognizer`, at the end of the job that they concern.
 
-
-@contextmanager
-def taken_for_ergodic(calculator: Any) -> Iterator[None]:
-    """Start a job that no `recognizer` found to be ours, and forget their failures if it fails.
-
-    A parent that we cannot open is usually missing. The engine then ends that job with its own
-    message, and later jobs in the same process must not be refused for it.
+    A parent that we cannot open is usually just missing, and later jobs in the same process must
+    not be refused for that.
     """
-    with _forgetting_on_error():
-        yield
-    if _unrecognized and hasattr(calculator, "run"):
-        calculator.run = _forgetting_on_error()(calculator.run)
+    _unrecognized.clear()
 
 
 def _listed(target: str) -> list[tuple[Feature, Patch]]:

@@ -142,7 +142,6 @@ JOB_CHECK = Feature(
         *fields(_SETTINGS, "inputs base_path gsim hazard_calculation_id", "shows whose job it is"),
         *fields(_SETTINGS, "_input_files", "lists the files that a job reads"),
         *public("commonlib.datastore", "read", "opens a job's parent"),
-        *public("calculators.base", "BaseCalculator.run", "ends a job whose parent is missing"),
         *fields("commonlib.datastore:DataStore", "hdf5", "holds the mark of our jobs"),
     ),
 )
@@ -673,6 +672,21 @@ IMPORTED_FIELDS = Feature(
             {"3.23": "dstore, oqparam", "3.25": "dstore, oq"},
             "checks a job that reads our fields, if it could not be checked at its start",
             "wrappers.jobs:import_fields",
+            early=True,
+        ),
+    ),
+)
+
+JOB_END = Feature(
+    "The end of a job",
+    Loss.SAFEGUARD,
+    "after a job whose parent is missing, the same process may refuse our branches",
+    (
+        wrapped(
+            "commonlib.logs:LogContext.__exit__",
+            "self, etype, exc, tb",
+            "forgets that a job could not be examined",
+            "wrappers.jobs:end_job",
             early=True,
         ),
     ),

@@ -19,13 +19,18 @@ def has_parent(oq: Any) -> bool:
     return bool(oq.hazard_calculation_id) and not str(oq.hazard_calculation_id).endswith(".ini")
 
 
+def make_path_absolute(oq: Any) -> None:
+    """Name a parent's file so that a report or a grandchild finds it from any folder."""
+    if has_parent(oq) and isinstance(oq.hazard_calculation_id, str):
+        oq.hazard_calculation_id = os.path.abspath(oq.hazard_calculation_id)
+
+
 @contextmanager
 def _opened_parent(oq: Any) -> Iterator[Any]:
+    """Open the parent as the calculator will: a path that is still relative starts from the cwd."""
     from openquake.commonlib import datastore
 
-    parent = oq.hazard_calculation_id
-    name = os.path.join(oq.base_path, parent) if isinstance(parent, str) else parent
-    with closing(datastore.read(name)) as store:
+    with closing(datastore.read(oq.hazard_calculation_id)) as store:
         yield store
 
 

@@ -90,13 +90,14 @@ def start_calculator(stock: Stock, calculator: Any, oq: Any, *arguments: Any) ->
     _check_imported_fields(oq)
     names_tables, inherits = _names_our_branches(oq), _inherits_our_branches(oq)
     if not (names_tables or inherits):
-        with patches.taken_for_ergodic(calculator):
-            stock(calculator, oq, *arguments)
+        stock(calculator, oq, *arguments)
         return
     from oq_nonergodic.engine.jobs import run_notices
     from oq_nonergodic.engine.starting.calculators import choose_calculator
     from oq_nonergodic.engine.starting.checks import check_job
+    from oq_nonergodic.engine.starting.parent import make_path_absolute
 
+    make_path_absolute(oq)
     found = check_job(oq, names_tables)
     if names_tables:
         choose_calculator(calculator, oq)
@@ -105,6 +106,12 @@ def start_calculator(stock: Stock, calculator: Any, oq: Any, *arguments: Any) ->
     stock(calculator, oq, *arguments)
     if found is not None:
         run_notices.record(calculator.datastore.hdf5, found)
+
+
+def end_job(stock: Stock, log: Any, *outcome: Any) -> Any:
+    """Let the next job in this process start afresh, however this one has ended."""
+    patches.forget_unrecognized()
+    return stock(log, *outcome)
 
 
 def check_gsims(stock: Stock, oq: Any, gsims: Any) -> Any:

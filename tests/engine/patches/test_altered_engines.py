@@ -145,6 +145,7 @@ def test_a_child_whose_parent_we_cannot_open_is_refused_if_it_inherits_our_branc
     )
     trial.is_refused(ERGODIC, "cannot be recognized", ours)
     trial.is_right(ERGODIC, ergodic)
+    trial.is_right(ONE_SITE)  # neither of those leaves a refusal behind in the process
     only_for_the_engine = f"""
 def read(*arguments, _read=read, **keywords):
     import sys

@@ -159,16 +159,36 @@ def test_oq_engine_does_not_chain_a_job_to_an_ergodic_one(tmp_path):
     assert done.returncode and "which is ergodic" in done.stderr
 
 
-@pytest.mark.parametrize("missing", ["number", "file", "grandparent"])
-def test_a_missing_parent_is_left_to_the_engine_and_stops_no_later_job(tmp_path, missing):
-    job = job_with(tmp_path, [(FRENCH, 1)])
-    if missing == "grandparent":
-        grandparent = run_plain(job, **PRECLASSICAL)
-        parent = number(run_plain(job, hc=number(grandparent)))
-        grandparent.unlink()
-    else:
-        parent = {"number": 987_654, "file": "no_such_calc.hdf5"}[missing]
+@pytest.mark.parametrize("branches", [[(FRENCH, 1)], OURS], ids=["ergodic", "ours"])
+@pytest.mark.parametrize("parent", [987_654, "no_such_calc.hdf5"])
+def test_a_missing_parent_is_left_to_the_engine_and_stops_no_later_job(tmp_path, parent, branches):
     with pytest.raises((Exception, SystemExit)) as caught:  # its class depends on the engine
-        run_plain(job, hc=parent)
+        run_plain(job_with(tmp_path / "orphan", branches), hc=parent)
     assert not isinstance(caught.value, InputError)
-    patches.require_for_branch()
+    assert run_plain(job_with(tmp_path / "later", OURS), **PRECLASSICAL).exists()
+
+
+def test_the_parent_that_is_checked_is_the_one_that_the_engine_reads(tmp_path, monkeypatch):
+    """Engine 3.25 looks for a relative path in the working folder, and 3.26 in the job's."""
+    if (version := patches.engine_version()).startswith("3.23"):
+        pytest.skip("engine 3.23 takes a parent by its number only")
+    job, ergodic = job_with(tmp_path / "job", OURS), job_with(tmp_path / "other", [(FRENCH, 1)])
+    here, beside = tmp_path / "parent.hdf5", job.with_name("parent.hdf5")
+    read, ignored = (here, beside) if version.startswith("3.25") else (beside, here)
+    our_parent, ergodic_parent = (run_plain(one, **PRECLASSICAL) for one in (job, ergodic))
+    monkeypatch.chdir(tmp_path)
+
+    shutil.copy(ergodic_parent, read)
+    shutil.copy(our_parent, ignored)
+    with pytest.raises(InputError, match="which is ergodic"):
+        run_plain(job, hc="parent.hdf5")
+
+    shutil.copy(our_parent, read)
+    shutil.copy(ergodic_parent, ignored)
+    child, alone = run_plain(job, hc="parent.hdf5"), read_hazard(run_plain(job)).rates
+    monkeypatch.chdir(ergodic.parent)
+    assert largest_difference(read_hazard(child).rates, alone) < 1e-5
+
+    (archive := tmp_path / "archive").mkdir()
+    shutil.move(read, archive)
+    assert largest_difference(read_hazard(shutil.copy(child, archive)).rates, alone) < 1e-5
