@@ -9,22 +9,38 @@ import h5py
 import numpy as np
 
 from oq_nonergodic.engine.jobs.parameters import engine_errors
+from oq_nonergodic.engine.jobs.parentage import Parentage, inputs_checksum
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
 
 
-def _parent_path(path: Path, parent: int | str) -> Path:
+def _checksum_of(path: Path) -> int:
+    with closing(_open_alone(path)) as store:
+        return inputs_checksum(store.hdf5)
+
+
+def _parent_path(child: Any, parent: int | str) -> Path:
+    """Find a child's parent: beside it, among the engine's files, or where it was at the time."""
     from openquake.commonlib.datastore import get_datadir
 
-    name = f"calc_{parent}.hdf5" if isinstance(parent, int) else parent
-    for place in (path.parent / name, Path(get_datadir(), name), path.with_name(Path(name).name)):
-        if place.is_file():
+    path, record = Path(child.filename), Parentage.recorded(child.hdf5)
+    name = Path(f"calc_{parent}.hdf5" if isinstance(parent, int) else parent)
+    places = [path.parent / name, get_datadir() / name, path.with_name(name.name)]
+    places += [Path(record.path)] if record else []
+    found = [place for place in places if place.is_file()]
+    if not found:
+        raise InputError(f"{path} is a child of {name}, which is missing. Copy that beside it.")
+    for place in found:
+        if record is None or _checksum_of(place) == record.checksum:
             return place
-    raise InputError(f"{path} is a child of {name}, which is missing. Copy that beside it.")
+    raise InputError(
+        f"{found[0]} has other inputs than those that {path} took, so it is not its parent. "
+        "Copy the true parent beside it."
+    )
 
 
 def _check_parent(child: Any, parent: Any) -> None:
-    """Refuse another calculation that has the parent's number."""
+    """Refuse another calculation that has the parent's number, where no `Parentage` tells."""
     if "source_info" not in child.hdf5:
         return
     fields = ["source_id", "num_ruptures"]
@@ -54,7 +70,7 @@ def _open_alone(path: Path) -> Any:
 def _open_ancestors(store: Any) -> None:
     child = store
     while parent := child["oqparam"].hazard_calculation_id:
-        path = _parent_path(Path(child.filename), parent)
+        path = _parent_path(child, parent)
         if any(path.samefile(younger.filename) for younger in lineage(store)):
             raise InputError(f"{path} is not the parent of {child.filename}. Copy that here.")
         child.parent = _open_alone(path)

@@ -90,6 +90,8 @@ def motions_from_files(oq: Any) -> str | None:
     """Say where a job takes its hazard from, if that is not from its GSIMs or a parent."""
     if oq.shakemap_id or oq.shakemap_uri or "shakemap" in oq.inputs:
         return "a ShakeMap"
+    if getattr(oq, "ruptures_hdf5", None):  # only engine 3.23 has this
+        return "the logic trees in its rupture_model_file"
     files = (role for role in ("gmfs", "hazard_curves", "multi_peril") if role in oq.inputs)
     return next((f"its {role}_file" for role in files), None)
 

@@ -197,7 +197,7 @@ def recognizer(test: Callable[..., Any]) -> Callable[..., bool]:
 
 
 def forget_unrecognized() -> None:
-    """Forget the failures of every `recognizer`, at the end of the job that they concern.
+    """Forget the failures of every `recognizer`, which concern one job only.
 
     A parent that we cannot open is usually just missing, and later jobs in the same process must
     not be refused for that.

@@ -677,18 +677,19 @@ IMPORTED_FIELDS = Feature(
     ),
 )
 
-JOB_END = Feature(
-    "The end of a job",
+SEPARATE_JOBS = Feature(
+    "Several jobs in a process",
     Loss.SAFEGUARD,
     "after a job whose parent is missing, the same process may refuse our branches",
-    (
+    tuple(
         wrapped(
-            "commonlib.logs:LogContext.__exit__",
-            "self, etype, exc, tb",
-            "forgets that a job could not be examined",
-            "wrappers.jobs:end_job",
+            f"commonlib.logs:LogContext.{method}",
+            signature,
+            "forgets that an earlier job could not be examined",
+            "wrappers.jobs:separate_jobs",
             early=True,
-        ),
+        )
+        for method, signature in (("__enter__", "self"), ("__exit__", "self, etype, exc, tb"))
     ),
 )
 

@@ -34,7 +34,7 @@ _IS_NEEDED: dict[Feature, Callable[[Any], object]] = {
 
 def _losses(oq: Any) -> Iterator[Notice]:
     """Say which of the features that would have served a job are off."""
-    yield from patches.losses(catalogue.FILE_LOCATIONS)
+    yield from patches.losses(catalogue.FILE_LOCATIONS, catalogue.SEPARATE_JOBS)
     if limits.is_simulation(oq) or switch.is_stock():
         return
     yield from patches.losses(catalogue.CURVE_NOTICES)

@@ -1,6 +1,5 @@
 """A job that runs on a parent (``--hc``). The engine takes the parent's trees, and not its own."""
 
-import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from oq_nonergodic.engine.gsim.nesting import adjusting_in, edited, is_ours, ours_in
 from oq_nonergodic.engine.jobs.inputs import Inputs, labelled_trees
+from oq_nonergodic.engine.jobs.parentage import Parentage
 from oq_nonergodic.engine.trees.writing import ANY_REGION
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.notices import Notice
@@ -19,19 +19,20 @@ def has_parent(oq: Any) -> bool:
     return bool(oq.hazard_calculation_id) and not str(oq.hazard_calculation_id).endswith(".ini")
 
 
-def make_path_absolute(oq: Any) -> None:
-    """Name a parent's file so that a report or a grandchild finds it from any folder."""
-    if has_parent(oq) and isinstance(oq.hazard_calculation_id, str):
-        oq.hazard_calculation_id = os.path.abspath(oq.hazard_calculation_id)
-
-
 @contextmanager
 def _opened_parent(oq: Any) -> Iterator[Any]:
-    """Open the parent as the calculator will: a path that is still relative starts from the cwd."""
+    """Open the parent as the calculator will: a relative path starts from the working folder."""
     from openquake.commonlib import datastore
 
     with closing(datastore.read(oq.hazard_calculation_id)) as store:
         yield store
+
+
+def record_parent(oq: Any, child: Any) -> None:
+    """Keep in a job's open HDF5 datastore which parent it has, if any."""
+    if has_parent(oq):
+        with _opened_parent(oq) as parent:
+            Parentage.of(parent.hdf5).record(child)
 
 
 def has_our_ancestor(oq: Any) -> bool:

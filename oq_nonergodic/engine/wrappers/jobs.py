@@ -95,9 +95,8 @@ def start_calculator(stock: Stock, calculator: Any, oq: Any, *arguments: Any) ->
     from oq_nonergodic.engine.jobs import run_notices
     from oq_nonergodic.engine.starting.calculators import choose_calculator
     from oq_nonergodic.engine.starting.checks import check_job
-    from oq_nonergodic.engine.starting.parent import make_path_absolute
+    from oq_nonergodic.engine.starting.parent import record_parent
 
-    make_path_absolute(oq)
     found = check_job(oq, names_tables)
     if names_tables:
         choose_calculator(calculator, oq)
@@ -106,10 +105,11 @@ def start_calculator(stock: Stock, calculator: Any, oq: Any, *arguments: Any) ->
     stock(calculator, oq, *arguments)
     if found is not None:
         run_notices.record(calculator.datastore.hdf5, found)
+        record_parent(oq, calculator.datastore.hdf5)
 
 
-def end_job(stock: Stock, log: Any, *outcome: Any) -> Any:
-    """Let the next job in this process start afresh, however this one has ended."""
+def separate_jobs(stock: Stock, log: Any, *outcome: Any) -> Any:
+    """As a job starts or ends, forget that an earlier one could not be examined."""
     patches.forget_unrecognized()
     return stock(log, *outcome)
 

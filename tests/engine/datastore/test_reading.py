@@ -129,6 +129,8 @@ def test_a_child_refuses_another_calculation_with_its_parents_number(tmp_path):
             run_engine(tmp_path / "job.ini", hazard_calculation_id=number(parent)), tmp_path
         )
     )
+    with h5py.File(child, "r+") as file:  # as earlier releases wrote it
+        del file.attrs["nonergodic_parent"]
     for source, truncation, message in (("area", 4, "not its parent"), ("point", 1, "disagree")):
         other = run_stock(write_job(tmp_path, [source], truncation_level=truncation))
         shutil.copy(other, tmp_path / parent.name)

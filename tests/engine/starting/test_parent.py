@@ -1,6 +1,7 @@
 """A job never runs without the tables that it names, although a child takes its parent's tree."""
 
 import shutil
+from pathlib import Path
 
 import h5py
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from oq_nonergodic import InputError, logic_tree, read_hazard
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.jobs import run_notices
+from oq_nonergodic.engine.jobs.running import prepare_database
 from tests.engine.simulations.jobs import (
     BACKBONE,
     FIELDS,
@@ -37,6 +39,8 @@ FRENCH = "SungAbrahamson2020"
 OURS = [(our_branch(0), 0.5), (our_branch(1), 0.5)]
 PRECLASSICAL = {"calculation_mode": "preclassical"}
 MIXTURE = "mixture_model = {factors = [0.8, 1.2], weights = [0.5, 0.5]}"
+ENGINE = patches.engine_version()[:4]
+takes_a_file_as_parent = pytest.mark.skipif(ENGINE == "3.23", reason="it takes only a number")
 
 
 def doubled(realization):
@@ -168,13 +172,25 @@ def test_a_missing_parent_is_left_to_the_engine_and_stops_no_later_job(tmp_path,
     assert run_plain(job_with(tmp_path / "later", OURS), **PRECLASSICAL).exists()
 
 
+@takes_a_file_as_parent
+def test_a_program_that_runs_a_calculator_itself_stops_no_later_job(tmp_path):
+    from openquake.calculators import base
+    from openquake.commonlib import logs
+
+    prepare_database()
+    log = logs.init(str(job_with(tmp_path / "orphan", [(FRENCH, 1)])), log_level="error")
+    oq = log.get_oqparam()
+    oq.hazard_calculation_id = "no_such_calc.hdf5"
+    base.calculators(oq, log.calc_id).datastore.close()
+    assert run_plain(job_with(tmp_path / "later", OURS), **PRECLASSICAL).exists()
+
+
+@takes_a_file_as_parent
 def test_the_parent_that_is_checked_is_the_one_that_the_engine_reads(tmp_path, monkeypatch):
     """Engine 3.25 looks for a relative path in the working folder, and 3.26 in the job's."""
-    if (version := patches.engine_version()).startswith("3.23"):
-        pytest.skip("engine 3.23 takes a parent by its number only")
     job, ergodic = job_with(tmp_path / "job", OURS), job_with(tmp_path / "other", [(FRENCH, 1)])
     here, beside = tmp_path / "parent.hdf5", job.with_name("parent.hdf5")
-    read, ignored = (here, beside) if version.startswith("3.25") else (beside, here)
+    read, ignored = (here, beside) if ENGINE == "3.25" else (beside, here)
     our_parent, ergodic_parent = (run_plain(one, **PRECLASSICAL) for one in (job, ergodic))
     monkeypatch.chdir(tmp_path)
 
@@ -189,6 +205,28 @@ def test_the_parent_that_is_checked_is_the_one_that_the_engine_reads(tmp_path, m
     monkeypatch.chdir(ergodic.parent)
     assert largest_difference(read_hazard(child).rates, alone) < 1e-5
 
-    (archive := tmp_path / "archive").mkdir()
-    shutil.move(read, archive)
-    assert largest_difference(read_hazard(shutil.copy(child, archive)).rates, alone) < 1e-5
+
+@pytest.mark.parametrize("by", ["number", pytest.param("path", marks=takes_a_file_as_parent)])
+def test_a_report_takes_no_parent_with_the_same_sources_and_other_branches(tmp_path, by):
+    job, archive = job_with(tmp_path / "job", OURS), tmp_path / "archive"
+    parent = run_plain(job, **PRECLASSICAL)
+    if by == "path":
+        parent = Path(shutil.copy(parent, tmp_path / "parent.hdf5"))
+    archive.mkdir()
+    child = shutil.copy(run_plain(job, hc=str(parent) if by == "path" else number(parent)), archive)
+    swapped = run_plain(job_with(tmp_path / "swapped", OURS[::-1]), **PRECLASSICAL)
+    true_parent = parent.read_bytes()
+
+    shutil.copy(swapped, parent)
+    with pytest.raises(InputError, match="not its parent"):
+        read_hazard(child)
+    (archive / parent.name).write_bytes(true_parent)
+    assert list(read_hazard(child).realization) == [0, 1]
+
+
+@pytest.mark.skipif(ENGINE != "3.23", reason="only engine 3.23 takes the trees of such a file")
+def test_the_trees_in_a_file_of_ruptures_do_not_pass_for_the_tables(tmp_path):
+    h5py.File(tmp_path / "ses.hdf5", "w").close()
+    job = simulation(tmp_path, SCENARIO, 2, rupture_model_file="ses.hdf5")
+    with pytest.raises(InputError, match="the logic trees in its rupture_model_file"):
+        run_plain(job)
