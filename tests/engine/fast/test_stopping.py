@@ -65,8 +65,23 @@ def test_a_task_that_fails_outside_the_engines_guard_is_noticed(pool):
         pool.check()
 
 
+def hold_up(process, workers):
+    """Suspend the workers, and return once the job does nothing but wait for them.
+
+    A signal at any other moment may find the engine inside h5py or a finalizer. Its own handler
+    then leaves a traceback, with or without the plugin.
+    """
+    for worker in workers:
+        worker.suspend()
+    times_asleep = 0
+    while times_asleep < 20:
+        assert process.poll() is None
+        times_asleep = times_asleep + 1 if process.status() == psutil.STATUS_SLEEPING else 0
+        time.sleep(0.005)
+
+
 def stop_job(folder, line, stage, stop, **changes):
-    """Call ``stop`` on a long job when it logs a ``stage``, and return its status and output."""
+    """Hold up a long job after it logs a ``stage``, and call ``stop``. Return status and output."""
     job = write_job(folder, area_source_discretization=2, concurrent_tasks=4, **changes)
     make_table(folder / "t.hdf5", ramp, 4)
     write_tree(folder, {ACTIVE: [(our_branch("all"), 1.0)]})
@@ -85,6 +100,7 @@ def stop_job(folder, line, stage, stop, **changes):
             assert any(stage in logged for logged in process.stderr)
             workers = [c for c in process.children() if "resource_tracker" not in str(c.cmdline())]
             assert len(workers) == 2
+            hold_up(process, workers)
             stop(process, workers)
             _, output = process.communicate(timeout=HANG_SECONDS)  # an orphan would hold the pipe
             assert not any(worker.is_running() for worker in workers) and not contents(scratch)
@@ -98,6 +114,8 @@ def terminate_group(process, workers):
     """The workers go first, so that the idle one dies while it waits for a task."""
     process.suspend()
     os.killpg(process.pid, signal.SIGTERM)
+    for worker in workers:
+        worker.resume()
     while any(worker.status() != psutil.STATUS_ZOMBIE for worker in workers):
         time.sleep(0.01)
     process.resume()
