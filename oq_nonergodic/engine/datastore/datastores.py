@@ -8,15 +8,16 @@ from typing import Any
 import h5py
 import numpy as np
 
+from oq_nonergodic.engine.jobs.inputs import engine_checksum
 from oq_nonergodic.engine.jobs.parameters import engine_errors
-from oq_nonergodic.engine.jobs.parentage import Parentage, inputs_checksum
+from oq_nonergodic.engine.jobs.parentage import Parentage
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
 
 
-def _checksum_of(path: Path) -> int:
+def _checksum_of(path: Path) -> str:
     with closing(_open_alone(path)) as store:
-        return inputs_checksum(store.hdf5)
+        return engine_checksum(store.hdf5)
 
 
 def _parent_path(child: Any, parent: int | str) -> Path:
@@ -40,7 +41,7 @@ def _parent_path(child: Any, parent: int | str) -> Path:
 
 
 def _check_parent(child: Any, parent: Any) -> None:
-    """Refuse another calculation that has the parent's number, where no `Parentage` tells."""
+    """Refuse a parent with other sources. A child without a `Parentage` relies on this."""
     if "source_info" not in child.hdf5:
         return
     fields = ["source_id", "num_ruptures"]

@@ -15,7 +15,7 @@ from oq_nonergodic.engine.datastore.tree_paths import TreePaths
 from oq_nonergodic.engine.gsim.nesting import adjusting_in, ours_in
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.jobs.collapsing import advice_on_settings
-from oq_nonergodic.engine.jobs.inputs import Inputs
+from oq_nonergodic.engine.jobs.inputs import Inputs, engine_checksum
 from oq_nonergodic.hazard.amplification import Convolution
 from oq_nonergodic.hazard.metadata import Metadata
 from oq_nonergodic.notices import Notice
@@ -103,7 +103,7 @@ def read_metadata(
         job=oq.inputs.get("job_ini", ""),
         description=oq.description,
         engine=str(store.hdf5.attrs.get("engine_version", "")),
-        checksum32=str(store.hdf5.attrs.get("checksum32", "")),
+        checksum32=engine_checksum(store.hdf5),
         truncation_level=holder["oqparam"].truncation_level,
         investigation_time=oq.investigation_time,
         use_rates=bool(datastores.curve_holder(store)["oqparam"].use_rates),

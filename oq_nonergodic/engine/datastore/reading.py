@@ -12,6 +12,7 @@ import numpy as np
 from oq_nonergodic.engine.datastore import datastores, ruptures
 from oq_nonergodic.engine.datastore.calculation import Calculation, DatastoreCalculation
 from oq_nonergodic.engine.datastore.curves import read_curves
+from oq_nonergodic.engine.jobs.inputs import engine_checksum
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError
@@ -26,7 +27,7 @@ POINTER = "calculation.json"
 
 def _engine_checksum(path: Path) -> str:
     with h5py.File(path, "r") as file:
-        return str(file.attrs.get("checksum32", ""))
+        return engine_checksum(file)
 
 
 def _check_pointer(folder: Path, datastore: Path) -> None:

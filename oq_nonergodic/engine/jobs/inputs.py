@@ -81,6 +81,11 @@ def conversion_records(oq: Any) -> list[str]:
     return list(filter(os.path.isfile, paths))
 
 
+def engine_checksum(datastore: Any) -> str:
+    """Return the engine's checksum of the settings and files behind an open HDF5 datastore."""
+    return str(datastore.attrs.get("checksum32", ""))
+
+
 def has_sources(oq: Any) -> bool:
     """Tell whether a job has a source model. A scenario has only a rupture."""
     return bool({"source_model", "source_model_logic_tree"} & set(oq.inputs))

@@ -8,13 +8,10 @@ import os
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+from oq_nonergodic.engine.jobs.inputs import engine_checksum
+
 #: The attribute of a datastore that holds the record, as JSON.
 _ATTRIBUTE = "nonergodic_parent"
-
-
-def inputs_checksum(datastore: Any) -> int:
-    """Return the engine's checksum of a calculation's settings and files, tables included."""
-    return int(datastore.attrs.get("checksum32", 0))
 
 
 @dataclass(frozen=True)
@@ -22,12 +19,12 @@ class Parentage:
     """Where a parent's datastore lay when its child ran, and the checksum of its inputs."""
 
     path: str
-    checksum: int
+    checksum: str
 
     @classmethod
     def of(cls, parent: Any) -> Self:
         """Describe a parent's open HDF5 datastore."""
-        return cls(os.path.realpath(parent.filename), inputs_checksum(parent))
+        return cls(os.path.realpath(parent.filename), engine_checksum(parent))
 
     def record(self, child: Any) -> None:
         """Keep this in a child's open HDF5 datastore."""

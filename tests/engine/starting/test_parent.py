@@ -164,10 +164,17 @@ def test_oq_engine_does_not_chain_a_job_to_an_ergodic_one(tmp_path):
 
 
 @pytest.mark.parametrize("branches", [[(FRENCH, 1)], OURS], ids=["ergodic", "ours"])
-@pytest.mark.parametrize("parent", [987_654, "no_such_calc.hdf5"])
-def test_a_missing_parent_is_left_to_the_engine_and_stops_no_later_job(tmp_path, parent, branches):
+@pytest.mark.parametrize("missing", ["number", "file", "grandparent"])
+def test_a_missing_parent_is_the_engines_error_and_stops_no_later_job(tmp_path, missing, branches):
+    job = job_with(tmp_path / "orphan", branches)
+    if missing == "grandparent":
+        grandparent = run_plain(job, **PRECLASSICAL)
+        parent = number(run_plain(job, hc=number(grandparent)))
+        grandparent.unlink()
+    else:
+        parent = {"number": 987_654, "file": "no_such_calc.hdf5"}[missing]
     with pytest.raises((Exception, SystemExit)) as caught:  # its class depends on the engine
-        run_plain(job_with(tmp_path / "orphan", branches), hc=parent)
+        run_plain(job, hc=parent)
     assert not isinstance(caught.value, InputError)
     assert run_plain(job_with(tmp_path / "later", OURS), **PRECLASSICAL).exists()
 
