@@ -257,11 +257,22 @@ def check(options: Namespace) -> int:
     return int(not record.passed)
 
 
-def fit(options: Namespace) -> None:
+def _print_fitted(model: "api.Model", options: Namespace, with_page: bool = False) -> None:
     from oq_nonergodic.cli.fit_summary import MOST_IN_FULL, summary
     from oq_nonergodic.fitted.support import support_sentence
     from oq_nonergodic.workflows.destinations import PAGE, beside
 
+    in_full = options.verbose or len(model.fits) <= MOST_IN_FULL
+    _print_facts(summary(model, in_full))
+    print("Wrote", options.output)
+    if not in_full:
+        print("For every estimate: oq-nonergodic info --every-constant", options.output)
+    if with_page:
+        print("Look at the records and the fit in", beside(options.output, PAGE))
+    print(support_sentence(model))
+
+
+def fit(options: Namespace) -> None:
     model = api.fit(
         options.flatfile,
         options.backbone,
@@ -270,14 +281,7 @@ def fit(options: Namespace) -> None:
         _reading(options),
         with_page=not options.no_page,
     )
-    in_full = options.verbose or len(model.fits) <= MOST_IN_FULL
-    _print_facts(summary(model, in_full))
-    print("Wrote", options.output)
-    if not in_full:
-        print("For every estimate: oq-nonergodic info --every-constant", options.output)
-    if not options.no_page:
-        print("Look at the records and the fit in", beside(options.output, PAGE))
-    print(support_sentence(model))
+    _print_fitted(model, options, with_page=not options.no_page)
 
 
 def update(options: Namespace) -> None:
@@ -288,6 +292,10 @@ def update(options: Namespace) -> None:
     )
     _print_frame(changes)
     print("Wrote", options.output)
+
+
+def refit(options: Namespace) -> None:
+    _print_fitted(api.refit(options.model, options.output), options)
 
 
 def predict(options: Namespace) -> None:

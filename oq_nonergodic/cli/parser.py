@@ -55,6 +55,11 @@ def _specification(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="let tau and phi depend on magnitude, as they always do in paths",
     )
+    group.add_argument(
+        "--fade-constants",
+        action="store_true",
+        help="return to the backbone at magnitudes beyond the data, as paths always does",
+    )
     group.add_argument("--hyperparameters", metavar="MODEL.hdf5", help=f"hold those of {_MODEL}")
     for end in ("source", "site"):
         group.add_argument(
@@ -191,6 +196,11 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
     add(
         "--sigma",
         help=f"without the site-specific term. Default: the model's. Or published, or {_SIGMA}",
+    )
+    add(
+        "--keep-total-variance",
+        action="store_true",
+        help="take from the branches what --sigma adds to the model's own sigma, or the reverse",
     )
 
 
@@ -348,6 +358,12 @@ def _update(parser: argparse.ArgumentParser) -> None:
     _output(parser, "NEW_MODEL.hdf5")
 
 
+def _refit(parser: argparse.ArgumentParser) -> None:
+    """Fit a model of paths again, from the records that it holds."""
+    parser.add_argument("model", metavar="MODEL.hdf5", help=_MODEL)
+    _output(parser, "NEW_MODEL.hdf5")
+
+
 def _predict(parser: argparse.ArgumentParser) -> None:
     """Predict the adjustment of each row of a flatfile."""
     parser.add_argument("model", metavar="MODEL.hdf5", help=_MODEL)
@@ -410,6 +426,7 @@ _COMMANDS: tuple[Callable[[argparse.ArgumentParser], None], ...] = (
     _info,
     _fit,
     _update,
+    _refit,
     _predict,
     _validate,
     _import_haz45,

@@ -32,7 +32,10 @@ def model_path(name: PathLike) -> Path:
 def _describe_fit(fit: Fit) -> dict[str, object]:
     counted = {"squares": fit.data.squares, "count": fit.data.count} if fit.data else {"count": 0}
     steps_and_limit = {"first_step": fit.first_step, "cell_limit": fit.cell_limit}
-    return asdict(fit.estimate) | steps_and_limit | counted
+    estimate = asdict(fit.estimate)
+    if not fit.estimate.sigma_log_sd:  # as in the files of earlier formats
+        del estimate["sigma_log_sd"]
+    return estimate | steps_and_limit | counted
 
 
 def _describe_term(term: Term) -> dict[str, object]:
@@ -52,6 +55,7 @@ def _describe(model: Model) -> dict[str, object]:
         "metric": structure.metric,
         "cell_size": structure.cell_size,
         **({"tapers_phi": True} if structure.tapers_phi else {}),
+        **({"fades_constants": True} if structure.fades_constants else {}),
         "terms": [_describe_term(term) for term in structure.terms],
         "imts": {imt: _describe_fit(fit) for imt, fit in model.fits.items()},
         "correlation": model.correlation,
@@ -97,13 +101,15 @@ def _get_structure(file: h5py.File, description: dict[str, Any]) -> Structure:
     regions = {index: _get_regions(group) for index, group in file.get("regions", {}).items()}
     terms = tuple(Term(**term) for term in description["terms"])
     geometry = description["metric"], description["cell_size"], regions
-    return Structure(description["preset"], terms, *geometry, description.get("tapers_phi", False))
+    switches = {name: description.get(name, False) for name in ("tapers_phi", "fades_constants")}
+    return Structure(description["preset"], terms, *geometry, **switches)
 
 
 def _get_fit(description: dict[str, Any]) -> Fit:
     """Return an IMT's hyperparameters. The evidence reads its data."""
     values, log_sd, converged = (description[key] for key in ("values", "log_sd", "converged"))
-    estimate = Estimate(values, log_sd, converged, tuple(description["unconstrained"]))
+    weak, sigma_log_sd = tuple(description["unconstrained"]), description.get("sigma_log_sd", 0.0)
+    estimate = Estimate(values, log_sd, converged, weak, sigma_log_sd)
     return Fit(estimate, None, description["first_step"], description["cell_limit"])
 
 

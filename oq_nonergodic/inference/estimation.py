@@ -35,12 +35,14 @@ class Estimate:
     """Hyperparameters, and for those that were estimated the standard deviation of their log.
 
     ``unconstrained`` names those that the data alone leave uncertain by more than a factor of 2.
+    ``sigma_log_sd`` is the sd of the logarithm of sigma at large magnitudes, in a model of paths.
     """
 
     values: Hyperparameters
     log_sd: dict[str, float]
     converged: bool = True
     unconstrained: tuple[str, ...] = ()
+    sigma_log_sd: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -151,12 +151,14 @@ def structure(
     cell_size: float = 0.2,
     regions: dict[str, Regions] | None = None,
     sigma_by_magnitude: bool = False,
+    fade_constants: bool = False,
 ) -> Structure:
     """Return a preset's structure.
 
     ``without`` leaves terms out, which holds a coefficient at the backbone's value; ``free``
     releases one that the preset holds. ``distance`` is "rjb" or "rrup".
-    ``sigma_by_magnitude`` tapers tau and phi, as the paths preset always does.
+    ``sigma_by_magnitude`` tapers tau and phi, and ``fade_constants`` returns to the backbone at
+    large magnitudes. The paths preset always does both.
     """
     terms = _selected(preset, without, free)
     if not any(term.repeatable for term in terms):
@@ -175,5 +177,5 @@ def structure(
         replace(term, covariate=term.covariate + distance) if term.covariate[-1] == "@" else term
         for term in terms
     )
-    tapers_phi = sigma_by_magnitude or preset == PATHS
-    return Structure(preset, tuple(named), metric, cell_size, regions or {}, tapers_phi)
+    tapers_phi, fades = sigma_by_magnitude or preset == PATHS, fade_constants or preset == PATHS
+    return Structure(preset, tuple(named), metric, cell_size, regions or {}, tapers_phi, fades)

@@ -132,7 +132,8 @@ class Structure:
 
     ``metric`` is "km" or "degrees", the unit of the correlation lengths. ``cell_size`` is in
     degrees. ``regions`` holds the polygons of the indices that have them. With ``tapers_phi``, the
-    within-site sd depends on magnitude.
+    within-site sd depends on magnitude. With ``fades_constants``, predictions take the constant
+    terms as `fading` says.
     """
 
     preset: str
@@ -141,6 +142,7 @@ class Structure:
     cell_size: float = 0.2
     regions: dict[str, Regions] = field(default_factory=dict)
     tapers_phi: bool = False
+    fades_constants: bool = False
 
     @property
     def keeps_records(self) -> bool:

@@ -113,6 +113,7 @@ class TableOptions:
     site_terms: PathLike | None = None
     site_terms_replace: str | None = None
     explicit: Collection[str] = field(default=(), compare=False)
+    keep_total_variance: bool = False
 
     @public
     def __post_init__(self) -> None:

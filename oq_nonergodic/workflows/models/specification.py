@@ -38,6 +38,9 @@ class Specification:
     sigma_by_magnitude : bool
         Let tau and phi depend on magnitude, as they always do in the "paths" preset. So does a
         model of ``hyperparameters`` that has this.
+    fade_constants : bool
+        Let the terms without a position, such as the intercept, return to the backbone at
+        magnitudes beyond those that the records support, as they always do in the "paths" preset.
 
     Examples
     --------
@@ -60,6 +63,7 @@ class Specification:
     source_regions: PathLike | None = None
     site_regions: PathLike | None = None
     sigma_by_magnitude: bool = False
+    fade_constants: bool = False
 
     @public
     def __post_init__(self) -> None:
