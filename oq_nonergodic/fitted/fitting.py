@@ -120,7 +120,8 @@ def _in_record_space(
     "paths" keeps only the statistics of the weighted records.
     """
     structure = settings.structure
-    kept = KeptRecords.of(records, residuals)
+    kept = KeptRecords.of(records, residuals).located(structure)
+    records = kept.records
     if structure.keeps_records:
         network, matrix = incidence(structure, Network.empty(), records)[0], None
     else:
@@ -130,11 +131,13 @@ def _in_record_space(
     def fit(imt: str, start: Hyperparameters) -> Fit:
         column, rows, data = residuals[imt].to_numpy(), kept.rows_at(imt), kept.counts(network, imt)
         if imt in settings.held and data.count:
-            estimated = Estimate(_held_values(structure, settings.held[imt], imt), {})
+            held = settings.held[imt]
+            values = _held_values(structure, held, imt)
+            estimated = Estimate(values, {}, sigma_log_sd=held.estimate.sigma_log_sd)
         else:
             _check_enough(imt, data)
-            own, frequency = every_record.take(rows), imts.frequency(imt)
-            estimated = estimate_from_records(structure, own, column[rows], start, frequency)
+            own = every_record.take(rows)
+            estimated = estimate_from_records(structure, own, column[rows], start, imt)
         if matrix is not None:
             data = tapered_statistics(structure, network, matrix, records, column, estimated.values)
         return Fit(estimated, data)

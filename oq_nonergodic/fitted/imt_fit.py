@@ -48,8 +48,11 @@ class Fit:
 
     @property
     def tau(self) -> float:
-        """The between-event sd in ln units: at M 4, if it depends on magnitude."""
-        return self.values.get("event_sd", 0.0)
+        """The between-event sd in ln units: at M 4, if it depends on magnitude.
+
+        In a model of the "paths" preset, it includes what the events of a sequence share.
+        """
+        return float(self.tau_and_phi(np.array(magnitudes.SMALL))[0])
 
     @property
     def phi(self) -> float:
@@ -67,6 +70,7 @@ class Fit:
             return self.values.get(name, 0.0) * magnitudes.taper_at(taper, self.values, mag)
 
         phi = sd(PHI, PHI)
-        for term in presets.WITHIN_EVENT:
+        for term in (*presets.WITHIN_EVENT, presets.WITHIN_SEQUENCE):
             phi = np.hypot(phi, sd(term.sd, term.taper))
-        return sd(presets.BETWEEN_EVENT.sd, TAU), phi
+        tau = np.hypot(sd(presets.BETWEEN_EVENT.sd, TAU), sd(presets.BETWEEN_SEQUENCE.sd, TAU))
+        return tau, phi

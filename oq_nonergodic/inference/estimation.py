@@ -4,13 +4,14 @@ The search is over x, their logarithms, and minimizes -ln p(y | x) - ln p(x).
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from scipy import optimize
 
+from oq_nonergodic.inference import sigma_prior
 from oq_nonergodic.inference.likelihood import LikelihoodValue
 from oq_nonergodic.inference.priors import log_prior
 from oq_nonergodic.model.terms import Hyperparameters, Structure
@@ -47,12 +48,16 @@ class Estimate:
 
 @dataclass(frozen=True)
 class _Objective:
-    """Minus the log posterior at one x. ``information`` is the data's part of its ``hessian``."""
+    """Minus the log posterior at one x. ``information`` is the data's part of its ``hessian``.
+
+    ``sigma_slope`` is the gradient of ln sigma at large magnitudes.
+    """
 
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
     information: np.ndarray
+    sigma_slope: np.ndarray
 
     @property
     def gain(self) -> float:
@@ -66,8 +71,12 @@ def estimate(
     held: Collection[str] = (),
     tolerance: float = _TOLERANCE,
     frequency: float = 1.0,
+    sigma: float | None = None,
 ) -> Estimate:
-    """Maximize likelihood times prior over the hyperparameters' logs, by trust-region Newton."""
+    """Maximize likelihood times prior over the hyperparameters' logs, by trust-region Newton.
+
+    ``sigma`` is the median of a further prior, on sigma at large magnitudes: see `sigma_prior`.
+    """
     structure, at_start = likelihood.structure, likelihood.evaluate(start)
     free = [position for position, name in enumerate(at_start.names) if name not in held]
     names = [at_start.names[position] for position in free]
@@ -84,11 +93,16 @@ def estimate(
         ]
         log_density, slope, curvature = np.array(priors).T
         information = data.information[np.ix_(free, free)]
+        ln_sigma, sigma_slope = sigma_prior.ln_large_sigma(structure, values_at(logs), names)
+        excess, precision = (ln_sigma - np.log(sigma), sigma_prior.LOG_SD**-2) if sigma else (0, 0)
         return _Objective(
-            value=-data.value - log_density.sum(),
-            gradient=-data.gradient[free] - slope,
-            hessian=information + np.diag(curvature),
+            value=-data.value - log_density.sum() + precision * excess**2 / 2,
+            gradient=-data.gradient[free] - slope + precision * excess * sigma_slope,
+            hessian=information
+            + np.diag(curvature)
+            + precision * np.outer(sigma_slope, sigma_slope),
             information=information,
+            sigma_slope=sigma_slope,
         )
 
     def stop_when_flat(logs: np.ndarray) -> None:
@@ -104,7 +118,12 @@ def estimate(
         callback=stop_when_flat,
         options={"maxiter": MAX_ITERATIONS, "max_trust_radius": 2.0},
     ).x
-    return _with_uncertainty(values_at(tuple(mode)), names, objective(*mode), tolerance)
+    at_mode = objective(*mode)
+    found = _with_uncertainty(values_at(tuple(mode)), names, at_mode, tolerance)
+    if not structure.locates_records:
+        return found
+    variance = at_mode.sigma_slope @ np.linalg.solve(at_mode.hessian, at_mode.sigma_slope)
+    return replace(found, sigma_log_sd=float(np.sqrt(variance)))
 
 
 def _with_uncertainty(

@@ -31,6 +31,11 @@ def _spreading(distance: np.ndarray) -> np.ndarray:
     return np.log(np.hypot(distance, _SATURATION) / _CENTRE_DISTANCE)
 
 
+def _far_spreading(distance: np.ndarray) -> np.ndarray:
+    """Return ln(R / 40 km) beyond 40 km, and zero within: far records give no slope near a site."""
+    return np.log(np.maximum(distance / _CENTRE_DISTANCE, 1))
+
+
 def _kotha_radii(distance: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return sqrt(R^2 + h^2) at the record's distance, and at the reference distance."""
     pseudo_depth = np.select([depth <= _SHALLOW, depth <= _DEEP], [4.0, 8.0], 12.0)
@@ -58,6 +63,7 @@ _COVARIATES = {
     RAY_LENGTH: _Covariate(("rrup",), lambda rrup: rrup / RAY_UNIT),
     "distance": _Covariate(("@",), lambda distance: distance / 100),
     "spreading": _Covariate(("@",), _spreading),
+    "far_spreading": _Covariate(("@",), _far_spreading),
     "spreading_by_magnitude": _Covariate(
         ("@", "mag"), lambda distance, mag: _spreading(distance) * (mag - _CENTRE_MAGNITUDE)
     ),

@@ -5,11 +5,15 @@ They say how a whole region differs from the backbone. Small earthquakes cannot 
 ones, and two or three large ones only tell their own event terms. So the constants are fitted to
 every record, but a prediction takes them times a weight that falls from 1 to 0 with magnitude.
 Their uncertainty fades with them: at large magnitudes it is that of the backbone's own branches.
+
+In the paths preset, the local slopes in distance fade likewise. They are scaling too, and far from
+a site their variance alone would exceed what large earthquakes show about any backbone.
 """
 
 import numpy as np
 
 from oq_nonergodic.model.magnitudes import KNOTS
+from oq_nonergodic.model.terms import Term
 
 #: With tau = 0.35 and phi = 0.5, so many give their mean residual to about 0.17 ln units:
 #: sqrt(tau^2 / events + phi^2 / records).
@@ -17,6 +21,8 @@ LEAST_EVENTS, LEAST_RECORDS = 5, 50
 #: The constants fade over so many magnitude units. If the records support this magnitude, they
 #: hold in full up to it.
 _FADE, _SMALL = 1.5, 5.0
+#: The weights at the knots of what does not fade.
+IN_FULL = np.ones(len(KNOTS))
 
 
 def supported_magnitude(mag: np.ndarray, records: np.ndarray) -> float | None:
@@ -37,3 +43,8 @@ def constant_weights(supported: float | None) -> np.ndarray:
     supported = KNOTS[0] if supported is None else supported
     start = min(supported, max(_SMALL, supported - _FADE))
     return np.interp(KNOTS, [start, start + _FADE], [1.0, 0.0])
+
+
+def weights_of(term: Term, fading: np.ndarray) -> np.ndarray:
+    """Return a term's weight at each knot, given the `constant_weights`."""
+    return fading if term.may_fade else IN_FULL

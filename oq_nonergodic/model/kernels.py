@@ -17,9 +17,14 @@ def coordinates(network: Network, index: str, metric: str) -> np.ndarray:
     within 0.1% of the great circle up to 1,000 km, and keeps the kernel positive definite.
     """
     lon, lat = (network.places[index][name].to_numpy() for name in ("lon", "lat"))
+    return coordinates_of(lon, lat, metric, lon[0] if len(lon) else 0.0)
+
+
+def coordinates_of(lon: np.ndarray, lat: np.ndarray, metric: str, origin: float) -> np.ndarray:
+    """Return `coordinates` of any positions. In degrees, longitudes run on from an ``origin``."""
     if metric == "km":
         return cartesian(lon, lat)
-    return np.column_stack([lon[0] + wrap(lon - lon[0]), lat])
+    return np.column_stack([origin + wrap(lon - origin), lat])
 
 
 def correlation(

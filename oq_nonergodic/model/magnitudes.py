@@ -22,7 +22,6 @@ _POWERS = {
     "ratio": np.clip((KNOTS - SMALL) / (LARGE - SMALL), 0, 1),
     "small_ratio": (KNOTS < SMALL).astype(float),
 }
-_GAPS = np.abs(KNOTS[:, None] - KNOTS)
 
 
 def knot_weights(mag: np.ndarray) -> np.ndarray:
@@ -46,11 +45,17 @@ def taper_at(taper: str, values: Hyperparameters, mag: np.ndarray) -> np.ndarray
     return np.interp(mag, KNOTS, taper_at_knots(taper, values))
 
 
+def _gaps(term: Term) -> np.ndarray:
+    """Return |M_k - M_l|. For a term that is flat when large, all the large knots are one."""
+    knots = np.minimum(KNOTS, LARGE) if term.flat_when_large else KNOTS
+    return np.abs(knots[:, None] - knots)
+
+
 def knot_covariance(term: Term, values: Hyperparameters) -> np.ndarray:
     """Return a term's covariance between the knots, at one event and one station."""
     sds = values[term.sd] * taper_at_knots(term.taper, values)
     length = values[term.magnitude_length] if term.across_magnitudes else np.inf
-    return np.outer(sds, sds) * np.exp(-_GAPS / length)
+    return np.outer(sds, sds) * np.exp(-_gaps(term) / length)
 
 
 def knot_derivatives(term: Term, values: Hyperparameters) -> dict[str, np.ndarray]:
@@ -60,7 +65,8 @@ def knot_derivatives(term: Term, values: Hyperparameters) -> dict[str, np.ndarra
     covariance = knot_covariance(term, values)
     derivatives = {term.sd: 2 * covariance}
     if term.across_magnitudes:
-        derivatives[term.magnitude_length] = covariance * _GAPS / values[term.magnitude_length]
+        in_lengths = _gaps(term) / values[term.magnitude_length]
+        derivatives[term.magnitude_length] = covariance * in_lengths
     for name, powers in taper_powers(term.taper).items():
         derivatives[name] = covariance * (powers[:, None] + powers)
     return derivatives

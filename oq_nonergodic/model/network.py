@@ -14,6 +14,7 @@ from scipy.spatial import cKDTree
 
 from oq_nonergodic.geometry import cartesian, wrap
 from oq_nonergodic.model import covariates, rays
+from oq_nonergodic.model.closest_points import CLOSEST
 from oq_nonergodic.model.terms import (
     CELL,
     CONSTANT,
@@ -129,6 +130,14 @@ def positions(records: pd.DataFrame, index: str) -> tuple[np.ndarray, np.ndarray
     return records[f"{index}_lon"].to_numpy(), records[f"{index}_lat"].to_numpy()
 
 
+def source_positions(records: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each record's path starts: at its closest point if it has one."""
+    if CLOSEST[0] not in records:
+        return positions(records, EVENT)
+    lon, lat = records[CLOSEST].to_numpy().T
+    return lon, lat
+
+
 def region_labels(structure: Structure, index: str, records: pd.DataFrame) -> np.ndarray:
     """Name each record's region.
 
@@ -151,8 +160,8 @@ def _entries(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the row, the level's label and the weight of each entry of an index's matrix."""
     if index == CELL:
-        event, station = positions(records, EVENT), positions(records, STATION)
-        return rays.trace(event, station, records["rrup"].to_numpy(), structure.cell_size)
+        source, station = source_positions(records), positions(records, STATION)
+        return rays.trace(source, station, records["rrup"].to_numpy(), structure.cell_size)
     if index == CONSTANT:
         labels = np.zeros(len(records), dtype=int)
     elif index in OWNER:

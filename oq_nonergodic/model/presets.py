@@ -10,6 +10,7 @@ from oq_nonergodic.model.terms import (
     CELL,
     CONSTANT,
     EVENT,
+    FAR_SPREADING,
     NEAR,
     PATHS,
     PHI,
@@ -32,14 +33,22 @@ WITHIN_EVENT = (
         "local_within_event", EVENT, scale=0.2, across_stations=NEAR, taper=PHI, typical_length=5.0
     ),
 )
+#: What the earthquakes of a sequence share, in tau and in phi. The next sequence will not repeat it.
+BETWEEN_SEQUENCE = Term("sequence", EVENT, scale=0.2, taper=TAU, by_sequence=True)
+WITHIN_SEQUENCE = Term(
+    "sequence_path", EVENT, scale=0.2, across_stations=NEAR, taper=PHI, by_sequence=True
+)
 _SOURCE = Term("source", EVENT, spatial=True)
 _SITE = Term("site", STATION, spatial=True)
 _TAPERED_EVENT = replace(BETWEEN_EVENT, covariate=TAU_TAPER, taper=TAU)
 
 
 def _by_magnitude(term: Term, taper: str = "source_and_path") -> Term:
-    """Let a repeatable term change its size with magnitude, and lose its correlation across it."""
-    return replace(term, across_magnitudes=True, taper=taper)
+    """Let a repeatable term change its size with magnitude, and lose its correlation across it.
+
+    Both end at M 6. Beyond it there are too few earthquakes to tell scaling from their own terms.
+    """
+    return replace(term, across_magnitudes=True, flat_when_large=True, taper=taper)
 
 
 def _path(name: str, across_stations: str, scale: float, length: float) -> Term:
@@ -99,11 +108,11 @@ PRESETS = {
         Term("anelastic", CONSTANT, "ray_length", scale=0.5),
         Term("vs30_slope", CONSTANT, "vs30", scale=0.3, across_magnitudes=True),
         Term("magnitude", CONSTANT, scale=0.15, across_magnitudes=True),
-        Term("spreading", CONSTANT, "spreading@rrup", scale=0.1, across_magnitudes=True),
+        Term("spreading", CONSTANT, FAR_SPREADING, scale=0.1, across_magnitudes=True),
         _by_magnitude(replace(_SOURCE, scale=0.07)),
-        _by_magnitude(Term("source_spreading", EVENT, "spreading@rrup", spatial=True, scale=0.03)),
+        _by_magnitude(Term("source_spreading", EVENT, FAR_SPREADING, spatial=True, scale=0.03)),
         replace(_SITE, taper="site"),
-        Term("site_spreading", STATION, "spreading@rrup", spatial=True, scale=0.1, taper="site"),
+        Term("site_spreading", STATION, FAR_SPREADING, spatial=True, scale=0.1, taper="site"),
         _by_magnitude(SITE_SPECIFIC, "site"),
         _path("path", NEAR, scale=0.07, length=90.0),
         _path("local_path", NEAR, scale=0.03, length=10.0),
@@ -111,6 +120,8 @@ PRESETS = {
         Term("cells", CELL, scale=0.0015),
         replace(BETWEEN_EVENT, taper=TAU),
         *WITHIN_EVENT,
+        BETWEEN_SEQUENCE,
+        WITHIN_SEQUENCE,
     ),
 }
 _HELD_BY_DEFAULT = {"kotha": {"e1", "c3"}}

@@ -12,10 +12,14 @@ from oq_nonergodic.model.regions import Regions
 #: What a term's value is indexed by.
 CONSTANT, EVENT, STATION, CELL = "constant", "event", "station", "cell"
 SOURCE_REGION, SITE_REGION = "source_region", "site_region"
+#: The records' column that numbers their sequences, and that level of an event in a design.
+SEQUENCE = "sequence"
 #: A factor of a term's correlation: 1 for any two, 1 for the same one alone, or exp(-d / length).
 ANY, SAME, NEAR = "any", "same", "near"
 #: The preset that is solved in the space of its records, and so keeps them.
 PATHS = "paths"
+#: What that preset's slopes in distance multiply.
+FAR_SPREADING = "far_spreading@rrup"
 #: The name of the within-site standard deviation among the hyperparameters.
 PHI = "phi"
 #: The taper of the between-event term. `PHI` is also the name of the within-site terms' taper.
@@ -37,7 +41,9 @@ class Term:
 
     Its correlation may have two more factors. A term indexed by event may also vary
     ``across_stations``, and any term may lose its correlation ``across_magnitudes``. ``taper``
-    names the curve by which its sd depends on magnitude, which several terms may share.
+    names the curve by which its sd depends on magnitude, which several terms may share. One that is
+    ``flat_when_large`` has one value from M 6 up, and so adds no magnitude scaling there. An
+    aleatory term ``by_sequence`` is the same for all the events of a sequence.
     """
 
     name: str
@@ -50,6 +56,8 @@ class Term:
     taper: str = ""
     #: In km: the median of its lengths' priors, in the paths preset.
     typical_length: float = 50.0
+    flat_when_large: bool = False
+    by_sequence: bool = False
 
     @property
     def block(self) -> Block:
@@ -110,8 +118,13 @@ class Term:
         return self.index == CONSTANT and not self.across_magnitudes
 
     @property
+    def may_fade(self) -> bool:
+        """Whether it corrects the backbone's scaling: as a constant, or as a slope of paths."""
+        return self.index == CONSTANT or self.covariate == FAR_SPREADING
+
+    @property
     def repeatable(self) -> bool:
-        """False for the terms that belong to one event, which stay aleatory."""
+        """False for the terms that belong to one event or sequence, which stay aleatory."""
         return self.index != EVENT or self.spatial
 
     @property
@@ -147,6 +160,11 @@ class Structure:
     @property
     def keeps_records(self) -> bool:
         return self.preset == PATHS
+
+    @property
+    def locates_records(self) -> bool:
+        """Whether records have sequences and closest points. The first models of paths lack both."""
+        return self.keeps_records and self.fades_constants
 
     @property
     def tapers(self) -> list[str]:

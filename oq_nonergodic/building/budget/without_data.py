@@ -145,6 +145,9 @@ class WithoutData:
         for term in (term for term in self.terms if term.index not in (CONSTANT, CELL)):
             values = (plan.model.fits[imt].values for imt in plan.sampled_imts)
             by_knot = np.array([magnitudes.knot_covariance(term, own) for own in values])
+            if term.may_fade:
+                fading = np.array([plan.model.evidence.fading(imt) for imt in plan.sampled_imts])
+                by_knot *= fading[:, :, None] * fading[:, None]
             squares = covariates.evaluate(term.covariate, scenarios, size)[:, None] ** 2
             variance = squares * np.einsum("isl,sl->si", knots @ by_knot, knots)
             kind = correlation.kind_of(term)

@@ -13,7 +13,7 @@ from oq_nonergodic.model import covariates, rays
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, STATION, Term
 from oq_nonergodic.tables.grid import Grid
-from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADING
+from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADINGS
 
 _WIDEST = 16
 
@@ -88,6 +88,11 @@ class Patches:
         event, station = np.broadcast_arrays(levels[EVENT][node], levels[STATION][site])
         return Pairs(self._places[EVENT], self._places[STATION], event.ravel(), station.ravel())
 
+    def site_covariate(self, term: Term) -> np.ndarray:
+        """Return what a term of the site alone multiplies, at each site."""
+        vs30 = self.domain.plan.sites.vs30
+        return covariates.evaluate(term.covariate, {"vs30": vs30}, len(vs30))
+
     def rays(self, site: int) -> sparse.csr_array:
         """Return the km in each of the network's cells, of rays of unit length to a site."""
         domain, node = self.domain, self.node[site]
@@ -123,6 +128,8 @@ class TermSums:
         self.site = zeros(len(patches.node), knots)
         self.site_spreading = zeros(len(patches.node), knots)
         self.common = zeros(knots)
+        fades = patches.domain.plan.model.structure.fades_constants
+        self.anelastic = zeros(len(patches.node), knots) if fades else None
         self.constant_weights = np.reshape(constant_weights, (-1, 1, 1)).astype(np.float32)
 
     def add(self, term: Term, imt: int, values: np.ndarray, columns: slice = slice(None)) -> None:
@@ -131,16 +138,17 @@ class TermSums:
         if term.is_pairwise:
             by_site = values.reshape(*self.patches.node.shape, *values.shape[1:])
             self.path[imt, :, :, :ATTENUATION, columns] += by_site
-        elif term.covariate == SPREADING:
+        elif term.covariate in SPREADINGS:
             spreading = self.spreading if term.index == EVENT else self.site_spreading
             spreading[imt, ..., columns] += weights * values
         elif term.index == EVENT:
             self.source[imt, ..., columns] += values
+        elif term.covariate == covariates.RAY_LENGTH and self.anelastic is not None:
+            self.anelastic[imt, ..., columns] += weights * values
         elif term.covariate == covariates.RAY_LENGTH:
             self.path[imt, :, :, ATTENUATION, columns] += weights * values[0, 0]
         elif term.index == STATION or covariates.needs(term.covariate):
-            vs30 = self.patches.domain.plan.sites.vs30
-            covariate = covariates.evaluate(term.covariate, {"vs30": vs30}, len(vs30))
+            covariate = self.patches.site_covariate(term)
             self.site[imt, ..., columns] += covariate[:, None, None] * weights * values
         else:
             self.common[imt, ..., columns] += values[0]
@@ -153,7 +161,7 @@ class TermSums:
                 self.path[imt, site, :, ATTENUATION] += in_cells @ by_cell
 
     def net(self) -> np.ndarray:
-        """Return the sum of all but the spreading, with the axes of ``path``."""
+        """Return the sum of all but the spreading and ``anelastic``, with the axes of ``path``."""
         total = self.path.copy()
         at_knots = total[:, :, :, :ATTENUATION]
         at_knots += self.source[:, self.patches.source_point]

@@ -1,7 +1,5 @@
 """The adjustment averaged over the sources near a site, by which patches are stratified."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from oq_nonergodic.building.domain import reference_records
@@ -42,7 +40,7 @@ def design(patches: Patches) -> RecordDesign:
     site, node, rrup, _ = _ruptures(plan, domain.site_grids)
     records = reference_records(plan, domain.grid, site, patches.node[site, patches.patch[node]])
     _, rings = record_design(plan.model.structure, domain.network, records.assign(rrup=rrup))
-    return replace(rings, knots=magnitudes.knot_weights(np.full(len(rings.events), _MAGNITUDE)))
+    return rings.at_magnitude_knots(magnitudes.knot_weights(np.array([_MAGNITUDE]))[0])
 
 
 def variance(
@@ -51,6 +49,11 @@ def variance(
     """Return the exact variance of each site's average, given the ruptures' `design`."""
     known_sd = plan.known_site_terms[1, imt]
     return posterior.variance_of_averages(plan.terms, ruptures, _shares(plan)) + known_sd**2
+
+
+def with_records(plan: Plan, posterior: RecordPosterior, ruptures: RecordDesign) -> np.ndarray:
+    """Return the prior covariance of each site's average with the records."""
+    return posterior.averages_with_records(plan.terms, ruptures, _shares(plan))
 
 
 def explained(plan: Plan, posterior: RecordPosterior, ruptures: RecordDesign) -> np.ndarray:

@@ -5,17 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from oq_nonergodic import progress
+from oq_nonergodic.building.patches import site_response
 from oq_nonergodic.building.patches.layout import Patches, TermSums
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.fitted.evidence.records import RecordEvidence
 from oq_nonergodic.inference.record_space.covariance import noise_sd
-from oq_nonergodic.inference.record_space.design import RecordDesign
+from oq_nonergodic.inference.record_space.design import Pairs, Places, RecordDesign
 from oq_nonergodic.inference.record_space.simulation import (
     TermSimulator,
     correlated_normals,
 )
 from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model import correlation
-from oq_nonergodic.model.terms import CELL, EVENT, STATION, Term
+from oq_nonergodic.model.fading import weights_of
+from oq_nonergodic.model.terms import CELL, STATION, Term
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,14 @@ class PriorDraws:
     """The ``terms`` at the patches, the ``cells``, and the ln ``residuals`` that they simulate.
 
     ``cells`` has axes (IMT, cell, realization), and ``residuals`` (IMT, record, realization).
+    ``site_effects``, with axes (IMT, site, realization), is the sum of the terms that the user's
+    own site response measures.
     """
 
     terms: TermSums
     cells: np.ndarray
     residuals: np.ndarray
+    site_effects: np.ndarray
 
 
 def _noise(plan: Plan, kind: str, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -35,47 +41,58 @@ def _noise(plan: Plan, kind: str, count: int, generator: np.random.Generator) ->
     return correlated_normals(root, (count, plan.realizations), generator)
 
 
+def _with_records(design: RecordDesign, pairs: Pairs | None, stations: Places) -> Pairs:
+    """Return the records' pairs of event and station, followed by any others."""
+    station = design.stations.levels[STATION][design.station]
+    if pairs is None:
+        return Pairs(design.events, stations, design.event, station)
+    event = np.r_[design.event, len(design.events) + pairs.event]
+    events = design.events.followed_by(pairs.events)
+    return Pairs(events, stations, event, np.r_[station, pairs.station])
+
+
 def _add_term(
-    draws: PriorDraws, term: Term, design: RecordDesign, generator: np.random.Generator
+    draws: PriorDraws, term: Term, evidence: RecordEvidence, generator: np.random.Generator
 ) -> None:
-    """Draw a term at the records, and at the patches if it goes into the branches."""
-    patches = draws.terms.patches
+    """Draw a term at the records, and at the patches if the branches need it."""
+    patches, design = draws.terms.patches, evidence.design
     plan, pairs = patches.domain.plan, patches.pairs(term)
-    in_branches = term in plan.terms
-    wanted = slice(None if in_branches else 0)
-    event = np.r_[design.events.levels[EVENT][design.event], pairs.event[wanted]]
-    station = np.r_[design.stations.levels[STATION][design.station], pairs.station[wanted]]
+    in_branches, is_measured = term in plan.terms, term in site_response.measured_terms(plan)
     simulator = TermSimulator(
         term,
         [plan.model.fits[imt].values for imt in plan.sampled_imts],
         plan.between_imts(correlation.kind_of(term)),
-        pairs._replace(event=event, station=station),
+        _with_records(design, pairs if in_branches or is_measured else None, pairs.stations),
     )
     of_records, of_patches = np.split(simulator.row, [len(design)])
     at_knots = (design.covariates[term.covariate][:, None] * design.row_knots).astype(np.float32)
+    fading = np.float32([weights_of(term, evidence.fading(imt)) for imt in plan.sampled_imts])
     for realization in range(plan.realizations):
-        field = simulator.draw(generator)
+        field, column = simulator.draw(generator), slice(realization, realization + 1)
         draws.residuals[:, :, realization] += np.einsum("rik,rk->ir", field[of_records], at_knots)
         for imt in range(len(plan.sampled_imts) * in_branches):
-            column = slice(realization, realization + 1)
-            draws.terms.add(term, imt, field[of_patches, imt, :, None], column)
+            draws.terms.add(term, imt, (field[of_patches, imt] * fading[imt])[..., None], column)
+        if is_measured:
+            values = (field[of_patches] * fading) @ site_response.AT_KNOTS
+            draws.site_effects[:, :, realization] += values.T * patches.site_covariate(term)
 
 
 def draw_prior(
-    patches: Patches, design: RecordDesign, generator: np.random.Generator
+    patches: Patches, evidence: RecordEvidence, generator: np.random.Generator
 ) -> PriorDraws:
-    """Draw every term and the remainder. ``design`` is that of all the model's records."""
-    plan, network = patches.domain.plan, patches.domain.network
+    """Draw every term and the remainder, for all of a model's records."""
+    plan, network, design = patches.domain.plan, patches.domain.network, evidence.design
     values = [plan.model.fits[imt].values for imt in plan.sampled_imts]
     remainder_sd = np.array([noise_sd(design, own) for own in values])[..., None]
     draws = PriorDraws(
         terms=TermSums(patches, len(values), plan.realizations),
         cells=_noise(plan, "cells", network.size(CELL), generator),
         residuals=remainder_sd * _noise(plan, correlation.WITHIN, len(design), generator),
+        site_effects=np.zeros((len(values), len(plan.sites), plan.realizations)),
     )
     for term in progress.steps(plan.model.structure.terms, "Drawing the terms"):
         if term.index != CELL:
-            _add_term(draws, term, design, generator)
+            _add_term(draws, term, evidence, generator)
             continue
         for cells, residuals, own in zip(draws.cells, draws.residuals, values, strict=True):
             cells *= own[term.sd]

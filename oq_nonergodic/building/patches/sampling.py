@@ -16,7 +16,7 @@ import numpy as np
 
 from oq_nonergodic import progress
 from oq_nonergodic.building.domain import SimulationDomain
-from oq_nonergodic.building.patches import near_site
+from oq_nonergodic.building.patches import near_site, site_response
 from oq_nonergodic.building.patches.layout import TermSums
 from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
 from oq_nonergodic.building.patches.resolution import choose_patches
@@ -30,12 +30,13 @@ from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.term_space.moments import Moments
 from oq_nonergodic.hazard import stratification
+from oq_nonergodic.inference.record_space.constants import OwnConstants
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
-from oq_nonergodic.model.magnitudes import LARGE, knot_weights
+from oq_nonergodic.model.magnitudes import KNOTS, LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
-from oq_nonergodic.tables.layouts.patches import ATTENUATION, PatchSamples
+from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADINGS, PatchSamples
 from oq_nonergodic.tables.table import FEW_SITES
 
 
@@ -61,56 +62,103 @@ def draw_patches(domain: SimulationDomain) -> DrawnPatches:
     coarse, fine = choose_patches(domain)
     evidence = plan.model.evidence
     assert isinstance(evidence, RecordEvidence)
-    evidence = evidence.with_residuals(next(iter(plan.residuals.values())))
     generator = np.random.default_rng(plan.options.seed)
-    draws = draw_prior(coarse, evidence.design, generator)
+    draws = draw_prior(coarse, evidence, generator)
+    own_site_terms = draw_known_site_terms(plan, generator)
     means = TermSums(fine, len(plan.sampled_imts), len(plan.residuals), plan.constant_weights)
     nearby = other_stations_near(plan.model.network, plan.sites, plan.stations)
-    exact = _condition(draws, means, evidence, nearby)
+    exact = _Conditioning(draws, means, evidence, own_site_terms, nearby).at_every_imt()
     known_mean = plan.known_site_terms[0, :, :, None]
-    draws.terms.site += (draw_known_site_terms(plan, generator) - known_mean)[:, :, None]
+    draws.terms.site += (own_site_terms - known_mean)[:, :, None]
     means.site += known_mean[..., None]
     terms = _samples(draws.terms, means)
     if plan.realizations < stratification.MIN_REALIZATIONS:
         return DrawnPatches(terms, None, exact, nearby)
-    centre(*(getattr(terms, name) for name in terms.DRAWN))
+    centre(*terms.drawn.values())
     averages = np.array([near_site.average(plan, terms, imt) for imt in range(len(exact))])
     if plan.is_anchored:
         return DrawnPatches(terms, None, exact, nearby, averages)
     return DrawnPatches(terms, stratify_terms(terms, averages, list(exact.values())), exact, nearby)
 
 
-def _condition(
-    draws: PriorDraws, means: TermSums, evidence: RecordEvidence, nearby: np.ndarray
-) -> dict[str, ExactMoments]:
-    """Turn prior draws into deviations, fill in the means, and return the exact moments."""
-    plan = means.patches.domain.plan
-    model, design = plan.model, evidence.design
-    cell_means = np.zeros((*draws.cells.shape[:2], len(plan.residuals)))
-    rings, exact = near_site.design(draws.terms.patches), {}
-    for position, imt in enumerate(progress.steps(plan.sampled_imts, "Conditioning IMTs")):
-        posterior, rows = evidence.posterior(imt), evidence.kept.rows_at(imt)
-        observed = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
-        simulated = draws.residuals[position, rows].T
-        for sums, cells, residuals in (
-            (draws.terms, draws.cells, -simulated),
-            (means, cell_means, observed),
-        ):
-            _add_kriged(sums, cells, position, posterior, posterior.factor.solve(residuals).T)
+class _Conditioning:
+    """Turns prior ``draws`` into deviations and fills in the ``means``, both in place."""
+
+    def __init__(
+        self,
+        draws: PriorDraws,
+        means: TermSums,
+        evidence: RecordEvidence,
+        own_site_terms: np.ndarray,
+        nearby: np.ndarray,
+    ) -> None:
+        self.draws, self.means, self.evidence, self.nearby = draws, means, evidence, nearby
+        self.plan = plan = means.patches.domain.plan
+        self.cell_means = np.zeros((*draws.cells.shape[:2], len(plan.residuals)))
+        self.rings = near_site.design(draws.terms.patches)
+        self.measured_terms = site_response.measured_terms(plan)
+        if self.measured_terms:
+            self.sites = site_response.design(means.patches.domain)
+            self.measurements = site_response.measurements(plan, own_site_terms)
+
+    def at_every_imt(self) -> dict[str, ExactMoments]:
+        """Condition, and return the exact moments."""
+        names = progress.steps(self.plan.sampled_imts, "Conditioning IMTs")
+        exact = {imt: self._at(position, imt) for position, imt in enumerate(names)}
+        if self.plan.model.structure.has_cells:
+            self.draws.terms.add_cells(self.draws.cells)
+            self.means.add_cells(self.cell_means)
+        return exact
+
+    def _at(self, position: int, imt: str) -> ExactMoments:
+        plan, draws, rings = self.plan, self.draws, self.rings
+        fitted, rows = self.evidence.posterior(imt), self.evidence.kept.rows_at(imt)
+        observed, shifts = _against_each_backbone(plan, fitted, imt, rows)
+        posterior = fitted.with_residuals(observed[0])
+        of_means = posterior.factor.solve(observed).T
+        of_draws = posterior.factor.solve(-draws.residuals[position, rows].T).T
         variance = near_site.variance(plan, position, posterior, rings)
-        exact[imt] = ExactMoments(
+        if self.measured_terms:
+            effects = site_response.SiteEffects(posterior, self.measured_terms, self.sites)
+            mean, sd, deviations = (one[position] for one in self.measurements)
+            of_means = effects.conditioned(of_means, mean[:, None])
+            of_draws = effects.conditioned(of_draws, deviations - draws.site_effects[position])
+            others = near_site.with_records(plan, posterior, rings)
+            variance = np.maximum(variance + effects.change_of_variance(others, sd), 0)
+        _add_kriged(draws.terms, draws.cells, position, posterior, of_draws)
+        _add_kriged(self.means, self.cell_means, position, posterior, of_means)
+        for term, shift in zip(constant_terms(plan.model), shifts, strict=True):
+            if term in plan.terms:
+                self.means.add(term, position, shift[None])
+        return ExactMoments(
             explained=near_site.explained(plan, posterior, rings) if plan.is_anchored else None,
-            constants=_constants(model, posterior),
-            site_effect=(knot_weights(np.array([LARGE])) @ means.site[position])[:, 0, 0],
+            constants=_constants(plan.model, posterior, shifts[..., 0]),
+            site_effect=(knot_weights(np.array([LARGE])) @ self.means.site[position])[:, 0, 0],
             near_site=(np.zeros(len(variance)), variance),
-            at_stations=_at_stations(model, posterior, design, nearby)
+            at_stations=_at_stations(plan.model, posterior, self.evidence.design, self.nearby)
             if plan.options.samples_site_term
             else None,
         )
-    if plan.model.structure.has_cells:
-        draws.terms.add_cells(draws.cells)
-        means.add_cells(cell_means)
-    return exact
+
+
+def _against_each_backbone(
+    plan: Plan, fitted: RecordPosterior, imt: str, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each backbone but the fitted one its own hyperparameters of the constants.
+
+    Return y - X e of `OwnConstants`, with axes (backbone, record), and the faded e, with axes
+    (term, knot, backbone).
+    """
+    observed = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
+    shifts = np.zeros((len(constant_terms(plan.model)), len(KNOTS), len(observed)))
+    others = np.flatnonzero((observed != fitted.residuals).any(axis=1))
+    if len(others) and len(shifts) and fitted.structure.locates_records:
+        constants = OwnConstants(fitted)
+        for backbone in others:
+            shift = constants.shift(observed[backbone])
+            observed[backbone] -= shift @ constants.columns
+            shifts[..., backbone] = shift.reshape(-1, len(KNOTS)) * fitted.design.fading
+    return observed, shifts
 
 
 def _add_kriged(
@@ -125,11 +173,11 @@ def _add_kriged(
             sums.add(term, imt, kriged(term, values, design, weights, sums.patches.pairs(term)))
 
 
-def _constants(model: Model, posterior: RecordPosterior) -> Constants:
+def _constants(model: Model, posterior: RecordPosterior, shift: np.ndarray) -> Constants:
     if not (terms := constant_terms(model)):
         return Constants()
     mean, covariance = posterior.constants(terms)
-    return Constants(terms, mean.reshape(len(terms), -1), covariance)
+    return Constants(terms, mean.reshape(len(terms), -1) + shift, covariance)
 
 
 def _at_stations(
@@ -150,6 +198,9 @@ def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
     components: dict[str, Any] = {}
     if plan.keeps_means and len(plan.sites) <= FEW_SITES:
         components = {"path_means": means.path, "site_means": means.site}
+    if means.anelastic is not None:
+        components["anelastic_means"] = means.anelastic
+    used = {term.covariate for term in plan.model.structure.terms}
     return PatchSamples(
         grid=patches.domain.site_grids,
         sites=plan.sites,
@@ -160,6 +211,7 @@ def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
         mean_patch=means.patches.patch,
         mean_point=means.patches.source_point,
         backbones=tuple(plan.residuals),
+        spreading_covariate=next((name for name in SPREADINGS if name in used), SPREADINGS[0]),
         means=np.moveaxis(means.net(), -1, 1),
         spreading_means=np.moveaxis(means.spreading, -1, 1),
         site_spreading_means=np.moveaxis(means.site_spreading, -1, 1),

@@ -17,8 +17,9 @@ import pandas as pd
 from oq_nonergodic.fitted.evidence.catalogue import Catalogue
 from oq_nonergodic.fitted.imt_fit import Fit
 from oq_nonergodic.inference.posterior import Posterior
+from oq_nonergodic.model.fading import IN_FULL, constant_weights, supported_magnitude
 from oq_nonergodic.model.network import Network
-from oq_nonergodic.model.terms import Structure, Term
+from oq_nonergodic.model.terms import EVENT, Structure, Term
 from oq_nonergodic.notices import Notice
 
 #: What the linear system has a row for: each value of a term, or each record.
@@ -70,6 +71,13 @@ class Evidence(ABC):
         """Return the events that have a record at an IMT, as rows of ``network.places``."""
         data = self.fits[imt].data
         return data.events if data else np.empty(0, dtype=int)
+
+    def fading(self, imt: str) -> np.ndarray:
+        """Return the weight at each magnitude knot with which predictions take the constants."""
+        if not self.structure.fades_constants:
+            return IN_FULL
+        events = self.network.places[EVENT][["size", "records"]].to_numpy()[self.events_at(imt)]
+        return constant_weights(supported_magnitude(*events.T))
 
     @property
     def records_in_file(self) -> int:

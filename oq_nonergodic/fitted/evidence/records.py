@@ -27,9 +27,11 @@ from oq_nonergodic.inference.record_space.estimation import estimation_blocks
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior, Solution
 from oq_nonergodic.inference.statistics import SufficientStatistics
 from oq_nonergodic.io import hdf5
+from oq_nonergodic.model.closest_points import CLOSEST, with_closest_points
 from oq_nonergodic.model.correlation import WITHIN, kind_of
 from oq_nonergodic.model.network import Network, incidence
-from oq_nonergodic.model.terms import CONSTANT, EVENT, Structure, Term
+from oq_nonergodic.model.sequences import main_shocks
+from oq_nonergodic.model.terms import CONSTANT, EVENT, SEQUENCE, Structure, Term
 
 _IDENTIFIERS = ["event_id", "station_id"]
 _LEVEL_OF_KIND = {
@@ -49,7 +51,8 @@ class KeptRecords:
     ----------
     records : pandas.DataFrame
         A row for each: ``event_id``, ``station_id``, their positions, and all that a backbone may
-        read, under the engine's names and in its units. What is unknown is NaN.
+        read, under the engine's names and in its units. What is unknown is NaN. ``sequence``
+        numbers the sequences, and ``closest_lon`` and ``closest_lat`` are where each path starts.
     residuals : pandas.DataFrame
         Their ln residuals against the model's backbone, by IMT, with NaN for missing.
     """
@@ -75,6 +78,17 @@ class KeptRecords:
     def __add__(self, other: "KeptRecords") -> "KeptRecords":
         records = pd.concat([self.records, other.records])
         return KeptRecords.of(records, pd.concat([self.residuals, other.residuals]))
+
+    def located(self, structure: Structure) -> "KeptRecords":
+        """Give the records their sequences and closest points, if the structure has a use for them.
+
+        Both are stored with the records, so that a model's file fixes its numbers.
+        """
+        if not structure.locates_records:
+            return self
+        sequence, _ = pd.factorize(main_shocks(self.records), sort=True)
+        records = with_closest_points(self.records).assign(**{SEQUENCE: sequence.astype(float)})
+        return KeptRecords(records, self.residuals)
 
     def rows_at(self, imt: str) -> np.ndarray:
         """Return the rows that have a value at an IMT."""
@@ -106,9 +120,12 @@ class RecordEvidence(Evidence):
     @cached_property
     def design(self) -> RecordDesign:
         """The design of all its records, whichever IMTs they have."""
-        return self._design_of(self.kept.records)
+        return record_design(self.structure, self.network, self.kept.records)[1]
 
     def _design_of(self, records: pd.DataFrame) -> RecordDesign:
+        """Return the design of rows to predict, which are placed as the model's own records are."""
+        if self.structure.locates_records and CLOSEST[0] not in records:
+            records = with_closest_points(records)
         return record_design(self.structure, self.network, records)[1]
 
     def posterior(self, imt: str) -> RecordPosterior:
@@ -116,7 +133,8 @@ class RecordEvidence(Evidence):
         rows, values = self.kept.rows_at(imt), self.fits[imt].values
         residuals = self.kept.residuals[imt].to_numpy()[rows]
         solved = self.kept.solutions.setdefault((imt, self.structure.terms, *values.items()), [])
-        return RecordPosterior(self.structure, values, self.design.take(rows), residuals, solved)
+        design = replace(self.design.take(rows), fading=self.fading(imt))
+        return RecordPosterior(self.structure, values, design, residuals, solved)
 
     def posteriors(self, imt: str) -> dict[Term, Posterior]:
         raise InputError(
@@ -124,10 +142,6 @@ class RecordEvidence(Evidence):
             "posterior for each term. Use model_terms for the terms' means and sds, or predict for "
             "those of their sum."
         )
-
-    def with_residuals(self, residuals: pd.DataFrame) -> Self:
-        """Return the evidence of the same records against another backbone."""
-        return replace(self, kept=replace(self.kept, residuals=residuals))
 
     @property
     def records_in_file(self) -> int:
@@ -150,14 +164,14 @@ class RecordEvidence(Evidence):
         return posterior.mean(terms, target), np.sqrt(variance)
 
     def terms(self, imt: str, means_only: bool = False) -> dict[Term, pd.DataFrame]:
-        posterior = self.posterior(imt)
+        posterior = self.posterior(imt).as_fitted()
         return {
             term: term_frame(self.network, posterior, term, self.design, not means_only)
             for term in self.structure.terms
         }
 
     def terms_at(self, records: pd.DataFrame, imt: str) -> dict[Term, pd.DataFrame]:
-        touched, posterior = self._design_of(records), self.posterior(imt)
+        touched, posterior = self._design_of(records), self.posterior(imt).as_fitted()
         terms = self.structure.repeatable
         return {term: term_frame(self.network, posterior, term, touched) for term in terms}
 
@@ -201,7 +215,7 @@ class RecordEvidence(Evidence):
 
     def updated(self, records: pd.DataFrame, residuals: pd.DataFrame) -> Self:
         """Keep the new records too. The network becomes that of a fit to all the records."""
-        kept = self.kept + KeptRecords.of(records, residuals)
+        kept = (self.kept + KeptRecords.of(records, residuals)).located(self.structure)
         network, _ = incidence(self.structure, Network.empty(), kept.records)
         return replace(self, network=network, fits=_counted(self.fits, kept, network), kept=kept)
 
@@ -261,6 +275,7 @@ def _get_kept(group: h5py.Group, structure: Structure, network: Network) -> Kept
     numbers = pd.DataFrame(hdf5.get(group, "values"), columns=hdf5.get(group, "quantities"))
     residuals = pd.DataFrame(hdf5.get(group, "residuals"), columns=hdf5.get(group, "imts"))
     needed = [f"{index}_{axis}" for index in network.places for axis in ("lon", "lat")]
+    needed += [SEQUENCE, *CLOSEST] if structure.locates_records else []
     is_whole = (
         len(identifiers) == len(numbers) == len(residuals)
         and all(identifiers[f"{i}_id"].isin(network.levels(i)).all() for i in network.places)

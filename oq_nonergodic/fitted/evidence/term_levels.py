@@ -31,7 +31,7 @@ class Levels:
 
 def _first_rows(term: Term, design: RecordDesign) -> np.ndarray:
     """Return one row of a design for each event, station or pair that a term tells apart."""
-    event = design.event * (term.over_events != ANY)
+    event = design.earthquake * (term.over_events != ANY)
     station = design.station * (term.over_stations != ANY)
     return np.unique(event * len(design.stations) + station, return_index=True)[1]
 

@@ -17,11 +17,13 @@ import numpy as np
 from oq_nonergodic.inference.record_space import loops
 from oq_nonergodic.inference.record_space.design import Places, RecordDesign
 from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.fading import IN_FULL, weights_of
 from oq_nonergodic.model.terms import (
     ANY,
     CELL,
     NEAR,
     PHI,
+    SEQUENCE,
     SITE_REGION,
     STATION,
     Hyperparameters,
@@ -55,7 +57,8 @@ class Separation:
 
 def event_factor(term: Term, values: Hyperparameters, events: Separation) -> np.ndarray:
     """Return a term's correlation over events, without that over their magnitudes."""
-    return events.factor(term.over_events, term.index, values.get(term.length, np.inf))
+    index = SEQUENCE if term.by_sequence else term.index
+    return events.factor(term.over_events, index, values.get(term.length, np.inf))
 
 
 def station_factor(term: Term, values: Hyperparameters, stations: Separation) -> np.ndarray:
@@ -90,19 +93,26 @@ def noise_sd(design: RecordDesign, values: Hyperparameters) -> np.ndarray:
     return values[PHI] * design.row_knots @ magnitudes.taper_at_knots(PHI, values)
 
 
-def variance(terms: Iterable[Term], values: Hyperparameters, design: RecordDesign) -> np.ndarray:
-    """Return the prior variance of a sum of terms, at each record."""
-    total, knots = np.zeros(len(design)), design.row_knots
+def variance(
+    terms: Iterable[Term], values: Hyperparameters, design: RecordDesign, fading: np.ndarray
+) -> np.ndarray:
+    """Return the prior variance of a sum of terms at each record, with the constants faded."""
+    total = np.zeros(len(design))
     for term in terms:
         squares = design.covariates[term.covariate] ** 2
         if term.index == CELL:
             squares = design.rays.power(2) @ np.ones(design.rays.shape[1])
+        knots = design.row_knots * weights_of(term, fading)
         total += squares * ((knots @ magnitudes.knot_covariance(term, values)) * knots).sum(axis=1)
     return total
 
 
 class Covariance:
-    """The prior covariance of a sum of terms, between two designs on one network."""
+    """The prior covariance of a sum of terms, between two designs on one network.
+
+    ``fading`` has the weights of the constants at the knots, for the rows and for the columns. They
+    are 1 on a side of records, and `RecordDesign.fading` on a side of predictions.
+    """
 
     def __init__(
         self,
@@ -110,7 +120,9 @@ class Covariance:
         values: Hyperparameters,
         rows: RecordDesign,
         columns: RecordDesign,
+        fading: tuple[np.ndarray, np.ndarray] = (IN_FULL, IN_FULL),
     ) -> None:
+        self.fading = fading
         self.terms, self.values, self.rows, self.columns = list(terms), values, rows, columns
         self.events = Separation(rows.events, columns.events)
         self.stations = Separation(rows.stations, columns.stations)
@@ -124,7 +136,8 @@ class Covariance:
         """Return the sum of A over some terms."""
         total = np.zeros((len(self.rows.events), len(self.columns.events)))
         for term in group:
-            own = self.in_magnitude(magnitudes.knot_covariance(term, self.values))
+            weights = np.outer(*(weights_of(term, side) for side in self.fading))
+            own = self.in_magnitude(weights * magnitudes.knot_covariance(term, self.values))
             if term.over_events != ANY:
                 own *= event_factor(term, self.values, self.events)
             total += own

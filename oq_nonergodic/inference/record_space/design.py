@@ -1,6 +1,6 @@
 """What the covariance needs of each record: its event, station, covariates and ray."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,10 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from oq_nonergodic.model import covariates, kernels, magnitudes
+from oq_nonergodic.model.closest_points import CLOSEST
+from oq_nonergodic.model.fading import IN_FULL
 from oq_nonergodic.model.network import OWNER, Network, incidence
-from oq_nonergodic.model.terms import CELL, EVENT, STATION, Structure
+from oq_nonergodic.model.terms import CELL, EVENT, SEQUENCE, STATION, Structure
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,8 @@ class Places:
     """Some of a network's events, or of its stations.
 
     ``points`` has their coordinates. ``levels`` has, by index, each one's row in the network: as an
-    event or a station, and as a member of a region if the model has regions.
+    event or a station, and as a member of a region or a sequence if the model has those. A large
+    earthquake may be among the events several times, once for each of its records' closest points.
     """
 
     points: np.ndarray
@@ -29,6 +32,12 @@ class Places:
 
     def take(self, chosen: np.ndarray) -> "Places":
         return Places(self.points[chosen], {k: own[chosen] for k, own in self.levels.items()})
+
+    def followed_by(self, other: "Places") -> "Places":
+        """Return both sets of places as one, with the levels that both have."""
+        shared = self.levels.keys() & other.levels.keys()
+        levels = {index: np.r_[self.levels[index], other.levels[index]] for index in shared}
+        return Places(np.vstack([self.points, other.points]), levels)
 
     def distances(self, other: "Places") -> np.ndarray:
         return cdist(self.points, other.points)
@@ -49,6 +58,7 @@ class RecordDesign:
 
     ``knots`` has the events' weights in magnitude, with axes (event, knot). ``covariates`` has a
     value for each row, by name, and ``rays`` the km in each cell, with axes (row, cell).
+    ``fading`` is the weight at each knot with which predictions from these rows take the constants.
     """
 
     events: Places
@@ -58,6 +68,7 @@ class RecordDesign:
     station: np.ndarray
     covariates: dict[str, np.ndarray]
     rays: sparse.csr_array
+    fading: np.ndarray = field(default_factory=IN_FULL.copy)
 
     def __len__(self) -> int:
         return len(self.event)
@@ -74,7 +85,17 @@ class RecordDesign:
             station=station,
             covariates={name: values[rows] for name, values in self.covariates.items()},
             rays=self.rays[rows],
+            fading=self.fading,
         )
+
+    def at_magnitude_knots(self, weights: np.ndarray) -> "RecordDesign":
+        """Return the rows with all their events at one magnitude, given by its knots' weights."""
+        return replace(self, knots=np.tile(weights, (len(self.events), 1)))
+
+    @property
+    def earthquake(self) -> np.ndarray:
+        """Each row's event in the network, whichever of its points the row starts from."""
+        return self.events.levels[EVENT][self.event]
 
     @property
     def row_knots(self) -> np.ndarray:
@@ -86,6 +107,20 @@ def places_of(network: Network, index: str, metric: str) -> Places:
     """Return all of a network's events or stations, without their regions."""
     levels = {index: np.arange(network.size(index))}
     return Places(kernels.coordinates(network, index, metric), levels)
+
+
+def _at_closest_points(
+    events: Places, event: np.ndarray, records: pd.DataFrame, metric: str
+) -> tuple[Places, np.ndarray]:
+    """Add a place for each closest point that is no epicentre, and return each record's place."""
+    closest = records[CLOSEST].to_numpy()
+    moved = (closest != records[["event_lon", "event_lat"]].to_numpy()).any(axis=1)
+    distinct, point = np.unique(np.c_[event, closest][moved], axis=0, return_inverse=True)
+    points = kernels.coordinates_of(distinct[:, 1], distinct[:, 2], metric, events.points[0, 0])
+    added = Places(points, events.take(distinct[:, 0].astype(int)).levels)
+    place = event.copy()
+    place[moved] = len(events) + point.ravel()
+    return events.followed_by(added), place
 
 
 def record_design(
@@ -102,11 +137,19 @@ def record_design(
         if index in matrices:
             places[owner].levels[index] = np.full(network.size(owner), -1)
             places[owner].levels[index][level[owner]] = matrices[index].indices
+    if SEQUENCE in records:
+        places[EVENT].levels[SEQUENCE] = np.full(network.size(EVENT), -1)
+        places[EVENT].levels[SEQUENCE][level[EVENT]] = records[SEQUENCE]
+    if CLOSEST[0] in records:
+        places[EVENT], level[EVENT] = _at_closest_points(
+            places[EVENT], level[EVENT], records, structure.metric
+        )
+    mag = network.places[EVENT]["size"].to_numpy()[places[EVENT].levels[EVENT]]
     names = {term.covariate for term in structure.terms}
     design = RecordDesign(
         events=places[EVENT],
         stations=places[STATION],
-        knots=magnitudes.knot_weights(network.places[EVENT]["size"].to_numpy()),
+        knots=magnitudes.knot_weights(mag),
         event=level[EVENT],
         station=level[STATION],
         covariates={name: covariates.evaluate(name, records, len(records)) for name in names},

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from oq_nonergodic import imts
 from oq_nonergodic.inference.estimation import Estimate, estimate
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.likelihood import RecordLikelihood, event_blocks
+from oq_nonergodic.inference.sigma_prior import published_sigma
 from oq_nonergodic.model.terms import Hyperparameters, Structure
 
 #: Up to so many records are one block, so that the likelihood is exact.
@@ -32,13 +34,15 @@ def estimate_from_records(
     design: RecordDesign,
     residuals: np.ndarray,
     start: Hyperparameters,
-    frequency: float,
+    imt: str,
 ) -> Estimate:
-    """Return the hyperparameters' posterior mode, at an IMT of some frequency in Hz."""
+    """Return the hyperparameters' posterior mode at an IMT."""
+    frequency = imts.frequency(imt)
+    sigma = published_sigma(imt) if structure.locates_records else None
 
     def search(start: Hyperparameters, block_size: int, tolerance: float) -> Estimate:
         likelihood = RecordLikelihood(structure, design, residuals, block_size)
-        return estimate(likelihood, start, tolerance=tolerance, frequency=frequency)
+        return estimate(likelihood, start, tolerance=tolerance, frequency=frequency, sigma=sigma)
 
     if len(design) > 2 * _ROUGH_BLOCK:
         start = search(start, _ROUGH_BLOCK, _ROUGH_TOLERANCE).values

@@ -4,6 +4,8 @@ With h_i a record's weights in magnitude and C the term's covariance between the
 an event e, a station s and a knot k is
 
     sum over events e' of A[e, e'] (C h_e')_k  sum over its records i of B[s, s_i] x_i weight_i.
+
+A constant is then faded, as in any prediction.
 """
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import sparse
 from oq_nonergodic.inference.record_space.covariance import Separation, event_factor, station_factor
 from oq_nonergodic.inference.record_space.design import Pairs, RecordDesign
 from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.fading import weights_of
 from oq_nonergodic.model.terms import ANY, Hyperparameters, Term
 
 _EVENTS_AT_ONCE = 4096
@@ -26,6 +29,7 @@ def kriged(
     ``weights`` has axes (record, column). With weights V^-1 y, the result is the posterior mean.
     """
     in_magnitude = design.knots @ magnitudes.knot_covariance(term, values)
+    in_magnitude *= weights_of(term, design.fading)
     result = np.zeros((len(pairs.event), len(magnitudes.KNOTS), weights.shape[1]), np.float32)
     shape, entries = (len(design.events), len(design)), (design.event, np.arange(len(design)))
     sum_by_event = sparse.csr_array((design.covariates[term.covariate], entries), shape=shape)

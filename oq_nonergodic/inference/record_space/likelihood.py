@@ -38,12 +38,14 @@ _Change = tuple[str, float, np.ndarray]
 
 def event_blocks(design: RecordDesign, size: int) -> list[np.ndarray]:
     """Cut the rows into equal blocks of about ``size`` at most, across their longest axis."""
+    _, first_row, earthquake = np.unique(design.earthquake, return_index=True, return_inverse=True)
+    places = design.events.points[design.event[first_row]]
 
     def cut(rows: np.ndarray, count: int) -> list[np.ndarray]:
-        event = design.event[rows]
+        event = earthquake[rows]
         if count == 1 or (event == event[0]).all():
             return [rows]
-        points = design.events.points[event] - design.events.points[event].mean(axis=0)
+        points = places[event] - places[event].mean(axis=0)
         axis = np.linalg.eigh(points.T @ points)[1][:, -1]
         order = np.lexsort((event, (points * axis).sum(axis=1)))
         borders = np.flatnonzero(np.diff(event[order])) + 1

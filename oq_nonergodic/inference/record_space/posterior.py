@@ -3,10 +3,13 @@
 With k the prior covariance between a sum of terms at some row and the records,
 
     mean = k V^-1 y,    variance = the prior's - k V^-1 k'.
+
+The rows are predictions, so they take the constants times `RecordDesign.fading`. The records in V
+take them in full.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +20,7 @@ from oq_nonergodic.inference.record_space.cholesky import Cholesky
 from oq_nonergodic.inference.record_space.covariance import Covariance, noise_sd, variance
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.fading import IN_FULL
 from oq_nonergodic.model.terms import Hyperparameters, Structure, Term
 
 _VALUES_AT_ONCE = 25_000_000
@@ -77,8 +81,24 @@ class RecordPosterior:
         step = together * max(1, _VALUES_AT_ONCE // (together * len(self.design)))
         return (target.take(slice(start, start + step)) for start in range(0, len(target), step))
 
-    def _with_records(self, terms: Sequence[Term], target: RecordDesign) -> Covariance:
-        return Covariance(terms, self.values, target, self.design)
+    def with_records(self, terms: Sequence[Term], target: RecordDesign) -> Covariance:
+        """Return k, for a sum of terms at the rows of a design on the same network."""
+        return Covariance(terms, self.values, target, self.design, (self.design.fading, IN_FULL))
+
+    def prior_covariance(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
+        """Return the prior covariance of a sum of terms, between the rows of a design."""
+        fading = self.design.fading
+        return Covariance(terms, self.values, target, target, (fading, fading)).matrix()
+
+    def with_residuals(self, residuals: np.ndarray) -> "RecordPosterior":
+        """Return the posterior of other residuals at the same records, with the same `factor`."""
+        other = replace(self, residuals=residuals, solved=[])
+        vars(other)["factor"] = self.factor
+        return other
+
+    def as_fitted(self) -> "RecordPosterior":
+        """Return the posterior whose constants do not fade."""
+        return replace(self, design=replace(self.design, fading=IN_FULL))
 
     def _reduction(self, with_records: np.ndarray) -> np.ndarray:
         whitened = self.factor.whitened(with_records)
@@ -86,17 +106,17 @@ class RecordPosterior:
 
     def mean(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
         """Return the mean of a sum of terms, at each row of a design on the same network."""
-        chunks = (self._with_records(terms, rows) for rows in self._chunks(target))
+        chunks = (self.with_records(terms, rows) for rows in self._chunks(target))
         return np.concatenate([covariance.times(self.solution.weights) for covariance in chunks])
 
     def variance(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
         """Return the variance of a sum of terms, at each row of a design on the same network."""
-        chunks = (self._with_records(terms, rows).matrix() for rows in self._chunks(target))
+        chunks = (self.with_records(terms, rows).matrix() for rows in self._chunks(target))
         reduction = np.concatenate([self._reduction(chunk) for chunk in chunks])
-        return np.maximum(variance(terms, self.values, target) - reduction, 0)
+        return np.maximum(variance(terms, self.values, target, self.design.fading) - reduction, 0)
 
     def constants(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the joint mean and covariance of constant terms, by term and then by knot."""
+        """Return the joint mean and covariance of faded constants, by term and then by knot."""
         priors = [magnitudes.knot_covariance(term, self.values) for term in terms]
         design = self.design
         with_records = np.vstack(
@@ -106,7 +126,11 @@ class RecordPosterior:
             ]
         )
         whitened = self.factor.whitened(with_records).astype(float)
-        return with_records @ self.solution.weights, block_diag(*priors) - whitened @ whitened.T
+        covariance, fading = block_diag(*priors) - whitened @ whitened.T, design.fading
+        weights = np.tile(fading, len(terms))
+        return weights * (with_records @ self.solution.weights), np.outer(
+            weights, weights
+        ) * covariance
 
     def variance_of_averages(
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
@@ -119,15 +143,21 @@ class RecordPosterior:
         size, prior = len(shares), []
         for start in range(0, len(target), size):
             rows = target.take(slice(start, start + size))
-            prior.append(shares @ Covariance(terms, self.values, rows, rows).matrix() @ shares)
+            prior.append(shares @ self.prior_covariance(terms, rows) @ shares)
         return np.maximum(np.array(prior) - self.explained_of_averages(terms, target, shares), 0)
 
     def explained_of_averages(
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
     ) -> np.ndarray:
         """Return by how much the records reduce the prior variance of those averages."""
+        return self._reduction(self.averages_with_records(terms, target, shares))
+
+    def averages_with_records(
+        self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
+    ) -> np.ndarray:
+        """Return k of those averages, with axes (average, record)."""
         size, with_records = len(shares), []
         for rows in self._chunks(target, size):
-            by_row = self._with_records(terms, rows).matrix()
+            by_row = self.with_records(terms, rows).matrix()
             with_records.append(shares @ by_row.reshape(-1, size, len(self.design)))
-        return self._reduction(np.vstack(with_records))
+        return np.vstack(with_records)

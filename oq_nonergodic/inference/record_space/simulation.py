@@ -24,7 +24,7 @@ from scipy.special import ndtri, softmax
 from oq_nonergodic.inference.record_space.design import Pairs, Places
 from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model import magnitudes
-from oq_nonergodic.model.terms import ANY, NEAR, Hyperparameters, Term
+from oq_nonergodic.model.terms import ANY, EVENT, NEAR, SAME, SEQUENCE, Hyperparameters, Term
 
 WAVES = 192
 _PAIRS_AT_ONCE = 1024
@@ -68,6 +68,15 @@ class _Factor:
         return waves, ln_spectra
 
 
+def _alike(term: Term, pairs: Pairs) -> np.ndarray:
+    """Return each pair's event. An aleatory term takes one place for a whole event or sequence."""
+    if term.over_events != SAME:
+        return pairs.event
+    levels = pairs.events.levels[SEQUENCE if term.by_sequence else EVENT]
+    _, first_place, level = np.unique(levels, return_index=True, return_inverse=True)
+    return first_place[level][pairs.event]
+
+
 class TermSimulator:
     """Draws a term at some pairs, for the ``values`` of its hyperparameters at each IMT.
 
@@ -83,7 +92,7 @@ class TermSimulator:
     ) -> None:
         event_lengths = [own.get(term.length, np.inf) for own in values]
         station_lengths = [own.get(term.station_length, np.inf) for own in values]
-        self.events = _Factor(term.over_events, pairs.events, pairs.event, event_lengths)
+        self.events = _Factor(term.over_events, pairs.events, _alike(term, pairs), event_lengths)
         self.stations = _Factor(term.over_stations, pairs.stations, pairs.station, station_lengths)
         numbers = self.events.level * len(self.stations.points) + self.stations.level
         distinct, self.row = np.unique(numbers, return_inverse=True)

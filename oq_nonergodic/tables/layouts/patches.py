@@ -7,7 +7,9 @@ Nothing is interpolated in space, because averaging neighbouring draws would los
 
 With h_k the weights of a rupture's magnitude at the knots, the mean and a deviation are each
 
-    sum of h_k (at_knot_k + spreading_k ln(R / 40 km)) + attenuation Rrup / 100 km.
+    sum of h_k (at_knot_k + spreading_k x + attenuation_k Rrup / 100 km),
+
+where x is the model's covariate of geometric spreading.
 """
 
 from collections.abc import Mapping
@@ -21,6 +23,7 @@ import pandas as pd
 from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS, knot_weights
+from oq_nonergodic.model.terms import FAR_SPREADING
 from oq_nonergodic.spectra.converter import Converter
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_present
@@ -30,7 +33,8 @@ from oq_nonergodic.tables.sites import Sites
 
 #: A path term's coefficients are its values at the magnitude knots, and then its attenuation.
 ATTENUATION = len(KNOTS)
-SPREADING = "spreading@rrup"
+#: The covariates of spreading: that of the first models of paths, and today's.
+SPREADINGS = "spreading@rrup", FAR_SPREADING
 _LARGEST_BYTE = 127
 _DATASETS = {
     "patch": "node",
@@ -41,12 +45,14 @@ _DATASETS = {
     "common": "band, knot, realization",
     "spreading": "band, point, knot, realization",
     "site_spreading": "band, site, knot, realization",
+    "anelastic": "band, site, knot, realization",
     "shift": "band, site, realization",
     "mean_patch": "node",
     "mean_point": "site, mean patch",
     "means": "band, backbone, site, mean patch, channel",
     "spreading_means": "band, backbone, mean point, knot",
     "site_spreading_means": "band, backbone, site, knot",
+    "anelastic_means": "band, backbone, site, knot",
     "path_means": "band, backbone, site, mean patch, channel",
     "site_means": "band, backbone, site, knot",
 }
@@ -71,6 +77,9 @@ class PatchSamples(SampledTerms):
     - ``spreading_means``: (IMT, backbone, point, knot), likewise with ``mean_point``
     - ``site_spreading_means``: (IMT, backbone, site, knot)
 
+    Where the constants fade with magnitude, the region's attenuation is held apart from the paths':
+    in ``anelastic``, with the axes of ``site``, and in ``anelastic_means``.
+
     A table of few sites also has the parts of ``means`` that are the path's and the site's:
     ``path_means``, with the same axes, and ``site_means``, with axes (IMT, backbone, site, knot).
     """
@@ -91,39 +100,57 @@ class PatchSamples(SampledTerms):
     path_unit: float = 1.0
     path_means: np.ndarray | None = None
     site_means: np.ndarray | None = None
+    anelastic: np.ndarray | None = None
+    anelastic_means: np.ndarray | None = None
+    spreading_covariate: str = SPREADINGS[0]
 
     NAME: ClassVar = "patches"
-    DRAWN: ClassVar = ("path", "source", "site", "common", "spreading", "site_spreading")
+    DRAWN: ClassVar = (
+        "path",
+        "source",
+        "site",
+        "common",
+        "spreading",
+        "site_spreading",
+        "anelastic",
+    )
     FIXED: ClassVar = (
         "means",
         "spreading_means",
         "site_spreading_means",
         "path_means",
         "site_means",
+        "anelastic_means",
     )
-    covariates: ClassVar = (covariates.ONE, covariates.RAY_LENGTH, SPREADING)
+
+    @property
+    def drawn(self) -> dict[str, np.ndarray]:
+        """Those of the `DRAWN` arrays that it has."""
+        return {name: one for name in self.DRAWN if (one := getattr(self, name)) is not None}
+
+    def distance_covariates(self, rrup: np.ndarray) -> np.ndarray:
+        """Return what the attenuation and the spreading multiply, with axes (2, rupture)."""
+        names, at = (covariates.RAY_LENGTH, self.spreading_covariate), {"rrup": rrup}
+        return np.array([covariates.evaluate(name, at, len(rrup)) for name in names], np.float32)
 
     def look_up(self, ruptures: Located) -> Addends:
-        """A rupture reads its patch's attenuation, and its value and spreading at two knots."""
+        """A rupture reads its patch's value, spreading and attenuation, at two knots."""
         site, node = ruptures.site, ruptures.pairs.node[:, 0] % self.grid.nodes
         mag, rrup = ruptures.quantity("mag"), ruptures.quantity("rrup")
         patches = self.source_point.shape[1]
         pair, used = pd.factorize(site * patches + self.patch[node])
         knots = brackets(KNOTS, mag)
         first, count = knots.node.min(), np.ptp(knots.node) + 1
-        ray_length, spreading = distance_covariates(rrup)
-        knot, last = knots.node - first, np.full(len(site), 2 * count)
+        ray_length, spreading = self.distance_covariates(rrup)[..., None]
+        knot, weight = knots.node - first, knots.weight
+        along_ray = (knot, weight) if self.anelastic is not None else (0 * knot[:, :1], 1)
         in_pair = Stencil(
-            np.column_stack([knot, count + knot, last]),
-            np.column_stack([knots.weight, spreading[:, None] * knots.weight, ray_length]),
+            np.hstack([knot, count + knot, 2 * count + along_ray[0]]),
+            np.hstack([weight, spreading * weight, ray_length * along_ray[1]]),
         )
-        values = []
-        for imt in ruptures.imts:
-            *by_knot, attenuation = self.deviations(
-                imt, used // patches, used % patches, slice(first, first + count)
-            )
-            values.append(np.concatenate([*by_knot, attenuation[:, None]], axis=1))
-        entries = Stencil.of_one(pair).product(in_pair, 2 * count + 1)
+        where = used // patches, used % patches, slice(first, first + count)
+        values = [np.concatenate(self.deviations(imt, *where), axis=1) for imt in ruptures.imts]
+        entries = Stencil.of_one(pair).product(in_pair, values[0].shape[1])
         means = [self.means_at(imt, site, node, mag, rrup) for imt in ruptures.imts]
         return Addends(entries, np.array(values), np.stack(means, axis=1), are_deviations=True)
 
@@ -154,8 +181,10 @@ class PatchSamples(SampledTerms):
 
     def only(self, component: str) -> Self:
         """Without ``site_means``, only the deviations are the component's: the means stay whole."""
-        own = ("path", "spreading", "site_spreading") if component == "path" else ("site",)
-        dropped = {name: getattr(self, name) for name in (*self.DRAWN, "shift") if name not in own}
+        of_path = "path", "spreading", "site_spreading", "anelastic"
+        own, arrays = of_path if component == "path" else ("site",), self.drawn
+        dropped = {name: one for name, one in arrays.items() if name not in own}
+        dropped["shift"] = self.shift
         zeros: dict[str, Any] = {
             name: np.broadcast_to(np.float32(0), one.shape) for name, one in dropped.items()
         }
@@ -168,15 +197,17 @@ class PatchSamples(SampledTerms):
             return {"means": self.path_means}
         means = np.zeros_like(self.means)
         means[..., :ATTENUATION] = self.site_means[:, :, :, None]
-        slopes = "spreading_means", "site_spreading_means"
-        return {"means": means} | {name: np.zeros_like(getattr(self, name)) for name in slopes}
+        names = "spreading_means", "site_spreading_means", "anelastic_means"
+        slopes = {name: one for name in names if (one := getattr(self, name)) is not None}
+        return {"means": means} | {name: np.zeros_like(one) for name, one in slopes.items()}
 
     def deviations(
         self, imt: int, site: np.ndarray, patch: np.ndarray, knots: slice = slice(ATTENUATION)
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return at_knot, spreading and attenuation of the deviations, for pairs of site and patch.
 
-        They have axes (pair, one of the ``knots``, realization), and the last has no knots.
+        They have axes (pair, one of the ``knots``, realization), and the last has a single knot
+        unless it depends on magnitude.
         """
         unit, point = np.float32(self.path_unit), self.source_point[site, patch]
         at_knots = unit * self.path[imt, site, patch, knots]
@@ -185,29 +216,34 @@ class PatchSamples(SampledTerms):
         at_knots += self.common[imt, knots]
         at_knots += self.shift[imt, site, None]
         spreading = self.spreading[imt, point, knots] + self.site_spreading[imt, site, knots]
-        return at_knots, spreading, unit * self.path[imt, site, patch, ATTENUATION]
+        attenuation = unit * self.path[imt, site, patch, ATTENUATION, None]
+        if self.anelastic is not None:
+            attenuation = attenuation + self.anelastic[imt, site, knots]
+        return at_knots, spreading, attenuation
 
     def deviations_at(
         self, imt: int, site: np.ndarray, node: np.ndarray, mag: np.ndarray, rrup: np.ndarray
     ) -> np.ndarray:
         """Return the deviations of pairs of site and node: (pair, each magnitude, realization)."""
         at_knots, slopes, attenuation = self.deviations(imt, site, self.patch[node])
-        ray_length, spreading = distance_covariates(rrup)[:, :, None, None]
-        at_knots += spreading * slopes
-        return knot_weights(mag).astype(np.float32) @ at_knots + ray_length * attenuation[:, None]
+        ray_length, spreading = self.distance_covariates(rrup)[:, :, None, None]
+        at_knots += spreading * slopes + ray_length * attenuation
+        return knot_weights(mag).astype(np.float32) @ at_knots
 
     def means_at(
         self, imt: int, site: np.ndarray, node: np.ndarray, mag: np.ndarray, rrup: np.ndarray
     ) -> np.ndarray:
         """Return the means of ruptures, with axes (backbone, rupture)."""
         (knots, weights), patch = brackets(KNOTS, mag), self.mean_patch[node]
-        ray_length, spreading = distance_covariates(rrup)
+        ray_length, spreading = self.distance_covariates(rrup)
         means, point = self.means[imt], self.mean_point[site, patch]
         total = ray_length * means[:, site, patch, ATTENUATION]
         for knot, weight in zip(knots.T, weights.T, strict=True):
             at_source = self.spreading_means[imt][:, point, knot].astype(np.float32)
             slope = at_source + self.site_spreading_means[imt][:, site, knot]
             total += weight * (means[:, site, patch, knot] + spreading * slope)
+            if self.anelastic_means is not None:
+                total += weight * ray_length * self.anelastic_means[imt][:, site, knot]
         return total
 
     def spectra(
@@ -232,7 +268,8 @@ class PatchSamples(SampledTerms):
 
     def _own_axes(self) -> dict[str, Any]:
         """Beyond the outer knots the model itself is constant, so any magnitude is allowed."""
-        return {"covariates": self.covariates, "magnitudes": KNOTS, "clamp_magnitudes": True}
+        names = covariates.ONE, covariates.RAY_LENGTH, self.spreading_covariate
+        return {"covariates": names, "magnitudes": KNOTS, "clamp_magnitudes": True}
 
     def describe(self) -> str:
         return f"{self.path.shape[2]:,} patches"
@@ -241,7 +278,10 @@ class PatchSamples(SampledTerms):
         return datasets_of(self, "patches", _DATASETS)
 
     def settings(self) -> dict[str, Any]:
-        return {self.NAME: {"backbones": self.backbones, "path_unit": self.path_unit}}
+        own = {"backbones": self.backbones, "path_unit": self.path_unit}
+        if self.spreading_covariate != SPREADINGS[0]:
+            own["spreading"] = self.spreading_covariate
+        return {self.NAME: own}
 
     def checks(self, axes: TableAxes) -> dict[str, bool]:
         imts, sites, patches, coefficients, realizations = self.path.shape
@@ -254,6 +294,8 @@ class PatchSamples(SampledTerms):
         fits = (
             (sites, coefficients, realizations) == (axes.sites, ATTENUATION + 1, axes.realizations)
             and (self.converter is not None or imts == axes.imts)
+            and self.spreading_covariate in SPREADINGS
+            and (self.anelastic is None) == (self.anelastic_means is None)
             and self.means.shape[:3] == (imts, len(self.backbones), sites)
             and all(to.shape == size and 0 <= to.min() <= to.max() < n for to, size, n in pointers)
         )
@@ -273,12 +315,7 @@ class PatchSamples(SampledTerms):
             sites=sites,
             backbones=tuple(settings["backbones"]),
             path_unit=settings["path_unit"],
+            spreading_covariate=settings.get("spreading", SPREADINGS[0]),
             converter=converter,
             **read_present(file["patches"], _DATASETS),
         )
-
-
-def distance_covariates(rrup: np.ndarray) -> np.ndarray:
-    """Return what the attenuation and the spreading multiply, with axes (2, rupture)."""
-    names = covariates.RAY_LENGTH, SPREADING
-    return np.array([covariates.evaluate(n, {"rrup": rrup}, len(rrup)) for n in names], np.float32)

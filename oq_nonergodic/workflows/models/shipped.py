@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.fitted.storage import write_model
@@ -57,11 +56,11 @@ def _california(flatfile: PathLike) -> Model:
 
 
 def _new_zealand(flatfile: PathLike) -> Model:
-    """Fit paths to the crustal records, at PGA and at each period that enough of them have."""
+    """Fit paths to the crustal records, at PGA, PGV and each period that enough of them have."""
     paths, reading = Specification("paths"), Reading(where=["TectClass=Crustal"])
     settings, data = read_fit_inputs(flatfile, "BooreEtAl2014", paths, reading)
     counts = data.values.count()
-    usable = [imt for imt in data.values if imts.is_response(imt) and counts[imt] >= _LEAST_RECORDS]
+    usable = counts.index[counts >= _LEAST_RECORDS]
     return fit_records(settings, data.with_values(data.values[usable]))
 
 

@@ -1,0 +1,112 @@
+"""A user's whole site response, as a measurement that the other terms are conditioned on.
+
+The records at a station fix the sum of its site effect and its paths better than either part. If
+the user's site effect only took the model's place, the paths would still make up for the model's
+value, and their uncertainty would no longer cancel against the site effect's.
+
+Let s be the model's site effects at M 7, k their prior covariance with the records, and S their
+posterior covariance. Given s = t, the other terms are those that the records' weights
+
+    V^-1 r - V^-1 k' S^-1 (t - s_r)
+
+give, where s_r is what the residuals r alone would make of s. The user's mean is t for the means,
+and each draw of the user's term is t for its realization. So that term keeps its mean and sd.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import pinvh
+
+from oq_nonergodic import imts
+from oq_nonergodic.building.domain import SimulationDomain, reference_records
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.request.options import WHOLE
+from oq_nonergodic.building.sampling.own_site_terms import site_noise
+from oq_nonergodic.inference.record_space.design import RecordDesign, record_design
+from oq_nonergodic.inference.record_space.posterior import RecordPosterior
+from oq_nonergodic.model.magnitudes import knot_weights
+from oq_nonergodic.model.terms import Term
+
+#: The magnitude at which the user's term is the model's site effect: one that hazard comes from.
+AT_KNOTS = knot_weights(np.array([7.0]))[0]
+#: Sites that the model cannot tell apart to this share of its variance count as one.
+_ALIKE = 1e-4
+
+
+def measured_terms(plan: Plan) -> list[Term]:
+    """Return the terms whose sum the user gives, or none if there is nothing to condition on.
+
+    A site-specific term alone is defined by what the model's other terms leave, and so does not
+    measure them. Nor does a term at periods measure Fourier amplitudes.
+    """
+    structure, is_whole = plan.model.structure, plan.options.site_terms_replace == WHOLE
+    if not (is_whole and structure.locates_records) or (plan.rvt and plan.site_terms_at_ordinates):
+        return []
+    return [term for term in structure.repeatable if term not in plan.terms]
+
+
+def measurements(plan: Plan, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the user's mean and sd by (sampled IMT, site), and the deviations by realization.
+
+    ``draws`` are those of `Plan.known_site_terms`. Where step 3 adds the terms instead, each fitted
+    period takes the very draws of the table's period that is nearest to it.
+    """
+    if (terms := plan.site_terms_at_ordinates) is None:
+        mean, sd = plan.known_site_terms
+        return mean, sd, draws - mean[..., None]
+    names = plan.route.ordinates
+    nearest = [names.index(imts.nearest_first(names, imt)[0]) for imt in plan.sampled_imts]
+    mean, sd = terms.at(names)
+    noise = site_noise(plan, names, np.random.default_rng([plan.options.seed, 1]))
+    return mean[nearest], sd[nearest], (sd[..., None] * noise)[nearest]
+
+
+def design(domain: SimulationDomain) -> RecordDesign:
+    """Return a design with a row for each site."""
+    plan, site = domain.plan, np.arange(len(domain.plan.sites))
+    records = reference_records(plan, domain.grid, site, np.zeros_like(site))
+    _, rows = record_design(plan.model.structure, domain.network, records)
+    return rows.at_magnitude_knots(AT_KNOTS)
+
+
+@dataclass(frozen=True)
+class SiteEffects:
+    """The posterior of the sum of some ``terms`` at the ``sites``, at one IMT."""
+
+    posterior: RecordPosterior
+    terms: list[Term]
+    sites: RecordDesign
+
+    @cached_property
+    def _with_records(self) -> np.ndarray:
+        return self.posterior.with_records(self.terms, self.sites).matrix()
+
+    @cached_property
+    def _solved(self) -> np.ndarray:
+        """V^-1 k', with axes (record, site)."""
+        return self.posterior.factor.solve(self._with_records).T
+
+    @cached_property
+    def _precision(self) -> np.ndarray:
+        prior = self.posterior.prior_covariance(self.terms, self.sites)
+        return pinvh(prior - self._with_records @ self._solved, atol=_ALIKE * prior.max())
+
+    def conditioned(self, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Return the records' weights, given V^-1 r with axes (record, column).
+
+        ``wanted`` is t less any prior draw of s, with axes (site, column).
+        """
+        return weights - self._solved @ self._precision @ (wanted - self._with_records @ weights)
+
+    def change_of_variance(self, others: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Return what conditioning adds to the variance of each site's other terms plus its t.
+
+        ``others`` is the prior covariance of those terms with the records, with axes (site,
+        record). With b their posterior covariance with s, they follow t by the slopes B = b S^-1.
+        """
+        covariance = -others @ self._solved
+        slopes = covariance @ self._precision
+        with_own = (slopes + np.eye(len(sd))) ** 2 @ sd**2
+        return with_own - sd**2 - (slopes * covariance).sum(axis=1)
