@@ -7,8 +7,9 @@ Of the points p on its circle, a record takes the one with the least
 
     sum over the stations j of clip(0.98 r_j - |p - station_j|, 0, 10)^2  +  0.01 |p - guess|^2,
 
-in km. The factor and the upper limit allow for distances that are inexact or wrong. The guess is the closest point of a plane if the file gives the strike and Rx, and else the
-epicentre. This needs no shape of the rupture, and so serves those of several segments too.
+in km. The factor and the upper limit allow for distances that are inexact or wrong. The guess is
+the closest point of a plane if the file gives the strike and Rx, and else the epicentre. This needs
+no shape of the rupture, and so serves those of several segments too.
 """
 
 import numpy as np

@@ -33,7 +33,7 @@ WITHIN_EVENT = (
         "local_within_event", EVENT, scale=0.2, across_stations=NEAR, taper=PHI, typical_length=5.0
     ),
 )
-#: What the earthquakes of a sequence share, in tau and in phi. The next sequence will not repeat it.
+#: What the earthquakes of a sequence share, in tau and in phi. The next one will not repeat it.
 BETWEEN_SEQUENCE = Term("sequence", EVENT, scale=0.2, taper=TAU, by_sequence=True)
 WITHIN_SEQUENCE = Term(
     "sequence_path", EVENT, scale=0.2, across_stations=NEAR, taper=PHI, by_sequence=True

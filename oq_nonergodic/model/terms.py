@@ -163,7 +163,7 @@ class Structure:
 
     @property
     def locates_records(self) -> bool:
-        """Whether records have sequences and closest points. The first models of paths lack both."""
+        """Whether records have sequences and closest points. Older models of paths lack both."""
         return self.keeps_records and self.fades_constants
 
     @property

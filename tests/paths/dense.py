@@ -27,6 +27,7 @@ VALUES = {
     "event_sd": 0.2,
     **{"within_event_sd": 0.3, "within_event_station_length": 90.0},
     **{"local_within_event_sd": 0.15, "local_within_event_station_length": 6.0},
+    **{"sequence_sd": 0.15, "sequence_path_sd": 0.12, "sequence_path_station_length": 35.0},
     "phi": 0.2,
     **{"source_and_path_ratio": 0.7, "source_and_path_small_ratio": 1.1},
     **{"site_ratio": 0.85, "site_small_ratio": 0.9},
@@ -43,15 +44,45 @@ def taper(rows, values, name):
     return np.interp(rows.mag, KNOTS, at_knots(values, name))
 
 
-def in_magnitude(rows, values, term, name=None):
-    hats = np.array([np.interp(rows.mag, KNOTS, one) for one in np.eye(6)]).T
+def in_magnitude(rows, values, term, name=None, fading=1.0):
+    """The terms with a taper are those of a place, which are one value from M 6."""
+    hats = np.array([np.interp(rows.mag, KNOTS, one) for one in np.eye(6)]).T * fading
     sds = values[f"{term}_sd"] * at_knots(values, name)
     length = values.get(f"{term}_magnitude_length", np.inf)
-    return hats @ (np.outer(sds, sds) * np.exp(-np.abs(KNOTS[:, None] - KNOTS) / length)) @ hats.T
+    knots = np.minimum(KNOTS, 6) if name else KNOTS
+    return hats @ (np.outer(sds, sds) * np.exp(-np.abs(knots[:, None] - knots) / length)) @ hats.T
 
 
-def covariances(rows, values=VALUES):
-    """Return each term's covariance between rows: the repeatable ones, and the aleatory ones."""
+def sequences(rows):
+    """Return the rows' column "sequence", or else join undated events under M 7.35 by place."""
+    if "sequence" in rows:
+        return rows.sequence
+    events = rows.drop_duplicates("event_id").sort_values(["mag", "event_id"], ascending=[0, 1])
+    main = {}
+    for one in events.itertuples():
+        if one.event_id not in main:
+            km = haversine(one.event_lon, one.event_lat, events.event_lon, events.event_lat)
+            for near in events.event_id[km <= 0.6 * 10 ** (0.1238 * one.mag + 0.983)]:
+                main.setdefault(near, one.event_id)
+    return rows.event_id.map(main)
+
+
+def fading_of(rows):
+    """Return the weight of the constants and slopes at the knots, in predictions from some rows."""
+    supported = max(
+        mag
+        for mag in rows.mag.unique()
+        if rows.event_id[rows.mag >= mag].nunique() >= 5 and (rows.mag >= mag).sum() >= 50
+    )
+    start = min(supported, max(5, supported - 1.5))
+    return np.clip(1 - (KNOTS - start) / 1.5, 0, 1)
+
+
+def covariances(rows, values=VALUES, fading=1.0):
+    """Return each term's covariance between rows: the repeatable ones, and the aleatory ones.
+
+    ``fading`` has the weights of the constants and slopes, by knot or by (row, knot).
+    """
 
     def apart(end):
         lon, lat = rows[f"{end}_lon"].to_numpy(), rows[f"{end}_lat"].to_numpy()
@@ -61,27 +92,27 @@ def covariances(rows, values=VALUES):
     one_event, one_station = same(rows.event_id), same(rows.station_id)
 
     def scaled(term, x):
-        return in_magnitude(rows, values, term) * np.outer(x, x)
+        return in_magnitude(rows, values, term, None, fading) * np.outer(x, x)
 
-    def by_source(term):
-        size = in_magnitude(rows, values, term, "source_and_path")
+    def by_source(term, fading=1.0):
+        size = in_magnitude(rows, values, term, "source_and_path", fading)
         return size * np.exp(-events / values[f"{term}_length"])
 
     def by_station(term):
         return np.exp(-stations / values[f"{term}_station_length"])
 
-    lengths, spreading = ray_lengths(rows), np.log(np.hypot(rows.rrup, 6) / 40)
+    lengths, spreading = ray_lengths(rows), np.log(np.maximum(rows.rrup, 40) / 40)
     repeatable = {
-        "intercept": in_magnitude(rows, values, "intercept"),
+        "intercept": scaled("intercept", np.ones(len(rows))),
         "anelastic": scaled("anelastic", rows.rrup / 100),
         "vs30_slope": scaled("vs30_slope", np.log(rows.vs30 / 500)),
-        "magnitude": in_magnitude(rows, values, "magnitude"),
+        "magnitude": scaled("magnitude", np.ones(len(rows))),
         "spreading": scaled("spreading", spreading),
-        "source_spreading": by_source("source_spreading") * np.outer(spreading, spreading),
+        "source_spreading": by_source("source_spreading", fading) * np.outer(spreading, spreading),
         "source": by_source("source"),
         "site": in_magnitude(rows, values, "site", "site")
         * np.exp(-stations / values["site_length"]),
-        "site_spreading": in_magnitude(rows, values, "site_spreading", "site")
+        "site_spreading": in_magnitude(rows, values, "site_spreading", "site", fading)
         * np.exp(-stations / values["site_spreading_length"])
         * np.outer(spreading, spreading),
         "station": in_magnitude(rows, values, "station", "site") * one_station,
@@ -96,11 +127,14 @@ def covariances(rows, values=VALUES):
     }
     for term, name in (("within_event", "tau"), ("local_within_event", "phi")):
         aleatory[term] = in_magnitude(rows, values, term, name) * one_event * by_station(term)
-    return repeatable, aleatory
+    one_sequence = same(sequences(rows))
+    aleatory["sequence"] = in_magnitude(rows, values, "sequence", "tau") * one_sequence
+    shared = in_magnitude(rows, values, "sequence_path", "phi") * by_station("sequence_path")
+    return repeatable, aleatory | {"sequence_path": shared * one_sequence}
 
 
-def totals(rows, values=VALUES):
-    return [sum(kind.values()) for kind in covariances(rows, values)]
+def totals(rows, values=VALUES, fading=1.0):
+    return [sum(kind.values()) for kind in covariances(rows, values, fading)]
 
 
 def simulated(rows, seed, values=VALUES):
@@ -110,9 +144,17 @@ def simulated(rows, seed, values=VALUES):
     return np.linalg.cholesky(sum(totals(rows, small))) @ noise
 
 
-def posterior(rows, residuals, targets, values=VALUES, without=()):
+def with_targets(rows, targets, values=VALUES, fading=None):
+    """Return the `covariances` of records followed by predictions, which alone are faded."""
+    both = rows.assign(sequence=sequences(rows)), targets.assign(sequence="new")
+    weights = np.ones((len(rows) + len(targets), 6))
+    weights[len(rows) :] = fading_of(rows) if fading is None else fading
+    return covariances(pd.concat(both, ignore_index=True), values, weights)
+
+
+def posterior(rows, residuals, targets, values=VALUES, without=(), fading=None):
     """Return the mean and covariance of the repeatable terms at targets, and their aleatory sd."""
-    repeatable, aleatory = covariances(pd.concat([rows, targets], ignore_index=True), values)
+    repeatable, aleatory = with_targets(rows, targets, values, fading)
     nuisance = sum(aleatory.values()) + sum(repeatable[term] for term in without)
     kept = sum(one for term, one in repeatable.items() if term not in without)
     sd = np.sqrt(sum(aleatory.values()).diagonal()[len(rows) :])

@@ -31,7 +31,8 @@ PATHS = presets.structure("paths")
 
 
 def design_of(rows):
-    return record_design(PATHS, Network.empty(), rows)[1]
+    sequence, _ = pd.factorize(dense.sequences(rows))
+    return record_design(PATHS, Network.empty(), rows.assign(sequence=sequence))[1]
 
 
 def new_records(rows):
@@ -212,6 +213,7 @@ def signatures(values):
 def test_path_and_within_event_terms_are_recovered_and_told_apart(path_sd, within_sd):
     """The two have the same length over stations. With no path, sigma must not shrink."""
     truth = dense.VALUES | {"local_path_sd": 0, "station_path_sd": 0, "local_within_event_sd": 0}
+    truth |= {"sequence_sd": 0, "sequence_path_sd": 0}
     truth |= {"path_sd": path_sd, "within_event_sd": within_sd, "phi": 0.3, "event_sd": 0.25}
     truth |= {"within_event_station_length": 80.0, "source_and_path_ratio": 1, "tau_ratio": 1}
     fit = fitted_to(truth, seed=11)[2].fits["PGA"]

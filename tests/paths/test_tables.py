@@ -76,7 +76,7 @@ def test_far_from_data_the_imts_have_their_priors_correlation(rows, residuals):
     pga, long = (draws_at(table, 0, imt, target)[:, 0] for imt in VALUES)
     # Unlike lengths and sds take up to 5% of it, and sampling 0.013.
     assert 0.7 * 0.95 - 0.04 < np.corrcoef(pga, long)[0, 1] < 0.7 + 0.04
-    prior_sd = np.sqrt(dense.totals(target, values["PGA"])[0].item())
+    prior_sd = np.sqrt(dense.totals(target, values["PGA"], dense.fading_of(rows))[0].item())
     assert pga.mean() == pytest.approx(0, abs=0.003) and pga.std() == pytest.approx(
         prior_sd, rel=0.05
     )
