@@ -28,8 +28,8 @@ CONSTANTS = {"magnitude": 0.15, "spreading": 0.1, "vs30_slope": 0.3}
 def test_the_constants_never_grow_with_magnitude_and_are_gone_past_the_support(supported):
     weights = constant_weights(supported)
     assert (np.diff(weights) <= 0).all()
-    assert (weights[dense.KNOTS <= min(supported, 5)] == 1).all()
-    assert (weights[dense.KNOTS >= max(supported, min(supported + 1.5, 6.5))] == 0).all()
+    assert (weights[min(supported, 5) >= dense.KNOTS] == 1).all()
+    assert (weights[max(supported, min(supported + 1.5, 6.5)) <= dense.KNOTS] == 0).all()
 
 
 def test_one_great_earthquake_adds_no_magnitude_scaling_and_nothing_far_away(rows, residuals):
@@ -90,7 +90,7 @@ def test_without_large_earthquakes_their_sigma_is_near_the_prior_and_as_uncertai
     small = rows.assign(mag=np.minimum(rows.mag, 4.0))
     observed = small[[]].assign(PGA=dense.simulated(small, 1))
     fit = fit_model(FitSettings(presets.structure("paths"), "none"), small, observed).fits["PGA"]
-    # Beside the prior's 0.1, only the tapers' priors of 0.3 speak, and they have a fifth of the say.
+    # Beside the prior's 0.1, only the tapers' priors of 0.3 speak, with a fifth of the say.
     assert np.hypot(*fit.tau_and_phi(np.array(7.0))) == pytest.approx(0.43, rel=0.08)
     assert 0.08 < fit.estimate.sigma_log_sd < 0.1
 
