@@ -35,8 +35,9 @@ WITHIN_EVENT = (
 )
 #: What the earthquakes of a sequence share, in tau and in phi. The next one will not repeat it.
 BETWEEN_SEQUENCE = Term("sequence", EVENT, scale=0.2, taper=TAU, by_sequence=True)
-WITHIN_SEQUENCE = Term(
-    "sequence_path", EVENT, scale=0.2, across_stations=NEAR, taper=PHI, by_sequence=True
+#: This one has the form of a path term. So only what other sequences repeat counts as a path.
+WITHIN_SEQUENCE = replace(
+    BETWEEN_SEQUENCE, name="sequence_path", spatial=True, across_stations=NEAR, taper=PHI
 )
 _SOURCE = Term("source", EVENT, spatial=True)
 _SITE = Term("site", STATION, spatial=True)

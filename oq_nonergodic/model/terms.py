@@ -42,8 +42,8 @@ class Term:
     Its correlation may have two more factors. A term indexed by event may also vary
     ``across_stations``, and any term may lose its correlation ``across_magnitudes``. ``taper``
     names the curve by which its sd depends on magnitude, which several terms may share. One that is
-    ``flat_when_large`` has one value from M 6 up, and so adds no magnitude scaling there. An
-    aleatory term ``by_sequence`` is the same for all the events of a sequence.
+    ``flat_when_large`` has one value from M 6 up, and so adds no magnitude scaling there. A term
+    ``by_sequence`` is aleatory: the events of a sequence share it, and no others do.
     """
 
     name: str
@@ -125,7 +125,7 @@ class Term:
     @property
     def repeatable(self) -> bool:
         """False for the terms that belong to one event or sequence, which stay aleatory."""
-        return self.index != EVENT or self.spatial
+        return (self.index != EVENT or self.spatial) and not self.by_sequence
 
     @property
     def site_specific(self) -> bool:

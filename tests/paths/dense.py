@@ -28,6 +28,7 @@ VALUES = {
     **{"within_event_sd": 0.3, "within_event_station_length": 90.0},
     **{"local_within_event_sd": 0.15, "local_within_event_station_length": 6.0},
     **{"sequence_sd": 0.15, "sequence_path_sd": 0.12, "sequence_path_station_length": 35.0},
+    "sequence_path_length": 25.0,
     "phi": 0.2,
     **{"source_and_path_ratio": 0.7, "source_and_path_small_ratio": 1.1},
     **{"site_ratio": 0.85, "site_small_ratio": 0.9},
@@ -130,6 +131,7 @@ def covariances(rows, values=VALUES, fading=1.0):
     one_sequence = same(sequences(rows))
     aleatory["sequence"] = in_magnitude(rows, values, "sequence", "tau") * one_sequence
     shared = in_magnitude(rows, values, "sequence_path", "phi") * by_station("sequence_path")
+    shared *= np.exp(-events / values["sequence_path_length"])
     return repeatable, aleatory | {"sequence_path": shared * one_sequence}
 
 

@@ -12,6 +12,8 @@ from oq_nonergodic import TableOptions, build_tables
 from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.fitted.storage import write_model
+from oq_nonergodic.inference.record_space.design import Pairs
+from oq_nonergodic.inference.record_space.simulation import TermSimulator
 from oq_nonergodic.inference.sigma_prior import published_sigma
 from oq_nonergodic.model import presets
 from oq_nonergodic.model.fading import constant_weights
@@ -157,3 +159,20 @@ def test_a_whole_site_response_conditions_the_other_terms(rows, residuals, model
     np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.004)
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.05)  # 2,000 draws give 1.6%
     assert (sd < 0.92 * np.sqrt(variance + 0.3**2)).any()
+
+
+@pytest.mark.parametrize("name", ["sequence", "sequence_path"])
+def test_draws_of_a_sequence_term_are_shared_within_sequences_alone(rows, model, name):
+    (term,) = (term for term in model.structure.terms if term.name == name)
+    design = model.evidence.design
+    pairs = Pairs(design.events, design.stations, design.event, design.station)
+    simulator = TermSimulator(term, [dense.VALUES], np.eye(1), pairs)
+    generator = np.random.default_rng(0)
+    fields = [simulator.draw(generator)[simulator.row, 0] for _ in range(400)]
+    found = np.corrcoef((np.array(fields) * design.row_knots).sum(axis=-1).T)
+    covariance = dense.covariances(rows)[1][name]
+    expected = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    # 400 draws give a correlation to 0.05.
+    assert np.sqrt(((found - expected) ** 2).mean()) < 0.06
+    is_near = dense.covariances(rows.assign(sequence=0))[1][name] > 0.3 * covariance.max()
+    assert abs(found[is_near & (expected == 0)].mean()) < 0.03

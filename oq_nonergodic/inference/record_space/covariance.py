@@ -23,6 +23,7 @@ from oq_nonergodic.model.terms import (
     CELL,
     NEAR,
     PHI,
+    SAME,
     SEQUENCE,
     SITE_REGION,
     STATION,
@@ -58,7 +59,10 @@ class Separation:
 def event_factor(term: Term, values: Hyperparameters, events: Separation) -> np.ndarray:
     """Return a term's correlation over events, without that over their magnitudes."""
     index = SEQUENCE if term.by_sequence else term.index
-    return events.factor(term.over_events, index, values.get(term.length, np.inf))
+    factor = events.factor(term.over_events, index, values.get(term.length, np.inf))
+    if term.by_sequence and term.spatial:
+        factor *= events.factor(SAME, SEQUENCE, np.inf)
+    return factor
 
 
 def station_factor(term: Term, values: Hyperparameters, stations: Separation) -> np.ndarray:

@@ -38,14 +38,29 @@ def correlated_normals(
     return np.tensordot(root.astype(np.float32), white, 1)
 
 
-class _Factor:
-    """A term's factor over events or over stations, at the ``level`` of each pair."""
+def _uniform_phases(count: int, generator: np.random.Generator) -> np.ndarray:
+    return np.float32(2 * np.pi) * generator.random((count, WAVES), np.float32)
 
-    def __init__(self, kind: str, places: Places, chosen: np.ndarray, lengths: list[float]) -> None:
+
+class _Factor:
+    """A term's factor over events or over stations, at the ``level`` of each pair.
+
+    With ``by_sequence``, a spatial factor is zero between sequences: each adds phases of its own.
+    """
+
+    def __init__(
+        self,
+        kind: str,
+        places: Places,
+        chosen: np.ndarray,
+        lengths: list[float],
+        by_sequence: bool = False,
+    ) -> None:
         used, self.level = np.unique(chosen * (kind != ANY), return_inverse=True)
         points = places.points[used]
         self.kind, self.lengths = kind, np.array(lengths)
         self.points = (points - points.mean(axis=0)).astype(np.float32)
+        self.sequence = places.levels[SEQUENCE][used] if by_sequence else None
 
     def waves(
         self, imt_of_wave: np.ndarray, generator: np.random.Generator
@@ -59,17 +74,19 @@ class _Factor:
             wavelength = self.lengths[imt_of_wave] * ndtri((1 + strata / WAVES) / 2)
             omega = generator.standard_normal((dimensions, WAVES)) / wavelength
             phase = self.points @ omega.astype(np.float32)
+            if self.sequence is not None:
+                phase += _uniform_phases(self.sequence.max() + 1, generator)[self.sequence]
             decay = np.log1p(lengths**2 * (omega**2).sum(axis=0))
             ln_spectra = dimensions * np.log(lengths) - (dimensions + 1) / 2 * decay
         else:
-            phase = np.float32(2 * np.pi) * generator.random((len(self.points), WAVES), np.float32)
+            phase = _uniform_phases(len(self.points), generator)
         waves = np.empty(phase.shape, dtype=np.complex64)
         waves.real, waves.imag = np.cos(phase), np.sin(phase)
         return waves, ln_spectra
 
 
 def _alike(term: Term, pairs: Pairs) -> np.ndarray:
-    """Return each pair's event. An aleatory term takes one place for a whole event or sequence."""
+    """Return each pair's event. A term without a length has one place for an event or sequence."""
     if term.over_events != SAME:
         return pairs.event
     levels = pairs.events.levels[SEQUENCE if term.by_sequence else EVENT]
@@ -92,7 +109,9 @@ class TermSimulator:
     ) -> None:
         event_lengths = [own.get(term.length, np.inf) for own in values]
         station_lengths = [own.get(term.station_length, np.inf) for own in values]
-        self.events = _Factor(term.over_events, pairs.events, _alike(term, pairs), event_lengths)
+        self.events = _Factor(
+            term.over_events, pairs.events, _alike(term, pairs), event_lengths, term.by_sequence
+        )
         self.stations = _Factor(term.over_stations, pairs.stations, pairs.station, station_lengths)
         numbers = self.events.level * len(self.stations.points) + self.stations.level
         distinct, self.row = np.unique(numbers, return_inverse=True)
