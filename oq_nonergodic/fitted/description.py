@@ -8,7 +8,7 @@ from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.io.provenance import describe_inputs, describe_reading
 from oq_nonergodic.model import magnitudes
-from oq_nonergodic.model.terms import CELL, EVENT, PHI, STATION
+from oq_nonergodic.model.terms import CELL, EVENT, PHI, SEQUENCE, STATION
 
 #: The constants take a solve for each IMT, so they are shown for models with few.
 _MOST_SOLVED = 4
@@ -28,8 +28,10 @@ def _sigma(model: Model, fit: Fit) -> str:
     if not model.structure.tapers:
         return f"sigma {np.hypot(fit.tau, fit.phi):.3f}"
     small, large = np.hypot(*fit.tau_and_phi(np.array([magnitudes.SMALL, magnitudes.LARGE])))
+    sd = f" ± {large * fit.estimate.sigma_log_sd:.3f}" if fit.estimate.sigma_log_sd else ""
     return (
-        f"sigma {small:.3f} at M {magnitudes.SMALL:g}, and {large:.3f} from M {magnitudes.LARGE:g}"
+        f"sigma {small:.3f} at M {magnitudes.SMALL:g}, "
+        f"and {large:.3f}{sd} from M {magnitudes.LARGE:g}"
     )
 
 
@@ -72,9 +74,21 @@ def _in_full(model: Model, imt: str, constants: list[str]) -> str:
 def _network(model: Model) -> str:
     network = model.network
     text = f"{network.size(EVENT):,} events, {network.size(STATION):,} stations"
+    if model.kept and model.structure.locates_records:
+        text += f", {model.kept.records[SEQUENCE].nunique():,} sequences"
     if model.structure.has_cells:
         text += f", {network.size(CELL):,} cells of {model.structure.cell_size:g}°"
     return text
+
+
+def _fading(model: Model) -> str:
+    """Say with which weights predictions take the constants, at the IMT with most records."""
+    if not model.structure.fades_constants:
+        return ""
+    imt = max(model.fits, key=model.records_at)
+    pairs = zip(model.evidence.fading(imt), magnitudes.KNOTS, strict=True)
+    weights = ", ".join(f"{weight:.2g} at M {knot:g}" for weight, knot in pairs)
+    return f"They fade with magnitude. At {imt}, a prediction takes them times {weights}."
 
 
 def describe_model(
@@ -96,6 +110,7 @@ def describe_model(
         "Terms": f"{structure.preset}, {steps}: {terms}",
         "Distance": listing(distances),
         "Network": _network(model),
+        "Constants": _fading(model),
         "Regions": listing(regions),
         "Data": describe_inputs(model.provenance.get("flatfiles", [])),
         **describe_reading(model.provenance.get("flatfiles", [])),

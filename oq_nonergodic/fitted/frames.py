@@ -36,7 +36,8 @@ def model_terms(model: Model | PathLike, imt: str) -> pd.DataFrame:
         - ``repeatable``: False for the terms of one event, which stay in sigma.
 
         In a model of paths, a level may also be a recorded path, "EVENT to STATION", placed at its
-        middle, or a magnitude, "M 6". ``mag`` is the magnitude at which each term is taken.
+        middle, or a magnitude, "M 6". ``mag`` is the magnitude at which each term is taken. The
+        constants and slopes are as fitted: `predict` fades them at large magnitudes.
 
     Examples
     --------
@@ -84,7 +85,8 @@ def hyperparameters(model: Model | PathLike) -> pd.DataFrame:
         Indexed by ``imt``, with the number of ``records``, and these:
 
         - ``TERM_sd``: the term's prior sd, in ln units per unit of its covariate; for the cells,
-          per km. ``event_sd`` is tau. A constant's is fixed, not estimated;
+          per km. ``event_sd`` is tau, which in a model of paths also holds ``sequence_sd``. A
+          constant's is fixed, not estimated;
         - ``TERM_length``: its correlation length, in km or degrees as ``model.structure.metric``
           says;
         - ``phi``: the within-site sd, in ln units. In a model of paths, it is the part that is
