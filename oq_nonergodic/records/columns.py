@@ -9,6 +9,7 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.io.sheets import Sheet, as_number, is_blank, numbers, simplify
+from oq_nonergodic.model.sequences import TIME
 from oq_nonergodic.records.headers import layouts, units
 from oq_nonergodic.records.headers.layouts import PLAIN, Source
 from oq_nonergodic.records.headers.quantities import (
@@ -128,6 +129,8 @@ class Columns:
             # The publisher puts a header like our name to its own use.
             own = {i: source for i, source in own.items() if self.sheet.headers[i] == name}
         found = own | published or self._present(name, PLAIN.sources(name))
+        if name == TIME:  # our own header may hold only the time of day
+            found |= self._present(name, PLAIN.sources(name))
         return dict(list(found.items())[:1]) if name in IDENTIFIERS else found
 
     @property

@@ -1,6 +1,7 @@
 """Each quantity of each row: from the file, else from the user, else from the other quantities."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ import pandas as pd
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.sheets import simplify
+from oq_nonergodic.model.sequences import TIME
 from oq_nonergodic.records.columns import Columns, Values
 from oq_nonergodic.records.headers.quantities import BASIN_DEPTHS, QUANTITIES, public_name, quantity
+from oq_nonergodic.records.origin_times import OriginTimes, read_origin_times
 
 #: The origins of values that no column gave.
 POINT_SOURCE, _SET, _COORDINATES = "a point source", "--set", "the coordinates"
@@ -59,6 +62,10 @@ class Quantities:
         if name not in self._found:
             self._found[name] = self._estimated(name, self._given(name))
         return self._found[name]
+
+    @cached_property
+    def origin_times(self) -> OriginTimes:
+        return read_origin_times(self.columns)
 
     def has_column(self, name: str) -> bool:
         return bool(self.columns.sources(name))
@@ -152,6 +159,11 @@ class Quantities:
             raise InputError(
                 f"--column or --set names {listing(unknown)}, which nothing here reads. "
                 f"Use an IMT or one of {listing(map(public_name, needed), 30)}."
+            )
+        if TIME in self.defaults:
+            raise InputError(
+                f"--set cannot give {TIME}: each earthquake has its own. Name the column of dates "
+                f"with --column {TIME}=HEADER."
             )
         lacking = [name for name in needed if not self._can_give(name)]
         missing = [public_name("hypo_depth" if name == "rhypo" else name) for name in lacking]

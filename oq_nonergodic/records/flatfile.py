@@ -15,6 +15,7 @@ from oq_nonergodic.geometry import wrap
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.io.provenance import Provenance
 from oq_nonergodic.io.sheets import read_sheet
+from oq_nonergodic.model.sequences import TIME
 from oq_nonergodic.records import mixing, optional, screening, selection, usable
 from oq_nonergodic.records.columns import Columns, is_known
 from oq_nonergodic.records.fallbacks import FINITE_FAULT, POINT_SOURCE, Quantities
@@ -44,7 +45,8 @@ class Flatfile:
 
     ``values`` holds, by IMT, ln residuals, or ln amplitudes in the engine's unit for those in
     ``amplitudes``. ``origins`` says where each row's quantities, motions and limits came from.
-    ``source`` identifies the file, its layout and the user's choices.
+    ``source`` identifies the file, its layout and the user's choices. ``years`` has the year of
+    the rows that give no more of their date.
     """
 
     records: pd.DataFrame
@@ -53,6 +55,7 @@ class Flatfile:
     origins: pd.DataFrame
     ledger: Ledger
     source: Provenance
+    years: pd.Series
 
     def with_values(self, values: pd.DataFrame) -> "Flatfile":
         """Return a copy with other amplitudes or residuals, without the records that have none."""
@@ -60,7 +63,7 @@ class Flatfile:
         if values.empty:
             raise self.ledger.nothing_left("value")
         rows, amplitudes = values.index, tuple(imt for imt in self.amplitudes if imt in values)
-        kept = {"records": self.records.loc[rows], "origins": self.origins.loc[rows]}
+        kept = {name: getattr(self, name).loc[rows] for name in ("records", "origins", "years")}
         return replace(self, values=values, amplitudes=amplitudes, **kept)
 
     @property
@@ -172,13 +175,17 @@ class FlatfileReader:
 
         origins = {public_name(name): self.quantities[name].origin for name in needed} | origins
         angles = {name: wrap(records[name]) for name in ANGLES if name in records}
+        records, when = records.assign(**angles).loc[rows], self.quantities.origin_times
+        if with_values and (times := when.of_records(records["event_id"], self.ledger)).count():
+            records[TIME], origins[TIME] = times, when.found.origin
         return Flatfile(
-            records=records.assign(**angles).loc[rows],
+            records=records,
             values=values,
             amplitudes=tuple(imt for imt in values if imt in self.amplitudes()),
             origins=pd.DataFrame({name: origin[rows] for name, origin in origins.items()}),
             ledger=self.ledger,
             source=self._source(rows),
+            years=when.years[rows],
         )
 
     def with_every_quantity(self, data: Flatfile) -> Flatfile:

@@ -10,6 +10,8 @@ import pandas as pd
 
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.io.sheets import as_number, is_blank
+from oq_nonergodic.model.sequences import TIME
+from oq_nonergodic.records.dates import as_text
 from oq_nonergodic.records.fallbacks import Quantities
 from oq_nonergodic.records.headers.quantities import (
     ANGLES,
@@ -44,10 +46,16 @@ class Condition:
     codes: Codes
 
 
-def _subject(name: str, quantities: Quantities) -> tuple[pd.Series, list[int], Codes] | None:
+def _subject(
+    name: str, wanted: str, quantities: Quantities
+) -> tuple[pd.Series, list[int], Codes] | None:
     """Return the values on the left of a condition: a known quantity's, or else a column's."""
     columns, own = quantities.columns, quantity_name(name)
-    if own in QUANTITIES and quantities[own].value.notna().any():
+    if own == TIME:
+        times = quantities.origin_times.found.value
+        if times.notna().any() and (re.match(_DATE, wanted) or not columns.named(name)):
+            return pd.Series(as_text(times), times.index).where(times.notna()), [], {}
+    elif own in QUANTITIES and quantities[own].value.notna().any():
         values = quantities[own].value
         if own in ANGLES:
             values = values.mask(values > 180, values - 360)
@@ -65,7 +73,7 @@ def parse(text: str, quantities: Quantities) -> Condition:
         name, wanted = (
             part.strip().strip("'\"") for part in (text[: sign.start()], text[sign.end() :])
         )
-        if subject := _subject(name, quantities):
+        if subject := _subject(name, wanted, quantities):
             if _OPERATOR.search(wanted):
                 break
             return Condition(text, name, sign[0], wanted, *subject)

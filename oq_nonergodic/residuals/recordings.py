@@ -20,7 +20,8 @@ from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.io.folders import without_drafts
 from oq_nonergodic.io.provenance import describe_origins, provenance_of
 from oq_nonergodic.io.sheets import write_csv
-from oq_nonergodic.records import outliers
+from oq_nonergodic.model.sequences import TIME
+from oq_nonergodic.records import dates, outliers
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.headers.quantities import (
     CRUSTAL,
@@ -169,9 +170,12 @@ def write_records(data: Flatfile, path: PathLike) -> None:
     A quantity that came from different columns in different rows gets a column that says which.
     """
     origins = data.origins.loc[:, data.origins.nunique() > 1]
+    records = data.records
+    if TIME in records:
+        records = records.assign(**{TIME: dates.as_text(records[TIME])})
     parts = [
         data.records.index.to_series(name="line"),
-        data.records.rename(columns=public_name),
+        records.rename(columns=public_name),
         data.values.add_prefix("residual_"),
         origins.add_suffix(" from"),
     ]

@@ -200,6 +200,7 @@ PUBLISHED = (
         ("CuspID", "SiteCode"),
         {
             "event_id": "CuspID",
+            "event_time": "Origin_time",
             "event_lon": "HypLon",
             "event_lat": "HypLat",
             "hypo_depth": "HypDepth_km",
@@ -231,6 +232,7 @@ PUBLISHED = (
         ("EarthquakeId", "EarthquakeLatitude", "StationLatitude"),
         {
             "event_id": "EarthquakeId",
+            "event_time": "EarthquakeTime",
             "event_lon": "EarthquakeLongitude",
             "event_lat": "EarthquakeLatitude",
             "hypo_depth": "EarthquakeDepth",
@@ -393,12 +395,23 @@ def _guard_sources(name: str) -> list[str | Source]:
     return [*published, *([_OTHER_GUARDS[name]] if name in _OTHER_GUARDS else [])]
 
 
+#: Each is a source of its own, since a file may have a date in one and the time of day in another.
+_TIMES = (
+    *(
+        f"{owner} {what}"
+        for owner in ("origin", "event", "earthquake", "ev", "evt", "eq", "")
+        for what in ("datetime", "time utc", "date utc", "date", "time")
+    ),
+    "timestamp",
+)
+
 #: A file of no publisher's: our own names, and the usual others.
 PLAIN = FlatfileLayout(
     "plain",
     (),
     {
         "event_id": "eqid|evid|ev_id|esm_event_id|earthquake id|event",
+        "event_time": _TIMES,
         "event_lon": "ev_longitude|evlon|eq_lon|hypocenter longitude (deg)|event_longitude",
         "event_lat": "ev_latitude|evlat|eq_lat|hypocenter latitude (deg)|event_latitude",
         "hypo_depth": "event_depth|ev_depth_km|evdep|zhyp|hypocenter depth (km)",

@@ -63,6 +63,7 @@ _BASIN = "--set {}=-999 leaves it to the backbone, if that can estimate it from 
 #: Under the engine's names where it has one. Any other that a backbone reads is a plain number.
 QUANTITIES = {
     "event_id": _TEXT,
+    "event_time": _TEXT,  # records/origin_times.py turns it into days
     "event_lon": _LONGITUDE,
     "event_lat": _LATITUDE,
     "hypo_depth": Quantity("km", (-9, 700)),

@@ -1,0 +1,177 @@
+"""Dates as people write them, turned into days since 1970-01-01 UTC.
+
+What one cell leaves open, such as the order in 03/04/2011, is decided from its whole column.
+"""
+
+import calendar
+import datetime
+import math
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from oq_nonergodic.io.sheets import as_number
+
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_SECONDS_IN_DAY = 86_400
+#: A date outside these years is a placeholder or a mistake.
+FIRST_YEAR, LAST_YEAR = 1901, 2099
+#: A spreadsheet's numbers for 1970-01-01 and 2100-01-01.
+_SERIAL_EPOCH, _SERIAL_END = 25_569, 73_051
+#: Seconds since 1970 lie in this range from 1973 to 2030. It holds no date written as digits.
+_UNIX_SECONDS = 1e8, 1.9e9
+_MONTHS = "january february march april may june july august september october november december"
+
+_CLOCK = re.compile(
+    r"(?P<hour>\d\d?(?=:)|\d\d)(?::?(?P<minute>\d\d?(?=:)|\d\d)"
+    r"(?::?(?P<second>\d\d?(?:[.,]\d*)?))?)? *(?P<half>[ap]m)? *\(?(?:z|utc?|gmt)?\)? *"
+    r"(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
+)
+_REST = r"(?:(?:t|,? +|[_:-])(?P<clock>\d.*)| *(?:z|utc?|gmt))?"
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0*|[t _.-]?(?P<clock>\d.*)|z)?")
+_DIVIDED = re.compile(r"(\d{4}|\d\d?|[a-z]+)[-/. ]+(\d\d?|[a-z]+)[-/., ]+(\d{4}|\d\d?)" + _REST)
+#: Where the year, the month and the day stand among three fields.
+_YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
+_ORDERS = _YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST
+
+
+class UnclearDates(ValueError):
+    """A column could be read in more ways than one. The message says how."""
+
+
+def day_of(year: float, month: float, day: float) -> float:
+    """Return the start of a calendar day, or NaN if there is no such day."""
+    if not (FIRST_YEAR <= year <= LAST_YEAR and month % 1 == day % 1 == year % 1 == 0):
+        return math.nan
+    try:
+        return datetime.date(int(year), int(month), int(day)).toordinal() - _EPOCH
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def time_of_day(text: str) -> float:
+    """Return a time such as "17:24:15.4+12:00" in days from 0:00 UTC of its date, or NaN."""
+    if not (found := _CLOCK.fullmatch(text.lower())):
+        return math.nan
+    hour, minute, second, hours, minutes = (
+        as_number(found[name] or "0") for name in ("hour", "minute", "second", "hours", "minutes")
+    )
+    if hour > (12 if found["half"] else 24) or minute > 59 or second >= 61 or hours > 14:
+        return math.nan
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"] == "pm")
+    ahead = (hours + minutes / 60) * (-1 if found["sign"] == "-" else 1)
+    return (hour - ahead + minute / 60 + second / 3600) / 24
+
+
+def month_of(text: str) -> float:
+    """Return the number of a month from its digits or its English name, or NaN."""
+    for number, name in enumerate(_MONTHS.split(), 1):
+        if len(text) >= 3 and name.startswith(text.lower()):
+            return number
+    return as_number(text)
+
+
+def _year_of(text: str) -> float:
+    """Return a year in full. One of two digits is the latest that is not in the future."""
+    if len(text) != 2:
+        return as_number(text)
+    this_year = datetime.date.today().year
+    return this_year - (this_year - as_number(text)) % 100
+
+
+def _readings(text: str) -> list[float]:
+    """Return a cell's time under each of `_ORDERS`, with NaN where that makes no date."""
+    text = text.lower()
+    if not (found := _COMPACT.fullmatch(text) or _DIVIDED.fullmatch(text)):
+        return [math.nan] * len(_ORDERS)
+    fields, clock = found.groups()[:3], time_of_day(found["clock"]) if found["clock"] else 0
+    times = [
+        day_of(_year_of(fields[year]), month_of(fields[month]), as_number(fields[day])) + clock
+        for year, month, day in _ORDERS
+    ]
+    is_plain = len(fields[0]) == 4 or (len(fields[2]) == 4 and not "".join(fields).isdigit())
+    return [float(np.fmax.reduce(times))] * len(_ORDERS) if is_plain else times
+
+
+def _in_one_order(cells: Sequence[str], readings: np.ndarray) -> np.ndarray:
+    """Return the times under the order that makes a date of every cell that can be one.
+
+    ``readings`` has axes (cell, order).
+    """
+    is_date = np.isfinite(readings)
+    fits = (is_date == is_date.any(axis=1, keepdims=True)).all(axis=0)
+    if not fits.any():
+        usual = is_date.sum(axis=0).argmax()
+        odd = np.flatnonzero(is_date.any(axis=1) & ~is_date[:, usual])[0]
+        other = np.flatnonzero(is_date[:, usual] & ~is_date[:, is_date[odd].argmax()])[0]
+        raise UnclearDates(
+            f"{cells[other]!r} and {cells[odd]!r} have the day and the month in different orders"
+        )
+    times = readings[:, fits]
+    if len(unclear := np.flatnonzero(np.ptp(times, axis=1) > 0)):
+        ways = " or ".join(as_text(np.unique(times[unclear[0]]), "D"))
+        raise UnclearDates(f"{cells[unclear[0]]!r} may be {ways}, and no other row settles it")
+    return times[:, 0]
+
+
+def _decimal_year(value: float) -> float:
+    year = math.floor(value)
+    return day_of(year, 1, 1) + (value - year) * (365 + calendar.isleap(year))
+
+
+def are_years(numbers: Collection[float]) -> bool:
+    """Tell whether most of some numbers are whole years, and none is a fraction."""
+    values = np.array(numbers, dtype=float)
+    values = values[np.isfinite(values)]
+    is_whole = len(values) > 0 and not (values % 1).any()
+    return is_whole and bool(FIRST_YEAR <= np.median(values) <= LAST_YEAR)
+
+
+def _from_numbers(numbers: np.ndarray, counts_from_1970: bool) -> np.ndarray:
+    """Read decimal years, a spreadsheet's days, or days, seconds or milliseconds since 1970."""
+    middle, latest = np.median(numbers), np.quantile(numbers, 0.95, method="lower")
+    if are_years(numbers):
+        return np.full(len(numbers), np.nan)
+    if FIRST_YEAR <= middle <= LAST_YEAR:
+        return np.array([_decimal_year(value) for value in numbers])
+    if _SERIAL_EPOCH <= latest < _SERIAL_END:
+        return numbers - _SERIAL_EPOCH
+    for per_second in (1, 1000):
+        if _UNIX_SECONDS[0] <= middle / per_second < _UNIX_SECONDS[1]:
+            return numbers / per_second / _SECONDS_IN_DAY
+    is_in_days = counts_from_1970 and latest < _SERIAL_EPOCH
+    return numbers if is_in_days else np.full(len(numbers), np.nan)
+
+
+def read(cells: pd.Series, takes_numbers: bool = True, counts_from_1970: bool = False) -> pd.Series:
+    """Return the times in a column of text, with NaN where a cell is no date.
+
+    Without ``takes_numbers``, a count of days or seconds is no date. With ``counts_from_1970``,
+    numbers too small for a spreadsheet's dates since 1970 are days since then.
+    """
+    texts = list(cells.dropna().unique())
+    readings = np.array([_readings(text) for text in texts]).reshape(-1, len(_ORDERS))
+    times, numbers = _in_one_order(texts, readings), np.array([as_number(text) for text in texts])
+    is_number = np.isfinite(numbers)
+    is_compact = np.isfinite(times[is_number]).sum() > is_number.sum() / 2
+    if takes_numbers and is_number.any() and not is_compact:
+        times[is_number] = _from_numbers(numbers[is_number], counts_from_1970)
+        needs_order = np.isfinite(readings).any(axis=1) & (np.ptp(readings, axis=1) != 0)
+        if needs_order.any() and np.isfinite(times[is_number]).any():
+            raise UnclearDates(
+                f"it has both numbers and dates like {texts[needs_order.argmax()]!r}, as when a "
+                "spreadsheet has taken days for months"
+            )
+    times[(times < day_of(FIRST_YEAR, 1, 1)) | (times >= day_of(LAST_YEAR, 12, 31) + 1)] = np.nan
+    return cells.map(dict(zip(texts, times, strict=True))).astype(float)
+
+
+def as_text(times: Collection[float], unit: str = "s") -> list[str]:
+    """Return times as 2013-07-01T05:30:00, or with the unit "D" as 2013-07-01. NaN gives ""."""
+    seconds = np.round(np.array(times, dtype=float) * _SECONDS_IN_DAY, 3)
+    moments = np.floor(np.nan_to_num(seconds)).astype("int64").astype("datetime64[s]")
+    texts = moments.astype(f"datetime64[{unit}]").astype(str)
+    return np.where(np.isnan(seconds), "", texts).tolist()
