@@ -33,6 +33,8 @@ DATA_SETS = {
         Reading(imts=_PERIODS, where=["TectClass=Crustal"]),
     ),
 }
+#: The classes of records by which paths is judged.
+JUDGED = ["all", "M 6 and above", "M 5.5 and above, within 50 km"]
 _SHOWN = ["imt", "model", "records", "events", "rmse", "log_score", "coverage_90"]
 
 
@@ -48,18 +50,33 @@ def validation(folder: Path, data: Path, name: str, **split) -> oq_nonergodic.Va
     return oq_nonergodic.read_validation(folder / name)
 
 
+def _judged(found: oq_nonergodic.Validation) -> pd.DataFrame:
+    """Return each model's RMSE by IMT and class, with paths' coverage and its differences."""
+    keys = ["imt", "subset"]
+    scores = pd.concat([found.scores.assign(subset="all"), found.by_class])
+    scores = scores[scores.subset.isin(JUDGED)].drop_duplicates([*keys, "model"])
+    rmse = scores.pivot(index=keys, columns="model", values="rmse")[["ergodic", "sung", "full"]]
+    ours = scores.query("model == 'full'").set_index(keys)[["records", "sequences", "coverage_90"]]
+    differences = found.differences.query("model == 'full' and reference in ('ergodic', 'sung')")
+    ends = differences.pivot(index=keys, columns="reference", values=["rmse_low", "rmse_high"])
+    ends.columns = [f"{reference} {end[5:]}" for end, reference in ends.columns]
+    return ours.join(rmse).join(ends.sort_index(axis=1)).reset_index()
+
+
 def paths_skill(folder: Path, data: Path) -> None:
-    """Five folds by event, with the hyperparameters estimated in each."""
-    for name in DATA_SETS:
-        found = validation(folder, data, name)
-        _show(name, found.scores[_SHOWN])
-        _show("M 6 and above", found.by_class.query("subset == 'M 6 and above'")[_SHOWN])
+    """Five folds by sequence, with the hyperparameters estimated in each."""
+    by_set = []
+    for name in list(DATA_SETS)[:0:-1]:
+        by_set.append(_judged(validation(folder, data, name, by="sequence")))
+        _show(name, by_set[-1])
+    means = pd.concat(by_set).groupby("subset")[["ergodic", "sung", "full"]].mean()
+    _show("Averaged over the sets", means.reset_index())
+    _show("France", _judged(validation(folder, data, "France", by="sequence")))
 
 
-def paths_extrapolation(folder: Path, data: Path) -> None:
-    """Fit to M 5.2 and below, and score M 6 and above."""
-    for name in list(DATA_SETS)[1:]:
-        _show(name, validation(folder, data, name, train_up_to=5.2, test_from=6).scores[_SHOWN])
+def paths_forward(folder: Path, data: Path) -> None:
+    """Fit New Zealand's records before July 2013, and score the later ones."""
+    _show("New Zealand", _judged(validation(folder, data, "New Zealand", after="2013-07-01")))
 
 
 def _motions(job: Path, folder: Path) -> pd.DataFrame:

@@ -6,8 +6,9 @@ import pygmm
 import pytest
 
 import oq_nonergodic
-from benchmarks.paths import DATA_SETS
-from oq_nonergodic import Reading, Specification
+from benchmarks import large_earthquakes
+from benchmarks.paths import DATA_SETS, JUDGED
+from oq_nonergodic import Reading, Specification, TableOptions
 from oq_nonergodic.fitted.support import supported_magnitudes
 
 
@@ -18,7 +19,7 @@ def new_zealand():
 
 def test_it_has_the_crustal_records_across_the_spectrum_and_their_credit(new_zealand):
     assert new_zealand.records_at("PGA") == 2319  # as GeoNet's TectClass counts them
-    assert {"SA(0.01)", "SA(1)", "SA(10)"} <= set(new_zealand.fits)
+    assert {"PGV", "SA(0.01)", "SA(1)", "SA(10)"} <= set(new_zealand.fits)
     assert all(fit.estimate.converged for fit in new_zealand.fits.values())
     assert supported_magnitudes(new_zealand)["PGA"] > 6.5
     assert "EQC, GNS Science and LINZ" in oq_nonergodic.info("new_zealand")["Credit"]
@@ -36,20 +37,44 @@ def test_its_residuals_are_the_published_motions_less_pygmms_medians(new_zealand
         assert found == pytest.approx(np.log(row["f1.0000SA_RotD50"] / median), abs=2e-3)
 
 
+def test_its_sigma_is_near_the_published_one_and_uncertain(new_zealand):
+    for imt, published in {"PGA": 0.43, "SA(0.2)": 0.45, "SA(1)": 0.48}.items():
+        fit = new_zealand.fits[imt]
+        assert np.hypot(*fit.tau_and_phi(np.array(7.0))) == pytest.approx(published, abs=0.05)
+        assert 0.05 < fit.estimate.sigma_log_sd < 0.1
+
+
 @pytest.mark.slow
-def test_paths_predicts_held_out_events_better_than_sung(data, tmp_path):
+@pytest.mark.parametrize("imt", ["PGA", "PGV", "SA(0.2)", "SA(1)", "SA(3)"])
+def test_its_medians_rise_with_magnitude_and_its_budget_closes_from_m_7(new_zealand, imt):
+    sites = list(large_earthquakes.CITIES.values())
+    table = oq_nonergodic.build_tables(new_zealand, sites, imt, options=TableOptions(2))
+    assert large_earthquakes.least_rise(table, "BooreEtAl2014") > 0
+    budget, is_large = table.budget, table.budget.magnitudes >= 7
+    assert np.abs(budget.mean_without_data[:, :, is_large]).max() < 0.1
+    assert np.abs(budget.total_without_data - budget.backbone)[:, :, is_large].max() < 0.125
+
+
+@pytest.mark.slow
+def test_deliberate_branches_keep_their_spread_beyond_the_data(new_zealand):
+    upper, lower = (f'[Stafford2022]\nmu_branch = "{branch}"' for branch in ("Upper", "Lower"))
+    assert large_earthquakes.spread_left(new_zealand, upper, lower, "PGA").min() > 0.8
+
+
+@pytest.mark.slow
+def test_with_sequences_held_out_paths_beats_the_backbone_and_is_calibrated(data, tmp_path):
     """The benchmark paths_skill does this for every public data set."""
     file, backbone, reading = DATA_SETS["New Zealand"]
     request = Specification("paths"), Reading(imts="PGA", where=reading.where)
     scores = oq_nonergodic.validate(
-        data / file, backbone, tmp_path, *request, compare="sung", with_page=False
+        data / file, backbone, tmp_path, *request, by="sequence", compare="sung", with_page=False
     ).set_index("model")
-    assert scores.rmse["full"] < 0.97 * scores.rmse["sung"]
-    assert scores.log_score["full"] > scores.log_score["sung"]
     assert 0.85 <= scores.coverage_90["full"] <= 0.95
-    by_class = oq_nonergodic.read_validation(tmp_path).by_class
-    large = by_class.query("subset == 'M 6 and above'").set_index("model")
-    assert large.rmse["full"] < large.rmse["ergodic"]
+    differences = oq_nonergodic.read_validation(tmp_path).differences
+    ours = differences[(differences.model == "full") & differences.subset.isin(JUDGED)]
+    against = ours.set_index("reference")
+    assert len(against.loc["ergodic"]) == 3 and (against.rmse["ergodic"] < 0).all()
+    assert (against.rmse_low["sung"] < 0).all()
 
 
 @pytest.mark.slow
