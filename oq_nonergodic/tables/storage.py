@@ -11,19 +11,18 @@ from oq_nonergodic.io import hdf5, seal, unsealed
 from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.model import covariates
 from oq_nonergodic.python_terms import public
+from oq_nonergodic.tables import sigma_storage
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all, read_present
 from oq_nonergodic.tables.layouts.interface import SHAPE, TableAxes
 from oq_nonergodic.tables.layouts.registry import read_layout
 from oq_nonergodic.tables.response import spectra
-from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, TOTAL, Sigma
 from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, NEAREST, Table, inconsistent
 
 _SITES = {"lon": "site", "lat": "site", "vs30": "site"}
 _GRID = {"west": "site", "south": "site"}
-_SIGMA = {"tau": "imt, site, magnitude", "phi": "imt, site, magnitude", "magnitudes": "magnitude"}
 _OPTIONAL = {"strata": "imt, site, realization", "magnitudes": "channel"}
 _BUDGET = {"sites": "site", "magnitudes": "magnitude", "distances": "distance"} | dict.fromkeys(
     [field.name for field in fields(Budget)][3:], "imt, site, magnitude, distance"
@@ -47,7 +46,7 @@ def _datasets(table: Table) -> dict[str, Dataset]:
     return {
         **datasets_of(table.sites, "sites", _SITES),
         **datasets_of(table.grid, "grid", _GRID),
-        **datasets_of(table.sigma, "sigma", _SIGMA),
+        **sigma_storage.datasets(table.sigma),
         "weights": Dataset(table.weights, "realization"),
         **{f"places/{name}": Dataset(at, "place, (lon lat)") for name, at in table.places.items()},
         **datasets_of(table, "", _OPTIONAL),
@@ -72,19 +71,11 @@ def _check_finite(table: Table) -> None:
             )
 
 
-def _has_valid_sigma(table: Table) -> bool:
-    sigma = table.sigma
-    shapes = [(len(table.imts), sites, len(sigma.magnitudes)) for sites in (1, len(table.sites))]
-    if sigma.kind not in (SPLIT, TOTAL, BACKBONE) or sigma.phi.shape not in shapes:
-        return False
-    return sigma.kind == BACKBONE or bool(sigma.phi.min() > 0 and sigma.tau.min() >= 0)
-
-
 def _check_consistent(table: Table) -> None:
     if len(table.grid.west) != len(table.sites):
         raise inconsistent(table, SHAPE)
     checks = table.layout.checks(_axes(table)) | {
-        "sigma": _has_valid_sigma(table),
+        "sigma": sigma_storage.is_valid(table.sigma, len(table.imts), len(table.sites)),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
         "the sum of the weights": abs(table.weights.sum() - 1) < 1e-6,
@@ -112,7 +103,7 @@ def _describe(table: Table) -> dict[str, Any]:
         "imts": table.imts,
         "units": units | {imt: imts.unit(imt) for imt in table.imts},
         "grid": grid,
-        "sigma": table.sigma.kind,
+        **sigma_storage.settings(table.sigma),
         "covariates": table.covariates,
         **table.layout.settings(),
     }
@@ -142,7 +133,7 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             imts=tuple(description["imts"]),
             sites=sites,
             weights=hdf5.get(file, "weights"),
-            sigma=Sigma(description["sigma"], **read_all(file["sigma"], _SIGMA)),
+            sigma=sigma_storage.read(file, description),
             covariates=tuple(description["covariates"]),
             backbone_files={key: hdf5.get(files, key).tobytes() for key in files},
             places=read_all(places, places),
