@@ -7,9 +7,11 @@ from oq_nonergodic.building.budget.accounting import with_budget
 from oq_nonergodic.building.domain import SimulationDomain, lay_out
 from oq_nonergodic.building.patches.sampling import draw_patches
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.redivision import with_given_sigma
 from oq_nonergodic.building.request.options import NET, PARTS, PATCHES
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.building.sampling.parts import draw_parts
+from oq_nonergodic.building.sigma_classes import with_sigma_classes
 from oq_nonergodic.building.table_imts.between_periods import derive_periods
 from oq_nonergodic.building.table_imts.direct import keep_as_drawn
 from oq_nonergodic.building.table_imts.response_spectra import to_response_spectra
@@ -33,4 +35,5 @@ def build_table(plan: Plan) -> Table:
         carried = derive_periods(plan, drawn)
     else:
         carried = keep_as_drawn(plan, drawn)
-    return with_budget(assemble(domain, carried), plan, drawn.exact)
+    table = with_sigma_classes(assemble(domain, carried), plan)
+    return with_budget(with_given_sigma(table, plan, drawn.exact), plan, drawn.exact)

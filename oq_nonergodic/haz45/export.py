@@ -94,6 +94,13 @@ def _warn_of_losses(table: Table, magnitude_error: float) -> None:
             "of the table's backbone at 30 km, with an inferred Vs30. With a measured Vs30, or on "
             "soft soil near the source, they can give motions 10% higher.",
         )
+    if table.sigma.classes:
+        notices.warn(
+            "haz45-one-sigma",
+            "The table's realizations differ in sigma, and HAZ45's files cannot carry that. With "
+            "the table's one sigma, their root mean square, HAZ45 will give narrower fractiles and "
+            "a lower mean hazard at long return periods.",
+        )
     if table.interpolation != BILINEAR:
         notices.warn(
             "haz45-interpolates",

@@ -16,8 +16,12 @@ adjustment a, and the epistemic variance v that no branch samples, depend on the
 mu is the mean adjustment, which in a table from a model of paths is each backbone's own, and d_k
 is the realization's deviation from it. kappa is 1, except in a table that is anchored to keep each
 backbone's total variance: there it scales the model's deviations, and sigma_t, by that backbone's
-sigma_b. If the realizations are a quadrature of some terms only (``remainder_in_sigma``), their v
-is the variance that they leave out.
+sigma_b. Or it makes up for a user's sigma, in a table with a `Redivision`. If the realizations are
+a quadrature of some terms only (``remainder_in_sigma``), their v is the variance that they leave
+out.
+
+If the table has `SigmaClasses`, a realization multiplies tau_t and phi_t by its class's factors.
+Their squares average 1, so the marginal branch takes none.
 
 The engine may then convert the horizontal component to the geometric mean, with its factors c, s
 and r, and replace the normal distribution by a mixture. Member j of the mixture has the weight w_j,
@@ -100,7 +104,8 @@ class TableBranches:
 
     ``ergodic`` is the backbone's prediction, and ``means`` its position among the backbones for
     which the table has a mean adjustment. The ``lookup`` includes this backbone's kappa. ``sigma``
-    and ``tau_and_phi`` are the table's, each with axes (IMT, rupture).
+    and ``tau_and_phi`` are the table's, each with axes (IMT, rupture). If it has classes of sigma,
+    ``by_class`` holds their sigma, tau and phi, with axes (3, class, IMT, rupture).
     """
 
     ergodic: Prediction
@@ -108,6 +113,7 @@ class TableBranches:
     lookup: Lookup
     sigma: np.ndarray
     tau_and_phi: tuple[np.ndarray, np.ndarray] | None
+    by_class: np.ndarray | None = None
 
     @classmethod
     def around(
@@ -118,7 +124,12 @@ class TableBranches:
             ergodic.moments[1:], lookup.imts, lookup.site, mag
         )
         scaled = lookup if spread is None else replace(lookup, spread=spread)
-        return cls(ergodic, means, scaled, sigma, (tau, phi))
+        by_class = None
+        if classes := lookup.table.sigma.classes:
+            on_tau, on_phi = classes.at(lookup.imts, mag)
+            taus, phis = on_tau * tau, on_phi * phi
+            by_class = np.array([np.sqrt(taus**2 + phis**2), taus, phis])
+        return cls(ergodic, means, scaled, sigma, (tau, phi), by_class)
 
     @classmethod
     def around_each(
@@ -137,7 +148,7 @@ class TableBranches:
                     break
             else:
                 distinct.append(other := cls.around(ergodic, means, lookup, mag))
-            results.append(cls(ergodic, means, other.lookup, other.sigma, None))
+            results.append(cls(ergodic, means, other.lookup, other.sigma, None, other.by_class))
         return results
 
     def shifted(self, imt: int, adjustment: np.ndarray | float) -> Distribution:
@@ -147,16 +158,32 @@ class TableBranches:
             ergodic.ln_median[imt], self.sigma[imt], ergodic.median_step, adjustment
         )
 
+    def _class_of(self, realization: int | str) -> int | None:
+        """Return a branch's class of sigma, or None if it takes the table's own sigma."""
+        classes = self.lookup.table.sigma.classes
+        if classes is None or realization == MARGINAL:
+            return None
+        return int(classes.of_realization[int(realization)])
+
+    def _in_class(self, number: int | None) -> "TableBranches":
+        """Return the branches with the sigma of one class in the place of the table's."""
+        if number is None or self.by_class is None:
+            return self
+        sigma, tau, phi = self.by_class[:, number]
+        return replace(self, sigma=sigma, tau_and_phi=self.tau_and_phi and (tau, phi))
+
     def _branch(self, imt: int, realization: int | str) -> tuple[Distribution, np.ndarray | float]:
         """Return one branch's distribution, and the variance v that its sigma includes."""
         adjustment, variance = self.lookup.branch(imt, realization, self.means)
-        sigma = np.sqrt(self.sigma[imt] ** 2 + variance)
+        aleatory = self._in_class(self._class_of(realization)).sigma[imt]
+        sigma = np.sqrt(aleatory**2 + variance)
         return replace(self.shifted(imt, adjustment), sigma=sigma), variance
 
     def moments(self, imt: int, realization: int | str) -> tuple[np.ndarray, ...]:
         """Return the ln median, sigma, tau and phi of a realization or of the marginal branch."""
-        assert self.tau_and_phi is not None
-        (tau, phi), (branch, variance) = self.tau_and_phi, self._branch(imt, realization)
+        tau_and_phi = self._in_class(self._class_of(realization)).tau_and_phi
+        assert tau_and_phi is not None
+        (tau, phi), (branch, variance) = tau_and_phi, self._branch(imt, realization)
         ln_median = branch.ln_median + branch.adjustment
         return ln_median, branch.sigma, tau[imt], np.sqrt(phi[imt] ** 2 + variance)
 
@@ -166,16 +193,17 @@ class TableBranches:
         """Yield some branches' distributions, each with its positions among ``realizations``.
 
         A branch that adds a variance v has a sigma of its own, and comes alone. All the others
-        come last, as one distribution, which a kernel computes at little more than the cost of one.
+        come last, as one distribution for each class of sigma. A kernel computes each at little
+        more than the cost of one branch.
         """
-        lookup, together = self.lookup, {}
+        lookup, by_class = self.lookup, dict[int | None, dict[int, int]]()
         for position, realization in enumerate(realizations):
             if realization == MARGINAL or lookup.table.remainder_in_sigma:
                 yield [position], self._branch(imt, realization)[0]
             else:
-                together[position] = int(realization)
-        if together:
-            common = self.shifted(imt, lookup.offset(imt, self.means))
+                by_class.setdefault(self._class_of(realization), {})[position] = int(realization)
+        for number, together in by_class.items():
+            common = self._in_class(number).shifted(imt, lookup.offset(imt, self.means))
             numbers = tuple(together.values())
             yield list(together), replace(common, realizations=numbers, lookup=lookup)
 

@@ -13,13 +13,17 @@ from oq_nonergodic.tables.table import Table
 
 def component(table: Table, name: str) -> Table:
     """Return a table whose realizations are those of the "path" or the "site" terms alone."""
-    return table.with_layout(table.layout.only(name))
+    sigma = table.sigma
+    if sigma.redivision and name != "site":
+        sigma = replace(sigma, redivision=replace(sigma.redivision, site_deviations=None))
+    return replace(table.with_layout(table.layout.only(name)), sigma=sigma)
 
 
 def _mean_component(table: Table, name: str) -> Table:
     """Return a table whose mean is a component's: the exact one, where the table holds that."""
     if exact := table.layout.only_mean(name):
-        return replace(table.with_layout(exact), weights=np.ones(1))
+        sigma = replace(table.sigma, redivision=None)
+        return replace(table.with_layout(exact), weights=np.ones(1), sigma=sigma)
     return component(table, name)
 
 

@@ -27,7 +27,7 @@ class Lookup:
 
     ``means``, ``are_deviations`` and ``unscaled`` are those of `Addends`. A table that divides its
     backbone's variance holds the deviations around its own backbone. ``spread``, with axes (IMT,
-    rupture), scales them to those around another.
+    rupture), scales them to those around another. In a table with a `Redivision`, it is that kappa.
     """
 
     table: Table
@@ -83,13 +83,20 @@ class Lookup:
 
     def exact_moments(self, imt: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Return each rupture's posterior mean and variance, if the table holds them."""
-        return self.table.layout.exact_moments(self.imts[imt], self.pair, self.weight)
+        if self.unscaled:  # the table does not hold the variance of those addends apart
+            return None
+        exact = self.table.layout.exact_moments(self.imts[imt], self.pair, self.weight)
+        if exact is None or self.spread is None:
+            return exact
+        return exact[0], exact[1] * self.spread[imt] ** 2
 
     def moments(self, imt: int, backbone: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance: exact if the table has them, else over the realizations."""
-        if self.means is None:
-            return self.exact_moments(imt) or self._sample_moments[imt]
+        if exact := self.exact_moments(imt):
+            return exact
         mean, variance = self._sample_moments[imt]
+        if self.means is None:
+            return mean, variance
         if self.are_deviations:  # whose true mean is zero
             return self.means[backbone, imt], variance + mean**2
         return self.means[backbone, imt] + mean, variance
@@ -201,7 +208,10 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     nodes = _nodes(table, site, context)
     pairs = Stencil(site[:, None] * table.grid.nodes + nodes.node, nodes.weight)
     located = Located(chosen, site, pairs, _coefficients(table, context, len(site)), context)
-    entries, values, means, are_deviations, unscaled = table.layout.look_up(located)
+    addends, spread = table.layout.look_up(located), None
+    if redivision := table.sigma.redivision:
+        addends, spread = redivision.applied_to(addends, located, table.weights)
+    entries, values, means, are_deviations, unscaled = addends
     by_entry = values.reshape(len(chosen), -1, table.realizations)
     by_realization = np.ascontiguousarray(by_entry.swapaxes(1, 2))
     return Lookup(
@@ -214,6 +224,7 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
         means,
         are_deviations,
         unscaled,
+        spread,
     )
 
 

@@ -1,7 +1,7 @@
 """A table's aleatory variability."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.spectra import aleatory
+from oq_nonergodic.tables.redivision import Redivision
+from oq_nonergodic.tables.sigma_classes import SigmaClasses
 
 #: The values of `Sigma.kind`.
 SPLIT, TOTAL, BACKBONE = "split", "total", "backbone"
@@ -31,6 +33,12 @@ class Sigma:
         Both are linear between these moment magnitudes, and constant outside them.
     tau, phi : ndarray
         Between-event and within-event, in ln units, with axes (IMT, site or 1, magnitude).
+    classes : SigmaClasses or None
+        Where sigma is uncertain, the realizations' own factors on both. The factors ``tau`` and
+        ``phi`` have axes (class, IMT, magnitude), and ``of_realization`` gives each one's class.
+    redivision : Redivision or None
+        With ``keep_total_variance``, the factor ``kappa`` on the realizations' deviations from
+        their mean, with axes (IMT, site or 1, magnitude, distance).
 
     Examples
     --------
@@ -44,6 +52,8 @@ class Sigma:
     magnitudes: np.ndarray
     tau: np.ndarray
     phi: np.ndarray
+    classes: SigmaClasses | None = None
+    redivision: Redivision | None = None
 
     def at(self, imt: int, site: np.ndarray, mag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return tau and phi for pairs of site and magnitude."""
@@ -95,7 +105,7 @@ class Sigma:
         to_nodes = linear_weights(self.magnitudes, nodes).T
         phi = np.hypot(self.phi @ to_nodes, sd @ linear_weights(magnitudes, nodes).T)
         tau = np.broadcast_to(self.tau @ to_nodes, phi.shape).copy()
-        return Sigma(self.kind, nodes, tau, phi)
+        return replace(self, magnitudes=nodes, tau=tau, phi=phi)
 
 
 def _rows(text: str) -> np.ndarray:

@@ -75,7 +75,9 @@ def _check_consistent(table: Table) -> None:
     if len(table.grid.west) != len(table.sites):
         raise inconsistent(table, SHAPE)
     checks = table.layout.checks(_axes(table)) | {
-        "sigma": sigma_storage.is_valid(table.sigma, len(table.imts), len(table.sites)),
+        "sigma": sigma_storage.is_valid(
+            table.sigma, len(table.imts), len(table.sites), table.realizations
+        ),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
         "the sum of the weights": abs(table.weights.sum() - 1) < 1e-6,

@@ -205,7 +205,7 @@ class Table:
     @property
     def depends_on_magnitude(self) -> bool:
         """Whether the adjustments change with magnitude."""
-        scaled = "mag" in covariates.all_needs(self.covariates)
+        scaled = "mag" in covariates.all_needs(self.covariates) or bool(self.sigma.redivision)
         return scaled or (self.magnitudes is not None and len(self.magnitudes) > 1)
 
     @property

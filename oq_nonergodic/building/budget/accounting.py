@@ -31,19 +31,25 @@ _DISTANCES = np.array([REFERENCE_DEPTH, 30.0, 100.0, 200.0, 300.0])
 _NOTABLE_CONSTANTS = 0.25
 
 
+def typical_sites(table: Table) -> np.ndarray:
+    """Return all of a few sites, or of many, a few that span the Vs30s."""
+    if len(table.sites) <= FEW_SITES:
+        return np.arange(len(table.sites))
+    ranks = np.linspace(0, len(table.sites) - 1, FEW_SITES).round().astype(int)
+    return np.sort(np.argsort(table.sites.vs30, kind="stable")[ranks])
+
+
 def _axes(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a budget's sites, magnitudes and distances. Of many sites, a few span the Vs30s."""
-    sites, mag = np.arange(len(table.sites)), _MAGNITUDES
-    if len(sites) > FEW_SITES:
-        ranks = np.linspace(0, len(sites) - 1, FEW_SITES).round().astype(int)
-        sites = np.sort(np.argsort(table.sites.vs30, kind="stable")[ranks])
+    """Return a budget's sites, magnitudes and distances."""
+    sites, mag = typical_sites(table), _MAGNITUDES
     if table.magnitudes is not None and not table.clamp_magnitudes:
         mag = np.unique(np.clip(mag, *table.magnitudes[[0, -1]]))
     reach = max(table.origin.max_distance, REFERENCE_DEPTH)
     return sites, mag, np.unique(np.minimum(_DISTANCES, reach))
 
 
-def _scenarios(table: Table, axes: tuple[np.ndarray, ...]) -> tuple[np.ndarray, Scenarios]:
+def scenarios_on(table: Table, axes: tuple[np.ndarray, ...]) -> tuple[np.ndarray, Scenarios]:
+    """Return every combination of some sites, magnitudes and distances, each with its site."""
     site, mag, rrup = (axis.ravel() for axis in np.meshgrid(*axes, indexing="ij"))
     return site, scenarios_of(mag, rrup, np.nan_to_num(table.sites.vs30, nan=760.0)[site])
 
@@ -75,7 +81,8 @@ def _moments(
     context = {name: np.broadcast_to(x, len(site))[scenario] for name, x in given.items()}
     context |= {"clon": lon, "clat": lat, "hypo_lon": lon, "hypo_lat": lat}
     lookup = look_up(table, context, table.imts)
-    lookup = replace(lookup, spread=None if spread is None else spread[:, scenario])
+    if spread is not None:
+        lookup = replace(lookup, spread=spread[:, scenario])
     count = np.bincount(scenario, minlength=len(site))
     sums = [
         [np.bincount(scenario, values, len(site)) for values in lookup.moments(imt)]
@@ -88,7 +95,7 @@ def _moments(
 def budget_at_sites(table: Table, sigmas: BackboneSigmas) -> Budget:
     """Return all of a budget that the table alone can give, without its model."""
     axes = _axes(table)
-    site, scenarios = _scenarios(table, axes)
+    site, scenarios = scenarios_on(table, axes)
     backbone = sigmas(table.imts, scenarios["mag"], scenarios["rrup"], scenarios["vs30"])
     sigma, spread = _around_backbone(table, backbone, site, scenarios["mag"])
     arrays = backbone, sigma, *_moments(table, site, scenarios, spread)
@@ -98,22 +105,49 @@ def budget_at_sites(table: Table, sigmas: BackboneSigmas) -> Budget:
 def with_budget(table: Table, plan: Plan, exact: Mapping[str, ExactMoments]) -> Table:
     """Return the table with its whole budget."""
     budget = budget_at_sites(table, plan.backbone.sigmas)
-    site, scenarios = _scenarios(table, (budget.sites, budget.magnitudes, budget.distances))
+    site, scenarios = scenarios_on(table, (budget.sites, budget.magnitudes, budget.distances))
     mag, converter = scenarios["mag"], table.layout.converter
     if converter and (fixed := table.layout.epistemic_without_data(site, mag)) is not None:
         _, spread = _around_backbone(table, budget.backbone.reshape(len(table.imts), -1), site, mag)
         moments = np.array([np.zeros_like(fixed), spread * fixed])
         constants = WithoutData(plan, exact, plan.terms).mean_of_constants(scenarios, site)
         _warn_of_extrapolation(table, converter, constants, scenarios)
+    elif converter:
+        at_frequencies = _without_data(table, plan, exact, site, scenarios)
+        moments = _through_rvt(converter, *at_frequencies, scenarios)
     else:
-        model = WithoutData.of(plan, exact)
-        scatter = model.epistemic(scenarios, table.sites.lon[site], table.sites.lat[site])
-        if converter:
-            moments = _through_rvt(converter, model.mean(scenarios), scatter, scenarios)
-        else:
-            moments = _between_periods(plan, model.mean(scenarios), scatter)
+        moments = direct_without_data(table, plan, exact, site, scenarios)
+    if redivision := table.sigma.redivision:
+        moments[1] *= redivision.at(list(range(len(table.imts))), site, mag, scenarios["rrup"])
     mean, sd = (array.reshape(budget.mean.shape) for array in moments)
     return replace(table, budget=replace(budget, mean_without_data=mean, epistemic_without_data=sd))
+
+
+def _without_data(
+    table: Table,
+    plan: Plan,
+    exact: Mapping[str, ExactMoments],
+    site: np.ndarray,
+    scenarios: Scenarios,
+) -> tuple[np.ndarray, Scatter]:
+    """Return the model's mean and epistemic scatter far from data, at the sampled IMTs."""
+    model = WithoutData.of(plan, exact)
+    scatter = model.epistemic(scenarios, table.sites.lon[site], table.sites.lat[site])
+    return model.mean(scenarios), scatter
+
+
+def direct_without_data(
+    table: Table,
+    plan: Plan,
+    exact: Mapping[str, ExactMoments],
+    site: np.ndarray,
+    scenarios: Scenarios,
+) -> np.ndarray:
+    """Return the model's mean and epistemic sd far from data, with axes (2, IMT, scenario).
+
+    It serves the routes without random vibration theory.
+    """
+    return _between_periods(plan, *_without_data(table, plan, exact, site, scenarios))
 
 
 def _warn_of_extrapolation(

@@ -59,7 +59,8 @@ class TableOptions:
         In ln units, and without the site-specific term: a total (0.59), totals by magnitude
         ("5:0.62,6.5:0.46"), or tau and phi by magnitude ("5:0.36:0.5,6.5:0.25:0.39"). Or
         "backbone" for the backbone's own, or "ASK14", "CY14" or "published" for California's. By
-        default, the model's, or its share of the backbone's for response spectra from EAS.
+        default, the model's, or its share of the backbone's for response spectra from EAS. The
+        realizations of a model of paths carry the uncertainty of its own sigma, but not of yours.
     nine_branches : bool
         Kotha and Traversa's tree instead of realizations.
     independent_frequencies : bool
@@ -85,6 +86,11 @@ class TableOptions:
     explicit : str or collection of str
         The names of fields to refuse wherever they cannot act, even at their defaults. The commands
         name here every option that they are given.
+    keep_total_variance : bool
+        With ``sigma``: scale the realizations' deviations from their mean, so that far from data
+        the aleatory and epistemic variances still add up to the model's own total. Otherwise the
+        realizations keep their spread, whatever the sigma. Your own site terms are not scaled. It
+        is refused for a sigma above that total, and for response spectra from EAS.
 
     Examples
     --------

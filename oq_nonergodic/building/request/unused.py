@@ -50,7 +50,27 @@ def unused_by_model(request: TableRequest, model: Model, route: Route) -> Reason
         reasons["layout"] = "response spectra from EAS follow each rupture, and so need the parts"
     elif options.layout == NET and route.derived:
         reasons["layout"] = "interpolated and averaged IMTs need the parts"
+    if why := why_total_is_not_kept(options, model, route):
+        reasons["keep_total_variance"] = why
     return reasons
+
+
+def why_total_is_not_kept(options: TableOptions, model: Model, route: Route) -> str | None:
+    """Return the reason why a table's branches cannot make up for its sigma, if there is one."""
+    if options.sigma is None:
+        return "it makes up for a --sigma of your own, and none is given"
+    if str(options.sigma).strip().lower() == BACKBONE:
+        return "a backbone's own sigma is already a total, and leaves nothing for the branches"
+    if route.through_rvt:
+        return (
+            "it is for a model that was fitted at the table's own kind of IMT, and these response "
+            "spectra come from EAS through random vibration theory"
+        )
+    if options.nine_branches:
+        return "--nine-branches leaves part of the epistemic variance in sigma"
+    if options.realizations == 1 and own_layout(model) != PATCHES:
+        return "a single realization has no spread to scale"
+    return None
 
 
 def unused_by_null(options: TableOptions) -> Reasons:

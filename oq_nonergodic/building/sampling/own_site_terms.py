@@ -20,4 +20,13 @@ def draw_known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndar
     mean, sd = plan.known_site_terms[..., None].astype(np.float32)
     if plan.options.nine_branches:  # their variance goes to sigma, through the exact moments
         return mean.repeat(plan.realizations, axis=-1)
+    if plan.options.keep_total_variance and sd.any():  # which must tell them from the model's
+        return mean + repeatable_deviations(plan, plan.sampled_imts)
     return mean + sd * site_noise(plan, plan.sampled_imts, generator)
+
+
+def repeatable_deviations(plan: Plan, names: list[str]) -> np.ndarray:
+    """Return the site terms' deviations, the same at every call: (IMT, site, realization)."""
+    assert plan.own_site_terms is not None
+    _, sd = plan.own_site_terms.at(names)
+    return sd[..., None] * site_noise(plan, names, np.random.default_rng([plan.options.seed, 1]))

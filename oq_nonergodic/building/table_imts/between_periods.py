@@ -17,7 +17,7 @@ import numpy as np
 
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
-from oq_nonergodic.building.sampling.own_site_terms import site_noise
+from oq_nonergodic.building.sampling.own_site_terms import repeatable_deviations
 from oq_nonergodic.building.table_imts import direct
 from oq_nonergodic.building.table_imts.carried import AtTableImts, data_support
 from oq_nonergodic.hazard import stratification
@@ -62,10 +62,7 @@ def _own_site_terms(plan: Plan) -> list[_OwnSiteTerm | None]:
     if terms is None:
         return [None] * len(names)
     mean, sd = terms.at(names)
-    deviations = sd[..., None] * site_noise(
-        plan, names, np.random.default_rng([plan.options.seed, 1])
-    )
-    return list(map(_OwnSiteTerm, mean, sd, deviations))
+    return list(map(_OwnSiteTerm, mean, sd, repeatable_deviations(plan, names)))
 
 
 def interpolate_draws(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -25,23 +25,26 @@ def keep_as_drawn(plan: Plan, drawn: DrawnTerms) -> AtTableImts:
 
 def direct_sigma(plan: Plan) -> tuple[Sigma, str]:
     """Return the user's sigma or else the model's, and its origin, for a route without RVT."""
-    sigma, origin = plan.given_sigma or _models_sigma(plan)
+    sigma, origin = plan.given_sigma or models_sigma(plan)
     if not plan.site_term_in_sigma:
         return sigma, origin
     mag = sigma_magnitudes(plan.model)
-    site_sd = _at_table_imts(plan, site_specific_sds(plan.model, plan.sampled_imts, mag))
+    site_sd = sds_at_table_imts(plan, site_specific_sds(plan.model, plan.sampled_imts, mag))
     return with_site_term(sigma, origin, site_sd, mag)
 
 
-def _at_table_imts(plan: Plan, sds: np.ndarray) -> np.ndarray:
+def sds_at_table_imts(plan: Plan, sds: np.ndarray) -> np.ndarray:
     """Interpolate and average sds with axes (sampled IMT, magnitude), to (IMT, 1, magnitude)."""
     by_ordinate = plan.route.interpolate(dict(zip(plan.sampled_imts, sds, strict=True)))
     return plan.route.sd_by_imt(by_ordinate)[:, None]
 
 
-def _models_sigma(plan: Plan) -> tuple[Sigma, str]:
+def models_sigma(plan: Plan) -> tuple[Sigma, str]:
+    """Return the model's own sigma, without the site-specific term, and its origin."""
     mag = sigma_magnitudes(plan.model)
-    tau, phi = (_at_table_imts(plan, sd) for sd in aleatory_sds(plan.model, plan.sampled_imts, mag))
+    tau, phi = (
+        sds_at_table_imts(plan, sd) for sd in aleatory_sds(plan.model, plan.sampled_imts, mag)
+    )
     return Sigma(SPLIT, mag, tau, phi), "the model's tau and phi"
 
 

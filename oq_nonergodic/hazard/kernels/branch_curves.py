@@ -88,7 +88,8 @@ def _levels_at_kinks(
     return exact
 
 
-@lru_cache(maxsize=640)  # ten IMTs by 32 magnitudes, for the table and for its backbone
+# Ten IMTs, each with 32 magnitudes of the backbone, and 21 up to M 6 in three classes of sigma.
+@lru_cache(maxsize=960)
 def taylor_series(
     levels: tuple[float, ...], sigma: float, truncation: float, power: int
 ) -> TaylorSeries | None:

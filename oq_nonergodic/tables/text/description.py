@@ -7,6 +7,7 @@ import numpy as np
 
 from oq_nonergodic import imts as names
 from oq_nonergodic.errors import listing
+from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE
 from oq_nonergodic.spectra.average import describe_periods
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.origin import Basis, NearbyStation, Origin
@@ -28,6 +29,37 @@ def _sigma(table: Table, imt: int) -> str:
     tau, phi = sigma.tau[imt], sigma.phi[imt]
     total = _span(np.hypot(tau, phi))
     return f"{total} (tau {_span(tau)}, phi {_span(phi)})" if sigma.kind == SPLIT else total
+
+
+def _sigma_classes(table: Table, shown: list[str]) -> str:
+    """Give the realizations' factors on sigma where they apply in full."""
+    if (classes := table.sigma.classes) is None:
+        return ""
+    counts = np.bincount(classes.of_realization, minlength=len(classes.tau))
+    first, last = classes.magnitudes[[0, -1]]
+    site_term = "" if np.allclose(classes.tau, classes.phi) else ", without the site-specific term,"
+    lines = [
+        f"{listing(counts.tolist())} realizations multiply tau and phi{site_term} by these from "
+        f"M {last:g}, and by 1 up to M {first:g}"
+    ]
+    for imt in shown:
+        lines.append(f"{imt}: {listing(f'{x:.3f}' for x in classes.tau[:, table.find(imt), -1])}")
+    return "\n".join(lines)
+
+
+def _redivision(table: Table, shown: list[str]) -> str:
+    """Give the factor on the branches' deviations, at the budget's magnitudes and distance."""
+    if (redivision := table.sigma.redivision) is None:
+        return ""
+    sites = np.arange(redivision.kappa.shape[1])
+    site, mag = (axis.ravel() for axis in np.meshgrid(sites, np.arange(5.0, 8.1, 0.5)))
+    rrup = np.full(len(site), min(REFERENCE_DISTANCE, table.origin.max_distance))
+    kappa = redivision.at([table.find(imt) for imt in shown], site, mag, rrup)
+    title = (
+        "the model's own far from data. The branches' deviations are multiplied by these, from M 5 "
+        f"to 8 at {rrup[0]:g} km"
+    )
+    return "\n".join([title, *(f"{imt}: {_span(x)}" for imt, x in zip(shown, kappa, strict=True))])
 
 
 def _basis(basis: Basis, through_rvt: bool) -> str:
@@ -142,6 +174,8 @@ def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
         "Seed": origin.seed,
         "Site-specific term": origin.site_term,
         "Sigma (ln units)": "\n".join([*sigmas, origin.sigma or ""]).strip(),
+        "Sigma's uncertainty": _sigma_classes(table, shown),
+        "Total variance": _redivision(table, shown),
         "Added to sigma": remainder,
         "Basis in data": "\n".join(bases),
         "Look-up": f"at the rupture's {point}; {table.interpolation} in space",

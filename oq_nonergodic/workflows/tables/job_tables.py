@@ -189,6 +189,10 @@ def _description(table: Table) -> str:
     shape = origin.spectral_shape
     route = f", through random vibration theory on the spectrum of {shape}" if shape else ""
     instead = "" if table.takes_backbones_sigma else ", in the place of the backbones' own"
+    if table.sigma.classes:
+        instead += ", with its uncertainty in the realizations"
+    if table.sigma.redivision:
+        instead += ", with the realizations scaled to keep the model's total variance"
     residuals = "".join(f"\n  {line}" for line in describe_residuals(table))
     if residuals:
         residuals = (
