@@ -35,8 +35,15 @@ def kept(options, sigma):
     return replace(options, sigma=sigma, keep_total_variance=True)
 
 
+def unscaled(table):
+    return replace(table, sigma=replace(table.sigma, redivision=None))
+
+
 def at(table, site, imt="PGA"):
-    ruptures = context(site, clon=site[0] + 0.2, clat=site[1] + 0.1, mag=MAG, rrup=RRUP, rjb=RRUP)
+    rjb = np.sqrt(np.maximum(RRUP**2 - 10**2, 0))
+    east = 0.8 * rjb / 111.2 / np.cos(np.radians(site[1]))
+    position = {"clon": site[0] + east, "clat": site[1] + 0.6 * rjb / 111.2}
+    ruptures = context(site, mag=MAG, rrup=RRUP, rjb=rjb, **position)
     return look_up(table, ruptures, [imt])
 
 
@@ -73,13 +80,14 @@ def test_the_budget_keeps_its_total_and_the_realizations_their_mean(
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["patches", "net", "parts"])
 def test_far_from_data_the_draws_and_the_marginal_branch_keep_the_total(models, layout):
-    options = options_for(layout, realizations=3000)
-    own = build_tables(models[layout], [FAR], "PGA", options=options)
-    table = build_tables(models[layout], [FAR], "PGA", options=kept(options, larger_sigma(own)))
+    own = build_tables(models[layout], [FAR], "PGA", options=options_for(layout))
+    options = kept(options_for(layout, realizations=3000), larger_sigma(own))
+    table = build_tables(models[layout], [FAR], "PGA", options=options)
     added = aleatory(table) ** 2 - aleatory(own) ** 2
-    # The two have the same draws, whose variance is within 3 sds of sqrt(2 / 3000) of the truth.
+    # 3,000 draws give a variance to 2.6%, and kappa's interpolation leaves under 0.001.
     for variance in (lambda x: x.realizations(0).var(axis=0), lambda x: x.moments(0)[1]):
-        np.testing.assert_allclose(variance(at(own, FAR)) - variance(at(table, FAR)), added, 0.08)
+        taken = variance(at(unscaled(table), FAR)) - variance(at(table, FAR))
+        np.testing.assert_allclose(taken, added, rtol=0.08, atol=1e-3)
 
 
 @pytest.mark.parametrize("layout", ["patches", "net", "parts"])
@@ -113,8 +121,7 @@ def test_site_terms_stay_whole_where_they_are_centred_or_interpolated(
     options = options_for(layout, site_terms_replace="whole", **own)
     table = build_tables(models[layout], [FAR], imt, options=kept(options, 0.1))
     site = component(table, "site")
-    as_held = replace(site, sigma=replace(site.sigma, redivision=None))
-    found, expected = (at(one, FAR, imt).realizations(0) for one in (site, as_held))
+    found, expected = (at(one, FAR, imt).realizations(0) for one in (site, unscaled(site)))
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
@@ -191,7 +198,19 @@ def test_a_sigma_that_raises_the_total_says_so_and_names_the_option(models):
 
 @pytest.mark.slow
 def test_the_command_line_takes_the_flag(tmp_path):
-    asked = "tables", "france", "--site", "5.77", "43.67", "800", "--imt", "EAS(5)", "-o", "t.hdf5"
+    asked = (
+        "tables",
+        "--model",
+        "france",
+        "--site",
+        "5.77",
+        "43.67",
+        "800",
+        "--imt",
+        "EAS(5)",
+        "-o",
+        "t.hdf5",
+    )
     flags = "--max-distance", "40", "--sigma", "0.65", "--keep-total-variance"
     command("python", "-m", "oq_nonergodic", *asked, *flags, cwd=tmp_path)
     assert "Total variance" in oq_nonergodic.info(tmp_path / "t.hdf5")

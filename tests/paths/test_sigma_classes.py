@@ -170,7 +170,9 @@ def test_the_kernel_gives_each_realization_the_closed_form_with_its_own_sigma(pa
 def test_the_fast_path_and_the_disaggregation_agree_with_the_stock_engine(uncertain, tmp_path):
     model = with_log_sds(uncertain, dict.fromkeys(LOG_SDS, 0.25))
     job = converted(tmp_path, model, [BOORE, AKKAR], TableOptions(6), ("point", "area", "simple"))
-    fast, stock = read_hazard(run_plain(job)), read_hazard(run_stock(job))
+    stock = read_hazard(run_stock(job))
+    oq_nonergodic.run(job, tmp_path / "results")
+    fast = read_hazard(tmp_path / "results")
     assert largest_difference(fast.rates, stock.rates) < 1e-3
     # The disaggregation adds up the mean curve again, at levels of its own.
     sums, counted = fast.contributions, stock.mean[0, 0] > 1e-7
