@@ -7,6 +7,7 @@ import numpy as np
 from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan, RvtInputs
+from oq_nonergodic.building.reliance.reach import reach_by_imt
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.building.stations import describe_nearby
 from oq_nonergodic.building.table_imts.carried import AtTableImts
@@ -70,6 +71,7 @@ def _origin(plan: Plan, carried: AtTableImts) -> ModelOrigin:
         ),
         sigma=carried.sigma_origin,
         basis=carried.basis,
+        reach=reach_by_imt(plan),
         averaging_periods=periods,
         averaging_correlations={imt: one.correlation_name for imt, one in averages.items()},
         recorded_up_to=_recorded_up_to(plan),

@@ -7,6 +7,7 @@ from oq_nonergodic.building.budget.accounting import with_budget
 from oq_nonergodic.building.domain import SimulationDomain, lay_out
 from oq_nonergodic.building.patches.sampling import draw_patches
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.reliance.leaving_out import with_influence
 from oq_nonergodic.building.request.options import NET, PARTS, PATCHES
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.building.sampling.parts import draw_parts
@@ -33,4 +34,4 @@ def build_table(plan: Plan) -> Table:
         carried = derive_periods(plan, drawn)
     else:
         carried = keep_as_drawn(plan, drawn)
-    return with_budget(assemble(domain, carried), plan, drawn.exact)
+    return with_influence(with_budget(assemble(domain, carried), plan, drawn.exact), domain)

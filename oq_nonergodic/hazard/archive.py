@@ -16,10 +16,16 @@ import pandas as pd
 from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.hazard import metadata
-from oq_nonergodic.hazard.contributions import Contributions
+from oq_nonergodic.hazard.contributions import (
+    COVERAGE,
+    FALL_COLUMNS,
+    OMISSION_COLUMNS,
+    Contributions,
+)
 from oq_nonergodic.hazard.result import Hazard, SitePaths, metadata_of
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import PathLike, make_folder, read_bytes
+from oq_nonergodic.tables.layouts.datasets import read_present
 from oq_nonergodic.tables.table_file import TableFile
 
 FILE, _COMBINED = "hazard.hdf5", "combined"
@@ -40,7 +46,10 @@ _CONTRIBUTIONS = {
     "moments": f"{_CURVES}, curve, moment",
     "coverage": f"{_CURVES}, coverage",
     "stages": f"{_CURVES}, stage",
+    "marginal": _CURVES,
+    "omissions": "row, level",
 }
+_CONTRIBUTION_FRAMES = {"omitted": OMISSION_COLUMNS, "falls": FALL_COLUMNS}
 
 
 def _put_frame(file: h5py.File, name: str, frame: pd.DataFrame, axis: str) -> None:
@@ -53,6 +62,15 @@ def _put_frame(file: h5py.File, name: str, frame: pd.DataFrame, axis: str) -> No
 
 def _get_frame(group: h5py.Group) -> pd.DataFrame:
     return pd.DataFrame({name: hdf5.get(group, name) for name in group})
+
+
+def _put_contributions(file: h5py.File, contributions: Contributions) -> None:
+    for name, axes in _CONTRIBUTIONS.items():
+        if (values := getattr(contributions, name)) is not None:
+            hdf5.put(file, f"contributions/{name}", values, axes, pack=True)
+    for name in _CONTRIBUTION_FRAMES:
+        if (frame := getattr(contributions, name)) is not None:
+            _put_frame(file, f"contributions/{name}", frame, "row")
 
 
 def write_result(hazard: Hazard, path: PathLike) -> None:
@@ -73,9 +91,7 @@ def write_result(hazard: Hazard, path: PathLike) -> None:
                 values = getattr(hazard.site_paths, name)
                 hdf5.put(file, f"site_paths/{name}", values, axes, pack=True)
         if hazard.contributions is not None:
-            for name, axes in _CONTRIBUTIONS.items():
-                values = getattr(hazard.contributions, name)
-                hdf5.put(file, f"contributions/{name}", values, axes, pack=True)
+            _put_contributions(file, hazard.contributions)
         _put_frame(file, "sites", hazard.sites, "site")
         for table in hazard.tables:
             hdf5.put(file, f"tables/{table.digest}", np.frombuffer(table.data, np.uint8), "byte")
@@ -99,7 +115,14 @@ def _get_site_paths(file: h5py.File) -> SitePaths | None:
 def _get_contributions(file: h5py.File) -> Contributions | None:
     if "contributions" not in file:
         return None
-    return Contributions(**{name: hdf5.get(file["contributions"], name) for name in _CONTRIBUTIONS})
+    group = file["contributions"]
+    found = read_present(group, _CONTRIBUTIONS)
+    for name, columns in _CONTRIBUTION_FRAMES.items():
+        if name in group:
+            found[name] = _get_frame(group[name])[list(columns)].astype(columns)
+    lacking = [(0, 0)] * 3 + [(0, len(COVERAGE) - found["coverage"].shape[-1])]
+    found["coverage"] = np.pad(found["coverage"], lacking, constant_values=np.nan)
+    return Contributions(**found)
 
 
 def parse_result(data: bytes, name: PathLike) -> Hazard:

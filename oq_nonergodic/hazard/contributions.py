@@ -1,10 +1,11 @@
 """A calculation's mean and ergodic curves, split by where their rates come from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 #: The edges of the bins: of magnitude, of distance in km, and of azimuth in degrees east of north.
 #: A bin holds its lower edge, and the outermost ones all that lies beyond them.
@@ -18,8 +19,20 @@ CURVES = ("ergodic", "mean")
 #: What multiplies each rupture's rate of exceedance in `Contributions.moments`.
 MOMENTS = ("one", "magnitude", "distance", "epsilon")
 #: Which ruptures count in `Contributions.coverage`: those that a model adjusts, and those of them
-#: that lie outside the magnitudes, the distances, or either, of its records.
-COVERAGE = ("adjusted", "beyond_magnitudes", "beyond_distances", "beyond_data")
+#: that lie outside the magnitudes, the distances, or either, of its records. The magnitudes end at
+#: the supported one, if the table names that. The last two are those above the supported magnitude,
+#: and those closer than any of the site's own records. Results before version 5 lack them.
+BEYOND_THE_DATA = ("adjusted", "beyond_magnitudes", "beyond_distances", "beyond_data")
+COVERAGE = (*BEYOND_THE_DATA, "beyond_supported", "closer_than_records")
+#: The columns of `Contributions.omitted`: a site, an IMT's position, and the fields of a `Group`.
+OMISSION_COLUMNS = {"site_index": int, "imt": int, "kind": object, "name": object}
+OMISSION_COLUMNS |= {"magnitude": float, "date": object, "events": int, "records": int}
+#: The columns of `Contributions.falls`. ``scenario`` is the bin of the rupture with the larger
+#: magnitude. The two ratios are of its median to the smaller one's: adjusted, and the backbone's.
+FALL_COLUMNS = {"site_index": int, "imt": int, "scenario": int, "backbone": object}
+FALL_COLUMNS |= dict.fromkeys(
+    ["rrup", "from_magnitude", "to_magnitude", "ratio", "backbone_ratio"], float
+)
 #: The curves between the ergodic one and the mean, in `Contributions.stages`. The first has the
 #: table's sigma, and each of the others adds the mean of one more kind of term to the median.
 STAGES = ("sigma", "source", "path", "site")
@@ -41,6 +54,12 @@ class Contributions:
     ``moments``: curve, one of `MOMENTS`.
     ``coverage``: one of `COVERAGE`, for the mean curve.
     ``stages``: one of `STAGES`, with NaN where a table does not keep those terms apart.
+    ``marginal``: nothing more. It is the mean curve, with the marginal branch of each table that
+    has an `Influence` in the place of its others. It is NaN where such branches are wrapped.
+
+    ``omitted`` names groups of records. ``omissions`` has the change of the marginal curve without
+    each, with axes (row of ``omitted``, level). ``falls`` has the scenarios in which an adjusted
+    median falls with magnitude. Results before version 5 lack these four.
     """
 
     ln_levels: np.ndarray
@@ -49,6 +68,10 @@ class Contributions:
     moments: np.ndarray
     coverage: np.ndarray
     stages: np.ndarray
+    marginal: np.ndarray | None = None
+    omitted: pd.DataFrame | None = None
+    omissions: np.ndarray | None = None
+    falls: pd.DataFrame | None = None
 
     def total(self, curve: str) -> np.ndarray:
         """Return the sum over all ruptures, with axes (site, IMT, level)."""
@@ -64,14 +87,20 @@ def ln_levels_for(levels: np.ndarray) -> np.ndarray:
 
 def weighted_sum(parts: Sequence[Contributions], weights: np.ndarray) -> Contributions:
     """Join the contributions of alternative calculations with the same sites and levels."""
-    sums: dict[str, Any] = {
-        field.name: sum(
-            float(weight) * getattr(part, field.name)
-            for part, weight in zip(parts, weights, strict=True)
-        )
-        for field in fields(Contributions)
-    }
-    return Contributions(**sums | {"ln_levels": parts[0].ln_levels})
+
+    def weighted(name: str) -> list[Any]:
+        return [float(w) * getattr(part, name) for part, w in zip(parts, weights, strict=True)]
+
+    names = "by_scenario", "by_place", "moments", "coverage", "stages"
+    sums: dict[str, Any] = {name: sum(weighted(name)) for name in names}
+    if all(part.marginal is not None for part in parts):
+        omitted = pd.concat([part.omitted for part in parts], ignore_index=True)
+        same = omitted.groupby(list(OMISSION_COLUMNS), sort=False, dropna=False).ngroup()
+        changes = pd.DataFrame(np.concatenate(weighted("omissions"))).groupby(same).sum()
+        sums["marginal"], sums["omissions"] = sum(weighted("marginal")), changes.to_numpy()
+        sums["omitted"] = omitted.groupby(same).head(1).iloc[same.drop_duplicates().argsort()]
+        sums["falls"] = pd.concat([part.falls for part in parts], ignore_index=True)
+    return Contributions(parts[0].ln_levels, **sums)
 
 
 def adds_up(sums: Contributions, curve: str, levels: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from oq_nonergodic.hazard.curve_notices import note_on_means, note_on_sampling
 from oq_nonergodic.hazard.curves import Summary, summarize, uniform_hazard_spectra
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, disaggregate
 from oq_nonergodic.hazard.disaggregation.steps import Steps, steps_to_the_mean
+from oq_nonergodic.hazard.reliance import Reliance, reliance_of
+from oq_nonergodic.hazard.reliance_notices import notes_on_reliance
 from oq_nonergodic.hazard.result import Hazard, combine, uses_own_backbone
 from oq_nonergodic.hazard.ruptures import BackboneOf
 from oq_nonergodic.hazard.shares import Spread, spread_shares
@@ -32,6 +34,8 @@ def summarize_alternatives(
     hazard = combine(noted, weights)
     summary = summarize(hazard, return_periods)
     notes = note_on_sampling(hazard, summary.motions, most_branches)
+    if hazard.tables:
+        notes += notes_on_reliance(reliance_of(hazard, disaggregate(hazard, summary.motions)))
     for file in hazard.tables:
         warnings = cautions(file.table, uses_own_backbone(hazard, file.digest))
         notes += [warning.concerning(file.name) for warning in warnings]
@@ -43,7 +47,7 @@ class Study:
     """The curves and their statistics, with what explains them.
 
     ``spectra`` holds the uniform hazard spectra, and ``spread`` is split at the longest return
-    period. ``steps`` is None for an ergodic job, and for one with many sites.
+    period. ``steps`` and ``reliance`` are None for an ergodic job, and for one with many sites.
     """
 
     hazard: Hazard
@@ -52,6 +56,7 @@ class Study:
     spread: Spread
     disaggregation: Disaggregation
     steps: Steps | None
+    reliance: Reliance | None = None
 
 
 def study_of(hazard: Hazard, summary: Summary, backbone_of: BackboneOf) -> Study:
@@ -61,5 +66,6 @@ def study_of(hazard: Hazard, summary: Summary, backbone_of: BackboneOf) -> Study
     disaggregation = disaggregate(hazard, summary.motions)
     has_steps = bool(hazard.tables) and len(hazard.sites) <= FEW_SITES
     steps = steps_to_the_mean(hazard, disaggregation) if has_steps else None
+    reliance = reliance_of(hazard, disaggregation) if has_steps else None
     spectra = uniform_hazard_spectra(summary.motions)
-    return Study(hazard, summary, spectra, spread, disaggregation, steps)
+    return Study(hazard, summary, spectra, spread, disaggregation, steps, reliance)

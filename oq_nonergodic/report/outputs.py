@@ -19,6 +19,8 @@ TABLES = (
     "disaggregation_bins.csv",
     "disaggregation_map.csv",
     "steps.csv",
+    "support.csv",
+    "influence.csv",
     "budget.csv",
 )
 #: The files whose names depend neither on the sites nor on the IMTs, as glob patterns.

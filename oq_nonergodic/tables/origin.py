@@ -103,6 +103,37 @@ class NearbyStation(JsonRecord):
 
 
 @dataclass(frozen=True, kw_only=True)
+class SiteRecords(JsonRecord):
+    """A site's own ``records``: those of the station that it takes, and of ``stations`` close by.
+
+    ``km`` is the least rupture distance among them, or None if there are none.
+    """
+
+    records: int
+    stations: int
+    km: float | None = None
+
+    @property
+    def nearest(self) -> float:
+        """The least rupture distance, which is infinite without records."""
+        return math.inf if self.km is None else self.km
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reach(JsonRecord):
+    """How far the records behind one of a table's IMTs reach.
+
+    They support the model up to ``magnitude``, which is 0 if they are too few at any. A table of
+    few sites has the records of each of its ``sites``, if its model can tell them. Without
+    ``has_rrup``, their distances are estimated from the epicentres.
+    """
+
+    magnitude: float = entry(read=_number)
+    sites: tuple[SiteRecords, ...] = entry((), read=_each(SiteRecords.from_json))
+    has_rrup: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
 class SiteEffect(JsonRecord):
     """The ``mean`` of a model's regional site effect at one IMT and site, in ln units."""
 
@@ -210,6 +241,10 @@ class Origin(JsonRecord):
     nearby_stations : tuple of NearbyStation
     basis : mapping of str to Basis
         By IMT.
+    reach : mapping of str to Reach
+        By IMT. Tables before version 7 lack it.
+    no_influence : str or None
+        Why a table from a model has no `Table.influence`, in words for the user.
     spectral_shape : str or None
         For response spectra from Fourier terms, the ergodic Fourier spectrum that RVT adjusts.
     constant_weights : pair of float, or None
@@ -235,6 +270,8 @@ class Origin(JsonRecord):
     stations: Mapping[int, str] = entry({}, read=_read_stations)
     nearby_stations: tuple[NearbyStation, ...] = entry((), read=_each(NearbyStation.from_json))
     basis: Mapping[str, Basis] = entry({}, key="data", read=_by_key(Basis.from_json))
+    reach: Mapping[str, Reach] = entry({}, read=_by_key(Reach.from_json))
+    no_influence: str | None = None
     spectral_shape: str | None = None
     constant_weights: tuple[float, ...] | None = entry(None, read=tuple)
     constant_shift: Mapping[str, float] = entry({}, read=dict)
@@ -315,7 +352,7 @@ class ModelOrigin(Origin):
         "nearby_stations", "follows_ruptures", "model_warnings", "model", "sigma", "data",
         "constant_weights", "constant_shift", "psa_residuals", "spectral_shape",
         "averaging_periods", "averaging_rho", "recorded_up_to", "own_site_terms", "reworked",
-        "backbone_as_given", "warnings",
+        "backbone_as_given", "reach", "no_influence", "warnings",
     )
     ALWAYS: ClassVar = (
         "coherent_across_frequency", "stations", "nearby_stations", "model_warnings", "warnings",

@@ -14,6 +14,7 @@ from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables import sigma_storage
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid
+from oq_nonergodic.tables.influence import Influence
 from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all, read_present
 from oq_nonergodic.tables.layouts.interface import SHAPE, TableAxes
 from oq_nonergodic.tables.layouts.registry import read_layout
@@ -53,6 +54,7 @@ def _datasets(table: Table) -> dict[str, Dataset]:
         **{name: one for name, one in of_layout.items() if name.split("/")[0] in _BEFORE_BUDGET},
         **datasets_of(table.budget, "budget", _BUDGET),
         **of_layout,
+        **(table.influence.datasets() if table.influence else {}),
     }
 
 
@@ -74,8 +76,10 @@ def _check_finite(table: Table) -> None:
 def _check_consistent(table: Table) -> None:
     if len(table.grid.west) != len(table.sites):
         raise inconsistent(table, SHAPE)
+    counts = len(table.imts), len(table.sites), len(table.corrected_backbones)
     checks = table.layout.checks(_axes(table)) | {
         "sigma": sigma_storage.is_valid(table.sigma, len(table.imts), len(table.sites)),
+        "the influence": table.influence is None or table.influence.fits(*counts),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
         "the sum of the weights": abs(table.weights.sum() - 1) < 1e-6,
@@ -106,6 +110,7 @@ def _describe(table: Table) -> dict[str, Any]:
         **sigma_storage.settings(table.sigma),
         "covariates": table.covariates,
         **table.layout.settings(),
+        **(table.influence.settings() if table.influence else {}),
     }
 
 
@@ -139,6 +144,7 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             places=read_all(places, places),
             name=str(name),
             budget=Budget(**read_present(file["budget"], _BUDGET)) if "budget" in file else None,
+            influence=Influence.read(file, description),
             **layout.table_fields(),
             **spectra.read_fields(file, description),
             **read_present(file, _OPTIONAL),

@@ -14,6 +14,7 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.gsim_texts import same_gsim
+from oq_nonergodic.tables.influence import Influence
 from oq_nonergodic.tables.layouts.interface import Layout, Sigmas
 from oq_nonergodic.tables.layouts.registry import stored_layout
 from oq_nonergodic.tables.layouts.terms import SampledTerms
@@ -106,6 +107,9 @@ class Table:
         In such a table, the user's own site terms.
     budget : Budget or None
         Its standard deviations beside its backbone's. `variance_budget` gives them with labels.
+    influence : Influence or None
+        For the report: how each site's adjustments change without each of the sequences and
+        stations that move them most. Only a table of few sites from a model of paths has it.
 
     Examples
     --------
@@ -144,6 +148,7 @@ class Table:
     anchor: Anchor | None = None
     site_response: SiteResponse | None = None
     budget: Budget | None = None
+    influence: Influence | None = None
 
     def __repr__(self) -> str:
         sites, draws = counted(len(self.sites), "site"), counted(self.realizations, "realization")

@@ -22,7 +22,10 @@ def test_each_scenario_has_its_ruptures_rates_on_both_curves(tmp_path):
     lookup = look_up(table, ruptures, ["EAS(5)"])
     branches = TableBranches.around(ergodic, 0, lookup, ruptures.mag)
     weights = {1: np.array([[0.7]]), "marginal": np.array([[0.3]])}
-    in_table, sums = SampleInTable(sample, lookup, ["EAS(5)"]), SiteSums(levels[None], 99)
+    in_table, sums = (
+        SampleInTable(sample, lookup, ["EAS(5)"]),
+        SiteSums(levels[None], 99, ["EAS(5)"]),
+    )
     sums.add_branches(
         WeightedBranches(in_table, branches, Postprocessing(), weights),
         PlainGsim(ergodic, Postprocessing()),

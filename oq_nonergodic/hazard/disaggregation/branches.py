@@ -17,7 +17,8 @@ from oq_nonergodic.hazard.distribution import (
 )
 from oq_nonergodic.hazard.kernels.mean_curves import Normals
 from oq_nonergodic.tables.components import mean_path_and_site
-from oq_nonergodic.tables.lookup import Lookup
+from oq_nonergodic.tables.influence import Effects, Influence
+from oq_nonergodic.tables.lookup import Lookup, positions
 
 
 def _normals(
@@ -76,6 +77,18 @@ class SampleInTable:
         return self._mean_terms[means]
 
     @cached_property
+    def _in_influence(self) -> tuple[Influence, sparse.csr_array]:
+        table, context = self.lookup.table, self.sample.context
+        assert table.influence is not None
+        return table.influence, table.influence.weights(context, *positions(table, context))
+
+    def effects(self, imt: int, backbone: int) -> Effects:
+        """Return what leaving out each of the table's groups of records does to the ruptures."""
+        (influence, weights), lookup = self._in_influence, self.lookup
+        where = lookup.imts[imt], int(lookup.site[0]), backbone
+        return influence.effects(*where, self.sample.context, weights)
+
+    @cached_property
     def _values(self) -> np.ndarray:
         """The look-up's values in single precision, with axes (IMT, entry, realization)."""
         return np.ascontiguousarray(self.lookup.values.swapaxes(1, 2), "f4")
@@ -107,17 +120,23 @@ class WeightedBranches:
         """Yield the branches' distributions, each with its own weight."""
         source_set = self.in_table.sample.source_set
         by_set = np.column_stack([weight[:, imt] for weight in self.weights.values()])
-        for positions, distribution in self.branches.distributions(imt, list(self.weights)):
-            weights, adjustments = by_set[:, positions], None
+        for chosen, distribution in self.branches.distributions(imt, list(self.weights)):
+            weights, adjustments = by_set[:, chosen], None
             if numbers := distribution.realizations:
                 weights = np.zeros((len(by_set), self.branches.lookup.table.realizations), "f4")
-                weights[:, numbers] = by_set[:, positions]
+                weights[:, numbers] = by_set[:, chosen]
                 if not weights.any():
                     continue
                 adjustments = self.in_table.adjustments(imt, distribution)
             yield from _normals(
                 self.postprocessing, imt, distribution, weights[source_set], adjustments
             )
+
+    def normals_of(
+        self, imt: int, distribution: Distribution, weight: np.ndarray
+    ) -> Iterator[Normals]:
+        """Yield one distribution in the place of all the branches, which have this ``weight``."""
+        return _normals(self.postprocessing, imt, distribution, weight)
 
     def stages(self, imt: int, weight: np.ndarray) -> Iterator[Iterator[Normals] | None]:
         """Yield the distributions at each of the `STAGES` from the backbone to the mean adjustment.
@@ -130,4 +149,4 @@ class WeightedBranches:
             if np.isnan(shift).any():
                 yield None
             else:
-                yield _normals(self.postprocessing, imt, self.branches.shifted(imt, shift), weight)
+                yield self.normals_of(imt, self.branches.shifted(imt, shift), weight)

@@ -142,7 +142,7 @@ def summary_frame(disaggregation: Disaggregation) -> pd.DataFrame:
     rows = []
     for split in disaggregation:
         means = {f"mean_{name}": value for name, value in split.means.items()}
-        shares = {f"share_{name}": split.coverage.get(name, np.nan) for name in bins.COVERAGE}
+        shares = {f"share_{n}": split.coverage.get(n, np.nan) for n in bins.BEYOND_THE_DATA}
         rows.append(split.labels | {"curve": split.curve, "motion": split.motion} | means | shares)
     return pd.DataFrame(rows)
 

@@ -1,12 +1,13 @@
 """One site's rates of exceedance, added up by bin over its ruptures and branches."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from oq_nonergodic.hazard.contributions import COVERAGE, CURVES, MOMENTS, STAGES
 from oq_nonergodic.hazard.disaggregation.bins import PLACES, SCENARIOS, place_bins, scenario_bins
 from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, WeightedBranches
+from oq_nonergodic.hazard.disaggregation.omissions import OmissionSums
 from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
 from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals, add_rates
 from oq_nonergodic.tables.table import Table
@@ -19,25 +20,45 @@ _, _COVERAGE, _SCENARIOS, _PLACES, _ROWS = np.cumsum(
 _ERGODIC, _MEAN = range(len(CURVES))
 
 
-def _coverage(tables: Sequence[Table], context: np.recarray) -> np.ndarray:
-    """Tell whether ruptures count in each of `COVERAGE`, with axes (rupture, 4)."""
+def _beyond(table: Table, context: np.recarray, imt: str) -> np.ndarray:
+    """Tell whether ruptures lie beyond a table's records, with axes (4, rupture).
+
+    That is outside their magnitudes, outside their distances, above the supported magnitude, and
+    closer than the site's own records. What the table does not tell counts as within.
+    """
+    beyond = np.zeros((4, len(context)), dtype=bool)
+    if ranges := table.origin.recorded_ranges:
+        beyond[:2] = ranges.exclude(context.mag, context.rrup)
+    if reach := table.origin.reach.get(table.imts[table.find(imt)]):
+        beyond[[0, 2]] |= context.mag > reach.magnitude
+        if reach.sites:
+            (site,) = table.sites.closest(*(context[:1][n] for n in ("lon", "lat", "vs30")))[1]
+            beyond[3] = context.rrup < reach.sites[site].nearest
+    return beyond
+
+
+def _coverage(tables: Sequence[Table], context: np.recarray, imt: str) -> np.ndarray:
+    """Tell whether ruptures count in each of `COVERAGE`, with axes (rupture, 6)."""
     adjusting = [table for table in tables if not table.is_null]
-    beyond = np.zeros((2, len(context)), dtype=bool)
+    beyond = np.zeros((4, len(context)), dtype=bool)
     for table in adjusting:
-        if ranges := table.origin.recorded_ranges:
-            beyond |= ranges.exclude(context.mag, context.rrup)
-    return np.column_stack([np.full(len(context), bool(adjusting)), *beyond, beyond.any(axis=0)])
+        beyond |= _beyond(table, context, imt)
+    adjusted = np.full(len(context), bool(adjusting))
+    return np.column_stack([adjusted, *beyond[:2], beyond[:2].any(axis=0), *beyond[2:]])
 
 
-def _into_bins(sample: RuptureSample, tables: Sequence[Table]) -> BinnedRuptures:
-    """Send each rupture's rates to the rows of its moments, coverage, scenario and place."""
+def _into_bins(
+    sample: RuptureSample, tables: Sequence[Table], imts: Sequence[str]
+) -> Iterator[BinnedRuptures]:
+    """Send each rupture's rates to its rows of moments, coverage, scenario and place, by IMT."""
     context, ones = sample.context, np.ones(len(sample.rate))
     moments = [ones, context.mag, context.rrup, 0 * ones]  # epsilon differs from branch to branch
-    factor = np.column_stack([*moments, _coverage(tables, context), ones, ones])
     scenario, place = scenario_bins(context), place_bins(context, context[0])
     common = np.tile(np.arange(_SCENARIOS), (len(ones), 1))
     target = np.column_stack([common, _SCENARIOS + scenario, _PLACES + place])
-    return BinnedRuptures(sample.rate, sample.probabilities, target, factor)
+    for imt in imts:
+        factor = np.column_stack([*moments, _coverage(tables, context, imt), ones, ones])
+        yield BinnedRuptures(sample.rate, sample.probabilities, target, factor)
 
 
 def _into_one(sample: RuptureSample) -> BinnedRuptures:
@@ -58,11 +79,11 @@ class SiteSums:
     level). ``truncation`` is the job's, in standard deviations.
     """
 
-    def __init__(self, ln_levels: np.ndarray, truncation: float) -> None:
-        self.ln_levels, self.truncation = ln_levels, truncation
-        imts, levels = ln_levels.shape
-        self.curves = np.zeros((imts, len(CURVES), _ROWS, levels))
-        self.stages = np.zeros((imts, len(STAGES), levels))
+    def __init__(self, ln_levels: np.ndarray, truncation: float, imts: Sequence[str]) -> None:
+        self.ln_levels, self.truncation, self._imts = ln_levels, truncation, imts
+        self.curves = np.zeros((len(imts), len(CURVES), _ROWS, ln_levels.shape[1]))
+        self.stages = np.zeros((len(imts), len(STAGES), ln_levels.shape[1]))
+        self.omissions = OmissionSums(ln_levels, truncation)
 
     def _add_rates(
         self, sums: np.ndarray, imt: int, ruptures: BinnedRuptures, normals: Iterable[Normals]
@@ -80,12 +101,16 @@ class SiteSums:
 
     def add_branches(self, branches: WeightedBranches, backbone: PlainGsim) -> None:
         """Add a table's branches to the mean curve, and their backbone to the ergodic curve."""
-        sample = branches.in_table.sample
-        binned, unbinned = _into_bins(sample, [branches.in_table.lookup.table]), _into_one(sample)
+        sample, table = branches.in_table.sample, branches.in_table.lookup.table
+        by_imt, unbinned = _into_bins(sample, [table], self._imts), _into_one(sample)
         total = np.sum(list(branches.weights.values()), axis=0)
         for imt, weight in enumerate(_by_imt(sample, total)):
+            binned, before = next(by_imt), self.curves[imt, _MEAN, 0].copy()
             self._add_to_curve(_ERGODIC, imt, binned, backbone.normals(imt, weight))
             self._add_to_curve(_MEAN, imt, binned, branches.normals(imt))
+            if table.influence and weight.any():
+                marginal = self.omissions.add(imt, branches, unbinned, weight)
+                self.omissions.to_marginal[imt] += marginal - (self.curves[imt, _MEAN, 0] - before)
             for sums, normals in zip(self.stages[imt], branches.stages(imt, weight), strict=True):
                 if normals is not None:
                     self._add_rates(sums[None], imt, unbinned, normals)
@@ -106,8 +131,11 @@ class SiteSums:
         table's branch, as a ModifiableGMPE can, comes with the ``tables`` that it reads and with
         its ``ergodic`` counterpart. Its stages cannot be told apart, and become NaN.
         """
-        binned, unbinned = _into_bins(sample, tables), _into_one(sample)
+        by_imt, unbinned = _into_bins(sample, tables, self._imts), _into_one(sample)
         for imt, weight in enumerate(_by_imt(sample, weights)):
+            binned = next(by_imt)
+            if weight.any() and any(table.influence for table in tables):
+                self.omissions.to_marginal[imt] = np.nan
             self._add_to_curve(_ERGODIC, imt, binned, (ergodic or gsim).normals(imt, weight))
             self._add_to_curve(_MEAN, imt, binned, gsim.normals(imt, weight))
             total = np.zeros_like(self.stages[imt, :1])
@@ -126,4 +154,5 @@ class SiteSums:
             "moments": moments,
             "coverage": coverage[:, :, _MEAN],
             "stages": self.stages.swapaxes(1, 2).astype(np.float32),
+            "marginal": self.curves[:, _MEAN, 0] + self.omissions.to_marginal,
         }

@@ -32,10 +32,18 @@ def percent(share: float) -> str:
     return ">99%" if 0.995 <= share < 1 - 1e-5 else f"{share:z.0%}"
 
 
-def _span(shares: Iterable[float]) -> str:
+def share_span(shares: Iterable[float]) -> str:
+    """Write the least and the greatest of some shares."""
     ordered = sorted(shares)
     words = percent(ordered[0]), percent(ordered[-1])
     return " to ".join(dict.fromkeys(words)).replace("<", "under ").replace(">", "over ")
+
+
+def supported_words(magnitudes: Iterable[float]) -> str:
+    """Say up to which magnitude records support a model, from its `Reach` at some IMTs."""
+    ordered = sorted(magnitudes)
+    low, high = (f"up to M {x:.3g}" if x else "at no magnitude" for x in (ordered[0], ordered[-1]))
+    return high if low == high else f"{high} at the best IMT and {low} at the worst"
 
 
 def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
@@ -46,7 +54,7 @@ def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
             "is no disaggregation."
         )
     either, by_magnitude, by_distance = (
-        _span(one[f"beyond_{name}"] for one in covered)
+        share_span(one[f"beyond_{name}"] for one in covered)
         for name in ("data", "magnitudes", "distances")
     )
     proviso = " That counts only the motions that have a disaggregation." if has_gaps else ""
@@ -58,8 +66,8 @@ def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
     varies = ", depending on the site, IMT and return period" if " to " in either else ""
     return (
         f"{either.capitalize()} of the mean hazard comes from ruptures beyond the model's data"
-        f"{varies}: {by_magnitude} from magnitudes outside those of its records, and "
-        f"{by_distance} from distances outside theirs.{proviso}"
+        f"{varies}: {by_magnitude} from magnitudes that its records do not support, "
+        f"and {by_distance} from distances outside theirs.{proviso}"
     )
 
 
@@ -70,12 +78,12 @@ def _shares(hazard: Hazard, disaggregation: Disaggregation) -> Iterator[str]:
         yield _beyond_the_data(covered, bool(disaggregation.gaps))
     if (ergodic := [1 - one["adjusted"] for one in covered]) and max(ergodic) > 0.005:
         yield (
-            f"{_span(ergodic).capitalize()} of the mean hazard comes from regions and branches "
+            f"{share_span(ergodic).capitalize()} of the mean hazard comes from regions and branches "
             "that stay ergodic."
         )
 
 
-def _records(table: Table, largest: float | None) -> str:
+def _records(table: Table, imts: Iterable[str], largest: float | None) -> str:
     """Give the records' magnitudes and distances, and the sources' ``largest`` magnitude."""
     if (ranges := table.origin.recorded_ranges) is None:
         return "It does not say on which data it rests, so no hazard is counted as beyond them."
@@ -86,6 +94,11 @@ def _records(table: Table, largest: float | None) -> str:
     )
     if ranges.omits_isolated:
         text += " Larger earthquakes that stand alone among them are not counted."
+    if reach := table.origin.reach:
+        supported = (reach[table.imts[table.find(imt)]].magnitude for imt in imts)
+        text += f" They support it {supported_words(supported)}."
+    else:
+        text += " The table does not name the supported magnitude, so all of that range counts."
     if largest:
         text += f" The sources reach M {largest:.3g}."
     if greatest < _LARGE and (largest is None or largest > greatest):
@@ -128,7 +141,7 @@ def on_the_data(hazard: Hazard, disaggregation: Disaggregation) -> list[str]:
     tables_by_text: dict[str, list[str]] = {}
     for file in modelled:
         largest = _largest_magnitude(hazard, file.digest)
-        for text in (_records(file.table, largest), *_prior(file.table, hazard.imts)):
+        for text in (_records(file.table, hazard.imts, largest), *_prior(file.table, hazard.imts)):
             tables_by_text.setdefault(text, []).append(file.name)
     return sentences + [f"{listing(names)}: {text}" for text, names in tables_by_text.items()]
 

@@ -24,6 +24,7 @@ from oq_nonergodic.report.rendering import Picture, picture, spread_over, three_
 from oq_nonergodic.report.study import figures
 from oq_nonergodic.report.study.budget import budget_sections
 from oq_nonergodic.report.study.caveats import caveats, percent
+from oq_nonergodic.report.study.reliance import reliance_section
 from oq_nonergodic.tables.budget import Budget
 
 #: Figures show at most so many IMTs and return periods; the tables and CSV files hold them all.
@@ -166,4 +167,5 @@ def study_sections(folder: Path, study: Study, budgets: Mapping[str, Budget]) ->
         "has_spectra": bool(len(study.spectra)),
         "disaggregation": _disaggregation_section(folder, hazard, study.disaggregation),
         "steps": steps and _steps_section(folder, hazard, steps),
+        "reliance": study.reliance and reliance_section(folder, hazard, study.reliance),
     }

@@ -1,10 +1,11 @@
 """Evaluating a calculation's GSIMs on a sample of its ruptures, and adding up their rates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from oq_nonergodic.engine.datastore.comparison import ergodic_gsim
 from oq_nonergodic.engine.datastore.disaggregation.contexts import DatastoreContexts
@@ -18,12 +19,14 @@ from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim.evaluation import predict
 from oq_nonergodic.engine.gsim.nesting import ERGODIC, ours_in
 from oq_nonergodic.engine.gsim.weights import mixture_of
-from oq_nonergodic.hazard.contributions import Contributions
+from oq_nonergodic.hazard.contributions import FALL_COLUMNS, OMISSION_COLUMNS, Contributions
 from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, SampleInTable, WeightedBranches
+from oq_nonergodic.hazard.disaggregation.falls import MagnitudeScan
 from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
 from oq_nonergodic.hazard.disaggregation.summing import SiteSums
 from oq_nonergodic.hazard.distribution import Postprocessing, Prediction, TableBranches
 from oq_nonergodic.hazard.kernels.batches import rows_by_value
+from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.lookup import look_up
 
 
@@ -75,6 +78,23 @@ class _Evaluator:
             tables = [one.table_file.table for one in wrapped if one.realization != ERGODIC]
             sums.add_gsim(self._sample, family.weight, own, ergodic, tables)
 
+    def falls(self, region: RegionBranches) -> Iterator[dict[str, Any]]:
+        """Yield where the mean adjustment makes a backbone's median fall with magnitude."""
+        families = [
+            family
+            for family in region.families
+            if isinstance(family, TableFamily) and not family.gsim.table_file.table.is_null
+        ]
+        if not families:
+            return
+        scan = MagnitudeScan.of(self._sample)
+        scanner = _Evaluator(scan.sample, self._names, self._to_geometric_mean)
+        for family in families:
+            branches = scanner._branches(family)[0].branches
+            backbone = {"backbone": on_one_line(family.gsim.backbone.text)}
+            for imt in np.flatnonzero(family.weight.any(axis=0)):
+                yield from (fall | backbone for fall in scan.falls(branches, int(imt)))
+
 
 class Disaggregator:
     """Splits the curves of a calculation among the ruptures that its datastore keeps.
@@ -100,17 +120,34 @@ class Disaggregator:
 
     def contributions(self, size: int) -> Contributions:
         """Add up the rates of about ``size`` ruptures at each site, over all the branches."""
-        by_site = []
-        for site, regions in enumerate(self._regions_by_site):
-            sums = SiteSums(self._ln_levels, self._truncation)
-            sample = self._contexts.sample(site, _set_weights(regions), size)
-            for region in regions:
-                if len(rows := np.flatnonzero(np.isin(sample.source_set, region.source_sets))):
-                    evaluator = _Evaluator(sample.take(rows), self._imts, self._to_geometric_mean)
-                    evaluator.add_to(sums, region)
-            by_site.append(sums.arrays())
-        arrays = {name: np.stack([one[name] for one in by_site]) for name in by_site[0]}
-        return Contributions(self._ln_levels, **arrays)
+        sites = range(len(self._regions_by_site))
+        sums, falls = zip(*(self._at_site(site, size) for site in sites), strict=True)
+        by_site = [one.arrays() for one in sums]
+        omitted, omissions = zip(*(one.omissions.rows() for one in sums), strict=True)
+        return Contributions(
+            self._ln_levels,
+            **{name: np.stack([one[name] for one in by_site]) for name in by_site[0]},
+            omitted=_of_all_sites(omitted, OMISSION_COLUMNS),
+            omissions=np.concatenate(omissions),
+            falls=_of_all_sites(falls, FALL_COLUMNS),
+        )
+
+    def _at_site(self, site: int, size: int) -> tuple[SiteSums, list[dict[str, Any]]]:
+        """Return one site's sums, and the falls of its medians with magnitude."""
+        regions, falls = self._regions_by_site[site], []
+        sums = SiteSums(self._ln_levels, self._truncation, self._imts)
+        sample = self._contexts.sample(site, _set_weights(regions), size)
+        for region in regions:
+            if len(rows := np.flatnonzero(np.isin(sample.source_set, region.source_sets))):
+                evaluator = _Evaluator(sample.take(rows), self._imts, self._to_geometric_mean)
+                evaluator.add_to(sums, region)
+                falls += evaluator.falls(region)
+        return sums, falls
+
+
+def _of_all_sites(by_site: Sequence[list[dict[str, Any]]], columns: dict[str, Any]) -> pd.DataFrame:
+    rows = [{"site_index": site} | row for site, own in enumerate(by_site) for row in own]
+    return pd.DataFrame(rows, columns=list(columns)).astype(columns)
 
 
 def _set_weights(regions: list[RegionBranches]) -> np.ndarray:

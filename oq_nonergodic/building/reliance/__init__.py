@@ -1,0 +1,1 @@
+"""What a table rests on: how far its records reach, and which of them move its sites most."""

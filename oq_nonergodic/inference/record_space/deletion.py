@@ -1,0 +1,58 @@
+"""Leaving a group of records out of a posterior, with its hyperparameters held.
+
+With P = V^-1 and the weights a = P y, leaving out the records G changes the weights by
+
+    -P[:, G] P[G, G]^-1 a[G].
+
+A target with the prior covariance k with the records therefore has its mean changed by k times
+that, and its variance raised by (k P)[G] P[G, G]^-1 (k P)[G]'.
+
+Both follow from one basis. With V = F F' and X = F^-1, so that P = X'X, let the columns of Q be an
+orthonormal basis of those of X[:, G]. With D = X'Q, the weights change by -D Q' X y, and the
+variance grows by the sum of the squares of k D.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from oq_nonergodic.inference.record_space.cholesky import Cholesky
+
+
+@dataclass(frozen=True)
+class Deletion:
+    """X as the ``inverse``, and X y as the ``whitened`` residuals with axes (record, column)."""
+
+    inverse: np.ndarray
+    whitened: np.ndarray
+
+    @classmethod
+    def of(cls, factor: Cholesky, residuals: np.ndarray) -> "Deletion":
+        """Prepare for residuals with axes (column, record). A column is a backbone's."""
+        size = residuals.shape[1]
+        lower = np.zeros((size, size), factor.strips[0].dtype, order="F")
+        for rows, strip in zip(factor.rows, factor.strips, strict=True):
+            lower[rows, : rows.stop] = strip
+        invert = linalg.get_lapack_funcs("trtri", (lower,))
+        inverse = invert(lower, lower=1, overwrite_c=1)[0].astype(np.float32, copy=False)
+        return cls(inverse, factor.whitened(residuals).T.astype(np.float32))
+
+    def _basis(self, group: np.ndarray) -> np.ndarray:
+        """Return Q. X[:, G] is well conditioned, since every record has noise of its own."""
+        columns = self.inverse[:, group].astype(float)
+        factor = linalg.cholesky(columns.T @ columns, lower=True, check_finite=False)
+        basis = linalg.solve_triangular(factor, columns.T, lower=True, check_finite=False)
+        return basis.T.astype(np.float32)
+
+    def weight_changes(self, groups: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the change of the first column's weights, with axes (record, group)."""
+        projections = [(q := self._basis(group)) @ (self.whitened[:, 0] @ q) for group in groups]
+        return -self.inverse.T @ np.column_stack(projections)
+
+    def without(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the change of the weights, with axes (record, column), and D."""
+        basis = self._basis(group)
+        directions = self.inverse.T @ basis
+        return -directions @ (basis.T @ self.whitened), directions
