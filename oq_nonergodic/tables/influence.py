@@ -1,8 +1,8 @@
 """What a site's adjustments would be without one sequence of earthquakes, or without one station.
 
 A table of few sites holds that for the groups of records that move each site most. The effects are
-smooth, so they are given on rings around the site and at the magnitude knots, and are linear
-between those. Like an adjustment, the change of the mean is a sum of coefficients times covariates.
+given at the magnitude knots, in patches of grid nodes that are single nodes near the site. Like an
+adjustment, the change of the mean is a sum of coefficients times covariates.
 """
 
 from dataclasses import asdict, dataclass
@@ -12,18 +12,17 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from oq_nonergodic.geometry import distance_and_azimuth
 from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all
 
 SEQUENCE, STATION = "sequence", "station"
 _ARRAYS = {
-    "rings": "ring",
+    "patch": "node",
     "magnitudes": "knot",
     "group": "imt, site, slot",
-    "mean": "imt, site, backbone, channel, ring, azimuth, knot, slot",
-    "sd": "imt, site, ring, azimuth, knot, slot",
+    "mean": "imt, site, backbone, channel, patch, knot, slot",
+    "sd": "imt, site, patch, knot, slot",
 }
 
 
@@ -57,31 +56,25 @@ class Influence:
     """The effect of leaving out each of a few ``groups``, as found in `Table.influence`.
 
     ``group`` has axes (IMT, site, slot), and holds positions in ``groups``, or -1 for none. The
-    ``rings`` are distances on the map in km, and the azimuths divide them evenly, from north by
-    east. ``mean`` is the change of each of the coefficients of the ``covariates``, with axes (IMT,
-    site, backbone, coefficient, ring, azimuth, one of the ``magnitudes``, slot). ``sd`` is the root
-    of the variance that is added, for a reference rupture, and has no backbone or coefficient.
+    ``patch`` of each node in a site's grid is the same at all sites. ``mean`` is the change of each
+    of the coefficients of the ``covariates``, with axes (IMT, site, backbone, coefficient, patch,
+    one of the ``magnitudes``, slot). ``sd`` is the root of the variance that is added, for a
+    reference rupture, and has no backbone or coefficient.
     """
 
     groups: tuple[Group, ...]
     covariates: tuple[str, ...]
-    rings: np.ndarray
+    patch: np.ndarray
     magnitudes: np.ndarray
     group: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
 
-    def weights(self, context: Any, lon: np.ndarray, lat: np.ndarray) -> sparse.csr_array:
-        """Interpolate to one site's ruptures at some positions. The axes are (rupture, node)."""
-        distance, azimuth = distance_and_azimuth(context["lon"][0], context["lat"][0], lon, lat)
-        azimuths = self.sd.shape[3]
-        around = brackets(np.linspace(0, 360, azimuths + 1), azimuth)
-        node, weight = (
-            brackets(self.rings, distance)
-            .product(Stencil(around.node % azimuths, around.weight), azimuths)
-            .product(brackets(self.magnitudes, context["mag"]), len(self.magnitudes))
-        )
-        compressed = weight.astype("f4").ravel(), node.ravel(), np.arange(0, node.size + 1, 8)
+    def weights(self, node: np.ndarray, mag: np.ndarray) -> sparse.csr_array:
+        """Locate ruptures at nodes of a site's grid. The axes are (rupture, patch and knot)."""
+        knots = brackets(self.magnitudes, mag)
+        entry, weight = Stencil.of_one(self.patch[node]).product(knots, len(self.magnitudes))
+        compressed = weight.astype("f4").ravel(), entry.ravel(), np.arange(0, entry.size + 1, 2)
         return sparse.csr_array(compressed, shape=(len(node), self.sd[0, 0, ..., 0].size))
 
     def effects(
@@ -99,16 +92,18 @@ class Influence:
         groups = [self.groups[number] for number in self.group[imt, site, used]]
         return Effects(groups, mean, at_ruptures(self.sd[imt, site]) ** 2)
 
-    def fits(self, imts: int, sites: int, backbones: int) -> bool:
+    def fits(self, imts: int, sites: int, backbones: int, nodes: int) -> bool:
         """Tell whether its arrays agree with each other, and with a table of these sizes."""
-        if self.group.ndim != 3 or self.sd.ndim != 6:
+        if self.group.ndim != 3 or self.sd.ndim != 5:
             return False
-        slots, azimuths = self.group.shape[2], self.sd.shape[3]
-        nodes = len(self.rings), azimuths, len(self.magnitudes), slots
+        slots, patches = self.group.shape[2], self.sd.shape[2]
+        inner = patches, len(self.magnitudes), slots
         return (
             self.group.shape == (imts, sites, slots)
-            and self.sd.shape == (imts, sites, *nodes)
-            and self.mean.shape == (imts, sites, backbones, len(self.covariates), *nodes)
+            and self.sd.shape == (imts, sites, *inner)
+            and self.mean.shape == (imts, sites, backbones, len(self.covariates), *inner)
+            and self.patch.shape == (nodes,)
+            and 0 <= self.patch.min() <= self.patch.max() < patches
             and self.group.max() < len(self.groups)
             and all(map(covariates.is_known, self.covariates))
         )

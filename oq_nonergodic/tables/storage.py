@@ -76,7 +76,7 @@ def _check_finite(table: Table) -> None:
 def _check_consistent(table: Table) -> None:
     if len(table.grid.west) != len(table.sites):
         raise inconsistent(table, SHAPE)
-    counts = len(table.imts), len(table.sites), len(table.corrected_backbones)
+    counts = len(table.imts), len(table.sites), len(table.corrected_backbones), table.grid.nodes
     checks = table.layout.checks(_axes(table)) | {
         "sigma": sigma_storage.is_valid(table.sigma, len(table.imts), len(table.sites)),
         "the influence": table.influence is None or table.influence.fits(*counts),

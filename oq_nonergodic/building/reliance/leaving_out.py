@@ -14,9 +14,10 @@ import numpy as np
 
 from oq_nonergodic import progress
 from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.patches.layout import Patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.reliance.groups import KEPT, choose, groups_of
-from oq_nonergodic.building.reliance.scenarios import AZIMUTHS, Scenarios, rings_of
+from oq_nonergodic.building.reliance.scenarios import Scenarios
 from oq_nonergodic.fitted.evidence.records import RecordEvidence
 from oq_nonergodic.inference.record_space.deletion import Deletion
 from oq_nonergodic.model.magnitudes import KNOTS
@@ -27,6 +28,8 @@ from oq_nonergodic.tables.table import FEW_SITES, Table
 MOST_RECORDS = 20_000
 #: The effects are rounded to this step in ln units, so that they compress well.
 _STEP = 2.0**-10
+#: A patch of several nodes lies at least so many of its sides from the site.
+_SIDES_AWAY = 3.0
 _SLOTS = sum(KEPT.values()) + len(KEPT)
 
 
@@ -147,10 +150,10 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 
 
 def _influence(domain: SimulationDomain) -> Influence:
-    plan, rings = domain.plan, rings_of(domain)
+    plan, patches = domain.plan, Patches.of(domain, _SIDES_AWAY)
     assert plan.model.kept is not None
     rows = groups_of(plan.model.kept.records)
-    sites = [Scenarios.around(domain, site) for site in range(len(plan.sites))]
+    sites = [Scenarios.around(patches, site) for site in range(len(plan.sites))]
     fitted = lru_cache(1)(partial(_AtFittedImt, sites, list(rows.values())))
     found = [
         at_site
@@ -160,11 +163,11 @@ def _influence(domain: SimulationDomain) -> Influence:
     groups, mean, sd = zip(*found, strict=True)
     used = list(dict.fromkeys(group for own in groups for group in own))
     numbers = [[*map(used.index, own), *[-1] * (_SLOTS - len(own))] for own in groups]
-    outer, nodes = (len(plan.imts), len(sites)), (len(rings), AZIMUTHS, len(KNOTS), _SLOTS)
+    outer, nodes = (len(plan.imts), len(sites)), (patches.node.shape[1], len(KNOTS), _SLOTS)
     return Influence(
         groups=tuple(used),
         covariates=domain.covariates,
-        rings=rings,
+        patch=patches.patch.astype(np.int32),
         magnitudes=KNOTS,
         group=np.reshape(numbers, (*outer, _SLOTS)).astype(np.int32),
         mean=np.reshape(mean, (*outer, *mean[0].shape[:2], *nodes)),

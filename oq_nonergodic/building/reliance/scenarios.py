@@ -4,31 +4,22 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from oq_nonergodic.building.domain import SimulationDomain, reference_records
-from oq_nonergodic.geometry import destination
+from oq_nonergodic.building.patches.layout import Patches
 from oq_nonergodic.inference.record_space.design import RecordDesign, record_design
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import SYNTHETIC
-from oq_nonergodic.tables.layouts.terms import reference_rupture
 
-_RINGS = np.array([1.0, 5, 10, 16, 24, 35, 50, 70, 100, 140, 200, 300, 450, 700, 1000])
-AZIMUTHS = 16
 #: In choosing groups, a scenario counts in full up to this distance in km and from this magnitude.
 _NEAR, _LARGE = 30.0, 6.0
 
 
-def rings_of(domain: SimulationDomain) -> np.ndarray:
-    """Return the rings' distances in km, out to the first that encloses the table's grid."""
-    return _RINGS[: max(np.searchsorted(_RINGS, domain.plan.radius), 1) + 1]
-
-
 @dataclass(frozen=True)
 class Scenarios:
-    """One site's scenarios, in the order (ring, azimuth, knot).
+    """One site's scenarios, in the order (patch, knot).
 
     In their ``design``, the covariates that a rupture supplies are 1. ``supplied`` has those of the
     reference ruptures, with axes (coefficient, scenario). ``relevance`` is a rough weight for each
@@ -41,23 +32,17 @@ class Scenarios:
     relevance: np.ndarray
 
     @classmethod
-    def around(cls, domain: SimulationDomain, site: int) -> Self:
-        plan, turn = domain.plan, np.arange(AZIMUTHS) * 360 / AZIMUTHS
-        axes = np.meshgrid(rings_of(domain), turn, KNOTS, indexing="ij")
-        distance, azimuth, mag = (axis.ravel() for axis in axes)
-        lon, lat = destination(plan.sites.lon[site], plan.sites.lat[site], distance, azimuth)
-        at_site = reference_records(plan, domain.grid, np.full(len(mag), site), 0 * mag.astype(int))
-        records: pd.DataFrame = at_site.assign(
-            event_id=[f"{SYNTHETIC}{number}" for number in range(len(mag))],
-            event_lon=lon,
-            event_lat=lat,
-            **reference_rupture(distance, mag),
-        )
+    def around(cls, patches: Patches, site: int) -> Self:
+        domain, plan = patches.domain, patches.domain.plan
+        node, mag = (axis.ravel() for axis in np.meshgrid(patches.node[site], KNOTS, indexing="ij"))
+        records = reference_records(plan, domain.grid, np.full(len(node), site), node)
+        records = records.assign(mag=mag, event_id=[f"{SYNTHETIC}{n}" for n in range(len(mag))])
         supplied = [covariates.evaluate(name, records, len(mag)) for name in domain.covariates]
         unit_rays = records.assign(rrup=covariates.RAY_UNIT)
         _, design = record_design(plan.model.structure, plan.model.network, unit_rays)
         ones = dict.fromkeys(domain.covariates, np.ones(len(mag)))
-        relevance = np.minimum(_NEAR / distance, 1) ** 0.5 * np.interp(mag, [3, _LARGE], [0, 1])
+        nearness = np.minimum(_NEAR / records["rrup"].to_numpy(), 1)
+        relevance = np.sqrt(nearness) * np.interp(mag, [3, _LARGE], [0, 1])
         design = replace(design, covariates=design.covariates | ones)
         return cls(domain, design, np.array(supplied, np.float32), relevance)
 

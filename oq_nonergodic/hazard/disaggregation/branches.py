@@ -18,7 +18,7 @@ from oq_nonergodic.hazard.distribution import (
 from oq_nonergodic.hazard.kernels.mean_curves import Normals
 from oq_nonergodic.tables.components import mean_path_and_site
 from oq_nonergodic.tables.influence import Effects, Influence
-from oq_nonergodic.tables.lookup import Lookup, positions
+from oq_nonergodic.tables.lookup import Lookup
 
 
 def _normals(
@@ -78,9 +78,10 @@ class SampleInTable:
 
     @cached_property
     def _in_influence(self) -> tuple[Influence, sparse.csr_array]:
-        table, context = self.lookup.table, self.sample.context
+        table = self.lookup.table
         assert table.influence is not None
-        return table.influence, table.influence.weights(context, *positions(table, context))
+        node = self.lookup.pair % table.grid.nodes
+        return table.influence, table.influence.weights(node, self.sample.context.mag)
 
     def effects(self, imt: int, backbone: int) -> Effects:
         """Return what leaving out each of the table's groups of records does to the ruptures."""
