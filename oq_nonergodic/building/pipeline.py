@@ -8,6 +8,7 @@ from oq_nonergodic.building.domain import SimulationDomain, lay_out
 from oq_nonergodic.building.patches.sampling import draw_patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.redivision import with_given_sigma
+from oq_nonergodic.building.reliance.leaving_out import with_influence
 from oq_nonergodic.building.request.options import NET, PARTS, PATCHES
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
 from oq_nonergodic.building.sampling.parts import draw_parts
@@ -36,4 +37,5 @@ def build_table(plan: Plan) -> Table:
     else:
         carried = keep_as_drawn(plan, drawn)
     table = with_sigma_classes(assemble(domain, carried), plan)
-    return with_budget(with_given_sigma(table, plan, drawn.exact), plan, drawn.exact)
+    table = with_given_sigma(table, plan, drawn.exact)
+    return with_influence(with_budget(table, plan, drawn.exact), domain)
