@@ -155,7 +155,6 @@ def _site_deviations(plan: Plan) -> np.ndarray | None:
         drawn = repeatable_deviations(plan, sampled)
         if plan.layout == PATCHES and plan.realizations >= MIN_REALIZATIONS:
             centre(drawn)
-        weights = route.interpolate(dict(zip(sampled, np.eye(len(sampled)), strict=True)))
-        by_ordinate = np.array([interpolate_draws(drawn, one) for one in weights])
+        by_ordinate = np.array([interpolate_draws(drawn, one) for one in route.interpolation])
     deviations = np.tensordot(route.averaging, by_ordinate, 1).astype(np.float32)
     return deviations if deviations.any() else None

@@ -72,8 +72,7 @@ def _period_weights(plan: Plan) -> np.ndarray:
     """
     route, sampled = plan.route, plan.sampled_imts
     if plan.rvt is None:
-        one_each = dict(zip(sampled, np.eye(len(sampled)), strict=True))
-        return route.averaging @ route.interpolate(one_each)
+        return route.averaging @ route.interpolation
     frequencies = np.log([imts.frequency(imt) for imt in sampled])
     oscillators = -np.log([imts.period(imt) for imt in route.ordinates])
     return route.averaging @ linear_weights(frequencies, oscillators)

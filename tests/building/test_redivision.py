@@ -111,17 +111,17 @@ def test_the_users_own_site_terms_are_not_scaled(models, layout):
 
 
 @pytest.mark.parametrize("layout", ["patches", "parts"])
-@pytest.mark.parametrize("imt", ["PGA", "SA(0.2)"])
+@pytest.mark.parametrize("imts", [["PGA"], ["PGA", "SA(0.2)"]])
 @pytest.mark.parametrize("from_file", [False, True])
 def test_site_terms_stay_whole_where_they_are_centred_or_interpolated(
-    models, layout, imt, from_file, tmp_path
+    models, layout, imts, from_file, tmp_path
 ):
     (tmp_path / "s.csv").write_text("period,mean,sd\n0.01,0.1,0.2\n0.2,0.4,0.35\n2,0,0.1\n")
     own = {"site_terms": tmp_path / "s.csv"} if from_file else {"known_site_term": (0.2, 0.3)}
     options = options_for(layout, site_terms_replace="whole", **own)
-    table = build_tables(models[layout], [FAR], imt, options=kept(options, 0.1))
+    table = build_tables(models[layout], [FAR], imts, options=kept(options, 0.1))
     site = component(table, "site")
-    found, expected = (at(one, FAR, imt).realizations(0) for one in (site, unscaled(site)))
+    found, expected = (at(one, FAR, imts[-1]).realizations(0) for one in (site, unscaled(site)))
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 

@@ -27,9 +27,9 @@ from tests.helpers import (
     compute,
     context,
     largest_difference,
-    run_plain,
     run_stock,
 )
+from tests.paths.conftest import VALUES, held_model
 from tests.paths.test_jobs import AKKAR, BOORE, converted
 
 SITE, NEAR = (*SITE_1[:2], 600.0), TableOptions(realizations=12, max_distance=40)
@@ -103,6 +103,20 @@ def test_an_event_of_the_marginal_branch_takes_its_realizations_sigma(path):
         with event_draws.drawn((realization + 0.5) / 12):
             found = moments(path, "marginal")
         np.testing.assert_array_equal(found, moments(path, realization))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fourier_variance", [False, True])
+def test_response_spectra_from_fourier_terms_take_the_oscillators_uncertainty(
+    rows, residuals, fourier_variance
+):
+    names = {"SA(1)": "EAS(1)", "PGA": "EAS(25)"}
+    values = {names[imt]: own for imt, own in VALUES.items()}
+    fourier = held_model(rows, residuals.rename(columns=names), values, "BaylessAbrahamson2018")
+    model = with_log_sds(fourier, {"EAS(1)": 0.2, "EAS(25)": 0.1})
+    options = replace(NEAR, fourier_variance=fourier_variance)
+    table = build_tables(model, [SITE], "SA(0.2)", options=options, backbone=BOORE)
+    assert np.log(of_realizations(table, "SA(0.2)")[0]).std() == pytest.approx(0.15)
 
 
 def test_an_average_over_periods_has_their_average_uncertainty(uncertain):

@@ -195,7 +195,7 @@ def _through_rvt(
 def _between_periods(plan: Plan, mean: np.ndarray, scatter: Scatter) -> np.ndarray:
     """Interpolate and average as `between_periods` does, to axes (2, IMT, scenario)."""
     route, one_each = plan.route, np.eye(len(plan.sampled_imts))
-    shares = route.interpolate(dict(zip(plan.sampled_imts, one_each, strict=True)))
+    shares = route.interpolation
 
     def sd(weights: np.ndarray) -> np.ndarray:
         return np.sqrt(scatter.variance(np.broadcast_to(weights, (len(mean), *weights.shape[-2:]))))

@@ -83,6 +83,12 @@ class Route:
             ]
         )
 
+    @cached_property
+    def interpolation(self) -> np.ndarray:
+        """The weights of `interpolate`, with axes (ordinate, one of `own_imts`)."""
+        by_ordinate = (self.period_weights[name] for name in self.ordinates)
+        return np.array([[one.get(own, 0.0) for own in self.own_imts] for one in by_ordinate])
+
     def sd_by_imt(self, by_ordinate: np.ndarray) -> np.ndarray:
         """Turn aleatory sds whose first axis is the ordinate into those of the table's IMTs."""
         by_imt = []

@@ -94,10 +94,12 @@ class SampleInTable:
         """The look-up's values in single precision, with axes (IMT, entry, realization)."""
         return np.ascontiguousarray(self.lookup.values.swapaxes(1, 2), "f4")
 
-    def adjustments(self, imt: int, distribution: Distribution) -> np.ndarray:
-        """Return the adjustments of all the table's realizations, by (rupture, realization)."""
+    def adjustments(
+        self, imt: int, distribution: Distribution, realizations: list[int] | slice
+    ) -> np.ndarray:
+        """Return the adjustments of some of the table's realizations, by (rupture, realization)."""
         assert distribution.lookup is not None
-        lookup, values = distribution.lookup, self._values[imt]
+        lookup, values = distribution.lookup, self._values[imt][:, realizations]
         rows, addends = lookup.entry.shape
         weights = lookup.weight_at(imt).astype("f4").ravel()
         compressed = weights, lookup.entry.ravel(), addends * np.arange(rows + 1)
@@ -128,7 +130,9 @@ class WeightedBranches:
                 weights[:, numbers] = by_set[:, chosen]
                 if not weights.any():
                     continue
-                adjustments = self.in_table.adjustments(imt, distribution)
+                own = list(numbers) if self.branches.by_class is not None else slice(None)
+                weights = weights[:, own]
+                adjustments = self.in_table.adjustments(imt, distribution, own)
             yield from _normals(
                 self.postprocessing, imt, distribution, weights[source_set], adjustments
             )

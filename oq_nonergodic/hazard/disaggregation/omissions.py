@@ -45,6 +45,8 @@ class OmissionSums:
 
         ((_, marginal),) = branches.branches.distributions(imt, [MARGINAL])
         groups, means, variances = branches.in_table.effects(imt, branches.branches.means)
+        if (kappa := branches.branches.lookup.spread) is not None:
+            variances = variances * kappa[imt, :, None] ** 2
         with_all = rates(marginal)
         for group, mean, variance in zip(groups, means.T, variances.T, strict=True):
             sigma = np.sqrt(marginal.sigma**2 + variance)
