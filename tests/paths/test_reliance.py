@@ -94,6 +94,7 @@ def effects_at(table, imt, lon, lat, mag, rrup):
     return ruptures, table.influence.effects(table.find(imt), 0, 0, ruptures, weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("group", "column", "names"),
     [(SHOCK, "event_id", ["shock", "aftershock"]), (OWN, "station_id", ["own"])],
@@ -111,6 +112,18 @@ def test_a_tables_effects_are_those_of_a_refit(data, table, group, column, names
         )
 
 
+@pytest.mark.slow
+def test_a_users_whole_site_response_stays_when_records_are_left_out(data):
+    options = replace(NEAR, known_site_term=(0.3, 0.0), site_terms_replace="whole")
+    models = held_model(*data), model_without(data, "station_id", ["own"])
+    tables = [build_tables(model, [SITE], ["PGA"], options=options) for model in models]
+    lon, lat = nodes_at(tables[0], [3, 18], [10, 40])
+    ruptures, found = effects_at(tables[0], "PGA", lon, lat, [7.5, 5.3], [8.0, 22.0])
+    before, after = (look_up(one, ruptures, ["PGA"]).offset(0) for one in tables)
+    np.testing.assert_allclose(found.mean[:, found.groups.index(OWN)], after - before, atol=3e-3)
+
+
+@pytest.mark.slow
 def test_the_added_variance_is_that_of_a_refit(data, table):
     lon, lat = nodes_at(table, [5, 16, 40], [0, 45, 180])
     targets = dense.ruptures(SITE, lon, lat, [7.0, 5.0, 6.0], "own").assign(hypo_depth=10.0)
@@ -123,6 +136,7 @@ def test_the_added_variance_is_that_of_a_refit(data, table):
     )
 
 
+@pytest.mark.slow
 def test_the_other_groups_effect_bounds_every_group_that_was_not_kept(data, table, monkeypatch):
     monkeypatch.setattr(leaving_out, "KEPT", {SEQUENCE: 1, STATION: 1})
     few = build_tables(held_model(*data), [SITE], ["PGA"], options=NEAR)
@@ -134,6 +148,7 @@ def test_the_other_groups_effect_bounds_every_group_that_was_not_kept(data, tabl
     np.testing.assert_allclose(found.mean[:, 2], np.abs(most.mean[:, others]).max(1), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_table_keeps_its_influence_and_is_refused_if_that_does_not_fit(table, tmp_path):
     write_table(table, tmp_path / "t.hdf5")
     np.testing.assert_equal(vars(read_table(tmp_path / "t.hdf5").influence), vars(table.influence))
@@ -163,7 +178,7 @@ def test_a_table_knows_how_far_the_records_reach(data, preset):
 
 
 def calculation(folder, model, **keywords):
-    """Run two backbones in a region that the model adjusts, and one in a region that it does not."""
+    """Run two backbones in a region that the model adjusts, and one in another region."""
     levels = {"intensity_measure_types_and_levels": '{"PGA": logscale(1e-3, 8, 50)}'}
     sources = {ACTIVE: ["point", "simple"], STABLE: ["complex"]}
     job = write_job(folder / "original", sources, reference_vs30_value=SITE[2], **levels)

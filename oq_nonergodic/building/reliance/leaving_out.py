@@ -14,13 +14,17 @@ import numpy as np
 
 from oq_nonergodic import progress
 from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.patches import site_response
 from oq_nonergodic.building.patches.layout import Patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.reliance.groups import KEPT, choose, groups_of
 from oq_nonergodic.building.reliance.scenarios import Scenarios
 from oq_nonergodic.fitted.evidence.records import RecordEvidence
+from oq_nonergodic.inference.record_space.constants import OwnConstants
 from oq_nonergodic.inference.record_space.deletion import Deletion
+from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model.magnitudes import KNOTS
+from oq_nonergodic.model.terms import CONSTANT
 from oq_nonergodic.tables.influence import Group, Influence
 from oq_nonergodic.tables.table import FEW_SITES, Table
 
@@ -55,6 +59,31 @@ def _obstacle(plan: Plan) -> str | None:
     return None
 
 
+def _less_own_constants(posterior: RecordPosterior, residuals: np.ndarray) -> np.ndarray:
+    """Return each backbone's y - X e of `OwnConstants`. Its e is held, as a hyperparameter is."""
+    is_other = (residuals != posterior.residuals).any(axis=1)
+    has_constants = any(term.index == CONSTANT for term in posterior.structure.terms)
+    if not (is_other.any() and has_constants and posterior.structure.locates_records):
+        return residuals
+    constants, remaining = OwnConstants(posterior), residuals.copy()
+    for backbone in np.flatnonzero(is_other):
+        remaining[backbone] -= constants.shift(residuals[backbone]) @ constants.columns
+    return remaining
+
+
+def _given_site_response(
+    deletion: Deletion, domain: SimulationDomain, posterior: RecordPosterior, imt: str
+) -> Deletion:
+    """Condition on the mean of the user's whole site response, where the table's terms are."""
+    plan = domain.plan
+    if not (terms := site_response.measured_terms(plan)):
+        return deletion
+    means, _, _ = site_response.measurements(plan, plan.known_site_terms[0, ..., None])
+    sites, mean = site_response.design(domain), means[plan.sampled_imts.index(imt)]
+    with_records = posterior.with_records(terms, sites).matrix()
+    return deletion.given(with_records, posterior.prior_covariance(terms, sites), mean)
+
+
 class _AtFittedImt:
     """Leaves ``groups``, given by their rows, out of the posterior at one of the model's IMTs."""
 
@@ -64,7 +93,8 @@ class _AtFittedImt:
         assert isinstance(evidence, RecordEvidence)
         posterior, rows = evidence.posterior(imt), evidence.kept.rows_at(imt)
         residuals = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
-        self._deletion = Deletion.of(posterior.factor, residuals)
+        deletion = Deletion.of(posterior.factor, _less_own_constants(posterior, residuals))
+        self._deletion = _given_site_response(deletion, sites[0].domain, posterior, imt)
         self._groups = [np.searchsorted(rows, own[np.isin(own, rows)]) for own in groups]
         self._sites = sites
         self._with_records = lru_cache(2)(lambda site: sites[site].with_records(posterior))

@@ -52,7 +52,7 @@ class Scenarios:
         result = np.zeros((*self.supplied.shape, len(posterior.design)), np.float32)
         for coefficient in range(len(result)):
             if terms := [t for t in domain.plan.terms if domain.coefficient_of(t) == coefficient]:
-                result[coefficient] = posterior._with_records(terms, self.design).matrix()
+                result[coefficient] = posterior.with_records(terms, self.design).matrix()
         return result
 
     def of_reference(self, by_coefficient: np.ndarray) -> np.ndarray:

@@ -20,6 +20,9 @@ from scipy import linalg
 
 from oq_nonergodic.inference.record_space.cholesky import Cholesky
 
+#: Given values that the model cannot tell apart to this share of their variance count as one.
+_ALIKE = 1e-4
+
 
 @dataclass(frozen=True)
 class Deletion:
@@ -38,6 +41,22 @@ class Deletion:
         invert = linalg.get_lapack_funcs("trtri", (lower,))
         inverse = invert(lower, lower=1, overwrite_c=1)[0].astype(np.float32, copy=False)
         return cls(inverse, factor.whitened(residuals).T.astype(np.float32))
+
+    def given(self, with_records: np.ndarray, prior: np.ndarray, values: np.ndarray) -> "Deletion":
+        """Also condition on exact ``values`` t of some sums of terms, which are never left out.
+
+        They have the ``prior`` covariance, and the covariance k ``with_records``. With R R' the
+        inverse of their posterior covariance, X gains the rows R' k P, and X y gains R'(k P y - t).
+        """
+        whitened = self.inverse @ with_records.T
+        variances, vectors = linalg.eigh(prior - whitened.T @ whitened)
+        is_distinct = variances > _ALIKE * prior.max()
+        root = (vectors[:, is_distinct] / np.sqrt(variances[is_distinct])).T
+        misfit = whitened.T @ self.whitened - values[:, None]
+        return Deletion(
+            np.vstack([self.inverse, root @ whitened.T @ self.inverse], dtype=np.float32),
+            np.vstack([self.whitened, root @ misfit], dtype=np.float32),
+        )
 
     def _basis(self, group: np.ndarray) -> np.ndarray:
         """Return Q. X[:, G] is well conditioned, since every record has noise of its own."""

@@ -78,8 +78,8 @@ def _shares(hazard: Hazard, disaggregation: Disaggregation) -> Iterator[str]:
         yield _beyond_the_data(covered, bool(disaggregation.gaps))
     if (ergodic := [1 - one["adjusted"] for one in covered]) and max(ergodic) > 0.005:
         yield (
-            f"{share_span(ergodic).capitalize()} of the mean hazard comes from regions and branches "
-            "that stay ergodic."
+            f"{share_span(ergodic).capitalize()} of the mean hazard comes from regions and "
+            "branches that stay ergodic."
         )
 
 

@@ -1,6 +1,7 @@
 """The top of the page: the reach of the data, the prior, and the warnings."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -16,11 +17,13 @@ from oq_nonergodic import (
     convert,
     logic_tree,
     read_hazard,
+    read_table,
     write_report,
 )
 from oq_nonergodic.engine.fast.calculator import NonErgodicCalculator
 from oq_nonergodic.report.study.caveats import caveats, percent
 from oq_nonergodic.tables.origin import ModelOrigin, Ranges
+from oq_nonergodic.tables.storage import write_table
 from tests import synthetic
 from tests.helpers import (
     ACTIVE,
@@ -45,12 +48,29 @@ def french_job(folder, table, **changes):
     return write_job(folder, intensity_measure_types_and_levels=LEVELS, **changes)
 
 
-def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
-    site1_table, tmp_path
-):
+@pytest.fixture
+def earlier_table(site1_table, tmp_path):
+    """A table that does not name its supported magnitudes, as none before version 7 does."""
+    table = read_table(site1_table)
+    write_table(table.with_origin(replace(table.origin, reach={})), tmp_path / "earlier.hdf5")
+    return tmp_path / "earlier.hdf5"
+
+
+@pytest.mark.slow
+def test_hazard_beyond_the_supported_magnitude_is_beyond_the_data(site1_table, tmp_path):
+    """The French records reach M 5.2, but support less than the job's smallest magnitude, 5.1."""
     hazard, found = split_up(run_engine(french_job(tmp_path, site1_table)), (475.0,))
+    share, records, _ = caveats(hazard, found)["data"]
+    assert share.startswith("100% of the mean hazard comes from ruptures beyond")
+    assert "at the best IMT and at no magnitude at the worst" in records
+
+
+def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
+    earlier_table, tmp_path
+):
+    hazard, found = split_up(run_engine(french_job(tmp_path, earlier_table)), (475.0,))
     up_to_5_2 = {"maximum_distance": "[(5, 120), (5.2, 120)]"}
-    within = read_hazard(run_engine(french_job(tmp_path, site1_table, **up_to_5_2)))
+    within = read_hazard(run_engine(french_job(tmp_path, earlier_table, **up_to_5_2)))
     shares = []
     for imt, name in enumerate(hazard.imts):
         split = found.splits[0, name, 475.0]["mean"]
@@ -67,12 +87,12 @@ def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
 
 
 @pytest.mark.slow
-def test_the_share_beyond_the_records_distances(site1_table, tmp_path, monkeypatch):
+def test_the_share_beyond_the_records_distances(earlier_table, tmp_path, monkeypatch):
     monkeypatch.setattr(ModelOrigin, "recorded_ranges", Ranges((2, 8), (0, 20)))
     faults = {"sources": ["simple", "complex"]}  # the engine's filter drops some nearer points
-    hazard, found = split_up(run_engine(french_job(tmp_path, site1_table, **faults)), (2475.0,))
+    hazard, found = split_up(run_engine(french_job(tmp_path, earlier_table, **faults)), (2475.0,))
     within = read_hazard(
-        run_engine(french_job(tmp_path, site1_table, maximum_distance=20, **faults))
+        run_engine(french_job(tmp_path, earlier_table, maximum_distance=20, **faults))
     )
     split, ratio = found.splits[0, "EAS(5)", 2475.0]["mean"], within.mean / (hazard.mean + 1e-30)
     expected = 1 - np.interp(np.log(split.motion), np.log(hazard.levels[0]), ratio[0, 0])

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 from oq_nonergodic import logic_tree, read_hazard, read_table, write_report
+from oq_nonergodic.hazard.curves import summarize
+from oq_nonergodic.hazard.disaggregation.splits import disaggregate
 from oq_nonergodic.hazard.reliance import reliance_of
 from oq_nonergodic.hazard.reliance_notices import notes_on_reliance
 from oq_nonergodic.tables.origin import Reach, SiteRecords
@@ -66,6 +68,14 @@ def test_a_median_that_falls_with_magnitude_is_warned_of(tmp_path, drop):
         assert (fall["from_magnitude"], fall["to_magnitude"]) == (6.1, 6.9)
         assert fall["ratio"] == pytest.approx(fall["backbone_ratio"] * np.exp(-drop), rel=1e-5)
         assert f"{1 - fall['ratio']:.0%} lower at M 6.9 than at M 6.1" in notes[0]
+
+
+def test_a_stored_result_gives_the_influence_that_it_gave():
+    hazard = read_hazard(FORMATS / "result_v5")
+    found = reliance_of(hazard, disaggregate(hazard, summarize(hazard, [2475.0]).motions)).influence
+    stored = pd.read_csv(FORMATS / "result_v5" / "influence.csv", keep_default_na=False)
+    assert found["name"].tolist() == stored["name"].tolist()
+    np.testing.assert_allclose(found["motion_without"], stored["motion_without"], rtol=1e-6)
 
 
 @pytest.mark.slow
