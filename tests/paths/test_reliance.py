@@ -56,7 +56,7 @@ def model_without(data, column, names):
     return held_model(*(frame[kept].reset_index(drop=True) for frame in data))
 
 
-@given(st.integers(0, 2**32 - 1), st.integers(1, 8))
+@given(st.integers(0, 2**32 - 1), st.integers(0, 8))
 def test_leaving_records_out_gives_the_posterior_of_the_others(seed, count):
     random = np.random.default_rng(seed)
     root, residuals = random.normal(size=(13, 13)), random.normal(size=(2, 12))

@@ -33,7 +33,7 @@ def choose(effects: np.ndarray, count: int) -> list[int]:
     the scenarios' `_LEADERS` among those already chosen, by the fourth power of its effects. A
     group that rules a few scenarios then comes before one that is a little felt in all.
     """
-    powers, chosen = effects.astype(float) ** 4, []
+    powers, chosen = effects.astype(float) ** 4, list[int]()
     leading = np.zeros((len(effects), _LEADERS))
     for _ in range(min(count, effects.shape[1])):
         gain = np.maximum(powers - leading[:, :1], 0).sum(axis=0)

@@ -148,12 +148,11 @@ def _at_table_imt(
     groups: list[Group],
 ) -> list[tuple[list[Group], np.ndarray, np.ndarray]]:
     """Return each site's groups, with their mean and sd as in `_AtFittedImt.effects`."""
-    screened: list = [0.0] * len(sites)
+    screened, means, sds = ([np.zeros(1)] * len(sites) for _ in range(3))
     for name, weight in weights.items():
         for site in range(len(sites)):
-            screened[site] += weight * fitted(name).screen(site)
+            screened[site] = screened[site] + weight * fitted(name).screen(site)
     leading = [_leading(one, groups, at.relevance) for one, at in zip(screened, sites, strict=True)]
-    means, sds = [0.0] * len(sites), [0.0] * len(sites)
     for name, weight in reversed(weights.items()):  # the last ones are still at hand
         for site, (chosen, _) in reversed(list(enumerate(leading))):
             mean, sd = fitted(name).effects(site, chosen)

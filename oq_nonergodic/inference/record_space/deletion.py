@@ -60,6 +60,8 @@ class Deletion:
 
     def _basis(self, group: np.ndarray) -> np.ndarray:
         """Return Q. X[:, G] is well conditioned, since every record has noise of its own."""
+        if not len(group):  # none of its records has this IMT
+            return self.inverse[:, :0]
         columns = self.inverse[:, group].astype(float)
         factor = linalg.cholesky(columns.T @ columns, lower=True, check_finite=False)
         basis = linalg.solve_triangular(factor, columns.T, lower=True, check_finite=False)

@@ -134,7 +134,7 @@ class Disaggregator:
 
     def _at_site(self, site: int, size: int) -> tuple[SiteSums, list[dict[str, Any]]]:
         """Return one site's sums, and the falls of its medians with magnitude."""
-        regions, falls = self._regions_by_site[site], []
+        regions, falls = self._regions_by_site[site], list[dict[str, Any]]()
         sums = SiteSums(self._ln_levels, self._truncation, self._imts)
         sample = self._contexts.sample(site, _set_weights(regions), size)
         for region in regions:
