@@ -20,6 +20,7 @@ from oq_nonergodic.hazard.stratification import normal_scores
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.text.description import describe_table
+from tests.building.conftest import psa_model  # noqa: F401
 from tests.hazard.test_sampling_error import LEVELS, hazard_of
 from tests.helpers import (
     SITE_1,
@@ -212,19 +213,19 @@ def test_balancing_removes_most_of_the_error_that_the_classes_add_to_a_mean():
 
 
 @pytest.mark.slow
-def test_the_sampling_error_is_the_scatter_of_seeds_whose_sigmas_differ(uncertain):
+def test_the_sampling_error_is_the_scatter_of_seeds_whose_sigmas_differ(psa_model):  # noqa: F811
+    """Another preset's tables are built much faster, and take their classes in the same way."""
+    model = with_log_sds(psa_model, dict.fromkeys(psa_model.fits, 0.2))
     ruptures = context(SITE, mag=[5.5, 6.5, 7.0], clon=[5.7, 5.9, 5.6], rrup=[15.0, 25.0, 20.0])
     ergodic = Prediction(np.stack([[-3, -2.5, -2], *np.ones((3, 3))])[:, None])
     ln_motions, estimates = [], []
-    for seed in range(30):
+    for seed in range(60):
         options = TableOptions(100, seed, max_distance=40)
-        table = build_tables(uncertain, [SITE], "SA(1)", options=options)
-        branches = TableBranches.around(
-            ergodic, 0, look_up(table, ruptures, ["SA(1)"]), ruptures.mag
-        )
+        table = build_tables(model, [SITE], "PGA", options=options)
+        branches = TableBranches.around(ergodic, 0, look_up(table, ruptures, ["PGA"]), ruptures.mag)
         mean, sigma, *_ = np.stack([branches.moments(0, k) for k in range(100)], axis=1)[..., None]
         rates = [1e-2, 3e-3, 1e-3] @ ndtr((mean - np.log(LEVELS)) / sigma)
         ln_motions.append(np.log(motions(LEVELS, rates.mean(axis=0), 1e-5)))
-        summary = summarize(replace(hazard_of(table, rates), imts=("SA(1)",)), [1e5])
+        summary = summarize(hazard_of(table, rates), [1e5])
         estimates.append(summary.motions["mean_ln_sampling_error"].item())
     assert 1 / 1.5 < np.median(estimates) / np.std(ln_motions, ddof=1) < 1.5
