@@ -212,20 +212,28 @@ def test_balancing_removes_most_of_the_error_that_the_classes_add_to_a_mean():
     assert in_balance < 0.01 < 0.1 < at_random
 
 
-@pytest.mark.slow
-def test_the_sampling_error_is_the_scatter_of_seeds_whose_sigmas_differ(psa_model):  # noqa: F811
-    """Another preset's tables are built much faster, and take their classes in the same way."""
-    model = with_log_sds(psa_model, dict.fromkeys(psa_model.fits, 0.2))
+def motion_and_its_error(table):
+    """Return the mean's ln motion at 1e-5 from three ruptures, and its estimated sampling error."""
     ruptures = context(SITE, mag=[5.5, 6.5, 7.0], clon=[5.7, 5.9, 5.6], rrup=[15.0, 25.0, 20.0])
     ergodic = Prediction(np.stack([[-3, -2.5, -2], *np.ones((3, 3))])[:, None])
-    ln_motions, estimates = [], []
-    for seed in range(60):
-        options = TableOptions(100, seed, max_distance=40)
-        table = build_tables(model, [SITE], "PGA", options=options)
-        branches = TableBranches.around(ergodic, 0, look_up(table, ruptures, ["PGA"]), ruptures.mag)
-        mean, sigma, *_ = np.stack([branches.moments(0, k) for k in range(100)], axis=1)[..., None]
-        rates = [1e-2, 3e-3, 1e-3] @ ndtr((mean - np.log(LEVELS)) / sigma)
-        ln_motions.append(np.log(motions(LEVELS, rates.mean(axis=0), 1e-5)))
-        summary = summarize(hazard_of(table, rates), [1e5])
-        estimates.append(summary.motions["mean_ln_sampling_error"].item())
-    assert 1 / 1.5 < np.median(estimates) / np.std(ln_motions, ddof=1) < 1.5
+    branches = TableBranches.around(ergodic, 0, look_up(table, ruptures, ["PGA"]), ruptures.mag)
+    mean, sigma, *_ = np.stack([branches.moments(0, k) for k in range(100)], axis=1)[..., None]
+    rates = [1e-2, 3e-3, 1e-3] @ ndtr((mean - np.log(LEVELS)) / sigma)
+    error = summarize(hazard_of(table, rates), [1e5]).motions["mean_ln_sampling_error"].item()
+    return np.log(motions(LEVELS, rates.mean(axis=0), 1e-5)), error
+
+
+@pytest.mark.slow
+def test_the_sampling_error_is_that_of_a_random_deal_which_balancing_beats(psa_model):  # noqa: F811
+    """Another preset's tables are built faster, and take their classes in the same way."""
+    model, found = with_log_sds(psa_model, dict.fromkeys(psa_model.fits, 0.2)), []
+    for seed in range(40):
+        table = build_tables(model, [SITE], "PGA", options=TableOptions(100, seed, max_distance=40))
+        classes = table.sigma.classes
+        shuffled = np.random.default_rng(seed).permutation(classes.of_realization)
+        sigma = replace(table.sigma, classes=replace(classes, of_realization=shuffled))
+        found.append([motion_and_its_error(one) for one in (table, replace(table, sigma=sigma))])
+    ln_motions, estimates = np.moveaxis(found, -1, 0)
+    (in_balance, at_random), estimated = ln_motions.std(axis=0, ddof=1), np.median(estimates, 0)
+    assert 1 / 1.5 < estimated[1] / at_random < 1.5
+    assert in_balance < min(at_random, estimated[0])
