@@ -17,6 +17,7 @@ from oq_nonergodic.hazard.distribution import (
 )
 from oq_nonergodic.hazard.kernels.mean_curves import Normals
 from oq_nonergodic.tables.components import mean_path_and_site
+from oq_nonergodic.tables.influence import Effects, Influence
 from oq_nonergodic.tables.lookup import Lookup
 
 
@@ -76,14 +77,29 @@ class SampleInTable:
         return self._mean_terms[means]
 
     @cached_property
+    def _in_influence(self) -> tuple[Influence, sparse.csr_array]:
+        table = self.lookup.table
+        assert table.influence is not None
+        node = self.lookup.pair % table.grid.nodes
+        return table.influence, table.influence.weights(node, self.sample.context.mag)
+
+    def effects(self, imt: int, backbone: int) -> Effects:
+        """Return what leaving out each of the table's groups of records does to the ruptures."""
+        (influence, weights), lookup = self._in_influence, self.lookup
+        where = lookup.imts[imt], int(lookup.site[0]), backbone
+        return influence.effects(*where, self.sample.context, weights)
+
+    @cached_property
     def _values(self) -> np.ndarray:
         """The look-up's values in single precision, with axes (IMT, entry, realization)."""
         return np.ascontiguousarray(self.lookup.values.swapaxes(1, 2), "f4")
 
-    def adjustments(self, imt: int, distribution: Distribution) -> np.ndarray:
-        """Return the adjustments of all the table's realizations, by (rupture, realization)."""
+    def adjustments(
+        self, imt: int, distribution: Distribution, realizations: list[int] | slice
+    ) -> np.ndarray:
+        """Return the adjustments of some of the table's realizations, by (rupture, realization)."""
         assert distribution.lookup is not None
-        lookup, values = distribution.lookup, self._values[imt]
+        lookup, values = distribution.lookup, self._values[imt][:, realizations]
         rows, addends = lookup.entry.shape
         weights = lookup.weight_at(imt).astype("f4").ravel()
         compressed = weights, lookup.entry.ravel(), addends * np.arange(rows + 1)
@@ -107,17 +123,25 @@ class WeightedBranches:
         """Yield the branches' distributions, each with its own weight."""
         source_set = self.in_table.sample.source_set
         by_set = np.column_stack([weight[:, imt] for weight in self.weights.values()])
-        for positions, distribution in self.branches.distributions(imt, list(self.weights)):
-            weights, adjustments = by_set[:, positions], None
+        for chosen, distribution in self.branches.distributions(imt, list(self.weights)):
+            weights, adjustments = by_set[:, chosen], None
             if numbers := distribution.realizations:
                 weights = np.zeros((len(by_set), self.branches.lookup.table.realizations), "f4")
-                weights[:, numbers] = by_set[:, positions]
+                weights[:, numbers] = by_set[:, chosen]
                 if not weights.any():
                     continue
-                adjustments = self.in_table.adjustments(imt, distribution)
+                own = list(numbers) if self.branches.by_class is not None else slice(None)
+                weights = weights[:, own]
+                adjustments = self.in_table.adjustments(imt, distribution, own)
             yield from _normals(
                 self.postprocessing, imt, distribution, weights[source_set], adjustments
             )
+
+    def normals_of(
+        self, imt: int, distribution: Distribution, weight: np.ndarray
+    ) -> Iterator[Normals]:
+        """Yield one distribution in the place of all the branches, which have this ``weight``."""
+        return _normals(self.postprocessing, imt, distribution, weight)
 
     def stages(self, imt: int, weight: np.ndarray) -> Iterator[Iterator[Normals] | None]:
         """Yield the distributions at each of the `STAGES` from the backbone to the mean adjustment.
@@ -130,4 +154,4 @@ class WeightedBranches:
             if np.isnan(shift).any():
                 yield None
             else:
-                yield _normals(self.postprocessing, imt, self.branches.shifted(imt, shift), weight)
+                yield self.normals_of(imt, self.branches.shifted(imt, shift), weight)
