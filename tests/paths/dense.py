@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import linalg, optimize
 
 from tests.synthetic import conditional, haversine, ray_lengths, same
 
@@ -161,6 +162,28 @@ def posterior(rows, residuals, targets, values=VALUES, without=(), fading=None):
     kept = sum(one for term, one in repeatable.items() if term not in without)
     sd = np.sqrt(sum(aleatory.values()).diagonal()[len(rows) :])
     return *conditional(kept, nuisance, residuals), sd
+
+
+def own_constants(rows, residuals):
+    """Return `VALUES`, with the constants' hyperparameters at their mode for some residuals."""
+    typical = {"magnitude": 0.15, "spreading": 0.1, "vs30_slope": 0.3}
+    names = [f"{term}_{name}" for term in typical for name in ("sd", "magnitude_length")]
+    medians = np.log([x for sd in typical.values() for x in (sd, 4.0)])
+    repeatable, aleatory = covariances(rows)
+    rest = sum(aleatory.values()) + sum(v for k, v in repeatable.items() if k not in typical)
+    x = [np.ones(len(rows)), np.log(np.maximum(rows.rrup, 40) / 40), np.log(rows.vs30 / 500)]
+
+    def values_at(logs):
+        return VALUES | dict(zip(names, np.exp(logs), strict=True))
+
+    def minus_log_posterior(logs):
+        own = (in_magnitude(rows, values_at(logs), term) for term in typical)
+        total = rest + sum(one * np.outer(by, by) for one, by in zip(own, x, strict=True))
+        root = linalg.cholesky(total, lower=True)
+        scores = np.r_[linalg.solve_triangular(root, residuals, lower=True), (logs - medians) / 1.5]
+        return scores @ scores / 2 + np.log(root.diagonal()).sum()
+
+    return values_at(optimize.minimize(minus_log_posterior, medians, tol=1e-3).x)
 
 
 def ruptures(site, lon, lat, mag, station="site"):

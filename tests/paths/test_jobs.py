@@ -42,6 +42,13 @@ def branch(job, backbone, realization):
     return NonErgodicGMPE(adjustment_file=table, realization=realization, gmpe=backbone)
 
 
+def doubling(rows, residuals, target):
+    """Return by how much the mean adjustment of PGA changes if the backbone is doubled."""
+    lowered = residuals["PGA"] - np.log(2)
+    after, _, _ = dense.posterior(rows, lowered, target, dense.own_constants(rows, lowered))
+    return (after - dense.posterior(rows, residuals["PGA"], target)[0]).item()
+
+
 def test_each_backbone_gets_the_mean_of_its_own_residuals_and_the_same_draws(
     rows, residuals, model, tmp_path
 ):
@@ -52,10 +59,14 @@ def test_each_backbone_gets_the_mean_of_its_own_residuals_and_the_same_draws(
         text: np.array([compute(branch(job, text, k), rupture, "PGA")[0, 0] for k in range(4)])
         for text in (BOORE, DOUBLED, AKKAR)
     }
-    # Doubling the backbone takes ln 2 from every residual.
-    shift, _, _ = dense.posterior(rows, np.full(len(rows), -np.log(2)), targets)
-    np.testing.assert_allclose(medians[DOUBLED] - medians[BOORE], np.log(2) + shift[0], atol=2e-3)
-    assert abs(np.log(2) + shift[0]) < 0.02
+    # Doubling the backbone takes ln 2 from every residual. The intercept takes that up, and fades.
+    weight = np.interp(6.3, dense.KNOTS, dense.fading_of(rows))
+    np.testing.assert_allclose(
+        medians[DOUBLED] - medians[BOORE], doubling(rows, residuals, targets) + np.log(2), atol=2e-3
+    )
+    np.testing.assert_allclose(
+        medians[DOUBLED] - medians[BOORE], (1 - weight) * np.log(2), atol=0.02
+    )
     assert np.ptp(medians[AKKAR] - medians[BOORE]) < 1e-5 < np.ptp(medians[BOORE])
     record = job.with_name("conversion.txt").read_text()
     assert f"{AKKAR}: mean " in record and "own bias" not in record
@@ -159,5 +170,4 @@ def test_tables_around_another_backbone_use_its_residuals(rows, residuals, model
         )["mean"].sel(lon=5.9, lat=43.8)
         for text in (BOORE, DOUBLED)
     )
-    shift, _, _ = dense.posterior(rows, np.full(len(rows), -np.log(2)), targets)
-    assert (doubled - own).item() == pytest.approx(shift[0], abs=2e-3)
+    assert (doubled - own).item() == pytest.approx(doubling(rows, residuals, targets), abs=2e-3)

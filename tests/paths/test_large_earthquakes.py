@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
 
 import oq_nonergodic
 from oq_nonergodic import TableOptions, build_tables
@@ -22,8 +21,6 @@ from tests import synthetic
 from tests.paths import dense
 from tests.paths.conftest import held_model
 from tests.paths.test_tables import LAT, LON, MAG, SITE, draws_at
-
-CONSTANTS = {"magnitude": 0.15, "spreading": 0.1, "vs30_slope": 0.3}
 
 
 @given(st.floats(2, 9))
@@ -103,22 +100,7 @@ def test_another_backbone_has_the_constants_that_its_own_residuals_make_likelies
         model, [SITE], "PGA", options=TableOptions(2, max_distance=40), backbone="AkkarEtAlRjb2014"
     )
     (residuals,) = residuals_against(model, "AkkarEtAlRjb2014", ["PGA"]).values()
-    names = [f"{term}_{name}" for term in CONSTANTS for name in ("sd", "magnitude_length")]
-    medians = np.log([x for sd in CONSTANTS.values() for x in (sd, 4.0)])
-    repeatable, aleatory = dense.covariances(rows)
-    rest = sum(aleatory.values()) + sum(v for k, v in repeatable.items() if k not in CONSTANTS)
-    x = [np.ones(len(rows)), np.log(np.maximum(rows.rrup, 40) / 40), np.log(rows.vs30 / 500)]
-
-    def values_at(logs):
-        return dense.VALUES | dict(zip(names, np.exp(logs), strict=True))
-
-    def minus_log_posterior(logs):
-        own = (dense.in_magnitude(rows, values_at(logs), term) for term in CONSTANTS)
-        total = rest + sum(one * np.outer(by, by) for one, by in zip(own, x, strict=True))
-        likelihood = stats.multivariate_normal.logpdf(residuals["PGA"], cov=total)
-        return -likelihood - stats.norm.logpdf(logs, medians, 1.5).sum()
-
-    best = values_at(optimize.minimize(minus_log_posterior, medians, tol=1e-3).x)
+    best = dense.own_constants(rows, residuals["PGA"])
     targets = dense.ruptures(SITE, LON, LAT, MAG)
     own, borrowed = (
         dense.posterior(rows, residuals["PGA"], targets, values)[0]
@@ -154,10 +136,10 @@ def test_a_whole_site_response_conditions_the_other_terms(rows, residuals, model
 
     (tmp_path / "terms.csv").write_text("period,mean,sd\n0,0.6,0.3\n1,0.6,0.3\n")
     own = {"site_terms": tmp_path / "terms.csv", "site_terms_replace": "whole"}
-    table = build_tables(model, [site], imts, options=TableOptions(2000, max_distance=30, **own))
+    table = build_tables(model, [site], imts, options=TableOptions(1000, max_distance=30, **own))
     draws = draws_at(table, 0, "PGA", targets)
     np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.004)
-    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.05)  # 2,000 draws give 1.6%
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.05)  # 1,000 draws give 2.2%
     assert (sd < 0.92 * np.sqrt(variance + 0.3**2)).any()
 
 
@@ -176,3 +158,12 @@ def test_draws_of_a_sequence_term_are_shared_within_sequences_alone(rows, model,
     assert np.sqrt(((found - expected) ** 2).mean()) < 0.06
     is_near = dense.covariances(rows.assign(sequence=0))[1][name] > 0.3 * covariance.max()
     assert abs(found[is_near & (expected == 0)].mean()) < 0.03
+
+
+def test_far_from_data_a_whole_site_response_is_the_mean_at_any_period(model, tmp_path):
+    (tmp_path / "terms.csv").write_text("period,mean,sd\n0.1,0.2,0.1\n0.4,0.6,0.1\n")
+    own = {"site_terms": tmp_path / "terms.csv", "site_terms_replace": "whole"}
+    far, options = (40.0, 44.0, 500.0), TableOptions(2, max_distance=20, **own)
+    table = build_tables(model, [far], "SA(0.2)", options=options)
+    found = oq_nonergodic.adjustment_maps(table, magnitude=7)["mean"]
+    np.testing.assert_allclose(found, 0.4, atol=1e-3)

@@ -66,7 +66,8 @@ def _add_term(
     )
     of_records, of_patches = np.split(simulator.row, [len(design)])
     at_knots = (design.covariates[term.covariate][:, None] * design.row_knots).astype(np.float32)
-    fading = np.float32([weights_of(term, evidence.fading(imt)) for imt in plan.sampled_imts])
+    by_imt = [weights_of(term, evidence.fading(imt)) for imt in plan.sampled_imts]
+    fading = np.array(by_imt, dtype=np.float32)
     for realization in range(plan.realizations):
         field, column = simulator.draw(generator), slice(realization, realization + 1)
         draws.residuals[:, :, realization] += np.einsum("rik,rk->ir", field[of_records], at_knots)

@@ -118,13 +118,17 @@ class _Conditioning:
         of_means = posterior.factor.solve(observed).T
         of_draws = posterior.factor.solve(-draws.residuals[position, rows].T).T
         variance = near_site.variance(plan, position, posterior, rings)
+        with_own_term = np.zeros(len(variance))
         if self.measured_terms:
             effects = site_response.SiteEffects(posterior, self.measured_terms, self.sites)
             mean, sd, deviations = (one[position] for one in self.measurements)
             of_means = effects.conditioned(of_means, mean[:, None])
             of_draws = effects.conditioned(of_draws, deviations - draws.site_effects[position])
             others = near_site.with_records(plan, posterior, rings)
-            variance = np.maximum(variance + effects.change_of_variance(others, sd), 0)
+            change, with_own_term = effects.change_of_variance(others, sd)
+            variance = variance + change
+            if not plan.site_terms_at_ordinates:  # it already holds the variance of the user's term
+                variance, with_own_term = variance + 2 * with_own_term, 0 * with_own_term
         _add_kriged(draws.terms, draws.cells, position, posterior, of_draws)
         _add_kriged(self.means, self.cell_means, position, posterior, of_means)
         for term, shift in zip(constant_terms(plan.model), shifts, strict=True):
@@ -134,7 +138,8 @@ class _Conditioning:
             explained=near_site.explained(plan, posterior, rings) if plan.is_anchored else None,
             constants=_constants(plan.model, posterior, shifts[..., 0]),
             site_effect=(knot_weights(np.array([LARGE])) @ self.means.site[position])[:, 0, 0],
-            near_site=(np.zeros(len(variance)), variance),
+            near_site=(np.zeros(len(variance)), np.maximum(variance, 0)),
+            with_own_term=with_own_term,
             at_stations=_at_stations(plan.model, posterior, self.evidence.design, self.nearby)
             if plan.options.samples_site_term
             else None,

@@ -23,7 +23,7 @@ from oq_nonergodic import imts
 from oq_nonergodic.building.domain import SimulationDomain, reference_records
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.request.options import WHOLE
-from oq_nonergodic.building.sampling.own_site_terms import site_noise
+from oq_nonergodic.building.sampling.own_site_terms import repeatable_deviations
 from oq_nonergodic.inference.record_space.design import RecordDesign, record_design
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model.magnitudes import knot_weights
@@ -57,10 +57,12 @@ def measurements(plan: Plan, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray,
         mean, sd = plan.known_site_terms
         return mean, sd, draws - mean[..., None]
     names = plan.route.ordinates
-    nearest = [names.index(imts.nearest_first(names, imt)[0]) for imt in plan.sampled_imts]
+    own, fitted = (np.log([imts.period(imt) for imt in one]) for one in (names, plan.sampled_imts))
+    nearest = np.abs(fitted[:, None] - own).argmin(axis=1)
+    for position, imt in enumerate(plan.sampled_imts):  # PGA and PGV share their periods with SA
+        nearest[position] = names.index(imt) if imt in names else nearest[position]
     mean, sd = terms.at(names)
-    noise = site_noise(plan, names, np.random.default_rng([plan.options.seed, 1]))
-    return mean[nearest], sd[nearest], (sd[..., None] * noise)[nearest]
+    return mean[nearest], sd[nearest], repeatable_deviations(plan, names)[nearest]
 
 
 def design(domain: SimulationDomain) -> RecordDesign:
@@ -100,13 +102,15 @@ class SiteEffects:
         """
         return weights - self._solved @ self._precision @ (wanted - self._with_records @ weights)
 
-    def change_of_variance(self, others: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Return what conditioning adds to the variance of each site's other terms plus its t.
+    def change_of_variance(
+        self, others: np.ndarray, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the change in the variance of each site's other terms, and their covariance
+        with its t.
 
         ``others`` is the prior covariance of those terms with the records, with axes (site,
         record). With b their posterior covariance with s, they follow t by the slopes B = b S^-1.
         """
         covariance = -others @ self._solved
         slopes = covariance @ self._precision
-        with_own = (slopes + np.eye(len(sd))) ** 2 @ sd**2
-        return with_own - sd**2 - (slopes * covariance).sum(axis=1)
+        return slopes**2 @ sd**2 - (slopes * covariance).sum(axis=1), slopes.diagonal() * sd**2

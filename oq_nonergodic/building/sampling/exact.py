@@ -42,6 +42,8 @@ class ExactMoments:
     constants: Constants = field(default_factory=Constants)
     #: The mean and variance of each site's adjustment, averaged over the sources near it.
     near_site: tuple[np.ndarray, np.ndarray] | None = None
+    #: That average's covariance with a site term of the user's which step 3 is still to add.
+    with_own_term: np.ndarray | float = 0.0
     #: For an anchored table: how much data have lowered the spatial terms' part of that variance,
     #: with axes (2, site). First come the fitted records, and then those of any later update.
     explained: np.ndarray | None = None

@@ -99,7 +99,8 @@ def _at_ordinate(
     mean, variance = weights @ means, (weights @ np.sqrt(variances)) ** 2
     if own:
         mean = mean + own.mean if drawn.INCLUDES_MEAN else mean
-        variance += own.sd**2
+        covariance = sum(weight * drawn.exact[imt].with_own_term for imt, weight in by_imt.items())
+        variance = np.maximum(variance + own.sd**2 + 2 * covariance, 0)
     near_site = one.average_near_sites(plan, 0)
     strata, one.terms.shift[0] = stratification.stratify(near_site, mean, variance)
     return one, strata.astype(drawn.strata.dtype)
