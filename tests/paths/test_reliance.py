@@ -100,7 +100,7 @@ def effects_at(table, imt, lon, lat, mag, rrup):
     [(SHOCK, "event_id", ["shock", "aftershock"]), (OWN, "station_id", ["own"])],
 )
 def test_a_tables_effects_are_those_of_a_refit(data, table, group, column, names):
-    lon, lat = nodes_at(table, [3, 18, 45], [10, 40, 350])
+    lon, lat = nodes_at(table, [3, 18, 25], [10, 40, 350])
     refit = build_tables(model_without(data, column, names), [SITE], list(table.imts), options=NEAR)
     for imt in table.imts:
         ruptures, found = effects_at(table, imt, lon, lat, [7.5, 5.3, 6.4], [8.0, 22.0, 90.0])
@@ -125,7 +125,7 @@ def test_a_users_whole_site_response_stays_when_records_are_left_out(data):
 
 @pytest.mark.slow
 def test_the_added_variance_is_that_of_a_refit(data, table):
-    lon, lat = nodes_at(table, [5, 16, 40], [0, 45, 180])
+    lon, lat = nodes_at(table, [5, 16, 25], [0, 45, 180])
     targets = dense.ruptures(SITE, lon, lat, [7.0, 5.0, 6.0], "own").assign(hypo_depth=10.0)
     models = held_model(*data), model_without(data, "station_id", ["own"])
     before, after = (model.evidence.mean_and_sd(targets, "PGA")[1] ** 2 for model in models)
@@ -140,7 +140,7 @@ def test_the_added_variance_is_that_of_a_refit(data, table):
 def test_the_other_groups_effect_bounds_every_group_that_was_not_kept(data, table, monkeypatch):
     monkeypatch.setattr(leaving_out, "KEPT", {SEQUENCE: 1, STATION: 1})
     few = build_tables(held_model(*data), [SITE], ["PGA"], options=NEAR)
-    lon, lat = nodes_at(table, [10, 35], [45, 270])
+    lon, lat = nodes_at(table, [10, 22], [45, 270])
     scenarios = "PGA", lon, lat, [6.0, 7.0], dense.ruptures(SITE, lon, lat, 6).rrup
     (_, most), (_, found) = effects_at(table, *scenarios), effects_at(few, *scenarios)
     assert found.groups == [SHOCK, OWN, Group(SEQUENCE), Group(STATION)]

@@ -18,12 +18,11 @@ from oq_nonergodic.building.patches import site_response
 from oq_nonergodic.building.patches.layout import Patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.reliance.groups import KEPT, choose, groups_of
-from oq_nonergodic.building.reliance.scenarios import Scenarios
+from oq_nonergodic.building.reliance.scenarios import MAGNITUDES, Scenarios
 from oq_nonergodic.fitted.evidence.records import RecordEvidence
 from oq_nonergodic.inference.record_space.constants import OwnConstants
 from oq_nonergodic.inference.record_space.deletion import Deletion
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
-from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.terms import CONSTANT
 from oq_nonergodic.tables.influence import Group, Influence
 from oq_nonergodic.tables.table import FEW_SITES, Table
@@ -33,7 +32,7 @@ MOST_RECORDS = 20_000
 #: The effects are rounded to this step in ln units, so that they compress well.
 _STEP = 2.0**-10
 #: A patch of several nodes lies at least so many of its sides from the site.
-_SIDES_AWAY = 3.0
+_SIDES_AWAY = 2.0
 _SLOTS = sum(KEPT.values()) + len(KEPT)
 
 
@@ -192,12 +191,12 @@ def _influence(domain: SimulationDomain) -> Influence:
     groups, mean, sd = zip(*found, strict=True)
     used = list(dict.fromkeys(group for own in groups for group in own))
     numbers = [[*map(used.index, own), *[-1] * (_SLOTS - len(own))] for own in groups]
-    outer, nodes = (len(plan.imts), len(sites)), (patches.node.shape[1], len(KNOTS), _SLOTS)
+    outer, nodes = (len(plan.imts), len(sites)), (patches.node.shape[1], len(MAGNITUDES), _SLOTS)
     return Influence(
         groups=tuple(used),
         covariates=domain.covariates,
         patch=patches.patch.astype(np.int32),
-        magnitudes=KNOTS,
+        magnitudes=MAGNITUDES,
         group=np.reshape(numbers, (*outer, _SLOTS)).astype(np.int32),
         mean=np.reshape(mean, (*outer, *mean[0].shape[:2], *nodes)),
         sd=np.reshape(sd, (*outer, *nodes)),

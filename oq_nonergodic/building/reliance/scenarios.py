@@ -13,6 +13,8 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import SYNTHETIC
 
+#: The knots, without the one that gives no hazard. Smaller earthquakes take the effects at M 4.
+MAGNITUDES = KNOTS[1:]
 #: In choosing groups, a scenario counts in full up to this distance in km and from this magnitude.
 _NEAR, _LARGE = 30.0, 6.0
 
@@ -34,7 +36,9 @@ class Scenarios:
     @classmethod
     def around(cls, patches: Patches, site: int) -> Self:
         domain, plan = patches.domain, patches.domain.plan
-        node, mag = (axis.ravel() for axis in np.meshgrid(patches.node[site], KNOTS, indexing="ij"))
+        node, mag = (
+            axis.ravel() for axis in np.meshgrid(patches.node[site], MAGNITUDES, indexing="ij")
+        )
         records = reference_records(plan, domain.grid, np.full(len(node), site), node)
         records = records.assign(mag=mag, event_id=[f"{SYNTHETIC}{n}" for n in range(len(mag))])
         supplied = [covariates.evaluate(name, records, len(mag)) for name in domain.covariates]
