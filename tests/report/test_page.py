@@ -130,7 +130,7 @@ def test_the_page_stands_alone_in_a_browser(run, browser, request, tmp_path):
         "answer",
         "figures",
         "disaggregation",
-        *(["steps"] if run == "one_site" else []),
+        *(["reliance", "steps"] if run == "one_site" else []),
         "spread",
         "budget",
         "assumptions",
