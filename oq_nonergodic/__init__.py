@@ -48,6 +48,7 @@ _HOMES = {
     "read_table": "tables.storage",
     "read_validation": "workflows.models.validating",
     "rebuild": "workflows.models.shipped",
+    "refit": "workflows.models.refitting",
     "response_spectrum": "spectra.rvt",
     "run": "workflows.running",
     "seal": "workflows.sealing",
@@ -91,6 +92,7 @@ __all__ = [
     "read_table",
     "read_validation",
     "rebuild",
+    "refit",
     "response_spectrum",
     "run",
     "seal",
@@ -126,6 +128,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.workflows.information import info, variance_budget
     from oq_nonergodic.workflows.models.applying import predict, update
     from oq_nonergodic.workflows.models.fitting import fit
+    from oq_nonergodic.workflows.models.refitting import refit
     from oq_nonergodic.workflows.models.shipped import rebuild
     from oq_nonergodic.workflows.models.specification import Specification
     from oq_nonergodic.workflows.models.validating import read_validation, validate

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from oq_nonergodic import notices
+from oq_nonergodic.building.coefficients import Coefficients, rupture_covariate
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.request.options import NET, PATCHES
 from oq_nonergodic.errors import InputError
@@ -49,13 +50,9 @@ class SimulationDomain:
     is_net: bool
 
     @cached_property
-    def covariates(self) -> tuple[str, ...]:
-        """What a rupture will multiply each of the table's coefficients by."""
-        return _covariates(self.plan.terms)
-
-    def coefficient_of(self, term: Term) -> int:
-        """Return the position of the table's coefficient that a term adds to."""
-        return self.covariates.index(_rupture_covariate(term))
+    def coefficients(self) -> Coefficients:
+        """The coefficients of a table in the net or the parts layout."""
+        return Coefficients.of(self.plan)
 
     def coefficient_designs(self, site: np.ndarray, node: np.ndarray) -> Designs:
         """Return the design of each term in its coefficient, by pair of site and node."""
@@ -64,13 +61,16 @@ class SimulationDomain:
         )
         # What a rupture will supply is left out. A covariate that the site fixes is applied now.
         applied_now = {
-            term: term.covariate if _rupture_covariate(term) == covariates.ONE else covariates.ONE
+            term: term.covariate if rupture_covariate(term) == covariates.ONE else covariates.ONE
             for term in self.plan.terms
         }
         return self._designs(records, applied_now)
 
     def near_site_designs(self) -> Designs:
-        """Return the designs of each site's adjustment, averaged over the sources near it."""
+        """Return the designs of each site's adjustment, averaged over the sources near it.
+
+        They are at the stratification's magnitude, but do not yet fade the constants.
+        """
         sites = self.plan.sites
         sources = stratification.nearby_sources(
             sites.lon, sites.lat, self.plan.options.max_distance
@@ -103,18 +103,6 @@ def lay_out(plan: Plan) -> SimulationDomain:
         levels[CELL] = network.levels(CELL).get_indexer(box.keys())
     is_net = plan.layout == NET and _net_grids_fit(plan, site_grids)
     return SimulationDomain(plan, grid, site_grids, box, network, levels, is_net)
-
-
-def _rupture_covariate(term: Term) -> str:
-    """Return what a rupture multiplies a term by, or ONE if the site and the node fix it."""
-    if term.index == CELL:
-        return covariates.RAY_LENGTH
-    is_fixed = set(covariates.needs(term.covariate)) <= {"vs30"}
-    return covariates.ONE if is_fixed else term.covariate
-
-
-def _covariates(terms: tuple[Term, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([covariates.ONE, *map(_rupture_covariate, terms)]))
 
 
 def reference_records(plan: Plan, grid: Grid, site: np.ndarray, node: np.ndarray) -> pd.DataFrame:
@@ -161,13 +149,14 @@ def _sampled_bytes(plan: Plan, grid: Grid) -> float:
     structure = plan.model.structure
     cells_per_node = (grid.lon_step / structure.cell_size) ** 2 if structure.has_cells else 0
     fields = max(1, sum(term.index == EVENT for term in plan.terms))
-    levels = grid.nodes * (fields + cells_per_node) + 2 * len(plan.sites)
+    per_site = 1 + len(Coefficients.of(plan).covariates)  # with the stratification's shift
+    levels = grid.nodes * (fields + cells_per_node) + per_site * len(plan.sites)
     return _BYTES_PER_VALUE * plan.most_imts_held * plan.realizations * levels
 
 
 def _net_grids_fit(plan: Plan, site_grids: Grid) -> bool:
     """Tell whether net grids would fit in a file. If not, warn, or refuse where they are needed."""
-    coefficients = len(_covariates(plan.terms))
+    coefficients = len(Coefficients.of(plan).covariates)
     with_components = plan.realizations * (1 + len(COMPONENTS) / COMPONENT_STRIDE**2)
     means_and_covariance = 1 + len(COMPONENTS) + coefficients
     per_node = coefficients * (with_components + means_and_covariance)

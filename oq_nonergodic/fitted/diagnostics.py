@@ -4,7 +4,8 @@ import numpy as np
 
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.model import covariates, magnitudes
+from oq_nonergodic.fitted.term_space import faded
+from oq_nonergodic.model import covariates, french, magnitudes
 from oq_nonergodic.model.terms import EVENT
 from oq_nonergodic.notices import Notice
 
@@ -19,14 +20,27 @@ _FEWEST_LARGE = 3
 def _fixed_correction(model: Model, imt: str, mag: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """Return the shift in ln median that the model's coefficients give, such as the intercept.
 
-    It is for strike-slip ruptures at 10 km depth, and a site with a Vs30 of 500 m/s.
+    It is for strike-slip ruptures at 10 km depth, and a site with a Vs30 of 500 m/s. If the
+    constants fade, it is what is left of them.
     """
     scenarios = {"mag": mag, "rrup": distance, "rjb": distance}
     typical = {"hypo_depth": 10, "vs30": 500, "rake": 0}
     total = np.zeros(len(mag))
     for term, (mean, _) in model.evidence.coefficients(imt).items():
         total += mean * covariates.evaluate(term.covariate, scenarios | typical, len(mag))
-    return total
+    return total * np.interp(mag, magnitudes.KNOTS, faded.weights_at_knots(model, imt))
+
+
+def fading_remedy(model: Model) -> str:
+    """Return the sentence that ends a warning on constants at large magnitudes, or "" for none.
+
+    There is none if they fade already, nor for the French model, which stays as it was published.
+    """
+    is_published = model.backbone == french.BACKBONE and "credit" in model.provenance
+    if model.structure.fades_constants or is_published:
+        return ""
+    how = "run `oq-nonergodic refit`" if model.kept else "fit the model with --fade-constants"
+    return f" To return to the backbone at large magnitudes, {how}."
 
 
 def extrapolation_warnings(model: Model) -> list[Notice]:
@@ -50,6 +64,7 @@ def extrapolation_warnings(model: Model) -> list[Notice]:
                 f"({smallest:.1f} to {largest:.1f}). Hold them with --hold "
                 f"{' '.join(scaling)} to keep the backbone's scaling."
             )
+            text += fading_remedy(model) if mag[worst] > largest else ""
             given.append(Notice("scaling-extrapolated", text, concerns=imt))
     return given
 
@@ -72,9 +87,22 @@ def magnitude_warnings(model: Model) -> list[Notice]:
     return [Notice("few-large-earthquakes", text)]
 
 
+def _old_extrapolation(model: Model) -> list[Notice]:
+    """Warn of a stored model of paths from before its constants faded. It keeps its numbers."""
+    if not model.structure.keeps_records or model.structure.fades_constants:
+        return []
+    text = (
+        "This model of paths extrapolates to large magnitudes in the old way. Its constant terms "
+        "apply in full at every magnitude, so two or three large earthquakes can set the median "
+        "of all future ones, and its sigma there may be too low. Run `oq-nonergodic refit` on it, "
+        "which needs no flatfile, and build its tables again."
+    )
+    return [Notice("old-extrapolation", text)]
+
+
 def lasting_warnings(model: Model) -> list[Notice]:
     """Return the warnings that are repeated with every table and prediction from a model."""
-    return model.evidence.lasting_notices() + magnitude_warnings(model)
+    return _old_extrapolation(model) + model.evidence.lasting_notices() + magnitude_warnings(model)
 
 
 def _unconstrained(model: Model) -> list[Notice]:

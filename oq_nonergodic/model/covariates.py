@@ -1,14 +1,19 @@
 """The covariates that terms multiply, as functions of quantities under the engine's names.
 
-A covariate that involves a distance names it after an ``@``: ``spreading@rjb``.
+A covariate that involves a distance names it after an ``@``: ``spreading@rjb``. In a table, a
+covariate may also carry a weight that depends on magnitude: ``spreading@rjb*w(1 1 1 0.5 0 0)``. The
+numbers are the weight at M 3, 4, ... 8. It is linear between them, and constant beyond.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+#: The magnitudes at which a name gives its weights. Stored tables rely on them.
+WEIGHT_KNOTS = np.array([3.0, 4.0, 5.0, 6.0, 7.0, 8.0])
 ONE = "one"
 #: Stands for the between-event term's taper, which inference applies. Here it is 1.
 TAU_TAPER = "tau_taper"
@@ -21,6 +26,7 @@ _SHALLOW, _DEEP = 10.0, 20.0
 #: Landwehr et al. (2016) fix the near-source term at 6 km. The centring is ours: it keeps a
 #: varying slope from also acting as a varying constant.
 _SATURATION, _CENTRE_MAGNITUDE, _CENTRE_DISTANCE = 6.0, 5.0, 40.0
+_WEIGHTED = re.compile(r"([^*]+)\*w\(({0}(?: {0}){{5}})\)".format(r"\d(?:\.\d+)?"))
 
 
 def _indicator(values: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -76,14 +82,33 @@ _COVARIATES = {
 }
 
 
+def weighted(covariate: str, weights: np.ndarray) -> str:
+    """Return the name of a covariate times weights at the `WEIGHT_KNOTS`, to 7 decimals."""
+    if (weights == 1).all():
+        return covariate
+    numbers = (np.format_float_positional(weight, 7, trim="-") for weight in weights)
+    return f"{covariate}*w({' '.join(numbers)})"
+
+
+def _unweighted(covariate: str) -> tuple[str, list[float]]:
+    """Return a covariate's name without its weights, and those weights if it has any."""
+    if found := _WEIGHTED.fullmatch(covariate):
+        return found[1], [float(number) for number in found[2].split()]
+    return covariate, []
+
+
 def is_known(covariate: str) -> bool:
-    """Tell whether a name is a covariate's, with any distance that it takes."""
+    """Tell whether a name is a covariate's, with any distance and weights that it takes."""
+    covariate, _ = _unweighted(covariate)
     name, _, distance = covariate.partition("@")
     return covariate == ONE or (name in _COVARIATES and distance in ("", "rrup", "rjb"))
 
 
 def needs(covariate: str) -> tuple[str, ...]:
     """Return the names of the quantities that a covariate reads."""
+    plain, weights = _unweighted(covariate)
+    if weights:
+        return tuple(dict.fromkeys([*needs(plain), "mag"]))
     if covariate == ONE:
         return ()
     name, _, distance = covariate.partition("@")
@@ -97,6 +122,10 @@ def all_needs(names: Iterable[str]) -> set[str]:
 
 def evaluate(covariate: str, quantities: Any, size: int) -> np.ndarray:
     """Evaluate a covariate on a data frame, a record array or a dictionary of ``size`` rows."""
+    plain, weights = _unweighted(covariate)
+    if weights:
+        mag = np.asarray(quantities["mag"], dtype=float)
+        return evaluate(plain, quantities, size) * np.interp(mag, WEIGHT_KNOTS, weights)
     if covariate == ONE:
         return np.ones(size)
     arguments = (np.asarray(quantities[name], dtype=float) for name in needs(covariate))

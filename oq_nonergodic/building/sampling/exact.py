@@ -8,8 +8,10 @@ import numpy as np
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.stations import other_stations_near
 from oq_nonergodic.fitted.model import Model
+from oq_nonergodic.fitted.term_space import faded
 from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
 from oq_nonergodic.fitted.term_space.moments import Designs, Moments, Predictor
+from oq_nonergodic.fitted.term_space.sampling import Draws
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import selection
@@ -21,6 +23,7 @@ class Constants:
     """The posterior of a model's constant ``terms``, which apply even far from all data.
 
     ``mean`` has axes (term, magnitude knot), and ``covariance`` is that of its flattened values.
+    They are as a prediction takes them, and so have faded if the model's constants do.
     """
 
     terms: tuple[Term, ...] = ()
@@ -79,23 +82,33 @@ class MomentDesigns:
 
     def moments(self, group: ImtGroup) -> Iterator[ExactMoments]:
         """Yield the moments at each of a group's IMTs."""
-        near_site = self._predictor(group, self.near_site)
+        near_site = self._predictor(group, self.near_site, stratification.MAGNITUDE)
         on_grid = self._predictor(group, self.on_grid)
         at_stations = self._predictor(group, self.at_stations)
         constants = self._predictor(group, self.constants)
         for imt in group.imts:
             exact = self._near_site(near_site, imt) if near_site else ExactMoments()
             if constants:
-                exact.constants = self._at_every_knot(constants.at(imt))
+                exact.constants = self._at_every_knot(constants.at(imt), imt)
             if at_stations:
                 exact.at_stations = at_stations.at(imt)
             if on_grid:
                 exact.on_grid = self._by_coefficient(on_grid.at(imt), imt)
             yield exact
 
-    def _predictor(self, group: ImtGroup, designs: Designs) -> Predictor | None:
+    def average_near_sites(self, draws: Draws, imt: str) -> np.ndarray | float:
+        """Return the draws of which `ExactMoments.near_site` has the moments, by site."""
+        plan, designs = self.domain.plan, self.near_site
+        weights = faded.term_weights(
+            plan.model, designs, imt, stratification.MAGNITUDE, plan.correlated
+        )
+        return sum(w * (designs[t] @ draws[t]) for t, w in zip(designs, weights, strict=True))
+
+    def _predictor(
+        self, group: ImtGroup, designs: Designs, mag: float | None = None
+    ) -> Predictor | None:
         model, network = self.domain.plan.model, self.domain.network
-        return Predictor(model, group, network, designs) if designs else None
+        return Predictor(model, group, network, designs, mag=mag) if designs else None
 
     def _known(self, imt: str) -> np.ndarray:
         """Return the mean and sd of the user's site term, with axes (2, site)."""
@@ -118,16 +131,17 @@ class MomentDesigns:
             exact.explained = predictor.variance_explained(imt)
         return exact
 
-    def _at_every_knot(self, by_term: Moments) -> Constants:
-        """Repeat the constants at each magnitude knot, since here they do not vary with it."""
-        covariance = np.kron(by_term.covariance[..., 0], np.ones((len(KNOTS), len(KNOTS))))
-        return Constants(tuple(self.constants), by_term.mean.repeat(len(KNOTS), axis=1), covariance)
+    def _at_every_knot(self, by_term: Moments, imt: str) -> Constants:
+        """Return the constants, each of which is one number, times their weight at each knot."""
+        plan = self.domain.plan
+        weights = faded.weights_at_knots(plan.model, imt, plan.correlated)
+        covariance = np.kron(by_term.covariance[..., 0], np.outer(weights, weights))
+        return Constants(tuple(self.constants), by_term.mean * weights, covariance)
 
     def _by_coefficient(self, by_term: Moments, imt: str) -> tuple[np.ndarray, np.ndarray]:
         """Add up the terms of each coefficient. The user's site term joins the first."""
         domain = self.domain
-        positions = [domain.coefficient_of(term) for term in domain.plan.terms]
-        summation = np.eye(len(domain.covariates))[positions]  # axes (term, coefficient)
+        summation = domain.coefficients.summation(imt)
         mean = by_term.mean.T @ summation
         covariance = summation.T @ by_term.covariance.transpose(2, 0, 1) @ summation
         known_mean, known_sd = self._known(imt).repeat(domain.site_grids.nodes, axis=1)

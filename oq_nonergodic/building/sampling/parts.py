@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from oq_nonergodic import progress
+from oq_nonergodic.building.coefficients import rupture_covariate
 from oq_nonergodic.building.domain import AT_SOURCE, SimulationDomain
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling import nine_branches
@@ -128,8 +129,7 @@ def _draw(
             level_means = LevelMeans(domain, group) if terms.means else None
             for imt, draws in draw_group(group):
                 position = plan.sampled_imts.index(imt)
-                by_term = (design @ draws[term] for term, design in designs.near_site.items())
-                near_site[position] += sum(by_term)
+                near_site[position] += designs.average_near_sites(draws, imt)
                 _add_imt(domain, terms, imt, draws, level_means.at(imt) if level_means else {})
                 log.debug("Sampled %s.", imt)
                 bar.advance()
@@ -152,9 +152,10 @@ def _add_imt(
         if plan.is_anchored:
             values = values - mean
             mean = mean - (prior_cell(plan.model.fits[imt], term)[0] if term.index == CELL else 0)
-        _add_term(domain, terms, position, term, values)
-        if terms.means:
-            _add_term(domain, terms.means, position, term, mean)
+        for coefficient, share in domain.coefficients.of_term(term, imt).items():
+            _add_term(terms, position, coefficient, term, share * values)
+            if terms.means:
+                _add_term(terms.means, position, coefficient, term, share * mean)
 
 
 def _source_of_draws(
@@ -170,9 +171,12 @@ def _source_of_draws(
 
 
 def _empty_samples(domain: SimulationDomain, realizations: int) -> TermSamples:
-    plan, coefficients = domain.plan, len(domain.covariates)
-    at_source = [domain.coefficient_of(term) for term in plan.terms if term.index in AT_SOURCE]
-    source_coefficients = tuple(dict.fromkeys(at_source))
+    plan, names = domain.plan, domain.coefficients.covariates
+    at_source = [rupture_covariate(term) for term in plan.terms if term.index in AT_SOURCE]
+    source_coefficients, coefficients = (
+        tuple(dict.fromkeys(map(names.index, at_source))),
+        len(names),
+    )
 
     def zeros(*shape: int) -> np.ndarray:
         return np.zeros((len(plan.sampled_imts), *shape, realizations), dtype=np.float32)
@@ -180,7 +184,7 @@ def _empty_samples(domain: SimulationDomain, realizations: int) -> TermSamples:
     return TermSamples(
         grid=domain.grid,
         sites=plan.sites,
-        covariates=domain.covariates,
+        covariates=names,
         source_coefficients=source_coefficients,
         source=zeros(len(source_coefficients), domain.grid.nodes),
         site=zeros(len(plan.sites), coefficients),
@@ -192,10 +196,10 @@ def _empty_samples(domain: SimulationDomain, realizations: int) -> TermSamples:
 
 
 def _add_term(
-    domain: SimulationDomain, samples: TermSamples, imt: int, term: Term, values: np.ndarray
+    samples: TermSamples, imt: int, coefficient: int, term: Term, values: np.ndarray
 ) -> None:
     """Add a term's values to the array that varies with the same thing as that term."""
-    sites, coefficient = domain.plan.sites, domain.coefficient_of(term)
+    sites = samples.sites
     if term.index == CELL:
         samples.cells[imt] += values
     elif term.index in AT_SOURCE:

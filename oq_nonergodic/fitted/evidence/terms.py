@@ -32,14 +32,16 @@ class TermEvidence(Evidence):
 
     def means(self, records: pd.DataFrame, names: Sequence[str], correlated: bool) -> np.ndarray:
         network, designs = self._designs(records)
+        mag = records["mag"].to_numpy(dtype=float)
         means: dict[str, np.ndarray] = {}
         for group in imt_groups(self, names, correlated):
-            predictor = Predictor(self, group, network, designs, means_only=True)
+            predictor = Predictor(self, group, network, designs, means_only=True, mag=mag)
             means |= {imt: predictor.at(imt).total_mean for imt in group.imts}
         return np.array([means[imt] for imt in names])
 
     def mean_and_sd(self, records: pd.DataFrame, imt: str) -> tuple[np.ndarray, np.ndarray]:
-        moments = Predictor(self, group_of(self, imt), *self._designs(records)).at(imt)
+        mag = records["mag"].to_numpy(dtype=float)
+        moments = Predictor(self, group_of(self, imt), *self._designs(records), mag=mag).at(imt)
         return moments.total_mean, moments.total_sd
 
     def terms(self, imt: str, means_only: bool = False) -> dict[Term, pd.DataFrame]:

@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from oq_nonergodic.fitted.imt_fit import Fit
 from oq_nonergodic.fitted.term_space.later_records import LaterRecords
 from oq_nonergodic.inference.posterior import Posterior
@@ -26,5 +28,7 @@ class TermModel(Protocol):
 
     @property
     def added(self) -> LaterRecords | None: ...
+
+    def events_at(self, imt: str) -> np.ndarray: ...
 
     def posteriors(self, imt: str) -> dict[Term, Posterior]: ...

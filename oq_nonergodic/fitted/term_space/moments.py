@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from oq_nonergodic.fitted.imt_fit import Fit
-from oq_nonergodic.fitted.term_space import borrowing, kriging
+from oq_nonergodic.fitted.term_space import borrowing, faded, kriging
 from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
 from oq_nonergodic.fitted.term_space.inputs import TermModel
 from oq_nonergodic.model import kernels
@@ -41,6 +41,10 @@ class Moments:
     @property
     def total_sd(self) -> np.ndarray:
         return np.sqrt(self.total_variance)
+
+    def weighted(self, weights: np.ndarray) -> "Moments":
+        """Return the moments of the terms times weights with axes (term, row or 1)."""
+        return Moments(self.mean * weights, self.covariance * weights * weights[:, None])
 
 
 def cut_normal(
@@ -81,6 +85,9 @@ class Predictor:
     borrows from that. Any later records update it. Last, each cell's term is cut at
     `Fit.cell_limit`, so that no cell amplifies. With ``means_only``, the covariances are not
     computed and must not be used.
+
+    Rows that are predictions for earthquakes have a magnitude ``mag``, at which they take the
+    constants as `faded` says. Without it, the moments are those of the terms as they were fitted.
     """
 
     def __init__(
@@ -90,8 +97,10 @@ class Predictor:
         network: Network,
         designs: Designs,
         means_only: bool = False,
+        mag: np.ndarray | float | None = None,
     ) -> None:
         self.model, self.group, self.network, self.designs = model, group, network, designs
+        self.mag = mag
         self.at_reference = self._at_reference(designs, means_only)
         has_limit = any(model.fits[imt].cell_limit is not None for imt in group.imts)
         self.cell_term = next((t for t in designs if t.index == CELL and has_limit), None)
@@ -103,7 +112,7 @@ class Predictor:
 
     def at(self, imt: str) -> Moments:
         """Return the moments at one of the group's IMTs."""
-        moments = self._uncut(imt, self.designs, self.at_reference)
+        moments = self._faded(imt, self._uncut(imt, self.designs, self.at_reference))
         limit = self.model.fits[imt].cell_limit
         if self.cell_term is None or limit is None:
             return moments
@@ -112,9 +121,17 @@ class Predictor:
 
     def variance_left(self, imt: str) -> float:
         """Return the share of the variance that the later records leave, on average over rows."""
-        before = self._borrowed(imt, self.designs, self.at_reference).total_variance
-        after = self._uncut(imt, self.designs, self.at_reference).total_variance
-        return float(np.mean(after / before))
+        before = self._faded(imt, self._borrowed(imt, self.designs, self.at_reference))
+        after = self._faded(imt, self._uncut(imt, self.designs, self.at_reference))
+        return float(np.mean(after.total_variance / before.total_variance))
+
+    def _faded(self, imt: str, moments: Moments) -> Moments:
+        if self.mag is None or not self.model.structure.fades_constants:
+            return moments
+        correlated = self.group.correlated
+        return moments.weighted(
+            faded.term_weights(self.model, self.designs, imt, self.mag, correlated)
+        )
 
     @cached_property
     def _explained_at_reference(self) -> np.ndarray:

@@ -19,7 +19,7 @@ from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.model import french, presets
 from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
-from oq_nonergodic.model.terms import NEAR, PATHS, Structure
+from oq_nonergodic.model.terms import CONSTANT, NEAR, PATHS, Structure
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons.regions import read_regions
@@ -121,6 +121,7 @@ def _structure(
         cell_size=defaults.cell_size if cell_size is None else cell_size,
         regions=_regions(specification, defaults, left_out),
         sigma_by_magnitude=specification.sigma_by_magnitude or defaults.tapers_phi,
+        fade_constants=specification.fade_constants or defaults.fades_constants,
     )
     if held and held.evidence.solver != evidence_kind(structure).solver:
         raise InputError(
@@ -138,7 +139,7 @@ def _structure(
 
 
 def check_used(specification: Specification, settings: Collection[FitSettings]) -> None:
-    """Refuse a size of cells, or a metric, that none of the models to be fitted has a use for."""
+    """Refuse an option that none of the models to be fitted has a use for."""
     structures = [one.structure for one in settings]
     if specification.cell_size is not None and not any(one.has_cells for one in structures):
         raise InputError(
@@ -148,6 +149,11 @@ def check_used(specification: Specification, settings: Collection[FitSettings]) 
     terms = [term for one in structures for term in one.terms]
     if specification.metric and not any(NEAR in (t.over_events, t.over_stations) for t in terms):
         raise InputError("--metric does nothing here: no term has a correlation length. Drop it.")
+    own = [term for one in structures if one.preset == specification.preset for term in one.terms]
+    if specification.fade_constants and not any(term.index == CONSTANT for term in own):
+        raise InputError(
+            "--fade-constants does nothing here: every constant term is left out. Drop it."
+        )
 
 
 def read_fit_inputs(

@@ -41,6 +41,7 @@ class Specification:
     fade_constants : bool
         Let the terms without a position, such as the intercept, return to the backbone at
         magnitudes beyond those that the records support, as they always do in the "paths" preset.
+        So does a model of ``hyperparameters`` that has this.
 
     Examples
     --------
