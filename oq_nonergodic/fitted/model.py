@@ -100,6 +100,10 @@ class Model:
         """Return the events that have a record at an IMT, as rows of ``network.places``."""
         return self.evidence.events_at(imt)
 
+    def fading(self, imt: str) -> np.ndarray:
+        """Return the weights at M 3, 4, ... 8 with which a fitted IMT takes its constants."""
+        return self.evidence.fading(imt)
+
     def on(self, network: Network) -> "Model":
         """Return the same model on a network that extends its own by events, stations or cells."""
         return with_evidence(self, self.evidence.on(network))

@@ -11,6 +11,7 @@ import oq_nonergodic
 from oq_nonergodic import InputError, NonErgodicWarning, Specification, TableOptions, refit
 from oq_nonergodic.cli import main
 from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.inference.priors import starting_values
 from oq_nonergodic.model import presets
 from oq_nonergodic.tables.text.cautions import cautions
 from tests import synthetic
@@ -19,6 +20,11 @@ from tests.paths.conftest import held_model
 FORMATS = Path(__file__).parents[1] / "formats"
 OLD, IMT = FORMATS / "model_v3_paths.hdf5", "EAS(5)"
 ADVICE = "in the old way.*oq-nonergodic refit"
+
+
+def held(rows, residuals):
+    values = dict.fromkeys(residuals, starting_values(presets.structure("paths")))
+    return held_model(rows, residuals, values)
 
 
 def test_an_old_model_says_so_wherever_it_is_used(tmp_path):
@@ -55,7 +61,7 @@ def test_an_old_model_becomes_what_fit_gives_on_its_records(tmp_path):
 @pytest.mark.parametrize("is_old", [True, False])
 def test_the_authors_choices_and_the_credit_stay(rows, residuals, is_old):
     choices = {"without": ["local_path", "site_spreading"], "cell_size": 0.5}
-    stored = oq_nonergodic.read_model(OLD) if is_old else held_model(rows[:90], residuals[:90])
+    stored = oq_nonergodic.read_model(OLD) if is_old else held(rows[:90], residuals[:90])
     terms = tuple(term for term in stored.structure.terms if term.name not in choices["without"])
     structure = replace(stored.structure, terms=terms, cell_size=0.5, metric="degrees")
     stored = replace(stored, structure=structure, provenance={"credit": "A network"})
@@ -80,5 +86,5 @@ def test_refusals_write_nothing(rows, residuals, tmp_path):
     with pytest.raises(InputError, match="sung preset does not hold its records"):
         refit("france", tmp_path / "new.hdf5")
     with pytest.raises(InputError, match="5 records of 1 event at PGA"):
-        refit(held_model(rows[:5], residuals[["PGA"]][:5]), tmp_path / "new.hdf5")
+        refit(held(rows[:5], residuals[["PGA"]][:5]), tmp_path / "new.hdf5")
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == OLD.read_bytes()

@@ -14,9 +14,8 @@ import numpy as np
 
 from oq_nonergodic.fitted.term_space.borrowing import reference_of
 from oq_nonergodic.fitted.term_space.inputs import TermModel
-from oq_nonergodic.model import fading
 from oq_nonergodic.model.magnitudes import KNOTS
-from oq_nonergodic.model.terms import CONSTANT, EVENT, Term
+from oq_nonergodic.model.terms import CONSTANT, Term
 
 
 def weights_at_knots(model: TermModel, imt: str, correlated: bool = True) -> np.ndarray:
@@ -24,11 +23,7 @@ def weights_at_knots(model: TermModel, imt: str, correlated: bool = True) -> np.
 
     An IMT that borrows its constants from a reference has that one's supported magnitude.
     """
-    if not model.structure.fades_constants:
-        return np.ones(len(KNOTS))
-    recorded = model.events_at(reference_of(model, imt, correlated) or imt)
-    mag, records = model.network.places[EVENT][["size", "records"]].to_numpy()[recorded].T
-    return fading.constant_weights(fading.supported_magnitude(mag, records))
+    return model.fading(reference_of(model, imt, correlated) or imt)
 
 
 def term_weights(
