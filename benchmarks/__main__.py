@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks import (
     building,
+    calibration,
     duplicates,
     european,
     hazard,
@@ -36,6 +37,7 @@ BENCHMARKS = {
         duplicates.duplicate_events,
         *(paths.paths_skill, paths.paths_extrapolation, paths.paths_hazard),
         *(paths.paths_speed, paths.paths_patches),
+        calibration.paths_calibration,
         *(large_networks.paths_fits, large_networks.paths_limit, large_networks.paths_blocks),
     )
 }
