@@ -27,6 +27,7 @@ def held(rows, residuals):
     return held_model(rows, residuals, values)
 
 
+@pytest.mark.slow
 def test_an_old_model_says_so_wherever_it_is_used(tmp_path):
     assert "in the old way" in oq_nonergodic.info(OLD)["Warnings"]
     with pytest.warns(NonErgodicWarning, match=ADVICE):
@@ -39,6 +40,15 @@ def test_an_old_model_says_so_wherever_it_is_used(tmp_path):
     with pytest.warns(NonErgodicWarning, match=ADVICE):
         oq_nonergodic.build_tables(tmp_path / "new.hdf5", [(5.0, 43.5, 500)], IMT, path, options)
     assert any("in the old way" in text for text in cautions(oq_nonergodic.read_table(path)))
+
+
+def test_holding_an_old_models_hyperparameters_is_warned_of(tmp_path):
+    rows = synthetic.with_residuals(synthetic.network(9, events=4, stations=5, share=1), 0)
+    flatfile = synthetic.save(rows, tmp_path / "rows.csv")
+    with pytest.warns(NonErgodicWarning, match=ADVICE):
+        holding = Specification("paths", hyperparameters=OLD)
+        model = oq_nonergodic.fit(flatfile, "SungAbrahamson2020", specification=holding)
+    assert model.structure.fades_constants
 
 
 @pytest.mark.slow
