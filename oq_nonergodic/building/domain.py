@@ -50,8 +50,17 @@ class SimulationDomain:
     is_net: bool
 
     @cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """What a rupture multiplies the terms by, apart from any weight with which they fade."""
+        return tuple(dict.fromkeys([covariates.ONE, *map(rupture_covariate, self.plan.terms)]))
+
+    def coefficient_of(self, term: Term) -> int:
+        """Return the position of a term's covariate among `covariates`."""
+        return self.covariates.index(rupture_covariate(term))
+
+    @cached_property
     def coefficients(self) -> Coefficients:
-        """The coefficients of a table in the net or the parts layout."""
+        """The coefficients of the net and the parts layouts, whose covariates hold that weight."""
         return Coefficients.of(self.plan)
 
     def coefficient_designs(self, site: np.ndarray, node: np.ndarray) -> Designs:
