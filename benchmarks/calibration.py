@@ -23,7 +23,7 @@ from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.hazard.curves import motions, weighted_fractiles
 from oq_nonergodic.model import presets
 
-NETWORKS, RECORDS = 70, 500
+NETWORKS, RECORDS = 100, 500
 _IMT, _BACKBONE, _RATE = "PGA", "BooreEtAl2014", 1e-4
 #: The true sigma from M 6. Tables are built for the first, and the others show the prior's pull.
 _SIGMAS = 0.45, 0.35, 0.55
