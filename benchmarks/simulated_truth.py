@@ -157,10 +157,10 @@ def true_terms(
 
 def aleatory_terms(random: np.random.Generator, records: pd.DataFrame) -> np.ndarray:
     """Return the sum of the records' aleatory terms, with an sd of 1."""
-    stations = _apart(records, "station")
+    events, stations = _apart(records, "event"), _apart(records, "station")
     of_event = _EVENT**2 + _WITHIN_EVENT**2 * np.exp(-stations / 120)
     of_event += _LOCAL**2 * np.exp(-stations / 5)
-    of_sequence = _SEQUENCE**2 + _SEQUENCE_PATH**2 * np.exp(-stations / 50)
+    of_sequence = _SEQUENCE**2 + _SEQUENCE_PATH**2 * np.exp(-events / 25 - stations / 50)
     covariance = of_event * same(records.event_id) + of_sequence * same(records.true_sequence)
     return _draw(random, covariance + _REMAINDER**2 * np.eye(len(records))) / _SMALL_SIGMA
 
