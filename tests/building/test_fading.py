@@ -363,7 +363,7 @@ def test_the_option_reaches_fit_and_validate_and_is_passed_on(rows, tmp_path):
     path = synthetic.save(columns, tmp_path / "rows.csv")
     fading = Specification(fade_constants=True)
     model = oq_nonergodic.fit(path, BACKBONE, first, fading)
-    assert "0% at M 8" in oq_nonergodic.info(first)["Constants"]
+    assert " 0 at M 8" in oq_nonergodic.info(first)["Constants"]
     held = Specification(hyperparameters=first)
     assert oq_nonergodic.fit(path, BACKBONE, specification=held).structure.fades_constants
     oq_nonergodic.validate(path, BACKBONE, tmp_path / "v", held, train_up_to=5.4, with_page=False)

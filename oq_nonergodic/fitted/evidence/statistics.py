@@ -18,7 +18,6 @@ from oq_nonergodic.fitted.evidence.catalogue import Catalogue
 from oq_nonergodic.fitted.evidence.terms import TermEvidence
 from oq_nonergodic.fitted.imt_fit import Fit
 from oq_nonergodic.fitted.term_space.borrowing import reference_of
-from oq_nonergodic.fitted.term_space.faded import weights_at_knots
 from oq_nonergodic.fitted.term_space.kriging import informing_rows
 from oq_nonergodic.fitted.term_space.later_records import (
     LaterRecords,
@@ -33,7 +32,6 @@ from oq_nonergodic.inference.statistics import SufficientStatistics
 from oq_nonergodic.inference.two_step import second_step_terms, solve_first_step
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.model import covariates
-from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import Network, block_columns, column_count
 from oq_nonergodic.model.terms import EVENT, STATION, Structure, Term
 from oq_nonergodic.notices import Notice
@@ -156,20 +154,7 @@ class StatisticsEvidence(TermEvidence):
     def facts(self) -> dict[str, str]:
         counts = {imt: self.added.count_at(imt) for imt in self.fits} if self.added else {}
         by_imt = [f"{count:,} records at {imt}" for imt, count in counts.items() if count]
-        return {"Constants": self._fading(), "Added by updates": listing(by_imt, 60)}
-
-    def _fading(self) -> str:
-        """Say which share of the constants a prediction takes, by IMT where that differs."""
-        imts_with: dict[str, list[str]] = {}
-        for imt in self.fits if self.structure.fades_constants else ():
-            weights = zip(KNOTS, weights_at_knots(self, imt), strict=True)
-            shares = ", ".join(f"{weight:.0%} at M {knot:g}" for knot, weight in weights)
-            imts_with.setdefault(shares, []).append(imt)
-        return "\n".join(
-            f"{f'At {listing(names, 3)}, they' if len(imts_with) > 1 else 'They'} fade to the "
-            f"backbone: a prediction takes {shares}."
-            for shares, names in imts_with.items()
-        )
+        return {"Added by updates": listing(by_imt, 60)}
 
     def lasting_notices(self) -> list[Notice]:
         """Warn where later records may be ones that the model has counted at another IMT."""
