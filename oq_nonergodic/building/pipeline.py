@@ -27,7 +27,7 @@ _SAMPLERS: dict[str, Callable[[SimulationDomain], DrawnTerms]] = {
 
 
 def build_table(plan: Plan) -> Table:
-    """Lay out the domain, sample the terms, carry them to the table's IMTs, assemble, account."""
+    """Lay out, sample, carry to the table's IMTs, assemble, settle sigma, account, and trace."""
     domain = lay_out(plan)
     drawn = _SAMPLERS[plan.layout](domain)
     if plan.rvt:

@@ -16,6 +16,7 @@ from oq_nonergodic.building.budget.without_data import (
 )
 from oq_nonergodic.building.plan import BackboneSigmas, Plan
 from oq_nonergodic.building.sampling.exact import ExactMoments
+from oq_nonergodic.fitted import diagnostics
 from oq_nonergodic.interpolation import brackets, linear_weights
 from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.spectra.converter import Converter
@@ -111,7 +112,7 @@ def with_budget(table: Table, plan: Plan, exact: Mapping[str, ExactMoments]) -> 
         _, spread = _around_backbone(table, budget.backbone.reshape(len(table.imts), -1), site, mag)
         moments = np.array([np.zeros_like(fixed), spread * fixed])
         constants = WithoutData(plan, exact, plan.terms).mean_of_constants(scenarios, site)
-        _warn_of_extrapolation(table, converter, constants, scenarios)
+        _warn_of_extrapolation(table, plan, converter, constants, scenarios)
     elif converter:
         at_frequencies = _without_data(table, plan, exact, site, scenarios)
         moments = _through_rvt(converter, *at_frequencies, scenarios)
@@ -151,7 +152,7 @@ def direct_without_data(
 
 
 def _warn_of_extrapolation(
-    table: Table, converter: Converter, constants: np.ndarray, scenarios: Scenarios
+    table: Table, plan: Plan, converter: Converter, constants: np.ndarray, scenarios: Scenarios
 ) -> None:
     """Warn if the constants move the motion much beyond the records' magnitudes and distances.
 
@@ -165,12 +166,13 @@ def _warn_of_extrapolation(
     factors *= ranges.exclude(mag, rrup).any(axis=0)
     imt, worst = np.unravel_index(np.abs(factors).argmax(), factors.shape)
     if abs(factor := factors[imt, worst]) > _NOTABLE_CONSTANTS:
+        remedy = diagnostics.fading_remedy(plan.model) if mag[worst] > ranges.mag[1] else ""
         notices.warn(
             "constants-extrapolated",
             "Beyond the magnitudes and distances of its records, the model's constants are "
             f"extrapolated. They move {table.imts[imt]} by {factor:+.2f} ln at M {mag[worst]:g} "
             f"and {rrup[worst]:g} km, or {np.exp(factor):.2g} times the motion. "
-            "See whether your hazard comes from there.",
+            f"See whether your hazard comes from there.{remedy}",
         )
 
 

@@ -30,11 +30,11 @@ from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.term_space.moments import Moments
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.inference.record_space.constants import OwnConstants
+from oq_nonergodic.inference.record_space.constants import with_own_constants
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
-from oq_nonergodic.model.magnitudes import KNOTS, LARGE, knot_weights
+from oq_nonergodic.model.magnitudes import LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
 from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADINGS, PatchSamples
 from oq_nonergodic.tables.table import FEW_SITES
@@ -113,7 +113,9 @@ class _Conditioning:
     def _at(self, position: int, imt: str) -> ExactMoments:
         plan, draws, rings = self.plan, self.draws, self.rings
         fitted, rows = self.evidence.posterior(imt), self.evidence.kept.rows_at(imt)
-        observed, shifts = _against_each_backbone(plan, fitted, imt, rows)
+        by_backbone = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
+        observed, shifts = with_own_constants(fitted, by_backbone)
+        shifts *= fitted.design.fading[:, None]
         posterior = fitted.with_residuals(observed[0])
         of_means = posterior.factor.solve(observed).T
         of_draws = posterior.factor.solve(-draws.residuals[position, rows].T).T
@@ -144,26 +146,6 @@ class _Conditioning:
             if plan.options.samples_site_term
             else None,
         )
-
-
-def _against_each_backbone(
-    plan: Plan, fitted: RecordPosterior, imt: str, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give each backbone but the fitted one its own hyperparameters of the constants.
-
-    Return y - X e of `OwnConstants`, with axes (backbone, record), and the faded e, with axes
-    (term, knot, backbone).
-    """
-    observed = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
-    shifts = np.zeros((len(constant_terms(plan.model)), len(KNOTS), len(observed)))
-    others = np.flatnonzero((observed != fitted.residuals).any(axis=1))
-    if len(others) and len(shifts) and fitted.structure.locates_records:
-        constants = OwnConstants(fitted)
-        for backbone in others:
-            shift = constants.shift(observed[backbone])
-            observed[backbone] -= shift @ constants.columns
-            shifts[..., backbone] = shift.reshape(-1, len(KNOTS)) * fitted.design.fading
-    return observed, shifts
 
 
 def _add_kriged(

@@ -20,10 +20,9 @@ from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.reliance.groups import KEPT, choose, groups_of
 from oq_nonergodic.building.reliance.scenarios import MAGNITUDES, Scenarios
 from oq_nonergodic.fitted.evidence.records import RecordEvidence
-from oq_nonergodic.inference.record_space.constants import OwnConstants
+from oq_nonergodic.inference.record_space.constants import with_own_constants
 from oq_nonergodic.inference.record_space.deletion import Deletion
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
-from oq_nonergodic.model.terms import CONSTANT
 from oq_nonergodic.tables.influence import Group, Influence
 from oq_nonergodic.tables.table import FEW_SITES, Table
 
@@ -58,18 +57,6 @@ def _obstacle(plan: Plan) -> str | None:
     return None
 
 
-def _less_own_constants(posterior: RecordPosterior, residuals: np.ndarray) -> np.ndarray:
-    """Return each backbone's y - X e of `OwnConstants`. Its e is held, as a hyperparameter is."""
-    is_other = (residuals != posterior.residuals).any(axis=1)
-    has_constants = any(term.index == CONSTANT for term in posterior.structure.terms)
-    if not (is_other.any() and has_constants and posterior.structure.locates_records):
-        return residuals
-    constants, remaining = OwnConstants(posterior), residuals.copy()
-    for backbone in np.flatnonzero(is_other):
-        remaining[backbone] -= constants.shift(residuals[backbone]) @ constants.columns
-    return remaining
-
-
 def _given_site_response(
     deletion: Deletion, domain: SimulationDomain, posterior: RecordPosterior, imt: str
 ) -> Deletion:
@@ -92,7 +79,8 @@ class _AtFittedImt:
         assert isinstance(evidence, RecordEvidence)
         posterior, rows = evidence.posterior(imt), evidence.kept.rows_at(imt)
         residuals = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
-        deletion = Deletion.of(posterior.factor, _less_own_constants(posterior, residuals))
+        # Each backbone's own constants are held, as the hyperparameters are.
+        deletion = Deletion.of(posterior.factor, with_own_constants(posterior, residuals)[0])
         self._deletion = _given_site_response(deletion, sites[0].domain, posterior, imt)
         self._groups = [np.searchsorted(rows, own[np.isin(own, rows)]) for own in groups]
         self._sites = sites

@@ -72,3 +72,22 @@ class OwnConstants:
         if not self.names:
             return np.zeros(len(self.columns))
         return self._change(self.hyperparameters(residuals), self._solved @ residuals)[0]
+
+
+def with_own_constants(
+    fitted: RecordPosterior, residuals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return y - X e for residuals with axes (backbone, record), and e: (term, knot, backbone).
+
+    The fitted backbone keeps its hyperparameters, as every backbone does in an older model.
+    """
+    count = sum(term.index == CONSTANT for term in fitted.structure.terms)
+    remaining, shifts = residuals.copy(), np.zeros((count, len(magnitudes.KNOTS), len(residuals)))
+    others = np.flatnonzero((residuals != fitted.residuals).any(axis=1))
+    if len(others) and count and fitted.structure.locates_records:
+        constants = OwnConstants(fitted)
+        for backbone in others:
+            shift = constants.shift(residuals[backbone])
+            remaining[backbone] -= shift @ constants.columns
+            shifts[..., backbone] = shift.reshape(count, -1)
+    return remaining, shifts

@@ -18,7 +18,10 @@ _SMALL_TO_LARGE = (
     "M 5.2 and below lowered the error at M 6 and above in Italy and New Zealand, but in "
     "California they did worse than the ergodic model (0.52 against 0.48 in ln PGA)."
 )
-_UNCHANGED = " This model applies them at every magnitude, and its fractiles leave out that doubt."
+_UNCHANGED = (
+    " This model applies the terms that vary with place at every magnitude, and its fractiles "
+    "leave out that doubt."
+)
 _NO_ENGINE_LOG = (
     "The engine's own warnings were not kept with this calculation. Look for them in the log of "
     "its run."

@@ -20,6 +20,7 @@ from oq_nonergodic.model.network import NEARBY, positions
 from oq_nonergodic.model.terms import EVENT, STATION
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import FlatfileReader
+from oq_nonergodic.records.headers.quantities import OF_GSIMS
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
 from oq_nonergodic.residuals import recordings
@@ -152,7 +153,11 @@ def predict(
         raise InputError("Give at least one --imt.")
     reader = FlatfileReader(flatfile, reading or Reading())
     target = recordings.like_records_of(fitted, Target())
-    data = reader.read(fitted.structure.needs, with_values=False, target=target)
+    geometry = OF_GSIMS if fitted.structure.locates_records else ()  # it places large ruptures
+    data = reader.read(
+        fitted.structure.needs, with_values=False, target=target, also_named=geometry
+    )
+    data = reader.with_every_quantity(data) if geometry else data
     _warn_of_nearby_stations(fitted, data.records)
     notes = data.ledger.dropped().set_index("line")["reason"].rename("note")
     for line, reason in notes.sort_index().head(10).items():
