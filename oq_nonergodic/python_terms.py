@@ -43,9 +43,9 @@ _RENAMED = {
 }
 #: The functions' own parameters that have a flag. Finding them would import every workflow.
 _PARAMETERS = """
-backbone by compare example folder folds haz45 imt imts least_rate magnitudes model output overrides
-psa_residuals regions return_periods shape shift site sites splits test_from tolerance train_up_to
-vs30 weights
+after backbone by compare example folder folds haz45 imt imts least_rate magnitudes model output
+overrides psa_residuals regions return_periods shape shift site sites splits test_from tolerance
+train_up_to vs30 weights
 """
 #: The flags that stand for a whole argument.
 _ARGUMENTS = {
@@ -64,7 +64,9 @@ _MAPPINGS, _LISTS = ("columns", "defaults", "overrides"), ("stations", "where", 
 
 # What follows a flag is its value if it is quoted, has a sign of comparison or an underscore, is a
 # number, begins with a capital as FILE and GSIMs do, or is a choice. Else the sentence goes on.
-_CHOICES = "closest hypocentre net parts whole specific first keep null sung landwehr kotha paths"
+_CHOICES = """
+closest hypocentre net parts whole specific first keep null sung landwehr kotha paths sequence
+"""
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _VALUE = (
     r""""[^"\n]+"|'[^'\n]+'|[\w()]+[!<>=]+(?:\.\.\.|\S*[^\s.,:;])"""

@@ -307,10 +307,12 @@ def predict(options: Namespace) -> None:
 
 def validate(options: Namespace) -> None:
     from oq_nonergodic.cli.validation_summary import summary
-    from oq_nonergodic.workflows.models.validating import NO_FOLDS
+    from oq_nonergodic.workflows.models.held_out import refuse_contradictions
 
-    if "folds" in options.given and options.given & {"train_up_to", "test_from"}:
-        raise InputError(NO_FOLDS)  # even the default number, which `validate` cannot tell
+    # These count even at their default values, which `validate` cannot tell from none.
+    refuse_contradictions(
+        options.given & {"folds", "preset", "train_up_to", "test_from", "after", "model"}
+    )
     folder = Path(options.output)
     api.validate(
         options.flatfile,
@@ -326,6 +328,8 @@ def validate(options: Namespace) -> None:
         compare=options.compare,
         train_up_to=options.train_up_to,
         test_from=options.test_from,
+        after=options.after,
+        model=options.model,
     )
     print(summary(api.read_validation(folder)))
     print("Wrote the scores, errors and residual plots to", options.output)

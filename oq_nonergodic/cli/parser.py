@@ -25,10 +25,13 @@ def _output(parser: argparse.ArgumentParser, name: str, default: str | None = No
     )
 
 
-def _specification(parser: argparse.ArgumentParser) -> None:
+def _specification(parser: argparse.ArgumentParser, needs_backbone: bool = True) -> None:
     parser.add_argument("flatfile", metavar="FLATFILE", help="CSV or xlsx")
     parser.add_argument(
-        "--backbone", required=True, metavar="GSIM", help="the ergodic model of the residuals"
+        "--backbone",
+        required=needs_backbone,
+        metavar="GSIM",
+        help="the ergodic model of the residuals",
     )
     parser.add_argument("--imt", action="append", default=[], help="an IMT to use (default: all)")
     group = parser.add_argument_group("the model")
@@ -374,10 +377,13 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _validate(parser: argparse.ArgumentParser) -> None:
-    """Cross-validate a model on a flatfile."""
-    _specification(parser)
+    """Cross-validate a model on a flatfile, or score an existing one on new records."""
+    _specification(parser, needs_backbone=False)
     parser.add_argument(
-        "--by", choices=["event", "station"], default="event", help="what to hold out"
+        "--by",
+        choices=["event", "sequence", "station"],
+        default="event",
+        help="what to hold out (default: event); sequence keeps aftershocks with their main shock",
     )
     parser.add_argument("--folds", type=int, default=5, metavar="N", help="default: 5")
     parser.add_argument(
@@ -405,6 +411,16 @@ def _validate(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="M",
         help="score this magnitude and above (default: all above --train-up-to)",
+    )
+    parser.add_argument_group(
+        "from earlier earthquakes to later ones, instead of folds"
+    ).add_argument(
+        "--after",
+        metavar="DATE",
+        help="fit the events before this date, such as 2013-07-01, and score the others",
+    )
+    parser.add_argument_group("an existing model, instead of --backbone and a fit").add_argument(
+        "--model", metavar="MODEL.hdf5", help=f"score {_MODEL} on the events that it does not hold"
     )
     _output(parser, "DIR", "validation")
 

@@ -12,7 +12,7 @@ from oq_nonergodic.fitted.cross_validation.scoring import (
     with_intervals,
 )
 
-_KEYS = ["imt", "subset", "records", "events"]
+_KEYS = ["imt", "subset", "records", "events", "sequences"]
 
 
 def _text(table: pd.DataFrame, decimals: int) -> str:
@@ -37,28 +37,31 @@ def _changes(differences: pd.DataFrame, reference: str) -> pd.DataFrame:
     return _side_by_side(rows, with_intervals(rows, "rmse_percent", "+.1f"))
 
 
-def _by_magnitude(validation: Validation) -> pd.DataFrame:
-    """Return the scores of all records and of each class. Of many IMTs, only the largest class."""
-    classed = validation.by_class[validation.by_class["by"] == "magnitude"]
-    if classed["imt"].nunique() > MOST_IN_FULL:
-        return classed[classed["subset"] == classed.groupby("imt")["subset"].transform("last")]
-    rows = pd.concat([classed, validation.scores.assign(subset=ALL)])
+def _classes_shown(validation: Validation) -> pd.DataFrame:
+    """Return the scores of all records, and of each class but those of distance alone.
+
+    Of many IMTs, the classes of magnitude give only their largest.
+    """
+    rows = validation.by_class[validation.by_class["by"] != "distance"]
+    if rows["imt"].nunique() > MOST_IN_FULL:
+        return rows[rows["subset"] == rows.groupby(["imt", "by"])["subset"].transform("last")]
+    rows = pd.concat([rows, validation.scores.assign(subset=ALL)])
     return pd.concat(own for _, own in rows.groupby("imt", sort=False))
 
 
 def summary(validation: Validation) -> str:
-    """Return the overall scores, the RMSE by magnitude, and any compared presets' changes."""
-    rows = _by_magnitude(validation)
+    """Return the overall scores, the RMSE by class, and any compared presets' changes."""
+    rows = _classes_shown(validation)
     rmse = _side_by_side(rows, rows["rmse"])
     change = _changes(validation.differences, ERGODIC)[FULL].rename("change (%)")
     parts = [
-        "In ln units. In brackets are 90% intervals, from resampling events.",
+        "In ln units. In brackets are 90% intervals, from resampling sequences.",
         _overall(validation.scores),
-        f"\nRMSE by magnitude, and its change from {ERGODIC} to {FULL}:",
+        f"\nRMSE by class, and its change from {ERGODIC} to {FULL}:",
         _text(rmse.join(change).reset_index(), 3),
     ]
     if set(rmse) - {ERGODIC, STATION_TERMS, FULL}:
         compared = _changes(validation.differences, FULL).reindex(rmse.index)
         parts.append(f"\nChange in RMSE from {FULL} to each compared preset (%):")
-        parts.append(_text(compared.reset_index().drop(columns=["records", "events"]), 3))
+        parts.append(_text(compared.reset_index().drop(columns=_KEYS[2:]), 3))
     return "\n".join([*parts, *cautions(validation.by_class)])

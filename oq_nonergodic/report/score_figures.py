@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from oq_nonergodic.fitted.cross_validation.folds import ERGODIC
-from oq_nonergodic.fitted.cross_validation.scoring import CLASSES, Classes, Validation
+from oq_nonergodic.fitted.cross_validation.scoring import BY_BOTH, CLASSES, Classes, Validation
 from oq_nonergodic.report import style
 
 #: A row of panels for each score: its label, its factor, and where to draw a line.
@@ -51,30 +51,34 @@ def _draw_score(
 
 
 def _tick_labels(rows: pd.DataFrame, classes: Classes) -> list[str]:
-    """Name each class without its symbol and unit, over its number of events."""
+    """Name each class without its symbol and unit, over its number of sequences."""
     labels = []
-    for subset, events in rows.groupby("subset", sort=False)["events"].first().items():
+    for subset, count in rows.groupby("subset", sort=False)["sequences"].first().items():
         name = subset.removeprefix(f"{classes.symbol} ").replace(classes.unit, "")
-        labels.append(f"{name}\n({events:,})")
+        labels.append(f"{name}\n({count:,})".replace(", ", ",\n"))
     return labels
 
 
 def scores_by_class(validation: Validation, imt: str) -> Figure:
-    """Draw one IMT's scores with their intervals, by magnitude and by distance."""
+    """Draw one IMT's scores with their intervals, by magnitude and by distance.
+
+    The class of large, near earthquakes stands after those of magnitude.
+    """
     scores = validation.by_class[validation.by_class["imt"] == imt]
     pairs = validation.differences
     changes = pairs[(pairs["imt"] == imt) & (pairs["reference"] == ERGODIC)]
     models, columns = list(scores["model"].unique()), len(CLASSES)
     figure, panels = style.panels(len(_ROWS) * columns, columns, size=(5.4, 2.2))
     for column, (by, classes) in enumerate(CLASSES.items()):
-        classed, stack = scores[scores["by"] == by], panels[column::columns]
+        kinds = [by, BY_BOTH] if by == "magnitude" else [by]
+        classed, stack = scores[scores["by"].isin(kinds)], panels[column::columns]
         for axes, name in zip(stack, _ROWS, strict=True):
-            rows = classed if name in classed else changes[changes["by"] == by]
+            rows = classed if name in classed else changes[changes["by"].isin(kinds)]
             _draw_score(axes, rows, name, list(classed["subset"].unique()), models)
             axes.set_ylabel(_ROWS[name][0])
         stack[0].set_title(f"{imt} by {by}", fontsize=11)
         stack[-1].set_xticklabels(_tick_labels(classed, classes), fontsize=8.5)
-        stack[-1].set_xlabel(f"{_AXES[by]}, with the number of events")
+        stack[-1].set_xlabel(f"{_AXES[by]}, with the number of sequences")
     keys = [
         Line2D([], [], color=mark["color"], marker=mark["marker"], label=model)
         for model, mark in _marks(models).items()

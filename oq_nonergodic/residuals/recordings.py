@@ -97,11 +97,13 @@ def residuals(
     joining: Model | None = None,
     *,
     every_quantity: bool = False,
+    names_held_events: bool = True,
 ) -> Flatfile:
     """Read a flatfile, and turn its amplitudes into residuals. Only amplitudes need the engine.
 
     ``joining`` is a model that the records are to join. With ``every_quantity``, the same
     records also have the other numbers that a GSIM may read, NaN where unknown or implausible.
+    With ``names_held_events``, a warning names those that the model may have under other names.
     """
     also_named = OF_GSIMS if every_quantity else ()
     if reader.amplitudes():
@@ -112,7 +114,8 @@ def residuals(
         data = data.with_values(outliers.without_wild_values(data.values, data.ledger))
     if not reader.reading.allow_offset:
         outliers.check_offset(data.values, reader.path)
-    for warning in duplicate_warnings(data.records, data.values, joining):
+    holder = joining if names_held_events else None
+    for warning in duplicate_warnings(data.records, data.values, holder):
         data.ledger.warn(warning.code, warning.text)
     return reader.with_every_quantity(data) if every_quantity else data
 

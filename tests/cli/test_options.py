@@ -44,6 +44,7 @@ FITTING = READING | {
     "--metric": ("km", {"metric": "km"}),
     "--two-step": ("", {"two_step": True}),
     "--sigma-by-magnitude": ("", {"sigma_by_magnitude": True}),
+    "--fade-constants": ("", {"fade_constants": True}),
     "--hyperparameters": ("h", {"hyperparameters": "h"}),
     "--source-regions": ("r", {"source_regions": "r"}),
     "--site-regions": ("r", {"site_regions": "r"}),
@@ -62,6 +63,7 @@ TABLE = {
     "--station": ("A --station B", {"stations": ("A", "B")}),
     "--same-terms": ("", {"same_terms": True}),
     "--sigma": ("0.55", {"sigma": "0.55"}),
+    "--keep-total-variance": ("--sigma 0.5", {"keep_total_variance": True, "sigma": "0.5"}),
     "--spacing": ("0.5", {"spacing": 0.5}),
     "--lookup": ("hypocentre", {"lookup": "hypocentre"}),
     "--layout": ("parts", {"layout": "parts"}),
@@ -132,6 +134,7 @@ COMMANDS = {
         ("m f", {"model": "m", "flatfile": "f"}),
         {**READING, **FILE, "--imt": FITTING["--imt"]},
     ),
+    "refit": ("refit", ("m", {"model": "m"}), FILE),
     "predict": (
         "predict",
         ("m f", {"model": "m", "flatfile": "f"}),
@@ -149,6 +152,8 @@ COMMANDS = {
             "--compare": ("kotha paths", {"compare": ["kotha", "paths"]}),
             "--train-up-to": ("0", {"train_up_to": 0}),
             "--test-from": ("0", {"test_from": 0}),
+            "--after": ("2013-07-01", {"after": "2013-07-01"}),
+            "--model": ("m", {"model": "m"}),
         },
     ),
     "import-haz45": (
@@ -352,6 +357,13 @@ def test_a_name_takes_one_value(capsys, command, flag, values, message):
         ("run j --hc 0", "--hc 0 names no calculation"),
         ("run j --hc 3 --param hazard_calculation_id=4", "name different parents"),
         ("validate f --backbone B --folds 5 --test-from 6", "Drop --by, --folds and --splits"),
+        ("validate f --backbone B --folds 5 --after 2013", "Drop --by, --folds and --splits"),
+        ("validate f --backbone B --by sequence --after 2013", "Drop --by, --folds and --splits"),
+        ("validate f --backbone B --test-from 6 --after 2013", "Choose one way"),
+        ("validate f --model m --preset sung", "Drop --preset."),
+        ("validate f --model m --fade-constants --by sequence", "Drop --by, --fade-constants."),
+        ("validate f --model m --after 2013", '--where "event_time>='),
+        ("validate f", "Give --backbone"),
     ],
 )
 def test_options_that_another_would_undo(capsys, tmp_path, text, message):

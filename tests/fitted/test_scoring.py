@@ -14,7 +14,8 @@ WIDTH = 0.09
 
 def errors(error, event_id, **columns):
     usual = {"imt": "PGA", "model": "ergodic", "repeat": 1, "mag": 5.0, "rrup": 30.0, "sd": 1.0}
-    return pd.DataFrame({"error": error, "event_id": event_id} | usual | columns)
+    given = {"error": error, "event_id": event_id, "sequence_id": event_id}
+    return pd.DataFrame(given | usual | columns)
 
 
 def test_scores_by_hand():
@@ -42,6 +43,7 @@ def test_a_class_holds_its_lower_edge():
         ["distance", "Rrup below 20 km", 1, 1],
         ["distance", "Rrup 20 to 50 km", 2, 2.5],
         ["distance", "Rrup 200 km and above", 1, 5],
+        ["magnitude and distance", "M 5.5 and above, within 50 km", 2, 2.5],
     ]
 
 
@@ -50,9 +52,9 @@ def test_four_events_get_no_interval_however_many_their_records():
     by_class = score(errors(event / 10, event, mag=np.where(event < 5, 4.5, 5.5)), 0).by_class
     five, four = by_class.iloc[0], by_class.iloc[1]
     assert five.filter(regex="_low|_high").notna().all() and five.note == ""
-    assert four.filter(regex="_low|_high").isna().all() and "fewer than 5 events" in four.note
+    assert four.filter(regex="_low|_high").isna().all() and "fewer than 5 sequences" in four.note
     assert cautions(by_class) == [
-        "A score of fewer than 5 events has no interval.",
+        "A score of fewer than 5 sequences has no interval.",
         "No record of M 6 and above was scored.",
     ]
 
@@ -69,6 +71,19 @@ def test_the_interval_of_the_bias_is_that_of_a_mean_of_events(clustered):
     standard_error = clustered.groupby("event_id").error.mean().std(ddof=0) / np.sqrt(200)
     (row,) = score(clustered, 0).scores.itertuples()
     assert row.bias_high - row.bias_low == pytest.approx(2 * Z * standard_error, rel=WIDTH)
+
+
+def test_the_interval_is_that_of_sequences_however_many_their_events(clustered):
+    split = clustered.assign(event_id=np.arange(len(clustered)) // 2)
+    whole, parts = (score(rows, 0).scores.iloc[0] for rows in (clustered, split))
+    assert (parts.events, parts.sequences) == (2000, 200)
+    assert (parts.bias_low, parts.bias_high) == (whole.bias_low, whole.bias_high)
+
+
+def test_the_class_of_hazard_holds_both_its_edges():
+    where = {"mag": [5.49, 5.5, 7.0, 7.0], "rrup": [10.0, 10.0, 50.0, 50.1]}
+    found = score(errors([1.0, 2.0, 4.0, 8.0], list("abcd"), **where), 0).by_class
+    assert found.set_index("subset").bias["M 5.5 and above, within 50 km"] == 3
 
 
 def test_differences_are_paired(clustered):

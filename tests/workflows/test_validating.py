@@ -1,5 +1,7 @@
 """`validate`: its folder, its split by magnitude, and presets on the same folds."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,7 +162,10 @@ def test_what_the_commands_print(tmp_path, monkeypatch, capsys):
     assert main(f"validate {given} --train-up-to 4 --test-from 6 --compare sung".split()) == 0
     printed = " ".join(capsys.readouterr().out.split())
     large = STEPPED["residual_EAS(5)"][STEPPED.mag >= 6]
-    assert f"M 6 and above {len(large)} 12 {np.sqrt((large**2).mean()):.3f}" in printed
+    assert re.search(
+        rf"M 6 and above {len(large)} 12 \d+ {np.sqrt((large**2).mean()):.3f}", printed
+    )
+    assert "M 5.5 and above, within 50 km" in printed
     assert "from full to each compared preset (%): imt class sung" in printed
     assert main(f"fit {given} -o model.hdf5".split()) == 0
     last_line = capsys.readouterr().out.splitlines()[-1]

@@ -1,15 +1,19 @@
 """Holding records out: how well do the models predict those that they have not seen?"""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from oq_nonergodic import progress
-from oq_nonergodic.errors import InputError, counted
-from oq_nonergodic.fitted.fitting import MIN_EVENTS, MIN_RECORDS, FitSettings, fit_model
+from oq_nonergodic.errors import InputError
+from oq_nonergodic.fitted.cross_validation.known_events import in_known_sequences
+from oq_nonergodic.fitted.cross_validation.scoring import IN_FIT, SEQUENCE
+from oq_nonergodic.fitted.cross_validation.splits import Split
+from oq_nonergodic.fitted.fitting import FitSettings, fit_model
+from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.model import presets
 from oq_nonergodic.model.terms import Structure
@@ -19,6 +23,8 @@ ERGODIC, STATION_TERMS, FULL = "ergodic", "station terms", "full"
 _STATION_STRUCTURE = Structure(
     "station", (presets.INTERCEPT, presets.BETWEEN_EVENT, presets.SITE_SPECIFIC)
 )
+#: Sequences are dealt in the order of their sizes, each times a random factor up to this.
+_SHUFFLE = 3.0
 log = logging.getLogger(__name__)
 
 
@@ -36,33 +42,68 @@ def assign_folds(groups: pd.Series, folds: int, generator: np.random.Generator) 
     return (generator.permutation(len(names)) % folds)[level]
 
 
-def _held_out_errors(
-    models: Mapping[str, FitSettings],
-    records: pd.DataFrame,
-    residuals: pd.Series,
-    training: np.ndarray,
-    held_out: np.ndarray,
+def balance_folds(sequences: pd.Series, folds: int, generator: np.random.Generator) -> np.ndarray:
+    """Deal whole sequences into folds of about as many records, and return each record's fold.
+
+    A few sequences hold most records. So the large ones are dealt first, each to the fold that has
+    fewest. The order is random among those of a like size, which makes repeats differ.
+    """
+    level, names = pd.factorize(sequences, sort=True)
+    if len(names) < 2:
+        raise InputError("All the events are of one sequence, so none can be held out. Give more.")
+    if not 2 <= folds <= len(names):
+        raise InputError(f"--folds is {folds}. With these sequences, choose 2 to {len(names)}.")
+    sizes, totals, fold_of = np.bincount(level), np.zeros(folds), np.empty(len(names), dtype=int)
+    for sequence in np.argsort(-sizes * _SHUFFLE ** generator.random(len(names))):
+        fold_of[sequence] = totals.argmin()
+        totals[fold_of[sequence]] += sizes[sequence]
+    return fold_of[level]
+
+
+def _errors(
+    models: Iterable[tuple[str, Model]], test: pd.DataFrame, observed: pd.Series, ergodic_sd: float
 ) -> pd.DataFrame:
-    """Return one IMT's held-out records for the backbone and for each model.
+    """Return one IMT's records for the backbone and for each named model.
 
     ``error`` is the residual less the adjustment, and ``sd`` is sqrt(epistemic^2 + aleatory^2).
-    The backbone's sd is the root mean square of the training residuals.
     """
-    imt, known = str(residuals.name), residuals[training]
-    test, observed = records[held_out], residuals[held_out]
-    frames = [test.assign(model=ERGODIC, error=observed, sd=np.sqrt((known**2).mean()))]
-    for name, settings in models.items():
-        model = fit_model(settings, records[training], known.to_frame(), quiet=True)
+    imt = str(observed.name)
+    frames = [test.assign(model=ERGODIC, error=observed, sd=ergodic_sd)]
+    for name, model in models:
         predicted = predict_records(model, test, imt)
         sd = np.hypot(predicted["epistemic_sd"], predicted["aleatory_sd"])
         frames.append(test.assign(model=name, error=observed - predicted["adjustment"], sd=sd))
     return pd.concat(frames).assign(imt=imt)
 
 
+def _held_out_errors(
+    models: Mapping[str, FitSettings],
+    records: pd.DataFrame,
+    residuals: pd.Series,
+    sequences: pd.Series,
+    sides: tuple[np.ndarray, np.ndarray],
+) -> pd.DataFrame:
+    """Fit the training side, and return the errors of the test side with their sequences.
+
+    The backbone's sd is the root mean square of the training residuals.
+    """
+    training, test = (records[side] for side in sides)
+    known = residuals[training.index]
+    fitted = (
+        (name, fit_model(settings, training, known.to_frame(), quiet=True))
+        for name, settings in models.items()
+    )
+    errors = _errors(fitted, test, residuals[test.index], np.sqrt((known**2).mean()))
+    own = sequences[errors.index]
+    in_fit = own.isin(sequences[training.index])
+    return errors.assign(**{SEQUENCE: own.to_numpy(), IN_FIT: in_fit.to_numpy()})
+
+
 def cross_validate(
     models: Mapping[str, FitSettings],
     records: pd.DataFrame,
     residuals: pd.DataFrame,
+    sequences: pd.Series,
     generator: np.random.Generator,
     by: str = "event",
     folds: int = 5,
@@ -73,95 +114,54 @@ def cross_validate(
     The models share the folds. Hyperparameters that their settings do not hold are estimated
     again in every fold.
     """
-    frames = []
+    groups = sequences if by == "sequence" else records[f"{by}_id"]
+    deal, frames = balance_folds if by == "sequence" else assign_folds, []
     with progress.Bar("Folds", len(residuals.columns) * repeats * folds) as bar:
         for imt in residuals:
             present = residuals[imt].notna().to_numpy()
             used, values = records[present], residuals.loc[present, imt]
             for repeat in range(1, repeats + 1):
-                fold_of = assign_folds(used[f"{by}_id"], folds, generator)
+                fold_of = deal(groups[present], folds, generator)
                 for fold in range(folds):
                     log.debug("%s: split %d, fold %d of %d", imt, repeat, fold + 1, folds)
-                    errors = _held_out_errors(
-                        models, used, values, fold_of != fold, fold_of == fold
-                    )
+                    sides = fold_of != fold, fold_of == fold
+                    errors = _held_out_errors(models, used, values, sequences, sides)
                     frames.append(errors.assign(repeat=repeat, fold=fold + 1))
                     bar.advance()
     return pd.concat(frames)
-
-
-@dataclass(frozen=True)
-class MagnitudeSplit:
-    """Train on M <= ``train_up_to`` and test on M >= ``test_from``.
-
-    A side without its limit takes all the events that the other leaves.
-    """
-
-    train_up_to: float | None
-    test_from: float | None
-
-    def __post_init__(self) -> None:
-        limits = [limit for limit in (self.train_up_to, self.test_from) if limit is not None]
-        if not (limits and np.isfinite(limits).all()):
-            raise InputError("--train-up-to and --test-from take a magnitude, such as 5.5.")
-        if len(limits) == 2 and limits[0] >= limits[1]:
-            raise InputError(
-                f"--test-from {limits[1]:g} is not above --train-up-to {limits[0]:g}, so an event "
-                "could be on both sides. Raise it, or give only one of the two."
-            )
-
-    @property
-    def names(self) -> tuple[str, str]:
-        """The magnitudes of the training side and of the test side, in words."""
-        up_to, start = self.train_up_to, self.test_from
-        return (
-            f"M below {start:g}" if up_to is None else f"M {up_to:g} and below",
-            f"M above {up_to:g}" if start is None else f"M {start:g} and above",
-        )
-
-    def sides(self, records: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Tell which records train and which test. An event stays whole, by its median M."""
-        magnitude = records.groupby("event_id")["mag"].transform("median").to_numpy()
-        up_to, start = self.train_up_to, self.test_from
-        return (
-            magnitude < start if up_to is None else magnitude <= up_to,
-            magnitude > up_to if start is None else magnitude >= start,
-        )
-
-    def shortage(self, records: pd.DataFrame, residuals: pd.Series) -> str | None:
-        """Say which side has too few records at an IMT, with the remedy. None if neither has."""
-        present = residuals.notna().to_numpy()
-        training, held_out = self.sides(records)
-        raised = "--test-from" if self.train_up_to is None else "--train-up-to"
-        lowered = "--train-up-to" if self.test_from is None else "--test-from"
-        for side, name, purpose, remedy in (
-            (training, self.names[0], "train", f"Raise {raised}"),
-            (held_out, self.names[1], "test", f"Lower {lowered}"),
-        ):
-            events = records["event_id"][side & present]
-            if len(events) < MIN_RECORDS or events.nunique() < MIN_EVENTS:
-                magnitudes = records["mag"][present]
-                return (
-                    f"{residuals.name} has {counted(len(events), 'record')} of "
-                    f"{counted(events.nunique(), 'event')} to {purpose} on, at {name}; that takes "
-                    f"at least {MIN_RECORDS} of {MIN_EVENTS}. {remedy}: the records span "
-                    f"M {magnitudes.min():g} to {magnitudes.max():g}."
-                )
-        return None
 
 
 def extrapolate(
     models: Mapping[str, FitSettings],
     records: pd.DataFrame,
     residuals: pd.DataFrame,
-    split: MagnitudeSplit,
+    sequences: pd.Series,
+    split: Split,
 ) -> pd.DataFrame:
-    """Fit the small earthquakes, and return the large ones' errors as one fold of one repeat."""
+    """Fit one side of a split, and return the other's errors as one fold of one repeat."""
     training, held_out = split.sides(records)
     frames = []
-    for imt in progress.steps(list(residuals), "Fitting the small earthquakes"):
-        log.debug("%s: training on %s, testing on %s", imt, *split.names)
+    for imt in progress.steps(list(residuals), f"Fitting the events {split.names[0]}"):
+        log.debug("%s: training on the events %s, testing on those %s", imt, *split.names)
         present = residuals[imt].notna().to_numpy()
         sides = training & present, held_out & present
-        frames.append(_held_out_errors(models, records, residuals[imt], *sides))
+        frames.append(_held_out_errors(models, records, residuals[imt], sequences, sides))
     return pd.concat(frames).assign(repeat=1, fold=1)
+
+
+def errors_of_model(
+    model: Model, records: pd.DataFrame, residuals: pd.DataFrame, sequences: pd.Series
+) -> pd.DataFrame:
+    """Return an existing model's errors on new earthquakes, as one fold of one repeat.
+
+    The backbone's sd is the root mean square of these very residuals, the best that it could have.
+    """
+    frames = []
+    for imt in progress.steps(list(residuals), "Predicting"):
+        observed = residuals[imt].dropna()
+        sd = np.sqrt((observed**2).mean())
+        frames.append(_errors([(FULL, model)], records.loc[observed.index], observed, sd))
+    errors = pd.concat(frames).assign(repeat=1, fold=1)
+    in_fit = pd.Series(in_known_sequences(model, records), records.index)
+    added = {SEQUENCE: sequences, IN_FIT: in_fit}
+    return errors.assign(**{name: one[errors.index].to_numpy() for name, one in added.items()})

@@ -1,4 +1,4 @@
-"""Scores of held-out errors, overall and by class, with intervals from resampling events.
+"""Scores of held-out errors, overall and by class, with intervals from resampling sequences.
 
 For n records with errors e (observed less predicted) and predictive sds s, in ln units,
 
@@ -7,7 +7,8 @@ For n records with errors e (observed less predicted) and predictive sds s, in l
 and a coverage is the share with |e| <= z s, for that central interval's normal quantile z.
 Each is averaged over the random splits.
 
-One event's errors are correlated, so the bootstrap draws whole events, with replacement.
+The errors of one earthquake, and of its aftershocks, are correlated. So the bootstrap draws whole
+sequences, with replacement.
 All models are scored on the same draws, which pairs their differences.
 """
 
@@ -23,9 +24,16 @@ from scipy import stats
 COVERAGES = {"coverage_50": 0.5, "coverage_90": 0.9, "coverage_95": 0.95}
 SCORES = ("rmse", "bias", "log_score", *COVERAGES)
 RESAMPLES, PERCENTILES = 1000, (5, 95)
-#: Fewer events than this get no interval.
-LEAST_EVENTS = 5
-TOO_FEW = f"no interval: fewer than {LEAST_EVENTS} events"
+#: The errors' columns that name a record's sequence, and tell whether the fit had some of that.
+SEQUENCE, IN_FIT = "sequence_id", "sequence_in_fit"
+#: Fewer sequences than this get no interval.
+LEAST_SEQUENCES = 5
+TOO_FEW = f"no interval: fewer than {LEAST_SEQUENCES} sequences"
+#: The records that resemble hazard: their least magnitude, and their largest Rrup in km.
+_LARGE, _NEAR = 5.5, 50.0
+#: The ``by`` and the ``subset`` of those, and of the records of sequences that the fit lacks.
+BY_BOTH, LIKE_HAZARD = "magnitude and distance", f"M {_LARGE:g} and above, within {_NEAR:g} km"
+BY_SEQUENCE, NEW_SEQUENCES = "sequence", "New sequences"
 #: The ``by`` and the ``subset`` of the rows that score every record.
 ALL = "all"
 #: The first columns of the overall scores, whose order is released.
@@ -62,8 +70,8 @@ CLASSES = {
 class Validation:
     """The scores of a validation, as `read_validation` returns them.
 
-    Each score NAME has a 90% interval from resampling events, ``NAME_low`` to ``NAME_high``. With
-    fewer than 5 events those are NaN, and ``note`` says so.
+    Each score NAME has a 90% interval from resampling sequences, ``NAME_low`` to ``NAME_high``.
+    With fewer than 5 ``sequences`` those are NaN, and ``note`` says so.
 
     Attributes
     ----------
@@ -71,7 +79,9 @@ class Validation:
         What `validate` returns: a row for each ``imt`` and ``model``.
     by_class : pandas.DataFrame
         The same for each class that has records. ``by`` is "magnitude" or "distance", and
-        ``subset`` names the class, such as "M 6 and above" or "Rrup 20 to 50 km".
+        ``subset`` names the class, such as "M 6 and above" or "Rrup 20 to 50 km". Under
+        "magnitude and distance" is "M 5.5 and above, within 50 km". If a split by date, or an
+        existing model, has seen some of the sequences, "sequence" has the "New sequences".
     differences : pandas.DataFrame
         Each score of a ``model`` less that of a ``reference``, for every pair of models, on the
         same resamples. ``rmse_percent`` is the change in RMSE, in percent of the reference's.
@@ -98,8 +108,8 @@ class Validation:
         return f"<Validation: {models}; at {imts}>"
 
 
-def _subsets(errors: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
-    """Yield all the errors, and then those of each class of magnitude and of distance.
+def _subsets(errors: pd.DataFrame, with_new: bool) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    """Yield all the errors, and then those of each class that has any.
 
     Each comes after its ``by`` and its ``subset``, as `Validation` describes them.
     """
@@ -107,33 +117,37 @@ def _subsets(errors: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
     for by, classes in CLASSES.items():
         for position, rows in errors.groupby(np.digitize(errors[classes.column], classes.edges)):
             yield by, classes.names[position], rows
+    if len(rows := errors[(errors["mag"] >= _LARGE) & (errors["rrup"] <= _NEAR)]):
+        yield BY_BOTH, LIKE_HAZARD, rows
+    if with_new and errors[IN_FIT].nunique() > 1:
+        yield BY_SEQUENCE, NEW_SEQUENCES, errors[~errors[IN_FIT]]
 
 
-def _event_weights(events: int, generator: np.random.Generator) -> np.ndarray:
-    """Return how often each event counts, with axes (sample, event).
+def _sequence_weights(count: int, generator: np.random.Generator) -> np.ndarray:
+    """Return how often each sequence counts, with axes (sample, sequence).
 
-    The first sample is the data themselves. The resamples follow, if there are enough events.
+    The first sample is the data themselves. The resamples follow, if there are enough sequences.
     """
-    resamples = RESAMPLES if events >= LEAST_EVENTS else 0
-    drawn = generator.multinomial(events, np.full(events, 1 / events), resamples)
-    return np.vstack([np.ones(events), drawn])
+    resamples = RESAMPLES if count >= LEAST_SEQUENCES else 0
+    drawn = generator.multinomial(count, np.full(count, 1 / count), resamples)
+    return np.vstack([np.ones(count), drawn])
 
 
 def _weighted_scores(errors: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
-    """Return one model's scores in one split, with a row for each sample of the sorted events."""
+    """Return one model's scores in one split, with a row for each sample of sorted sequences."""
     error, sd = errors["error"].to_numpy(), errors["sd"].to_numpy()
     summands = {"rmse": error**2, "bias": error, "log_score": stats.norm.logpdf(error, scale=sd)}
     for name, level in COVERAGES.items():
         summands[name] = np.abs(error) <= stats.norm.ppf((1 + level) / 2) * sd
-    event, _ = pd.factorize(errors["event_id"], sort=True)
-    records = weights @ np.bincount(event)
-    means = {name: weights @ np.bincount(event, part) / records for name, part in summands.items()}
+    level, _ = pd.factorize(errors[SEQUENCE], sort=True)
+    records = weights @ np.bincount(level)
+    means = {name: weights @ np.bincount(level, part) / records for name, part in summands.items()}
     return pd.DataFrame(means | {"rmse": np.sqrt(means["rmse"])})
 
 
 def _sampled_scores(errors: pd.DataFrame, seed: int) -> dict[str, pd.DataFrame]:
-    """Return each model's scores, with a row for each sample of events. All share the samples."""
-    weights = _event_weights(errors["event_id"].nunique(), np.random.default_rng(seed))
+    """Return each model's scores, with a row for each sample of sequences. All share those."""
+    weights = _sequence_weights(errors[SEQUENCE].nunique(), np.random.default_rng(seed))
     sampled = {}
     for model, rows in errors.groupby("model", sort=False):
         splits = [_weighted_scores(split, weights) for _, split in rows.groupby("repeat")]
@@ -141,7 +155,7 @@ def _sampled_scores(errors: pd.DataFrame, seed: int) -> dict[str, pd.DataFrame]:
     return sampled
 
 
-def _columns(samples: pd.DataFrame, counts: dict[str, int]) -> dict[str, Any]:
+def _columns(samples: pd.DataFrame, counts: dict[str, int], sequences: int) -> dict[str, Any]:
     """Return a row of a table: the scores, the counts, and the scores' bootstrap intervals."""
     own, resampled = samples.iloc[0].to_dict(), samples.iloc[1:]
     bounds = np.full((2, len(own)), np.nan)
@@ -150,14 +164,15 @@ def _columns(samples: pd.DataFrame, counts: dict[str, int]) -> dict[str, Any]:
     intervals: dict[str, float] = {}
     for name, low, high in zip(own, *bounds, strict=True):
         intervals |= {f"{name}_low": low, f"{name}_high": high}
-    return own | counts | intervals | {"note": "" if len(resampled) else TOO_FEW}
+    note = {"note": "" if len(resampled) else TOO_FEW}
+    return own | counts | intervals | note | {"sequences": sequences}
 
 
 def _difference(model: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
     return (model - reference).assign(rmse_percent=100 * (model["rmse"] / reference["rmse"] - 1))
 
 
-def score(errors: pd.DataFrame, seed: int) -> Validation:
+def score(errors: pd.DataFrame, seed: int, with_new_sequences: bool = False) -> Validation:
     """Score held-out errors, in which every model and split has the same records of an IMT.
 
     Each IMT and class draws from the seed anew, so its intervals do not depend on the others.
@@ -165,14 +180,15 @@ def score(errors: pd.DataFrame, seed: int) -> Validation:
     score_rows, difference_rows = [], []
     for imt, at_imt in errors.groupby("imt", sort=False):
         copies = at_imt["model"].nunique() * at_imt["repeat"].nunique()
-        for by, subset, rows in _subsets(at_imt):
+        for by, subset, rows in _subsets(at_imt, with_new_sequences):
             place = {"imt": imt, "by": by, "subset": subset}
             counts = {"records": len(rows) // copies, "events": rows["event_id"].nunique()}
-            sampled = _sampled_scores(rows, seed)
+            sampled, sequences = _sampled_scores(rows, seed), rows[SEQUENCE].nunique()
             for model, samples in sampled.items():
-                score_rows.append(place | {"model": model} | _columns(samples, counts))
+                score_rows.append(place | {"model": model} | _columns(samples, counts, sequences))
             for reference, model in itertools.combinations(sampled, 2):
-                columns = _columns(_difference(sampled[model], sampled[reference]), counts)
+                difference = _difference(sampled[model], sampled[reference])
+                columns = _columns(difference, counts, sequences)
                 difference_rows.append(place | {"model": model, "reference": reference} | columns)
     scores = pd.DataFrame(score_rows)
     by_class = scores[scores["by"] != ALL].reset_index(drop=True)
@@ -195,9 +211,8 @@ def with_intervals(rows: pd.DataFrame, name: str, form: str) -> list[str]:
 
 def cautions(by_class: pd.DataFrame) -> list[str]:
     """Say where the scores lack intervals, and whether they lack large earthquakes."""
-    large, sentences = CLASSES["magnitude"].names[-1], []
-    if (by_class["events"] < LEAST_EVENTS).any():
-        sentences.append(f"A score of fewer than {LEAST_EVENTS} events has no interval.")
-    if not (by_class["subset"] == large).any():
-        sentences.append(f"No record of {large} was scored.")
-    return sentences
+    large, scored, sentences = CLASSES["magnitude"].names[-1], set(by_class["subset"]), []
+    if (by_class["sequences"] < LEAST_SEQUENCES).any():
+        sentences.append(f"A score of fewer than {LEAST_SEQUENCES} sequences has no interval.")
+    lacking = [name for name in (large, f"{LIKE_HAZARD},") if name.rstrip(",") not in scored]
+    return sentences + [f"No record of {name} was scored." for name in lacking]

@@ -28,7 +28,7 @@ from oq_nonergodic.workflows.destinations import DROPPED, beside, of_model
 log = logging.getLogger(__name__)
 
 
-def _warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
+def warn_of_nearby_stations(model: Model, records: pd.DataFrame) -> None:
     """Name the new stations that stand close to one of the model's, without taking its term."""
     known = model.network.levels(STATION)
     new = with_known_stations(model, records).drop_duplicates("station_id")
@@ -88,7 +88,7 @@ def update(
         every_quantity=old.evidence.serves_other_backbones,
     )
     check_places(old, data.records, EVENT)
-    _warn_of_nearby_stations(old, data.records)
+    warn_of_nearby_stations(old, data.records)
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
     new = update_model(old, records, values)
     recordings.report_origins(data)
@@ -153,7 +153,7 @@ def predict(
     reader = FlatfileReader(flatfile, reading or Reading())
     target = recordings.like_records_of(fitted, Target())
     data = reader.read(fitted.structure.needs, with_values=False, target=target)
-    _warn_of_nearby_stations(fitted, data.records)
+    warn_of_nearby_stations(fitted, data.records)
     notes = data.ledger.dropped().set_index("line")["reason"].rename("note")
     for line, reason in notes.sort_index().head(10).items():
         notices.warn("row-not-predicted", f"Line {int(line)} has no prediction: {reason}.")
