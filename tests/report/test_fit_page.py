@@ -47,13 +47,17 @@ def test_the_page_of_a_fit(browser, tmp_path):
 def test_the_page_of_a_validation_with_regions(browser, tmp_path):
     polygons = FAULTS / "12_regions_right.geojson"
     kotha = Specification("kotha", source_regions=polygons, site_regions=polygons)
-    scores = oq_nonergodic.validate(FAULTS / "clean.csv", "BooreEtAl2014", tmp_path, kotha, folds=2)
+    dates = [f"{1980 + 4 * event}-01-01" for event in CLEAN["event_id"]]  # eight sequences
+    CLEAN.assign(date=dates).to_csv(tmp_path / "rows.csv", index=False)
+    scores = oq_nonergodic.validate(
+        tmp_path / "rows.csv", "BooreEtAl2014", tmp_path, kotha, folds=2
+    )
     sections, images, text = shown(browser, tmp_path / "validation.html", tmp_path)
     assert sections == ["scores", *SECTIONS] and images == 6
     for row in scores.itertuples():
         rmse = f"{row.rmse:.3f}\n({row.rmse_low:.3f} to {row.rmse_high:.3f})"
-        assert f"{row.model}\t{row.records}\t{row.events}\t{rmse}" in text
-    assert "PGA by magnitude and distance" in text and "5 events has no interval" in text
+        assert f"{row.model}\t{row.records}\t{row.events}\t8\t{rmse}" in text
+    assert "PGA by magnitude and distance" in text and "5 sequences has no interval" in text
 
 
 def test_a_map_across_the_antimeridian_stays_narrow():
