@@ -8,9 +8,11 @@ from pathlib import Path
 
 from benchmarks import (
     building,
+    calibration,
     duplicates,
     european,
     hazard,
+    large_earthquakes,
     large_networks,
     paths,
     site_studies,
@@ -34,8 +36,10 @@ BENCHMARKS = {
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,
-        *(paths.paths_skill, paths.paths_extrapolation, paths.paths_hazard),
+        *(paths.paths_skill, paths.paths_forward, paths.paths_hazard),
+        *(large_earthquakes.large_magnitudes, large_earthquakes.real_job),
         *(paths.paths_speed, paths.paths_patches),
+        calibration.paths_calibration,
         *(large_networks.paths_fits, large_networks.paths_limit, large_networks.paths_blocks),
     )
 }
