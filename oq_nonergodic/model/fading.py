@@ -6,14 +6,15 @@ ones, and two or three large ones only tell their own event terms. So the consta
 every record, but a prediction takes them times a weight that falls from 1 to 0 with magnitude.
 Their uncertainty fades with them: at large magnitudes it is that of the backbone's own branches.
 
-In the paths preset, the local slopes in distance fade likewise. They are scaling too, and far from
-a site their variance alone would exceed what large earthquakes show about any backbone.
+The local slopes in distance of the paths preset fade likewise, but only to a half. They vary with
+place, and so are the crust's. But in full, their variance at 300 km would put New Zealand's total
+sd of PGA 0.24 above the backbone's.
 """
 
 import numpy as np
 
 from oq_nonergodic.model.magnitudes import KNOTS
-from oq_nonergodic.model.terms import Term
+from oq_nonergodic.model.terms import CONSTANT, FAR_SPREADING, Term
 
 #: With tau = 0.35 and phi = 0.5, so many give their mean residual to about 0.17 ln units:
 #: sqrt(tau^2 / events + phi^2 / records).
@@ -21,6 +22,7 @@ LEAST_EVENTS, LEAST_RECORDS = 5, 50
 #: The constants fade over so many magnitude units. If the records support this magnitude, they
 #: hold in full up to it.
 _FADE, _SMALL = 1.5, 5.0
+_LEAST_OF_LOCAL_SLOPES = 0.5
 #: The weights at the knots of what does not fade.
 IN_FULL = np.ones(len(KNOTS))
 
@@ -47,4 +49,8 @@ def constant_weights(supported: float | None) -> np.ndarray:
 
 def weights_of(term: Term, fading: np.ndarray) -> np.ndarray:
     """Return a term's weight at each knot, given the `constant_weights`."""
-    return fading if term.may_fade else IN_FULL
+    if term.index == CONSTANT:
+        return fading
+    return (
+        np.maximum(fading, _LEAST_OF_LOCAL_SLOPES) if term.covariate == FAR_SPREADING else IN_FULL
+    )

@@ -118,11 +118,6 @@ class Term:
         return self.index == CONSTANT and not self.across_magnitudes
 
     @property
-    def may_fade(self) -> bool:
-        """Whether it corrects the backbone's scaling: as a constant, or as a slope of paths."""
-        return self.index == CONSTANT or self.covariate == FAR_SPREADING
-
-    @property
     def repeatable(self) -> bool:
         """False for the terms that belong to one event or sequence, which stay aleatory."""
         return (self.index != EVENT or self.spatial) and not self.by_sequence

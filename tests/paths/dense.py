@@ -83,7 +83,7 @@ def fading_of(rows):
 def covariances(rows, values=VALUES, fading=1.0):
     """Return each term's covariance between rows: the repeatable ones, and the aleatory ones.
 
-    ``fading`` has the weights of the constants and slopes, by knot or by (row, knot).
+    ``fading`` has the weights of the constants, by knot or by (row, knot). Local slopes keep half.
     """
 
     def apart(end):
@@ -110,11 +110,14 @@ def covariances(rows, values=VALUES, fading=1.0):
         "vs30_slope": scaled("vs30_slope", np.log(rows.vs30 / 500)),
         "magnitude": scaled("magnitude", np.ones(len(rows))),
         "spreading": scaled("spreading", spreading),
-        "source_spreading": by_source("source_spreading", fading) * np.outer(spreading, spreading),
+        "source_spreading": by_source("source_spreading", np.maximum(fading, 0.5))
+        * np.outer(spreading, spreading),
         "source": by_source("source"),
         "site": in_magnitude(rows, values, "site", "site")
         * np.exp(-stations / values["site_length"]),
-        "site_spreading": in_magnitude(rows, values, "site_spreading", "site", fading)
+        "site_spreading": in_magnitude(
+            rows, values, "site_spreading", "site", np.maximum(fading, 0.5)
+        )
         * np.exp(-stations / values["site_spreading_length"])
         * np.outer(spreading, spreading),
         "station": in_magnitude(rows, values, "station", "site") * one_station,

@@ -15,6 +15,7 @@ from oq_nonergodic.building.sampling.exact import ExactMoments
 from oq_nonergodic.fitted.term_space.moments import prior_cell
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.model import correlation, covariates, magnitudes, rays
+from oq_nonergodic.model.fading import weights_of
 from oq_nonergodic.model.terms import CELL, CONSTANT, Term
 from oq_nonergodic.tables.layouts.terms import REFERENCE_DEPTH, reference_rupture
 
@@ -141,13 +142,13 @@ class WithoutData:
         """Return the epistemic scatter of the constants and of the fields."""
         plan, size = self.plan, len(scenarios["mag"])
         knots = magnitudes.knot_weights(scenarios["mag"])
+        constant_weights = [plan.model.fading(imt) for imt in plan.sampled_imts]
         variances = {"source": self._constants(scenarios)[1]}
         for term in (term for term in self.terms if term.index not in (CONSTANT, CELL)):
             values = (plan.model.fits[imt].values for imt in plan.sampled_imts)
             by_knot = np.array([magnitudes.knot_covariance(term, own) for own in values])
-            if term.may_fade:
-                fading = np.array([plan.model.evidence.fading(imt) for imt in plan.sampled_imts])
-                by_knot *= fading[:, :, None] * fading[:, None]
+            fading = np.array([weights_of(term, one) for one in constant_weights])
+            by_knot *= fading[:, :, None] * fading[:, None]
             squares = covariates.evaluate(term.covariate, scenarios, size)[:, None] ** 2
             variance = squares * np.einsum("isl,sl->si", knots @ by_knot, knots)
             kind = correlation.kind_of(term)
