@@ -6,6 +6,7 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.term_space import faded
 from oq_nonergodic.model import covariates, french, magnitudes
+from oq_nonergodic.model.sequences import TIME
 from oq_nonergodic.model.terms import EVENT
 from oq_nonergodic.notices import Notice
 
@@ -100,9 +101,45 @@ def _old_extrapolation(model: Model) -> list[Notice]:
     return [Notice("old-extrapolation", text)]
 
 
+def has_old_hyperparameters(model: Model) -> bool:
+    """Tell whether a model of paths has hyperparameters from before sequences and sigma's prior."""
+    has_sequences = any(term.by_sequence for term in model.structure.terms)
+    has_prior = any(fit.estimate.sigma_log_sd for fit in model.fits.values())
+    return model.structure.keeps_records and not (has_sequences or has_prior)
+
+
+def _old_hyperparameters(model: Model) -> list[Notice]:
+    if not (model.structure.fades_constants and has_old_hyperparameters(model)):
+        return []
+    text = (
+        "This model holds the hyperparameters of one that extrapolates in the old way. Its "
+        "constants fade, but it has no terms for sequences, and its sigma may be too low at large "
+        "magnitudes. Run `oq-nonergodic refit` on it, or on the held model and fit again."
+    )
+    return [Notice("old-hyperparameters", text)]
+
+
+def sequence_warnings(model: Model) -> list[Notice]:
+    """Warn where a model of paths had to form its sequences without dates."""
+    if not (model.kept and model.structure.locates_records):
+        return []
+    records = model.kept.records
+    is_dated = records.reindex(columns=[TIME])[TIME].notna().groupby(records["event_id"]).any()
+    if is_dated.all():
+        return []
+    text = (
+        f"The model has no date for {(~is_dated).sum():,} of its {len(is_dated):,} earthquakes, so "
+        "they are grouped into sequences by place alone. That can join earthquakes that are years "
+        "apart, and keeps what they share in sigma. If you have origin times, fit a flatfile with "
+        "them."
+    )
+    return [Notice("sequences-by-place", text)]
+
+
 def lasting_warnings(model: Model) -> list[Notice]:
     """Return the warnings that are repeated with every table and prediction from a model."""
-    return _old_extrapolation(model) + model.evidence.lasting_notices() + magnitude_warnings(model)
+    of_age = _old_extrapolation(model) + _old_hyperparameters(model)
+    return of_age + model.evidence.lasting_notices() + magnitude_warnings(model)
 
 
 def _unconstrained(model: Model) -> list[Notice]:
@@ -131,5 +168,5 @@ def warnings(model: Model) -> list[Notice]:
         for imt, fit in model.fits.items()
         if not fit.estimate.converged
     ]
-    weak = _unconstrained(model)
+    weak = _unconstrained(model) + sequence_warnings(model) + _old_hyperparameters(model)
     return unconverged + weak + magnitude_warnings(model) + extrapolation_warnings(model)

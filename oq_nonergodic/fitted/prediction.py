@@ -8,6 +8,7 @@ import pandas as pd
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.model.closest_points import with_closest_points
 from oq_nonergodic.model.network import SAME_PLACE, SYNTHETIC, positions
 from oq_nonergodic.model.terms import STATION
 
@@ -40,11 +41,14 @@ def _as_new_events(model: Model, records: pd.DataFrame) -> pd.DataFrame:
     """Rename the records' events, so that none is taken for an earthquake of the model.
 
     A prediction is for a future earthquake. Rows with the same epicentre become one event, unless
-    their magnitudes differ and the model's terms depend on magnitude.
+    their magnitudes differ and the model's terms depend on magnitude. Large ruptures are placed
+    before that, since two that start at one epicentre may run different ways.
     """
     what_differs = ["event_lon", "event_lat"] + ["mag"] * model.evidence.terms_follow_magnitude
     numbers = records.groupby(what_differs, sort=False).ngroup()
     new_events = [f"{SYNTHETIC}{number}" for number in numbers]
+    if model.structure.locates_records:
+        records = with_closest_points(records.assign(event_id=records.get("event_id", new_events)))
     return with_known_stations(model, records).assign(event_id=new_events)
 
 

@@ -47,7 +47,7 @@ def _guess(station: np.ndarray, radius: np.ndarray, geometry: pd.DataFrame) -> n
     return np.where(is_on_plane, point * along_strike, 0)
 
 
-def _of_one_event(station: np.ndarray, geometry: pd.DataFrame) -> np.ndarray:
+def _of_one_event(station: np.ndarray, given: np.ndarray, geometry: pd.DataFrame) -> np.ndarray:
     """Return the closest points, in the coordinates of `_on_plane`."""
     radius = geometry["rjb"].fillna(geometry["rrup"]).to_numpy()
     # Twice the length of Wells and Coppersmith (1994): no part of the rupture lies farther away.
@@ -62,20 +62,23 @@ def _of_one_event(station: np.ndarray, geometry: pd.DataFrame) -> np.ndarray:
         cost = (inside_others**2).sum(axis=1) + _PULL_TO_GUESS * np.abs(circle - guess[row]) ** 2
         if (possible := np.abs(circle) <= reach).any():
             points[row] = circle[possible][cost[possible].argmin()]
-    return points
+    # A centroid, or a placeholder such as zero, is not at the record's own distance.
+    away, farthest = np.abs(given - station), geometry["rrup"].to_numpy() / _EXACT_TO + _STEP
+    agrees = (away >= _EXACT_TO * geometry["rjb"].fillna(0).to_numpy() - _STEP) & (away <= farthest)
+    return np.where(agrees & (np.abs(given) <= reach), given, points)
 
 
 def with_closest_points(records: pd.DataFrame) -> pd.DataFrame:
-    """Add the columns `CLOSEST`. A file's own ``clon`` and ``clat`` are taken where it has them."""
+    """Add the columns `CLOSEST`: a file's own ``clon`` and ``clat``, where its distances agree."""
     ends = records[["event_lon", "event_lat", "station_lon", "station_lat"]].to_numpy(dtype=float)
     geometry, closest = records.reindex(columns=_GEOMETRY).astype(float), ends[:, :2].copy()
     large = np.flatnonzero(geometry["mag"] >= _EXTENDED_FROM)
     event = records.iloc[large].groupby(["event_id", "event_lon", "event_lat"], sort=False)
     for rows in (large[own] for own in event.indices.values()):
         epicentre, own = (ends[rows[0], 0], ends[rows[0], 1]), geometry.iloc[rows]
-        points = _of_one_event(_on_plane(epicentre, *ends[rows, 2:].T), own)
         given = _on_plane(epicentre, own["clon"].to_numpy(), own["clat"].to_numpy())
-        points = _STEP * np.round(np.where(np.isnan(given), points, given) / _STEP)
+        points = _of_one_event(_on_plane(epicentre, *ends[rows, 2:].T), given, own)
+        points = _STEP * np.round(points / _STEP)
         lon, lat = destination(*epicentre, np.abs(points), np.degrees(np.angle(points)))
         closest[rows[points != 0]] = np.column_stack([wrap(lon), lat])[points != 0]
     return records.assign(**dict(zip(CLOSEST, closest.T, strict=True)))

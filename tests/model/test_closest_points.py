@@ -54,6 +54,9 @@ def test_points_small_earthquakes_and_impossible_distances_stay_at_the_epicentre
     assert (with_closest_points(rows.assign(mag=5.0)).closest_lon == 20).all()
 
 
-def test_the_files_own_closest_point_is_taken():
-    rows, _ = recorded([(0, 0), (100, 0)], [(90, 10)])
-    assert errors(rows.assign(clon=20 + 40 / KM, clat=0.0), np.array([[40, 0]])) < 0.1
+def test_the_files_own_closest_point_is_taken_unless_its_distances_contradict_it():
+    rows, truth = recorded([(0, 0), (100, 0)], [(88, 30)])
+    assert errors(rows.assign(clon=20 + 88 / KM, clat=0.0), truth) < 0.1 < 20 < errors(rows, truth)
+    for centroid_or_placeholder in (20 + 50 / KM, 0.0):
+        wrong = rows.assign(clon=centroid_or_placeholder, clat=0.0)
+        assert errors(wrong, truth) == errors(rows, truth)

@@ -1,5 +1,7 @@
 """How paths reaches large earthquakes, against the dense posterior and closed forms."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,3 +169,29 @@ def test_far_from_data_a_whole_site_response_is_the_mean_at_any_period(model, tm
     table = build_tables(model, [far], "SA(0.2)", options=options)
     found = oq_nonergodic.adjustment_maps(table, magnitude=7)["mean"]
     np.testing.assert_allclose(found, 0.4, atol=1e-3)
+
+
+def test_two_ruptures_from_one_epicentre_are_predicted_each_as_if_alone(rows, model):
+    stations = rows.drop_duplicates("station_id").assign(mag=7.3, event_lon=5.8, event_lat=44.0)
+    scenarios = []
+    for name, ends in {"west": (4.8, 5.8), "east": (5.8, 6.8)}.items():
+        lon, lat = stations.station_lon, stations.station_lat
+        rjb = synthetic.haversine(lon.clip(*ends), 44.0, lon, lat)
+        scenarios.append(stations.assign(event_id=name, rjb=rjb, rrup=np.hypot(rjb, 2)))
+    alone = pd.concat([predict_records(model, one, "PGA") for one in scenarios])
+    np.testing.assert_allclose(predict_records(model, pd.concat(scenarios), "PGA"), alone)
+
+
+@pytest.mark.slow
+def test_a_model_that_holds_old_hyperparameters_says_so_until_it_is_refitted(tmp_path, caplog):
+    old = Path(__file__).parents[1] / "formats/model_v3_paths.hdf5"
+    flatfile = synthetic.save(
+        synthetic.with_residuals(synthetic.network(3, 8, 7), 4), tmp_path / "a.csv"
+    )
+    held = oq_nonergodic.Specification("paths", hyperparameters=old)
+    oq_nonergodic.fit(flatfile, "none", tmp_path / "m.hdf5", held, with_page=False)
+    assert "grouped into sequences by place alone" in caplog.text
+    assert "holds the hyperparameters of one" in oq_nonergodic.info(tmp_path / "m.hdf5")["Warnings"]
+    refitted = oq_nonergodic.refit(tmp_path / "m.hdf5", tmp_path / "n.hdf5")
+    assert refitted.structure.terms == presets.structure("paths").terms
+    assert "holds the" not in oq_nonergodic.info(tmp_path / "n.hdf5").get("Warnings", "")

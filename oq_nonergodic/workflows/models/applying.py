@@ -97,6 +97,7 @@ def update(
     new = replace(new, provenance=old.provenance | {"flatfiles": sources})
     moved = changes(old, new, records, list(values))
     notices.give(*diagnostics.extrapolation_warnings(new), *diagnostics.lasting_warnings(new))
+    notices.give(*diagnostics.sequence_warnings(new))
     with destination.drafted() as draft:
         path = draft / Path(output).name
         recordings.report_dropped(data, beside(path, DROPPED))

@@ -128,13 +128,6 @@ def _structure(
             f"The hyperparameters of the {held.structure.preset} preset do not serve "
             f"{specification.preset}. Add --preset {held.structure.preset}."
         )
-    if held and held.structure.keeps_records and not held.structure.fades_constants:
-        notices.warn(
-            "old-hyperparameters",
-            "The --hyperparameters model extrapolates in the old way. The new model's constants "
-            "fade, but it has no terms for sequences, and takes a sigma that may be too low at "
-            "large magnitudes. Run `oq-nonergodic refit` on the held model first.",
-        )
     if structure.preset != PATHS and any("@" in term.covariate for term in structure.terms):
         used = "Rjb" if distance == "rjb" else "Rrup: there is no Rjb"
         log.info("The distance terms use %s.", used)

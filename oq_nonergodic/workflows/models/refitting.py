@@ -4,8 +4,6 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, counted
 from oq_nonergodic.fitted import diagnostics
@@ -14,7 +12,7 @@ from oq_nonergodic.fitted.fitting import MIN_EVENTS, MIN_RECORDS, FitSettings, f
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
 from oq_nonergodic.io.files import PathLike
-from oq_nonergodic.model import presets, sequences
+from oq_nonergodic.model import presets
 from oq_nonergodic.model.terms import PATHS, Structure
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.workflows.destinations import of_model
@@ -30,10 +28,10 @@ _TERMS_BEFORE_FADING = {
 log = logging.getLogger(__name__)
 
 
-def _todays_structure(stored: Structure) -> Structure:
+def _todays_structure(model: Model) -> Structure:
     """Return the preset as it is now, with a stored model's own choices."""
-    offered = {term.name for term in presets.PRESETS[PATHS]}
-    if not stored.fades_constants:
+    stored, offered = model.structure, {term.name for term in presets.PRESETS[PATHS]}
+    if diagnostics.has_old_hyperparameters(model):
         offered &= _TERMS_BEFORE_FADING
     left_out = offered - {term.name for term in stored.terms}
     return presets.structure(
@@ -53,18 +51,6 @@ def _check_enough(model: Model) -> None:
             )
 
 
-def _warn_of_missing_dates(records: pd.DataFrame) -> None:
-    times = records.reindex(columns=[sequences.TIME])[sequences.TIME]
-    is_dated = times.notna().groupby(records["event_id"]).any()
-    if undated := int((~is_dated).sum()):
-        notices.warn(
-            "sequences-by-place",
-            f"The model holds no date for {undated:,} of its {len(is_dated):,} earthquakes, so "
-            "they are grouped into sequences by place alone. That can join earthquakes that are "
-            "years apart. If the flatfile has origin times, fit it again instead.",
-        )
-
-
 def _refitted(stored: Model) -> Model:
     if stored.kept is None:
         raise InputError(
@@ -73,8 +59,7 @@ def _refitted(stored: Model) -> Model:
         )
     _check_enough(stored)
     records, residuals = stored.kept.records, stored.kept.residuals
-    _warn_of_missing_dates(records)
-    settings = FitSettings(_todays_structure(stored.structure), stored.backbone)
+    settings = FitSettings(_todays_structure(stored), stored.backbone)
     model = fit_model(settings, records, residuals)
     correlation = estimate_correlation(model, records, residuals)
     model = replace(model, correlation=correlation, provenance=stored.provenance)
