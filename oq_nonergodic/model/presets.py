@@ -102,22 +102,22 @@ PRESETS = {
         BETWEEN_EVENT,
         SITE_SPECIFIC,
     ),
-    # docs/paths.md gives the evidence for each term. Sparse data cannot tell the terms that vary by
-    # source from aleatory ones. So their priors are small, and what is in doubt stays in sigma.
+    # docs/paths.md gives the evidence for each term. The path terms' priors lie below what real
+    # networks show. With much smaller ones the search loses them, which narrows the fractiles.
     PATHS: (
         INTERCEPT,
         Term("anelastic", CONSTANT, "ray_length", scale=0.5),
         Term("vs30_slope", CONSTANT, "vs30", scale=0.3, across_magnitudes=True),
         Term("magnitude", CONSTANT, scale=0.15, across_magnitudes=True),
         Term("spreading", CONSTANT, FAR_SPREADING, scale=0.1, across_magnitudes=True),
-        _by_magnitude(replace(_SOURCE, scale=0.07)),
+        _by_magnitude(replace(_SOURCE, scale=0.1)),
         _by_magnitude(Term("source_spreading", EVENT, FAR_SPREADING, spatial=True, scale=0.03)),
         replace(_SITE, taper="site"),
         Term("site_spreading", STATION, FAR_SPREADING, spatial=True, scale=0.1, taper="site"),
         _by_magnitude(SITE_SPECIFIC, "site"),
-        _path("path", NEAR, scale=0.07, length=90.0),
-        _path("local_path", NEAR, scale=0.03, length=10.0),
-        _path("station_path", SAME, scale=0.03, length=25.0),
+        _path("path", NEAR, scale=0.2, length=90.0),
+        _path("local_path", NEAR, scale=0.07, length=10.0),
+        _path("station_path", SAME, scale=0.1, length=25.0),
         Term("cells", CELL, scale=0.0015),
         replace(BETWEEN_EVENT, taper=TAU),
         *WITHIN_EVENT,

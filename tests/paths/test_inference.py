@@ -187,6 +187,8 @@ def fitted_to(truth, seed, events=110):
     """Return 20 or so records an event, of sds that do not depend on magnitude, and their fit."""
     flat = {name: 1.0 for name in truth if "_ratio" in name}
     network = synthetic.network(seed, events, stations=60, share=1 / 3, size=2.5)
+    number = pd.factorize(network.event_id)[0]  # the events are ten years apart, and so unrelated
+    network = network.assign(sequence=number, event_time=3652.0 * number)
     observed = network[[]].assign(PGA=dense.simulated(network, seed, truth | flat))
     return network, observed, fit_model(FitSettings(PATHS, "none"), network, observed)
 
