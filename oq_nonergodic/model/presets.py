@@ -104,6 +104,7 @@ PRESETS = {
     ),
     # docs/paths.md gives the evidence for each term. The path terms' priors lie below what real
     # networks show. With much smaller ones the search loses them, which narrows the fractiles.
+    # Only that of local_path is small: sparse data cannot tell it from an aleatory term.
     PATHS: (
         INTERCEPT,
         Term("anelastic", CONSTANT, "ray_length", scale=0.5),
@@ -116,7 +117,7 @@ PRESETS = {
         Term("site_spreading", STATION, FAR_SPREADING, spatial=True, scale=0.1, taper="site"),
         _by_magnitude(SITE_SPECIFIC, "site"),
         _path("path", NEAR, scale=0.2, length=90.0),
-        _path("local_path", NEAR, scale=0.07, length=10.0),
+        _path("local_path", NEAR, scale=0.03, length=10.0),
         _path("station_path", SAME, scale=0.1, length=25.0),
         Term("cells", CELL, scale=0.0015),
         replace(BETWEEN_EVENT, taper=TAU),

@@ -184,12 +184,15 @@ def test_what_paths_cannot_do_is_refused(rows, residuals, tmp_path, monkeypatch)
 
 
 def fitted_to(truth, seed, events=110):
-    """Return 20 or so records an event, of sds that do not depend on magnitude, and their fit."""
+    """Return 20 or so records an event, of sds that do not depend on magnitude, and their fit.
+
+    They are Fourier amplitudes, so that no published sigma pulls on the fit.
+    """
     flat = {name: 1.0 for name in truth if "_ratio" in name}
     network = synthetic.network(seed, events, stations=60, share=1 / 3, size=2.5)
     number = pd.factorize(network.event_id)[0]  # the events are ten years apart, and so unrelated
     network = network.assign(sequence=number, event_time=3652.0 * number)
-    observed = network[[]].assign(PGA=dense.simulated(network, seed, truth | flat))
+    observed = network[[]].assign(**{"EAS(5)": dense.simulated(network, seed, truth | flat)})
     return network, observed, fit_model(FitSettings(PATHS, "none"), network, observed)
 
 
@@ -218,7 +221,7 @@ def test_path_and_within_event_terms_are_recovered_and_told_apart(path_sd, withi
     truth |= {"sequence_sd": 0, "sequence_path_sd": 0}
     truth |= {"path_sd": path_sd, "within_event_sd": within_sd, "phi": 0.3, "event_sd": 0.25}
     truth |= {"within_event_station_length": 80.0, "source_and_path_ratio": 1, "tau_ratio": 1}
-    fit = fitted_to(truth, seed=11)[2].fits["PGA"]
+    fit = fitted_to(truth, seed=11)[2].fits["EAS(5)"]
     # With 110 events, sigma has a standard error of 3 to 4%.
     sigma = np.hypot(*fit.tau_and_phi(np.array(5.0)))
     assert sigma == pytest.approx(np.linalg.norm([within_sd, 0.3, 0.25]), rel=0.08)
@@ -234,7 +237,7 @@ def test_hyperparameters_from_blocks_predict_as_those_of_the_exact_likelihood(mo
     monkeypatch.setattr(estimation, "EXACT_UP_TO", 0)
     in_blocks = fit_model(FitSettings(PATHS, "none"), network, observed)
     targets = network.iloc[::10].assign(event_lon=network.event_lon + 0.07)
-    ours, expected = (predict_records(one, targets, "PGA") for one in (in_blocks, exact))
+    ours, expected = (predict_records(one, targets, "EAS(5)") for one in (in_blocks, exact))
     assert np.sqrt(((ours.adjustment - expected.adjustment) ** 2).mean()) < 0.02
     for sd in ("epistemic_sd", "aleatory_sd"):
         assert np.sqrt(((ours[sd] / expected[sd] - 1) ** 2).mean()) < 0.05
