@@ -65,6 +65,10 @@ def _get_frame(group: h5py.Group) -> pd.DataFrame:
 
 
 def _put_contributions(file: h5py.File, contributions: Contributions) -> None:
+    if contributions.marginal is None:  # an older result, whose last coverages are unknown
+        known = np.flatnonzero(~np.isnan(contributions.coverage).all(axis=(0, 1, 2)))
+        coverage = contributions.coverage[..., : max(known, default=len(COVERAGE)) + 1]
+        contributions = replace(contributions, coverage=coverage)
     for name, axes in _CONTRIBUTIONS.items():
         if (values := getattr(contributions, name)) is not None:
             hdf5.put(file, f"contributions/{name}", values, axes, pack=True)

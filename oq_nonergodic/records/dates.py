@@ -22,6 +22,8 @@ FIRST_YEAR, LAST_YEAR = 1901, 2099
 _SERIAL_EPOCH, _SERIAL_END = 25_569, 73_051
 #: Seconds since 1970 lie in this range from 1973 to 2030. It holds no date written as digits.
 _UNIX_SECONDS = 1e8, 1.9e9
+#: 2009.366 may be the last day of that year, and 2400 the last time of a day.
+_LAST_DAY_OF_YEAR, _LAST_CLOCK = 0.3665, 2400
 _MONTHS = "january february march april may june july august september october november december"
 
 _CLOCK = re.compile(
@@ -96,6 +98,11 @@ def _readings(text: str) -> list[float]:
     return [float(np.fmax.reduce(times))] * len(_ORDERS) if is_plain else times
 
 
+def is_written(text: str) -> bool:
+    """Tell whether a cell spells out a date, in any order of its day and month."""
+    return bool(np.isfinite(_readings(text)).any())
+
+
 def _in_one_order(cells: Sequence[str], readings: np.ndarray) -> np.ndarray:
     """Return the times under the order that makes a date of every cell that can be one.
 
@@ -130,18 +137,34 @@ def are_years(numbers: Collection[float]) -> bool:
     return is_whole and bool(FIRST_YEAR <= np.median(values) <= LAST_YEAR)
 
 
+def _could_be_compact(numbers: np.ndarray) -> bool:
+    """Tell whether numbers could all be dates written as YYMMDDhhmm."""
+    month, day, hour, minute = (numbers // 10**place % 100 for place in (6, 4, 2, 0))
+    is_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    return bool((is_date & (hour < 24) & (minute < 60) & (numbers % 1 == 0)).all())
+
+
 def _from_numbers(numbers: np.ndarray, counts_from_1970: bool) -> np.ndarray:
     """Read decimal years, a spreadsheet's days, or days, seconds or milliseconds since 1970."""
     middle, latest = np.median(numbers), np.quantile(numbers, 0.95, method="lower")
+    example = f"{numbers[0]:.15g}"
     if are_years(numbers):
         return np.full(len(numbers), np.nan)
     if FIRST_YEAR <= middle <= LAST_YEAR:
+        if (numbers % 1 < _LAST_DAY_OF_YEAR).all():
+            raise UnclearDates(f"{example} may be a decimal year, or a year and its day")
         return np.array([_decimal_year(value) for value in numbers])
     if _SERIAL_EPOCH <= latest < _SERIAL_END:
+        if latest - _SERIAL_EPOCH > datetime.date.today().toordinal() - _EPOCH + 1:
+            raise UnclearDates(f"as a spreadsheet's date, {latest:.15g} lies in the future")
         return numbers - _SERIAL_EPOCH
     for per_second in (1, 1000):
         if _UNIX_SECONDS[0] <= middle / per_second < _UNIX_SECONDS[1]:
+            if per_second == 1 and _could_be_compact(numbers):
+                raise UnclearDates(f"{example} may be seconds since 1970, or YYMMDDhhmm")
             return numbers / per_second / _SECONDS_IN_DAY
+    if counts_from_1970 and latest <= _LAST_CLOCK:
+        raise UnclearDates(f"{example} may be days since 1970, or a time of day")
     is_in_days = counts_from_1970 and latest < _SERIAL_EPOCH
     return numbers if is_in_days else np.full(len(numbers), np.nan)
 

@@ -118,6 +118,13 @@ def _from_column(columns: Columns, column: int) -> Values:
     return Values(found.value, found.origin, texts.where(times.isna() & ~is_part, ""))
 
 
+def _has_bare_numbers(columns: Columns, column: int) -> bool:
+    """Tell whether a column has only numbers, none of which is a date written as digits."""
+    cells = _cells(columns, column).dropna()
+    is_numeric = cells.map(as_number).astype(float).notna().all()
+    return bool(is_numeric and not cells.map(dates.is_written).any())
+
+
 def _first_of(found: Values, other: Values) -> Values:
     lacks = found.value.isna()
     return Values(
@@ -128,7 +135,10 @@ def _first_of(found: Values, other: Values) -> Values:
 
 
 def read_origin_times(columns: Columns) -> OriginTimes:
-    """Return each row's time from the first column that gives one, or else from its parts."""
+    """Return each row's time from the first column that gives one, or else from its parts.
+
+    Beside written dates, a column of bare numbers is passed over: it is often the time of day.
+    """
     found, faults = Values.none(columns.sheet.lines), []
     try:
         sources = list(columns.sources(TIME))
@@ -137,10 +147,14 @@ def read_origin_times(columns: Columns) -> OriginTimes:
         faults.append("Two columns have the header of the origin time, so neither is read.")
     takes_parts = TIME not in columns.chosen or _part(columns, _YEAR) in sources
     years = _numbers(columns, _YEAR) if takes_parts else found.value
-    for column in sources:
+    bare = [column for column in sources if _has_bare_numbers(columns, column)]
+    has_parts = TIME not in columns.chosen and _from_parts(columns).value.notna().any()
+    for column in sorted(sources, key=bare.__contains__):
         numbers = _cells(columns, column).map(as_number, na_action="ignore").astype(float)
         if dates.are_years(numbers):
             years = years.fillna(numbers)
+        if column in bare and (has_parts or faults or found.value.notna().any()):
+            continue
         try:
             found = _first_of(found, _from_column(columns, column))
         except dates.UnclearDates as why:

@@ -352,7 +352,7 @@ class ModelOrigin(Origin):
         "nearby_stations", "follows_ruptures", "model_warnings", "model", "sigma", "data",
         "constant_weights", "constant_shift", "psa_residuals", "spectral_shape",
         "averaging_periods", "averaging_rho", "recorded_up_to", "own_site_terms", "reworked",
-        "backbone_as_given", "reach", "no_influence", "warnings",
+        "backbone_as_given", "reach", "warnings", "no_influence",
     )
     ALWAYS: ClassVar = (
         "coherent_across_frequency", "stations", "nearby_stations", "model_warnings", "warnings",

@@ -136,3 +136,18 @@ def test_a_workbook_gives_its_dates(tmp_path):
 def test_every_publisher_dates_every_row(data, name, first):
     times = FlatfileReader(data / f"{name}.csv", Reading()).quantities.origin_times.found.value
     assert times.notna().all() and dates.as_text(times)[0] == first
+
+
+@pytest.mark.parametrize("clock", [1011, 0.42, 36660])
+@pytest.mark.parametrize("in_parts", [False, True])
+def test_a_time_of_day_in_numbers_never_takes_the_place_of_the_date(tmp_path, clock, in_parts):
+    parts = {"year": TIMES.dt.year, "month": TIMES.dt.month, "day": TIMES.dt.day}
+    written = parts if in_parts else {"event_date": TIMES.dt.strftime("%Y-%m-%d")}
+    found = read(tmp_path, written | {"event_time": clock}).records["event_time"]
+    np.testing.assert_array_equal(found, np.floor(TIMES.map(days)))
+
+
+@pytest.mark.parametrize("text", ["1001151011", "2009.177", "2009.0626", "51558", "1011", "0.42"])
+def test_a_number_that_may_be_another_kind_of_date_is_not_guessed(text):
+    with pytest.raises(dates.UnclearDates, match=text):
+        dates.read(pd.Series([text]), counts_from_1970=True)

@@ -49,8 +49,11 @@ def supported_words(magnitudes: Iterable[float]) -> str:
     return high if low == high else f"{high} at the best IMT and {low} at the worst"
 
 
-def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
-    """Say how much of the mean hazard lies beyond the records, from each motion's coverage."""
+def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool, has_support: bool) -> str:
+    """Say how much of the mean hazard lies beyond the records, from each motion's coverage.
+
+    Older tables lack the supported magnitude, and count from the largest that was recorded.
+    """
     if not covered:
         return (
             "How much of the hazard comes from beyond the model's data is not known, since there "
@@ -67,9 +70,10 @@ def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
             f"model's records.{proviso}"
         )
     varies = ", depending on the site, IMT and return period" if " to " in either else ""
+    which = "that its records do not support" if has_support else "outside those of its records"
     return (
         f"{either.capitalize()} of the mean hazard comes from ruptures beyond the model's data"
-        f"{varies}: {by_magnitude} from magnitudes that its records do not support, "
+        f"{varies}: {by_magnitude} from magnitudes {which}, "
         f"and {by_distance} from distances outside theirs.{proviso}"
     )
 
@@ -77,8 +81,9 @@ def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool) -> str:
 def _shares(hazard: Hazard, disaggregation: Disaggregation) -> Iterator[str]:
     """Say how much of the mean hazard lies beyond the records, and how much has no model."""
     covered = [split.coverage for split in disaggregation if split.coverage]
-    if any(file.table.origin.recorded_ranges for file in hazard.tables):
-        yield _beyond_the_data(covered, bool(disaggregation.gaps))
+    if origins := [one.table.origin for one in hazard.tables if one.table.origin.recorded_ranges]:
+        has_support = all(origin.reach for origin in origins)
+        yield _beyond_the_data(covered, bool(disaggregation.gaps), has_support)
     if (ergodic := [1 - one["adjusted"] for one in covered]) and max(ergodic) > 0.005:
         yield (
             f"{share_span(ergodic).capitalize()} of the mean hazard comes from regions and "

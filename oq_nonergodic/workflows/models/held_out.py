@@ -102,10 +102,12 @@ def describe_sequences(records: pd.DataFrame, sequences: pd.Series) -> str:
         how = "by place alone, since there are no dates"
     elif undated:
         how += f", or by place alone for the {undated} without a date"
+    doubt = " Place alone can split a sequence, which flatters the scores." if undated else ""
     sizes = sequences.value_counts()
     return (
         f"The {counted(len(events), 'event')} form {counted(len(sizes), 'sequence')}, {how}. The "
         f"largest, that of {sizes.index[0]}, has {sizes.iloc[0] / len(records):.0%} of the records."
+        f"{doubt}"
     )
 
 
