@@ -57,10 +57,12 @@ def _judged(found: oq_nonergodic.Validation) -> pd.DataFrame:
     scores = scores[scores.subset.isin(JUDGED)].drop_duplicates([*keys, "model"])
     rmse = scores.pivot(index=keys, columns="model", values="rmse")[["ergodic", "sung", "full"]]
     ours = scores.query("model == 'full'").set_index(keys)[["records", "sequences", "coverage_90"]]
-    differences = found.differences.query("model == 'full' and reference in ('ergodic', 'sung')")
-    ends = differences.pivot(index=keys, columns="reference", values=["rmse_low", "rmse_high"])
-    ends.columns = [f"{reference} {end[5:]}" for end, reference in ends.columns]
-    return ours.join(rmse).join(ends.sort_index(axis=1)).reset_index()
+    pairs = found.differences.set_index(["model", "reference", *keys])[["rmse_low", "rmse_high"]]
+    pairs = pairs.sort_index()
+    less_ergodic, less_sung = pairs.loc["full", "ergodic"], -pairs.loc["sung", "full"]
+    ends = [less_ergodic.set_axis(["less ergodic: low", "high"], axis=1)]
+    ends.append(less_sung.iloc[:, ::-1].set_axis(["less sung: low", "high "], axis=1))
+    return pd.concat([ours, rmse, *ends], axis=1).loc[ours.index].reset_index()
 
 
 def paths_skill(folder: Path, data: Path) -> None:

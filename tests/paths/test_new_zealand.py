@@ -71,10 +71,11 @@ def test_with_sequences_held_out_paths_beats_the_backbone_and_is_calibrated(data
     ).set_index("model")
     assert 0.85 <= scores.coverage_90["full"] <= 0.95
     differences = oq_nonergodic.read_validation(tmp_path).differences
-    ours = differences[(differences.model == "full") & differences.subset.isin(JUDGED)]
-    against = ours.set_index("reference")
-    assert len(against.loc["ergodic"]) == 3 and (against.rmse["ergodic"] < 0).all()
-    assert (against.rmse_low["sung"] < 0).all()
+    judged = differences[differences.subset.isin(JUDGED)]
+    less_ergodic = judged.query("model == 'full' and reference == 'ergodic'")
+    sung_less_paths = judged.query("model == 'sung' and reference == 'full'")
+    assert len(less_ergodic) == len(sung_less_paths) == 3
+    assert (less_ergodic.rmse_high < 0).all() and (sung_less_paths.rmse_high > 0).all()
 
 
 @pytest.mark.slow
