@@ -20,10 +20,13 @@ _SECONDS_IN_DAY = 86_400
 FIRST_YEAR, LAST_YEAR = 1901, 2099
 #: A spreadsheet's numbers for 1970-01-01 and 2100-01-01.
 _SERIAL_EPOCH, _SERIAL_END = 25_569, 73_051
-#: Seconds since 1970 lie in this range from 1973 to 2030. It holds no date written as digits.
+#: Seconds since 1970 lie in this range from 1973 to 2030. It holds no date with its year in full.
 _UNIX_SECONDS = 1e8, 1.9e9
+#: Units since 1970: how many make a second, and what would follow YYMMDD in a number of that size.
+_UNIX_UNITS = (1, "seconds", "hhmm"), (1000, "milliseconds", "hhmmss")
 #: 2009.366 may be the last day of that year, and 2400 the last time of a day.
 _LAST_DAY_OF_YEAR, _LAST_CLOCK = 0.3665, 2400
+_DAY_COUNTS = "a spreadsheet's dates", "days since 1970"
 _MONTHS = "january february march april may june july august september october november december"
 
 _CLOCK = re.compile(
@@ -137,40 +140,65 @@ def are_years(numbers: Collection[float]) -> bool:
     return is_whole and bool(FIRST_YEAR <= np.median(values) <= LAST_YEAR)
 
 
-def _could_be_compact(numbers: np.ndarray) -> bool:
-    """Tell whether numbers could all be dates written as YYMMDDhhmm."""
-    month, day, hour, minute = (numbers // 10**place % 100 for place in (6, 4, 2, 0))
-    is_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    return bool((is_date & (hour < 24) & (minute < 60) & (numbers % 1 == 0)).all())
+def _spell_dates(numbers: np.ndarray, clock_fields: int) -> np.ndarray:
+    """Tell which numbers could be YYMMDD, followed by so many of hh, mm and ss."""
+    month, day, *clock = (numbers // 100**place % 100 for place in range(clock_fields + 1, -1, -1))
+    is_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & (numbers % 1 == 0)
+    for field, end in zip(clock, (24, 60, 60), strict=False):
+        is_date &= field < end
+    return is_date
 
 
-def _from_numbers(numbers: np.ndarray, counts_from_1970: bool) -> np.ndarray:
-    """Read decimal years, a spreadsheet's days, or days, seconds or milliseconds since 1970."""
+def _from_numbers(numbers: np.ndarray, counts_from_1970: bool) -> tuple[np.ndarray, str]:
+    """Return the times that numbers count, and in words what they were taken for.
+
+    Placeholders such as -999 have no say in whether the others are unclear.
+    """
     middle, latest = np.median(numbers), np.quantile(numbers, 0.95, method="lower")
-    example = f"{numbers[0]:.15g}"
+    example, none = f"{np.quantile(numbers, 0.5, method='higher'):.15g}", numbers * np.nan
     if are_years(numbers):
-        return np.full(len(numbers), np.nan)
+        return none, ""
     if FIRST_YEAR <= middle <= LAST_YEAR:
-        if (numbers % 1 < _LAST_DAY_OF_YEAR).all():
-            raise UnclearDates(f"{example} may be a decimal year, or a year and its day")
-        return np.array([_decimal_year(value) for value in numbers])
-    if _SERIAL_EPOCH <= latest < _SERIAL_END:
-        if latest - _SERIAL_EPOCH > datetime.date.today().toordinal() - _EPOCH + 1:
-            raise UnclearDates(f"as a spreadsheet's date, {latest:.15g} lies in the future")
-        return numbers - _SERIAL_EPOCH
-    for per_second in (1, 1000):
+        years = numbers[(numbers >= FIRST_YEAR) & (numbers < LAST_YEAR + 1)]
+        if (years % 1 < _LAST_DAY_OF_YEAR).all():
+            raise UnclearDates(f"{example} may be a decimal year, or a year and its month or day")
+        return np.array([_decimal_year(value) for value in numbers]), "decimal years"
+    for per_second, unit, digits in _UNIX_UNITS:
         if _UNIX_SECONDS[0] <= middle / per_second < _UNIX_SECONDS[1]:
-            if per_second == 1 and _could_be_compact(numbers):
-                raise UnclearDates(f"{example} may be seconds since 1970, or YYMMDDhhmm")
-            return numbers / per_second / _SECONDS_IN_DAY
-    if counts_from_1970 and latest <= _LAST_CLOCK:
-        raise UnclearDates(f"{example} may be days since 1970, or a time of day")
-    is_in_days = counts_from_1970 and latest < _SERIAL_EPOCH
-    return numbers if is_in_days else np.full(len(numbers), np.nan)
+            if _spell_dates(numbers, len(digits) // 2).mean() > 0.5:
+                raise UnclearDates(f"{example} may be {unit} since 1970, or YYMMDD{digits}")
+            return numbers / per_second / _SECONDS_IN_DAY, f"{unit} since 1970"
+    is_serial = _SERIAL_EPOCH <= latest < _SERIAL_END
+    if not (is_serial or (counts_from_1970 and latest < _SERIAL_EPOCH)):
+        return none, ""
+    form = _DAY_COUNTS[0 if is_serial else 1]
+    if latest <= _LAST_CLOCK:
+        raise UnclearDates(f"numbers like {example} may be {form}, or times of day")
+    return numbers - _SERIAL_EPOCH * is_serial, form
+
+
+def _refuse_misreading(numbers: np.ndarray, times: np.ndarray, form: str) -> None:
+    """Refuse numbers that may all be YYMMDD, or give dates to come, as Modified Julian days do."""
+    days = numbers[np.isfinite(times) & (numbers > LAST_YEAR + 1) & (numbers < _SERIAL_END)]
+    if form in _DAY_COUNTS and len(days) and _spell_dates(days, 0).all():
+        raise UnclearDates(f"numbers like {days[0]:.15g} may be {form}, or YYMMDD")
+    is_ahead = times > datetime.date.today().toordinal() - _EPOCH + 2
+    if len(ahead := np.flatnonzero(is_ahead & (times < day_of(LAST_YEAR, 12, 31)))):
+        raise UnclearDates(
+            f"if its numbers are {form}, {numbers[ahead[0]]:.15g} is "
+            f"{as_text(times[ahead[:1]], 'D')[0]}, which lies in the future"
+        )
 
 
 def read(cells: pd.Series, takes_numbers: bool = True, counts_from_1970: bool = False) -> pd.Series:
-    """Return the times in a column of text, with NaN where a cell is no date.
+    """Return the times of `read_with_form` alone."""
+    return read_with_form(cells, takes_numbers, counts_from_1970)[0]
+
+
+def read_with_form(
+    cells: pd.Series, takes_numbers: bool, counts_from_1970: bool
+) -> tuple[pd.Series, str]:
+    """Return a column's times, with NaN for no date, and what any bare numbers were taken for.
 
     Without ``takes_numbers``, a count of days or seconds is no date. With ``counts_from_1970``,
     numbers too small for a spreadsheet's dates since 1970 are days since then.
@@ -178,18 +206,19 @@ def read(cells: pd.Series, takes_numbers: bool = True, counts_from_1970: bool = 
     texts = list(cells.dropna().unique())
     readings = np.array([_readings(text) for text in texts]).reshape(-1, len(_ORDERS))
     times, numbers = _in_one_order(texts, readings), np.array([as_number(text) for text in texts])
-    is_number = np.isfinite(numbers)
+    is_number, form = np.isfinite(numbers), ""
     is_compact = np.isfinite(times[is_number]).sum() > is_number.sum() / 2
     if takes_numbers and is_number.any() and not is_compact:
-        times[is_number] = _from_numbers(numbers[is_number], counts_from_1970)
+        times[is_number], form = _from_numbers(numbers[is_number], counts_from_1970)
         needs_order = np.isfinite(readings).any(axis=1) & (np.ptp(readings, axis=1) != 0)
         if needs_order.any() and np.isfinite(times[is_number]).any():
             raise UnclearDates(
                 f"it has both numbers and dates like {texts[needs_order.argmax()]!r}, as when a "
                 "spreadsheet has taken days for months"
             )
+        _refuse_misreading(numbers[is_number], times[is_number], form)
     times[(times < day_of(FIRST_YEAR, 1, 1)) | (times >= day_of(LAST_YEAR, 12, 31) + 1)] = np.nan
-    return cells.map(dict(zip(texts, times, strict=True))).astype(float)
+    return cells.map(dict(zip(texts, times, strict=True))).astype(float), form
 
 
 def as_text(times: Collection[float], unit: str = "s") -> list[str]:

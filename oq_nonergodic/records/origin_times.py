@@ -1,6 +1,8 @@
 """Each row's origin time, from a column of dates or from year, month and day. No row is dropped."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -26,12 +28,13 @@ class OriginTimes:
     """What a sheet says of when its earthquakes happened. The series are by line.
 
     ``found`` has days since 1970-01-01 UTC, and ``years`` the year of rows that give only that.
-    ``faults`` say why a whole column was passed over.
+    ``faults`` say why a whole column was passed over, and ``conflicts`` where two sources differ.
     """
 
     found: Values
     years: pd.Series
     faults: tuple[str, ...]
+    conflicts: tuple[str, ...]
 
     def of_records(self, event_ids: pd.Series, ledger: Ledger) -> pd.Series:
         """Return the records' times, and warn of those that the file has and we cannot use.
@@ -44,6 +47,8 @@ class OriginTimes:
         times = times.fillna(by_event.transform("median"))
         for fault in self.faults if times.isna().any() else ():
             ledger.warn("dates-not-read", f"{fault} {_REMEDY}")
+        for conflict in self.conflicts:
+            ledger.warn("event-with-two-dates", conflict)
         texts = self.found.unreadable[times.index[times.isna()]]
         if len(texts := texts[texts != ""]):
             ledger.warn(
@@ -110,19 +115,21 @@ def _from_column(columns: Columns, column: int) -> Values:
     """Return a column's dates. Under a bare "time", numbers may be anything, so they are none."""
     cells, header = _cells(columns, column), columns.sheet.headers[column]
     is_vague = simplify(header) == "time" and TIME not in columns.chosen
-    times = dates.read(cells, not is_vague, counts_from_1970=header == TIME)
+    times, form = dates.read_with_form(cells, not is_vague, counts_from_1970=header == TIME)
     texts = cells.fillna("")
     is_part = is_vague | (texts.str.fullmatch(r"\d\d?:\d\d.*") & (TIME not in columns.chosen))
     is_part |= texts.str.fullmatch(r"\d{4}(\.0*)?")
-    found = Values.none(columns.sheet.lines).or_else(times, header)
+    found = Values.none(columns.sheet.lines).or_else(
+        times, f"{header}, as {form}" if form else header
+    )
     return Values(found.value, found.origin, texts.where(times.isna() & ~is_part, ""))
 
 
 def _has_bare_numbers(columns: Columns, column: int) -> bool:
-    """Tell whether a column has only numbers, none of which is a date written as digits."""
-    cells = _cells(columns, column).dropna()
-    is_numeric = cells.map(as_number).astype(float).notna().all()
-    return bool(is_numeric and not cells.map(dates.is_written).any())
+    """Tell whether most of a column's cells are numbers that are no dates written as digits."""
+    texts = _cells(columns, column).dropna().unique()
+    bare = sum(np.isfinite(as_number(text)) and not dates.is_written(text) for text in texts)
+    return bool(bare > len(texts) / 2)
 
 
 def _first_of(found: Values, other: Values) -> Values:
@@ -134,35 +141,60 @@ def _first_of(found: Values, other: Values) -> Values:
     )
 
 
+def _conflicts(found: Values, sources: Sequence[Values]) -> Iterator[str]:
+    """Yield a sentence for each source whose dates are not those that were taken."""
+    for other in sources:
+        if len(lines := other.value.index[(other.value - found.value).abs() > _SAME_TIME]):
+            taken, left = (
+                f"{dates.as_text([one.value[lines[0]]], 'D')[0]} ({one.origin[lines[0]]})"
+                for one in (found, other)
+            )
+            yield (
+                f"Two dates differ by over {_SAME_TIME:g} days in {counted(len(lines), 'row')} "
+                f"({lines_text(lines)}), such as {taken} and {left}. The first is used. If it is "
+                "not the earthquake's, name the right column with --column event_time=HEADER."
+            )
+
+
+def _read_columns(columns: Columns, sources: Sequence[int]) -> tuple[list[Values], list[str]]:
+    """Return the dates of the columns that are clear, and a sentence on each of the others."""
+    found, faults = [], []
+    for column in sources:
+        try:
+            found.append(_from_column(columns, column))
+        except dates.UnclearDates as why:
+            faults.append(f"The dates under {columns.sheet.headers[column]!r} are not used: {why}.")
+    return found, faults
+
+
 def read_origin_times(columns: Columns) -> OriginTimes:
     """Return each row's time from the first column that gives one, or else from its parts.
 
     Beside written dates, a column of bare numbers is passed over: it is often the time of day.
     """
-    found, faults = Values.none(columns.sheet.lines), []
+    none, faults = Values.none(columns.sheet.lines), []
     try:
         sources = list(columns.sources(TIME))
     except InputError:
         sources = []
         faults.append("Two columns have the header of the origin time, so neither is read.")
     takes_parts = TIME not in columns.chosen or _part(columns, _YEAR) in sources
-    years = _numbers(columns, _YEAR) if takes_parts else found.value
-    bare = [column for column in sources if _has_bare_numbers(columns, column)]
-    has_parts = TIME not in columns.chosen and _from_parts(columns).value.notna().any()
-    for column in sorted(sources, key=bare.__contains__):
+    years = _numbers(columns, _YEAR) if takes_parts else none.value
+    for column in sources:
         numbers = _cells(columns, column).map(as_number, na_action="ignore").astype(float)
         if dates.are_years(numbers):
             years = years.fillna(numbers)
-        if column in bare and (has_parts or faults or found.value.notna().any()):
-            continue
-        try:
-            found = _first_of(found, _from_column(columns, column))
-        except dates.UnclearDates as why:
-            faults.append(f"The dates under {columns.sheet.headers[column]!r} are not used: {why}.")
-    if takes_parts:
-        found = _first_of(found, _from_parts(columns))
+    bare = [column for column in sources if _has_bare_numbers(columns, column)]
+    written, unclear = _read_columns(columns, [one for one in sources if one not in bare])
+    written += [_from_parts(columns)] if takes_parts else []
+    counts, unclear_counts = _read_columns(columns, bare)
+    found, faults = reduce(_first_of, written, none), faults + unclear
+    if not faults and found.value.isna().all():
+        found, faults = reduce(_first_of, [*counts, found], none), unclear_counts
+    conflicts = tuple(_conflicts(found, written + counts))
     times = found.value
     if not (times % 1 > 0).any():
         times = times + _time_of_day(columns)
     years = years.where(years.between(dates.FIRST_YEAR, dates.LAST_YEAR) & times.isna())
-    return OriginTimes(Values(times, found.origin, found.unreadable), years, tuple(faults))
+    found = Values(times, found.origin, found.unreadable)
+    return OriginTimes(found, years, tuple(faults), conflicts)

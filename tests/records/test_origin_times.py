@@ -151,3 +151,38 @@ def test_a_time_of_day_in_numbers_never_takes_the_place_of_the_date(tmp_path, cl
 def test_a_number_that_may_be_another_kind_of_date_is_not_guessed(text):
     with pytest.raises(dates.UnclearDates, match=text):
         dates.read(pd.Series([text]), counts_from_1970=True)
+
+
+@pytest.mark.parametrize(
+    ("cells", "why"),
+    [
+        (["1001151011", "1102220530", "-999"], "or YYMMDDhhmm"),
+        (["100115101100", "110222053015"], "or YYMMDDhhmmss"),
+        (["030115", "041231", "-999"], "or YYMMDD"),
+        (["2009.177", "2010.031", "9999.9"], "a year and its month or day"),
+        (["2011.5", "2090.5"], "2090-07-02, which lies in the future"),
+        ([*map(str, range(40_040, 40_080)), "70000"], "in the future"),
+    ],
+)
+def test_neither_placeholders_nor_other_rows_make_unclear_numbers_clear(cells, why):
+    with pytest.raises(dates.UnclearDates, match=why):
+        dates.read(pd.Series(cells))
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"timestamp": "2023-05-01 10:00"}, {"origin_time": np.where(EVENT, 36660 + EVENT, "?!")}],
+)
+def test_two_sources_that_differ_are_warned_of(tmp_path, other):
+    parts = {"year": TIMES.dt.year, "month": TIMES.dt.month, "day": TIMES.dt.day}
+    found = read(tmp_path, parts | other)
+    assert warned(found, "differ by over 1.5 days") and warned(found, "(year and month and day)")
+    if "origin_time" in other:
+        np.testing.assert_array_equal(found.records["event_time"], np.floor(days(TIMES)))
+
+
+def test_the_log_says_what_numbers_were_taken_for(tmp_path, caplog):
+    caplog.set_level("INFO")
+    found = read(tmp_path, {"date": days(TIMES) + 25_569})
+    recordings.report_origins(found)
+    assert "date, as a spreadsheet's dates" in caplog.text and not warned(found, "date")
