@@ -70,7 +70,8 @@ def test_without_dates_sequences_go_by_place(errors):
     # An M 6 reaches 0.6 x 53 km: two main shocks farther east, at 12 km each, with their shocks.
     found = errors(ROWS.drop(columns="date"), by="sequence", folds=2)
     assert found.sequence_id.nunique() == 3
-    assert "by place alone" in Path("oq-nonergodic.log").read_text()
+    log = Path("oq-nonergodic.log").read_text()
+    assert "by place alone" in log and "flatters the scores" in log
 
 
 def test_folds_by_event_count_the_records_that_leak(errors, caplog):

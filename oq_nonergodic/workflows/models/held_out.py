@@ -16,6 +16,10 @@ from oq_nonergodic.records.reading import Reading
 
 _OF_FOLDS, _OF_MAGNITUDES = {"by", "folds", "splits"}, {"train_up_to", "test_from"}
 _NO_FOLDS = "Drop --by, --folds and --splits."
+_BY_PLACE = (
+    " Place alone can split a long rupture's aftershocks from their main shock, which flatters the "
+    "scores. Give the dates in a column event_time."
+)
 _SECOND = 1 / 86_400
 
 
@@ -102,12 +106,11 @@ def describe_sequences(records: pd.DataFrame, sequences: pd.Series) -> str:
         how = "by place alone, since there are no dates"
     elif undated:
         how += f", or by place alone for the {undated} without a date"
-    doubt = " Place alone can split a sequence, which flatters the scores." if undated else ""
     sizes = sequences.value_counts()
     return (
         f"The {counted(len(events), 'event')} form {counted(len(sizes), 'sequence')}, {how}. The "
         f"largest, that of {sizes.index[0]}, has {sizes.iloc[0] / len(records):.0%} of the records."
-        f"{doubt}"
+        f"{_BY_PLACE if undated else ''}"
     )
 
 
