@@ -22,6 +22,7 @@ MOMENTS = ("one", "magnitude", "distance", "epsilon")
 #: that lie outside the magnitudes, the distances, or either, of its records. The magnitudes end at
 #: the supported one, if the table names that. The last two are those above the supported magnitude,
 #: and those closer than any of the site's own records. Results before version 5 lack them.
+#: All are NaN at an IMT that a table lacks, as it may inside another GSIM.
 BEYOND_THE_DATA = ("adjusted", "beyond_magnitudes", "beyond_distances", "beyond_data")
 COVERAGE = (*BEYOND_THE_DATA, "beyond_supported", "closer_than_records")
 #: The columns of `Contributions.omitted`: a site, an IMT's position, and the fields of a `Group`.

@@ -11,7 +11,7 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.hazard.contributions import Contributions
 from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, Split, case_name
-from oq_nonergodic.hazard.result import Hazard, paths_of
+from oq_nonergodic.hazard.result import Hazard, imts_in, paths_of
 from oq_nonergodic.tables.origin import Reach, SiteRecords
 from oq_nonergodic.tables.sites import SAME_SITE
 from oq_nonergodic.tables.table import Table
@@ -19,6 +19,7 @@ from oq_nonergodic.tables.table import Table
 _OLD_TABLE = "the table does not name them. Build it again from a model of the paths preset"
 _NOT_FITTED = "the table was not built from a model's records"
 _OLD_RESULT = "the results folder is of an earlier format. Give the datastore, or run the job again"
+_NO_IMT = "a table that lacks the IMT stands inside another GSIM"
 _NO_CURVE = (
     "branches of a table stand inside other GSIMs, or the motion lies far outside the job's levels"
 )
@@ -54,7 +55,8 @@ def _reach_row(hazard: Hazard, split: Split) -> dict[str, Any]:
     """Give a motion's shares beyond the records. Of several tables, the shortest reach is named."""
     site, imt, shares = split.labels["site_index"], split.labels["imt"], split.coverage
     tables = _tables_at(hazard, site)
-    known = [(t, one) for t in tables if (one := t.origin.reach.get(t.imts[t.find(imt)]))]
+    reaches = ((t, t.origin.reach.get(imts_in(t, [imt]).get(imt, ""))) for t in tables)
+    known = [(table, reach) for table, reach in reaches if reach]
     row: dict[str, Any] = {"motion": split.motion, "share_adjusted": shares["adjusted"]}
     if known and len(known) == len(tables):
         row["supported_magnitude"] = min(reach.magnitude for _, reach in known)
@@ -114,9 +116,13 @@ def reliance_of(hazard: Hazard, disaggregation: Disaggregation) -> Reliance:
     sums, gaps = hazard.contributions, list(_tables_without_influence(hazard))
     has_influence = any(file.table.influence for file in hazard.tables)
     reach, influence, falls, failed = [], [], list[dict[str, Any]](), []
+    lacking: dict[str, None] = {}
     for split in disaggregation:
         if sums and split.curve == "mean" and _tables_at(hazard, split.labels["site_index"]):
             imt = hazard.imts.index(split.labels["imt"])
+            if np.isnan(split.coverage["adjusted"]):
+                lacking[split.labels["imt"]] = None
+                continue
             reach.append(_reach_row(hazard, split))
             falls += _fall_rows(sums, imt, split)
             if has_influence and sums.marginal is not None:
@@ -127,6 +133,8 @@ def reliance_of(hazard: Hazard, disaggregation: Disaggregation) -> Reliance:
                     influence.append(rows)
     if has_influence and sums and sums.marginal is None:
         gaps.append(f"The influence of sequences and stations is not available: {_OLD_RESULT}.")
+    if lacking:
+        gaps.append(f"What a motion rests on is not known for {listing(lacking)}: {_NO_IMT}.")
     if failed:
         gaps.append(f"No group can be left out for {listing(failed, 6)}: {_NO_CURVE}.")
     if disaggregation.gaps:

@@ -12,8 +12,10 @@ from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.hazard.contributions import Contributions, weighted_sum
 from oq_nonergodic.hazard.metadata import Metadata, with_weight
+from oq_nonergodic.imts import find as find_imt
 from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.sites import shares_position
+from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.table_file import TableFile
 
 
@@ -161,6 +163,16 @@ def weights_of(hazard: Hazard) -> np.ndarray:
     if hazard.varying_weights is not None:
         return hazard.varying_weights
     return np.broadcast_to(hazard.weights[:, None], hazard.rates.shape[:3])
+
+
+def imts_in(table: Table, imts: Sequence[str]) -> dict[str, str]:
+    """Return a table's own spelling of each of a job's IMTs that it has.
+
+    It may lack some if its branches stand inside another GSIM. A GenericGmpeAvgSA, for one, reads
+    it at the periods that it averages.
+    """
+    positions = {imt: find_imt(imt, table.imts) for imt in imts}
+    return {imt: table.imts[at] for imt, at in positions.items() if at is not None}
 
 
 def paths_of(hazard: Hazard) -> SitePaths:

@@ -15,9 +15,8 @@ import pandas as pd
 from oq_nonergodic.errors import listing
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.hazard.result import Hazard, paths_of, weights_of
+from oq_nonergodic.hazard.result import Hazard, imts_in, paths_of, weights_of
 from oq_nonergodic.hazard.ruptures import BackboneOf, Predict, occurrence_rates, predictions
-from oq_nonergodic.imts import find as find_imt
 from oq_nonergodic.tables.components import component, look_up_on_nodes
 from oq_nonergodic.tables.layouts.interface import COMPONENTS
 from oq_nonergodic.tables.layouts.terms import reference_rupture
@@ -153,7 +152,7 @@ def _where_read(hazard: Hazard, position: int) -> np.ndarray:
     lon, lat, vs30 = hazard.sites[["lon", "lat", "vs30"]].to_numpy(float).T
     distance, site = table.sites.closest(lon, lat, vs30)
     has_site = (distance <= SAME_SITE) & table.sites.accepts(site, vs30)
-    has_imt = [find_imt(imt, table.imts) is not None for imt in hazard.imts]
+    has_imt = np.isin(hazard.imts, list(imts_in(table, hazard.imts)))
     return has_weight & np.outer(has_site, has_imt)
 
 
@@ -177,6 +176,9 @@ def spread_shares(hazard: Hazard, motions: np.ndarray, backbone_of: BackboneOf) 
     for position, file in enumerate(hazard.tables):
         if reason := _why_not_split(file.table):
             left_out.append(f"{file.name} is left out: {reason}.")
+            continue
+        if not imts_in(file.table, hazard.imts):
+            left_out.append(f"{file.name} is left out: it has none of the job's IMTs.")
             continue
         if not (is_read := _where_read(hazard, position)).any():
             left_out.append(f"{file.name} is left out: it has no weight at any of its sites.")

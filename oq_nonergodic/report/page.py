@@ -10,7 +10,7 @@ import pandas as pd
 from oq_nonergodic import imts
 from oq_nonergodic.errors import counted
 from oq_nonergodic.hazard.curves import Summary, curves_frame
-from oq_nonergodic.hazard.result import Hazard, metadata_of, paths_of, uses_own_backbone
+from oq_nonergodic.hazard.result import Hazard, imts_in, metadata_of, paths_of, uses_own_backbone
 from oq_nonergodic.hazard.shares import Spread
 from oq_nonergodic.hazard.study import Study
 from oq_nonergodic.io.files import write_text
@@ -79,7 +79,8 @@ def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Pictur
         if len(table.corrected_backbones) > 1:  # the others have other means
             at += f", around {on_one_line(table.corrected_backbones[0])}"
         ending = f"_table{number}" if number else ""
-        for imt in sorted(hazard.imts, key=lambda name: -_data_support(table, name))[:_MOST_MAPS]:
+        held = imts_in(table, hazard.imts)
+        for imt in sorted(held, key=lambda name: -_data_support(table, name))[:_MOST_MAPS]:
             name = f"adjustment_site{site}_{style.slug(imt)}{ending}"
             caption = f"The adjustment to {imt} by source position in {file.name}{at}."
             pictures += picture(folder, name, caption, maps.adjustment(table, int(table_site), imt))
@@ -168,7 +169,7 @@ def _regional(longest: pd.DataFrame) -> list[list[str]]:
 
 def _table_facts(hazard: Hazard, file: TableFile) -> dict[str, str]:
     """Describe a table, with the backbones that its branches name."""
-    facts, named = describe_table(file.table, hazard.imts), {}
+    facts, named = describe_table(file.table, list(imts_in(file.table, hazard.imts))), {}
     if not uses_own_backbone(hazard, file.digest):
         del facts["Backbone"]
     for calculation in metadata_of(hazard):

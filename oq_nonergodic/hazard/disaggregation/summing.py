@@ -10,6 +10,7 @@ from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, WeightedBran
 from oq_nonergodic.hazard.disaggregation.omissions import OmissionSums
 from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
 from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals, add_rates
+from oq_nonergodic.hazard.result import imts_in
 from oq_nonergodic.tables.table import Table
 
 #: A curve's sums have rows for the moments, the coverage, the scenarios and the places, in that
@@ -39,7 +40,7 @@ def _beyond(table: Table, context: np.recarray, imt: str) -> np.ndarray:
 
 def _coverage(tables: Sequence[Table], context: np.recarray, imt: str) -> np.ndarray:
     """Tell whether ruptures count in each of `COVERAGE`, with axes (rupture, 6)."""
-    adjusting = [table for table in tables if not table.is_null]
+    adjusting = [table for table in tables if not table.is_null and imts_in(table, [imt])]
     beyond = np.zeros((4, len(context)), dtype=bool)
     for table in adjusting:
         beyond |= _beyond(table, context, imt)
@@ -129,11 +130,14 @@ class SiteSums:
 
         An ergodic GSIM adds the same rates to both curves and to every stage. One that wraps a
         table's branch, as a ModifiableGMPE can, comes with the ``tables`` that it reads and with
-        its ``ergodic`` counterpart. Its stages cannot be told apart, and become NaN.
+        its ``ergodic`` counterpart. Its stages cannot be told apart, and become NaN. So does the
+        coverage at an IMT that one of those tables lacks.
         """
         by_imt, unbinned = _into_bins(sample, tables, self._imts), _into_one(sample)
         for imt, weight in enumerate(_by_imt(sample, weights)):
             binned = next(by_imt)
+            if weight.any() and not all(t.is_null or imts_in(t, [self._imts[imt]]) for t in tables):
+                self.curves[imt, :, _COVERAGE:_SCENARIOS] = np.nan
             if weight.any() and any(table.influence for table in tables):
                 self.omissions.to_marginal[imt] = np.nan
             self._add_to_curve(_ERGODIC, imt, binned, (ergodic or gsim).normals(imt, weight))

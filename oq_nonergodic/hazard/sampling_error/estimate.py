@@ -12,7 +12,7 @@ import numpy as np
 
 from oq_nonergodic import notices
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.hazard.result import Hazard, paths_of, weights_of
+from oq_nonergodic.hazard.result import Hazard, imts_in, paths_of, weights_of
 from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
@@ -95,11 +95,12 @@ def _draws(table: Table, site: int, imt: str, curves: CurveFamily, own: _Realiza
     """Say whether the realizations were stratified, and in which order.
 
     A job that uses only some of a table's realizations, or weighs them unequally, loses the benefit
-    of their strata. They then count as independent draws.
+    of their strata. They then count as independent draws, as at an IMT that the table lacks.
     """
     is_whole = len(own.numbers) == table.realizations >= stratification.MIN_REALIZATIONS
     weigh_alike = np.ptp(own.weights) < 1e-4 * own.weights.mean()
-    if not (is_whole and weigh_alike and table.origin.has_posterior_draws):
+    has_draws = table.origin.has_posterior_draws and imts_in(table, [imt])
+    if not (is_whole and weigh_alike and has_draws):
         return Draws(curves, own.weights)
     are_centred = table.layout.has_centred_draws
     if table.strata is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oq_nonergodic.hazard.result import Hazard
+from oq_nonergodic.hazard.result import Hazard, imts_in
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
 from oq_nonergodic.report.rendering import picture, spread_over
@@ -86,9 +86,10 @@ def budget_sections(
     """Write budget.csv and the figures, and return a section for each table that adjusts."""
     sections, frames = [], []
     for number, file in enumerate(hazard.tables):
-        if (table := file.table).is_null:
+        names = list(imts_in(table := file.table, hazard.imts).values())
+        if table.is_null or not names:
             continue
-        budget, names = budgets[file.digest], [table.imts[table.find(imt)] for imt in hazard.imts]
+        budget = budgets[file.digest]
         rows = budget_frame(table, budget)
         frames.append(rows[rows["imt"].isin(names)].assign(table=file.name))
         shown = {names[i]: table.find(names[i]) for i in spread_over(len(names), _MOST_IMTS)}

@@ -1,12 +1,13 @@
 """What a reviewer must know before reading the numbers, in plain words."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from oq_nonergodic import notices
 from oq_nonergodic.errors import listing
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation
-from oq_nonergodic.hazard.result import Hazard, metadata_of
+from oq_nonergodic.hazard.result import Hazard, imts_in, metadata_of
 from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.table import Table
 
@@ -30,6 +31,8 @@ _NO_ENGINE_LOG = (
 
 def percent(share: float) -> str:
     """Write a share, without rounding it to none or to all."""
+    if math.isnan(share):
+        return "n/a"
     if 1e-5 < share < 0.005:
         return "<1%"
     return ">99%" if 0.995 <= share < 1 - 1e-5 else f"{share:z.0%}"
@@ -80,7 +83,16 @@ def _beyond_the_data(covered: list[dict[str, float]], has_gaps: bool, has_suppor
 
 def _shares(hazard: Hazard, disaggregation: Disaggregation) -> Iterator[str]:
     """Say how much of the mean hazard lies beyond the records, and how much has no model."""
-    covered = [split.coverage for split in disaggregation if split.coverage]
+    means = [split for split in disaggregation if split.coverage]
+    covered = [split.coverage for split in means if not math.isnan(split.coverage["adjusted"])]
+    if unknown := [one.labels["imt"] for one in means if math.isnan(one.coverage["adjusted"])]:
+        yield (
+            "How much of the hazard is adjusted, or comes from beyond the model's data, is not "
+            f"known for {listing(dict.fromkeys(unknown))}: a table that lacks the IMT stands "
+            f"inside another GSIM.{' Any shares below are of the others.' if covered else ''}"
+        )
+        if not covered:
+            return
     if origins := [one.table.origin for one in hazard.tables if one.table.origin.recorded_ranges]:
         has_support = all(origin.reach for origin in origins)
         yield _beyond_the_data(covered, bool(disaggregation.gaps), has_support)
@@ -91,7 +103,7 @@ def _shares(hazard: Hazard, disaggregation: Disaggregation) -> Iterator[str]:
         )
 
 
-def _records(table: Table, imts: Iterable[str], largest: float | None) -> str:
+def _records(table: Table, imts: Collection[str], largest: float | None) -> str:
     """Give the records' magnitudes and distances, and the sources' ``largest`` magnitude."""
     if (ranges := table.origin.recorded_ranges) is None:
         return "It does not say on which data it rests, so no hazard is counted as beyond them."
@@ -102,10 +114,11 @@ def _records(table: Table, imts: Iterable[str], largest: float | None) -> str:
     )
     if ranges.omits_isolated:
         text += " Larger earthquakes that stand alone among them are not counted."
-    if reach := table.origin.reach:
+    reach = table.origin.reach
+    if reach and imts:
         supported = (reach[table.imts[table.find(imt)]].magnitude for imt in imts)
         text += f" They support it {supported_words(supported)}."
-    else:
+    elif not reach:
         text += " The table does not name the supported magnitude, so all of that range counts."
     if largest:
         text += f" The sources reach M {largest:.3g}."
@@ -115,9 +128,9 @@ def _records(table: Table, imts: Iterable[str], largest: float | None) -> str:
     return text
 
 
-def _prior(table: Table, imts: Iterable[str]) -> Iterator[str]:
+def _prior(table: Table, imts: Collection[str]) -> Iterator[str]:
     """Say which of the job's IMTs have no records of their own, and how far data support them."""
-    if not table.origin.basis:
+    if not (table.origin.basis and imts):
         return
     weak, borrowed = [], []
     for imt in imts:
@@ -149,7 +162,8 @@ def on_the_data(hazard: Hazard, disaggregation: Disaggregation) -> list[str]:
     tables_by_text: dict[str, list[str]] = {}
     for file in modelled:
         largest = _largest_magnitude(hazard, file.digest)
-        for text in (_records(file.table, hazard.imts, largest), *_prior(file.table, hazard.imts)):
+        held = imts_in(file.table, hazard.imts)
+        for text in (_records(file.table, held, largest), *_prior(file.table, held)):
             tables_by_text.setdefault(text, []).append(file.name)
     return sentences + [f"{listing(names)}: {text}" for text, names in tables_by_text.items()]
 

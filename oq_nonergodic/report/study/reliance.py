@@ -70,9 +70,6 @@ def _sentences(rows: pd.DataFrame) -> Iterator[str]:
 
 
 def _reach_table(rows: pd.DataFrame) -> dict[str, Any] | None:
-    def share(value: float) -> str:
-        return "n/a" if pd.isna(value) else percent(value)
-
     def nearest(row: Any) -> str:
         if pd.isna(row["site_records"]):
             return "n/a"
@@ -81,11 +78,11 @@ def _reach_table(rows: pd.DataFrame) -> dict[str, Any] | None:
     body = [
         [
             *_motion_cells(row),
-            share(row["share_adjusted"]),
+            percent(row["share_adjusted"]),
             f"{row['supported_magnitude']:.3g}" if row["supported_magnitude"] else "none",
-            share(row["share_beyond_supported"]),
+            percent(row["share_beyond_supported"]),
             nearest(row),
-            share(row["share_closer"]),
+            percent(row["share_closer"]),
         ]
         for row in rows.dropna(subset="supported_magnitude").to_dict("records")
     ]

@@ -62,6 +62,7 @@ def test_hazard_beyond_the_supported_magnitude_is_beyond_the_data(site1_table, t
     hazard, found = split_up(run_engine(french_job(tmp_path, site1_table)), (475.0,))
     share, records, _ = caveats(hazard, found)["data"]
     assert share.startswith("100% of the mean hazard comes from ruptures beyond")
+    assert "from magnitudes that its records do not support" in share
     assert "at the best IMT and at no magnitude at the worst" in records
 
 
@@ -82,6 +83,7 @@ def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
         assert split.coverage["beyond_data"] == pytest.approx(shares[-1], abs=2e-3)
     share, records, prior = caveats(hazard, found)["data"]
     assert share.startswith(f"{min(shares):.0%} to {max(shares):.0%} of the mean hazard")
+    assert "from magnitudes outside those of its records" in share
     assert "M 2 to 5.2" in records and "reach M 6.9" in records and "California" in records
     assert "mostly on the prior: EAS(1)" in prior and "EAS(5)" not in prior
 
