@@ -36,7 +36,10 @@ BENCHMARKS = {
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,
-        *(paths.paths_skill, paths.paths_forward, paths.paths_hazard),
+        *(
+            paths.paths_skill,
+            paths.paths_forward,
+        ),
         *(large_earthquakes.large_magnitudes, large_earthquakes.real_job),
         *(paths.paths_speed, paths.paths_patches),
         calibration.paths_calibration,

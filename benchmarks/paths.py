@@ -1,4 +1,4 @@
-"""The paths preset: its skill on the public data, its speed, and what it does to hazard."""
+"""The paths preset: its skill on the public data, its speed, and the accuracy of its tables."""
 
 import shutil
 from pathlib import Path
@@ -9,11 +9,10 @@ import pandas as pd
 import oq_nonergodic
 from benchmarks.measure import cost
 from oq_nonergodic import Reading, Specification, TableOptions
-from oq_nonergodic.engine.trees.writing import logic_tree_xml
 from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.resources import DEMO_JOBS
 
-_PERIODS, _CRUST = ["PGA", "SA(1)"], "Active Shallow Crust"
+_PERIODS = ["PGA", "SA(1)"]
 _LEVELS = '{"PGA": logscale(0.01, 10, 30), "SA(1.0)": logscale(0.01, 10, 30)}'
 DATA_SETS = {
     "France": (
@@ -35,7 +34,6 @@ DATA_SETS = {
 }
 #: The classes of records by which paths is judged.
 JUDGED = ["all", "M 6 and above", "M 5.5 and above, within 50 km"]
-_SHOWN = ["imt", "model", "records", "events", "rmse", "log_score", "coverage_90"]
 
 
 def _show(title: str, frame: pd.DataFrame) -> None:
@@ -68,42 +66,16 @@ def _judged(found: oq_nonergodic.Validation) -> pd.DataFrame:
 def paths_skill(folder: Path, data: Path) -> None:
     """Five folds by sequence, with the hyperparameters estimated in each."""
     by_set = []
-    for name in list(DATA_SETS)[:0:-1]:
+    for name in ("New Zealand", "Italy", "California"):
         by_set.append(_judged(validation(folder, data, name, by="sequence")))
         _show(name, by_set[-1])
     means = pd.concat(by_set).groupby("subset")[["ergodic", "sung", "full"]].mean()
     _show("Averaged over the sets", means.reset_index())
-    _show("France", _judged(validation(folder, data, "France", by="sequence")))
 
 
 def paths_forward(folder: Path, data: Path) -> None:
     """Fit New Zealand's records before July 2013, and score the later ones."""
     _show("New Zealand", _judged(validation(folder, data, "New Zealand", after="2013-07-01")))
-
-
-def _motions(job: Path, folder: Path) -> pd.DataFrame:
-    motions = oq_nonergodic.run(job, folder, quiet=True, return_periods=[1e4])
-    return motions[
-        ["site", "imt", "ergodic", "mean", "mean_ln_sampling_error", "fractile_5", "fractile_95"]
-    ]
-
-
-def paths_hazard(folder: Path, data: Path) -> None:
-    """The New Zealand demo's motions at 1e-4 around BooreEtAl2014, from paths and from sung."""
-    file, backbone, reading = DATA_SETS["New Zealand"]
-    shutil.copytree(DEMO_JOBS / "new_zealand", folder / "job")
-    (folder / "job/gmpe_logic_tree.xml").write_text(logic_tree_xml({_CRUST: [(backbone, 1)]}))
-    levels = {"intensity_measure_types_and_levels": _LEVELS}
-    models = {
-        "paths": "new_zealand",
-        "sung": oq_nonergodic.fit(data / file, backbone, reading=reading),
-    }
-    for name, model in models.items():
-        options = TableOptions(realizations=1000)
-        job = oq_nonergodic.convert(
-            folder / "job/job.ini", model, folder / name, options, overrides=levels
-        )
-        _show(name, _motions(job, folder / f"{name}_results"))
 
 
 def paths_speed(folder: Path, data: Path) -> None:
