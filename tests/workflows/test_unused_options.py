@@ -80,6 +80,7 @@ TABLE_FIELDS = {
     "stations": (["station0"], DIRECT, {}),
     "same_terms": (True, ("paths.hdf5", ["PGA"], "AkkarEtAlRjb2014"), {}),
     "fourier_variance": (True, RVT, {"magnitude_range": (5.5, 6.5)}),
+    "keep_total_variance": (True, DIRECT, {"sigma": 0.3}),
     "site_terms": ("terms.csv", DIRECT, {}),
     "site_terms_replace": ("whole", DIRECT, {"known_site_term": (0, 0)}),
 }
@@ -109,6 +110,7 @@ SPECIFICATION_FIELDS = {
     "two_step": (True, {}),
     "hyperparameters": ("sung.hdf5", {}),
     "sigma_by_magnitude": (True, {}),
+    "fade_constants": (True, {}),
     "source_regions": ("nine.geojson", {"preset": "kotha", "hyperparameters": "kotha.hdf5"}),
     "site_regions": ("nine.geojson", {"preset": "kotha", "hyperparameters": "kotha.hdf5"}),
 }
