@@ -79,6 +79,7 @@ def one_seed(seed, count=100, stratified=True, levels=slice(None)):
         origin=Origin(branches="posterior draws" if stratified else None),
         layout=SimpleNamespace(has_centred_draws=stratified == CENTRED),
         remainder_in_sigma=False,
+        imts=("PGA",),
         find=lambda imt: 0,
     )
     return hazard_of(table, rates, levels)
