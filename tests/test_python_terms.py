@@ -149,6 +149,7 @@ def test_overlapping_calls_record_and_give_only_their_own_warnings():
     assert (logger.handlers, logger.level, logger.propagate) == before
 
 
+@pytest.mark.slow
 def test_tables_built_in_threads_each_warn_of_their_own_site():
     def build(north):
         site = 43.7, north, 800.0  # longitude and latitude are swapped

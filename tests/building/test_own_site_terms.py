@@ -55,6 +55,7 @@ def added(folder, text, zeros, model, sites, imts, *more, **choices):
     return np.subtract(*found)
 
 
+@pytest.mark.slow
 def test_the_whole_site_effect_drops_the_regional_term_at_site_6(france, tmp_path, caplog):
     moments, where = {}, ruptures(SITE_6, 5.0, [20])
     for replaced in (None, "whole"):

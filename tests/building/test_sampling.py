@@ -36,6 +36,7 @@ def at_nodes(table, imt):
     return look_up_points(table, 0, imt, *nodes, 6)
 
 
+@pytest.mark.slow
 def test_far_from_data_the_draws_have_the_priors_variance_and_correlation(france):
     table = build_tables(
         france, [ATLANTIC], ["EAS(5)"], options=TableOptions(MANY, max_distance=100)
@@ -107,6 +108,7 @@ def test_draws_and_moments_equal_the_dense_joint_posterior(tmp_path):
     assert table.about["stations"] == {"0": station.station_id}
 
 
+@pytest.mark.slow
 def test_the_site_specific_term_is_counted_exactly_once(france):
     def build(**choice):
         table = build_tables(
@@ -159,6 +161,7 @@ def test_cells_never_amplify(france):
     assert (cells == cells.max()).mean() == pytest.approx(stats.norm.sf(0.0008 / 0.00073), abs=0.01)
 
 
+@pytest.mark.slow
 def test_far_from_data_site_terms_have_the_kernels_correlation(france):
     sites = [(-20 + 0.1 * i, 45.0, 1500.0) for i in range(12)]
     table = build_tables(
@@ -176,6 +179,7 @@ def test_far_from_data_site_terms_have_the_kernels_correlation(france):
     )  # 3 sd
 
 
+@pytest.mark.slow
 def test_data_at_5_hz_inform_the_neighbours_and_tables_say_how_far(france):
     names = ["EAS(5)", "EAS(4.8)", "EAS(2)", "EAS(0.1)"]
     options = {"realizations": 1000, "max_distance": 250, "spacing": 0.4}

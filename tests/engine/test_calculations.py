@@ -119,6 +119,7 @@ def test_each_kind_of_source_is_read_at_the_right_point(tmp_path, source, lookup
         )  # single precision, and 1 - exp(-x)
 
 
+@pytest.mark.slow
 def test_disaggregation_moves_with_the_adjustment(tmp_path):
     settings = DISAGGREGATION | {"intensity_measure_types_and_levels": None}
     ours = job_with(
@@ -201,6 +202,7 @@ def test_sampled_trees_give_the_curves_of_their_branches(tmp_path, run):
     assert largest_difference(sampled.rates, whole.rates[:, sampled.realization]) < 1e-3
 
 
+@pytest.mark.slow
 def test_our_branches_beside_another_gsim_and_around_a_backbone_with_arguments(tmp_path):
     backbone, levels = '[AbrahamsonEtAl2014]\nregion = "JPN"', '{"SA(0.2)": logscale(1e-3, 3, 20)}'
     job = write_job(tmp_path, intensity_measure_types_and_levels=levels)
@@ -224,6 +226,7 @@ def test_our_branches_beside_another_gsim_and_around_a_backbone_with_arguments(t
     np.testing.assert_allclose(motions.mean_over_ergodic, 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_backbone_that_reads_a_file_travels_inside_the_table(tmp_path):
     source = (
         Path(valid.__file__).parent / "gsim" / "can15" / "nbcc2015_tables" / "Wcrust_med_clC.hdf5"
@@ -294,6 +297,7 @@ def test_disaggregation_as_a_child_after_the_inputs_are_deleted(tmp_path):
         )  # levels are interpolated
 
 
+@pytest.mark.slow
 def test_regions_are_matched_by_run_and_by_report(tmp_path):
     one = hazard(job_with(tmp_path / "one", ramp, 12))
     job = job_with(tmp_path / "two", ramp, 12, {ACTIVE: ["point"], STABLE: ["area"]})

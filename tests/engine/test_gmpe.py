@@ -201,6 +201,7 @@ def test_a_context_may_come_in_chunks_through_one_buffer(
     np.testing.assert_allclose(adjusted - ergodic, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_branch_unpickled_where_the_file_is_gone_still_computes(tmp_path):
     gsim = branch(make_table(tmp_path / "t.hdf5", ramp, 3), 2)
     (tmp_path / "branch.pickle").write_bytes(pickle.dumps((gsim, context())))

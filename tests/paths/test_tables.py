@@ -119,6 +119,7 @@ def test_many_sites_keep_their_means_and_their_spread(rows, residuals, model):
 
 
 @pytest.mark.parametrize("known", [None, (0.3, 0.25)])
+@pytest.mark.slow
 def test_the_site_specific_term_is_counted_once(rows, residuals, model, known):
     options = TableOptions(
         400, known_site_term=known, aleatory_site_term=not known, max_distance=60

@@ -108,6 +108,7 @@ def test_basin_depths_come_in_the_engines_units(data, name, line, z1pt0, z2pt5):
     assert list(found.records.loc[line, ["z1pt0", "z2pt5"]]) == pytest.approx([z1pt0, z2pt5])
 
 
+@pytest.mark.slow
 def test_the_mistakes_in_real_files_are_found(data):
     toolkit = read_file(data / "flatfiles" / "smtk_template.csv")
     assert dropped(toolkit, "outside -") == [2, 3] and dropped(toolkit, "ln residual") == [4, 5]
