@@ -12,6 +12,7 @@ from oq_nonergodic.io.files import PathLike, read_bytes
 from oq_nonergodic.model import covariates
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables import sigma_storage
+from oq_nonergodic.tables.alternatives import Alternatives
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.influence import Influence
@@ -55,6 +56,7 @@ def _datasets(table: Table) -> dict[str, Dataset]:
         **datasets_of(table.budget, "budget", _BUDGET),
         **of_layout,
         **(table.influence.datasets() if table.influence else {}),
+        **(table.alternatives.datasets() if table.alternatives else {}),
     }
 
 
@@ -82,6 +84,7 @@ def _check_consistent(table: Table) -> None:
             table.sigma, len(table.imts), len(table.sites), table.realizations
         ),
         "the influence": table.influence is None or table.influence.fits(*counts),
+        "the alternatives": table.alternatives is None or table.alternatives.fits(table.weights),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
         "the sum of the weights": abs(table.weights.sum() - 1) < 1e-6,
@@ -113,6 +116,7 @@ def _describe(table: Table) -> dict[str, Any]:
         "covariates": table.covariates,
         **table.layout.settings(),
         **(table.influence.settings() if table.influence else {}),
+        **(table.alternatives.settings() if table.alternatives else {}),
     }
 
 
@@ -147,6 +151,7 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             name=str(name),
             budget=Budget(**read_present(file["budget"], _BUDGET)) if "budget" in file else None,
             influence=Influence.read(file, description),
+            alternatives=Alternatives.read(file, description),
             **layout.table_fields(),
             **spectra.read_fields(file, description),
             **read_present(file, _OPTIONAL),

@@ -11,6 +11,7 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.model import covariates
+from oq_nonergodic.tables.alternatives import Alternatives
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.gsim_texts import same_gsim
@@ -110,6 +111,9 @@ class Table:
     influence : Influence or None
         For the report: how each site's adjustments change without each of the sequences and
         stations that move them most. Only a table of few sites from a model of paths has it.
+    alternatives : Alternatives or None
+        The branch of sigma, the site profile and the model that each realization takes, where the
+        user gave several with weights.
 
     Examples
     --------
@@ -149,6 +153,7 @@ class Table:
     site_response: SiteResponse | None = None
     budget: Budget | None = None
     influence: Influence | None = None
+    alternatives: Alternatives | None = None
 
     def __repr__(self) -> str:
         sites, draws = counted(len(self.sites), "site"), counted(self.realizations, "realization")
@@ -186,6 +191,11 @@ class Table:
     def realizations(self) -> int:
         """The number of realizations."""
         return len(self.weights)
+
+    @property
+    def served(self) -> np.ndarray:
+        """Which realizations read it: all, unless it is one of several models of a region."""
+        return self.alternatives.served if self.alternatives else np.ones(self.realizations, bool)
 
     @property
     def is_null(self) -> bool:
