@@ -29,6 +29,8 @@ POSTERIOR_DRAWS, NINE_BRANCHES = "posterior draws", "nine-point quadrature"
 WEAK_SUPPORT = 0.5
 #: The name of the model that adjusts nothing.
 NULL = "null"
+#: The name of the model that has a site term alone, and rests on no recordings.
+SITE = "site"
 _WHOLE = ", for the whole site effect"
 
 

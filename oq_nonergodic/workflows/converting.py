@@ -9,12 +9,10 @@ from pathlib import Path
 
 from oq_nonergodic import listeners, notices
 from oq_nonergodic.building.request.options import TableOptions
-from oq_nonergodic.building.request.table_request import GivenModel
 from oq_nonergodic.engine.converting import ini, settings, trees
 from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob, check_runnable, read_ergodic_job
 from oq_nonergodic.engine.converting.limits import check_limits
 from oq_nonergodic.engine.converting.mirror import copy_job
-from oq_nonergodic.engine.converting.regions import named, shallow_crustal
 from oq_nonergodic.engine.converting.settings import Change
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.gsim.nesting import ALL
@@ -23,7 +21,6 @@ from oq_nonergodic.engine.jobs.sites import unpacked_job
 from oq_nonergodic.engine.simulations.limits import check_marginal, check_nine_branches
 from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.errors import InputError, MachineError, counted, listing
-from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.io.files import (
     PathLike,
     as_list,
@@ -35,13 +32,16 @@ from oq_nonergodic.io.folders import Destination
 from oq_nonergodic.io.places import check_writable, scratch_folder
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables.table import MARGINAL
-from oq_nonergodic.workflows.tables.job_tables import (
-    JobTables,
-    is_null,
+from oq_nonergodic.workflows.tables.job_tables import JobTables, TablePlans, table_stem
+from oq_nonergodic.workflows.tables.regions import (
+    GivenModels,
+    RegionModels,
+    adjusted_regions,
+    every_model,
+    fitted_regions,
     model_files,
-    table_stem,
+    models_by_region,
 )
-from oq_nonergodic.workflows.tables.planning import realization_weights
 
 JOB, ERGODIC_JOB = "job.ini", "job_ergodic.ini"
 _TREE = "gmpe_logic_tree_nonergodic"
@@ -51,7 +51,7 @@ _TREE = "gmpe_logic_tree_nonergodic"
 class _Choices:
     """The arguments of `convert` that decide what it writes. ``overridden`` has job.ini's keys."""
 
-    models: GivenModel | Mapping[str, GivenModel]
+    models: GivenModels
     regions: Sequence[str]
     options: TableOptions
     shape: str | None
@@ -63,7 +63,7 @@ class _Choices:
 @public
 def convert(
     job: PathLike,
-    model: PathLike | Model | Mapping[str, PathLike | Model],
+    model: GivenModels,
     folder: PathLike,
     options: TableOptions | None = None,
     *,
@@ -165,10 +165,11 @@ def _checked_destination(
     folder: Path, draft: Path, choices: _Choices, inputs: Sequence[PathLike]
 ) -> Destination:
     """Return the output folder, unless a file of the user's is in the way."""
-    models = choices.models.values() if isinstance(choices.models, Mapping) else [choices.models]
-    read = [*inputs, *model_files(choices.models), *as_list(choices.options.site_terms or ())]
+    options = choices.options
+    own_files = [file for file in (options.site_terms, options.sigma_file) if file]
+    read = [*inputs, *model_files(choices.models), *own_files]
     destination = Destination(folder, CHECKSUMS, read, last=JOB)
-    tables = [f"{table_stem(model)}.hdf5" for model in models]
+    tables = [f"{table_stem(model)}.hdf5" for model in every_model(choices.models)]
     destination.check(JOB, RECORD, f"{_TREE}.xml", *tables, begun=draft)
     return destination
 
@@ -182,25 +183,28 @@ def changes_of(job: Path) -> list[str]:
 def _convert(draft: Path, choices: _Choices) -> list[str]:
     """Add the tables, the tree and job.ini to a copy of the ergodic job, and say what changed."""
     study = read_ergodic_job(draft / ERGODIC_JOB)
-    models = _models_by_region(study, choices)
-    adjusted = [region for region, model in models.items() if not is_null(model)]
-    drawn = len(realization_weights(choices.options)) if adjusted else 1
+    models = models_by_region(study, choices.models, choices.regions, choices.options)
+    adjusted = adjusted_regions(models)
+    with _explaining_station_imts(study):
+        plans = TablePlans.of(study, models, choices.options, choices.shape)
+    drawn = plans.realizations
     is_marginal = choices.marginal or _has_too_few_samples(study, drawn, choices)
     realizations = 1 if is_marginal else drawn
     if adjusted:
         _check_first(study, dict.fromkeys(adjusted, realizations), is_marginal, choices)
-    _warn_of_site_terms(study, adjusted, choices.options)
-    tables = _build_tables(study, models, choices, draft)
+    with _explaining_station_imts(study):
+        tables = plans.build(draft)
 
     def rewrite(branch: Branch) -> str | None:
         if branch.region not in models:
             return None
-        name, table = tables.of(branch)
+        ((name, table, _),) = tables.of(branch)
         every = MARGINAL if is_marginal else ALL
         return branch.around(name, every if table.realizations > 1 else 0, draft)
 
     changes = _write_tree(study, rewrite, draft)
-    for change in settings.spoiling(study, adjusted, realizations) if adjusted else ():
+    spoiling = settings.spoiling(study, fitted_regions(models), realizations)
+    for change in spoiling if adjusted else ():
         if choices.keep_settings or change.key in choices.overridden:
             notices.warn(
                 "setting-kept", f"Keeping the job's {change.key}, although {change.reason}."
@@ -235,11 +239,10 @@ def _check_first(
     check_limits(study, realizations, samples)
 
 
-def _build_tables(
-    study: ErgodicJob, models: Mapping[str, GivenModel], choices: _Choices, draft: Path
-) -> JobTables:
+@contextmanager
+def _explaining_station_imts(study: ErgodicJob) -> Iterator[None]:
     try:
-        return JobTables.build(study, models, choices.options, choices.shape, draft)
+        yield
     except InputError as error:
         if not study.station_imts:
             raise
@@ -247,16 +250,6 @@ def _build_tables(
             f"{error} The tables need {listing(study.station_imts)} too, because the engine "
             "evaluates every IMT of station_data_file. To leave one out, remove its columns there."
         ) from error
-
-
-def _warn_of_site_terms(study: ErgodicJob, converted: list[str], options: TableOptions) -> None:
-    others = [region for region in study.branches if region not in converted]
-    if options.has_own_site_terms and others:
-        notices.warn(
-            "site-terms-not-applied",
-            f"Your site terms do not apply in {listing(others)}, which keeps its backbones' site "
-            "response.",
-        )
 
 
 def _has_too_few_samples(study: ErgodicJob, realizations: int, choices: _Choices) -> bool:
@@ -278,35 +271,6 @@ def _has_too_few_samples(study: ErgodicJob, realizations: int, choices: _Choices
         f"realizations: its mean would be a matter of chance. {outcome}",
     )
     return not choices.keep_settings
-
-
-def _models_by_region(study: ErgodicJob, choices: _Choices) -> dict[str, GivenModel]:
-    given = dict(choices.models) if isinstance(choices.models, Mapping) else {"*": choices.models}
-    default, models = given.pop("*", None), {}
-    if default is None and choices.regions:
-        raise InputError("--trt needs a --model without a region, to use there.")
-    if default is not None:
-        chosen = named(study, choices.regions)
-        if not chosen:
-            chosen = list(study.branches) if is_null(default) else shallow_crustal(study)
-        models = dict.fromkeys(chosen, default)
-    own = dict(zip(named(study, list(given)), given.values(), strict=True))
-    if len(own) < len(given):
-        raise InputError("--model names a region twice, in two spellings. Give each region once.")
-    is_default_used = any(name in study.branches and name not in own for name in models)
-    if own and default is not None and not (is_default_used or is_null(default)):
-        raise InputError(
-            "The --model without a region does nothing here: no region that it is for is left "
-            "without a model of its own. Name its regions with --trt, or drop it."
-        )
-    models |= own
-    if not (models := {name: models[name] for name in study.branches if name in models}):
-        names = listing((f'"{name}"' for name in study.branches), 30)
-        raise InputError(
-            f"No region with sources is shallow crustal, or was named. Name those that the model "
-            f"is for with --trt, from {names}."
-        )
-    return models
 
 
 def _write_new(path: Path, text: str) -> None:
@@ -358,7 +322,7 @@ def _write_source_tree(study: ErgodicJob, draft: Path, reason: str) -> list[Chan
 
 
 def _region_lines(
-    study: ErgodicJob, models: Mapping[str, GivenModel], tables: JobTables, is_marginal: bool
+    study: ErgodicJob, models: RegionModels, tables: JobTables, is_marginal: bool
 ) -> list[str]:
     lines = []
     for region, branches in study.branches.items():
@@ -366,7 +330,7 @@ def _region_lines(
         if region not in models:
             lines.append(f"{name}: left as it is, since the model is not for it (see --trt).")
             continue
-        used = dict(map(tables.of, branches))
+        used = {one.name: one.table for branch in branches for one in tables.of(branch)}
         count = max(table.realizations for table in used.values())
         draws = (
             "the marginal branch" if is_marginal and count > 1 else counted(count, "realization")

@@ -1,8 +1,11 @@
 """The choices that shape a table."""
 
 import math
+import os
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +19,10 @@ from oq_nonergodic.tables.table import CLOSEST, FEW_SITES, HYPOCENTRE
 NET, PARTS, PATCHES = "net", "parts", "patches"
 #: What the user's own site terms may replace.
 SPECIFIC, WHOLE = "specific", "whole"
+#: The name of Al Atik's (2015) sigma.
+SINGLE_STATION = "single-station"
+#: A ``sigma`` that is not a file's name: a word that we know, or numbers.
+_NOT_A_FILE = re.compile(rf"{SINGLE_STATION}|backbone|published|ask14|cy14|[-+\d\s.,:e]*", re.I)
 #: The farthest that a table reaches from a site, in km.
 MAX_DISTANCE = 1000.0
 #: How much farther than its closest point a rupture's hypocentre may lie, in km.
@@ -55,12 +62,15 @@ class TableOptions:
         The point of a rupture at which the table is read: by default the closest to the site.
     layout : {"net", "parts"}, optional
         Store a grid for each site, the default up to 10 sites, or the sampled terms that form it.
-    sigma : str or float, optional
+    sigma : str, float or path, optional
         In ln units, and without the site-specific term: a total (0.59), totals by magnitude
         ("5:0.62,6.5:0.46"), or tau and phi by magnitude ("5:0.36:0.5,6.5:0.25:0.39"). Or
         "backbone" for the backbone's own, or "ASK14", "CY14" or "published" for California's. By
         default, the model's, or its share of the backbone's for response spectra from EAS. The
         realizations of a model of paths carry the uncertainty of its own sigma, but not of yours.
+        "single-station" is Al Atik's (2015) model, with three branches. A CSV or xlsx file gives
+        ``sigma``, or ``tau`` and ``phi``, by ``imt`` or ``period``, and optionally by
+        ``magnitude``, ``region``, and ``branch`` with its ``weight``.
     nine_branches : bool
         Kotha and Traversa's tree instead of realizations.
     independent_frequencies : bool
@@ -79,7 +89,9 @@ class TableOptions:
         published sigma and ``psa_residuals`` belong to that method, and imply it.
     site_terms : str or path, optional
         A CSV or xlsx file of your own site terms: a ``mean`` and an ``sd`` in ln units, by
-        ``frequency``, ``period`` or ``imt``, and for several sites by ``lon`` and ``lat``.
+        ``frequency``, ``period`` or ``imt``, and for several sites by ``lon`` and ``lat``. It may
+        also have the ``level`` of shaking, an ``aleatory_sd``, and a ``branch`` with its
+        ``weight``. The engine's file of amplification functions is read too.
     site_terms_replace : {"specific", "whole"}, optional
         What those, or the known site term, replace: the site-specific term, or the whole site
         effect, with the regional site term and Vs30 slope. By default the first, with a warning.
@@ -109,7 +121,7 @@ class TableOptions:
     spacing: float | None = None
     lookup: str | None = None
     layout: str | None = None
-    sigma: str | float | None = None
+    sigma: PathLike | float | None = None
     nine_branches: bool = False
     independent_frequencies: bool = False
     magnitude_range: tuple[float, float] = DefaultRange((3.0, 8.5))
@@ -194,6 +206,23 @@ class TableOptions:
             if name in self.explicit
             or not np.array_equal(getattr(self, name), getattr(TableOptions, name))
         ]
+
+    @property
+    def sigma_file(self) -> Path | None:
+        """The file that ``sigma`` names, if it names one."""
+        sigma = self.sigma
+        if isinstance(sigma, os.PathLike):
+            return Path(sigma)
+        if not isinstance(sigma, str) or _NOT_A_FILE.fullmatch(sigma.strip()):
+            return None
+        return (
+            Path(sigma) if re.search(r"\.[a-z]+$", sigma, re.I) or os.path.isfile(sigma) else None
+        )
+
+    @property
+    def has_single_station_sigma(self) -> bool:
+        """Whether ``sigma`` names Al Atik's model."""
+        return isinstance(self.sigma, str) and self.sigma.strip().lower() == SINGLE_STATION
 
     @property
     def samples_site_term(self) -> bool:

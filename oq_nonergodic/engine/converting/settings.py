@@ -55,18 +55,21 @@ def _samples(study: ErgodicJob, realizations: int) -> Iterator[Change]:
 
 
 def spoiling(study: ErgodicJob, regions: Sequence[str], realizations: int) -> Iterator[Change]:
-    """Yield the changes to settings that would give poor non-ergodic results."""
+    """Yield the changes to settings that would give poor non-ergodic results.
+
+    ``regions`` are those whose medians now depend on where a rupture lies.
+    """
     oq = study.oq
     if not study.gives_curves:
         return
-    if oq.ps_grid_spacing:
+    if regions and oq.ps_grid_spacing:
         yield Change(
             "ps_grid_spacing",
             None,
             "it moves ruptures, on whose position the median now depends; the engine has one "
             "value for all the regions",
         )
-    yield from _pointsource_distance(study, regions)
+    yield from _pointsource_distance(study, regions) if regions else ()
     yield from _samples(study, realizations)
 
 

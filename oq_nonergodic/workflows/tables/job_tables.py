@@ -22,30 +22,13 @@ from oq_nonergodic.engine.gsim.nesting import gsim_text
 from oq_nonergodic.engine.jobs.sites import job_sites
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.storage import model_path
 from oq_nonergodic.tables.null import null_table
-from oq_nonergodic.tables.origin import NULL
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.tables.text.description import describe_residuals
 from oq_nonergodic.workflows.tables.building import make_table
-from oq_nonergodic.workflows.tables.planning import Planner
-
-
-def is_null(model: GivenModel) -> bool:
-    return isinstance(model, str) and model.lower() == NULL
-
-
-def model_files(models: GivenModel | Mapping[str, GivenModel]) -> list[Path]:
-    """Return the files of one model or several."""
-    each = models.values() if isinstance(models, Mapping) else [models]
-    return [Path(model_path(one)) for one in each if not (isinstance(one, Model) or is_null(one))]
-
-
-def _identity(model: GivenModel) -> Hashable:
-    if is_null(model):
-        return NULL
-    return id(model) if isinstance(model, Model) else Path(model_path(model)).resolve()
+from oq_nonergodic.workflows.tables.planning import Planner, realization_weights
+from oq_nonergodic.workflows.tables.regions import RegionModels, adjusted_regions, identity, is_null
 
 
 def _variant(branch: Branch, names: list[str], options: TableOptions) -> Hashable:
@@ -97,7 +80,7 @@ def _sharing_a_table(
     for region, model in models.items():
         for branch in study.branches[region]:
             variant = None if is_null(model) else _variant(branch, study.imts, options)
-            groups.setdefault((_identity(model), variant), []).append(branch)
+            groups.setdefault((identity(model), variant), []).append(branch)
     return list(groups.values())
 
 
@@ -128,6 +111,39 @@ def _new_name(model: GivenModel, folder: Path) -> str:
     stem = table_stem(model)
     names = (f"{stem}{f'_{n}' if n > 1 else ''}.hdf5" for n in itertools.count(1))
     return next(name for name in names if not (folder / name).exists())
+
+
+class TableOfModel(NamedTuple):
+    """A table with its file's name, and the weight of its model among those of a region."""
+
+    name: str
+    table: Table
+    weight: float
+
+
+@dataclass(frozen=True)
+class TablePlans:
+    """The tables that a job needs, before any is built."""
+
+    study: ErgodicJob
+    models: RegionModels
+    options: TableOptions
+    shape: str | None
+
+    @classmethod
+    def of(
+        cls, study: ErgodicJob, models: RegionModels, options: TableOptions, shape: str | None
+    ) -> "TablePlans":
+        return cls(study, models, options, shape)
+
+    @property
+    def realizations(self) -> int:
+        """How many each table will have. The model of the site alone may take more than 100."""
+        return len(realization_weights(self.options)) if adjusted_regions(self.models) else 1
+
+    def build(self, folder: Path) -> "JobTables":
+        models = {region: one.model for region, (one,) in self.models.items()}
+        return JobTables.build(self.study, models, self.options, self.shape, folder)
 
 
 @dataclass
@@ -172,10 +188,10 @@ class JobTables:
     def realizations(self) -> int:
         return max(table.realizations for table in self.tables.values())
 
-    def of(self, branch: Branch) -> tuple[str, Table]:
-        """Return the name of a branch's table, and that table."""
+    def of(self, branch: Branch) -> list[TableOfModel]:
+        """Return the table that a branch reads, for each model of its region."""
         name = self._name_of[branch.region, branch.text()]
-        return name, self.tables[name]
+        return [TableOfModel(name, self.tables[name], 1.0)]
 
     def descriptions(self) -> list[str]:
         """Describe each table in a line."""
