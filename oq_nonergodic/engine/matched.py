@@ -26,7 +26,7 @@ from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.gsim.nesting import adjusting_in
-from oq_nonergodic.engine.product import ProductLogicTree
+from oq_nonergodic.engine.product import ProductLogicTree, check_same_models
 from oq_nonergodic.tables.table import MARGINAL
 
 #: By how much hand-rounded weights may overfill the tie, and a share that counts as none.
@@ -288,6 +288,7 @@ def match_together(trees: Sequence[Any]) -> bool:
 
     The engine applies the default tree's paths to every label, so they must all have the same.
     """
+    check_same_models(trees)
     patterns = [[tie.pattern() for tie in ties(tree)] for tree in trees]
     if any(pattern != patterns[0] for pattern in patterns):
         return False

@@ -1,8 +1,10 @@
 """The branches of a job's ground-motion logic tree, and the same tree around our tables."""
 
+import copy
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -17,7 +19,13 @@ from oq_nonergodic.engine.gsim.nesting import (
     paths_in,
     with_paths,
 )
-from oq_nonergodic.engine.trees.writing import ANY_REGION, indented, logic_tree_xml
+from oq_nonergodic.engine.trees.writing import (
+    ANY_REGION,
+    WeightedText,
+    exact_weights,
+    indented,
+    logic_tree_xml,
+)
 from oq_nonergodic.errors import InputError
 
 _DEFAULT_MARGIN = 8
@@ -80,8 +88,9 @@ class Branch:
         return text
 
 
-#: Gives a branch's new TOML, or None to leave it as it is.
-Rewriter = Callable[[Branch], str | None]
+#: Gives the TOML of each branch that takes a branch's place, with its share of the weight. With
+#: none, the branch stays as it is.
+Rewriter = Callable[[Branch], Sequence[WeightedText]]
 
 
 def _document(path: str) -> ElementTree.Element:
@@ -96,8 +105,8 @@ def _document(path: str) -> ElementTree.Element:
     return root
 
 
-def _models(root: ElementTree.Element, folder: Path) -> Iterator[tuple[Any, Branch]]:
-    """Yield each uncertaintyModel of all the site labels' trees, with its branch."""
+def _branches(root: ElementTree.Element, folder: Path) -> Iterator[tuple[Any, Any, Branch]]:
+    """Yield each branch of all the site labels' trees, after its set's element and its own."""
     for label, tree in enumerate(root.iter("logicTree")):
         for branch_set in tree.iter("logicTreeBranchSet"):
             region = branch_set.get("applyToTectonicRegionType", ANY_REGION)
@@ -107,7 +116,11 @@ def _models(root: ElementTree.Element, folder: Path) -> Iterator[tuple[Any, Bran
                 plain = ElementTree.Element(model.tag, model.attrib)
                 plain.text = _uncommented(model)
                 branch = Branch.of(plain, region, float(_uncommented(weight)), folder)
-                yield model, replace(branch, label=label, has_imt_weights=bool(by_imt))
+                yield (
+                    branch_set,
+                    element,
+                    replace(branch, label=label, has_imt_weights=bool(by_imt)),
+                )
 
 
 def _uncommented(element: ElementTree.Element) -> str:
@@ -118,31 +131,68 @@ def branches_of(oq: Any) -> list[Branch]:
     """Return a job's branches, from its tree or from ``gsim =``."""
     if not (path := oq.inputs.get("gsim_logic_tree")):
         return [Branch.of(oq.gsim, ANY_REGION, 1.0, Path(oq.base_path))]
-    return [branch for _, branch in _models(_document(path), Path(path).parent)]
+    return [branch for *_, branch in _branches(_document(path), Path(path).parent)]
+
+
+def _set_text(element: ElementTree.Element, text: str) -> None:
+    """Replace an element's text and comments."""
+    element.text, element[:] = text, []
+
+
+def _set_gsim(element: ElementTree.Element, text: str) -> None:
+    (model,) = element.findall("uncertaintyModel")
+    margin = (model.tail or "").rpartition("\n")[2]
+    model.attrib.clear()
+    _set_text(model, indented(text, len(margin) or _DEFAULT_MARGIN))
+
+
+def _divided(element: Any, parts: Sequence[WeightedText], names: set[str]) -> Iterator[Any]:
+    """Yield a copy of a branch for each model, with an identifier that is not among ``names``.
+
+    Their weights are products of decimals, so at every IMT they add up to exactly the branch's.
+    """
+    shares = exact_weights([share for _, share in parts])
+    for number, ((text, _), share) in enumerate(zip(parts, shares, strict=True), 1):
+        part, name = copy.deepcopy(element), f"{element.get('branchID', 'b')}_{number}"
+        while name in names:
+            name += "_"
+        names.add(name)
+        part.set("branchID", name)
+        _set_gsim(part, text)
+        for weight in part.findall("uncertaintyWeight"):
+            _set_text(weight, f"{(Decimal(_uncommented(weight).strip()) * share).normalize():f}")
+        yield part
 
 
 def rewritten(path: str, rewrite: Rewriter, folder: Path) -> str:
-    """Return a tree with new GSIMs, for another folder. Its identifiers and weights stay."""
+    """Return a tree with new GSIMs, for another folder.
+
+    A branch keeps its identifier and weights, unless it is divided among several models.
+    """
     root, old_folder = _document(path), Path(path).parent
-    for model, branch in list(_models(root, old_folder)):
-        text = rewrite(branch)
-        if text is None and branch.files and folder != old_folder:
-            text = branch.text(branch.seen_from(folder))
-        if text is not None:
-            margin = (model.tail or "").rpartition("\n")[2]
-            tail = model.tail
-            model.clear()
-            model.text, model.tail = indented(text, len(margin) or _DEFAULT_MARGIN), tail
+    names = {element.get("branchID", "") for element in root.iter("logicTreeBranch")}
+    for branch_set, element, branch in list(_branches(root, old_folder)):
+        parts = rewrite(branch)
+        if len(parts) > 1:
+            place, divided = list(branch_set).index(element), [*_divided(element, parts, names)]
+            for part in divided[:-1]:
+                part.tail = branch_set.text
+            branch_set[place : place + 1] = divided
+        elif parts:
+            _set_gsim(element, parts[0][0])
+        elif branch.files and folder != old_folder:
+            _set_gsim(element, branch.text(branch.seen_from(folder)))
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
 
 
 def one_for_each(branches: Mapping[str, Branch], rewrite: Rewriter, folder: Path) -> str:
-    """Return a tree of one branch in each region, in the place of ``gsim =``."""
-    texts = {
-        region: rewrite(branch) or branch.text(branch.seen_from(folder))
-        for region, branch in branches.items()
-    }
-    return logic_tree_xml({region: [(text, 1.0)] for region, text in texts.items()})
+    """Return a tree of one backbone in each region, in the place of ``gsim =``."""
+    return logic_tree_xml(
+        {
+            region: list(rewrite(branch)) or [(branch.text(branch.seen_from(folder)), 1.0)]
+            for region, branch in branches.items()
+        }
+    )
 
 
 def of_one_source_model(path: str) -> str:
