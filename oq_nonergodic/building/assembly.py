@@ -9,6 +9,7 @@ from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.plan import Plan, RvtInputs
 from oq_nonergodic.building.reliance.reach import reach_by_imt
 from oq_nonergodic.building.sampling.drawn import DrawnTerms
+from oq_nonergodic.building.site_terms.covered import covered_levels
 from oq_nonergodic.building.stations import describe_nearby
 from oq_nonergodic.building.table_imts.carried import AtTableImts
 from oq_nonergodic.fitted import diagnostics
@@ -70,6 +71,8 @@ def _origin(plan: Plan, carried: AtTableImts) -> ModelOrigin:
             model.structure.preset, model.backbone, model.provenance, plan.model_file
         ),
         sigma=carried.sigma_origin,
+        sigma_file=(plan.sigma_branches and plan.sigma_branches.file) or None,
+        covered_levels=covered_levels(plan.own_site_terms, plan.route),
         basis=carried.basis,
         reach=reach_by_imt(plan),
         averaging_periods=periods,

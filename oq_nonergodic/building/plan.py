@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
+from oq_nonergodic.building.given_sigma.branches import SigmaBranches
+from oq_nonergodic.building.given_sigma.classes import root_mean_square
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.site_terms.curves import SiteTerms
@@ -94,8 +96,10 @@ class Plan:
     site_term: str
     #: The user's own site terms.
     own_site_terms: SiteTerms | None
-    #: The user's sigma, and the words that say where it is from.
-    given_sigma: tuple[Sigma, str] | None
+    #: Whether other tables of the job take the same draws of those.
+    shares_site_terms: bool
+    #: The user's sigma.
+    sigma_branches: SigmaBranches | None
 
     #: How far the grid reaches from each site in km, and its step in degrees.
     radius: float
@@ -142,24 +146,39 @@ class Plan:
         """Whether the site-specific term is left in sigma, and out of the branches."""
         return bool(self.options.aleatory_site_term)
 
+    @cached_property
+    def given_sigma(self) -> tuple[Sigma, str] | None:
+        """The root mean square of the user's sigma, and the words that say where it is from."""
+        branches = self.sigma_branches
+        return None if branches is None else (root_mean_square(branches), branches.origin)
+
+    @property
+    def plain_site_terms(self) -> SiteTerms | None:
+        """The user's site terms, if they are drawn and added up with the model's own.
+
+        Those with profiles, levels or an aleatory sd are held apart, and come last.
+        """
+        terms = self.own_site_terms
+        return terms if terms and terms.is_plain else None
+
     @property
     def site_terms_at_ordinates(self) -> SiteTerms | None:
         """The user's site terms, if step 3 adds them at the table's own periods.
 
         Read only at the sampled IMTs, they would lose any resonance that lies between those.
         """
-        terms, changes_imts = self.own_site_terms, self.rvt or self.route.derived
+        terms, changes_imts = self.plain_site_terms, self.rvt or self.route.derived
         return terms if terms and changes_imts and (terms.file or self.is_anchored) else None
 
     @cached_property
     def known_site_terms(self) -> np.ndarray:
         """The mean and sd of the user's site terms, with axes (2, sampled IMT, site).
 
-        Step 2 adds these to the draws. They are zeros if there are none, or if step 3 adds them.
+        Step 2 adds these to the draws. They are zeros unless the terms are plain, and not for step 3.
         """
-        if self.own_site_terms is None or self.site_terms_at_ordinates:
+        if self.plain_site_terms is None or self.site_terms_at_ordinates:
             return np.zeros((2, len(self.sampled_imts), len(self.sites)))
-        return self.own_site_terms.at(self.sampled_imts)
+        return self.plain_site_terms.at(self.sampled_imts)
 
     @property
     def keeps_means(self) -> bool:

@@ -21,6 +21,7 @@ from oq_nonergodic.building.request.unused import why_total_is_not_kept
 from oq_nonergodic.building.sampling.drawn import centre
 from oq_nonergodic.building.sampling.exact import ExactMoments
 from oq_nonergodic.building.sampling.own_site_terms import repeatable_deviations
+from oq_nonergodic.building.site_term_draws import deviations_in_table
 from oq_nonergodic.building.table_imts import direct
 from oq_nonergodic.building.table_imts.between_periods import interpolate_draws
 from oq_nonergodic.errors import InputError
@@ -71,7 +72,8 @@ def with_given_sigma(table: Table, plan: Plan, exact: Mapping[str, ExactMoments]
         if plan.options.keep_total_variance:  # it acts on another of a job's tables
             notices.warn("unused-option", f"--keep-total-variance does nothing here: {why}.")
         return table
-    assert plan.given_sigma is not None
+    if plan.given_sigma is None:  # the user's file has only other regions
+        return table
     if not plan.options.keep_total_variance:
         reach = min(REFERENCE_DISTANCE, plan.options.max_distance)
         _warn_of_rise(_variances(table, plan, exact, _HAZARD_MAGNITUDES, np.array([reach])))
@@ -146,15 +148,7 @@ def _warn_of_rise(variances: _Variances) -> None:
 
 def _site_deviations(plan: Plan) -> np.ndarray | None:
     """Draw the user's site terms again, as the table holds them: (IMT, site, realization)."""
-    route, sampled = plan.route, plan.sampled_imts
-    if plan.own_site_terms is None:
+    if plan.plain_site_terms is None:
         return None
-    if plan.site_terms_at_ordinates:
-        by_ordinate = repeatable_deviations(plan, route.ordinates)
-    else:
-        drawn = repeatable_deviations(plan, sampled)
-        if plan.layout == PATCHES and plan.realizations >= MIN_REALIZATIONS:
-            centre(drawn)
-        by_ordinate = np.array([interpolate_draws(drawn, one) for one in route.interpolation])
-    deviations = np.tensordot(route.averaging, by_ordinate, 1).astype(np.float32)
+    deviations = deviations_in_table(plan)
     return deviations if deviations.any() else None

@@ -40,6 +40,11 @@ def _check_exportable(table: Table, grid: Grid, magnitudes: np.ndarray) -> None:
             "HAZ45 cannot vary sigma by source. Rebuild it without --nine-branches",
         ),
         (
+            table.site_terms is not None or table.alternatives is not None,
+            "HAZ45's files hold neither weighted alternatives nor site terms that are apart from a "
+            "model's. Rebuild it from a fitted model, with one sigma and plain site terms",
+        ),
+        (
             len(magnitudes) != MAGNITUDE_FILES or not np.all(np.diff(magnitudes) > 0),
             f"HAZ45 takes exactly {MAGNITUDE_FILES} rising magnitudes. Give them with --magnitudes",
         ),

@@ -1,5 +1,7 @@
 """Choosing which realizations take which class of sigma, so that the mean hazard stays steady.
 
+The user's weighted alternatives are dealt in the same way.
+
 Sigma is independent of the adjustments. But a mean hazard rests on the few highest realizations,
 and would move with the classes that those happened to get. With w_k a realization's share of a
 site's hazard, and x_k its class's score, that error is about
@@ -48,20 +50,28 @@ def hazard_shares(table: Table) -> np.ndarray:
 def balanced(dealt: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return the classes that were ``dealt``, in the order that leaves the least error.
 
-    ``scores`` holds each class's x, and ``shares`` has axes (case, realization). Each step makes
-    the exchange that gains most.
+    ``scores`` holds each class's x, and ``shares`` has axes (case, realization).
     """
     effects = np.column_stack([scores, _SENSITIVITY / 2 * (scores**2 - 1)])
+    return dealt[balanced_order(effects[dealt], shares)]
+
+
+def balanced_order(effects: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return which row of ``effects`` each realization should take.
+
+    A row holds some relative changes of the rates, each of which averages zero over the rows. Each
+    step makes the exchange that most lowers the squares of their sums, weighted by the ``shares``.
+    """
     free = np.argsort(-(shares**2).sum(axis=0), kind="stable")[:_MOST_EXCHANGED]
     products = shares[:, free].T @ shares[:, free]
     apart = products.diagonal() + products.diagonal()[:, None] - 2 * products
-    classes = dealt.copy()
+    order = np.arange(len(effects))
     for _ in free:
-        own, pull = effects[classes[free]], shares[:, free].T @ (shares @ effects[classes])
+        own, pull = effects[order[free]], shares[:, free].T @ (shares @ effects[order])
         step = own - own[:, None]
         change = (step * (2 * (pull[:, None] - pull) + apart[..., None] * step)).sum(axis=-1)
         if change.min() > -1e-6 * products.trace():
             break
         pair = free[list(np.unravel_index(change.argmin(), change.shape))]
-        classes[pair] = classes[pair[::-1]]
-    return classes
+        order[pair] = order[pair[::-1]]
+    return order

@@ -23,6 +23,10 @@ out.
 If the table has `SigmaClasses`, a realization multiplies tau_t and phi_t by its class's factors.
 Their squares average 1, so the marginal branch takes none.
 
+Linear `DrawnSiteTerms` are part of a, and their aleatory variance is part of phi_t^2. If they stand
+for an unknown site, kappa^2 is sigma_b^2 - sigma_t^2 in each class. With terms that depend on the
+level of shaking, all of this describes the rock, and `soil` takes its rates from there.
+
 The engine may then convert the horizontal component to the geometric mean, with its factors c, s
 and r, and replace the normal distribution by a mixture. Member j of the mixture has the weight w_j,
 and
@@ -40,6 +44,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oq_nonergodic.tables.lookup import Lookup
+from oq_nonergodic.tables.sigma import WITHIN
 from oq_nonergodic.tables.table import MARGINAL
 
 #: Some GSIMs predict a median of zero. It counts as this ln median, far below any level.
@@ -105,7 +110,7 @@ class TableBranches:
     ``ergodic`` is the backbone's prediction, and ``means`` its position among the backbones for
     which the table has a mean adjustment. The ``lookup`` includes this backbone's kappa. ``sigma``
     and ``tau_and_phi`` are the table's, each with axes (IMT, rupture). If it has classes of sigma,
-    ``by_class`` holds their sigma, tau and phi, with axes (3, class, IMT, rupture).
+    ``by_class`` holds the same branches with the sigma and the kappa of each.
     """
 
     ergodic: Prediction
@@ -113,23 +118,20 @@ class TableBranches:
     lookup: Lookup
     sigma: np.ndarray
     tau_and_phi: tuple[np.ndarray, np.ndarray] | None
-    by_class: np.ndarray | None = None
+    by_class: Sequence["TableBranches"] | None = None
 
     @classmethod
     def around(
         cls, ergodic: Prediction, means: int, lookup: Lookup, mag: np.ndarray
     ) -> "TableBranches":
         """Combine a backbone's prediction with a table's look-up of the same ruptures."""
-        (sigma, tau, phi), spread = lookup.table.around(
-            ergodic.moments[1:], lookup.imts, lookup.site, mag
-        )
-        scaled = lookup if spread is None else replace(lookup, spread=spread)
-        by_class = None
-        if classes := lookup.table.sigma.classes:
-            on_tau, on_phi = classes.at(lookup.imts, mag)
-            taus, phis = on_tau * tau, on_phi * phi
-            by_class = np.array([np.sqrt(taus**2 + phis**2), taus, phis])
-        return cls(ergodic, means, scaled, sigma, (tau, phi), by_class)
+        classes = lookup.table.around_by_class(ergodic.moments[1:], lookup.imts, lookup.site, mag)
+        found, scaled = [], lookup
+        for (sigma, tau, phi), spread in classes:
+            if spread is not None and spread is not scaled.spread:
+                scaled = replace(lookup, spread=spread)
+            found.append(cls(ergodic, means, scaled, sigma, (tau, phi)))
+        return replace(found[0], by_class=found[1:] or None)
 
     @classmethod
     def around_each(
@@ -141,10 +143,12 @@ class TableBranches:
         can take them together. They may still divide it differently, so tau and phi are left out.
         """
         sigma_matters, results = lookup.table.depends_on_backbones_sigma, []
+        used = slice(1, 3 if lookup.table.sigma.kind == WITHIN else 2)  # sigma, and tau too
         distinct: list[TableBranches] = []
         for ergodic, means in backbones:
             for other in distinct:
-                if not sigma_matters or np.array_equal(other.ergodic.sigma, ergodic.sigma):
+                theirs = other.ergodic.moments[used]
+                if not sigma_matters or np.array_equal(theirs, ergodic.moments[used]):
                     break
             else:
                 distinct.append(other := cls.around(ergodic, means, lookup, mag))
@@ -160,23 +164,23 @@ class TableBranches:
 
     def _class_of(self, realization: int | str) -> int | None:
         """Return a branch's class of sigma, or None if it takes the table's own sigma."""
-        classes = self.lookup.table.sigma.classes
-        if classes is None or realization == MARGINAL:
+        if self.by_class is None or realization == MARGINAL:
             return None
-        return int(classes.of_realization[int(realization)])
+        return int(self.lookup.table.sigma_classes[1][int(realization)])
 
     def _in_class(self, number: int | None) -> "TableBranches":
         """Return the branches with the sigma of one class in the place of the table's."""
         if number is None or self.by_class is None:
             return self
-        sigma, tau, phi = self.by_class[:, number]
-        return replace(self, sigma=sigma, tau_and_phi=self.tau_and_phi and (tau, phi))
+        own = self.by_class[number]
+        tau_and_phi = self.tau_and_phi and own.tau_and_phi
+        return replace(self, lookup=own.lookup, sigma=own.sigma, tau_and_phi=tau_and_phi)
 
     def _branch(self, imt: int, realization: int | str) -> tuple[Distribution, np.ndarray | float]:
         """Return one branch's distribution, and the variance v that its sigma includes."""
-        adjustment, variance = self.lookup.branch(imt, realization, self.means)
-        aleatory = self._in_class(self._class_of(realization)).sigma[imt]
-        sigma = np.sqrt(aleatory**2 + variance)
+        own = self._in_class(self._class_of(realization))
+        adjustment, variance = own.lookup.branch(imt, realization, self.means)
+        sigma = np.sqrt(own.sigma[imt] ** 2 + variance)
         return replace(self.shifted(imt, adjustment), sigma=sigma), variance
 
     def moments(self, imt: int, realization: int | str) -> tuple[np.ndarray, ...]:
@@ -203,9 +207,9 @@ class TableBranches:
             else:
                 by_class.setdefault(self._class_of(realization), {})[position] = int(realization)
         for number, together in by_class.items():
-            common = self._in_class(number).shifted(imt, lookup.offset(imt, self.means))
-            numbers = tuple(together.values())
-            yield list(together), replace(common, realizations=numbers, lookup=lookup)
+            own, numbers = self._in_class(number), tuple(together.values())
+            common = own.shifted(imt, lookup.offset(imt, self.means))
+            yield list(together), replace(common, realizations=numbers, lookup=own.lookup)
 
 
 class MixtureMember(NamedTuple):

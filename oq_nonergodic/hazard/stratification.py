@@ -25,6 +25,13 @@ AZIMUTHS = 8
 MAGNITUDE = 5.5
 #: A typical slope of a hazard curve, 2.5, times a typical epistemic sd, 0.6.
 _TAIL_SLOPE = 1.5
+#: Fewer scores than this cannot have both the variance and that tail.
+_FEWEST_FOR_TAILS = 10
+
+
+def _strata_means(count: int) -> np.ndarray:
+    edges = ndtri(np.linspace(0, 1, count + 1))
+    return -np.diff(np.exp(-(edges**2) / 2)) * count / np.sqrt(2 * np.pi)
 
 
 @cache
@@ -35,8 +42,7 @@ def normal_scores(count: int) -> np.ndarray:
     variance and its mean of exp(1.5 z). A mean hazard is much like that mean: it rests on the
     upper tail, which plain quantiles thin.
     """
-    edges = ndtri(np.linspace(0, 1, count + 1))
-    means = -np.diff(np.exp(-(edges**2) / 2)) * count / np.sqrt(2 * np.pi)
+    means = _strata_means(count)
 
     def scores(outer: float) -> np.ndarray:
         values = np.concatenate([[-outer], means[1:-1], [outer]])
@@ -46,6 +52,22 @@ def normal_scores(count: int) -> np.ndarray:
         return np.exp(_TAIL_SLOPE * scores(outer)).mean() - np.exp(_TAIL_SLOPE**2 / 2)
 
     return scores(optimize.brentq(excess, means[-2], 3 * means[-1]))
+
+
+def group_scores(count: int) -> np.ndarray:
+    """Return `normal_scores` for a group of any size, with a mean of 0 and a variance of 1.
+
+    In a small group, matching the tail would push the outer two scores so far that they distort
+    the fractiles. So the scores there lie halfway to the strata's own means.
+    """
+    if count == 1:
+        return np.zeros(1)
+    if count >= MIN_REALIZATIONS:
+        return normal_scores(count)
+    scores = _strata_means(count) / _strata_means(count).std()
+    if count >= _FEWEST_FOR_TAILS:
+        scores = scores + normal_scores(count)
+    return scores / scores.std()
 
 
 def stratify(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from oq_nonergodic.tables.layouts.interface import COMPONENTS
 from oq_nonergodic.tables.lookup import Lookup, look_up, positions
+from oq_nonergodic.tables.site_terms import DrawnSiteTerms
 from oq_nonergodic.tables.table import Table
 
 
@@ -16,14 +17,20 @@ def component(table: Table, name: str) -> Table:
     sigma = table.sigma
     if sigma.redivision and name != "site":
         sigma = replace(sigma, redivision=replace(sigma.redivision, site_deviations=None))
-    return replace(table.with_layout(table.layout.only(name)), sigma=sigma)
+    site_terms = table.site_terms if name == "site" else None
+    return replace(table.with_layout(table.layout.only(name)), sigma=sigma, site_terms=site_terms)
 
 
 def _mean_component(table: Table, name: str) -> Table:
     """Return a table whose mean is a component's: the exact one, where the table holds that."""
     if exact := table.layout.only_mean(name):
         sigma = replace(table.sigma, redivision=None)
-        return replace(table.with_layout(exact), weights=np.ones(1), sigma=sigma)
+        site_terms = None
+        if table.site_terms and name == "site":
+            mean = table.site_terms.linear_mean(table.weights)
+            site_terms = DrawnSiteTerms.linear(mean, 0 * mean, 0 * mean[..., None])
+        means = table.with_layout(exact)
+        return replace(means, weights=np.ones(1), sigma=sigma, site_terms=site_terms)
     return component(table, name)
 
 

@@ -211,6 +211,8 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     addends, spread = table.layout.look_up(located), None
     if redivision := table.sigma.redivision:
         addends, spread = redivision.applied_to(addends, located, table.weights)
+    if table.site_terms:
+        addends = table.site_terms.added_to(addends, located, table.weights)
     entries, values, means, are_deviations, unscaled = addends
     by_entry = values.reshape(len(chosen), -1, table.realizations)
     by_realization = np.ascontiguousarray(by_entry.swapaxes(1, 2))

@@ -23,6 +23,8 @@ from oq_nonergodic.notices import Notice
 
 #: Two values of `Origin.site_term`. The others come from `known_site_term` and `given_site_term`.
 SITE_TERM_SAMPLED, SITE_TERM_IN_SIGMA = "sampled", "left in sigma"
+#: That of the model of the site alone, where the user gives no terms.
+SITE_TERM_UNKNOWN = "unknown: a mean of zero, and the variance that sigma leaves of the backbone's"
 #: The values of `Origin.branches` in a table from a model.
 POSTERIOR_DRAWS, NINE_BRANCHES = "posterior draws", "nine-point quadrature"
 #: An IMT with less `Basis.support` than this rests mostly on the prior.
@@ -238,6 +240,8 @@ class Origin(JsonRecord):
         The largest ``maximum_distance`` of a job that it serves, in km. It is infinite if unknown.
     site_term, sigma : str or None
         Where the site-specific term and the aleatory sigma come from, in words for the user.
+    sigma_file : Provenance or None
+        The user's file of sigma.
     stations : mapping of int to str
         The recording station whose terms a site takes, by the site's position in the table.
     nearby_stations : tuple of NearbyStation
@@ -262,6 +266,9 @@ class Origin(JsonRecord):
         their mean and sd by IMT, for each of those.
     warnings : tuple of Notice
         Those given while it was built that cannot be worked out again from its contents.
+    covered_levels : mapping of str to pair of float
+        For site terms that depend on the level of shaking: the least and the greatest level that a
+        job may ask for, by IMT.
     """
 
     seed: int | None = None
@@ -283,11 +290,15 @@ class Origin(JsonRecord):
         (), key="reworked", read=_each(_by_key(tuple))
     )
     warnings: tuple[Notice, ...] = _notices("warnings")
+    sigma_file: Provenance | None = None
+    covered_levels: Mapping[str, tuple[float, ...]] = entry({}, read=_by_key(tuple))
 
     #: The key by which a stored origin is known to be of a kind.
     MARK: ClassVar[str]
     #: Whether the table adjusts nothing.
     is_null: ClassVar[bool] = False
+    #: Whether it has a site term alone.
+    is_site_only: ClassVar[bool] = False
 
     @property
     def has_posterior_draws(self) -> bool:
@@ -383,6 +394,7 @@ class ModelOrigin(Origin):
         model, own = self.model, self.own_site_terms
         return {
             "Site terms": describe_inputs([own.as_json()] if own and own.file else []),
+            "Sigma's file": describe_inputs([self.sigma_file] if self.sigma_file else []),
             "PSA residuals": describe_inputs([self.psa_residuals] if self.psa_residuals else []),
             "Model": f"{model.preset} against {model.backbone}",
             "Model's file": describe_inputs([model.as_json()] if model.file else []),
@@ -416,8 +428,31 @@ class NullOrigin(Origin):
     ALWAYS: ClassVar = ("branches", NULL)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SiteOrigin(Origin):
+    """The origin of a table with a site term alone, which rests on no recordings.
+
+    ``site_terms_file`` is None unless the terms are from a file of the user's.
+    """
+
+    branches: str | None = "draws of the site term"
+    site_only: bool = True
+    site_terms_file: Provenance | None = None
+
+    MARK: ClassVar = "site_only"
+    is_site_only: ClassVar = True
+    ALWAYS: ClassVar = ("branches", "site_only")
+
+    def describe_inputs(self) -> dict[str, str | None]:
+        files = {"Site terms": self.site_terms_file, "Sigma's file": self.sigma_file}
+        return {
+            "Model": "a site term alone; it uses no recordings, and has no source or path terms",
+            **{heading: describe_inputs([file]) for heading, file in files.items() if file},
+        }
+
+
 #: The kinds that a file can hold. One that has none of their marks is a plain `Origin`.
-KINDS: tuple[type[Origin], ...] = (NullOrigin, ModelOrigin, ImportedOrigin)
+KINDS: tuple[type[Origin], ...] = (NullOrigin, ModelOrigin, ImportedOrigin, SiteOrigin)
 
 
 def read_origin(about: Mapping[str, Any]) -> Origin:

@@ -13,7 +13,7 @@ from oq_nonergodic.tables.redivision import Redivision
 from oq_nonergodic.tables.sigma_classes import SigmaClasses
 
 #: The values of `Sigma.kind`.
-SPLIT, TOTAL, BACKBONE = "split", "total", "backbone"
+SPLIT, TOTAL, WITHIN, BACKBONE = "split", "total", "within", "backbone"
 _LARGEST = 5.0
 #: The one node of a sigma that does not depend on magnitude.
 ANY_MAGNITUDE = np.array([6.0])
@@ -28,7 +28,8 @@ class Sigma:
     ----------
     kind : str
         "split" into ``tau`` and ``phi``; "total", held in ``phi`` and divided as the backbone
-        divides its own; or "backbone" for the backbone's own, with both arrays zero.
+        divides its own; "within", for ``phi`` beside the backbone's own tau, or beside ``tau`` if
+        it has none; or "backbone" for the backbone's own, with both arrays zero.
     magnitudes : ndarray
         Both are linear between these moment magnitudes, and constant outside them.
     tau, phi : ndarray
@@ -39,6 +40,8 @@ class Sigma:
     redivision : Redivision or None
         With ``keep_total_variance``, the factor ``kappa`` on the realizations' deviations from
         their mean, with axes (IMT, site or 1, magnitude, distance).
+    is_capped : bool
+        Whether a rupture's total is lowered to its backbone's, wherever it would be above that.
 
     Examples
     --------
@@ -54,6 +57,7 @@ class Sigma:
     phi: np.ndarray
     classes: SigmaClasses | None = None
     redivision: Redivision | None = None
+    is_capped: bool = False
 
     def at(self, imt: int, site: np.ndarray, mag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return tau and phi for pairs of site and magnitude."""
@@ -79,6 +83,8 @@ class Sigma:
         if self.kind == TOTAL:  # divided as the backbone divides its own
             total, tau_ratio = phi, np.minimum(ergodic_tau / np.maximum(ergodic_sigma, 1e-12), 1)
             return total, total * tau_ratio, total * np.sqrt(1 - tau_ratio**2)
+        if self.kind == WITHIN:
+            tau = np.where(ergodic_tau > 0, ergodic_tau, tau)
         return np.sqrt(tau**2 + phi**2), tau, phi
 
     def as_text(self, imt: int, site: int) -> str:
@@ -89,7 +95,7 @@ class Sigma:
         if len(mag) > 2 * np.ptp(mag) + 2:
             mag = np.unique(np.clip(np.arange(0, 11, 0.5), mag[0], mag[-1]))
         tau, phi = self.at(imt, np.full(len(mag), site), mag)
-        rows = np.column_stack([mag, tau, phi] if self.kind == SPLIT else [mag, phi])
+        rows = np.column_stack([mag, tau, phi] if self.kind != TOTAL else [mag, phi])
         return ",".join(":".join(f"{round(float(x), 3):g}" for x in row) for row in rows)
 
     def with_site_term(self, sd: np.ndarray, magnitudes: np.ndarray = ANY_MAGNITUDE) -> "Sigma":

@@ -19,12 +19,12 @@ class SigmaClasses:
     Attributes
     ----------
     of_realization : ndarray
-        Each realization's class. They are numbered from 0, by rising sigma.
+        Each realization's class, from 0: by rising sigma, or as the user listed the branches.
     magnitudes : ndarray
         The factors' squares are linear between these, and constant outside them.
     tau, phi : ndarray
-        The factors, with axes (class, IMT, magnitude). They differ only where phi includes the
-        site-specific term, which takes no factor.
+        The factors, with axes (class, IMT, magnitude). Where phi includes the site-specific term,
+        that part takes no factor.
     """
 
     of_realization: np.ndarray
@@ -48,5 +48,6 @@ class SigmaClasses:
             and self.of_realization.shape == (realizations,)
             and self.of_realization.dtype.kind in "iu"
             and 0 <= self.of_realization.min() <= self.of_realization.max() < len(self.tau)
-            and min(self.tau.min(), self.phi.min()) > 0
+            and self.tau.min() >= 0
+            and self.phi.min() > 0
         )

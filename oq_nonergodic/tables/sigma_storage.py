@@ -6,7 +6,7 @@ import h5py
 
 from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all, read_present
 from oq_nonergodic.tables.redivision import Redivision
-from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, TOTAL, Sigma
+from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, TOTAL, WITHIN, Sigma
 from oq_nonergodic.tables.sigma_classes import SigmaClasses
 
 _AXES = {"tau": "imt, site, magnitude", "phi": "imt, site, magnitude", "magnitudes": "magnitude"}
@@ -35,7 +35,7 @@ def datasets(sigma: Sigma) -> dict[str, Dataset]:
 
 def settings(sigma: Sigma) -> dict[str, Any]:
     """Return its entries in the file's description."""
-    return {"sigma": sigma.kind}
+    return {"sigma": sigma.kind} | ({"sigma_is_capped": True} if sigma.is_capped else {})
 
 
 def read(file: h5py.File, description: dict[str, Any]) -> Sigma:
@@ -46,13 +46,13 @@ def read(file: h5py.File, description: dict[str, Any]) -> Sigma:
         parts["classes"] = SigmaClasses(**read_all(group["classes"], _CLASSES))
     if "redivision" in group:
         parts["redivision"] = Redivision(**read_present(group["redivision"], _REDIVISION))
-    return Sigma(description["sigma"], **parts)
+    return Sigma(description["sigma"], **parts, is_capped=description.get("sigma_is_capped", False))
 
 
 def is_valid(sigma: Sigma, imt_count: int, site_count: int, realizations: int) -> bool:
     """Tell whether its values are possible, and fit a table of that size."""
     shapes = [(imt_count, sites, len(sigma.magnitudes)) for sites in (1, site_count)]
-    if sigma.kind not in (SPLIT, TOTAL, BACKBONE) or sigma.phi.shape not in shapes:
+    if sigma.kind not in (SPLIT, TOTAL, WITHIN, BACKBONE) or sigma.phi.shape not in shapes:
         return False
     if sigma.classes and not sigma.classes.fits(imt_count, realizations):
         return False

@@ -20,6 +20,7 @@ from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all
 from oq_nonergodic.tables.layouts.interface import SHAPE, TableAxes
 from oq_nonergodic.tables.layouts.registry import read_layout
 from oq_nonergodic.tables.response import spectra
+from oq_nonergodic.tables.site_terms import DrawnSiteTerms
 from oq_nonergodic.tables.sites import Sites
 from oq_nonergodic.tables.table import BILINEAR, CLOSEST, HYPOCENTRE, NEAREST, Table, inconsistent
 
@@ -57,6 +58,7 @@ def _datasets(table: Table) -> dict[str, Dataset]:
         **of_layout,
         **(table.influence.datasets() if table.influence else {}),
         **(table.alternatives.datasets() if table.alternatives else {}),
+        **(table.site_terms.datasets() if table.site_terms else {}),
     }
 
 
@@ -85,6 +87,8 @@ def _check_consistent(table: Table) -> None:
         ),
         "the influence": table.influence is None or table.influence.fits(*counts),
         "the alternatives": table.alternatives is None or table.alternatives.fits(table.weights),
+        "the site terms": table.site_terms is None
+        or table.site_terms.fits(*counts[:2], table.realizations),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
         "the sum of the weights": abs(table.weights.sum() - 1) < 1e-6,
@@ -117,6 +121,7 @@ def _describe(table: Table) -> dict[str, Any]:
         **table.layout.settings(),
         **(table.influence.settings() if table.influence else {}),
         **(table.alternatives.settings() if table.alternatives else {}),
+        **(table.site_terms.settings() if table.site_terms else {}),
     }
 
 
@@ -152,6 +157,7 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             budget=Budget(**read_present(file["budget"], _BUDGET)) if "budget" in file else None,
             influence=Influence.read(file, description),
             alternatives=Alternatives.read(file, description),
+            site_terms=DrawnSiteTerms.read(file, description),
             **layout.table_fields(),
             **spectra.read_fields(file, description),
             **read_present(file, _OPTIONAL),

@@ -1,7 +1,7 @@
 """The adjustment table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, cast
@@ -23,7 +23,8 @@ from oq_nonergodic.tables.origin import Origin, read_origin
 from oq_nonergodic.tables.response.anchor import Anchor
 from oq_nonergodic.tables.response.site_response import SiteResponse
 from oq_nonergodic.tables.response.spectra import FITS_THE_TERMS, response_spectra
-from oq_nonergodic.tables.sigma import BACKBONE, Sigma
+from oq_nonergodic.tables.sigma import BACKBONE, WITHIN, Sigma
+from oq_nonergodic.tables.site_terms import DrawnSiteTerms
 from oq_nonergodic.tables.sites import Sites
 
 CLOSEST, HYPOCENTRE = "closest", "hypocentre"
@@ -114,6 +115,9 @@ class Table:
     alternatives : Alternatives or None
         The branch of sigma, the site profile and the model that each realization takes, where the
         user gave several with weights.
+    site_terms : DrawnSiteTerms or None
+        Site terms that are held apart from ``values``: those of the model of the site alone, and
+        any that have profiles, levels or an aleatory sd.
 
     Examples
     --------
@@ -154,6 +158,7 @@ class Table:
     budget: Budget | None = None
     influence: Influence | None = None
     alternatives: Alternatives | None = None
+    site_terms: DrawnSiteTerms | None = None
 
     def __repr__(self) -> str:
         sites, draws = counted(len(self.sites), "site"), counted(self.realizations, "realization")
@@ -203,6 +208,16 @@ class Table:
         return self.origin.is_null
 
     @property
+    def is_site_only(self) -> bool:
+        """Whether it has a site term alone, which is the same wherever a rupture lies."""
+        return self.origin.is_site_only
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether its site terms depend on the level of shaking. A look-up then gives the rock."""
+        return self.site_terms is not None and self.site_terms.is_nonlinear
+
+    @property
     def coefficients(self) -> int:
         """The number of coefficients."""
         return len(self.covariates if self.magnitudes is None else self.magnitudes)
@@ -246,7 +261,12 @@ class Table:
     @property
     def depends_on_backbones_sigma(self) -> bool:
         """Whether a branch's total sigma or the spread of the branches changes with that sigma."""
-        return self.sigma.kind == BACKBONE or self.layout.divides_sigma
+        return self.sigma.kind in (BACKBONE, WITHIN) or self.divides_sigma
+
+    @property
+    def divides_sigma(self) -> bool:
+        """Whether the spread of the branches is a part of each backbone's own sigma."""
+        return self.layout.divides_sigma or bool(self.site_terms and self.site_terms.fills_sigma)
 
     def around(
         self, ergodic: np.ndarray, imts: Sequence[int], site: np.ndarray, mag: np.ndarray
@@ -255,8 +275,50 @@ class Table:
 
         A table that divides the backbone's variance also returns the `Lookup.spread` for it.
         """
+        return next(self.around_by_class(ergodic, imts, site, mag))
+
+    @cached_property
+    def sigma_classes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct pairs of a class of sigma and a profile, and each realization's pair.
+
+        The realizations of one pair have the same aleatory sigma. There are no pairs if all have
+        the table's own.
+        """
+        classes, terms, same = self.sigma.classes, self.site_terms, np.zeros(self.realizations, int)
+        of_sigma = classes.of_realization if classes else same
+        profile = terms.profile if terms and terms.adds_to_sigma else same
+        if not (classes or profile.any()):
+            return np.empty((0, 2), int), same
+        pairs, own = np.unique(np.column_stack([of_sigma, profile]), axis=0, return_inverse=True)
+        return pairs, own.ravel()
+
+    def around_by_class(
+        self, ergodic: np.ndarray, imts: Sequence[int], site: np.ndarray, mag: np.ndarray
+    ) -> Iterator[tuple[Sigmas, np.ndarray | None]]:
+        """Yield what `around` returns, and then the same for each of the `sigma_classes`."""
         sigmas = self.sigma.around(ergodic, imts, site, mag)
-        return self.layout.around(sigmas, ergodic[0], imts, site, mag)
+        sigmas, spread = self.layout.around(sigmas, ergodic[0], imts, site, mag)
+
+        def with_site_terms(own: Sigmas, taken: np.ndarray) -> tuple[Sigmas, np.ndarray | None]:
+            if self.sigma.is_capped:
+                factor = np.minimum(ergodic[0] / own[0], 1)
+                own = np.minimum(own[0], ergodic[0]), factor * own[1], factor * own[2]
+            if (terms := self.site_terms) is None:
+                return own, spread
+            if terms.fills_sigma:
+                return own, np.sqrt(np.maximum(ergodic[0] ** 2 - own[0] ** 2, 0))
+            by_profile = np.bincount(terms.profile, taken / taken.sum(), len(terms.mean))
+            return terms.with_aleatory_sd(own, imts, site, by_profile), spread
+
+        yield with_site_terms(sigmas, self.weights)
+        pairs, pair_of = self.sigma_classes
+        factors = self.sigma.classes.at(imts, mag) if self.sigma.classes else None
+        for pair, (number, _) in enumerate(pairs):
+            own = sigmas
+            if factors is not None:
+                tau, phi = factors[0, number] * sigmas[1], factors[1, number] * sigmas[2]
+                own = np.sqrt(tau**2 + phi**2), tau, phi
+            yield with_site_terms(own, self.weights * (pair_of == pair))
 
     def means_for(self, backbone: str) -> int | None:
         """Return a backbone's position among `corrected_backbones`, if it is there."""

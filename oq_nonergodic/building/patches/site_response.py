@@ -42,7 +42,8 @@ def measured_terms(plan: Plan) -> list[Term]:
     measure them. Nor does a term at periods measure Fourier amplitudes.
     """
     structure, is_whole = plan.model.structure, plan.options.site_terms_replace == WHOLE
-    if not (is_whole and structure.locates_records) or (plan.rvt and plan.site_terms_at_ordinates):
+    is_by_period = plan.site_terms_at_ordinates or not plan.plain_site_terms
+    if not (is_whole and structure.locates_records) or (plan.rvt and is_by_period):
         return []
     return [term for term in structure.repeatable if term not in plan.terms]
 
@@ -51,9 +52,11 @@ def measurements(plan: Plan, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     """Return the user's mean and sd by (sampled IMT, site), and the deviations by realization.
 
     ``draws`` are those of `Plan.known_site_terms`. Where step 3 adds the terms instead, each fitted
-    period takes the very draws of the table's period that is nearest to it.
+    period takes the very draws of the table's period that is nearest to it. Terms that are held
+    apart from the model's are drawn later, so only their mean for weak motion counts here.
     """
-    if (terms := plan.site_terms_at_ordinates) is None:
+    terms = plan.own_site_terms
+    if terms is None or (terms.is_plain and not plan.site_terms_at_ordinates):
         mean, sd = plan.known_site_terms
         return mean, sd, draws - mean[..., None]
     names = plan.route.ordinates
@@ -62,6 +65,8 @@ def measurements(plan: Plan, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     for position, imt in enumerate(plan.sampled_imts):  # PGA and PGV share their periods with SA
         nearest[position] = names.index(imt) if imt in names else nearest[position]
     mean, sd = terms.at(names)
+    if not terms.is_plain:
+        return mean[nearest], 0 * sd[nearest], 0 * draws
     return mean[nearest], sd[nearest], repeatable_deviations(plan, names)[nearest]
 
 

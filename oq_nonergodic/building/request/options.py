@@ -13,6 +13,7 @@ from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.python_terms import public
+from oq_nonergodic.spectra import aleatory
 from oq_nonergodic.tables.table import CLOSEST, FEW_SITES, HYPOCENTRE
 
 #: The layouts. A user may choose between the first two.
@@ -215,14 +216,18 @@ class TableOptions:
             return Path(sigma)
         if not isinstance(sigma, str) or _NOT_A_FILE.fullmatch(sigma.strip()):
             return None
-        return (
-            Path(sigma) if re.search(r"\.[a-z]+$", sigma, re.I) or os.path.isfile(sigma) else None
-        )
+        has_suffix = re.search(r"\.[a-z]+$", sigma, re.I)
+        return Path(sigma) if has_suffix or os.path.isfile(sigma) else None
 
     @property
     def has_single_station_sigma(self) -> bool:
         """Whether ``sigma`` names Al Atik's model."""
         return isinstance(self.sigma, str) and self.sigma.strip().lower() == SINGLE_STATION
+
+    @property
+    def has_published_sigma(self) -> bool:
+        """Whether ``sigma`` names one of the published non-ergodic sigmas of California."""
+        return str(self.sigma).strip().upper() in ("PUBLISHED", *aleatory.PUBLISHED.values())
 
     @property
     def samples_site_term(self) -> bool:

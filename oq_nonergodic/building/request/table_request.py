@@ -1,7 +1,7 @@
 """All that is asked of one table. `build_tables` and `convert` both fill it in."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -31,11 +31,28 @@ class JobNeeds:
     attenuation_zones : callable
         Reads the ``lon`` and ``lat`` of the site model's points, with any parameters there that
         select a backbone's attenuation, such as ``region``. It gives None if there are none.
+    regions, not_crustal : sequence of str
+        The tectonic regions of those branches, and which of them are not shallow crustal.
+    levels : mapping of str to sequence of float
+        The job's intensity levels, by IMT.
+    amplification_codes : sequence of str, or None
+        Each site's ``ampcode``, if the site terms are the engine's amplification functions.
+    shares_site_terms : bool
+        Whether other tables of the job must take the same draws of the user's site terms.
+    check_nonlinear_terms : callable
+        Refuses the named file of terms that depend on the level of shaking, if the job needs more
+        than hazard curves.
     """
 
     max_distance: float
     backbones: Sequence[str]
     attenuation_zones: Callable[[], pd.DataFrame | None]
+    regions: Sequence[str] = ("*",)
+    not_crustal: Sequence[str] = ()
+    levels: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    amplification_codes: Sequence[str] | None = None
+    shares_site_terms: bool = False
+    check_nonlinear_terms: Callable[[str], None] = lambda name: None
 
 
 @dataclass(frozen=True)

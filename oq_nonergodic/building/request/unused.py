@@ -7,7 +7,7 @@ is random, and independent frequencies in a table of one IMT.
 from collections.abc import Mapping, Sequence
 
 from oq_nonergodic import notices
-from oq_nonergodic.building.request.options import NET, PATCHES, TableOptions
+from oq_nonergodic.building.request.options import NET, PATCHES, SPECIFIC, TableOptions
 from oq_nonergodic.building.request.routes import Route, own_layout
 from oq_nonergodic.building.request.table_request import TableRequest
 from oq_nonergodic.errors import InputError, listing
@@ -71,6 +71,22 @@ def why_total_is_not_kept(options: TableOptions, model: Model, route: Route) -> 
     if options.realizations == 1 and own_layout(model) != PATCHES:
         return "a single realization has no spread to scale"
     return None
+
+
+def unused_by_site(options: TableOptions) -> Reasons:
+    """Return the options that cannot act on a table of the site alone."""
+    acting = {"realizations", "seed", "independent_frequencies", "known_site_term", "site_terms"}
+    reasons = dict.fromkeys(
+        {SHAPE, *options.asked_for} - acting - {"sigma", "site_terms_replace"},
+        "--model site has a site term alone, with no grid, no recordings and no other terms",
+    )
+    if options.site_terms_replace == SPECIFIC:
+        reasons["site_terms_replace"] = "--model site takes your terms as the whole site effect"
+    if options.has_published_sigma:
+        reasons["sigma"] = (
+            "that sigma lacks the variance of source and path terms, and --model site has none"
+        )
+    return reasons
 
 
 def unused_by_null(options: TableOptions) -> Reasons:

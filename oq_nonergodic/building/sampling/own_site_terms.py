@@ -3,15 +3,20 @@
 import numpy as np
 
 from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.site_scores import site_scores
 from oq_nonergodic.fitted.term_space.sampling import correlated_noise
 
 
 def site_noise(plan: Plan, names: list[str], generator: np.random.Generator) -> np.ndarray:
     """Return standard normal draws with axes (IMT, site, realization).
 
-    Between IMTs they are correlated as the model's site-specific term is.
+    Between IMTs they are correlated as the model's site-specific term is. Draws that other tables
+    share must not depend on the model, and are stratified for those that have no other terms.
     """
     shape = len(plan.sites), plan.realizations
+    if plan.shares_site_terms:
+        weights = np.full(plan.realizations, 1 / plan.realizations)
+        return site_scores(weights, 0 * weights, names, shape[0], plan.options.seed, plan.correlated)
     return correlated_noise(plan.between_imts("station", names), shape, generator)
 
 
@@ -20,7 +25,7 @@ def draw_known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndar
     mean, sd = plan.known_site_terms[..., None].astype(np.float32)
     if plan.options.nine_branches:  # their variance goes to sigma, through the exact moments
         return mean.repeat(plan.realizations, axis=-1)
-    if plan.options.keep_total_variance and sd.any():  # which must tell them from the model's
+    if (plan.options.keep_total_variance or plan.shares_site_terms) and sd.any():  # drawn again
         return mean + repeatable_deviations(plan, plan.sampled_imts)
     return mean + sd * site_noise(plan, plan.sampled_imts, generator)
 

@@ -12,7 +12,7 @@ import numpy as np
 from oq_nonergodic import notices
 from oq_nonergodic.engine.datastore import amplification, datastores
 from oq_nonergodic.engine.datastore.tree_paths import TreePaths
-from oq_nonergodic.engine.gsim.nesting import adjusting_in, ours_in
+from oq_nonergodic.engine.gsim.nesting import adjusting_in, modelled_in, ours_in
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.jobs.collapsing import advice_on_settings
 from oq_nonergodic.engine.jobs.inputs import Inputs, engine_checksum
@@ -67,7 +67,7 @@ def _warnings(
 ) -> list[Notice]:
     """Return the warnings in a datastore, those that its settings call for, and those of a run."""
     holder = datastores.rate_holder(store)
-    modelled = list(dict.fromkeys(one.trt for one in branches if adjusting_in(one.gsim)))
+    modelled = list(dict.fromkeys(one.trt for one in branches if modelled_in(one.gsim)))
     has_points = (
         "source_info" in store and np.isin(store["source_info"]["code"], _POINT_CODES).any()
     )

@@ -4,6 +4,7 @@ Each backbone is evaluated once and each table is looked up once, however many b
 The rates go into the engine's map, which has a column for each branch.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,11 +24,14 @@ from oq_nonergodic.hazard.kernels.batches import (
     blocks_of_sites,
     rows_by_value,
 )
+from oq_nonergodic.hazard.soil import SoilConvolution
 from oq_nonergodic.tables.lookup import look_up
 
 #: One look-up has at most this many contexts times IMTs times realizations, unless one site alone
 #: has more.
 _MOST_VALUES = 8 * 2**20
+#: About so many levels of the rock go into a convolution.
+_USUAL_ROCK_LEVELS = 200
 #: The truncation levels at which the engine lets a sigma be zero.
 _WITHOUT_SIGMA = (0, 1e-9, 99)
 
@@ -102,6 +106,32 @@ def _ergodic(
         yield normal, [0]
 
 
+@functools.lru_cache(maxsize=32)
+def _convolution(file: Any, imt: int, levels: tuple[float, ...], cut: float) -> SoilConvolution:
+    return SoilConvolution.of(file.table, imt, np.array(levels), cut)
+
+
+def _soil_counts(
+    batch: Batch,
+    imt: int,
+    adjusted: list[IntoColumns],
+    groups: list[tuple[_ColumnGroup, TableBranches]],
+    column_count: int,
+) -> np.ndarray:
+    """Do as `Batch.counts_by_column`, for a table whose site terms depend on the motion."""
+    first, lookup = groups[0][0].gsim, groups[0][1].lookup
+    key = first.table_file, lookup.imts[imt], tuple(batch.levels), batch.truncation
+    convolution = _convolution(*key)
+    on_rock = replace(batch, levels=convolution.rock).counts_by_column(imt, adjusted, column_count)
+    columns = [column for group, _ in groups for column in group.columns]
+    realizations = [one for group, _ in groups for one in group.realizations]
+    counts = np.zeros((*on_rock.shape[:2], len(batch.levels)))
+    _, first_rows = np.unique(batch.site, return_index=True)
+    for soil, rock, site in zip(counts, on_rock, lookup.site[first_rows], strict=True):
+        soil[columns] = convolution.on_soil(rock[columns], site, realizations)
+    return counts
+
+
 def _add_block(
     maker: Any,
     context: Any,
@@ -127,7 +157,10 @@ def _add_block(
                 except InputError:  # the backbone has no sigma, and the branches need none
                     ergodic[:] = np.nan
         span = slice(imt * len(levels), (imt + 1) * len(levels))
-        counts = batch.counts_by_column(imt, adjusted, len(maker.gsims))
+        if groups[0][1].lookup.table.is_nonlinear:
+            counts = _soil_counts(batch, imt, adjusted, groups, len(maker.gsims))
+        else:
+            counts = batch.counts_by_column(imt, adjusted, len(maker.gsims))
         pmap.array[pmap.sidx[sids], span] += counts.swapaxes(1, 2)
         counts = batch.counts_by_column(imt, unadjusted, 1)
         ergodic[pmap.sidx[sids], span] += counts[:, 0] / maker.investigation_time
@@ -151,7 +184,8 @@ def add_rates(maker: Any, context: Any, columns: list[int], pmap: Any, ergodic: 
         predictions = {one: predict(one, context, maker.imts, by_magnitude) for one in backbones}
     for file, groups in by_table.items():
         most_rows = max(1, _MOST_VALUES // (len(maker.imts) * file.table.realizations))
-        most_sites = max(1, _MOST_VALUES // (len(maker.gsims) * maker.loglevels.array.shape[1]))
+        levels = _USUAL_ROCK_LEVELS if file.table.is_nonlinear else maker.loglevels.array.shape[1]
+        most_sites = max(1, _MOST_VALUES // (len(maker.gsims) * levels))
         for rows in blocks_of_sites(context.sids.astype(int), most_rows, most_sites):
             block = context[rows]
             own = ((predictions[one.gsim.backbone].take(rows), one.gsim.means) for one in groups)

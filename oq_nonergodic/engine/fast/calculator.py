@@ -11,7 +11,8 @@ from oq_nonergodic.engine import patches, switch
 from oq_nonergodic.engine.fast import ERGODIC_RATES, turned_off
 from oq_nonergodic.engine.fast.branches import is_covered
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, Totals, obstacle
-from oq_nonergodic.engine.gsim.nesting import adjusting_in, ours_in
+from oq_nonergodic.engine.gsim import soil
+from oq_nonergodic.engine.gsim.nesting import modelled_in, ours_in
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.jobs.collapsing import collapse_advice
 from oq_nonergodic.engine.jobs.site_amplification import amplification_advice
@@ -87,6 +88,8 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
                 maker.imt_weights = region.imt_weights()
                 # With disagg_by_src, the engine weighs a label's branches by its own sample.
                 maker.on_a_path = (np.array([*map(len, region.paths)]) > 0) | (maker.wei > 0)
+            elif tables := soil.nonlinear_tables(list(maker.gsims)):
+                raise soil.refusal(tables[0].name, reason)
             name = "every region" if maker.trt == "*" else maker.trt
             reasons[name] = reasons.get(name) or reason
         return reasons
@@ -94,8 +97,9 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
     def init_poes(self) -> None:
         super().init_poes()
         regions, tree = self._regions(), self.full_lt.gsim_lt
+        soil.check_tree(self.oqparam, tree)
         if reasons := self._swap_makers(regions):
-            modelled = [one.maker.trt for one in regions if adjusting_in(list(one.maker.gsims))]
+            modelled = [one.maker.trt for one in regions if modelled_in(list(one.maker.gsims))]
             advice = collapse_advice(self.oqparam, self.csm.get_sources(), modelled)
             announcement = _announcement(reasons, are_tied(tree))
             gsims = [branch.gsim for branch in tree.branches]

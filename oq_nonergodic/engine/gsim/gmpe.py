@@ -11,6 +11,7 @@ from openquake.hazardlib.gsim.base import GMPE
 
 from oq_nonergodic import notices
 from oq_nonergodic.engine import patches
+from oq_nonergodic.engine.gsim import soil
 from oq_nonergodic.engine.gsim.nesting import (
     ALL,
     BACKBONE_ARGUMENT,
@@ -191,6 +192,8 @@ class NonErgodicGMPE(GMPE):
                 'realization = "all" stands for many branches, so it needs a logic tree. Give a '
                 'number or "marginal" here.'
             )
+        if self.realization != ERGODIC and self.table_file.table.is_nonlinear:
+            raise soil.refusal(self.table_file.name, "the engine's own code evaluates each rupture")
         if not len(ctx):
             return None
         branches = evaluate_once(self.table_file.table, self.backbone, ctx, imts, self.means)

@@ -48,6 +48,11 @@ def adjusting_in(holder: Any) -> list[Any]:
     return [gsim for gsim in ours_in(holder) if not gsim.table_file.table.is_null]
 
 
+def modelled_in(holder: Any) -> list[Any]:
+    """Like `adjusting_in`, but only the branches whose medians depend on where a rupture lies."""
+    return [gsim for gsim in adjusting_in(holder) if not gsim.table_file.table.is_site_only]
+
+
 def names_a_table(text: str) -> bool:
     """Tell whether a GSIM's text has one of our branches in it."""
     return OUR_NAME in text and TABLE_ARGUMENT in text

@@ -38,6 +38,25 @@ _PARENT = "hazard_calculation_id"
 
 def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
     """Return the rows (lon, lat, vs30) of a job.ini, a zipped job or an XML site model."""
+    sites = _site_collection(path, ["vs30"] if needs_vs30 else [])
+    vs30 = sites.vs30 if "vs30" in sites.array.dtype.names else np.full(len(sites), np.nan)
+    if needs_vs30 and np.isnan(vs30).any():
+        raise InputError(
+            f"{path} gives its sites no Vs30. Set reference_vs30_value, or name a site_model_file."
+        )
+    check_numbering(sites.array, path)
+    return np.column_stack([sites.lons, sites.lats, vs30])
+
+
+def amplification_codes(path: PathLike) -> list[str] | None:
+    """Return the ``ampcode`` of each of `job_sites`, or None if the job gives none."""
+    sites = _site_collection(path, []).array
+    if "ampcode" not in sites.dtype.names or not any(sites["ampcode"]):
+        return None
+    return [code.decode(errors="replace") for code in sites["ampcode"]]
+
+
+def _site_collection(path: PathLike, required: list[str]) -> Any:
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist. Check the name and the folder.")
     load_engine()
@@ -49,7 +68,7 @@ def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
         with engine_errors(path):
             settings = _settings(job)
             oq = _site_parameters(job, settings)
-            oq.req_site_params = ["vs30"] if needs_vs30 else []
+            oq.req_site_params = required
             sites = _calculation_sites(oq, scratch)
     if settings.get(_PARENT):
         _check_parent(path, has_sites=sites is not None, has_model="site_model" in oq.inputs)
@@ -58,13 +77,7 @@ def job_sites(path: PathLike, needs_vs30: bool = True) -> np.ndarray:
             f"{path} has no sites. Give it sites, a site_model_file, an exposure_file, or a "
             "region with a region_grid_spacing."
         )
-    vs30 = sites.vs30 if "vs30" in sites.array.dtype.names else np.full(len(sites), np.nan)
-    if needs_vs30 and np.isnan(vs30).any():
-        raise InputError(
-            f"{path} gives its sites no Vs30. Set reference_vs30_value, or name a site_model_file."
-        )
-    check_numbering(sites.array, path)
-    return np.column_stack([sites.lons, sites.lats, vs30])
+    return sites
 
 
 def unpacked_job(archive: Path, scratch: Path) -> Path:

@@ -4,6 +4,7 @@ import weakref
 from typing import Any
 
 from oq_nonergodic import notices
+from oq_nonergodic.engine.gsim import soil
 from oq_nonergodic.engine.jobs.inputs import has_sources, motions_from_files
 from oq_nonergodic.engine.simulations import limits
 from oq_nonergodic.engine.starting import compatibility, conversion, parent
@@ -39,7 +40,11 @@ def _check_own_job(oq: Any) -> list[Notice]:
             f"{oq.inputs['job_ini']} has non-ergodic branches, but takes its hazard from {source}. "
             "The branches would not be used. Remove one or the other."
         )
-    return _simulation_warnings(oq, *_own_tree_and_paths(oq)) if limits.is_simulation(oq) else []
+    if soil.why_not_served(oq) is None:
+        return []
+    tree, paths = _own_tree_and_paths(oq)
+    soil.check_tree(oq, tree)
+    return _simulation_warnings(oq, tree, paths) if limits.is_simulation(oq) else []
 
 
 def _check_child(oq: Any, names_tables: bool) -> list[Notice]:
@@ -48,6 +53,7 @@ def _check_child(oq: Any, names_tables: bool) -> list[Notice]:
         parent.check_branches(oq, tree, by_label)
     if tree is None:
         return []
+    soil.check_tree(oq, tree.gsim_lt)
     found = list(parent.notices_of(oq, tree))
     if limits.is_simulation(oq):
         found += _simulation_warnings(oq, tree.gsim_lt, tree.init().get_num_paths())

@@ -102,10 +102,15 @@ class Adjustments:
 
     @classmethod
     def of(cls, imt: int, normal: Distribution) -> "Adjustments":
-        """Return the deviations of the realizations that a distribution stands for, if any."""
+        """Return the deviations of the realizations that a distribution stands for, if any.
+
+        Where none deviates, as on the rock under nonlinear site terms, one serves for all.
+        """
         if (lookup := normal.lookup) is None:
             return cls.none(len(normal.sigma))
         values = lookup.values[imt, list(normal.realizations)].astype("f4", copy=False)
+        if not values.any():
+            return cls.none(len(normal.sigma))
         return cls(lookup.entry, lookup.weight_at(imt), values)
 
 

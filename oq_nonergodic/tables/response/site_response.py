@@ -26,21 +26,31 @@ class SiteResponse:
     mean: np.ndarray
     deviations: np.ndarray
 
-    def means_at(
+    def means_at(self, ruptures: Located) -> np.ndarray:
+        """Return the means of ruptures, with axes (IMT, rupture)."""
+        imts, site = ruptures.imts, ruptures.site
+        if self.mean.shape[2:] == (1, 1):
+            return self.mean[imts, :, 0, 0][:, site]
+        return self._means(imts, site, ruptures.quantity("mag"), ruptures.quantity("rrup"))
+
+    def mean_of(self, mag: float, rrup: float) -> np.ndarray:
+        """Return the means for one magnitude and distance in km, with axes (IMT, site)."""
+        imts, sites, *by_scenario = self.mean.shape
+        if by_scenario == [1, 1]:
+            return self.mean[:, :, 0, 0]
+        return self._means(range(imts), np.arange(sites), np.full(sites, mag), np.full(sites, rrup))
+
+    def _means(
         self, imts: Sequence[int], site: np.ndarray, mag: np.ndarray, rrup: np.ndarray
     ) -> np.ndarray:
-        """Return the means of ruptures, with axes (IMT, rupture)."""
-        _, sites, distances, magnitudes = self.mean.shape
-        if distances == magnitudes == 1:
-            return self.mean[imts, :, 0, 0][:, site]
+        _, sites, _, magnitudes = self.mean.shape
         node, weight = distance_brackets(rrup).product(brackets(MAGNITUDES, mag), magnitudes)
         by_imt = (self.mean[imt].reshape(sites, -1)[site[:, None], node] for imt in imts)
         return np.array([np.einsum("pk,pk->p", values, weight) for values in by_imt])
 
     def added_to(self, addends: Addends, ruptures: Located) -> Addends:
         """Add the means, and give each rupture one more addend: its site's deviation."""
-        imts, site = ruptures.imts, ruptures.site
-        means = self.means_at(imts, site, ruptures.quantity("mag"), ruptures.quantity("rrup"))
+        imts, site, means = ruptures.imts, ruptures.site, self.means_at(ruptures)
         position, sites = pd.factorize(site)
         values = addends.values.reshape(len(imts), -1, addends.values.shape[-1])
         return addends._replace(

@@ -41,6 +41,12 @@ def checked_backbone(text: str, names: Sequence[str], vs30: float) -> TableBackb
             f"The table adjusts the averaged median of {type(gsim).__name__}. In a tree of its "
             "own, the engine averages that GSIM's probabilities instead, which gives other curves.",
         )
+    return embedded_backbone(text)
+
+
+def embedded_backbone(text: str) -> TableBackbone:
+    """Return a backbone with its files, as it is."""
+    embedded, files = backbones.embed(text)
     sigmas = partial(typical_sigmas, embedded, files)
     return TableBackbone(backbones.name_of(embedded), embedded, files, text, sigmas)
 

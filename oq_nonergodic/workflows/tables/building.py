@@ -19,7 +19,8 @@ from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.text.cautions import cautions, other_backbone
-from oq_nonergodic.workflows.tables.planning import Planner
+from oq_nonergodic.workflows.tables.drafting import Drafts
+from oq_nonergodic.workflows.tables.regions import model_files
 
 
 @public
@@ -43,7 +44,8 @@ def build_tables(
     Parameters
     ----------
     model : Model, str or path
-        A model, its file, or the shipped "france", "california" or "new_zealand".
+        A model, its file, or the shipped "france", "california" or "new_zealand". "site" gives a
+        site term alone, which needs a ``backbone``.
     sites : sequence of (float, float, float), Sites, str, path or None
         Rows of longitude and latitude in degrees and Vs30 in m/s; or a CSV or xlsx file of those,
         a site model, or a job.ini, which may be zipped. None puts a site on each of the options'
@@ -87,12 +89,12 @@ def build_tables(
         )
     if output:
         sites_file = sites if isinstance(sites, str | os.PathLike) else None
-        model_file = None if isinstance(model, Model) else model_path(model)
-        check_output(output, [model_file, psa_residuals, sites_file, options.site_terms])
+        own_files = psa_residuals, sites_file, options.site_terms, options.sigma_file
+        check_output(output, [*model_files(model), *own_files])
     request = TableRequest(
         model, sites, as_list(imts), options, backbone, shape, psa_residuals, reading
     )
-    table = make_table(Planner(request))
+    (table,) = Drafts.of([request]).finish()
     if caution := other_backbone(table, table.backbone):
         notices.give(caution)
     if table.layout.divides_sigma and single_station.is_single_station(
@@ -105,14 +107,3 @@ def build_tables(
     if output:
         write_table(table, output)
     return table
-
-
-def make_table(planner: Planner) -> Table:
-    """Plan and build a table, and give the warnings that hold whatever backbone a branch names.
-
-    The table records those that arise on the way, so that a report can repeat them.
-    """
-    with listeners.recorded_warnings() as warnings:
-        table = build_table(planner.plan())
-    notices.give(*cautions(table, with_backbone=False))
-    return table.with_origin(replace(table.origin, warnings=tuple(warnings)))

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -10,25 +10,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oq_nonergodic import imts
+from oq_nonergodic import imts, notices
+from oq_nonergodic.building.given_sigma.reading import read_sigma_file
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.table_request import GivenModel, JobNeeds, TableRequest
-from oq_nonergodic.building.request.unused import Reasons, check_used, unused_by_null
+from oq_nonergodic.building.site_terms.reading import is_engine_amplification
 from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
-from oq_nonergodic.engine.converting.trees import Branch
-from oq_nonergodic.engine.gsim import averaging
+from oq_nonergodic.engine.converting.regions import shallow_crustal
+from oq_nonergodic.engine.converting.trees import ANY_REGION, Branch
+from oq_nonergodic.engine.gsim import averaging, soil
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim.nesting import gsim_text
-from oq_nonergodic.engine.jobs.sites import job_sites
+from oq_nonergodic.engine.jobs.sites import amplification_codes, job_sites
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.tables.null import null_table
+from oq_nonergodic.tables.alternatives import MODEL, Node
+from oq_nonergodic.tables.origin import NULL
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.tables.text.description import describe_residuals
-from oq_nonergodic.workflows.tables.building import make_table
-from oq_nonergodic.workflows.tables.planning import Planner, realization_weights
-from oq_nonergodic.workflows.tables.regions import RegionModels, adjusted_regions, identity, is_null
+from oq_nonergodic.workflows.tables.drafting import Drafts
+from oq_nonergodic.workflows.tables.regions import (
+    RegionModels,
+    Weighted,
+    adjusted_regions,
+    fitted_regions,
+    identity,
+    is_null,
+    is_site,
+)
 
 
 def _variant(branch: Branch, names: list[str], options: TableOptions) -> Hashable:
@@ -60,51 +70,98 @@ def table_stem(model: GivenModel) -> str:
     return f"table_{re.sub(r'[^a-z0-9_-]', '_', stem)}"
 
 
-def _sites(study: ErgodicJob, needs_vs30: bool) -> np.ndarray:
+def _sites(study: ErgodicJob, models: RegionModels) -> np.ndarray:
+    """Return the job's sites. Only a fitted model insists on their Vs30."""
     job = study.oq.inputs["job_ini"]
     try:
-        return job_sites(job, needs_vs30)
+        return job_sites(job, needs_vs30=bool(adjusted_regions(models)))
     except InputError:
-        job_sites(job, needs_vs30=False)  # which raises at any other fault
+        without_vs30 = job_sites(job, needs_vs30=False)  # which raises at any other fault
+    if fitted_regions(models):
         raise InputError(
             "The model needs each site's Vs30, which the job does not give. Add it to the site "
             "model, or give it with --param reference_vs30_value=M_PER_S."
-        ) from None
+        )
+    return without_vs30
+
+
+class _Group(NamedTuple):
+    """The branches that read one table, and its model among those of their regions."""
+
+    branches: list[Branch]
+    model: Weighted
+    own_model: tuple[Node, int]
+
+    @property
+    def regions(self) -> list[str]:
+        return list(dict.fromkeys(branch.region for branch in self.branches))
+
+
+def _models_node(models: Sequence[Weighted]) -> Node:
+    """Return a region's models as a node, in which each is named for its table."""
+    if len(models) == 1:
+        return Node.without_choice(MODEL)
+    stems = [table_stem(one.model).removeprefix("table_") for one in models]
+    names = (f"{stem} {i + 1}" if stems.count(stem) > 1 else stem for i, stem in enumerate(stems))
+    return Node(MODEL, tuple(names), tuple(one.weight for one in models))
 
 
 def _sharing_a_table(
-    study: ErgodicJob, models: Mapping[str, GivenModel], options: TableOptions
-) -> list[list[Branch]]:
-    """Group the branches that have the same model, and whose backbones need the same table."""
-    groups: dict[Hashable, list[Branch]] = {}
-    for region, model in models.items():
-        for branch in study.branches[region]:
-            variant = None if is_null(model) else _variant(branch, study.imts, options)
-            groups.setdefault((identity(model), variant), []).append(branch)
+    study: ErgodicJob, models: RegionModels, options: TableOptions, sigma_of: Mapping[str, Hashable]
+) -> list[_Group]:
+    """Group the branches that have the same model and sigma, and whose backbones need one table."""
+    groups: dict[Hashable, _Group] = {}
+    for region, own in models.items():
+        own = tuple(sorted(own, key=lambda one: table_stem(one.model)))  # one node in any order
+        node = _models_node(own)
+        for branch, (position, one) in itertools.product(study.branches[region], enumerate(own)):
+            variant = None
+            if not is_null(one.model):
+                variant = _variant(branch, study.imts, options), sigma_of[region]
+            key = identity(one.model), variant, node
+            groups.setdefault(key, _Group([], one, (node, position))).branches.append(branch)
     return list(groups.values())
 
 
-class _Maker(NamedTuple):
-    """The options that cannot act on one table, and the function that makes that table."""
+def _sigma_by_region(
+    study: ErgodicJob, models: RegionModels, options: TableOptions, not_crustal: Sequence[str]
+) -> dict[str, Hashable]:
+    """Return what tells the regions' sigmas apart, having checked the user's against the job."""
+    fitted, adjusted = fitted_regions(models), adjusted_regions(models)
+    file = read_sigma_file(options.sigma_file) if options.sigma_file and adjusted else None
+    if file and file.regions:
+        if ANY_REGION not in study.branches:
+            file.check_regions([*study.branches, *study.idle])
+        if own := [name for name in fitted if name != ANY_REGION and not file.covers(name)]:
+            text = f"{options.sigma_file} has no rows for {listing(own)}, which takes its model's."
+            notices.warn("sigma-not-given", text)
+        return {region: region for region in models}
+    if options.sigma is None or options.has_published_sigma:
+        return {name: name not in fitted and name in not_crustal for name in models}
+    site_only = [region for region in adjusted if region not in fitted]
+    if fitted and site_only and not options.has_single_station_sigma:
+        notices.warn(
+            "sigma-in-every-region",
+            f"Your sigma also applies in {listing(site_only)}, which has no source or path terms. "
+            "There it must be a single-station sigma, and one that suits only the fitted model "
+            "is too low. To give each region its own, use --sigma FILE with a column region.",
+        )
+    return dict.fromkeys(models)
 
-    unused_options: Reasons
-    make: Callable[[], Table]
+
+def _not_crustal(study: ErgodicJob, models: RegionModels, options: TableOptions) -> list[str]:
+    """Return the regions that Al Atik's sigma was not made for, if any table may take it."""
+    has_site_only = any(is_site(one.model) for own in models.values() for one in own)
+    if not (has_site_only or options.has_single_station_sigma):
+        return []
+    crustal = shallow_crustal(study)
+    return [region for region in study.branches if region not in crustal]
 
 
-def _maker(request: TableRequest) -> _Maker:
-    if is_null(request.model):
-        return _Maker(unused_by_null(request.options), partial(_null_table, request))
-    planner = Planner(request)
-    return _Maker(planner.unused_options(), partial(make_table, planner))
-
-
-def _null_table(request: TableRequest) -> Table:
-    assert request.backbone is not None
-    lon, lat, _ = np.asarray(request.sites).T
-    spelled = [imts.parse(imt) or imt for imt in request.imts]
-    text, files = backbones.embed(request.backbone)
-    table = null_table(lon, lat, spelled, text, request.options.lookup_for(len(lon)))
-    return replace(table, backbone_files=files)
+def _amplification_codes(study: ErgodicJob, options: TableOptions) -> list[str] | None:
+    if not (options.site_terms and is_engine_amplification(options.site_terms)):
+        return None
+    return amplification_codes(study.oq.inputs["job_ini"])
 
 
 def _new_name(model: GivenModel, folder: Path) -> str:
@@ -123,27 +180,54 @@ class TableOfModel(NamedTuple):
 
 @dataclass(frozen=True)
 class TablePlans:
-    """The tables that a job needs, before any is built."""
+    """The tables that a job needs, before any is built. ``sites`` is the number of its sites."""
 
-    study: ErgodicJob
-    models: RegionModels
-    options: TableOptions
-    shape: str | None
+    groups: list[_Group]
+    drafts: Drafts
+    sites: int
 
     @classmethod
     def of(
         cls, study: ErgodicJob, models: RegionModels, options: TableOptions, shape: str | None
     ) -> "TablePlans":
-        return cls(study, models, options, shape)
+        """Plan the tables of some regions' models, and refuse the options that act on none."""
+        sites, not_crustal = _sites(study, models), _not_crustal(study, models, options)
+        sigma_of = _sigma_by_region(study, models, options, not_crustal)
+        groups = _sharing_a_table(study, models, options, sigma_of)
+        distinct = {identity(group.model.model) for group in groups} - {NULL}
+        common = JobNeeds(
+            max(map(study.reach, fitted_regions(models)), default=1.0),
+            (),
+            study.attenuation_zones,
+            levels={imt: list(levels) for imt, levels in study.oq.imtls.items()},
+            amplification_codes=_amplification_codes(study, options),
+            shares_site_terms=options.has_own_site_terms and len(distinct) > 1,
+            check_nonlinear_terms=partial(soil.check_mode, study.oq),
+        )
+
+        def request(group: _Group) -> TableRequest:
+            job = replace(
+                common,
+                backbones=[branch.text() for branch in group.branches],
+                regions=group.regions,
+                not_crustal=[region for region in group.regions if region in not_crustal],
+            )
+            backbone = _heaviest(group.branches)
+            return TableRequest(
+                group.model.model, sites, study.imts, options, backbone, shape, job=job
+            )
+
+        drafts = Drafts.of(list(map(request, groups)), [group.own_model for group in groups])
+        return cls(groups, drafts, len(sites))
 
     @property
     def realizations(self) -> int:
-        """How many each table will have. The model of the site alone may take more than 100."""
-        return len(realization_weights(self.options)) if adjusted_regions(self.models) else 1
+        """How many each table will have. Without a fitted model, that may be more than asked."""
+        return self.drafts.realizations
 
     def build(self, folder: Path) -> "JobTables":
-        models = {region: one.model for region, (one,) in self.models.items()}
-        return JobTables.build(self.study, models, self.options, self.shape, folder)
+        """Build the tables, and write them into a folder."""
+        return JobTables.build(self, folder)
 
 
 @dataclass
@@ -152,36 +236,18 @@ class JobTables:
 
     sites: int = 0
     tables: dict[str, Table] = field(default_factory=dict)
-    _name_of: dict[tuple[str, str], str] = field(default_factory=dict)
+    _read_by: dict[tuple[str, str], dict[str, TableOfModel]] = field(default_factory=dict)
 
     @classmethod
-    def build(
-        cls,
-        study: ErgodicJob,
-        models: Mapping[str, GivenModel],
-        options: TableOptions,
-        shape: str | None,
-        folder: Path,
-    ) -> "JobTables":
-        """Write the tables of some regions' models into a folder."""
-        adjusted = [region for region, model in models.items() if not is_null(model)]
-        sites = _sites(study, needs_vs30=bool(adjusted))
-        reach = max(map(study.reach, adjusted), default=1.0)
-
-        def request(branches: list[Branch]) -> TableRequest:
-            model, backbone = models[branches[0].region], _heaviest(branches)
-            job = JobNeeds(reach, [branch.text() for branch in branches], study.attenuation_zones)
-            return TableRequest(model, sites, study.imts, options, backbone, shape, job=job)
-
-        groups = _sharing_a_table(study, models, options)
-        makers = [_maker(request(branches)) for branches in groups]
-        check_used(options, shape, [maker.unused_options for maker in makers])
-        built = cls(len(sites))
-        for branches in groups:
-            name = _new_name(models[branches[0].region], folder)
-            built.tables[name] = makers.pop(0).make()  # which frees its model afterwards
-            write_table(built.tables[name], folder / name)
-            built._name_of |= {(branch.region, branch.text()): name for branch in branches}
+    def build(cls, plans: TablePlans, folder: Path) -> "JobTables":
+        """Write the planned tables into a folder."""
+        built = cls(plans.sites)
+        for group, table in zip(plans.groups, plans.drafts.finish(), strict=True):
+            name = _new_name(group.model.model, folder)
+            write_table(built.tables.setdefault(name, table), folder / name)
+            for branch in group.branches:
+                own = built._read_by.setdefault((branch.region, branch.text()), {})
+                own[name] = TableOfModel(name, table, group.model.weight)
         return built
 
     @property
@@ -190,17 +256,31 @@ class JobTables:
 
     def of(self, branch: Branch) -> list[TableOfModel]:
         """Return the table that a branch reads, for each model of its region."""
-        name = self._name_of[branch.region, branch.text()]
-        return [TableOfModel(name, self.tables[name], 1.0)]
+        return list(self._read_by[branch.region, branch.text()].values())
 
     def descriptions(self) -> list[str]:
         """Describe each table in a line."""
         return [f"{name}: {_description(table)}." for name, table in self.tables.items()]
 
 
+def _alternatives(table: Table) -> str:
+    """Say what the realizations carry beside their draws, in sentences that follow another."""
+    nodes = table.alternatives.nodes if table.alternatives else ()
+    sentences = [f"Branches of {node.kind}: {node.describe()}" for node in nodes]
+    if table.is_nonlinear:
+        sentences.append("The terms depend on the level of shaking, and the curves are on soil")
+    return "".join(f". {sentence}" for sentence in sentences)
+
+
 def _description(table: Table) -> str:
     if table.is_null:
         return "no adjustment, and each backbone's own sigma"
+    if table.is_site_only:
+        return (
+            f"{listing(table.imts)} at {counted(len(table.sites), 'site')}, with a site term alone "
+            f"and no recordings. Sigma is {table.origin.sigma}, and the site term is "
+            f"{table.origin.site_term}{_alternatives(table)}"
+        )
     origin, point = table.origin, "closest point" if table.lookup == CLOSEST else "hypocentre"
     shape = origin.spectral_shape
     route = f", through random vibration theory on the spectrum of {shape}" if shape else ""
@@ -218,5 +298,5 @@ def _description(table: Table) -> str:
         f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}; read at each "
         f"rupture's {point}, up to {origin.max_distance:g} km. "
         f"Sigma is {origin.sigma}{instead}, "
-        f"and the site-specific term is {origin.site_term}{residuals}"
+        f"and the site-specific term is {origin.site_term}{_alternatives(table)}{residuals}"
     )

@@ -58,6 +58,8 @@ from oq_nonergodic.workflows.tables.backbones import (
     ergodic_spectrum,
     fitted_periods,
 )
+from oq_nonergodic.workflows.tables.given_sigma import given_sigma
+from oq_nonergodic.workflows.tables.inputs import describe_site_term, own_site_terms, table_sites
 
 #: The grid's default step in degrees.
 _SPACING, _RVT_SPACING = 0.1, 0.2
@@ -90,7 +92,7 @@ class Planner:
         sites, route = _sites(request, model), self._route
         if request.job is None:  # a job needs an option to act on only one of its tables
             check_used(options, request.shape, [self.unused_options()])
-        site_terms = _own_site_terms(request, sites, route)
+        site_terms = own_site_terms(request, sites, route)
         backbone = checked_backbone(self.backbone, route.imts, sites.vs30[0])
         rvt = self._rvt_inputs() if route.through_rvt else None
         residuals, are_new = self._residuals()
@@ -110,9 +112,10 @@ class Planner:
             is_anchored=_is_anchored(rvt, options),
             terms=terms,
             weights=realization_weights(options),
-            site_term=_describe_site_term(options, site_terms, route),
+            site_term=describe_site_term(options, site_terms, route),
             own_site_terms=site_terms,
-            given_sigma=_given_sigma(options.sigma, backbone, route),
+            shares_site_terms=bool(request.job and request.job.shares_site_terms),
+            sigma_branches=given_sigma(request, backbone, route),
             stations=stations_of(model.network, sites, options.stations),
             radius=options.radius_for(len(sites)),
             spacing=options.spacing or (_RVT_SPACING if rvt else _SPACING),
@@ -210,59 +213,10 @@ def _with_the_jobs_choices(request: TableRequest) -> TableOptions:
     )
 
 
-def _is_for_the_engine(sites: object) -> bool:
-    """Tell whether sites are given as a job or a site model."""
-    is_file = isinstance(sites, str | os.PathLike)
-    return is_file and Path(str(sites)).suffix.lower() in (".ini", ".xml", ".zip")
-
-
 def _sites(request: TableRequest, model: Model) -> Sites:
-    sites, stations = request.sites, request.options.stations
-    if sites is None and not stations:
-        raise InputError("Give the sites, with --site, --sites or --station.")
-    if sites is None:
+    if request.sites is None and (stations := request.options.stations):
         return make_sites(station_sites(model.network, stations), stations)
-    if isinstance(sites, Sites):
-        return make_sites(np.column_stack([sites.lon, sites.lat, sites.vs30]))
-    if isinstance(sites, Sequence | np.ndarray) and not isinstance(sites, str):
-        return make_sites(sites)
-    if not isinstance(sites, str | os.PathLike):  # a data frame's columns may be in any order
-        raise InputError(
-            f"Give the sites as rows of (lon, lat, vs30) or as a file, not as a "
-            f"{type(sites).__name__}. Of a data frame, give frame[['lon', 'lat', 'vs30']].values."
-        )
-    if _is_for_the_engine(sites):
-        from oq_nonergodic.engine.jobs.sites import job_sites
-
-        return make_sites(job_sites(sites))
-    return read_sites(sites)
-
-
-def _can_be_numbered(request: TableRequest) -> bool:
-    """Tell whether the number of a site can mean only its position among those given."""
-    sites = request.sites
-    if request.job or _is_for_the_engine(sites):
-        return False
-    return not (isinstance(sites, str | os.PathLike) and numbers_rows_otherwise(sites))
-
-
-def _own_site_terms(request: TableRequest, sites: Sites, route: Route) -> SiteTerms | None:
-    options = request.options
-    if options.known_site_term:
-        return SiteTerms.constant(*options.known_site_term, len(sites))
-    if options.site_terms:
-        return read_site_terms(options.site_terms, sites, route, _can_be_numbered(request))
-    return None
-
-
-def _describe_site_term(options: TableOptions, site_terms: SiteTerms | None, route: Route) -> str:
-    is_whole = options.site_terms_replace == WHOLE
-    if options.known_site_term:
-        return known_site_term(*options.known_site_term, is_whole)
-    if site_terms:
-        through_rvt = route.through_rvt and site_terms.are_fourier
-        return given_site_term(site_terms.file["file"], through_rvt, is_whole)
-    return SITE_TERM_IN_SIGMA if options.aleatory_site_term else SITE_TERM_SAMPLED
+    return table_sites(request)
 
 
 def _sampled_terms(model: Model, options: TableOptions) -> tuple[Term, ...]:
@@ -317,26 +271,5 @@ def _is_anchored(rvt: RvtInputs | None, options: TableOptions) -> bool:
     A published sigma, or one fitted to PSA residuals, is the scatter around the factors as random
     vibration theory gives them. So either of those turns the anchoring off.
     """
-    is_published = str(options.sigma).strip().upper() in ("PUBLISHED", *aleatory.PUBLISHED.values())
-    return rvt is not None and not (options.fourier_variance or is_published or rvt.psa_fits)
-
-
-def _given_sigma(
-    text: str | float | None, backbone: TableBackbone, route: Route
-) -> tuple[Sigma, str] | None:
-    if text is None:
-        return None
-    if str(text).lower() == "published":
-        if backbone.name not in aleatory.PUBLISHED:
-            raise InputError(
-                f"Sigma is published only for {listing(aleatory.PUBLISHED)}. Choose another "
-                "--sigma."
-            )
-        text = aleatory.PUBLISHED[backbone.name]
-    is_by_period = str(text).strip().upper() in aleatory.PUBLISHED.values()
-    is_published = route.through_rvt and is_by_period
-    origin = f"published for California with {text}" if is_published else f"given: {text}"
-    if not is_by_period:  # the user's numbers are those of each IMT, an average included
-        return parse_sigma(text, tuple(route.imts)), origin
-    sigma = parse_sigma(text, tuple(route.ordinates))
-    return replace(sigma, tau=route.sd_by_imt(sigma.tau), phi=route.sd_by_imt(sigma.phi)), origin
+    as_published = options.fourier_variance or options.has_published_sigma
+    return rvt is not None and not (as_published or rvt.psa_fits)

@@ -1,0 +1,37 @@
+"""The draws of a site term that all the tables of a job can share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from oq_nonergodic.fitted.term_space.sampling import correlated_noise
+from oq_nonergodic.hazard.stratification import group_scores
+from oq_nonergodic.model import correlation
+
+#: A combination with fewer realizations cannot stand for a normal distribution by itself.
+_FEWEST_FOR_STRATA = 4
+#: Sets the site term's draws apart from those of a model's terms.
+_STREAM = 1
+
+
+def site_scores(
+    weights: np.ndarray, combination: np.ndarray, names: Sequence[str], sites: int, seed: int, correlated: bool
+) -> np.ndarray:
+    """Return the site term's standard normal draws, with axes (IMT, site, realization).
+
+    They are independent between sites. Between IMTs they have the correlation of California's
+    site-specific terms. Among the realizations of one ``combination`` of alternatives, they keep
+    their ranks and move onto evenly spread scores. The smallest combinations share one set.
+    """
+    between = correlation.matrix({}, "station", names) if correlated else np.eye(len(names))
+    generator = np.random.default_rng([seed, _STREAM])
+    scores = correlated_noise(between, (sites, len(weights)), generator)
+    _, position, sizes = np.unique(combination, return_inverse=True, return_counts=True)
+    is_small = sizes[position] < _FEWEST_FOR_STRATA
+    group = np.where(is_small, -1, combination)
+    for members in (np.flatnonzero(group == one) for one in np.unique(group)):
+        ranks = scores[..., members].argsort(axis=-1).argsort(axis=-1)
+        scores[..., members] = group_scores(len(members))[ranks]
+    scores -= (scores @ weights)[..., None]  # only the shared scores have unequal weights
+    sd = np.sqrt(scores**2 @ weights)[..., None]
+    return (scores / np.where(sd > 0, sd, 1)).astype(np.float32)
