@@ -33,7 +33,8 @@ Row = tuple[int, list[str]]
 class Sheet:
     """Cells as stripped text, with axes (row, column), and the file's line number of each row.
 
-    ``name`` is that of a workbook's sheet, and empty for text.
+    ``name`` is that of a workbook's sheet, and empty for text. ``preamble`` is the text above
+    the headers.
     """
 
     path: str
@@ -42,6 +43,7 @@ class Sheet:
     lines: np.ndarray
     provenance: Provenance
     name: str = ""
+    preamble: str = ""
 
 
 def _plain(text: str) -> str:
@@ -167,7 +169,8 @@ def read_sheet(
     body = _body(rows[header_position + 1 :], headers, path)
     cells = np.array([cells for _, cells in body], dtype=object)
     lines = np.array([line for line, _ in body])
-    return Sheet(str(path), tuple(headers), cells, lines, provenance_of(path, data), name)
+    preamble = "\n".join(" ".join(row) for _, row in rows[:header_position])
+    return Sheet(str(path), tuple(headers), cells, lines, provenance_of(path, data), name, preamble)
 
 
 def _body(rows: list[Row], headers: list[str], path: PathLike) -> list[Row]:

@@ -43,6 +43,7 @@ _CLASSICAL = "calculators.classical:ClassicalCalculator"
 _HAZARD = "calculators.base:HazardCalculator"
 _SIMULATOR = "hazardlib.calc.gmf:GmfComputer"
 _SPECTRA = "calculators.postproc.conditional_spectrum"
+_NGA_EAST = "hazardlib.gsim.nga_east"
 _CONTEXTS_TEXT = {"3.23": "c74403047b", "3.25": "d0a6bec386", "3.26": "3f10a3b41b"}
 _POINTS_TEXT = {"3.23": "3e3ac48382", "3.25": "5a449ba06d", "3.26": "618820fccc"}
 _PREPARATION_TEXT = {"3.23": "19df1df999", "3.25": "6d43b79373", "3.26": "549f30de3b"}
@@ -389,6 +390,18 @@ AVERAGES = Feature(
         ),
     ),
     since="3.25",
+    on_demand=True,
+)
+
+SINGLE_STATION_SIGMA = Feature(
+    "Single-station sigma",
+    Loss.ANSWER,
+    "the sigma of Al Atik (2015) cannot be read from the engine",
+    (
+        *public(_NGA_EAST, "TAU_SETUP TAU_EXECUTION PHI_SETUP", "holds the model's coefficients"),
+        used(f"{_NGA_EAST}:get_phi_ss", "imt, mag, params", "gives phi by magnitude"),
+        used(f"{_NGA_EAST}:get_tau_at_quantile", "mean, stddev, quantile", "gives a branch"),
+    ),
     on_demand=True,
 )
 

@@ -1,0 +1,1 @@
+"""What the files of sigma and of site terms share: columns, branches and interpolation."""
