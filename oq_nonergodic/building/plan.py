@@ -174,7 +174,7 @@ class Plan:
     def known_site_terms(self) -> np.ndarray:
         """The mean and sd of the user's site terms, with axes (2, sampled IMT, site).
 
-        Step 2 adds these to the draws. They are zeros unless the terms are plain, and not for step 3.
+        Step 2 adds these to the draws. They are zeros if the terms are added later, or absent.
         """
         if self.plain_site_terms is None or self.site_terms_at_ordinates:
             return np.zeros((2, len(self.sampled_imts), len(self.sites)))

@@ -16,16 +16,11 @@ import numpy as np
 from oq_nonergodic import notices
 from oq_nonergodic.building.budget import accounting
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.request.options import PATCHES
 from oq_nonergodic.building.request.unused import why_total_is_not_kept
-from oq_nonergodic.building.sampling.drawn import centre
 from oq_nonergodic.building.sampling.exact import ExactMoments
-from oq_nonergodic.building.sampling.own_site_terms import repeatable_deviations
 from oq_nonergodic.building.site_term_draws import deviations_in_table
 from oq_nonergodic.building.table_imts import direct
-from oq_nonergodic.building.table_imts.between_periods import interpolate_draws
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.hazard.stratification import MIN_REALIZATIONS
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE
 from oq_nonergodic.tables.budget import EPSILON
 from oq_nonergodic.tables.redivision import Redivision

@@ -15,7 +15,12 @@ _STREAM = 1
 
 
 def site_scores(
-    weights: np.ndarray, combination: np.ndarray, names: Sequence[str], sites: int, seed: int, correlated: bool
+    weights: np.ndarray,
+    combination: np.ndarray,
+    names: Sequence[str],
+    sites: int,
+    seed: int,
+    correlated: bool,
 ) -> np.ndarray:
     """Return the site term's standard normal draws, with axes (IMT, site, realization).
 

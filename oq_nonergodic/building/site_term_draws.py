@@ -29,7 +29,9 @@ def deviations_in_table(plan: Plan) -> np.ndarray:
     if plan.site_terms_at_ordinates:
         by_ordinate = repeatable_deviations(plan, route.ordinates)
     elif plan.rvt:  # each oscillator responds mostly to the frequency nearest to its own
-        nearest = [imts.nearest_first(sampled, f"EAS({imts.frequency(x)})")[0] for x in route.ordinates]
+        nearest = [
+            imts.nearest_first(sampled, f"EAS({imts.frequency(x)})")[0] for x in route.ordinates
+        ]
         by_ordinate = repeatable_deviations(plan, sampled)[list(map(sampled.index, nearest))]
     else:
         drawn = repeatable_deviations(plan, sampled)

@@ -49,7 +49,9 @@ def exceedance_chances(ln_median: np.ndarray, sd: np.ndarray, ln_levels: np.ndar
     in_step = np.maximum((sd + upper_sd) / 2, _NO_SD)[..., None]
     start, stop = ((g[..., None] - ln_levels) / in_step for g in (ln_median, upper_median))
     is_short = np.abs(stop - start) < _SHORT
-    mean = (_integral_of_ndtr(stop) - _integral_of_ndtr(start)) / np.where(is_short, 1, stop - start)
+    mean = (_integral_of_ndtr(stop) - _integral_of_ndtr(start)) / np.where(
+        is_short, 1, stop - start
+    )
     return np.where(is_short, ndtr((start + stop) / 2), np.clip(mean, 0, 1))
 
 
@@ -69,7 +71,8 @@ class SoilConvolution:
     @classmethod
     def of(cls, table: Table, imt: int, soil: np.ndarray, truncation: float) -> "SoilConvolution":
         """Choose rock levels that reach every motion which can give one of the soil's."""
-        assert (terms := table.site_terms) is not None
+        terms = table.site_terms
+        assert terms is not None
         margin = np.abs(terms.scores[imt]).max() * terms.sd[:, imt]
         margin += _REACH * terms.aleatory_sd[:, imt]
         lowest = soil[0] - (terms.mean[:, imt] + margin).max()
@@ -88,7 +91,9 @@ class SoilConvolution:
                 self._chances[site] = chances
         return chances
 
-    def on_soil(self, rates: np.ndarray, site: int, realizations: Sequence[int | str]) -> np.ndarray:
+    def on_soil(
+        self, rates: np.ndarray, site: int, realizations: Sequence[int | str]
+    ) -> np.ndarray:
         """Convolve one site's rates, with axes (branch, rock level), each by its own realization.
 
         A marginal branch takes the mean of the realizations' chances.

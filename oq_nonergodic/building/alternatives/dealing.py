@@ -13,9 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from oq_nonergodic.errors import InputError, listing
-from oq_nonergodic.fitted.term_space.sampling import correlated_noise
-from oq_nonergodic.hazard.stratification import group_scores
-from oq_nonergodic.model import correlation
 from oq_nonergodic.tables.alternatives import Node
 
 
@@ -65,6 +62,8 @@ def deal(nodes: Sequence[Node], realizations: int, seed: int) -> Deal:
     branches = list(itertools.product(*(range(len(node)) for node in nodes)))
     weights = np.array([math.prod(one) for one in itertools.product(*(n.weights for n in nodes))])
     counts = _counts(weights, realizations)
-    combination = np.random.default_rng([seed, 3]).permutation(np.arange(len(counts)).repeat(counts))
+    combination = np.random.default_rng([seed, 3]).permutation(
+        np.arange(len(counts)).repeat(counts)
+    )
     chosen = np.array(branches, dtype=np.int16).reshape(len(counts), -1)[combination].T
     return Deal((weights / counts)[combination], combination, chosen)

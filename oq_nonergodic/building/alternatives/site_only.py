@@ -10,8 +10,8 @@ from oq_nonergodic.building.given_sigma.classes import root_mean_square
 from oq_nonergodic.building.plan import TableBackbone
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.routes import Route
-from oq_nonergodic.building.site_terms.curves import SiteTerms
 from oq_nonergodic.building.site_terms.covered import covered_levels
+from oq_nonergodic.building.site_terms.curves import SiteTerms
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.layouts.interface import COMPONENTS
 from oq_nonergodic.tables.origin import SiteOrigin
@@ -79,4 +79,6 @@ def site_only_draft(plan: SitePlan, weights: np.ndarray, drawn: DrawnSiteTerms |
     )
     if drawn:
         return Draft(replace(table, site_terms=drawn), plan.given_sigma)
-    return Draft(table, plan.given_sigma, undrawn_terms(terms, route) if terms else _unknown_site(plan))
+    return Draft(
+        table, plan.given_sigma, undrawn_terms(terms, route) if terms else _unknown_site(plan)
+    )

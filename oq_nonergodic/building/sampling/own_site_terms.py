@@ -16,7 +16,9 @@ def site_noise(plan: Plan, names: list[str], generator: np.random.Generator) -> 
     shape = len(plan.sites), plan.realizations
     if plan.shares_site_terms:
         weights = np.full(plan.realizations, 1 / plan.realizations)
-        return site_scores(weights, 0 * weights, names, shape[0], plan.options.seed, plan.correlated)
+        return site_scores(
+            weights, 0 * weights, names, shape[0], plan.options.seed, plan.correlated
+        )
     return correlated_noise(plan.between_imts("station", names), shape, generator)
 
 

@@ -2,23 +2,20 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 
-from oq_nonergodic import listeners, notices
-from oq_nonergodic.building.pipeline import build_table
+from oq_nonergodic import notices
 from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.table_request import GivenSites, TableRequest
 from oq_nonergodic.engine.gsim import single_station
 from oq_nonergodic.engine.gsim.backbone import instantiate, name_of
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.model import Model
-from oq_nonergodic.fitted.storage import model_path
 from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import Table
-from oq_nonergodic.tables.text.cautions import cautions, other_backbone
+from oq_nonergodic.tables.text.cautions import other_backbone
 from oq_nonergodic.workflows.tables.drafting import Drafts
 from oq_nonergodic.workflows.tables.regions import model_files
 

@@ -1,4 +1,4 @@
-"""From the requests for some tables to the tables, which share their alternatives and site terms."""
+"""From requests to their tables, which share one set of alternatives and of site terms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

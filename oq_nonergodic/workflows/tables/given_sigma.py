@@ -106,8 +106,8 @@ def _single_station(backbone: TableBackbone, route: Route) -> SigmaBranches:
         tau, phi = tau.copy(), phi.copy()
         tau[:, rows], phi[:, rows] = factor * tau[:, rows], factor * phi[:, rows]
     sigmas = tuple(
-        Sigma(SPLIT, magnitudes, *(route.sd_by_imt(sds[:, None]) for sds in of_branch))
-        for of_branch in zip(tau, phi, strict=True)
+        Sigma(SPLIT, magnitudes, route.sd_by_imt(own_tau), route.sd_by_imt(own_phi))
+        for own_tau, own_phi in zip(tau[:, :, None], phi[:, :, None], strict=True)
     )
     node = Node(SIGMA, tuple(al_atik.BRANCHES), tuple(al_atik.WEIGHTS))
     return SigmaBranches(node, sigmas, f"{_AL_ATIK} model", {})
@@ -126,7 +126,9 @@ def _ergodic_sigma(backbone: TableBackbone, names: list[str], mag: np.ndarray) -
         f"{_USUAL_SHARE:g} times that of {backbone.name}, a ratio that is usual for response "
         "spectra. Give your own with --sigma.",
     )
-    return np.array([np.interp(mag, mag[ok], one[ok]) for one, ok in zip(sigmas, known, strict=True)])
+    return np.array(
+        [np.interp(mag, mag[ok], one[ok]) for one, ok in zip(sigmas, known, strict=True)]
+    )
 
 
 def _from_text(text: object, backbone: TableBackbone, route: Route) -> tuple[Sigma, str]:

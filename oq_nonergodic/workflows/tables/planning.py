@@ -4,17 +4,15 @@ It reads the inputs, asks the engine about the backbone, chooses what the option
 refuses what the model cannot give. All that comes before any term is drawn.
 """
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.building.plan import Plan, RvtInputs, TableBackbone
+from oq_nonergodic.building.plan import Plan, RvtInputs
 from oq_nonergodic.building.request import routes
 from oq_nonergodic.building.request.options import (
     MAX_DISTANCE,
@@ -28,8 +26,6 @@ from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.request.table_request import GivenModel, TableRequest
 from oq_nonergodic.building.request.unused import Reasons, check_used, unused_by_model
 from oq_nonergodic.building.sampling import nine_branches
-from oq_nonergodic.building.site_terms.curves import SiteTerms
-from oq_nonergodic.building.site_terms.reading import numbers_rows_otherwise, read_site_terms
 from oq_nonergodic.building.stations import station_sites, stations_of
 from oq_nonergodic.building.table_imts.psa_residuals import fit_psa_residuals
 from oq_nonergodic.errors import InputError, listing
@@ -43,15 +39,7 @@ from oq_nonergodic.records.flatfile import FlatfileReader
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.residuals import recordings
 from oq_nonergodic.residuals.corrections import residuals_against
-from oq_nonergodic.spectra import aleatory
-from oq_nonergodic.tables.origin import (
-    SITE_TERM_IN_SIGMA,
-    SITE_TERM_SAMPLED,
-    given_site_term,
-    known_site_term,
-)
-from oq_nonergodic.tables.sigma import Sigma, parse_sigma
-from oq_nonergodic.tables.sites import Sites, make_sites, read_sites
+from oq_nonergodic.tables.sites import Sites, make_sites
 from oq_nonergodic.workflows.tables.backbones import (
     checked_backbone,
     defined_averages,

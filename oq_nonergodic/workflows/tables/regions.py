@@ -62,7 +62,7 @@ def weighted(given: GivenAlternatives) -> tuple[Weighted, ...]:
     if not given or not all(isinstance(x, tuple | list) and len(x) == 2 for x in given):
         raise InputError("Give several models of one region as pairs of a model and its weight.")
     models, weights = zip(*given, strict=True)
-    are_positive = all(isinstance(weight, Real) and weight > 0 for weight in weights)
+    are_positive = all(isinstance(weight, Real) and float(weight) > 0 for weight in weights)
     if not (are_positive and abs(math.fsum(weights) - 1) <= _ROUNDING):
         raise InputError(
             f"The models of one region have the weights {listing(weights)}. Give positive "

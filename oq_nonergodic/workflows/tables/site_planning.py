@@ -72,9 +72,7 @@ def _sites(request: TableRequest) -> Sites:
     return Sites(*np.asarray(request.sites).T) if request.job else table_sites(request)
 
 
-def _sigma(
-    request: TableRequest, backbone: TableBackbone, route: Route
-) -> SigmaBranches:
+def _sigma(request: TableRequest, backbone: TableBackbone, route: Route) -> SigmaBranches:
     options = request.options
     is_given = options.sigma is not None and not options.has_published_sigma
     if not is_given:
