@@ -33,6 +33,7 @@ _HOMES = {
     "build_tables": "workflows.tables.building",
     "check": "workflows.checking",
     "convert": "workflows.converting",
+    "convert_study": "workflows.converting",
     "demo": "workflows.demonstrating",
     "export_haz45": "workflows.tables.exchanging",
     "fit": "workflows.models.fitting",
@@ -77,6 +78,7 @@ __all__ = [
     "build_tables",
     "check",
     "convert",
+    "convert_study",
     "demo",
     "export_haz45",
     "fit",
@@ -123,7 +125,7 @@ if TYPE_CHECKING:
     from oq_nonergodic.tables.storage import read_table
     from oq_nonergodic.tables.table import Table
     from oq_nonergodic.workflows.checking import CheckRecord, check
-    from oq_nonergodic.workflows.converting import convert
+    from oq_nonergodic.workflows.converting import convert, convert_study
     from oq_nonergodic.workflows.demonstrating import demo
     from oq_nonergodic.workflows.information import info, variance_budget
     from oq_nonergodic.workflows.models.applying import predict, update

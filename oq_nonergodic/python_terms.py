@@ -44,8 +44,8 @@ _RENAMED = {
 #: The functions' own parameters that have a flag. Finding them would import every workflow.
 _PARAMETERS = """
 after backbone by compare example folder folds haz45 imt imts least_rate magnitudes model output
-overrides psa_residuals regions return_periods shape shift site sites splits test_from tolerance
-train_up_to vs30 weights
+overrides psa_residuals regions return_periods shape shift site sites splits study test_from
+tolerance train_up_to vs30 weights
 """
 #: The flags that stand for a whole argument.
 _ARGUMENTS = {
@@ -65,7 +65,7 @@ _MAPPINGS, _LISTS = ("columns", "defaults", "overrides"), ("stations", "where", 
 # What follows a flag is its value if it is quoted, has a sign of comparison or an underscore, is a
 # number, begins with a capital as FILE and GSIMs do, or is a choice. Else the sentence goes on.
 _CHOICES = """
-closest hypocentre net parts whole specific first keep null sung landwehr kotha paths sequence
+closest hypocentre net parts whole specific first keep null site sung landwehr kotha paths sequence
 """
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _VALUE = (

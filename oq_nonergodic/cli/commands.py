@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import oq_nonergodic as api  # it loads each name on first use, which keeps --help quick
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.cli.models import models_by_region
+from oq_nonergodic.cli.options import DEFAULT
+from oq_nonergodic.errors import InputError, listing
 
 _MOST_ROWS = 60
 _MOTION_COLUMNS = {
@@ -127,12 +129,12 @@ def tables(options: Namespace) -> None:
         print(f"The site {position}, Vs30 {vs30:g} m/s, has the terms of the station {station}.")
 
 
-def convert(options: Namespace) -> None:
-    from oq_nonergodic.workflows.converting import changes_of
-
-    job = api.convert(
+def _convert_job(options: Namespace) -> Path:
+    if not (options.job and options.model):
+        raise InputError("Give a job and its --model, or the --study of an earlier conversion.")
+    return api.convert(
         options.job,
-        dict(options.model),
+        models_by_region(options.model, options.weights),
         options.output,
         _table_options(options),
         regions=options.trt,
@@ -141,6 +143,29 @@ def convert(options: Namespace) -> None:
         keep_settings=options.keep_settings,
         overrides=dict(options.param),
     )
+
+
+def _convert_study(options: Namespace) -> Path:
+    if options.job:
+        raise InputError(f"A study has its own copy of the job. Drop {options.job}, or --study.")
+    if others := sorted(options.given - {"job", "study", "model", "output", "verbose"}):
+        flags = ("--station" if name == "stations" else f"--{name}" for name in others)
+        raise InputError(
+            f"With --study, the options are those in {options.study}. Edit them there, and drop "
+            f"{listing(flag.replace('_', '-') for flag in flags)}."
+        )
+    if named := [region for region, _ in options.model or () if region != DEFAULT]:
+        raise InputError(
+            f"With --study, --model only says where a model's file has moved. Drop {named[0]}=."
+        )
+    moved = dict.fromkeys(model for _, model in options.model or ())
+    return api.convert_study(options.study, options.output, list(moved))
+
+
+def convert(options: Namespace) -> None:
+    from oq_nonergodic.workflows.converting import changes_of
+
+    job = _convert_study(options) if options.study else _convert_job(options)
     print(*changes_of(job), sep="\n")
     print(f"Wrote {job}. Run it with `oq run`, or with `oq-nonergodic run` for a report.")
 

@@ -7,10 +7,11 @@ from typing import Any
 
 from oq_nonergodic import __version__
 from oq_nonergodic.cli import commands
-from oq_nonergodic.cli.options import DEFAULT, Pair, Parser, pair, several
+from oq_nonergodic.cli.options import DEFAULT, Parser, pair, several
 from oq_nonergodic.cli.reading import add_reading_options
 
 _MODEL = "a model file, or the shipped france, california or new_zealand"
+_SITE = "site for a site's own terms and sigma, without recordings"
 _CALCULATION = "a run's output folder, a calculation number or a calc_N.hdf5"
 _SIGMA = (
     "in ln units: a total (0.59), totals by magnitude (5:0.62,6.5:0.46), tau and phi by "
@@ -88,23 +89,37 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _region_and_model(text: str) -> Pair:
-    """Read REGION=MODEL, or a model for the regions by default."""
+def _region_and_model(text: str) -> tuple[str, str]:
+    """Read REGION=MODEL, or a model for the regions by default. A region may have several."""
     is_bare = text.strip() and ("=" not in text or os.path.exists(text))
-    return Pair(DEFAULT, text) if is_bare else pair(text)
+    region, model = (DEFAULT, text) if is_bare else pair(text)
+    return region, model
 
 
 def _convert(parser: argparse.ArgumentParser) -> None:
     """Write a non-ergodic copy of a job, which plain `oq run` accepts."""
     add = parser.add_argument
-    add("job", metavar="job.ini", help="or a zipped job")
+    add("job", nargs="?", metavar="job.ini", help="or a zipped job")
     add(
         "--model",
-        required=True,
         action="append",
         type=_region_and_model,
         metavar="[REGION=]MODEL",
-        help=f"{_MODEL}, or null to change nothing; repeat it for each region's own",
+        help=f"{_MODEL}; {_SITE}; or null to change nothing. Repeat it for each region's own, or "
+        "with --weights for alternatives",
+    )
+    several(
+        parser,
+        "--weights",
+        type=float,
+        metavar="W",
+        help="one for each --model, in order, adding up to 1 in each region",
+    )
+    add(
+        "--study",
+        metavar="study.toml",
+        help="instead of a job and options: convert again as this file says, which you may edit. "
+        "--model then only says where a model has moved",
     )
     several(parser, "--trt", metavar="NAME", help="the regions (default: the shallow crustal ones)")
     add(
@@ -125,7 +140,7 @@ def _convert(parser: argparse.ArgumentParser) -> None:
 def _tables(parser: argparse.ArgumentParser) -> None:
     """Build an adjustment table from a model."""
     add = parser.add_argument
-    add("--model", required=True, help=_MODEL)
+    add("--model", required=True, help=f"{_MODEL}; or {_SITE}")
     sites = parser.add_mutually_exclusive_group().add_argument
     sites(
         "--site",
@@ -176,7 +191,8 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
     term(
         "--site-terms",
         metavar="FILE",
-        help="your own: a CSV with frequency or period, mean and sd in ln units, and lon and lat",
+        help="your own: a CSV with frequency or period, mean and sd in ln units, and perhaps lon "
+        "and lat, level, aleatory_sd, and branch with weight. Or the engine's amplification CSV",
     )
     term("--aleatory-site-term", action="store_true", help="leave the site-specific term in sigma")
     add(
@@ -198,7 +214,9 @@ def _draws_and_sigma(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--sigma",
-        help=f"without the site-specific term. Default: the model's. Or published, or {_SIGMA}",
+        help="without the site-specific term. Default: the model's. Or single-station for Al "
+        "Atik's (2015) with its branches; a CSV with period, and sigma or tau and phi, and perhaps "
+        f"magnitude, region, and branch with weight; published; or {_SIGMA}",
     )
     add(
         "--keep-total-variance",

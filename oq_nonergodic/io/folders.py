@@ -61,7 +61,8 @@ class Destination:
 
     ``manifest`` is the name of the list of checksums, or None to keep none. Where there is no such
     list, as earlier releases wrote none, ``recognize`` finds our files in a folder by their
-    contents. The file named ``last`` is absent until all the others are in place.
+    contents. The file named ``last`` is absent until all the others are in place. The files in
+    ``renewed`` are inputs that the new result takes in, so it may replace them, edited or not.
     """
 
     folder: Path
@@ -69,6 +70,7 @@ class Destination:
     inputs: Sequence[PathLike | None] = ()
     recognize: Callable[[Path], Iterable[Path]] = lambda _: ()
     last: str = ""
+    renewed: Collection[Path] = ()
 
     def check(self, *patterns: str, begun: Path | None = None) -> None:
         """Refuse a folder that cannot be written, or where names to come are the user's files.
@@ -79,7 +81,7 @@ class Destination:
         check_writable(self.folder)
         found = [path for pattern in patterns for path in sorted(self.folder.glob(pattern))]
         known = (
-            {self.folder / n: digest for n, digest in _checksums(begun).items()} if begun else {}
+            {self.folder / n: digest for n, digest in checksums_in(begun).items()} if begun else {}
         )
         self._check_free(dict.fromkeys(found) | known, self._earlier())
 
@@ -121,7 +123,7 @@ class Destination:
 
     def _check_free(self, new: dict[Path, str | None], earlier: dict[Path, str | None]) -> None:
         """Refuse to replace a file, unless it is ours and unedited, or it equals the new one."""
-        for path in filter(os.path.lexists, new):
+        for path in (path for path in new if os.path.lexists(path) and path not in self.renewed):
             if path.is_dir():
                 raise InputError(f"{path} is a folder, in a file's place. {_MOVE_IT}")
             check_replaceable(path, self.inputs)
@@ -131,7 +133,7 @@ class Destination:
                 raise InputError(f"{path} {why}. {_MOVE_IT}")
 
     def _commit(self, draft: Path, aside: Path, keep: Collection[str]) -> None:
-        new, earlier = _checksums(draft), self._earlier()
+        new, earlier = checksums_in(draft), self._earlier()
         self._check_free({self.folder / name: new[name] for name in new}, earlier)
         leaving, kept = [name for name in new if os.path.lexists(self.folder / name)], {}
         for path, digest in earlier.items():
@@ -154,7 +156,8 @@ class Destination:
             _remove_empty({self.folder / parent for name in leaving for parent in _parents(name)})
 
 
-def _checksums(folder: Path) -> dict[str, str]:
+def checksums_in(folder: Path) -> dict[str, str]:
+    """Return the SHA-256 of every file under a folder, by its path from there."""
     files = sorted(filter(Path.is_file, folder.rglob("*")))
     return {path.relative_to(folder).as_posix(): checksum(path) for path in files}
 

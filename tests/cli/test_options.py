@@ -89,6 +89,7 @@ COMMANDS = {
         {**TABLE, **PARAM, **BRANCHES, **FOLDER}
         | {
             "--model": ("m --model A=n", {"model": {"*": "m", "A": "n"}}),
+            "--weights": ("1", {"model": {"*": [("1", 1.0)]}}),
             "--keep-settings": ("", {"keep_settings": True}),
         },
     ),
@@ -233,8 +234,8 @@ def flattened(arguments):
 def arguments_of(monkeypatch):
     """Run a command line as far as its function."""
 
-    def run(words):
-        name = COMMANDS[words[0]][0]
+    def run(words, name=None):
+        name = name or COMMANDS[words[0]][0]
         signature = inspect.signature(getattr(oq_nonergodic, name))
 
         def stop(*values, **keywords):
@@ -255,7 +256,8 @@ def line(command, flag=None, *values):
     """Return a command line with the required options, and one more or one of them changed."""
     words = [command, *COMMANDS[command][1][0].split()]
     for (owner, required), action in ACTIONS.items():
-        if owner == command and action.required and required != flag:
+        is_required = action.required or (owner, required) == ("convert", "--model")
+        if owner == command and is_required and required != flag:
             words += [required, "1"]
     return [*words, flag, *values] if flag else words
 
@@ -274,6 +276,7 @@ def two_values(action):
 
 def test_every_option_has_a_case():
     cases = {(command, flag) for command, (*_, options) in COMMANDS.items() for flag in options}
+    cases.add(("convert", "--study"))  # which calls another function, as tested below
     assert set(ACTIONS) == cases and set(PARSERS) == set(COMMANDS)
 
 
@@ -290,6 +293,19 @@ def test_every_argument_reaches_the_function(arguments_of, command):
         assert changed == expected, flag
         if "explicit" in found:
             assert set(explicit) == expected.keys() & vars(oq_nonergodic.TableOptions()), flag
+
+
+def test_each_model_takes_its_weight_in_its_own_region(arguments_of):
+    models = "--model A=m --model n --model a=o --weights 0.6 1 0.4"
+    found = arguments_of(f"convert j {models} -o new".split())
+    assert found["model"] == {"A": [("m", 0.6), ("o", 0.4)], "*": [("n", 1)]}
+    assert arguments_of(line("convert", "--model", "m", "--model", "m"))["model"] == {"*": "m"}
+
+
+def test_a_study_and_its_moved_models_reach_their_function(arguments_of):
+    words = ["convert", "--study", "s", "--model", "m", "--model", "n", "-o", "new"]
+    found = arguments_of(words, "convert_study")
+    assert found == {"study": "s", "folder": "new", "model": ["m", "n"]}
 
 
 @pytest.mark.parametrize(
@@ -343,8 +359,6 @@ def test_no_option_takes_an_empty_value_for_none(capsys):
         ("run", "--param", "a=1 --param a=2", "a is given twice, as 1 and as 2"),
         ("fit", "--column", "mag=Mw mag=ML", "mag is given twice, as Mw and as ML"),
         ("predict", "--set", "rake=0 --set Rake=90", "Rake is given twice"),
-        ("convert", "--model", "france --model null", "the default is given twice"),
-        ("convert", "--model", "Craton=france --model craton=null", "craton is given twice"),
     ],
 )
 def test_a_name_takes_one_value(capsys, command, flag, values, message):
@@ -354,6 +368,14 @@ def test_a_name_takes_one_value(capsys, command, flag, values, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("convert j --model france --model null", "more than once: france, null. To take them"),
+        ("convert j --model Craton=france --model craton=null", "more than once for Craton"),
+        ("convert j --model a --model b --weights 1", "--weights has 1 number for 2 models"),
+        ("convert j", "Give a job and its --model, or the --study"),
+        ("convert --model france", "Give a job and its --model, or the --study"),
+        ("convert j --study s", "Drop j, or --study"),
+        ("convert --study s --seed 42 --station A", "Edit them there, and drop --seed, --station."),
+        ("convert --study s --model Craton=m", "Drop Craton=."),
         ("run j --hc 0", "--hc 0 names no calculation"),
         ("run j --hc 3 --param hazard_calculation_id=4", "name different parents"),
         ("validate f --backbone B --folds 5 --test-from 6", "Drop --by, --folds and --splits"),

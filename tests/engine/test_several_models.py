@@ -94,7 +94,7 @@ def test_two_regions_take_one_model_and_add_up_to_separate_jobs_on_the_stock_eng
     np.testing.assert_array_equal(found.table, CHOSEN[found.realization])
     mean = np.einsum("ijk,ijkl->l", weights, -np.expm1(-rates))
     assert largest_difference(engines_mean, mean) < 1e-3
-    write_tree(folder, dict.fromkeys(sources, list(BACKBONES.items())))
+    write_tree(folder, dict.fromkeys(sources, tuple(BACKBONES.items())))
     ergodic = read_hazard(run_stock(write_job(folder, sources, **LEVELS)))
     assert largest_difference(found.ergodic, ergodic.mean) < 1e-3
 

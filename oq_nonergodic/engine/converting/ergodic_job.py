@@ -2,7 +2,8 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ class ErgodicJob:
     ground-motion branches of each tectonic region with sources: with ``gsim =``, that one GSIM.
     ``idle`` lists the tree's regions without sources. ``source_paths`` counts the logic-tree paths
     of the source models. ``station_imts`` are the IMTs that only the job's station data have.
+    ``model_branches`` counts a region's several models where each adds paths, as marginal ones do.
     """
 
     oq: Any
@@ -40,6 +42,7 @@ class ErgodicJob:
     source_paths: int
     settings: dict[str, str]
     station_imts: list[str]
+    model_branches: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def gives_curves(self) -> bool:
@@ -58,6 +61,23 @@ class ErgodicJob:
         return self.oq.inputs.get("gsim_logic_tree")
 
     @property
+    def amplification(self) -> Path | None:
+        """The file of the engine's amplification functions, if the job has one."""
+        return Path(self.oq.inputs["amplification"]) if "amplification" in self.oq.inputs else None
+
+    @property
+    def soil_levels(self) -> dict[str, list[float]]:
+        """The levels of the amplified curves by IMT, if the job has ``soil_intensities``."""
+        levels = self.oq.soil_intensities
+        return {} if levels is None else {imt: [*map(float, levels)] for imt in self.oq.imtls}
+
+    def at_soil_levels(self) -> "ErgodicJob":
+        """Return the job with those as its own levels."""
+        oq = copy.copy(self.oq)
+        oq.hazard_imtls = self.soil_levels or oq.hazard_imtls
+        return replace(self, oq=oq)
+
+    @property
     def has_one_gsim(self) -> bool:
         """Whether the converted job can do with ``gsim =``. Curves in several regions cannot."""
         return not self.tree and (len(self.branches) == 1 or not self.gives_curves)
@@ -73,8 +93,9 @@ class ErgodicJob:
 
     @property
     def paths(self) -> int:
-        """The number of paths through both trees."""
-        return self.source_paths * math.prod(map(self.backbones, self.branches))
+        """The number of paths through both trees, before any has several realizations."""
+        backbones = math.prod(map(self.backbones, self.branches))
+        return self.source_paths * backbones * math.prod(self.model_branches.values())
 
     @property
     def has_imt_weights(self) -> bool:

@@ -8,9 +8,9 @@ _ADDED_SECTION = "nonergodic"
 _OPTION = re.compile(r"\s*([^=:]+?)\s*[=:]")
 
 
-def settings_in(text: str) -> dict[str, str]:
-    """Return the settings of all the sections."""
-    parser = configparser.ConfigParser(interpolation=None)
+def settings_in(text: str, is_strict: bool = True) -> dict[str, str]:
+    """Return the settings of all the sections. If it ``is_strict``, a repeated key is an error."""
+    parser = configparser.ConfigParser(interpolation=None, strict=is_strict)
     parser.read_string(text)
     return {key: value for section in parser.sections() for key, value in parser.items(section)}
 

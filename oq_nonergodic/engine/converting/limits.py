@@ -11,6 +11,7 @@ from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.engine.numbering import MOST_BRANCHES, check_branch_count
 from oq_nonergodic.engine.simulations import limits as simulations
+from oq_nonergodic.engine.trees.writing import MAX_BRANCHES
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.io.places import scratch_folder
 
@@ -52,12 +53,25 @@ def _check_branches(study: ErgodicJob, realizations: Mapping[str, int], samples:
 
 def _check_simulated_paths(study: ErgodicJob, realizations: int) -> None:
     remedies = [
-        "add --marginal, with which each event draws one realization",
+        "add --marginal, with which each event draws one realization"
+        if realizations > 1
+        else "use fewer branches",
         "sample the tree with --param number_of_logic_tree_samples=N",
     ]
     if (most := simulations.MOST_PATHS // study.paths) > 1:
         remedies.append(f"use --realizations {most} or fewer")
     simulations.check_paths(study.paths * realizations, f"Either {', or '.join(remedies)}.")
+
+
+def check_written_branches(study: ErgodicJob, models: Mapping[str, int]) -> None:
+    """Refuse more pairs of a backbone and a model than a tree's file can list for a region."""
+    for region, count in models.items():
+        if (backbones := study.backbones(region)) * count > MAX_BRANCHES:
+            raise InputError(
+                f"In {region}, {backbones} backbones and {count} models need {backbones * count} "
+                f"branches, and the engine takes {MAX_BRANCHES} in a set. Convert the job once for "
+                "each model, and combine the results with `oq-nonergodic report --weights`."
+            )
 
 
 def check_limits(study: ErgodicJob, realizations: Mapping[str, int], samples: int) -> None:

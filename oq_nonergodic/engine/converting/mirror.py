@@ -106,7 +106,7 @@ def _parameters(job: Path, settings: dict[str, str]) -> Any:
     return readinput.get_oqparam(parameters, validate=False)
 
 
-def _check_overrides(overrides: Mapping[str, str]) -> None:
+def _check_overrides(overrides: Mapping[str, str | None]) -> None:
     """Refuse a misspelt parameter. The engine would only warn, and go on without it."""
     for key in map(str.lower, overrides):
         if not is_setting(key):
@@ -123,13 +123,19 @@ def _check_convertible(job: Path, settings: dict[str, str]) -> None:
         raise InputError(f"{job} has neither gsim nor gsim_logic_tree_file, so nothing to convert.")
 
 
-def copy_job(job: Path, overrides: Mapping[str, str], copy: Path) -> set[Path]:
-    """Write a job as ``copy``, with its files in that folder. Returns the originals."""
+def copy_job(
+    job: Path, overrides: Mapping[str, str | None], copy: Path
+) -> tuple[set[Path], dict[str, str]]:
+    """Write a job as ``copy``, with its files in that folder. An override of None removes a key.
+
+    Returns the original's files and its settings.
+    """
     source, target = job.parent, copy.parent
     patches.require(catalogue.BRANCHES, catalogue.JOB_CHECK, catalogue.JOBS)
     _check_overrides(overrides)
     with engine_errors(job):
-        text = ini.edited(read_text(job), {key.lower(): value for key, value in overrides.items()})
+        original = read_text(job)
+        text = ini.edited(original, {key.lower(): value for key, value in overrides.items()})
         settings = ini.settings_in(text)
         _check_convertible(job, settings)
         unpacked = settings | _unpack_archives(settings, source, target)
@@ -158,4 +164,4 @@ def copy_job(job: Path, overrides: Mapping[str, str], copy: Path) -> set[Path]:
             (branch,) = trees.branches_of(oq)
             moved["gsim"] = branch.text(rename) if branch.files else settings["gsim"]
     write_text(copy, ini.edited(text, {k: v for k, v in moved.items() if v != settings[k]}))
-    return {job, *files}
+    return {job, *files}, ini.settings_in(original, is_strict=False)

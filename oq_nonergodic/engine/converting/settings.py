@@ -42,11 +42,15 @@ def _pointsource_distance(study: ErgodicJob, regions: Sequence[str]) -> Iterator
         yield Change("pointsource_distance", repr(new), reason)
 
 
-def _samples(study: ErgodicJob, realizations: int) -> Iterator[Change]:
-    samples, least = study.samples, _SAMPLES_PER_REALIZATION * realizations
+def _samples(study: ErgodicJob, realizations: int, least_weight: float = 1.0) -> Iterator[Change]:
+    """Yield a whole number of samples for each realization, and enough to take the lightest."""
+    for_the_lightest = min(math.ceil(1 / least_weight), _SAMPLES) if least_weight else 0
+    samples, least = study.samples, max(_SAMPLES_PER_REALIZATION * realizations, for_the_lightest)
     enough = realizations * math.ceil(max(samples, least) / realizations)
     if samples and samples != enough and realizations > 1:
         reason = f"{samples} samples cannot give all {realizations} realizations an equal share"
+        if not math.isclose(least_weight * realizations, 1):
+            reason = f"{samples} samples cannot give all {realizations} realizations their shares"
         if samples < least:
             reason = f"{samples} samples are too few for the mean over {realizations} realizations"
         yield Change("number_of_logic_tree_samples", str(enough), reason)
@@ -54,10 +58,13 @@ def _samples(study: ErgodicJob, realizations: int) -> Iterator[Change]:
             yield Change("oversampling", "tolerate", "there may now be more samples than paths")
 
 
-def spoiling(study: ErgodicJob, regions: Sequence[str], realizations: int) -> Iterator[Change]:
+def spoiling(
+    study: ErgodicJob, regions: Sequence[str], realizations: int, least_weight: float
+) -> Iterator[Change]:
     """Yield the changes to settings that would give poor non-ergodic results.
 
-    ``regions`` are those whose medians now depend on where a rupture lies.
+    ``regions`` are those whose medians now depend on where a rupture lies. ``least_weight`` is that
+    of the lightest realization.
     """
     oq = study.oq
     if not study.gives_curves:
@@ -70,12 +77,30 @@ def spoiling(study: ErgodicJob, regions: Sequence[str], realizations: int) -> It
             "value for all the regions",
         )
     yield from _pointsource_distance(study, regions) if regions else ()
-    yield from _samples(study, realizations)
+    yield from _samples(study, realizations, least_weight)
+
+
+def without_amplification(study: ErgodicJob) -> Iterator[Change]:
+    """Yield the changes that turn off the engine's amplification, and keep the curves' levels."""
+    reasons = dict.fromkeys(
+        ("amplification_csv", "amplification_file"), "its functions are the site terms now"
+    ) | dict.fromkeys(
+        ("amplification_method", "vs30_tolerance", "soil_intensities"),
+        "the tables give the motions on soil, and the engine amplifies nothing",
+    )
+    yield from (Change(key, None, why) for key, why in reasons.items() if key in study.settings)
+    if levels := study.soil_levels:
+        reason = "the curves are on soil, so they take the levels of soil_intensities"
+        yield Change("intensity_measure_types_and_levels", repr(levels), reason)
+
+
+def _has_more_paths(study: ErgodicJob, realizations: int) -> bool:
+    return realizations > 1 or bool(study.model_branches)
 
 
 def _paths(study: ErgodicJob, realizations: int, sites: int, given: Set[str]) -> Iterator[Change]:
     oq, paths = study.oq, study.paths * realizations
-    if study.samples or realizations == 1:
+    if study.samples or not _has_more_paths(study, realizations):
         return
     samples = realizations * math.ceil(_SAMPLES / realizations)
     if "number_of_logic_tree_samples" in given:
@@ -87,6 +112,8 @@ def _paths(study: ErgodicJob, realizations: int, sites: int, given: Set[str]) ->
         yield Change("number_of_logic_tree_samples", str(samples), reason)
     elif paths > oq.max_potential_paths:
         reason = f"each of the {study.paths:,} paths now has {realizations} realizations"
+        if study.model_branches:
+            reason = "each model has branches of its own"
         yield Change("max_potential_paths", str(paths), reason)
 
 
@@ -96,12 +123,14 @@ def required(study: ErgodicJob, realizations: int, sites: int, given: Set[str]) 
     ``given`` names the settings that the user chose for this conversion.
     """
     yield from _paths(study, realizations, sites, given)
-    if realizations > 1 and not (study.oq.hazard_stats() or study.oq.individual_rlzs):
+    if not _has_more_paths(study, realizations):
+        return
+    if not (study.oq.hazard_stats() or study.oq.individual_rlzs):
         key = "mean_hazard_curves" if "mean_hazard_curves" in study.settings else "mean"
         yield Change(key, "true", "the engine needs a statistic, or all the curves, of many paths")
-    if realizations > 1 and study.oq.collapse_gsim_logic_tree:
+    if study.oq.collapse_gsim_logic_tree:
         yield Change("collapse_gsim_logic_tree", None, "it would average the realizations away")
-    if realizations > 1 and study.oq.rlz_index is not None:
+    if study.oq.rlz_index is not None:
         yield Change("rlz_index", None, "the paths have other numbers now")
 
 

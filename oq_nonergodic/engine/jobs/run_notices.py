@@ -13,6 +13,8 @@ from oq_nonergodic.notices import Notice
 RECORD, WARNING = "conversion.txt", "Warning: "
 #: The checksums of all that `convert` wrote, in the format of sha256sum.
 CHECKSUMS = "conversion.sha256"
+#: Its choices, from which it can convert the job again.
+STUDY = "study.toml"
 #: The attribute of a datastore that holds the notices, as JSON.
 _ATTRIBUTE = "nonergodic_warnings"
 _STOCK = Notice(
