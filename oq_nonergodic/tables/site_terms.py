@@ -120,7 +120,7 @@ class DrawnSiteTerms:
         """Add to sigma and phi the aleatory variance of the profiles, with these weights."""
         if not self.adds_to_sigma:
             return sigmas
-        variance = np.tensordot(by_profile, self.aleatory_sd[:, imts, :, 0] ** 2, 1)
+        variance = np.tensordot(by_profile, self.aleatory_sd[..., 0][:, imts] ** 2, 1)
         (sigma, tau, phi), added = sigmas, variance[:, self.curve_of_site[site]]
         return np.sqrt(sigma**2 + added), tau, np.sqrt(phi**2 + added)
 
