@@ -1,8 +1,9 @@
-"""Rewrite the generated files of demo_jobs: the verification tables and the synthetic recordings.
+"""Rewrite the generated files of demo_jobs: verification tables, recordings and soil profiles.
 
 Run it from a clone, as ``python demo_jobs/rebuild.py``.
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -114,6 +115,29 @@ def regional_flatfile() -> pd.DataFrame:
     return rows
 
 
+def soil_profiles() -> pd.DataFrame:
+    """Invent three profiles that resonate near 0.5 s, and soften as the rock's motion rises."""
+    profiles = {"soft": (0.3, 0.65, 1.0), "best": (0.4, 0.5, 0.8), "stiff": (0.3, 0.38, 0.6)}
+    periods, levels = (
+        [0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1, 2, 3],
+        [0.001, 0.03, 0.1, 0.3, 1, 3, 10],
+    )
+    rows = []
+    for (name, (weight, resonance, softness)), period, level in product(
+        profiles.items(), periods, levels
+    ):
+        from_resonance = np.log(max(period, 0.01) / resonance)
+        weak = softness * (
+            (0.55 if period < resonance else 0.4) + 0.6 * np.exp(-(from_resonance**2))
+        )
+        slope = 0.45 * softness / (1 + (period / resonance) ** 2)
+        onset = 0.1 if period in (0, 0.05) else 0.2
+        mean = weak - slope * np.log1p(level / onset)
+        rows.append((name, weight, period, level, round(mean, 3), 0.15, 0.1))
+    columns = ["branch", "weight", "period", "level", "mean", "sd", "aleatory_sd"]
+    return pd.DataFrame(rows, columns=columns)
+
+
 if __name__ == "__main__":
     verification_tables(HERE / "verification")
     site_recordings().to_csv(
@@ -122,3 +146,4 @@ if __name__ == "__main__":
     regional_flatfile().to_csv(
         HERE / "kotha" / "synthetic_flatfile.csv", index=False, float_format="%.6g"
     )
+    soil_profiles().to_csv(HERE / "soil" / "illustrative_soil.csv", index=False)

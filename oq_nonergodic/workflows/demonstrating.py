@@ -114,6 +114,12 @@ def _site_study(folder: Path) -> list[pd.DataFrame]:
     return [_motions(job, folder / "results", "site study")]
 
 
+def _soil(folder: Path) -> list[pd.DataFrame]:
+    options = TableOptions(site_terms=folder / "illustrative_soil.csv")
+    job = convert(folder / "job.ini", "site", folder / "on_soil", options)
+    return [_motions(job, folder / "results", "on soil")]
+
+
 @dataclass(frozen=True)
 class Example:
     """A worked example, and the names that it takes in its folder beside those of its inputs.
@@ -142,6 +148,7 @@ EXAMPLES = {
     "california": Example(_california, results=("free", "known")),
     "kotha": Example(_kotha, ("realizations", "nine_branches"), ("model",)),
     "new_zealand": Example(partial(_convert, "new_zealand"), results=("results",)),
+    "soil": Example(_soil, results=("results",)),
     "site_study": Example(
         _site_study,
         models=("model",),
@@ -195,10 +202,12 @@ def demo(folder: PathLike, example: str = "france") -> pd.DataFrame:
     ----------
     folder : str or path
         Where to work. The example's files never replace any of your own.
-    example : {"france", "convert", "update", "california", "kotha", "new_zealand", "site_study"}
-        Two French sites; a job with two regions and several backbones; an instrument at a site;
-        response spectra at Berkeley; regional terms; uniform hazard spectra at Christchurch and
-        Wellington; or a study from a flatfile and a site response to its report.
+    example : str
+        "france" for two French sites; "convert" for a job with two regions and several backbones;
+        "update" for an instrument at a site; "california" for response spectra at Berkeley; "kotha"
+        for regional terms; "new_zealand" for uniform hazard spectra at Christchurch and Wellington;
+        "soil" for soil spectra at a site with no recordings; or "site_study" for a study from a
+        flatfile and a site response to its report.
 
     Returns
     -------
