@@ -20,7 +20,7 @@ SHAPE = "spectral_shape"
 #: These set how a table is drawn or stored, or belong to another route. Where they cannot act, the
 #: hazard is still the one that was asked for. So a program may use one `TableOptions` for tables
 #: of several kinds, and is only warned.
-_HARMLESS = {
+HARMLESS = {
     *("realizations", "spacing", "layout", "max_distance"),
     *("magnitude_range", "fourier_variance", "same_terms"),
 }
@@ -111,6 +111,6 @@ def check_used(options: TableOptions, shape: str | None, by_table: Sequence[Reas
         flag = "--station" if name == "stations" else f"--{name.replace('_', '-')}"
         why = "; ".join(dict.fromkeys(reasons[name] for reasons in by_table))
         message = f"{flag} does nothing here: {why}. Drop it."
-        if name in options.explicit or name not in _HARMLESS:
+        if name in options.explicit or name not in HARMLESS:
             raise InputError(message)
         notices.warn("unused-option", message)

@@ -45,11 +45,17 @@ def check_every_region(job: ErgodicJob, models: RegionModels) -> None:
         )
 
 
+def _is_plain(table: Table) -> bool:
+    """Tell whether a table's site terms have one profile, no levels and no aleatory sd."""
+    terms = table.site_terms
+    return not terms or not (len(terms.mean) > 1 or terms.is_nonlinear or terms.adds_to_sigma)
+
+
 def check_counted_once(job: ErgodicJob, options: TableOptions, tables: Iterable[Table]) -> None:
     """Refuse a whole site response in the tables, if the engine will apply the job's own too."""
     if not (job.amplification and options.site_terms):
         return
-    if is_engine_amplification(options.site_terms) or any(table.site_terms for table in tables):
+    if is_engine_amplification(options.site_terms) or not all(map(_is_plain, tables)):
         raise InputError(
             f"The job amplifies its motions with {job.amplification.name}, and "
             f"{options.site_terms} is a site response too, so the site would count twice. Remove "

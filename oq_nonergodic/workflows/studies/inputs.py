@@ -96,14 +96,14 @@ def _digest(model: GivenModel) -> str | None:
 
 
 def _found(named: NamedModel, study: Path, moved: Sequence[GivenModel]) -> GivenModel | None:
-    """Look for a model among the moved ones, at its last path, and in or beside the folder."""
+    """Look for a model at its last path, among the moved ones, and in or beside the folder."""
     place = named.place(study)
     if not is_fitted(place):
         return place
     if not named.sha256:
         return place if _digest(place) else None
     name = named.name.replace("\\", "/").rpartition("/")[2]
-    places = [*moved, place, study.parent / name, study.parent.parent / name]
+    places = [place, *moved, study.parent / name, study.parent.parent / name]
     return next((one for one in places if _digest(one) == named.sha256), None)
 
 
@@ -134,7 +134,8 @@ def find_models(
     Those that no checksum identifies stand, in order, for the missing ones that have no checksum.
     """
     found = {one: _found(one, study, moved) for one in dict.fromkeys(named)}
-    spare = [model for model in moved if not any(model is one for one in found.values())]
+    known = {one.sha256 for one in named}
+    spare = [model for model in moved if _digest(model) not in known]
     for one in (one for one in found if found[one] is None and not one.sha256 and spare):
         found[one] = spare.pop(0)
         notices.warn(

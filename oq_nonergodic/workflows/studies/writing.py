@@ -9,6 +9,7 @@ import numpy as np
 from oq_nonergodic import __version__
 from oq_nonergodic.building.request.options import NET, SPECIFIC, WHOLE, DefaultRange, TableOptions
 from oq_nonergodic.building.request.table_request import GivenModel
+from oq_nonergodic.building.request.unused import HARMLESS
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import SHIPPED, model_path
 from oq_nonergodic.io.files import checksum
@@ -42,11 +43,12 @@ _OF_AN_OBJECT = (
     "This model was given in Python as an object, so it has no file and no checksum. To rebuild, "
     "give it again, or write the path of its file here."
 )
+#: The checksums come last, so that a key which is added at the end cannot pass for an entry.
 _RECORD = {
-    "job_files": "The SHA-256 of the job's files. To accept a change in one, delete its line.",
-    "own_files": "The same for your site terms and sigma.",
     "replaced": 'What the parameters above were in the original job, or "" if it lacked them.',
-    "lenient": "Options from a Python program, which at these values may only warn if unused.",
+    "lenient": "Options from a Python program. At these values, an unused one is only warned of.",
+    "own_files": "The SHA-256 of your site terms and sigma. To accept a change, delete its line.",
+    "job_files": "The SHA-256 of the job's files. To accept a change in one, delete its line.",
 }
 
 
@@ -131,10 +133,11 @@ def _model_lines(choices: Choices) -> Iterator[str]:
 def _record_lines(
     record: Record, options: TableOptions, values: Mapping[str, Any]
 ) -> Iterator[str]:
-    lenient = {name: values[name] for name in _given(options) if name not in options.explicit}
-    for name, entries in (vars(record) | {"lenient": lenient}).items():
-        if entries:
-            yield from [*comment(_RECORD[name]), f"[record.{name}]", *assignments(entries), ""]
+    names = (name for name in _given(options) if name in HARMLESS and name not in options.explicit)
+    parts = vars(record) | {"lenient": {name: values[name] for name in names}}
+    for name, text in _RECORD.items():
+        if parts[name]:
+            yield from [*comment(text), f"[record.{name}]", *assignments(parts[name]), ""]
 
 
 def study_text(

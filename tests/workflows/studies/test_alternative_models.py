@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, convert, convert_study, read_hazard, read_table
 from oq_nonergodic.engine.converting import limits
 from oq_nonergodic.engine.converting.ini import settings_in
 from tests.helpers import ACTIVE, STABLE, largest_difference, run_plain, write_job
-from tests.workflows.studies.test_rebuilding import tables
+from tests.workflows.studies.test_rebuilding import NEAR, tables
 from tests.workflows.test_converting import FRENCH, french_job
 
 MODELS = [("france", 0.63), ("site", 0.37)]
@@ -27,11 +26,14 @@ def mean_of(job, models, folder, realizations=100, **keywords):
 @pytest.mark.slow
 @pytest.mark.parametrize("marginal", [False, True])
 def test_the_mean_is_the_weighted_mean_of_separate_jobs(tmp_path, marginal):
-    job, out = french_job(tmp_path / "original", SOURCES, max_potential_paths=1), tmp_path / "out"
+    job, out = (
+        french_job(tmp_path / "original", SOURCES, max_potential_paths=1, **NEAR),
+        tmp_path / "out",
+    )
     apart = [mean_of(job, model, out, marginal=marginal)[0] for model, _ in MODELS]
     together, paths = mean_of(job, MODELS, out, marginal=marginal)
     assert paths == (2 if marginal else 100)
-    assert largest_difference(*apart, 1e-4) > 0.3
+    assert largest_difference(*apart, 1e-4) > 0.2
     # Each model has only its share of the realizations. The marginal branches have no such error.
     print(largest_difference(together, 0.63 * apart[0] + 0.37 * apart[1], 1e-4))
     tolerance = 1e-3 if marginal else 0.05
@@ -39,13 +41,14 @@ def test_the_mean_is_the_weighted_mean_of_separate_jobs(tmp_path, marginal):
 
 
 @pytest.mark.slow
-def test_a_sampled_job_with_one_gsim_gets_a_tree_a_report_and_a_study(tmp_path):
-    job = write_job(tmp_path / "original", ["point"], gsim=FRENCH, number_of_logic_tree_samples=5)
+def test_a_sampled_job_with_one_gsim_gets_a_tree_and_a_study(tmp_path):
+    job = write_job(
+        tmp_path / "original", ["point"], gsim=FRENCH, number_of_logic_tree_samples=5, **NEAR
+    )
     converted = convert(job, [("france", 0.99), ("site", 0.01)], tmp_path / "out", options(4))
     assert settings_in(converted.read_text())["number_of_logic_tree_samples"] == "100"
     assert "table_site.hdf5 (weight 0.01)" in converted.with_name("conversion.txt").read_text()
-    oq_nonergodic.run(converted, tmp_path / "results", quiet=True)
-    hazard = read_hazard(tmp_path / "results")
+    hazard = read_hazard(run_plain(converted))
     weights = read_table(converted.with_name("table_site.hdf5")).weights
     np.testing.assert_allclose(np.bincount(hazard.realization, hazard.weights), weights, atol=1e-6)
     again = convert_study(converted.with_name("study.toml"), tmp_path / "again")

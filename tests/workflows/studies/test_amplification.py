@@ -50,8 +50,7 @@ def test_it_becomes_the_site_terms_and_gives_the_engines_soil_curves(job, tmp_pa
     assert "amplification_csv is removed" in converted.with_name("conversion.txt").read_text()
     ours, engines = (read_hazard(run_plain(one)).mean for one in (converted, job))
     # The engine convolves probabilities over its 300 levels on rock, and not rates.
-    print(largest_difference(ours, engines, 1e-5))
-    assert ours.shape[-1] == 4 and largest_difference(ours, engines, 1e-5) < 0.02
+    assert ours.shape[-1] == 4 and largest_difference(ours, engines, 1e-5) < 0.005
     again = convert_study(converted.with_name("study.toml"), tmp_path / "again")
     assert tables(again.parent) == tables(converted.parent)
     assert again.read_text() == converted.read_text()

@@ -13,17 +13,18 @@ from oq_nonergodic.cli import main
 from oq_nonergodic.engine.converting.ini import settings_in
 from oq_nonergodic.engine.jobs.run_notices import CHECKSUMS
 from oq_nonergodic.fitted.storage import SHIPPED
+from oq_nonergodic.io.files import checksum
 from oq_nonergodic.workflows.studies.keys import OF_THE_TABLES
 from tests.engine.starting.test_conversion import changes_noted
 from tests.helpers import ACTIVE, STABLE, run_plain, write_job, write_tree
 from tests.workflows.test_converting import FEW, PSA, files, french_job
 
 TERMS, SIGMA = "period,mean,sd\nPGA,0.3,0.2\n", "period,sigma\nPGA,0.5\n"
-TABLE = "table_site.hdf5"
+TABLE, NEAR = "table_site.hdf5", {"maximum_distance": 40}
 
 
 def tables(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("*.hdf5")}
+    return {path.name: checksum(path) for path in folder.glob("*.hdf5")}
 
 
 def edit(path, pattern, new):
@@ -87,7 +88,7 @@ def test_edits_take_effect_in_place_and_nothing_of_the_users_is_lost(study):
     job = convert_study(study, folder)
     table, settings = read_table(folder / TABLE), settings_in(job.read_text())
     assert table.realizations == 8 and "0.45" in table.origin.sigma
-    np.testing.assert_allclose(table.values, 0.1, rtol=1e-6)
+    np.testing.assert_allclose(table.site_terms.weak_motion, 0.1, rtol=1e-6)
     assert (settings["maximum_distance"], settings["truncation_level"]) == ("120", "3")
     assert "# As the panel asked.\n# was 6\nrealizations = 8\n" in study.read_text()
     assert (folder / "sigma.csv").read_text() == SIGMA
@@ -170,7 +171,7 @@ def test_an_option_that_only_warned_in_python_is_not_refused_on_rebuilding(tmp_p
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_names_stay_text_in_any_encoding_and_two_inputs_may_share_one(tmp_path, encoding):
-    region, name = "Crôute \\ 'x' #1", 'study "é" \\ #\t.csv'
+    region, name = "Crôute \\ [x] #1", 'study "é" \\ #\t.csv'
     job = write_job(tmp_path / "original", {region: ["point"]}, **PSA)
     write_tree(job.parent, {region: [("BooreEtAl2014", 1)]})
     terms, sigma = job.with_name(name), tmp_path / name
@@ -198,7 +199,7 @@ def test_site_terms_in_the_output_folder_stay_the_users(tmp_path):
 @pytest.mark.slow
 def test_a_model_is_never_copied_and_is_found_by_its_checksum(tmp_path, capsys):
     model = shutil.copyfile(SHIPPED["france"], tmp_path / "private.hdf5")
-    job = french_job(tmp_path / "original", {ACTIVE: ["point"], STABLE: ["simple"]})
+    job = french_job(tmp_path / "original", {ACTIVE: ["point"], STABLE: ["simple"]}, **NEAR)
     first = convert(job, {ACTIVE: model, STABLE: "france"}, tmp_path / "a" / "out", FEW).parent
     assert model.read_bytes() not in files(first).values()
     (tmp_path / "vault").mkdir()
@@ -216,7 +217,7 @@ def test_a_model_is_never_copied_and_is_found_by_its_checksum(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_a_model_object_must_be_given_again_and_cannot_be_checked(tmp_path, france, caplog):
-    job = convert(french_job(tmp_path / "original"), france, tmp_path / "out", FEW)
+    job = convert(french_job(tmp_path / "original", **NEAR), france, tmp_path / "out", FEW)
     with pytest.raises(InputError, match="with a Model object, which has no file"):
         convert_study(job.with_name("study.toml"), tmp_path / "again")
     again = convert_study(job.with_name("study.toml"), tmp_path / "again", france)
