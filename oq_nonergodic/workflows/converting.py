@@ -166,8 +166,9 @@ def _convert(job: PathLike, choices: Choices, target: Path, earlier: Study | Non
             output = StudyFolder.prepared(target, draft, choices, [source, *originals], earlier)
             converted = rewrite_job(draft, choices)
             own_files = {name: checksum(draft / name) for name in output.copies.values()}
-            record = Record(job_files, own_files, replaced)
-            text = study_text(_as_copied(choices, draft), output.copies, record, converted)
+            copied = _as_copied(choices, draft)
+            record = Record(job_files, own_files, {key: replaced[key] for key in copied.overrides})
+            text = study_text(copied, output.copies, record, converted)
             write_new(draft / STUDY, with_comments_of(earlier.text, text) if earlier else text)
             given = [f"Given for both jobs: {k} = {v}." for k, v in choices.overrides.items()]
             warned = [WARNING + text for text in warnings]
@@ -179,16 +180,14 @@ def _convert(job: PathLike, choices: Choices, target: Path, earlier: Study | Non
 def _copy_job(
     job: Path, choices: Choices, draft: Path, earlier: Study | None
 ) -> tuple[set[Path], dict[str, str]]:
-    """Copy a job. Return its files, and what the overridden parameters were in the original.
+    """Copy a job. Return its files, and each parameter's value in the original, or "" for none.
 
     A study's job has its earlier parameters in it. Those that the study has dropped are undone.
     """
     before = earlier.record.replaced if earlier else {}
     undone = {key: value or None for key, value in before.items() if key not in choices.overridden}
     files, settings = copy_job(job, {**undone, **choices.overrides}, draft / ERGODIC_JOB)
-    return files, {
-        key: before.get(key, settings.get(key, "")) for key in sorted(choices.overridden)
-    }
+    return files, dict.fromkeys(choices.overridden, "") | settings | dict(before)
 
 
 def _as_copied(choices: Choices, draft: Path) -> Choices:

@@ -35,8 +35,7 @@ def test_the_mean_is_the_weighted_mean_of_separate_jobs(tmp_path, marginal):
     assert paths == (2 if marginal else 100)
     assert largest_difference(*apart, 1e-4) > 0.2
     # Each model has only its share of the realizations. The marginal branches have no such error.
-    print(largest_difference(together, 0.63 * apart[0] + 0.37 * apart[1], 1e-4))
-    tolerance = 1e-3 if marginal else 0.05
+    tolerance = 1e-5 if marginal else 0.02
     assert largest_difference(together, 0.63 * apart[0] + 0.37 * apart[1], 1e-4) < tolerance
 
 

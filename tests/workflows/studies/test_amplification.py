@@ -1,9 +1,11 @@
 """`convert` on a job that has the engine's own amplification functions."""
 
+import h5py
 import pytest
 
-from oq_nonergodic import InputError, TableOptions, convert, convert_study, read_hazard
+from oq_nonergodic import InputError, TableOptions, convert, convert_study, notices, read_hazard
 from oq_nonergodic.engine.converting.ini import settings_in
+from oq_nonergodic.engine.jobs import run_notices
 from tests.helpers import ACTIVE, STABLE, largest_difference, run_plain, write_job, write_tree
 from tests.workflows.studies.test_rebuilding import TERMS, tables
 
@@ -75,4 +77,5 @@ def test_plain_terms_leave_it_to_the_engine_and_the_run_warns(job, tmp_path):
     (terms := tmp_path / "terms.csv").write_text(TERMS)
     converted = convert(job, "site", tmp_path / "out", TableOptions(2, site_terms=terms, sigma=0.5))
     assert "amplification_csv" in settings_in(converted.read_text())
-    assert any("counts it twice" in note for note in read_hazard(run_plain(converted)).notes)
+    with h5py.File(run_plain(converted)) as datastore:
+        assert notices.has(run_notices.recorded(datastore), "site-response-twice")

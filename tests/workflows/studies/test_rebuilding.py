@@ -17,7 +17,7 @@ from oq_nonergodic.io.files import checksum
 from oq_nonergodic.workflows.studies.keys import OF_THE_TABLES
 from tests.engine.starting.test_conversion import changes_noted
 from tests.helpers import ACTIVE, STABLE, run_plain, write_job, write_tree
-from tests.workflows.test_converting import FEW, PSA, files, french_job
+from tests.workflows.test_converting import FEW, LONE_SOURCE_MODEL, PSA, files, french_job
 
 TERMS, SIGMA = "period,mean,sd\nPGA,0.3,0.2\n", "period,sigma\nPGA,0.5\n"
 TABLE, NEAR = "table_site.hdf5", {"maximum_distance": 40}
@@ -183,6 +183,17 @@ def test_names_stay_text_in_any_encoding_and_two_inputs_may_share_one(tmp_path, 
     shutil.rmtree(job.parent)
     sigma.unlink()
     assert tables(convert_study(study, tmp_path / "again").parent) == tables(study.parent)
+
+
+def test_files_outside_the_job_and_a_folder_with_a_space_are_rebuilt_alike(tmp_path):
+    job = write_job(tmp_path / "a" / "job", ["point"], **PSA, **LONE_SOURCE_MODEL)
+    write_tree(job.parent.parent, {ACTIVE: [("BooreEtAl2014", 1)]})
+    job.with_name("sources.xml").rename(tmp_path / "a" / "other.xml")
+    overrides = {"source_model_file": "../other.xml", "gsim_logic_tree_file": "../tree.xml"}
+    first = convert(job, "site", tmp_path / "b c", TableOptions(4), overrides=overrides)
+    shutil.rmtree(tmp_path / "a")
+    again = convert_study(first.with_name("study.toml"), tmp_path / "d")
+    assert tables(again.parent) == tables(first.parent) and again.read_text() == first.read_text()
 
 
 def test_site_terms_in_the_output_folder_stay_the_users(tmp_path):
