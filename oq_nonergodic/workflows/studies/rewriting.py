@@ -18,6 +18,7 @@ from oq_nonergodic.engine.simulations.limits import check_marginal, check_nine_b
 from oq_nonergodic.engine.trees.writing import WeightedText
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.io.files import read_text, write_text
+from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import MARGINAL, Table
 from oq_nonergodic.workflows.studies import amplification
 from oq_nonergodic.workflows.studies.choices import ERGODIC_JOB, JOB, TREE, Choices
@@ -58,6 +59,7 @@ def rewrite_job(draft: Path, choices: Choices) -> Converted:
         _check_first(study, dict.fromkeys(adjusted, realizations), is_marginal, choices)
     with _explaining_station_imts(study):
         tables = plans.build(draft)
+    _name_files_from(draft, tables.tables)
     if not takes_amplification:
         amplification.check_counted_once(study, options, tables.tables.values())
     changes = _write_tree(study, _rewriter(models, tables, is_marginal, draft), draft)
@@ -72,6 +74,15 @@ def rewrite_job(draft: Path, choices: Choices) -> Converted:
         *_setting_lines(study.settings, changes),
     ]
     return Converted(list(models), tables.tables, lines)
+
+
+def _name_files_from(draft: Path, tables: Mapping[str, Table]) -> None:
+    """Take the draft's path, which differs every time, out of tables whose backbones read files."""
+    for name, table in tables.items():
+        if (origin := table.origin.fitted) and origin.backbone_as_given:
+            backbone = Branch.of(origin.backbone_as_given, trees.ANY_REGION, 1.0, draft)
+            text = backbone.text(backbone.seen_from(draft))
+            write_table(table.with_origin(replace(origin, backbone_as_given=text)), draft / name)
 
 
 def _rewriter(

@@ -16,6 +16,7 @@ from oq_nonergodic.fitted.storage import SHIPPED
 from oq_nonergodic.io.files import checksum
 from oq_nonergodic.workflows.studies.keys import OF_THE_TABLES
 from tests.engine.starting.test_conversion import changes_noted
+from tests.engine_jobs.compare import installed_jobs
 from tests.helpers import ACTIVE, STABLE, run_plain, write_job, write_tree
 from tests.workflows.test_converting import FEW, LONE_SOURCE_MODEL, PSA, files, french_job
 
@@ -228,7 +229,10 @@ def test_a_model_is_never_copied_and_is_found_by_its_checksum(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_a_model_object_must_be_given_again_and_cannot_be_checked(tmp_path, france, caplog):
-    job = convert(french_job(tmp_path / "original", **NEAR), france, tmp_path / "out", FEW)
+    job = write_job(tmp_path / "original", ["point"], **NEAR, **PSA)
+    shutil.copyfile(installed_jobs() / "classical/case_18/Wcrust_low_rhypo.hdf5", job.parent / "g")
+    write_tree(job.parent, {ACTIVE: [('[GMPETable]\ngmpe_table = "g"', 1)]})  # which reads a file
+    job = convert(job, france, tmp_path / "out", FEW)
     with pytest.raises(InputError, match="with a Model object, which has no file"):
         convert_study(job.with_name("study.toml"), tmp_path / "again")
     again = convert_study(job.with_name("study.toml"), tmp_path / "again", france)
