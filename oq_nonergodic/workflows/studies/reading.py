@@ -71,7 +71,7 @@ def _document(text: str, path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} lacks its format or its [[models]]. Give a study.toml that `convert` wrote."
         )
-    if document["format"] != keys.FORMAT:
+    if keys.NUMBER.fits(document["format"]) and document["format"] != keys.FORMAT:
         raise InputError(
             f"{path} has format = {document['format']!r}, and this release reads {keys.FORMAT}. "
             "Upgrade oq-nonergodic."

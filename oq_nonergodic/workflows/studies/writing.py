@@ -64,7 +64,7 @@ def _given(options: TableOptions) -> dict[str, Any]:
 
 def _values(choices: Choices, copies: Mapping[str, str]) -> dict[str, Any]:
     """Return the value of every key. ``copies`` names the user's files, by their options."""
-    given = _given(choices.options) | copies
+    given = _given(choices.options) | dict(copies)
     if "sigma" in copies and not copies["sigma"].lower().endswith((".csv", ".xlsx")):
         given["sigma"] = os.path.join(os.curdir, copies["sigma"])  # or it may pass for a number
     given |= {"marginal": bool(choices.marginal), "keep_settings": bool(choices.keep_settings)}

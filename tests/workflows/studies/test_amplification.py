@@ -7,7 +7,7 @@ from oq_nonergodic import InputError, TableOptions, convert, convert_study, noti
 from oq_nonergodic.engine.converting.ini import settings_in
 from oq_nonergodic.engine.jobs import run_notices
 from tests.helpers import ACTIVE, STABLE, largest_difference, run_plain, write_job, write_tree
-from tests.workflows.studies.test_rebuilding import TERMS, tables
+from tests.workflows.studies.test_rebuilding import TERMS, edit, tables
 
 FUNCTIONS = """#,,,vs30_ref=760
 ampcode,level,PGA,sigma_PGA
@@ -41,19 +41,17 @@ def job(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_named", [False, True])
-def test_it_becomes_the_site_terms_and_gives_the_engines_soil_curves(job, tmp_path, is_named):
-    terms = job.with_name("functions.csv") if is_named else None
-    converted = convert(
-        job, "site", tmp_path / "out", TableOptions(2, site_terms=terms, sigma="backbone")
-    )
+def test_it_becomes_the_site_terms_and_gives_the_engines_soil_curves(job, tmp_path):
+    converted = convert(job, "site", tmp_path / "out", TableOptions(2, sigma="backbone"))
     assert not {*SETTINGS} & {*settings_in(converted.read_text())} - {*list(SETTINGS)[:4]}
     assert converted.with_name("job_ergodic.ini").read_text() == job.read_text()
     assert "amplification_csv is removed" in converted.with_name("conversion.txt").read_text()
     ours, engines = (read_hazard(run_plain(one)).mean for one in (converted, job))
     # The engine convolves probabilities over its 300 levels on rock, and not rates.
     assert ours.shape[-1] == 4 and largest_difference(ours, engines, 1e-5) < 0.005
-    again = convert_study(converted.with_name("study.toml"), tmp_path / "again")
+    study = converted.with_name("study.toml")
+    edit(study, '^site_terms = ""', 'site_terms = "functions.csv"')  # which says the same
+    again = convert_study(study, tmp_path / "again")
     assert tables(again.parent) == tables(converted.parent)
     assert again.read_text() == converted.read_text()
 

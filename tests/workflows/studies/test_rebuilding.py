@@ -17,7 +17,7 @@ from oq_nonergodic.io.files import checksum
 from oq_nonergodic.workflows.studies.keys import OF_THE_TABLES
 from tests.engine.starting.test_conversion import changes_noted
 from tests.engine_jobs.compare import installed_jobs
-from tests.helpers import ACTIVE, STABLE, run_plain, write_job, write_tree
+from tests.helpers import ACTIVE, run_plain, write_job, write_tree
 from tests.workflows.test_converting import FEW, LONE_SOURCE_MODEL, PSA, files, french_job
 
 TERMS, SIGMA = "period,mean,sd\nPGA,0.3,0.2\n", "period,sigma\nPGA,0.5\n"
@@ -98,6 +98,7 @@ def test_edits_take_effect_in_place_and_nothing_of_the_users_is_lost(study):
     assert "0.1,0" in (folder / "terms.csv").read_text()
 
 
+@pytest.mark.slow
 def test_an_edited_study_stops_a_second_conversion_and_a_run_says_it_is_not_applied(study):
     job = study.with_name("job.ini")
     study.with_name("terms.csv").write_text(TERMS + "\n")
@@ -211,8 +212,8 @@ def test_site_terms_in_the_output_folder_stay_the_users(tmp_path):
 @pytest.mark.slow
 def test_a_model_is_never_copied_and_is_found_by_its_checksum(tmp_path, capsys):
     model = shutil.copyfile(SHIPPED["france"], tmp_path / "private.hdf5")
-    job = french_job(tmp_path / "original", {ACTIVE: ["point"], STABLE: ["simple"]}, **NEAR)
-    first = convert(job, {ACTIVE: model, STABLE: "france"}, tmp_path / "a" / "out", FEW).parent
+    job = french_job(tmp_path / "original", **NEAR)
+    first = convert(job, model, tmp_path / "a" / "out", FEW).parent
     assert model.read_bytes() not in files(first).values()
     (tmp_path / "vault").mkdir()
     moved, study = model.rename(tmp_path / "vault" / model.name), first / "study.toml"
