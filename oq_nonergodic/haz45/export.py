@@ -21,6 +21,11 @@ def _check_exportable(table: Table, grid: Grid, magnitudes: np.ndarray) -> None:
     step = np.ceil(100 * grid.lon_step * max(grid.columns, grid.rows) / (MAX_CELLS - 4)) / 100
     problems = [
         (
+            table.site_terms is not None or table.alternatives is not None,
+            "HAZ45's files hold neither weighted alternatives nor site terms that are apart from a "
+            "model's. Rebuild it from a fitted model, with one sigma and plain site terms",
+        ),
+        (
             max(grid.columns, grid.rows) > MAX_CELLS,
             f"it has {grid.columns} by {grid.rows} nodes, and HAZ45 takes {MAX_CELLS} by "
             f"{MAX_CELLS}. Rebuild it for one site with --spacing {max(step, 0.2):g}, or a "
@@ -38,11 +43,6 @@ def _check_exportable(table: Table, grid: Grid, magnitudes: np.ndarray) -> None:
         (
             table.remainder_in_sigma,
             "HAZ45 cannot vary sigma by source. Rebuild it without --nine-branches",
-        ),
-        (
-            table.site_terms is not None or table.alternatives is not None,
-            "HAZ45's files hold neither weighted alternatives nor site terms that are apart from a "
-            "model's. Rebuild it from a fitted model, with one sigma and plain site terms",
         ),
         (
             len(magnitudes) != MAGNITUDE_FILES or not np.all(np.diff(magnitudes) > 0),

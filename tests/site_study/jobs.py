@@ -77,7 +77,7 @@ def rock_rates(imt, sigmas, ln_levels):
 
 
 def ln_motion(ln_levels, rates, rate=1e-4):
-    return np.interp(-np.log(rate), -np.log(np.maximum(rates, 1e-300)), ln_levels)
+    return np.interp(-np.log(rate), -np.log(np.maximum(rates, 1e-30)), ln_levels)
 
 
 def mean_and_fractiles(ln_levels, curves, weights):

@@ -1,4 +1,4 @@
-"""The engine's own mean and fractiles of a site study, against integrals that use none of our code."""
+"""The engine's own mean and fractiles of a site study, against independent integrals."""
 
 import numpy as np
 import pytest
@@ -55,7 +55,6 @@ def test_a_linear_term_and_a_power_law_agree_with_their_closed_form(
     profile = {"only": (1, lambda level: 0.2 + slope * np.log(level))}
     found = site_study(tmp_path, write_terms(tmp_path / "terms.csv", profile, sd, aleatory_sd))
     expected = [power_law(imt, 0.2, slope, sd, aleatory_sd) for imt in IMTS]
-    print((found - expected).round(4))
     assert (np.abs(found - expected) < TOLERANCES).all()
 
 
@@ -88,7 +87,6 @@ def convolved(imt, sd, aleatory_sd):
 def test_three_curved_profiles_agree_with_a_direct_convolution(tmp_path, sd, aleatory_sd):
     found = site_study(tmp_path, write_terms(tmp_path / "terms.csv", PROFILES, sd, aleatory_sd))
     expected = [convolved(imt, sd, aleatory_sd) for imt in IMTS]
-    print((found - expected).round(4))
     assert (np.abs(found - expected) < TOLERANCES).all()
 
 
@@ -102,6 +100,5 @@ def test_with_no_site_terms_the_mean_is_the_ergodic_one(tmp_path, sigma):
     ergodic = [
         ln_motion(ln_levels, rock_rates(imt, backbone_moments(imt)[1], ln_levels)) for imt in IMTS
     ]
-    print((found.T - ergodic).round(4))
     assert np.abs(found[:, 0] - ergodic).max() < np.log(1.03)
     assert (found[:, 2] - found[:, 1] > 0.5).all()  # the site's variance is in the branches

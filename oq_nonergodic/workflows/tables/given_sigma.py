@@ -66,7 +66,8 @@ def default_sigma(request: TableRequest, backbone: TableBackbone, route: Route) 
     take only her phi_SS, which differs little between regions.
     """
     branches = _single_station(backbone, route)
-    if not (others := _not_crustal(request, backbone)):
+    others = _not_crustal(request, backbone)
+    if not (others and any(map(al_atik.covers, route.ordinates))):
         return branches
     notices.warn(
         "sigma-for-other-regions",
@@ -109,8 +110,12 @@ def _single_station(backbone: TableBackbone, route: Route) -> SigmaBranches:
         Sigma(SPLIT, magnitudes, route.sd_by_imt(own_tau), route.sd_by_imt(own_phi))
         for own_tau, own_phi in zip(tau[:, :, None], phi[:, :, None], strict=True)
     )
-    node = Node(SIGMA, tuple(al_atik.BRANCHES), tuple(al_atik.WEIGHTS))
-    return SigmaBranches(node, sigmas, f"{_AL_ATIK} model", {})
+    node, origin = Node(SIGMA, tuple(al_atik.BRANCHES), tuple(al_atik.WEIGHTS)), f"{_AL_ATIK} model"
+    if lacking:
+        scaled = f"{_USUAL_SHARE:g} times the backbone's"
+        is_all = len(lacking) == len(names)
+        origin = scaled if is_all else f"{origin}, and at {listing(lacking)} {scaled}"
+    return SigmaBranches(node, sigmas, origin, {})
 
 
 def _ergodic_sigma(backbone: TableBackbone, names: list[str], mag: np.ndarray) -> np.ndarray:
