@@ -33,8 +33,8 @@ Row = tuple[int, list[str]]
 class Sheet:
     """Cells as stripped text, with axes (row, column), and the file's line number of each row.
 
-    ``name`` is that of a workbook's sheet, and empty for text. ``preamble`` is the text above
-    the headers.
+    ``name`` is that of a workbook's sheet, and empty for text. ``remarks`` holds the lines
+    above the headers, and the comments below them.
     """
 
     path: str
@@ -43,7 +43,7 @@ class Sheet:
     lines: np.ndarray
     provenance: Provenance
     name: str = ""
-    preamble: str = ""
+    remarks: str = ""
 
 
 def _plain(text: str) -> str:
@@ -169,8 +169,10 @@ def read_sheet(
     body = _body(rows[header_position + 1 :], headers, path)
     cells = np.array([cells for _, cells in body], dtype=object)
     lines = np.array([line for line, _ in body])
-    preamble = "\n".join(" ".join(row) for _, row in rows[:header_position])
-    return Sheet(str(path), tuple(headers), cells, lines, provenance_of(path, data), name, preamble)
+    above, below = rows[:header_position], rows[header_position + 1 :]
+    comments = [one for one in below if one[1] and _is_comment(one[1], len(headers))]
+    remarks = "\n".join(" ".join(row) for _, row in above + comments)
+    return Sheet(str(path), tuple(headers), cells, lines, provenance_of(path, data), name, remarks)
 
 
 def _body(rows: list[Row], headers: list[str], path: PathLike) -> list[Row]:

@@ -1,6 +1,7 @@
 """The columns `branch` and `weight`, which make the rows of a file into weighted alternatives."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ ALL = -1
 #: Rounded weights may miss a sum of 1 by this much at most, and by the second without a warning.
 _MOST_ROUNDING, _QUIET_ROUNDING = 0.0101, 0.0021
 _LONGEST_NAME = 100
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 @dataclass(frozen=True)
@@ -91,12 +93,14 @@ def distinct_names(
     path: str, column: str, texts: np.ndarray, lines: np.ndarray
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """Return a column's names as first spelled, and each row's position among them, or `ALL`."""
-    of_row, _ = pd.factorize(np.array([name_key(text) or None for text in texts], dtype=object))
+    spelling, spellings = pd.factorize(texts)
+    keys = np.array([name_key(text) or None for text in spellings], dtype=object)
+    of_row = pd.factorize(keys)[0][spelling]
     named = np.flatnonzero(of_row != ALL)
     first = named[np.unique(of_row[named], return_index=True)[1]]
     names = tuple(" ".join(text.split()) for text in texts[first])
     for name, line in zip(names, lines[first], strict=True):
-        if len(name) > _LONGEST_NAME or not name.isprintable():
+        if len(name) > _LONGEST_NAME or _CONTROL.search(name):
             raise InputError(
                 f"{path}, line {line}: the {column} is {name[:_LONGEST_NAME]!r}. Give it a name "
                 f"of at most {_LONGEST_NAME} printable characters."
@@ -118,10 +122,10 @@ def _weights(path: str, cells: np.ndarray, lines: np.ndarray) -> np.ndarray:
     for i, (cell, value) in enumerate(zip(distinct, values, strict=True)):
         if not (is_blank(cell) or 0 < value <= 1):
             is_percentage = "%" in cell or 1 < value <= 100
-            remedy = "Write 0.3 for 30%" if is_percentage else "Leave out a branch of no weight"
+            remedy = "not a percentage" if is_percentage else "such as 0.333"
             raise InputError(
                 f"{path}, line {lines[np.argmax(position == i)]}: weight is {cell!r}. It must be "
-                f"a number above 0 and at most 1, not a percentage. {remedy}."
+                f"a number above 0 and at most 1, {remedy}."
             )
     return values[position]
 

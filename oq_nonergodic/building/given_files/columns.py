@@ -1,6 +1,7 @@
 """The columns of a user's file: finding them, and reading their numbers and IMTs."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -56,10 +57,10 @@ def warn_of_unused(sheet: Sheet, unknown: Sequence[str]) -> None:
         notices.warn(
             "unused-columns", f"passing over the columns {listing(map(repr, unknown))}.", sheet.path
         )
-    if says_base_ten(sheet.preamble):
+    if says_base_ten(sheet.remarks):
         notices.warn(
             "doubtful-units",
-            "the text above the header speaks of log10, but the values are read as natural "
+            "a title or a comment speaks of log10, but the values are read as natural "
             "logarithms. If they are in log10 units, multiply them by 2.303.",
             sheet.path,
         )
@@ -91,7 +92,7 @@ def read_rows(
 
 def name_key(name: str) -> str:
     """Return what is compared of the name of a branch or a region: not its case, nor its spaces."""
-    return "".join(name.casefold().split())
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def of_period(period: float) -> str:
@@ -111,6 +112,7 @@ def _other_imt(text: str) -> str | None:
 
 def imt_of(text: str, wanted: Sequence[str]) -> str | None:
     """Return the IMT that a text names, spelled as among the ``wanted`` if it is one of them."""
+    text = unicodedata.normalize("NFKC", text)
     if (own := imts.find(text, wanted)) is not None:
         return wanted[own]
     if other := _other_imt(text):

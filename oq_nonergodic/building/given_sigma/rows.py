@@ -51,7 +51,7 @@ def _columns(sheet: Sheet) -> dict[str, int]:
     columns = {name: names.index(name) for name in names if name}
     for header, name in zip(sheet.headers, names, strict=True):
         is_needed = name in _SDS or not ("sigma" in columns or {"tau", "phi"} <= set(columns))
-        if is_needed and (given.says_base_ten(header) or _OTHER_UNITS.search(header)):
+        if given.says_base_ten(header) or (is_needed and _OTHER_UNITS.search(header)):
             raise InputError(
                 f"{sheet.path} has the column {header!r}. Give standard deviations in ln units, "
                 "under sigma, or tau and phi: multiply log10 units by 2.303, and take the square "

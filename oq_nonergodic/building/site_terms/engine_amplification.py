@@ -29,6 +29,8 @@ _LIMITS = {
 _FACTOR, _SIGMA = (0.001, 100, "the ratio of soil to rock, and not its ln"), (0, 5, "ln units")
 _REFERENCE = re.compile(r"vs30[_ ]?ref\s*[=:]\s*(\d+(?:[.,]\d+)?(?:e\+?\d+)?)", re.IGNORECASE)
 _OF_SIGMA = re.compile(r"sigma[_ ]*(.+)", re.IGNORECASE)
+#: An unknown header like these is a misprint, or a column that would change the result.
+_NEARLY = re.compile(r"^(?:sa|pg|eas|avgsa|sig|sd|std|from)|level|branch|weight|mean|aleator|vs30")
 #: The relative error of the factor and of sigma in the middle of a step. A sigma under
 #: `_SMALL_SIGMA` may err as much as that one.
 _TOLERANCE, _SMALL_SIGMA = 0.0015, 0.05
@@ -55,22 +57,28 @@ def read_profiles(
     if "" in rows_of and len(rows_of) > 1:
         raise InputError(f"{sheet.path}, line {sheet.lines[rows_of[''][0]]}: give an ampcode.")
     curve_of_site, used = pd.factorize(_codes_of_sites(sheet.path, list(rows_of), sites, codes))
-    return [[_profile(sheet.path, rows.iloc[rows_of[code]], names)] for code in used], curve_of_site
+    profiles = [_profile(sheet.path, rows.iloc[rows_of[code]], names) for code in used]
+    if any(one.varies for one in profiles):
+        each = np.repeat(np.array(names, dtype=object), len(rows))
+        level, line = (np.tile(rows[name], len(names)) for name in ("level", "line"))
+        levels.check_given(sheet.path, each, level, line)
+    return [[one] for one in profiles], curve_of_site
 
 
 def _check_reference(sheet: Sheet, sites: Sites) -> None:
-    if not (match := _REFERENCE.search(sheet.preamble)):
+    references = [float(text.replace(",", ".")) for text in _REFERENCE.findall(sheet.remarks)]
+    if not references:
         raise InputError(
             f"{sheet.path} does not say which rock its factors refer to. Begin it with a line "
             "such as #,vs30_ref=760."
         )
-    reference = float(match[1].replace(",", "."))
-    if len(other := np.flatnonzero(~sites.accepts(np.arange(len(sites)), reference))):
-        raise InputError(
-            f"{sheet.path} has factors over rock of vs30_ref={reference:g} m/s, but the site "
-            f"{sites.name(other[0])} has a Vs30 of {sites.vs30[other[0]]:g} m/s. The backbone "
-            f"must give the motion on that rock: set the site's Vs30 to {reference:g}."
-        )
+    for reference in references:
+        if len(other := np.flatnonzero(~sites.accepts(np.arange(len(sites)), reference))):
+            raise InputError(
+                f"{sheet.path} has factors over rock of vs30_ref={reference:g} m/s, but the site "
+                f"{sites.name(other[0])} has a Vs30 of {sites.vs30[other[0]]:g} m/s. The backbone "
+                f"must give the motion on that rock: set the site's Vs30 to {reference:g}."
+            )
 
 
 def _columns(sheet: Sheet, wanted: Sequence[str]) -> tuple[dict[str, int], list[str]]:
@@ -80,12 +88,13 @@ def _columns(sheet: Sheet, wanted: Sequence[str]) -> tuple[dict[str, int], list[
         of_sigma = _OF_SIGMA.fullmatch(header)
         imt = given.imt_of(of_sigma[1] if of_sigma else header, wanted)
         name = f"sigma_{imt}" if imt and of_sigma else imt or HEADERS.get(simplify(header))
-        if header and (name is None or name in columns):
+        if name in columns or (name is None and _NEARLY.search(simplify(header))):
             raise InputError(
                 f"{sheet.path} has the {'repeated' if name else 'unknown'} column {header!r}. The "
                 "engine's amplification has ampcode, level, and pairs such as PGA and sigma_PGA."
             )
         columns |= {name: position} if name else {}
+    given.warn_of_unused(sheet, given.unknown_headers(sheet, columns))
     names = [name for name in columns if given.imt_of(name, wanted)]
     with_sigma = [name.removeprefix("sigma_") for name in columns if name.startswith("sigma_")]
     if lone := [imt for imt in with_sigma if imt not in names]:
@@ -137,11 +146,7 @@ def _profile(path: str, rows: pd.DataFrame, names: list[str]) -> KnotsByImt:
     knots = [_knots(level[order], *pair.T) for pair in pairs]
     imt_of_knot = np.repeat(np.array(names, dtype=object), [len(one) for one in knots])
     joined = np.concatenate(knots)
-    profile = KnotsByImt.of(imt_of_knot, joined[:, 0], joined[:, 1:], origin)
-    if profile.varies:
-        each = np.repeat(np.array(names, dtype=object), len(rows))
-        levels.check_given(path, each, np.tile(level, len(names)), np.tile(lines, len(names)))
-    return profile
+    return KnotsByImt.of(imt_of_knot, joined[:, 0], joined[:, 1:], origin)
 
 
 def _knots(level: np.ndarray, factor: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from oq_nonergodic.io.sheets import Sheet, simplify
 
 _AXES = ("frequency", "period", "imt")
 _SD = ("sd", "sigma", "std", "stdev", "stddev", "standarddeviation")
-_LEVEL = ("level", "rocklevel", "iml")
+_LEVEL = ("levels", "level", "rocklevel", "iml")
 #: The units that a header of levels may state. They must be the IMT's.
-_LEVEL_UNITS = ("", "g", "gs", "cms", "cm", "ms", "s")
+_LEVEL_UNITS = ("", "g", "gs", "cms", "cm", "ms")
 _ALEATORY = [one for name in ("", *_SD) for one in (f"aleatory{name}", f"{name}aleatory")]
 
 _SPELLINGS = {
@@ -48,7 +48,9 @@ LIMITS = {
 _PROFILES = ("profile", "soilprofile", "siteprofile")
 _FACTOR = re.compile(r"amp|factor|ratio|^(?:mean|median)?s?af$")
 #: A column that begins so would change the result, and must not be passed over.
-_NEARLY = re.compile(r"(?:ln|log|log10)?(?:rock)?level|.*aleator")
+_NEARLY = re.compile(
+    r"(?:ln|log|log10)(?:rock)?level|(?:rock)?levels?(?:in)?(?:ln|log|c?ms|ga?l?$|mg|perc)|.*aleator"
+)
 
 
 def find_columns(sheet: Sheet) -> dict[str, int]:
@@ -100,9 +102,8 @@ def _check_near_misses(sheet: Sheet, columns: dict[str, int], unknown: list[str]
 def check_level_unit(sheet: Sheet, header: str, names: set[str]) -> None:
     """Refuse a header of levels that states another unit than that of their IMTs."""
     stated = re.sub("|".join(_LEVEL), "", simplify(header), count=1)
-    is_plural = header.strip().lower().endswith(("levels", "imls"))
     for imt in sorted(names):
-        if stated and not is_plural and stated != simplify(imts.unit(imt)):
+        if stated and stated != simplify(imts.unit(imt)):
             raise InputError(
                 f"{sheet.path} has the column {header!r}, but the levels of {imt} must be in "
                 f"{imts.unit(imt) or 'its own unit'}. Give each row's level as the motion of that "

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from oq_nonergodic import imts, notices
 from oq_nonergodic.building.given_files.columns import INTENSITIES
@@ -20,9 +21,9 @@ _TO_G = "Divide cm/s2 by 981, m/s2 by 9.81, and percent of g by 100"
 
 def check_given(path: str, names: np.ndarray, levels: np.ndarray, lines: np.ndarray) -> None:
     """Refuse levels that are too many, or cannot be in the IMT's unit. Empty ones are NaN."""
-    is_given, doubtful = levels > 0, []
-    for imt in dict.fromkeys(names[is_given]):
-        own = is_given & (names == imt)
+    names, levels, lines = (one[levels > 0] for one in (names, levels, lines))
+    doubtful = []
+    for imt, own in pd.Series(names).groupby(names, sort=False).indices.items():
         distinct, line = np.unique(levels[own]), lines[own][levels[own].argmax()]
         if imt in INTENSITIES:
             raise InputError(
@@ -59,7 +60,9 @@ def check_cover(profiles: Sequence[KnotsByImt], job_levels: Mapping[str, Sequenc
     """
     held = {}
     for imt, levels in job_levels.items():
-        wanted = np.log([min(levels), max(levels)])
+        if not (positive := [level for level in levels if level > 0]):
+            continue
+        wanted = np.log([min(positive), max(positive)])
         for profile in profiles:
             if imts.is_average(imt) and not neighbours(imt, profile.imts):
                 continue

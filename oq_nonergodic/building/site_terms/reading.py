@@ -3,14 +3,14 @@
 They may also depend on the level of shaking, have an aleatory sd, and come as weighted profiles.
 """
 
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from oq_nonergodic import notices
 from oq_nonergodic.building.given_files import columns as given
-from oq_nonergodic.building.given_files.branches import Branches, read_branches
+from oq_nonergodic.building.given_files.branches import ALL, Branches, read_branches
 from oq_nonergodic.building.given_files.knots import KnotsByImt, clashing, is_fourier
 from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.site_terms import engine_amplification, headers, levels, places
@@ -88,10 +88,11 @@ def _read_terms(sheet: Sheet, sites: Sites, route: Route, in_order: bool) -> Sit
     if "site" in columns and "lon" not in columns and len(sites) > 1:
         places.check_numbered(sheet, sheet.headers[columns["site"]], in_order)
     names = _imts(sheet, rows, route, route.through_rvt)
-    gather = _gatherer(sheet, rows, sites, route)
-    terms = gather(names)
+    by_site = _BySite.of(sheet, rows, sites)
+    terms = by_site.terms(names, route)
     if route.through_rvt and "frequency" in rows and not terms.is_plain:
-        terms = gather(names := _imts(sheet, rows, route, through_rvt=False))
+        names = _imts(sheet, rows, route, through_rvt=False)
+        terms = by_site.terms(names, route)
     if terms.is_nonlinear:
         level = rows["level"].to_numpy()
         headers.check_level_unit(sheet, sheet.headers[columns["level"]], set(names[level > 0]))
@@ -101,62 +102,70 @@ def _read_terms(sheet: Sheet, sites: Sites, route: Route, in_order: bool) -> Sit
     return terms
 
 
-def _gatherer(
-    sheet: Sheet, rows: pd.DataFrame, sites: Sites, route: Route
-) -> Callable[[np.ndarray], SiteTerms]:
-    """Sort the rows by site and branch, and return what makes terms of them given their IMTs."""
-    branches = read_branches(sheet.path, rows)
-    chosen = branches.among(np.arange(len(rows)))
-    node = branches.node(SITE_PROFILE, chosen)
-    group_of_row, group_of_site = places.groups(sheet, rows, sites)
-    used, curve_of_site = np.unique(group_of_site, return_inverse=True)
-    if len(used) * len(node) > MAX_PROFILES:
-        raise InputError(
-            f"{sheet.path} has {len(node)} branches at each of {len(used):,} sites; the limit is "
-            f"{MAX_PROFILES:,} in all. Divide the sites among several jobs."
-        )
-    rows_of = rows.groupby(group_of_row).indices
-    numeric = np.column_stack([np.log(rows["level"]), rows[["mean", "sd", "aleatory_sd"]]])
+@dataclass(frozen=True)
+class _BySite:
+    """A file's rows, sorted by site. ``numeric`` has each one's ln level, mean, sd and aleatory sd.
 
-    def gather(names: np.ndarray) -> SiteTerms:
-        by_curve = [
-            _profiles(sheet, names, numeric, rows_of[group], branches, chosen, len(rows_of) > 1)
-            for group in used
-        ]
+    ``rows_of_curve`` is for the sites that the table has, of ``site_count`` in the file.
+    """
+
+    sheet: Sheet
+    numeric: np.ndarray
+    branches: Branches
+    node: Node
+    rows_of_curve: list[np.ndarray]
+    curve_of_site: np.ndarray
+    site_count: int
+
+    @classmethod
+    def of(cls, sheet: Sheet, rows: pd.DataFrame, sites: Sites) -> "_BySite":
+        branches = read_branches(sheet.path, rows)
+        node = branches.node(SITE_PROFILE, branches.among(np.arange(len(rows))))
+        group_of_row, group_of_site = places.groups(sheet, rows, sites)
+        used, curve_of_site = np.unique(group_of_site, return_inverse=True)
+        if len(used) * len(node) > MAX_PROFILES:
+            raise InputError(
+                f"{sheet.path} has {len(node)} branches at each of {len(used):,} sites; the limit "
+                f"is {MAX_PROFILES:,} in all. Divide the sites among several jobs."
+            )
+        rows_of = rows.groupby(group_of_row).indices
+        numeric = np.column_stack([np.log(rows["level"]), rows[["mean", "sd", "aleatory_sd"]]])
+        in_use = [rows_of[group] for group in used]
+        return cls(sheet, numeric, branches, node, in_use, curve_of_site, len(rows_of))
+
+    def terms(self, names: np.ndarray, route: Route) -> SiteTerms:
+        """Return the terms, given the IMT of each row."""
+        by_curve = [self._profiles(names, rows) for rows in self.rows_of_curve]
         wanted = [*route.imts, *route.ordinates]
-        return SiteTerms.of(by_curve, curve_of_site, sheet.provenance, node, wanted)
+        return SiteTerms.of(by_curve, self.curve_of_site, self.sheet.provenance, self.node, wanted)
 
-    return gather
+    def _profiles(self, names: np.ndarray, rows: np.ndarray) -> list[KnotsByImt]:
+        """Return the profiles in one site's rows. These name all the branches, or none."""
+        start = f", from line {self.sheet.lines[rows[0]]}," if self.site_count > 1 else ""
+        site, named = self.sheet.path + start, self.branches.among(rows)
+        if named == (ALL,):
+            return [self._profile(names, rows, site)] * len(self.node)
+        if absent := [name for i, name in enumerate(self.branches.names) if i not in named]:
+            raise InputError(
+                f"{site} has a site with no rows of the branch {listing(map(repr, absent))}. Add "
+                "them. A site whose terms are the same in all branches leaves the branch empty."
+            )
+        origins = (site.removesuffix(",") + self.branches.label(branch) for branch in named)
+        own_rows = (self.branches.rows_of(branch, rows) for branch in named)
+        return [self._profile(names, *one) for one in zip(own_rows, origins, strict=True)]
 
-
-def _profiles(
-    sheet: Sheet,
-    names: np.ndarray,
-    numeric: np.ndarray,
-    rows: np.ndarray,
-    branches: Branches,
-    chosen: Sequence[int],
-    is_one_of_many: bool,
-) -> list[KnotsByImt]:
-    """Return the profiles in one site's ``rows``. ``numeric`` has ln level and the three values."""
-    site = sheet.path + (f", from line {sheet.lines[rows[0]]}," if is_one_of_many else "")
-    found = []
-    for branch in chosen:
-        own, label = branches.rows_of(branch, rows), branches.label(branch)
-        if len(same := own[clashing(names[own], numeric[own, 0])]):
-            _refuse_repeats(sheet, same, names[same[0]])
-        origin = site.removesuffix(",") + label if label else site
-        found.append(KnotsByImt.of(names[own], numeric[own, 0], numeric[own, 1:], origin))
-        levels.check_count(origin, np.diff(found[-1].starts).max(initial=0))
-    return found
-
-
-def _refuse_repeats(sheet: Sheet, rows: np.ndarray, imt: str) -> None:
-    raise InputError(
-        f"{sheet.path}, lines {listing(sheet.lines[rows], 4)}: one site has {imt} more than once. "
-        "Keep one row, or tell the sites apart by lon, lat and vs30. Rows may also differ in "
-        "level or in branch, where an empty cell holds for all."
-    )
+    def _profile(self, names: np.ndarray, rows: np.ndarray, origin: str) -> KnotsByImt:
+        ln_levels, values = self.numeric[rows, 0], self.numeric[rows, 1:]
+        if len(same := rows[clashing(names[rows], ln_levels)]):
+            raise InputError(
+                f"{self.sheet.path}, lines {listing(self.sheet.lines[same], 4)}: one site has "
+                f"{names[same[0]]} more than once. Keep one row, or tell the sites apart by lon, "
+                "lat and vs30. Rows may also differ in level or in branch, where an empty cell "
+                "holds for all."
+            )
+        profile = KnotsByImt.of(names[rows], ln_levels, values, origin)
+        levels.check_count(origin, np.diff(profile.starts).max())
+        return profile
 
 
 def _imts(sheet: Sheet, rows: pd.DataFrame, route: Route, through_rvt: bool) -> np.ndarray:
@@ -193,7 +202,7 @@ def _by_period(sheet: Sheet, rows: pd.DataFrame, takes_response: bool) -> list[s
 
 def _warn_of_factors(path: str, terms: SiteTerms) -> None:
     """Warn of means that look like factors: never negative, and about 1 or more in weak motion."""
-    profiles = [one for own in terms.profiles for one in own if one.imts]
+    profiles = [one for own in terms.profiles for one in own]
     weak = np.concatenate([one.values[one.starts[:-1], 0] for one in profiles])
     if weak.min() >= _LIKE_A_FACTOR and all((one.values[:, 0] > 0).all() for one in profiles):
         notices.warn(
