@@ -16,10 +16,13 @@ from oq_nonergodic import imts
 from oq_nonergodic.engine import patches
 from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.interpolation import linear_weights
 
 BRANCHES, WEIGHTS = ("low", "central", "high"), (0.185, 0.63, 0.185)
 _QUANTILES = (0.05, 0.5, 0.95)
-#: The model is constant beyond these, and bends only at multiples of 0.5.
+#: A branch's total is linear between these magnitudes, and constant beyond them.
+_CORNERS = np.array([4.5, 5.0, 5.5, 6.5])
+#: Its two parts are not quite linear, and get these.
 _MAGNITUDES = np.linspace(4.5, 6.5, 9)
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 0.01, 10.0
 _MODEL = "global"
@@ -43,7 +46,9 @@ def al_atik_2015(names: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarr
     patches.require(catalogue.SINGLE_STATION_SIGMA)
     mean, sd = np.array([_moments(imt) for imt in names]).transpose(1, 2, 0, 3)
     total, total_sd = np.hypot(*mean), np.hypot(*sd)
-    departures = np.array([_quantile(total, total_sd, one) ** 2 - total**2 for one in _QUANTILES])
+    branches = np.array([_quantile(total, total_sd, one) for one in _QUANTILES])
+    at_corners = branches[..., np.isin(_MAGNITUDES, _CORNERS)]
+    departures = (at_corners @ linear_weights(_CORNERS, _MAGNITUDES).T) ** 2 - total**2
     tau, phi = np.sqrt(mean[:, None] ** 2 + departures * (sd[:, None] / total_sd) ** 2)
     return _MAGNITUDES.copy(), tau, phi
 
