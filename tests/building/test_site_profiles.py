@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from oq_nonergodic import InputError
 from oq_nonergodic.building.request.routes import Route
+from oq_nonergodic.building.site_terms.covered import covered_levels
 from oq_nonergodic.building.site_terms.curves import SiteTerms
 from oq_nonergodic.building.site_terms.reading import is_engine_amplification, read_site_terms
 from oq_nonergodic.model import correlation
@@ -133,6 +134,15 @@ def test_the_levels_must_cover_the_jobs_on_rock_or_on_soil(tmp_path, caplog):
     in_metres = read(tmp_path, "imt,level,mean,sd\nPGA,0.098,0.5,0\nPGA,15,0,0")
     with pytest.raises(InputError, match="m/s2 by 9.81"):
         in_metres.check_levels({"PGA": [0.01, 1.5]})
+
+
+def test_a_table_records_the_levels_that_every_profile_covers(tmp_path):
+    wanted = route("PGA", "SA(1)")
+    text = PROFILES.replace("0,1,0,0.3", "0,0.5,0.1,0.3")
+    assert covered_levels(read(tmp_path, text, wanted), wanted) == {
+        "PGA": pytest.approx((0.01, 0.5 * np.exp(0.1)))
+    }
+    assert covered_levels(SiteTerms.constant(0, 0, 1), wanted) == {}
 
 
 NONLINEAR = "imt,{},mean,sd\nPGA,{},0.5,0.1\nPGA,{},0,0.1\n"

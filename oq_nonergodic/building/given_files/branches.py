@@ -52,7 +52,8 @@ class Branches:
         """Return the node of some branches, with weights that add up to exactly 1."""
         if ALL in chosen:
             return Node.without_choice(kind)
-        names, weights = (tuple(of[i] for i in chosen) for of in (self.names, self.weights))
+        names = tuple(self.names[i] for i in chosen)
+        weights = tuple(self.weights[i] for i in chosen)
         _check_sum(Node(kind, names, weights), f"{self.path}: the weights{where}")
         if len(names) == 1:
             return Node.without_choice(kind)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from oq_nonergodic import imts, notices
 from oq_nonergodic.building.given_files.columns import INTENSITIES
-from oq_nonergodic.building.given_files.knots import Knots, KnotsByImt, neighbours
+from oq_nonergodic.building.given_files.knots import KnotsByImt
 from oq_nonergodic.building.site_terms.profiles import WHAT
 from oq_nonergodic.errors import InputError, listing
 
@@ -56,21 +56,17 @@ def check_cover(profiles: Sequence[KnotsByImt], job_levels: Mapping[str, Sequenc
     """Refuse levels that fall short of a job's, and warn where a last term is held.
 
     An end is covered if the file's level there, or the soil motion that it gives, reaches the
-    job's. An AvgSA without rows has none to check, since it is refused if its ordinates vary.
+    job's.
     """
-    held = {}
+    held: dict[str, float] = {}
     for imt, levels in job_levels.items():
         if not (positive := [level for level in levels if level > 0]):
             continue
         wanted = np.log([min(positive), max(positive)])
         for profile in profiles:
-            if imts.is_average(imt) and not neighbours(imt, profile.imts):
-                continue
-            ends = [_ends(knots) for knots, _ in profile.around(imt, WHAT)]
-            if stated := [one for one in ends if not np.isnan(one).any()]:
-                _check_ends(profile.origin, imt, np.array(stated), wanted)
-                top = min(one[1, 1] for one in stated)
-                if top < wanted[1] - _SLACK:
+            if len(ends := stated_ends(profile, imt)):
+                _check_ends(profile.origin, imt, ends, wanted)
+                if (top := ends[:, 1, 1].min()) < wanted[1] - _SLACK:
                     held[imt] = min(top, held.get(imt, np.inf))
     if held:
         tops = (f"{np.exp(top):.3g} {imts.unit(imt)} for {imt}" for imt, top in held.items())
@@ -81,20 +77,27 @@ def check_cover(profiles: Sequence[KnotsByImt], job_levels: Mapping[str, Sequenc
         )
 
 
-def _ends(knots: Knots) -> np.ndarray:
-    """Return ln motions with axes (rock and soil, lowest and highest level)."""
-    rock = knots.positions[[0, -1]]
-    return np.array([rock, rock + knots.values[[0, -1], 0]])
+def stated_ends(profile: KnotsByImt, imt: str) -> np.ndarray:
+    """Return ln motions with axes (the IMT or its two neighbours, rock and soil, first and last).
+
+    Rows with an empty level have no ends. Nor has an AvgSA without rows, which is refused if its
+    ordinates change with the level.
+    """
+    if imts.is_average(imt) and not profile.has(imt):
+        return np.empty((0, 2, 2))
+    around = (knots for knots, _ in profile.around(imt, WHAT))
+    ends = np.array([one.positions[[0, -1]] + [[0, 0], one.values[[0, -1], 0]] for one in around])
+    return ends[~np.isnan(ends[:, 0, 0])]
 
 
 def _check_ends(origin: str, imt: str, ends: np.ndarray, wanted: np.ndarray) -> None:
-    """Check the `_ends` of an IMT, or of its two neighbours, against the job's ln levels."""
+    """Check an IMT's `stated_ends` against the job's ln levels."""
     low, high = ends[..., 0].min(axis=0), ends[..., 1].max(axis=0)
     if low.min() <= wanted[0] + _SLACK and high.max() >= wanted[1] - _SLACK:
         return
     rock, soil, job = (
         f"{np.exp(start):.4g} to {np.exp(end):.4g} {imts.unit(imt)}".strip()
-        for start, end in (*zip(low, high, strict=True), wanted)
+        for start, end in np.vstack([np.column_stack([low, high]), wanted])
     )
     is_shifted = imts.unit(imt) == "g" and high[0] > max(wanted[1], np.log(_STRONGEST / 2))
     raise InputError(
