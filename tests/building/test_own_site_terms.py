@@ -289,5 +289,5 @@ def test_the_commands_record_the_file_and_never_write_over_it(tmp_path, capsys):
     main(["convert", str(job), *common, "--site-terms-replace", "whole", "-o", str(converted)])
     printed = capsys.readouterr()
     assert "given in terms.csv, for the whole site effect" in printed.out
-    assert "Your site terms do not apply in Volcanic" in printed.err
-    assert "SHA-256" in oq_nonergodic.info(converted / "table_france.hdf5")["Site terms"]
+    for table in ("table_france.hdf5", "table_site.hdf5"):  # the second is for Volcanic
+        assert "SHA-256" in oq_nonergodic.info(converted / table)["Site terms"]
