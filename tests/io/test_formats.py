@@ -63,6 +63,15 @@ def test_stored_files_give_the_numbers_they_gave_and_lose_nothing(name, tmp_path
     np.testing.assert_equal(contents(tmp_path / name), contents(FOLDER / name))
 
 
+def test_a_stored_table_of_soil_keeps_the_profiles_that_it_was_given():
+    table = oq_nonergodic.read_table(FOLDER / "table_v8_soil.hdf5")
+    terms, aleatory_sd = table.site_terms.at(0, 0, np.log([0.01, 0.2, 3]))
+    means = np.add([0.5, 0.3, -0.4], 0.4 * 0.2)  # the soft profile's are higher by 0.2
+    np.testing.assert_allclose(table.weights @ terms, means, atol=1e-6)
+    np.testing.assert_allclose(aleatory_sd, 0.1)
+    assert [node.weights for node in table.alternatives.nodes] == [(0.185, 0.63, 0.185), (0.4, 0.6)]
+
+
 def test_a_stored_results_folder_gives_the_report_it_gave(tmp_path):
     oq_nonergodic.write_report(FOLDER / "result_v1", tmp_path)
     for name in ("motions.csv", "spread.csv"):
