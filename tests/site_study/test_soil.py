@@ -90,7 +90,7 @@ def test_every_other_route_refuses_the_job(tmp_path):
     ):
         with pytest.raises(Exception, match="would give the motions on rock"):
             run()
-    wider = str(dict.fromkeys(IMTS, [0.1, 50.0]))
+    wider = str({imt: [0.1, 50.0] for imt in IMTS})
     with pytest.raises(InputError, match="levels of PGA from 0.1 to 50.*cover 0.001 to 25"):
         run_engine(job, intensity_measure_types_and_levels=wider)
     with pytest.raises(InputError, match="calculation_mode is event_based"):
