@@ -22,6 +22,7 @@ MOMENTS = ("one", "magnitude", "distance", "epsilon")
 #: that lie outside the magnitudes, the distances, or either, of its records. The magnitudes end at
 #: the supported one, if the table names that. The last two are those above the supported magnitude,
 #: and those closer than any of the site's own records. Results before version 5 lack them.
+#: A table of a site term alone rests on no records, and counts in none of them.
 #: All are NaN at an IMT that a table lacks, as it may inside another GSIM.
 BEYOND_THE_DATA = ("adjusted", "beyond_magnitudes", "beyond_distances", "beyond_data")
 COVERAGE = (*BEYOND_THE_DATA, "beyond_supported", "closer_than_records")
@@ -36,6 +37,7 @@ FALL_COLUMNS |= dict.fromkeys(
 )
 #: The curves between the ergodic one and the mean, in `Contributions.stages`. The first has the
 #: table's sigma, and each of the others adds the mean of one more kind of term to the median.
+#: Level-dependent site terms enter the last, with their aleatory sd. The others are then on rock.
 STAGES = ("sigma", "source", "path", "site")
 
 #: The step between ln levels, and how far they reach past the job's.

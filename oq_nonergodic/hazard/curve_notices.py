@@ -7,6 +7,7 @@ import pandas as pd
 
 from oq_nonergodic.errors import counted, listing
 from oq_nonergodic.hazard.curves import motions_at_periods
+from oq_nonergodic.hazard.realizations import is_dealt
 from oq_nonergodic.hazard.result import Hazard, metadata_of
 from oq_nonergodic.hazard.sampling_error.estimate import SamplingErrors, realizations_needed
 from oq_nonergodic.notices import Notice
@@ -38,8 +39,12 @@ def note_on_means(hazard: Hazard, return_periods: Sequence[float]) -> list[Notic
     return [Notice("mean-of-rates", text)]
 
 
-def _remedy(realizations: int | None, most_branches: int) -> str:
+def _remedy(realizations: int | None, most_branches: int, has_dealt: bool) -> str:
     marginal = "--marginal gives the mean alone, with far less error"
+    if has_dealt:  # a marginal branch merges the alternatives, and several tables must agree
+        if realizations is None:
+            return "No table can have enough realizations there."
+        return f"Convert the job again with --realizations {realizations} or so."
     if realizations is None:
         return f"No table can have enough realizations there, but {marginal}."
     step = "Convert the job" if realizations > most_branches else "Build the table"
@@ -70,5 +75,6 @@ def note_on_sampling(hazard: Hazard, motions: pd.DataFrame, most_branches: int) 
         f"({hazard.sites['site'][site]}, {hazard.imts[imt]}, {return_periods[period]:,.0f} years) "
         f"the motion moves by {errors.sd[worst]:.1%} from seed to seed{too_low}. "
     )
+    has_dealt = any(is_dealt(file.table) for file in hazard.tables)
     needed = realizations_needed(hazard, site, imt, mean[worst], _LARGE_ERROR)
-    return [Notice("too-few-realizations", text + _remedy(needed, most_branches))]
+    return [Notice("too-few-realizations", text + _remedy(needed, most_branches, has_dealt))]

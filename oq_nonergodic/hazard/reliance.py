@@ -11,7 +11,7 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.hazard.contributions import Contributions
 from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, Split, case_name
-from oq_nonergodic.hazard.result import Hazard, imts_in, paths_of
+from oq_nonergodic.hazard.result import Hazard, imts_in, is_modelled, paths_of
 from oq_nonergodic.tables.origin import Reach, SiteRecords
 from oq_nonergodic.tables.sites import SAME_SITE
 from oq_nonergodic.tables.table import Table
@@ -43,7 +43,7 @@ class Reliance:
 
 def _tables_at(hazard: Hazard, site: int) -> list[Table]:
     read = (hazard.tables[number].table for number in np.flatnonzero(paths_of(hazard).reads[site]))
-    return [table for table in read if not table.is_null]
+    return [table for table in read if is_modelled(table)]
 
 
 def _site_records(table: Table, reach: Reach, site: pd.DataFrame) -> SiteRecords | None:
@@ -98,7 +98,7 @@ def _fall_rows(sums: Contributions, imt: int, split: Split) -> Iterator[dict[str
 def _tables_without_influence(hazard: Hazard) -> Iterator[str]:
     names: dict[str, list[str]] = {}
     for file in hazard.tables:
-        if not (file.table.is_null or file.table.influence):
+        if is_modelled(file.table) and not file.table.influence:
             fitted = file.table.origin.fitted
             why = (fitted.no_influence or _OLD_TABLE) if fitted else _NOT_FITTED
             names.setdefault(why, []).append(file.name)

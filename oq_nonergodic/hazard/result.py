@@ -175,6 +175,22 @@ def imts_in(table: Table, imts: Sequence[str]) -> dict[str, str]:
     return {imt: table.imts[at] for imt, at in positions.items() if at is not None}
 
 
+def is_modelled(table: Table) -> bool:
+    """Tell whether a table has terms for the source or the path: a fitted or an imported one."""
+    return not (table.is_null or table.is_site_only)
+
+
+def has_site_terms_alone(hazard: Hazard) -> bool:
+    """Tell whether some tables adjust the motions, and none of them has more than a site term."""
+    tables = [file.table for file in hazard.tables]
+    return any(table.is_site_only for table in tables) and not any(map(is_modelled, tables))
+
+
+def depends_on_level(hazard: Hazard) -> bool:
+    """Tell whether any table's site terms depend on the level of shaking."""
+    return any(file.table.is_nonlinear for file in hazard.tables)
+
+
 def paths_of(hazard: Hazard) -> SitePaths:
     """Return each path's table and realization at each site, with or without site labels."""
     if hazard.site_paths is not None:

@@ -81,18 +81,22 @@ def _averages(
     return np.array(averages)
 
 
-def _split(whole: np.ndarray, path: np.ndarray, site: np.ndarray) -> dict[str, float]:
+def _split(
+    whole: np.ndarray, path: np.ndarray, site: np.ndarray, weights: np.ndarray | None = None
+) -> dict[str, float]:
     """Return cov(component, whole) / var(whole), the sd, and the sd given the site terms.
 
     With the site terms known, the variance is var(whole) - cov(site, whole)^2 / var(site). That is
     not the variance of the source and path terms. In the posterior those are correlated with the
     site terms, mostly negatively, so a measurement of the site narrows them too.
+    ``weights`` are the realizations'.
     """
-    covariance = np.cov([whole - path - site, path, site, whole], bias=True)
+    covariance = np.cov([whole - path - site, path, site, whole], bias=True, aweights=weights)
     shares = covariance[3, :3] / max(covariance[3, 3], _NO_VARIANCE)
     by_name = {f"{name}_share": share for name, share in zip(SHARED_AMONG, shares, strict=True)}
     slope = covariance[3, 2] / covariance[2, 2] if covariance[2, 2] > _NO_VARIANCE else 0.0
-    return by_name | {"sd": whole.std(), "sd_with_known_site": (whole - slope * site).std()}
+    left = np.cov(whole - slope * site, bias=True, aweights=weights)
+    return by_name | {"sd": math.sqrt(covariance[3, 3]), "sd_with_known_site": math.sqrt(left)}
 
 
 def _table_shares(
@@ -108,6 +112,7 @@ def _table_shares(
     backbone = None if sample is None else backbone_of(table)
     ruptures = _typical_ruptures(sites, table.origin.max_distance) if sample is None else sample
     tables = [table, *(component(table, name) for name in COMPONENTS)]
+    served = table.weights * table.served
     for site, rows in ruptures.groupby("sids"):
         if backbone is None:
             weights = np.tile(rows["weight"].to_numpy(), (len(hazard.imts), 1))
@@ -117,16 +122,23 @@ def _table_shares(
         usable = is_read[site] & (weights.sum(axis=1) > 0)
         imts = [imt for imt, is_usable in zip(hazard.imts, usable, strict=True) if is_usable]
         averages = [_averages(one, rows, imts, weights[usable]) for one in tables] if imts else []
-        for imt, *components in zip(imts, *averages, strict=True):
+        for imt, whole, path, at_site in zip(imts, *averages, strict=True):
             row = {"site": hazard.sites["site"][site], "site_index": site, "imt": imt}
             how = {"weights": "typical" if sample is None else "hazard"}
-            yield row | {"table": file.name} | _split(*components) | how
+            yield row | {"table": file.name} | _split(whole, path, at_site, served) | how
 
 
 def _why_not_split(table: Table) -> str | None:
     """Return the reason why a table has no shares, if it has none."""
     if table.is_null:
         return "it is the null model, which has no spread"
+    if table.is_site_only:
+        return "it has a site term alone, and no source or path terms"
+    if table.is_nonlinear:
+        return (
+            "its site terms depend on the level of shaking, so its source, path and site terms do "
+            "not add up to the motion on soil"
+        )
     if table.remainder_in_sigma:
         return "it has nine branches, with the rest of its epistemic variance in sigma"
     if not table.layout.has_components:

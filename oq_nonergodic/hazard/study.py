@@ -10,11 +10,13 @@ from oq_nonergodic.hazard.curve_notices import note_on_means, note_on_sampling
 from oq_nonergodic.hazard.curves import Summary, summarize, uniform_hazard_spectra
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, disaggregate
 from oq_nonergodic.hazard.disaggregation.steps import Steps, steps_to_the_mean
+from oq_nonergodic.hazard.node_shares import node_shares
 from oq_nonergodic.hazard.reliance import Reliance, reliance_of
 from oq_nonergodic.hazard.reliance_notices import notes_on_reliance
-from oq_nonergodic.hazard.result import Hazard, combine, uses_own_backbone
+from oq_nonergodic.hazard.result import Hazard, combine, has_site_terms_alone, uses_own_backbone
 from oq_nonergodic.hazard.ruptures import BackboneOf
 from oq_nonergodic.hazard.shares import Spread, spread_shares
+from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.table import FEW_SITES
 from oq_nonergodic.tables.text.cautions import cautions
 
@@ -36,10 +38,16 @@ def summarize_alternatives(
     notes = note_on_sampling(hazard, summary.motions, most_branches)
     if hazard.tables:
         notes += notes_on_reliance(reliance_of(hazard, disaggregate(hazard, summary.motions)))
+    return hazard.with_notes(*notes, *_cautions(hazard)), summary
+
+
+def _cautions(hazard: Hazard) -> list[Notice]:
+    """Return the tables' warnings. One that several give comes once, with all their names."""
+    names: dict[Notice, dict[str, None]] = {}
     for file in hazard.tables:
-        warnings = cautions(file.table, uses_own_backbone(hazard, file.digest))
-        notes += [warning.concerning(file.name) for warning in warnings]
-    return hazard.with_notes(*notes), summary
+        for warning in cautions(file.table, uses_own_backbone(hazard, file.digest)):
+            names.setdefault(warning, {})[file.name] = None
+    return [warning.concerning(", ".join(own)) for warning, own in names.items()]
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,8 @@ class Study:
 
     ``spectra`` holds the uniform hazard spectra, and ``spread`` is split at the longest return
     period. ``steps`` and ``reliance`` are None for an ergodic job, and for one with many sites.
+    ``reliance`` is also None where there are site terms alone, which rest on no records.
+    ``node_spread`` has the shares of the weighted alternatives, in a job of such tables.
     """
 
     hazard: Hazard
@@ -57,6 +67,7 @@ class Study:
     disaggregation: Disaggregation
     steps: Steps | None
     reliance: Reliance | None = None
+    node_spread: Spread | None = None
 
 
 def study_of(hazard: Hazard, summary: Summary, backbone_of: BackboneOf) -> Study:
@@ -66,6 +77,8 @@ def study_of(hazard: Hazard, summary: Summary, backbone_of: BackboneOf) -> Study
     disaggregation = disaggregate(hazard, summary.motions)
     has_steps = bool(hazard.tables) and len(hazard.sites) <= FEW_SITES
     steps = steps_to_the_mean(hazard, disaggregation) if has_steps else None
-    reliance = reliance_of(hazard, disaggregation) if has_steps else None
+    has_records = has_steps and not has_site_terms_alone(hazard)
+    reliance = reliance_of(hazard, disaggregation) if has_records else None
     spectra = uniform_hazard_spectra(summary.motions)
-    return Study(hazard, summary, spectra, spread, disaggregation, steps, reliance)
+    by_node = node_shares(hazard, summary.motions["return_period"].max())
+    return Study(hazard, summary, spectra, spread, disaggregation, steps, reliance, by_node)

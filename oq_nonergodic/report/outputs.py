@@ -14,6 +14,7 @@ TABLES = (
     "motions.csv",
     "curves.csv",
     "spread.csv",
+    "spread_by_node.csv",
     "uniform_hazard_spectra.csv",
     "disaggregation.csv",
     "disaggregation_bins.csv",
@@ -45,7 +46,7 @@ def figures_in(folder: Path, sites: int, imts: Sequence[str]) -> list[str]:
 
     imt = "|".join(re.escape(slug(parse(name) or name)) for name in imts)
     figure = re.compile(
-        rf"(curves|spectra|disaggregation|steps)_site\d+|map_({imt})(_vs[\d.]+)?"
+        rf"(curves|spectra|amplification|disaggregation|steps)_site\d+|map_({imt})(_vs[\d.]+)?"
         rf"|(adjustment|sources)_site\d+_({imt})(_table\d+)?"
     )
     names = (path.stem for path in folder.glob("*.png") if figure.fullmatch(path.stem))

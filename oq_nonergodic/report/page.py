@@ -10,13 +10,24 @@ import pandas as pd
 from oq_nonergodic import imts
 from oq_nonergodic.errors import counted
 from oq_nonergodic.hazard.curves import Summary, curves_frame
-from oq_nonergodic.hazard.result import Hazard, imts_in, metadata_of, paths_of, uses_own_backbone
+from oq_nonergodic.hazard.result import (
+    Hazard,
+    depends_on_level,
+    has_site_terms_alone,
+    imts_in,
+    is_modelled,
+    metadata_of,
+    paths_of,
+    uses_own_backbone,
+)
 from oq_nonergodic.hazard.shares import Spread
 from oq_nonergodic.hazard.study import Study
 from oq_nonergodic.io.files import write_text
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import maps, outputs, plots, style
 from oq_nonergodic.report.rendering import Picture, picture, render, spread_over, three_digits
+from oq_nonergodic.report.study.alternatives import node_spread_section, nodes_table
+from oq_nonergodic.report.study.amplification import amplification_pictures
 from oq_nonergodic.report.study.sections import study_sections
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.gsim_texts import on_one_line
@@ -24,6 +35,7 @@ from oq_nonergodic.tables.sites import SAME_SITE, shares_position
 from oq_nonergodic.tables.table import FEW_SITES, Table
 from oq_nonergodic.tables.table_file import TableFile
 from oq_nonergodic.tables.text.description import describe_table
+from oq_nonergodic.tables.text.site_terms import has_given_site_terms
 
 #: Figures show at most so many IMTs; the CSV files hold them all.
 _MOST_CURVES, _MOST_MAPS, _MOST_HAZARD_MAPS = 6, 2, 3
@@ -68,16 +80,18 @@ def _data_support(table: Table, imt: str) -> float:
 def _adjustment_pictures(folder: Path, hazard: Hazard, site: int) -> list[Picture]:
     """Map a site's adjustments by source position, at the IMTs that the records support best."""
     pictures, row = [], hazard.sites.iloc[[site]]
-    for number in np.flatnonzero(paths_of(hazard).reads[site])[:_MOST_TABLES]:
+    read = np.flatnonzero(paths_of(hazard).reads[site])
+    for number in [one for one in read if is_modelled(hazard.tables[one].table)][:_MOST_TABLES]:
         file = hazard.tables[number]
-        if (table := file.table).is_null:
-            continue
+        table = file.table
         (distance,), (table_site,) = table.sites.closest(row["lon"], row["lat"], row["vs30"])
         if distance > SAME_SITE:
             continue
         at = f", for magnitude {table.typical_magnitude:g}" if table.depends_on_magnitude else ""
         if len(table.corrected_backbones) > 1:  # the others have other means
             at += f", around {on_one_line(table.corrected_backbones[0])}"
+        if table.is_nonlinear:
+            at += ". It is that of the rock, before the site terms that depend on the level"
         ending = f"_table{number}" if number else ""
         held = imts_in(table, hazard.imts)
         for imt in sorted(held, key=lambda name: -_data_support(table, name))[:_MOST_MAPS]:
@@ -91,6 +105,7 @@ def _site_section(
     folder: Path, hazard: Hazard, summary: Summary, site: int, with_maps: bool
 ) -> dict[str, Any]:
     pictures = _curve_pictures(folder, hazard, summary, site)
+    pictures += amplification_pictures(folder, hazard, site)
     if with_maps:
         pictures += _adjustment_pictures(folder, hazard, site)
     answer = _motions_table(summary.motions[summary.motions["site_index"] == site])
@@ -188,7 +203,8 @@ def write_page(study: Study, budgets: Mapping[str, Budget], folder: Path) -> Non
     years = f"{max(longest['return_period']):,.0f}"
     many_sites, detailed = len(hazard.sites) > FEW_SITES, _detailed_sites(hazard, longest)
     mapped = detailed[:1] if many_sites else detailed
-    spread = _spread_section(folder, study.spread, many_sites)
+    by_term = Spread(pd.DataFrame(), []) if has_site_terms_alone(hazard) else study.spread
+    spread = _spread_section(folder, by_term, many_sites)
     page = render(
         "hazard.html",
         hazard=hazard,
@@ -198,6 +214,11 @@ def write_page(study: Study, budgets: Mapping[str, Budget], folder: Path) -> Non
         regional=_regional(longest) if many_sites else [],
         hazard_maps=_hazard_maps(folder, hazard, longest, years) if many_sites else [],
         spread=spread,
+        node_spread=node_spread_section(folder, study.node_spread, many_sites),
+        nodes=nodes_table(hazard),
+        is_nonlinear=depends_on_level(hazard),
+        is_site_only=has_site_terms_alone(hazard),
+        has_own_site_terms=any(has_given_site_terms(file.table) for file in hazard.tables),
         tables=[(file, _table_facts(hazard, file)) for file in hazard.tables],
         **study_sections(folder, study, budgets),
     )

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
 from oq_nonergodic.hazard.curves import Summary
-from oq_nonergodic.hazard.result import Hazard, metadata_of, weights_of
+from oq_nonergodic.hazard.result import Hazard, depends_on_level, metadata_of, weights_of
 from oq_nonergodic.hazard.shares import SHARED_AMONG
 from oq_nonergodic.report import style
 
@@ -34,12 +34,20 @@ def _on_soil(hazard: Hazard) -> str:
     return " on soil" if all(one.amplification for one in metadata_of(hazard)) else ""
 
 
+def _labels(hazard: Hazard) -> dict[str, str]:
+    """Return the labels that take the place of those in `_LINES`."""
+    if depends_on_level(hazard):
+        return {"ergodic": "Ergodic, without the site terms", "mean": "Mean, on soil"}
+    return {} if hazard.tables else {"mean": "Mean"}
+
+
 def _draw(
     axes: Axes, hazard: Hazard, x: np.ndarray, lines: dict[str, np.ndarray], marker: str = ""
 ) -> None:
+    labels = _labels(hazard)
     for name, look in _LINES.items():
-        if name == "mean" and not hazard.tables:
-            look = look | {"label": "Mean"}
+        if name in labels:
+            look = look | {"label": labels[name]}
         if name in lines:
             positive = np.where(lines[name] > 0, lines[name], np.nan)
             axes.plot(x, positive, marker=marker, markersize=3, **look)

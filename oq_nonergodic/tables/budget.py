@@ -16,8 +16,9 @@ class Budget:
     ``backbone`` is the sigma of the table's backbone, or NaN where it has none for such ruptures.
     ``aleatory`` is the table's sigma. ``mean`` and ``epistemic`` are the adjustment's mean and sd.
 
-    The last two fields hold what that mean and sd would be with no recordings nearby, and no site
-    terms of the user's. Only the model can tell, so imported and older tables lack them.
+    The next two fields hold what that mean and sd would be with no recordings nearby, and no site
+    terms of the user's. Only the model can tell, so imported and older tables lack them. If those
+    site terms add to sigma, ``aleatory_without_data`` is the sigma without them.
     """
 
     sites: np.ndarray
@@ -29,6 +30,7 @@ class Budget:
     epistemic: np.ndarray
     mean_without_data: np.ndarray | None = None
     epistemic_without_data: np.ndarray | None = None
+    aleatory_without_data: np.ndarray | None = None
 
     @property
     def total(self) -> np.ndarray:
@@ -36,8 +38,10 @@ class Budget:
 
     @property
     def total_without_data(self) -> np.ndarray | None:
-        epistemic = self.epistemic_without_data
-        return None if epistemic is None else np.hypot(self.aleatory, epistemic)
+        epistemic, own = self.epistemic_without_data, self.aleatory_without_data
+        if epistemic is None:
+            return None
+        return np.hypot(self.aleatory if own is None else own, epistemic)
 
     @property
     def ratio_without_data(self) -> np.ndarray | None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.io.files import PathLike, as_list
@@ -32,6 +33,10 @@ def adjustment_maps(
 
     Each value is the one that a job takes for a strike-slip point rupture 10 km under the node.
     Where a term scales with distance or mechanism, another rupture there gets another value.
+
+    Site terms that depend on the level of shaking are not in the maps, which are then those of the
+    rock. A warning says so, as does the attribute ``on_rock``. A table of a site term alone has no
+    maps, and is refused.
 
     Parameters
     ----------
@@ -66,6 +71,7 @@ def adjustment_maps(
     >>> image = maps["mean"].sel(imt="EAS(5)").plot()
     """
     table = as_table(table)
+    _check_mappable(table)
     wanted = table.imts if imts is None else as_list(imts)
     names = list(dict.fromkeys(table.imts[table.find(imt)] for imt in wanted))
     position = _site_position(table, site)
@@ -73,6 +79,21 @@ def adjustment_maps(
     if not 0 < magnitude < 11:
         raise InputError(f"The magnitude is {magnitude:g}. Give a moment magnitude, such as 6.")
     return _dataset(table, names, position, magnitude)
+
+
+def _check_mappable(table: Table) -> None:
+    if table.is_site_only:
+        raise InputError(
+            f"{table.name} has a site term alone, which is the same wherever a rupture lies, so it "
+            "has no maps. `info` describes the term, and `variance_budget` gives its spread."
+        )
+    if table.is_nonlinear:
+        notices.warn(
+            "maps-on-rock",
+            "These adjustments are those of the rock. The site terms depend on the level of "
+            "shaking, and are not in them.",
+            table.name,
+        )
 
 
 def _site_position(table: Table, site: int | tuple[float, ...] | None) -> int:
@@ -133,5 +154,6 @@ def _dataset(table: Table, names: list[str], site: int, magnitude: float) -> "xa
             "moments": "exact" if are_exact else "sampled",
             "magnitude": magnitude,
             "depth": REFERENCE_DEPTH,
+            **({"on_rock": 1} if table.is_nonlinear else {}),
         },
     )

@@ -78,7 +78,9 @@ def variance_budget(table: Table | PathLike) -> pd.DataFrame:
         units, it has the ``backbone``'s sigma, the table's ``aleatory``, ``epistemic`` and
         ``total`` sd, and its ``mean`` adjustment. The columns that end in ``_without_data`` hold
         what the model gives far from its records, and the ``ratio`` of that motion to the
-        backbone's, two sds above the median. They are NaN for imported and older tables.
+        backbone's, two sds above the median. They are NaN for imported and older tables, and for
+        a site term alone. Site terms that depend on the level of shaking are left out: the budget
+        is then the rock's, and has one more column, ``on_rock``, to say so.
 
     Examples
     --------

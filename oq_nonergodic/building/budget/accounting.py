@@ -56,12 +56,23 @@ def scenarios_on(table: Table, axes: tuple[np.ndarray, ...]) -> tuple[np.ndarray
 
 
 def _around_backbone(
-    table: Table, backbone: np.ndarray, site: np.ndarray, mag: np.ndarray
+    table: Table,
+    backbone: np.ndarray,
+    site: np.ndarray,
+    mag: np.ndarray,
+    tau: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the aleatory sd and the look-up's spread, with axes (IMT, scenario)."""
-    ergodic = np.array([backbone, np.zeros_like(backbone), backbone])
-    (sigma, _, _), spread = table.around(ergodic, range(len(table.imts)), site, mag)
-    return backbone if table.sigma.kind == BACKBONE else sigma, spread
+    ergodic = np.array([backbone, np.zeros_like(backbone) if tau is None else tau, backbone])
+    by_class = table.around_by_class(ergodic, range(len(table.imts)), site, mag)
+    (sigma, _, _), spread = next(by_class)
+    if table.site_terms and table.site_terms.fills_sigma and table.sigma.classes:
+        # Each branch of sigma leaves its own variance to the site, which may be none.
+        squares = np.array([[sigmas[0], own] for sigmas, own in by_class]) ** 2
+        weights = np.bincount(table.sigma_classes[1], table.weights)
+        sigma, spread = np.sqrt(np.tensordot(weights, squares, 1))
+    is_backbones = table.sigma.kind == BACKBONE and not table.site_terms
+    return backbone if is_backbones else sigma, spread
 
 
 def _moments(
@@ -93,12 +104,18 @@ def _moments(
     return np.array([mean, np.sqrt(variance)])
 
 
-def budget_at_sites(table: Table, sigmas: BackboneSigmas) -> Budget:
-    """Return all of a budget that the table alone can give, without its model."""
+def budget_at_sites(
+    table: Table, sigmas: BackboneSigmas, taus: BackboneSigmas | None = None
+) -> Budget:
+    """Return all of a budget that the table alone can give, without its model.
+
+    A table that keeps its backbone's tau needs ``taus``, which gives that as ``sigmas`` does sigma.
+    """
     axes = _axes(table)
     site, scenarios = scenarios_on(table, axes)
-    backbone = sigmas(table.imts, scenarios["mag"], scenarios["rrup"], scenarios["vs30"])
-    sigma, spread = _around_backbone(table, backbone, site, scenarios["mag"])
+    ruptures = table.imts, scenarios["mag"], scenarios["rrup"], scenarios["vs30"]
+    backbone, tau = sigmas(*ruptures), taus(*ruptures) if taus else None
+    sigma, spread = _around_backbone(table, backbone, site, scenarios["mag"], tau)
     arrays = backbone, sigma, *_moments(table, site, scenarios, spread)
     return Budget(*axes, *(array.reshape(-1, *map(len, axes)) for array in arrays))
 

@@ -17,7 +17,7 @@ from oq_nonergodic.engine.gsim.cache import CachedBackbone
 from oq_nonergodic.engine.gsim.evaluation import evaluate
 from oq_nonergodic.engine.gsim.nesting import ours_in
 from oq_nonergodic.hazard import ruptures
-from oq_nonergodic.hazard.result import Hazard, imts_in
+from oq_nonergodic.hazard.result import Hazard, imts_in, is_modelled
 from oq_nonergodic.tables.table import Table
 
 
@@ -95,8 +95,8 @@ def read_sample(store: Any) -> pd.DataFrame:
 def by_table(sample: pd.DataFrame, paths: TreePaths, hazard: Hazard) -> dict[str, pd.DataFrame]:
     """Return the weighted ruptures that read each table, by its digest.
 
-    The null table has none. Nor has one that lacks an IMT of the job, or that is read by sources
-    without Poissonian rates.
+    A table without source or path terms has none. Nor has one whose look-up gives only the rock,
+    one that lacks an IMT of the job, or one that is read by sources without Poissonian rates.
     """
     all_weights, heaviest, samples = group_weights(paths), group_backbones(paths), {}
     for position, file in enumerate(paths.tables):
@@ -104,7 +104,8 @@ def by_table(sample: pd.DataFrame, paths: TreePaths, hazard: Hazard) -> dict[str
         rows = ruptures.weighted(sample, weights[sample["sids"], sample["grp_id"]])
         is_poissonian = rows["occurrence_rate"].notna().all()
         has_imts = len(imts_in(file.table, hazard.imts)) == len(hazard.imts)
-        if weights.any() and is_poissonian and has_imts and not file.table.is_null:
+        is_split = is_modelled(file.table) and not file.table.is_nonlinear
+        if weights.any() and is_poissonian and has_imts and is_split:
             rows = rows[rows["occurrence_rate"] > 0].sort_values("sids", kind="stable")
             sites = hazard.sites[hazard.sites.columns.difference(rows.columns)]
             complete = _with_predictions(file, rows.join(sites, on="sids"), heaviest, hazard.imts)

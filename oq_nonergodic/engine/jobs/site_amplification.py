@@ -13,13 +13,19 @@ def amplification_advice(oq: Any, gsims: Sequence[Any]) -> Iterator[Notice]:
     tables = dict.fromkeys(gsim.table_file for gsim in adjusting_in(list(gsims)))
     if "amplification" not in oq.inputs or not tables:
         return
-    has_term = {one.name: one.table.origin.has_site_term for one in tables}
-    if twice := [name for name, has in has_term.items() if has]:
+    with_term = [one for one in tables if one.table.origin.has_site_term]
+    if twice := list(dict.fromkeys(one.name for one in with_term)):
+        remedy = "build the table with --known-site-term 0 0."
+        if any(one.table.is_site_only for one in with_term):
+            remedy = (
+                "convert the job with --known-site-term 0 0. Or take the amplification out of the "
+                "job, and give its file as --site-terms."
+            )
         yield Notice(
             "site-response-twice",
             f"The job amplifies the motions of {listing(twice)}, which also has a "
             "site-specific term. If the amplification is the site's own response, that counts it "
-            "twice: build the table with --known-site-term 0 0.",
+            f"twice: {remedy}",
         )
     kernel = getattr(oq, "af", None)
     if kernel and len(kernel.df[["from_mag", "from_rrup"]].drop_duplicates()) > 1:

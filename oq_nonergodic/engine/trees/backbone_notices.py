@@ -14,11 +14,18 @@ from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.trees.independent_regions import untied_notes
 from oq_nonergodic.errors import listing
 from oq_nonergodic.notices import Notice
+from oq_nonergodic.tables.alternatives import SIGMA
 from oq_nonergodic.tables.gsim_texts import on_one_line
+from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.text.cautions import is_corrected, other_backbone, terms_backbone
 
 #: The changes of a ModifiableGMPE that put another sigma in the place of a GSIM's.
 _NEW_SIGMAS = {"sigma_model_alatik2015", "set_fixed_total_sigma", "set_total_std_as_tau_plus_delta"}
+_NO_SITE_VARIANCE = (
+    "A single-station sigma lacks the site's variance, and an unknown site term takes its variance "
+    "from the backbone's. So the site's uncertainty is missing, and the hazard is too low. Give "
+    "the backbone its ergodic sigma, or give --site-terms."
+)
 
 
 def are_tied(tree: Any) -> bool:
@@ -56,11 +63,11 @@ def _not_fitted_against(region: str, gsims: list[Any]) -> Iterator[Notice]:
 
 
 def _single_station(region: str, gsims: list[Any]) -> Iterator[Notice]:
-    divided = dict.fromkeys(
-        gsim.backbone for gsim in gsims if gsim.table_file.table.layout.divides_sigma
-    )
+    divided = dict.fromkeys(gsim.backbone for gsim in gsims if gsim.table_file.table.divides_sigma)
     if backbones := [one for one in divided if single_station.is_single_station(one.gsim)]:
-        text = f"In {region}, check {_names(backbones)}. {single_station.CONSEQUENCE}"
+        is_site_only = all(gsim.table_file.table.is_site_only for gsim in gsims)
+        consequence = _NO_SITE_VARIANCE if is_site_only else single_station.CONSEQUENCE
+        text = f"In {region}, check {_names(backbones)}. {consequence}"
         yield Notice("single-station-backbone", text)
 
 
@@ -100,19 +107,38 @@ def _by_median(gsims: list[Any]) -> list[list[tuple[Any, np.ndarray | None]]]:
     return list(groups.values())
 
 
+def _replaces_sigma(table: Table) -> bool:
+    """Tell whether a backbone's total sigma is lost. An unknown site term makes up for it."""
+    return not (table.takes_backbones_sigma or (table.site_terms and table.site_terms.fills_sigma))
+
+
+def _has_sigma_branches(table: Table) -> bool:
+    """Tell whether the user's branches of sigma are among a table's alternatives."""
+    nodes = table.alternatives.nodes if table.alternatives else ()
+    return bool(table.sigma.classes) and any(node.kind == SIGMA for node in nodes)
+
+
 def _sigmas_lost(region: str, groups: list[list[tuple[Any, Any]]]) -> Iterator[Notice]:
     """Warn where branches differ only in sigma, and the table replaces that with its own."""
     lost = []
     for group in groups:
-        replaced = [pair for pair in group if not pair[0].table_file.table.takes_backbones_sigma]
+        replaced = [pair for pair in group if _replaces_sigma(pair[0].table_file.table)]
         if any(not np.allclose(sigma, replaced[0][1]) for _, sigma in replaced[1:]):
-            lost += [gsim.backbone for gsim, _ in replaced]
+            lost += [gsim for gsim, _ in replaced]
     if lost:
+        outcome = (
+            "sigma, so the result lacks that uncertainty. To bring it back, give its branches "
+            "with --sigma FILE, or use --sigma single-station."
+        )
+        if all(_has_sigma_branches(gsim.table_file.table) for gsim in lost):
+            outcome = (
+                "sigma, whose own branches take their place. To keep yours, give them with "
+                "--sigma FILE."
+            )
         yield Notice(
             "sigma-branches-lost",
-            f"In {region}, {_names(lost)} have branches that differ only in sigma. They all take "
-            "the table's sigma, so the result lacks that uncertainty. To bring it back, combine "
-            "jobs with other values of --sigma.",
+            f"In {region}, {_names([gsim.backbone for gsim in lost])} have branches that differ "
+            f"only in sigma. They all take the table's {outcome}",
         )
 
 
@@ -144,11 +170,13 @@ def backbone_warnings(tree: Any) -> list[Notice]:
     for region in tree.values:
         used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
         gsims = [gsim for gsim in ours_in(used) if gsim.table_file.table.origin.fitted]
+        of_site = [gsim for gsim in ours_in(used) if gsim.table_file.table.is_site_only]
         name = "every region" if region == "*" else region
         groups = _by_median(gsims)
         medians = [first for (first, _), *_ in groups]
         found += [*_not_fitted_against(name, gsims), *_single_station(name, gsims)]
-        found += [*_counted_twice(name, medians), *_sigmas_lost(name, groups)]
+        found += [*_single_station(name, of_site), *_counted_twice(name, medians)]
+        found += _sigmas_lost(name, groups + _by_median(of_site))
         found += _undone_by_wrappers(name, used)
     return found
 

@@ -19,6 +19,7 @@ from oq_nonergodic.hazard.kernels.mean_curves import Normals
 from oq_nonergodic.tables.components import mean_path_and_site
 from oq_nonergodic.tables.influence import Effects, Influence
 from oq_nonergodic.tables.lookup import Lookup
+from oq_nonergodic.tables.table import MARGINAL
 
 
 def _normals(
@@ -40,6 +41,21 @@ def _normals(
         else:
             medians = median[:, None] + adjustments
         yield Normals(medians, normal.sigma, np.float32(normal.weight) * weights)
+
+
+def _in_proportion(weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Split weights with axes (set of source groups, branch) into a sum of outer products.
+
+    Each is yielded as the branches' shares and the sets' totals. Unless the logic tree is sampled,
+    all sets weigh the branches in the same proportions, and there is only one.
+    """
+    totals = weights.sum(axis=1)
+    shares, left = weights / np.where(totals > 0, totals, 1)[:, None], totals > 0
+    while left.any():
+        own = shares[left.argmax()]
+        is_alike = left & np.isclose(shares, own, rtol=1e-4, atol=0).all(axis=1)
+        yield own, totals * is_alike
+        left &= ~is_alike
 
 
 @dataclass(frozen=True)
@@ -137,6 +153,43 @@ class WeightedBranches:
                 self.postprocessing, imt, distribution, weights[source_set], adjustments
             )
 
+    def by_rock(self, imt: int) -> Iterator[tuple[np.ndarray, Iterator[Normals]]]:
+        """Yield groups of branches with one distribution on rock, for level-dependent site terms.
+
+        Each comes with the weights of the table's realizations, whose soils then act on that rock.
+        """
+        table, names = self.branches.lookup.table, list(self.weights)
+        by_set = np.column_stack([weight[:, imt] for weight in self.weights.values()])
+        for chosen, distribution in self.branches.distributions(imt, names):
+            weights, numbers = by_set[:, chosen], list(distribution.realizations)
+            if not numbers:
+                own = names[chosen[0]]
+                soils = table.weights if own == MARGINAL else self._spread_out([int(own)], 1)
+                yield soils, self._one(imt, distribution, weights[:, 0])
+            elif table.is_site_only:  # the branches of one class of sigma have the same rock
+                for shares, total in _in_proportion(weights):
+                    yield self._spread_out(numbers, shares), self._one(imt, distribution, total)
+            else:
+                adjustments = self.in_table.adjustments(imt, distribution, numbers)
+                for at in np.flatnonzero(weights.any(axis=0)):
+                    normals = self._one(imt, distribution, weights[:, at], adjustments[:, [at]])
+                    yield self._spread_out([numbers[at]], 1), normals
+
+    def _spread_out(self, numbers: list[int], shares: np.ndarray | float) -> np.ndarray:
+        weights = np.zeros(self.branches.lookup.table.realizations)
+        weights[numbers] = shares
+        return weights
+
+    def _one(
+        self,
+        imt: int,
+        distribution: Distribution,
+        by_set: np.ndarray,
+        adjustments: np.ndarray | None = None,
+    ) -> Iterator[Normals]:
+        weight = by_set[self.in_table.sample.source_set, None]
+        return _normals(self.postprocessing, imt, distribution, weight, adjustments)
+
     def normals_of(
         self, imt: int, distribution: Distribution, weight: np.ndarray
     ) -> Iterator[Normals]:
@@ -147,7 +200,8 @@ class WeightedBranches:
         """Yield the distributions at each of the `STAGES` from the backbone to the mean adjustment.
 
         The first has only the table's sigma, and the others add the mean source, path and site
-        terms in turn. A stage is None if the table cannot tell its terms from the next one's.
+        terms in turn. Level-dependent site terms are not among them.
+        A stage is None if the table cannot tell its terms from the next one's.
         ``weight`` is that of all the branches, with axes (rupture, 1).
         """
         for shift in (np.zeros(len(weight)), *self.in_table.mean_terms(self.branches)[:, imt]):

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from oq_nonergodic.hazard.disaggregation.branches import WeightedBranches
+from oq_nonergodic.hazard.disaggregation.scales import Scale
 from oq_nonergodic.hazard.distribution import Distribution
-from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, add_rates
+from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures
 from oq_nonergodic.tables.influence import Group
 from oq_nonergodic.tables.table import MARGINAL
 
@@ -24,13 +25,18 @@ class OmissionSums:
     ``to_marginal`` has those axes, and turns the mean curve into the marginal one.
     """
 
-    def __init__(self, ln_levels: np.ndarray, truncation: float) -> None:
-        self._ln_levels, self._truncation = ln_levels, truncation
+    def __init__(self, ln_levels: np.ndarray) -> None:
+        self._ln_levels = ln_levels
         self.to_marginal = np.zeros(ln_levels.shape)
         self._changes = dict[tuple[int, Group], np.ndarray]()
 
     def add(
-        self, imt: int, branches: WeightedBranches, ruptures: BinnedRuptures, weight: np.ndarray
+        self,
+        imt: int,
+        branches: WeightedBranches,
+        ruptures: BinnedRuptures,
+        weight: np.ndarray,
+        scale: Scale,
     ) -> np.ndarray:
         """Add the changes of a table's branches, and return their marginal branch's rates.
 
@@ -39,8 +45,7 @@ class OmissionSums:
 
         def rates(distribution: Distribution) -> np.ndarray:
             sums = np.zeros((1, self._ln_levels.shape[1]))
-            for normals in branches.normals_of(imt, distribution, weight):
-                add_rates(sums, ruptures, normals, self._ln_levels[imt, 0], self._truncation)
+            scale.add(sums, ruptures, branches.normals_of(imt, distribution, weight))
             return sums[0]
 
         ((_, marginal),) = branches.branches.distributions(imt, [MARGINAL])

@@ -137,12 +137,16 @@ def disaggregate(hazard: Hazard, motions: pd.DataFrame) -> Disaggregation:
     return Disaggregation(splits, gaps)
 
 
-def summary_frame(disaggregation: Disaggregation) -> pd.DataFrame:
-    """Return the means and the coverage, with a row for each curve and motion."""
+def summary_frame(disaggregation: Disaggregation, with_coverage: bool = True) -> pd.DataFrame:
+    """Return the means and the coverage, with a row for each curve and motion.
+
+    Turn ``with_coverage`` off where there are no records to be within or beyond. It is then NaN.
+    """
     rows = []
     for split in disaggregation:
         means = {f"mean_{name}": value for name, value in split.means.items()}
-        shares = {f"share_{n}": split.coverage.get(n, np.nan) for n in bins.BEYOND_THE_DATA}
+        coverage = split.coverage if with_coverage else {}
+        shares = {f"share_{n}": coverage.get(n, np.nan) for n in bins.BEYOND_THE_DATA}
         rows.append(split.labels | {"curve": split.curve, "motion": split.motion} | means | shares)
     return pd.DataFrame(rows)
 

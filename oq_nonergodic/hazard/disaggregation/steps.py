@@ -14,7 +14,7 @@ from oq_nonergodic.errors import listing
 from oq_nonergodic.hazard.contributions import STAGES, Contributions
 from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation, Split, case_name
-from oq_nonergodic.hazard.result import Hazard
+from oq_nonergodic.hazard.result import Hazard, has_site_terms_alone
 
 #: The most, in ln units, by which the steps' sum may differ from that of the reported motions.
 _LARGEST_REMAINDER = 0.05
@@ -29,6 +29,7 @@ class Steps:
 
     ``rows`` gives each ``step`` its ``factor`` and the ``motion`` after it. The first is "ergodic".
     A table that cannot tell its source, path and site terms apart has one step, "mean_terms".
+    A job with site terms alone has no steps for the source and the path.
     """
 
     rows: pd.DataFrame
@@ -80,6 +81,8 @@ def steps_to_the_mean(hazard: Hazard, disaggregation: Disaggregation) -> Steps:
             steps = _steps(hazard.contributions, hazard.imts.index(imt), **by_curve)
             if isinstance(steps, str):
                 failed.setdefault(steps, []).append(case_name(by_curve["mean"].labels))
+            elif has_site_terms_alone(hazard):
+                frames.append(steps[~steps["step"].isin(["source", "path"])])
             else:
                 frames.append(steps)
     gaps = [

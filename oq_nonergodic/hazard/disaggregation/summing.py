@@ -9,8 +9,9 @@ from oq_nonergodic.hazard.disaggregation.bins import PLACES, SCENARIOS, place_bi
 from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, WeightedBranches
 from oq_nonergodic.hazard.disaggregation.omissions import OmissionSums
 from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
-from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals, add_rates
-from oq_nonergodic.hazard.result import imts_in
+from oq_nonergodic.hazard.disaggregation.scales import Response, Scale
+from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals
+from oq_nonergodic.hazard.result import imts_in, is_modelled
 from oq_nonergodic.tables.table import Table
 
 #: A curve's sums have rows for the moments, the coverage, the scenarios and the places, in that
@@ -40,7 +41,7 @@ def _beyond(table: Table, context: np.recarray, imt: str) -> np.ndarray:
 
 def _coverage(tables: Sequence[Table], context: np.recarray, imt: str) -> np.ndarray:
     """Tell whether ruptures count in each of `COVERAGE`, with axes (rupture, 6)."""
-    adjusting = [table for table in tables if not table.is_null and imts_in(table, [imt])]
+    adjusting = [table for table in tables if is_modelled(table) and imts_in(table, [imt])]
     beyond = np.zeros((4, len(context)), dtype=bool)
     for table in adjusting:
         beyond |= _beyond(table, context, imt)
@@ -81,24 +82,37 @@ class SiteSums:
     """
 
     def __init__(self, ln_levels: np.ndarray, truncation: float, imts: Sequence[str]) -> None:
-        self.ln_levels, self.truncation, self._imts = ln_levels, truncation, imts
+        self._scales, self._imts = [Scale(own, truncation) for own in ln_levels], imts
         self.curves = np.zeros((len(imts), len(CURVES), _ROWS, ln_levels.shape[1]))
         self.stages = np.zeros((len(imts), len(STAGES), ln_levels.shape[1]))
-        self.omissions = OmissionSums(ln_levels, truncation)
-
-    def _add_rates(
-        self, sums: np.ndarray, imt: int, ruptures: BinnedRuptures, normals: Iterable[Normals]
-    ) -> np.ndarray:
-        """Add rates to ``sums``, and return the sum of rate times epsilon at each level."""
-        job = self.ln_levels[imt, 0], self.truncation
-        weighted = (one for one in normals if one.weights.any())
-        return np.sum([add_rates(sums, ruptures, one, *job) for one in weighted], axis=0)
+        self.omissions = OmissionSums(ln_levels)
+        self._chances: dict[bytes, np.ndarray] = {}
 
     def _add_to_curve(
-        self, curve: int, imt: int, ruptures: BinnedRuptures, normals: Iterable[Normals]
+        self,
+        curve: int,
+        imt: int,
+        ruptures: BinnedRuptures,
+        normals: Iterable[Normals],
+        scale: Scale | None = None,
     ) -> None:
         sums = self.curves[imt, curve]
-        sums[MOMENTS.index("epsilon")] += self._add_rates(sums, imt, ruptures, normals)
+        epsilons = (scale or self._scales[imt]).add(sums, ruptures, normals)
+        sums[MOMENTS.index("epsilon")] += epsilons
+
+    def _add_to_mean(
+        self, imt: int, ruptures: BinnedRuptures, branches: WeightedBranches
+    ) -> tuple[Scale, Scale]:
+        """Add branches, and return the scales of their marginal branch and their mean site term."""
+        lookup, scale = branches.in_table.lookup, self._scales[imt]
+        if not (table := lookup.table).is_nonlinear:
+            self._add_to_curve(_MEAN, imt, ruptures, branches.normals(imt))
+            return scale, scale
+        soil = Response.of(table, lookup.imts[imt], int(lookup.site[0]), scale, self._chances)
+        for weights, normals in branches.by_rock(imt):
+            self._add_to_curve(_MEAN, imt, ruptures, normals, soil.of_realizations(weights))
+        of_marginal = soil.of_realizations(table.weights) if table.influence else scale
+        return of_marginal, soil.of_mean_term(table.weights)
 
     def add_branches(self, branches: WeightedBranches, backbone: PlainGsim) -> None:
         """Add a table's branches to the mean curve, and their backbone to the ergodic curve."""
@@ -108,13 +122,15 @@ class SiteSums:
         for imt, weight in enumerate(_by_imt(sample, total)):
             binned, before = next(by_imt), self.curves[imt, _MEAN, 0].copy()
             self._add_to_curve(_ERGODIC, imt, binned, backbone.normals(imt, weight))
-            self._add_to_curve(_MEAN, imt, binned, branches.normals(imt))
+            of_marginal, of_site = self._add_to_mean(imt, binned, branches)
             if table.influence and weight.any():
-                marginal = self.omissions.add(imt, branches, unbinned, weight)
+                marginal = self.omissions.add(imt, branches, unbinned, weight, of_marginal)
                 self.omissions.to_marginal[imt] += marginal - (self.curves[imt, _MEAN, 0] - before)
-            for sums, normals in zip(self.stages[imt], branches.stages(imt, weight), strict=True):
+            stages = zip(STAGES, self.stages[imt], branches.stages(imt, weight), strict=True)
+            for name, sums, normals in stages:
                 if normals is not None:
-                    self._add_rates(sums[None], imt, unbinned, normals)
+                    scale = of_site if name == "site" else self._scales[imt]
+                    scale.add(sums[None], unbinned, normals)
                 elif weight.any():
                     sums[:] = np.nan
 
@@ -143,7 +159,7 @@ class SiteSums:
             self._add_to_curve(_ERGODIC, imt, binned, (ergodic or gsim).normals(imt, weight))
             self._add_to_curve(_MEAN, imt, binned, gsim.normals(imt, weight))
             total = np.zeros_like(self.stages[imt, :1])
-            self._add_rates(total, imt, unbinned, gsim.normals(imt, weight))
+            self._scales[imt].add(total, unbinned, gsim.normals(imt, weight))
             self.stages[imt] += np.nan if ergodic and weight.any() else total
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -5,6 +5,7 @@ were drawn. `reseeding` then simulates other seeds from them.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,8 +13,15 @@ import numpy as np
 
 from oq_nonergodic import notices
 from oq_nonergodic.hazard import stratification
+from oq_nonergodic.hazard.realizations import (
+    Realizations,
+    by_realization,
+    common_alternatives,
+    is_dealt,
+)
 from oq_nonergodic.hazard.result import Hazard, imts_in, paths_of, weights_of
 from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
+from oq_nonergodic.hazard.sampling_error.dealt import DealtDraws
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
 from oq_nonergodic.tables.lookup import look_up_points
@@ -28,6 +36,8 @@ _MOST_SEEDS, _FEWEST_SEEDS, _DRAWS_IN_ALL = 500, 50, 20_000_000
 _UNFIXED_SHARE = 0.04
 _ROUND_COUNTS = (100, 200, 500, 1000, 2000, 5000, 10_000, MAX_REALIZATIONS)
 _SEEDS_FOR_ADVICE = 200
+#: Scores that correlate so well are those of the same draws.
+_SAME_STRATA = 0.7
 
 
 class SamplingErrors(NamedTuple):
@@ -37,26 +47,9 @@ class SamplingErrors(NamedTuple):
     shortfall: np.ndarray
 
 
-class _Realizations(NamedTuple):
-    """The realizations of one table that have weight. ``rates`` has axes (realization, level)."""
-
-    table: int
-    numbers: np.ndarray
-    weights: np.ndarray
-    rates: np.ndarray
-
-
-def _on_paths(
-    table: int, realization: np.ndarray, weights: np.ndarray, rates: np.ndarray
-) -> _Realizations:
-    """Average the paths of each realization, over their backbones and source models."""
-    numbers, position = np.unique(realization, return_inverse=True)
-    totals, sums = np.bincount(position, weights), np.zeros((len(numbers), rates.shape[1]))
-    np.add.at(sums, position, weights[:, None] * rates)
-    return _Realizations(table, numbers, totals, sums / totals[:, None])
-
-
-def _split(hazard: Hazard, site: int, imt: int) -> tuple[list[_Realizations], np.ndarray] | None:
+def _split(
+    hazard: Hazard, site: int, imt: int
+) -> tuple[dict[int, Realizations], np.ndarray] | None:
     """Return each table's realizations and the weighted rates of the other paths.
 
     The result is None if a table has too few realizations, or if the paths do not tell which one
@@ -69,7 +62,7 @@ def _split(hazard: Hazard, site: int, imt: int) -> tuple[list[_Realizations], np
         hazard.rates[site, :, imt],
     )
     are_tied = notices.has(hazard.notes, notices.REGIONS_TIED)
-    is_drawn, by_table = (realization >= 0) & (weights > 0), []
+    is_drawn, by_table = (realization >= 0) & (weights > 0), {}
     for number in np.flatnonzero(paths.reads[site]).tolist():
         on_table = table == number
         # A path names only its first region's table. Tied regions take that realization too.
@@ -79,7 +72,7 @@ def _split(hazard: Hazard, site: int, imt: int) -> tuple[list[_Realizations], np
         too_few = len(np.unique(realization[own])) < _MIN_REALIZATIONS
         if too_few or hazard.tables[number].table.remainder_in_sigma:
             return None
-        by_table.append(_on_paths(number, realization[own], weights[own], rates[own]))
+        by_table[number] = Realizations.of_paths(realization[own], weights[own], rates[own])
     return by_table, weights[~is_drawn] @ rates[~is_drawn]
 
 
@@ -91,7 +84,7 @@ def _ranks_near_site(table: Table, site: int, imt: str) -> np.ndarray:
     return (lookup.realizations(0) @ near.weight).argsort().argsort()
 
 
-def _draws(table: Table, site: int, imt: str, curves: CurveFamily, own: _Realizations) -> Draws:
+def _draws(table: Table, site: int, imt: str, curves: CurveFamily, own: Realizations) -> Draws:
     """Say whether the realizations were stratified, and in which order.
 
     A job that uses only some of a table's realizations, or weighs them unequally, loses the benefit
@@ -109,18 +102,77 @@ def _draws(table: Table, site: int, imt: str, curves: CurveFamily, own: _Realiza
     return Draws(curves, own.weights, ranks, _UNFIXED_SHARE, are_centred)
 
 
+def _table_site(hazard: Hazard, table: Table, site: int) -> int:
+    place = [hazard.sites[name].to_numpy()[[site]] for name in ("lon", "lat", "vs30")]
+    return int(table.sites.closest(*place)[1][0])
+
+
+def _model_scores(table: Table, site: int, imt: str) -> np.ndarray:
+    """Return the normal scores of a model's strata, with zeros where the table is not read."""
+    if table.strata is not None:
+        ranks = table.strata[table.find(imt), site]
+    else:
+        ranks = _ranks_near_site(replace(table, site_terms=None), site, imt)
+    return stratification.normal_scores(table.realizations)[ranks] * table.served
+
+
+def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
+    """Return the realizations of tables that were dealt alternatives or a site term together.
+
+    The result is None for other tables, and where the job does not take the realizations just as
+    they were dealt. They then count as those of any table.
+    """
+    read = (hazard.tables[number].table for number in np.flatnonzero(paths_of(hazard).reads[site]))
+    tables, name = [table for table in read if not table.is_null], hazard.imts[imt]
+    if not any(map(is_dealt, tables)) or (alternatives := common_alternatives(tables)) is None:
+        return None
+    own, weights = by_realization(hazard, site, imt), tables[0].weights
+    is_whole = len(own.numbers) == len(weights) and np.allclose(own.weights, weights, rtol=1e-3)
+    models = [table for table in tables if not table.is_site_only]
+    fewest = stratification.MIN_REALIZATIONS if models else _MIN_REALIZATIONS
+    are_drawn = all(table.origin.has_posterior_draws for table in models)
+    if not (is_whole and are_drawn and len(weights) >= fewest):
+        return None
+    if len(hazard.calculations) > 1 or not all(imts_in(table, [name]) for table in tables):
+        return None
+    scores = [_model_scores(table, _table_site(hazard, table, site), name) for table in models]
+    site_scores = None
+    # A model's table that does not hold the site terms apart has them within its own strata.
+    if (terms := (first := (models or tables)[0]).site_terms) is not None:
+        site_scores = terms.scores[first.find(name), _table_site(hazard, first, site)]
+    return DealtDraws(
+        CurveFamily.extended(hazard.levels[imt], own.rates),
+        own.weights,
+        chosen=alternatives.chosen,
+        site_scores=site_scores,
+        model_scores=_distinct(scores).reshape(-1, len(weights)),
+    )
+
+
+def _distinct(scores: list[np.ndarray]) -> np.ndarray:
+    """Leave out the scores that repeat earlier ones, as those of one model's tables do."""
+    kept: list[np.ndarray] = []
+    for one in scores:
+        if all(one @ other < _SAME_STRATA * (one @ one) for other in kept):
+            kept.append(one)
+    return np.array(kept)
+
+
 def _estimator(hazard: Hazard, site: int, imt: int) -> Callable[..., tuple[float, float]] | None:
     """Return `scatter_and_shortfall` with the curves of one site and IMT filled in, or None."""
+    if dealt := _dealt_draws(hazard, site, imt):
+        nothing = CurveFamily.extended(hazard.levels[imt], np.zeros_like(hazard.levels[[imt]]))
+        return partial(scatter_and_shortfall, [dealt], nothing)
     if (split := _split(hazard, site, imt)) is None:
         return None
     (by_table, fixed_rates), levels, tables = split, hazard.levels[imt], []
     if not by_table:
         return lambda *_: (0.0, 0.0)
-    place = [hazard.sites[name].to_numpy()[[site]] for name in ("lon", "lat", "vs30")]
-    for own in by_table:
-        table, curves = hazard.tables[own.table].table, CurveFamily.extended(levels, own.rates)
-        _, (table_site,) = table.sites.closest(*place)
-        tables.append(_draws(table, int(table_site), hazard.imts[imt], curves, own))
+    for number, own in by_table.items():
+        table, curves = hazard.tables[number].table, CurveFamily.extended(levels, own.rates)
+        tables.append(
+            _draws(table, _table_site(hazard, table, site), hazard.imts[imt], curves, own)
+        )
     return partial(scatter_and_shortfall, tables, CurveFamily.extended(levels, fixed_rates[None]))
 
 

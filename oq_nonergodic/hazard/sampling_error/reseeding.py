@@ -17,6 +17,7 @@ shortfall. Only the e of the realizations at hand are used, so a large shortfall
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -24,8 +25,8 @@ from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
 from oq_nonergodic.hazard.stratification import normal_scores
 
 #: A quadrature of the standard normal, which reaches the tail that a rate of 1e-9 rests on.
-_NODES = np.linspace(-4, 7, 23)
-_NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+NODES = np.linspace(-4, 7, 23)
+NODE_WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
 #: The search for a motion takes so many secant steps, each of at most so much in ln motion.
 _STEPS, _LONGEST_STEP = 4, 1.0
 
@@ -49,9 +50,19 @@ class Draws:
         """Return each realization's ln rate at a ln motion."""
         return self.curves.ln_rates(np.arange(len(self.weights)), x)
 
+    def places(self, x: float) -> np.ndarray:
+        """Return the curves' centred u, at the typical rate of those that dominate at ``x``."""
+        ln_rates = self.ln_rates(x)
+        places = self.curves.places(np.average(ln_rates, weights=self.weights * np.exp(ln_rates)))
+        return places - places.mean()
+
+    def regressed(self, x: float) -> "Reseedable":
+        """Return the regression of the curves' places near the ln motion ``x``."""
+        return _Regression.at(self, x)
+
 
 @dataclass(frozen=True)
-class _Slid:
+class Slid:
     """Weighted sums of curves, each slid by some ln motion. The axes are (sum, addend)."""
 
     curves: CurveFamily
@@ -62,6 +73,14 @@ class _Slid:
     def rates(self, x: np.ndarray) -> np.ndarray:
         """Return each sum's rate at its own ln motion."""
         return np.exp(self.curves.ln_rates(self.curve, x[:, None] - self.slide)) @ self.weights
+
+
+class Reseedable(Protocol):
+    """What gives the curves of other seeds, and of infinitely many realizations."""
+
+    def reseeded(self, seeds: int, count: int | None) -> Slid: ...
+
+    def exact(self) -> Slid: ...
 
 
 @dataclass(frozen=True)
@@ -75,16 +94,13 @@ class _Regression:
 
     @classmethod
     def at(cls, draws: Draws, x: float) -> "_Regression":
-        """Regress the curves' ln motions u, at the typical rate of those that dominate at ``x``."""
-        ln_rates = draws.ln_rates(x)
-        places = draws.curves.places(np.average(ln_rates, weights=draws.weights * np.exp(ln_rates)))
-        places -= places.mean()
+        places = draws.places(x)
         ranks = places.argsort().argsort() if draws.ranks is None else draws.ranks
         scores = normal_scores(len(places))[ranks]
         slope = float(scores @ places / (scores @ scores))
         return cls(draws, scores, slope, places - slope * scores)
 
-    def reseeded(self, seeds: int, count: int | None) -> _Slid:
+    def reseeded(self, seeds: int, count: int | None) -> Slid:
         """Return other seeds' curves, with as many realizations or else with ``count``.
 
         The generator starts anew for each table. So tables with equal numbers of realizations pick
@@ -104,15 +120,15 @@ class _Regression:
             places -= places.mean(axis=1, keepdims=True)
         return self._moved(picked, places, weights)
 
-    def exact(self) -> _Slid:
+    def exact(self) -> Slid:
         """Return the mean of infinitely many realizations."""
-        curve = np.repeat(np.arange(len(self.scores)), len(_NODES))
-        places = (self.slope * _NODES + self.residuals[:, None]).ravel()
-        return self._moved(curve[None], places, np.outer(self.draws.weights, _NODE_WEIGHTS).ravel())
+        curve = np.repeat(np.arange(len(self.scores)), len(NODES))
+        places = (self.slope * NODES + self.residuals[:, None]).ravel()
+        return self._moved(curve[None], places, np.outer(self.draws.weights, NODE_WEIGHTS).ravel())
 
-    def _moved(self, curve: np.ndarray, places: np.ndarray, weights: np.ndarray) -> _Slid:
+    def _moved(self, curve: np.ndarray, places: np.ndarray, weights: np.ndarray) -> Slid:
         own_places = self.slope * self.scores + self.residuals
-        return _Slid(self.draws.curves, curve, places - own_places[curve], weights)
+        return Slid(self.draws.curves, curve, places - own_places[curve], weights)
 
 
 def _solve(excess: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
@@ -127,7 +143,7 @@ def _solve(excess: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.
     return x
 
 
-def _ln_motions(sums: Sequence[_Slid], others: CurveFamily, rate: float, near: float) -> np.ndarray:
+def _ln_motions(sums: Sequence[Slid], others: CurveFamily, rate: float, near: float) -> np.ndarray:
     def excess(x: np.ndarray) -> np.ndarray:
         fixed = np.exp(others.ln_rates(np.array(0), x))
         return np.log((fixed + sum(one.rates(x) for one in sums)) / rate)
@@ -150,7 +166,7 @@ def scatter_and_shortfall(
     x = np.log(motion)
     fixed = np.exp(others.ln_rates(np.array(0), x))
     rate = float(fixed + sum(one.weights @ np.exp(one.ln_rates(x)) for one in tables))
-    fits = [_Regression.at(one, x) for one in tables]
+    fits = [one.regressed(x) for one in tables]
     by_seed = _ln_motions([fit.reseeded(seeds, realizations) for fit in fits], others, rate, x)
     (exact,) = _ln_motions([fit.exact() for fit in fits], others, rate, x)
     return float(by_seed.std(ddof=1)), float(exact - by_seed.mean())

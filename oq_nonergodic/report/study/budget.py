@@ -15,27 +15,34 @@ from oq_nonergodic.report import style
 from oq_nonergodic.report.rendering import picture, spread_over
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.gsim_texts import on_one_line
-from oq_nonergodic.tables.text.budget import budget_frame, budget_rows, reference_distance
+from oq_nonergodic.tables.text.budget import (
+    budget_frame,
+    budget_rows,
+    budget_scope,
+    reference_distance,
+)
 
 #: The figure shows at most so many IMTs; the table and the CSV file hold them all.
 _MOST_IMTS = len(style.PALETTE)
+_NO_DATA = "Total with no data"
 
 
 def _bars(axes: Axes, budget: Budget, imts: dict[str, int], magnitude: int) -> None:
     """Draw sigma and the totals at one magnitude, on average over the sites."""
     x, distance = np.arange(len(imts)), reference_distance(budget)
 
-    def by_site(values: np.ndarray) -> np.ndarray:
+    def by_site(values: Any) -> np.ndarray:
         return values[list(imts.values()), :, magnitude, distance]
 
     totals = {"Total at the sites": (budget.total, style.SKY)}
     if budget.total_without_data is not None:
-        totals = {"Total with no data": (budget.total_without_data, "0.75")} | totals
+        totals = {_NO_DATA: (budget.total_without_data, "0.75")} | totals
     offsets = 0.38 * (np.arange(len(totals)) - (len(totals) - 1) / 2)
     for offset, (label, (total, colour)) in zip(offsets, totals.items(), strict=True):
         axes.bar(x + offset, by_site(total).mean(axis=1), 0.35, color=colour, label=label)
         axes.vlines(x + offset, *np.percentile(by_site(total), [0, 100], axis=1), color="black")
-        aleatory = by_site(budget.aleatory).mean(axis=1)
+        is_own = label == _NO_DATA and budget.aleatory_without_data is not None
+        aleatory = by_site(budget.aleatory_without_data if is_own else budget.aleatory).mean(axis=1)
         axes.bar(x + offset, aleatory, 0.35, color=style.BLUE, label="Aleatory")
     look: dict[str, Any] = {"color": style.VERMILION, "linewidth": 2.4, "label": "Backbone"}
     axes.hlines(by_site(budget.backbone).mean(axis=1), x - 0.45, x + 0.45, **look)
@@ -93,10 +100,11 @@ def budget_sections(
         rows = budget_frame(table, budget)
         frames.append(rows[rows["imt"].isin(names)].assign(table=file.name))
         shown = {names[i]: table.find(names[i]) for i in spread_over(len(names), _MOST_IMTS)}
-        caption = (
-            "The bars are means over the sites, and black lines their range. Any motions below "
-            "them are two sds above the median."
+        caption = "The bars are means over the sites, and black lines their range." + (
+            "" if table.is_site_only else " Any motions below them are two sds above the median."
         )
+        if table.is_nonlinear:
+            caption += " All are on rock, without the site terms."
         name = f"budget_table{number}" if number else "budget"
         headings, *body = budget_rows(table, budget, names)
         sections.append(
@@ -105,11 +113,15 @@ def budget_sections(
                 "backbone": on_one_line(table.backbone),
                 "distance": budget.distances[reference_distance(budget)],
                 "is_anchored": table.layout.sets_sigma,
+                "scope": budget_scope(table),
                 "headings": [heading[0].upper() + heading[1:] for heading in headings],
                 "rows": body,
                 "pictures": picture(folder, name, caption, budget_figure(budget, shown)),
             }
         )
     if frames:
-        write_csv(folder / "budget.csv", pd.concat(frames))
+        rows = pd.concat(frames)
+        if "on_rock" in rows:
+            rows = rows.drop(columns="on_rock").assign(on_rock=rows["on_rock"].notna())
+        write_csv(folder / "budget.csv", rows)
     return sections

@@ -7,8 +7,9 @@ from typing import Any
 from oq_nonergodic import notices
 from oq_nonergodic.errors import listing
 from oq_nonergodic.hazard.disaggregation.splits import Disaggregation
-from oq_nonergodic.hazard.result import Hazard, imts_in, metadata_of
+from oq_nonergodic.hazard.result import Hazard, imts_in, is_modelled, metadata_of
 from oq_nonergodic.notices import Notice
+from oq_nonergodic.report.study.alternatives import on_the_site
 from oq_nonergodic.tables.table import Table
 
 #: Records that end below this magnitude have no large earthquake.
@@ -22,6 +23,10 @@ _SMALL_TO_LARGE = (
 _UNCHANGED = (
     " This model applies the terms that vary with place at every magnitude, and its fractiles "
     "leave out that doubt."
+)
+_NO_MODEL = (
+    "have no source or path terms. The model's records do not support that part, and the shares "
+    "beyond its data leave it out"
 )
 _NO_ENGINE_LOG = (
     "The engine's own warnings were not kept with this calculation. Look for them in the log of "
@@ -97,9 +102,10 @@ def _shares(hazard: Hazard, disaggregation: Disaggregation) -> Iterator[str]:
         has_support = all(origin.reach for origin in origins)
         yield _beyond_the_data(covered, bool(disaggregation.gaps), has_support)
     if (ergodic := [1 - one["adjusted"] for one in covered]) and max(ergodic) > 0.005:
+        has_site_only = any(file.table.is_site_only for file in hazard.tables)
         yield (
             f"{share_span(ergodic).capitalize()} of the mean hazard comes from regions and "
-            "branches that stay ergodic."
+            f"branches that {_NO_MODEL if has_site_only else 'stay ergodic'}."
         )
 
 
@@ -157,7 +163,7 @@ def _largest_magnitude(hazard: Hazard, digest: str) -> float | None:
 
 def on_the_data(hazard: Hazard, disaggregation: Disaggregation) -> list[str]:
     """Return sentences on how far the data behind the tables reach."""
-    modelled = [file for file in hazard.tables if not file.table.is_null]
+    modelled = [file for file in hazard.tables if is_modelled(file.table)]
     sentences = list(_shares(hazard, disaggregation)) if modelled else []
     tables_by_text: dict[str, list[str]] = {}
     for file in modelled:
@@ -181,7 +187,7 @@ def from_running(hazard: Hazard) -> list[Notice]:
     def is_new(warning: Notice) -> bool:
         if warning.code == notices.FROM_CONVERSION:
             return not any(other.endswith(warning.text) for other in (*hazard.notes, *of_the_job))
-        return not any(note.endswith(warning) for note in hazard.notes)
+        return not any(note.endswith(warning) or note.gist == warning.gist for note in hazard.notes)
 
     return list(filter(is_new, dict.fromkeys(given)))
 
@@ -193,7 +199,7 @@ def caveats(hazard: Hazard, disaggregation: Disaggregation) -> dict[str, Any]:
     if not all(one.has_engine_warnings for one in metadata_of(hazard)):
         remarks.append(_NO_ENGINE_LOG)
     return {
-        "data": on_the_data(hazard, disaggregation),
+        "data": [*on_the_site(hazard), *on_the_data(hazard, disaggregation)],
         "warnings": warnings + from_running(hazard),
         "remarks": remarks,
     }

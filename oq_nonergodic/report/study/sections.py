@@ -1,6 +1,6 @@
 """The page's sections for a site study, with their figures and CSV files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from oq_nonergodic.hazard.disaggregation.splits import (
     summary_frame,
 )
 from oq_nonergodic.hazard.disaggregation.steps import Steps
-from oq_nonergodic.hazard.result import Hazard
+from oq_nonergodic.hazard.result import Hazard, depends_on_level, has_site_terms_alone
 from oq_nonergodic.hazard.study import Study
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
@@ -30,6 +30,11 @@ from oq_nonergodic.tables.budget import Budget
 #: Figures show at most so many IMTs and return periods; the tables and CSV files hold them all.
 _MOST_SCENARIO_IMTS, _MOST_MAPPED_IMTS, _MOST_STEP_IMTS, _MOST_PERIODS = 3, 2, 16, 5
 _MEANS = {"magnitude": ("M", ".2f"), "distance": ("R (km)", ".1f"), "epsilon": ("ε", "z.2f")}
+_BEYOND, _NO_MODEL = "Beyond the data", "With no model"
+_SHARES: dict[str, Callable[[dict[str, float]], float]] = {
+    _BEYOND: lambda coverage: coverage["beyond_data"],
+    _NO_MODEL: lambda coverage: 1 - coverage["adjusted"],
+}
 
 
 def _some(values: Any, most: int) -> list[Any]:
@@ -52,18 +57,17 @@ def _split_cells(split: Split | None) -> list[str]:
 
 
 def _disaggregation_table(
-    splits: dict[tuple[str, float], dict[str, Split]], names: dict[str, str], has_ranges: bool
+    splits: dict[tuple[str, float], dict[str, Split]], names: dict[str, str], shares: list[str]
 ) -> dict[str, Any]:
     headings, body = ["IMT", "Return period (years)"], []
     for name in names.values():
         headings += [f"{name}: motion", *(heading for heading, _ in _MEANS.values())]
     for case, by_curve in splits.items():
         cells = [cell for curve in names for cell in _split_cells(by_curve.get(curve))]
-        if has_ranges:
-            mean = by_curve.get("mean")
-            cells.append(percent(mean.coverage["beyond_data"]) if mean else "n/a")
+        mean = by_curve.get("mean")
+        cells += [percent(_SHARES[name](mean.coverage)) if mean else "n/a" for name in shares]
         body.append([*_labels(*case), *cells])
-    return {"headings": headings + (["Beyond the data"] if has_ranges else []), "rows": body}
+    return {"headings": headings + shares, "rows": body}
 
 
 def _disaggregation_pictures(
@@ -97,20 +101,25 @@ def _disaggregation_section(
     folder: Path, hazard: Hazard, disaggregation: Disaggregation
 ) -> dict[str, Any]:
     names = {"mean": "Non-ergodic" if hazard.tables else "Mean"}
+    if depends_on_level(hazard):
+        names = {"mean": "On soil"}
     if hazard.ergodic is not None:
         names = {"ergodic": "Ergodic"} | names
     has_ranges, sites = any(file.table.origin.recorded_ranges for file in hazard.tables), []
+    is_mixed = has_ranges and any(file.table.is_site_only for file in hazard.tables)
+    shares = [_BEYOND] * has_ranges + [_NO_MODEL] * is_mixed
     for site in dict.fromkeys(site for site, _, _ in disaggregation.splits):
         own = {
             (imt, years): one
             for (at, imt, years), one in disaggregation.splits.items()
             if at == site
         }
-        table = _disaggregation_table(own, names, has_ranges)
+        table = _disaggregation_table(own, names, shares)
         pictures = _disaggregation_pictures(folder, site, own, names)
         sites.append(hazard.sites.iloc[site].to_dict() | {"table": table, "pictures": pictures})
     if sites:
-        write_csv(folder / "disaggregation.csv", summary_frame(disaggregation))
+        means = summary_frame(disaggregation, with_coverage=not has_site_terms_alone(hazard))
+        write_csv(folder / "disaggregation.csv", means)
         write_csv(folder / "disaggregation_bins.csv", scenario_frame(disaggregation))
         write_csv(folder / "disaggregation_map.csv", place_frame(disaggregation))
     tolerance = f"{RATE_TOLERANCE:.0%}, at a motion within {MOTION_TOLERANCE:.1%}"
@@ -118,6 +127,7 @@ def _disaggregation_section(
         "sites": sites,
         "gaps": disaggregation.gaps,
         "has_ranges": has_ranges,
+        "is_mixed": is_mixed,
         "tolerance": tolerance,
     }
 

@@ -37,7 +37,26 @@ def budget_frame(table: Table, budget: Budget) -> pd.DataFrame:
     labels |= {name: getattr(table.sites, name)[site] for name in ("lon", "lat", "vs30")}
     labels |= {"mag": budget.magnitudes[magnitude], "rrup": budget.distances[distance]}
     values = {name: np.nan if array is None else array.ravel() for name, array in arrays.items()}
-    return pd.DataFrame(labels | values)
+    return pd.DataFrame(labels | values | ({"on_rock": True} if table.is_nonlinear else {}))
+
+
+def budget_scope(table: Table) -> str:
+    """Say what a budget leaves out or should add up to, where that is not as for any model."""
+    if table.is_nonlinear:
+        return (
+            "This budget is of the motion on rock. The site terms depend on the level of shaking, "
+            "so their mean, their epistemic spread and their aleatory sd are not in it."
+        )
+    if not table.is_site_only:
+        adds = table.site_terms and table.site_terms.adds_to_sigma
+        return (
+            "Your site terms' aleatory sd is in sigma, but not in the total with no data."
+            if adds
+            else ""
+        )
+    if table.divides_sigma:
+        return "The site term takes the variance that sigma leaves of each backbone's, if any."
+    return "The site terms are your own, so the total need not be the backbone's."
 
 
 def reference_distance(budget: Budget) -> int:
@@ -58,7 +77,8 @@ def budget_rows(table: Table, budget: Budget, imts: Sequence[str]) -> list[list[
     if budget.mean_without_data is not None:
         columns["no data: epistemic"] = budget.epistemic_without_data
         columns |= {"total ": budget.total_without_data, "mean ": budget.mean_without_data}
-    columns |= {"here: epistemic": budget.epistemic, "total": budget.total, "mean": budget.mean}
+    epistemic = "epistemic" if table.is_site_only else "here: epistemic"
+    columns |= {epistemic: budget.epistemic, "total": budget.total, "mean": budget.mean}
     distance, rows = reference_distance(budget), [["IMT", "M", *map(str.strip, columns)]]
     for imt in map(table.find, imts):
         alike: dict[tuple[str, ...], list[str]] = {}
@@ -80,7 +100,7 @@ def describe_budget(table: Table, budget: Budget) -> str:
     title = (
         f"Standard deviations and mean adjustment in ln units, at {budget.distances[distance]:g} km"
     )
-    return "\n".join([title, *lines])
+    return "\n".join(filter(None, [title, budget_scope(table), *lines]))
 
 
 def departures(table: Table) -> Iterator[Notice]:

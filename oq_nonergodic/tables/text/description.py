@@ -9,10 +9,12 @@ from oq_nonergodic import imts as names
 from oq_nonergodic.errors import listing
 from oq_nonergodic.spectra.aleatory import REFERENCE_DISTANCE
 from oq_nonergodic.spectra.average import describe_periods
+from oq_nonergodic.tables.alternatives import SIGMA, Node
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.origin import Basis, NearbyStation, Origin
-from oq_nonergodic.tables.sigma import BACKBONE, SPLIT
+from oq_nonergodic.tables.sigma import BACKBONE, SPLIT, WITHIN
 from oq_nonergodic.tables.table import CLOSEST, Table
+from oq_nonergodic.tables.text.site_terms import describe_site_terms
 
 _MOST_STATIONS = 30
 
@@ -22,19 +24,56 @@ def _span(values: np.ndarray) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _sigma(table: Table, imt: int) -> str:
+def _sigma(table: Table, imt: int, of_class: int | None = None) -> str:
+    """Give the range of sigma over magnitudes and sites: the table's own, or one class's."""
     sigma = table.sigma
     if sigma.kind == BACKBONE:
         return "the backbone's"
     tau, phi = sigma.tau[imt], sigma.phi[imt]
+    if of_class is not None and sigma.classes:
+        on_tau, on_phi = sigma.classes.at([imt], sigma.magnitudes)[:, of_class, 0]
+        tau, phi = on_tau * tau, on_phi * phi
+    if sigma.kind == WITHIN:
+        return f"phi {_span(phi)}, with each backbone's tau"
     total = _span(np.hypot(tau, phi))
     return f"{total} (tau {_span(tau)}, phi {_span(phi)})" if sigma.kind == SPLIT else total
+
+
+def _sigma_node(table: Table) -> Node | None:
+    """Return the alternatives whose branches are the table's classes of sigma, if there are any."""
+    if not ((alternatives := table.alternatives) and (classes := table.sigma.classes)):
+        return None
+    nodes = (node for node in alternatives.nodes if node.kind == SIGMA)
+    return next((x for x in nodes if (alternatives.of(x) == classes.of_realization).all()), None)
+
+
+def _sigma_branches(table: Table, node: Node, shown: list[str]) -> str:
+    lines = ["the sigma above is the root mean square of these branches"]
+    if table.sigma.is_capped:
+        lines[0] += ", each lowered to the backbone's wherever it is above that"
+    for number, (name, weight) in enumerate(zip(node.branches, node.weights, strict=True)):
+        for imt in shown:
+            lines.append(f"{name} ({weight:.4g}), {imt}: {_sigma(table, table.find(imt), number)}")
+    return "\n".join(lines)
+
+
+def _alternatives(table: Table) -> str:
+    if (alternatives := table.alternatives) is None:
+        return ""
+    lines = [f"{node.kind}: {node.describe()}" for node in alternatives.nodes]
+    if alternatives.own_model:
+        node, branch = alternatives.own_model
+        name, count = alternatives.nodes[node].branches[branch], table.served.sum()
+        lines.append(f"this table is that of {name}, which {count} of the realizations read")
+    return "\n".join(lines)
 
 
 def _sigma_classes(table: Table, shown: list[str]) -> str:
     """Give the realizations' factors on sigma where they apply in full."""
     if (classes := table.sigma.classes) is None:
         return ""
+    if node := _sigma_node(table):
+        return _sigma_branches(table, node, shown)
     counts = np.bincount(classes.of_realization, minlength=len(classes.tau))
     first, last = classes.magnitudes[[0, -1]]
     site_term = "" if np.allclose(classes.tau, classes.phi) else ", without the site-specific term,"
@@ -163,6 +202,9 @@ def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
     magnitudes = [] if table.magnitudes is None else [f"{mag:g}" for mag in table.magnitudes]
     shifts = [f"{imt} {shift:+.3f}" for imt, shift in origin.constant_shift.items()]
     branches = origin.branches or "imported from HAZ45 files"
+    if table.alternatives and np.ptp(table.weights) > 1e-9:
+        branches += f", with weights from {table.weights.min():.3g} to {table.weights.max():.3g}"
+    look_up = f"at the rupture's {point}; {table.interpolation} in space"
     return {
         "Backbone": table.backbone,
         "Residuals against": "\n".join(describe_residuals(table)),
@@ -172,14 +214,16 @@ def _adjustments(table: Table, shown: list[str]) -> dict[str, object]:
         "Stations nearby": "\n".join(describe_station(table, station) for station in nearby),
         "Realizations": f"{table.realizations} {branches}",
         "Seed": origin.seed,
-        "Site-specific term": origin.site_term,
+        "Alternatives": _alternatives(table),
+        "Site term" if table.is_site_only else "Site-specific term": origin.site_term,
+        "Site terms (ln units)": describe_site_terms(table, shown),
         "Sigma (ln units)": "\n".join([*sigmas, origin.sigma or ""]).strip(),
         "Sigma's uncertainty": _sigma_classes(table, shown),
         "Total variance": _redivision(table, shown),
         "Added to sigma": remainder,
         "Basis in data": "\n".join(bases),
-        "Look-up": f"at the rupture's {point}; {table.interpolation} in space",
-        "Grid": _grid(table),
+        "Look-up": "" if table.is_site_only else look_up,
+        "Grid": "" if table.is_site_only else _grid(table),
         "Magnitudes": listing(magnitudes, 50),
         "Scales with": listing(table.covariates[1:], 20),
         "Spectral shape": origin.spectral_shape,

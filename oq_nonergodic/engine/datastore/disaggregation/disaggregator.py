@@ -26,6 +26,7 @@ from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
 from oq_nonergodic.hazard.disaggregation.summing import SiteSums
 from oq_nonergodic.hazard.distribution import Postprocessing, Prediction, TableBranches
 from oq_nonergodic.hazard.kernels.batches import rows_by_value
+from oq_nonergodic.hazard.result import is_modelled
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.lookup import look_up
 
@@ -83,7 +84,7 @@ class _Evaluator:
         families = [
             family
             for family in region.families
-            if isinstance(family, TableFamily) and not family.gsim.table_file.table.is_null
+            if isinstance(family, TableFamily) and is_modelled(family.gsim.table_file.table)
         ]
         if not families:
             return
