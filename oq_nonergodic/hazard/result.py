@@ -18,6 +18,9 @@ from oq_nonergodic.tables.sites import shares_position
 from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.table_file import TableFile
 
+#: The code of the notice that only some branches have the level-dependent site terms.
+ROCK_BESIDE_SOIL = "rock-beside-soil"
+
 
 @dataclass(frozen=True)
 class SitePaths:
@@ -189,6 +192,15 @@ def has_site_terms_alone(hazard: Hazard) -> bool:
 def depends_on_level(hazard: Hazard) -> bool:
     """Tell whether any table's site terms depend on the level of shaking."""
     return any(file.table.is_nonlinear for file in hazard.tables)
+
+
+def is_on_soil(hazard: Hazard) -> bool:
+    """Tell whether every path has such terms, in all its regions."""
+    paths, on_soil = paths_of(hazard), [file.table.is_nonlinear for file in hazard.tables]
+    is_mixed = notices.has(hazard.notes, ROCK_BESIDE_SOIL)
+    return not is_mixed and bool(
+        np.array([*on_soil, False])[paths.table][:, hazard.weights > 0].all()
+    )
 
 
 def paths_of(hazard: Hazard) -> SitePaths:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
 from oq_nonergodic.hazard.curves import Summary
-from oq_nonergodic.hazard.result import Hazard, depends_on_level, metadata_of, weights_of
+from oq_nonergodic.hazard.result import Hazard, is_on_soil, metadata_of, weights_of
 from oq_nonergodic.hazard.shares import SHARED_AMONG
 from oq_nonergodic.report import style
 
@@ -36,7 +36,7 @@ def _on_soil(hazard: Hazard) -> str:
 
 def _labels(hazard: Hazard) -> dict[str, str]:
     """Return the labels that take the place of those in `_LINES`."""
-    if depends_on_level(hazard):
+    if is_on_soil(hazard):
         return {"ergodic": "Ergodic, without the site terms", "mean": "Mean, on soil"}
     return {} if hazard.tables else {"mean": "Mean"}
 

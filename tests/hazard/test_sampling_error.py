@@ -79,6 +79,9 @@ def one_seed(seed, count=100, stratified=True, levels=slice(None)):
         origin=Origin(branches="posterior draws" if stratified else None),
         layout=SimpleNamespace(has_centred_draws=stratified == CENTRED),
         remainder_in_sigma=False,
+        is_null=False,
+        alternatives=None,
+        site_terms=None,
         imts=("PGA",),
         find=lambda imt: 0,
     )

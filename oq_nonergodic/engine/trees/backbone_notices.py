@@ -9,10 +9,12 @@ import numpy as np
 from oq_nonergodic.engine.gsim import single_station
 from oq_nonergodic.engine.gsim.backbone import typical_predictions
 from oq_nonergodic.engine.gsim.nesting import adjusting_in, is_ours, nested_gsims, ours_in
+from oq_nonergodic.engine.gsim.soil import nonlinear_tables
 from oq_nonergodic.engine.matched import MatchedLogicTree
 from oq_nonergodic.engine.product import ProductLogicTree
 from oq_nonergodic.engine.trees.independent_regions import untied_notes
 from oq_nonergodic.errors import listing
+from oq_nonergodic.hazard.result import ROCK_BESIDE_SOIL
 from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.alternatives import SIGMA
 from oq_nonergodic.tables.gsim_texts import on_one_line
@@ -164,9 +166,25 @@ def _counted_twice(region: str, gsims: list[Any]) -> Iterator[Notice]:
         )
 
 
+def _rock_beside_soil(tree: Any) -> Iterator[Notice]:
+    """Warn where some branches have level-dependent site terms, and others have none."""
+    on_soil: dict[str, list[bool]] = defaultdict(list)
+    for branch in tree.branches:
+        if branch.weight["weight"] > 0 and branch.trt in tree.values:
+            on_soil[branch.trt].append(bool(nonlinear_tables([branch.gsim])))
+    on_rock = [region for region, own in on_soil.items() if not all(own)]
+    if on_rock and any(map(any, on_soil.values())):
+        yield Notice(
+            ROCK_BESIDE_SOIL,
+            f"In {listing(on_rock)}, some or all branches lack the site terms that depend on the "
+            "level of shaking. Their motions are not amplified by those terms, and count beside "
+            "the others' on soil. Convert those regions too, with --model site if no model suits.",
+        )
+
+
 def backbone_warnings(tree: Any) -> list[Notice]:
     """Return the warnings on a tree's backbones."""
-    found: list[Notice] = []
+    found = list(_rock_beside_soil(tree))
     for region in tree.values:
         used = [b.gsim for b in tree.branches if b.trt == region and b.weight["weight"] > 0]
         gsims = [gsim for gsim in ours_in(used) if gsim.table_file.table.origin.fitted]

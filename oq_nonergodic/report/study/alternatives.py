@@ -8,7 +8,7 @@ import numpy as np
 
 from oq_nonergodic.errors import counted, listing
 from oq_nonergodic.hazard.node_shares import node_name
-from oq_nonergodic.hazard.result import Hazard, depends_on_level, has_site_terms_alone
+from oq_nonergodic.hazard.result import Hazard, depends_on_level, has_site_terms_alone, is_on_soil
 from oq_nonergodic.hazard.shares import Spread
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.tables.alternatives import Node
@@ -23,6 +23,11 @@ _ON_SOIL = (
     "The site terms depend on the level of shaking. Each branch's hazard on rock was convolved "
     "with its own amplification, so the mean, the fractiles and their disaggregation are on soil. "
     "“Rock” is the motion without those terms, at the job's Vs30."
+)
+_PARTLY_ON_SOIL = (
+    "Only some regions, branches or calculations have the site terms that depend on the level of "
+    "shaking. Their hazard is on soil, and that of the others is not amplified by those terms. The "
+    "mean, the fractiles and their disaggregation mix the two."
 )
 
 
@@ -43,7 +48,7 @@ def on_the_site(hazard: Hazard) -> Iterator[str]:
     if has_site_terms_alone(hazard):
         yield _NO_RECORDS
     if depends_on_level(hazard):
-        yield _ON_SOIL
+        yield _ON_SOIL if is_on_soil(hazard) else _PARTLY_ON_SOIL
     names: dict[str, list[str]] = {}
     for file in hazard.tables:
         if file.table.is_site_only:

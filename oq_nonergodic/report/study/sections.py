@@ -16,7 +16,7 @@ from oq_nonergodic.hazard.disaggregation.splits import (
     summary_frame,
 )
 from oq_nonergodic.hazard.disaggregation.steps import Steps
-from oq_nonergodic.hazard.result import Hazard, depends_on_level, has_site_terms_alone
+from oq_nonergodic.hazard.result import Hazard, has_site_terms_alone, is_on_soil
 from oq_nonergodic.hazard.study import Study
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.report import style
@@ -101,7 +101,7 @@ def _disaggregation_section(
     folder: Path, hazard: Hazard, disaggregation: Disaggregation
 ) -> dict[str, Any]:
     names = {"mean": "Non-ergodic" if hazard.tables else "Mean"}
-    if depends_on_level(hazard):
+    if is_on_soil(hazard):
         names = {"mean": "On soil"}
     if hazard.ergodic is not None:
         names = {"ergodic": "Ergodic"} | names
