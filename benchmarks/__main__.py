@@ -32,7 +32,7 @@ BENCHMARKS = {
             hazard.seeds,
             hazard.collapsing,
         ),
-        *(site_studies.french_sites, site_studies.without_data),
+        *(site_studies.french_sites, site_studies.without_data, site_studies.alternatives),
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,

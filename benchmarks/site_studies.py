@@ -1,4 +1,4 @@
-"""Mean hazard over the ergodic one: at the French report's sites, and far from all data."""
+"""Site studies: the mean hazard over the ergodic one, and the cost of weighted alternatives."""
 
 from pathlib import Path
 
@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.hazard import hazard_of
-from benchmarks.measure import SITE_1, SITE_2, share_job, verdict
+from benchmarks.measure import SITE_1, SITE_2, cost, share_job, verdict
 from oq_nonergodic import TableOptions, build_tables, logic_tree
 from oq_nonergodic.engine.trees.writing import logic_tree_xml
 from oq_nonergodic.hazard.curves import motions
 from oq_nonergodic.model import french
+from oq_nonergodic.resources import DEMO_JOBS
 
 #: Sung and Abrahamson (2020), Table 5: each site, and its site term beta0 at 1 and 5 Hz.
 _FRENCH_SITES = pd.DataFrame(
@@ -79,3 +80,36 @@ def without_data(folder: Path, data: Path) -> None:
                 print(f"{name}, {backbone}, {fourier_variance=}: {ratios.round(3)}", flush=True)
                 worst = worst if fourier_variance else max(worst, np.abs(ratios - 1).max())
     verdict("largest departure by default, %", 100 * worst, 7)
+
+
+def alternatives(folder: Path, data: Path) -> None:
+    """What three branches of sigma and three nonlinear profiles add to a job's time."""
+    levels = '{"PGA": logscale(0.005, 2, 30), "SA(1.0)": logscale(0.005, 2, 30)}'
+    site, terms = (*SITE_1[:2], 760), DEMO_JOBS / "soil" / "illustrative_soil.csv"
+    share_job(
+        folder,
+        data,
+        "job.ini",
+        site,
+        gsim="BooreEtAl2014",
+        intensity_measure_types_and_levels=levels,
+    )
+    on_soil = "--sigma", "single-station", "--site-terms", terms, "--site-terms-replace", "whole"
+    cases = {
+        "france": ("france",),
+        "france, sigma branches": ("france", *on_soil[:2]),
+        "france, sigma branches, profiles": ("france", *on_soil),
+        "site": ("site",),
+        "site, profiles": ("site", *on_soil),
+    }
+    cost(folder, "oq", "run", "job.ini")  # so that no case pays for compiling
+    print(f"ergodic: {cost(folder, 'oq', 'run', 'job.ini')}")
+    seconds = {}
+    for name, options in cases.items():
+        converting = cost(
+            folder, "oq-nonergodic", "convert", "job.ini", "-o", "out", "--model", *options
+        )
+        running = cost(folder, "oq", "run", "out/job.ini")
+        seconds[name] = converting.seconds + running.seconds
+        print(f"{name}: convert {converting}; run {running}")
+        verdict("  over the plain model's time", seconds[name] / seconds["france"], 1.5)

@@ -84,7 +84,16 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR")
     parser.add_argument(
         "--example",
-        choices=["france", "convert", "update", "california", "kotha", "new_zealand", "site_study"],
+        choices=[
+            "france",
+            "convert",
+            "update",
+            "california",
+            "kotha",
+            "new_zealand",
+            "soil",
+            "site_study",
+        ],
         default="france",
     )
 

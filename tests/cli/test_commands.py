@@ -67,8 +67,9 @@ def test_the_regional_demo_gives_one_mean_from_both_trees(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_site_study_page_gives_what_its_demo_does(run, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "site-study.md").read_text().replace("\\\n", "")
+@pytest.mark.parametrize("name, least", [("site-study.md", 5), ("site-only.md", 2)])
+def test_a_site_studys_page_gives_what_its_demo_does(run, tmp_path, monkeypatch, name, least):
+    page = (Path(__file__).parents[2] / "docs" / name).read_text().replace("\\\n", "")
     first, *steps = re.findall(r"^oq-nonergodic (.+)$", page, re.MULTILINE)
     run(first)
     monkeypatch.chdir(tmp_path / "study")
@@ -76,7 +77,7 @@ def test_the_site_study_page_gives_what_its_demo_does(run, tmp_path, monkeypatch
     for step in steps:
         run(step)
     by_hand = pd.read_csv("results/motions.csv").query("return_period == 10_000")
-    assert len(steps) >= 5
+    assert len(steps) >= least
     np.testing.assert_allclose(by_hand["mean"], by_demo["mean"], rtol=1e-4)
 
 
