@@ -28,7 +28,7 @@ from oq_nonergodic.tables.alternatives import Alternatives, Node
 SITE_TERM, TERMS = "site term", "source, path and site terms"
 #: A smaller variance, in ln units squared, is the rounding of the curves.
 _NO_VARIANCE = 1e-10
-_NOT_WHOLE = "the logic tree does not take every realization with its own weight"
+_NOT_WHOLE = "the logic tree does not take every realization, or changes the branches' weights"
 _OUT_OF_RANGE = "some realizations' curves do not cross this return period within the job's levels"
 
 
@@ -81,7 +81,7 @@ def node_shares(hazard: Hazard, return_period: float) -> Spread | None:
         labels = {"site": hazard.sites["site"][site], "site_index": site, "imt": hazard.imts[imt]}
         own, case = by_realization(hazard, site, imt), f"{labels['imt']} at {labels['site']}"
         found = motions(hazard.levels[imt], own.rates, 1 / return_period)
-        if not _have_their_weights(alternatives, own.numbers, own.weights):
+        if not own.are_as_dealt(alternatives):
             gaps.setdefault(_NOT_WHOLE, []).append(case)
         elif np.isnan(found).any():
             gaps.setdefault(_OUT_OF_RANGE, []).append(case)
@@ -90,13 +90,3 @@ def node_shares(hazard: Hazard, return_period: float) -> Spread | None:
             rows += [labels | {"return_period": return_period} | one for one in shares]
     left_out = [f"There are no shares for {listing(own, 6)}: {why}." for why, own in gaps.items()]
     return Spread(pd.DataFrame(rows), left_out)
-
-
-def _have_their_weights(
-    alternatives: Alternatives, numbers: np.ndarray, weights: np.ndarray
-) -> bool:
-    """Tell whether the paths take all the realizations, and give each branch its own weight."""
-    return len(numbers) == alternatives.chosen.shape[1] and all(
-        np.allclose(np.bincount(chosen, weights) / weights.sum(), node.weights, atol=1e-3)
-        for node, chosen in zip(alternatives.nodes, alternatives.chosen, strict=True)
-    )

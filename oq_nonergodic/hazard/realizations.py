@@ -9,6 +9,10 @@ from oq_nonergodic.hazard.result import Hazard, paths_of, weights_of
 from oq_nonergodic.tables.alternatives import Alternatives
 from oq_nonergodic.tables.table import Table
 
+#: A sampled tree takes each realization a whole number of times, which moves a branch's weight by
+#: up to about this much.
+_SAMPLED = 0.02
+
 
 class Realizations(NamedTuple):
     """The realizations that have weight. ``rates`` has axes (realization, level)."""
@@ -26,6 +30,14 @@ class Realizations(NamedTuple):
         totals, sums = np.bincount(position, weights), np.zeros((len(numbers), rates.shape[1]))
         np.add.at(sums, position, weights[:, None] * rates)
         return cls(numbers, totals, sums / totals[:, None])
+
+    def are_as_dealt(self, alternatives: Alternatives) -> bool:
+        """Tell whether these are all the realizations, and give each branch its own weight."""
+        shares = self.weights / (self.weights.sum() or 1)
+        return len(self.numbers) == alternatives.chosen.shape[1] and all(
+            np.allclose(np.bincount(chosen, shares), node.weights, atol=_SAMPLED)
+            for node, chosen in zip(alternatives.nodes, alternatives.chosen, strict=True)
+        )
 
 
 def by_realization(hazard: Hazard, site: int, imt: int) -> Realizations:

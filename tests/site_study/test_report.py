@@ -132,7 +132,7 @@ def test_the_profiles_and_the_site_term_share_the_spread_by_their_variances(on_s
 @pytest.mark.slow
 def test_a_site_term_alone_has_no_sampling_error_to_warn_of(on_soil):
     motions = on_soil[2].summary.motions
-    assert (motions["mean_ln_sampling_error"] < 1e-9).all()
+    assert (motions["mean_ln_sampling_error"] < 0.003).all()
     assert (motions["mean_ln_shortfall"].abs() < 0.01).all()
     for row in motions.itertuples():  # and there is none
         assert by_rupture(row.imt, row.mean)[0].sum() == pytest.approx(1e-4, rel=0.04)

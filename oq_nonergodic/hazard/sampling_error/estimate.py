@@ -127,7 +127,7 @@ def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
     if not any(map(is_dealt, tables)) or (alternatives := common_alternatives(tables)) is None:
         return None
     own, weights = by_realization(hazard, site, imt), tables[0].weights
-    is_whole = len(own.numbers) == len(weights) and np.allclose(own.weights, weights, rtol=1e-3)
+    is_whole = own.are_as_dealt(alternatives) and own.weights.sum() > 1 - 1e-3
     models = [table for table in tables if not table.is_site_only]
     fewest = stratification.MIN_REALIZATIONS if models else _MIN_REALIZATIONS
     are_drawn = all(table.origin.has_posterior_draws for table in models)
