@@ -24,7 +24,7 @@ from oq_nonergodic.engine.datastore.ruptures import backbone_of
 from oq_nonergodic.hazard.disaggregation.branches import _in_proportion
 from oq_nonergodic.hazard.study import study_of, summarize_alternatives
 from oq_nonergodic.tables.shared_draws import have_other_alternatives, have_other_draws
-from tests.helpers import ACTIVE, run_plain
+from tests.helpers import ACTIVE, run_plain, write_tree
 from tests.site_study.jobs import (
     RUPTURES,
     SIGMAS,
@@ -231,6 +231,24 @@ def test_the_tables_of_one_conversion_agree_and_those_of_two_do_not(tmp_path):
     assert not have_other_draws(fitted, site) and not have_other_alternatives(fitted, site)
     assert have_other_draws(fitted, other) and have_other_draws(other, site)
     assert have_other_alternatives(fitted, other)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "known, given, absent",
+    [
+        ((0.1, 0.2), "differ only in sigma", "single-station sigma lacks"),
+        (None, "single-station sigma lacks", "differ only in sigma"),
+    ],
+)
+def test_backbones_sigmas_are_lost_to_a_known_site_and_matter_to_an_unknown_one(
+    tmp_path, caplog, known, given, absent
+):
+    job = ergodic_job(tmp_path / "job")
+    text = "[ModifiableGMPE]\ngmpe.BooreEtAl2014={{}}\nadd_delta_std_to_total_std.delta={}"
+    write_tree(job.parent, {x: [(text.format(d), 0.5) for d in (0.2, -0.2)] for x in RUPTURES})
+    convert(job, "site", tmp_path / "out", TableOptions(known_site_term=known))
+    assert given in caplog.text and absent not in caplog.text
 
 
 def test_weights_are_split_into_outer_products_that_add_up():

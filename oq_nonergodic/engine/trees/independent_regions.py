@@ -15,6 +15,7 @@ from oq_nonergodic.tables.shared_draws import have_other_alternatives, have_othe
 from oq_nonergodic.tables.table import Table
 
 _CONSEQUENCE = "The mean is right, but the fractiles are too narrow."
+_CONVERT_TOGETHER = "Use the tables of one conversion, which agree."
 UNLIKE_LABELS = Notice(
     REGIONS_NOT_TIED,
     "The tectonic regions could not be tied, because the site labels' trees do not list the same "
@@ -28,22 +29,28 @@ def _on_draws(first: Any, second: Any) -> Iterator[Notice]:
         if one in second.tables:
             continue
         regions = f"between {first.region} and {second.region}. {_CONSEQUENCE}"
-        remedy = "Use the tables of one conversion, which agree."
         if have_other_alternatives(one.table, other.table):
             text = (
                 "do not deal the same branches of sigma, site profiles or models to their "
-                f"realizations, so those are not tied {regions} {remedy}"
+                f"realizations, so those are not tied {regions} {_CONVERT_TOGETHER}"
             )
         elif _are_read_together(one.table, other.table) and have_other_draws(
             one.table, other.table
         ):
-            if not (one.table.site_terms or other.table.site_terms):
-                remedy = "Use one table, or tables that differ only in their backbone."
+            remedy = _remedy(one.table, other.table)
             text = f"hold different draws, so a site's terms are not tied {regions} {remedy}"
         else:
             continue
         yield Notice("different-draws", f"{one.name} and {other.name} {text}")
         return
+
+
+def _remedy(first: Table, second: Table) -> str:
+    if not (first.site_terms or second.site_terms):
+        return "Use one table, or tables that differ only in their backbone."
+    if first.is_site_only == second.is_site_only:
+        return _CONVERT_TOGETHER
+    return "All the regions share a site term if you give it to `convert`, with --site-terms."
 
 
 def _are_read_together(first: Table, second: Table) -> bool:

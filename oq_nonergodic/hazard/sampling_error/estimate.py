@@ -137,22 +137,30 @@ def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
         return None
     scores = [_model_scores(table, _table_site(hazard, table, site), name) for table in models]
     site_scores = None
-    # A model's table that does not hold the site terms apart has them within its own strata.
-    if (terms := (first := (models or tables)[0]).site_terms) is not None:
-        site_scores = terms.scores[first.find(name), _table_site(hazard, first, site)]
+    for table in tables:
+        if table.site_terms and site_scores is None:
+            site_scores = table.site_terms.scores[
+                table.find(name), _table_site(hazard, table, site)
+            ]
     return DealtDraws(
         CurveFamily.extended(hazard.levels[imt], own.rates),
         own.weights,
         chosen=alternatives.chosen,
         site_scores=site_scores,
-        model_scores=_distinct(scores).reshape(-1, len(weights)),
+        model_scores=_distinct(scores, site_scores).reshape(-1, len(weights)),
     )
 
 
-def _distinct(scores: list[np.ndarray]) -> np.ndarray:
-    """Leave out the scores that repeat earlier ones, as those of one model's tables do."""
+def _distinct(scores: list[np.ndarray], site_scores: np.ndarray | None) -> np.ndarray:
+    """Leave out the scores that repeat earlier ones, as those of one model's tables do.
+
+    The strata of a table that holds the site term among its own terms lose that part.
+    """
     kept: list[np.ndarray] = []
     for one in scores:
+        if site_scores is not None and (shared := site_scores * (one != 0)).any():
+            rest = one - shared * (shared @ one) / (shared @ shared)
+            one = rest * np.sqrt((one @ one) / max(rest @ rest, 1e-12))
         if all(one @ other < _SAME_STRATA * (one @ one) for other in kept):
             kept.append(one)
     return np.array(kept)

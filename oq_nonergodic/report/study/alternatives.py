@@ -53,7 +53,7 @@ def on_the_site(hazard: Hazard) -> Iterator[str]:
     for file in hazard.tables:
         if file.table.is_site_only:
             names.setdefault(_basis(file.table), []).append(file.name)
-    yield from (f"{listing(own)}: {text}" for text, own in names.items())
+    yield from (f"{listing(dict.fromkeys(own))}: {text}" for text, own in names.items())
 
 
 def nodes_table(hazard: Hazard) -> list[list[str]]:
