@@ -50,6 +50,10 @@ def test_they_are_what_the_gsim_adds_at_the_chosen_site_and_imt(tmp_path, france
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("table*")), ids=lambda path: path.name)
 def test_every_stored_kind_of_table_has_maps_around_its_site(path):
     table = read_table(path)
+    if table.is_site_only:
+        with pytest.raises(InputError, match="site term alone"):
+            adjustment_maps(table, site=0)
+        return
     maps = adjustment_maps(table, site=0)
     assert maps.adjustment.notnull().all() and maps.adjustment.std() > 0
     assert list(maps.imt) == list(table.imts)
