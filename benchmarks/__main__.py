@@ -17,6 +17,7 @@ from benchmarks import (
     paths,
     site_studies,
     studies,
+    tectonic_classes,
 )
 
 BENCHMARKS = {
@@ -39,6 +40,7 @@ BENCHMARKS = {
         *(
             paths.paths_skill,
             paths.paths_forward,
+            tectonic_classes.paths_classes,
         ),
         *(large_earthquakes.large_magnitudes, large_earthquakes.real_job),
         *(paths.paths_speed, paths.paths_patches),

@@ -6,6 +6,7 @@ from oq_nonergodic.cli.fit_summary import MOST_IN_FULL
 from oq_nonergodic.fitted.cross_validation.folds import ERGODIC, FULL, STATION_TERMS
 from oq_nonergodic.fitted.cross_validation.scoring import (
     ALL,
+    BY_TECTONIC_CLASS,
     COVERAGES,
     Validation,
     cautions,
@@ -44,7 +45,8 @@ def _classes_shown(validation: Validation) -> pd.DataFrame:
     """
     rows = validation.by_class[validation.by_class["by"] != "distance"]
     if rows["imt"].nunique() > MOST_IN_FULL:
-        return rows[rows["subset"] == rows.groupby(["imt", "by"])["subset"].transform("last")]
+        is_last = rows["subset"] == rows.groupby(["imt", "by"])["subset"].transform("last")
+        return rows[is_last | (rows["by"] == BY_TECTONIC_CLASS)]
     rows = pd.concat([rows, validation.scores.assign(subset=ALL)])
     return pd.concat(own for _, own in rows.groupby("imt", sort=False))
 

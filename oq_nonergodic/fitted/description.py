@@ -5,6 +5,7 @@ import numpy as np
 from oq_nonergodic import progress
 from oq_nonergodic.errors import listing
 from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.classes import each_class, labelled, own_events
 from oq_nonergodic.fitted.model import Fit, Model
 from oq_nonergodic.io.provenance import describe_inputs, describe_reading
 from oq_nonergodic.model import magnitudes
@@ -85,10 +86,25 @@ def _fading(model: Model) -> str:
     """Say with which weights predictions take the constants, at the IMT with most records."""
     if not model.structure.fades_constants:
         return ""
+    if model.backbones:
+        return "\n".join(f"{name}: {_fading(own)}" for name, own in each_class(model).items())
     imt = max(model.fits, key=model.records_at)
     pairs = zip(model.evidence.fading(imt), magnitudes.KNOTS, strict=True)
     weights = ", ".join(f"{weight:.2g} at M {knot:g}" for weight, knot in pairs)
     return f"They fade with magnitude. At {imt}, a prediction takes them times {weights}."
+
+
+def _classes(model: Model) -> str:
+    """Count each tectonic class's records, and say which terms the classes share."""
+    if not (model.kept and model.backbones):
+        return ""
+    counts = [
+        f"{name}: {len(model.kept.own(own.structure).records):,} records of "
+        f"{len(own_events(own)):,} events"
+        for name, own in each_class(model).items()
+    ]
+    shared = listing(term.name for term in model.structure.terms if term.is_shared) or "none"
+    return "\n".join([*counts, f"Shared terms: {shared}. Each class has its own of the others."])
 
 
 def describe_model(
@@ -97,7 +113,8 @@ def describe_model(
     """Return a model's facts by heading, and then each fitted IMT's estimates by that IMT.
 
     The constants take a solve for each IMT, so a model with many IMTs shows them only with
-    ``every_constant``. Unless ``in_full``, each IMT takes one line.
+    ``every_constant``. Unless ``in_full``, each IMT takes one line. A model of several tectonic
+    classes has each IMT once for each class, as in "PGA, slab".
     """
     structure = model.structure
     steps = "two steps" if any(fit.first_step for fit in model.fits.values()) else "joint"
@@ -106,7 +123,8 @@ def describe_model(
     regions = [f"{len(own.names)} for {index}" for index, own in structure.regions.items()]
     without_data = [imt for imt in model.fits if not model.records_at(imt)]
     facts = {
-        "Backbone": model.backbone,
+        "Backbone": "\n".join(map(": ".join, model.backbones.items())) or model.backbone,
+        "Tectonic classes": _classes(model),
         "Terms": f"{structure.preset}, {steps}: {terms}",
         "Distance": listing(distances),
         "Network": _network(model),
@@ -124,6 +142,10 @@ def describe_model(
     is_slow = with_constants and model.evidence.solver == "records"
     solving = progress.steps(fitted, "Solving IMTs") if is_slow else fitted
     describe = _in_full if in_full else _in_one_line
+    classes = each_class(model)
     for imt in solving:
-        facts[imt] = describe(model, imt, _constants(model, imt) if with_constants else [])
+        for name, own in classes.items():
+            if own.fits[imt].data:
+                constants = _constants(own, imt) if with_constants else []
+                facts[labelled(imt, name)] = describe(own, imt, constants)
     return {heading: text for heading, text in facts.items() if text}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from oq_nonergodic.errors import listing
+from oq_nonergodic.fitted.classes import each_class
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.term_space import faded
 from oq_nonergodic.model import covariates, french, magnitudes
@@ -72,6 +73,8 @@ def extrapolation_warnings(model: Model) -> list[Notice]:
 
 def magnitude_warnings(model: Model) -> list[Notice]:
     """Warn where tau and phi depend on magnitude, but few large earthquakes were recorded."""
+    if model.backbones:
+        return [one for own in each_class(model).values() for one in magnitude_warnings(own)]
     if not model.structure.tapers:
         return []
     is_large = model.network.places[EVENT]["size"].to_numpy() >= magnitudes.LARGE
@@ -80,8 +83,9 @@ def magnitude_warnings(model: Model) -> list[Notice]:
         return []
     terms_too = model.evidence.terms_follow_magnitude
     others = " So does the size of the repeatable terms." if terms_too else ""
+    records = f"{model.structure.tectonic_class} records".strip()
     text = (
-        f"The records have fewer than {_FEWEST_LARGE} earthquakes of M {magnitudes.LARGE:g} and "
+        f"The {records} have fewer than {_FEWEST_LARGE} earthquakes of M {magnitudes.LARGE:g} and "
         f"above at {listing(lacking, 4)}. Tau and phi at such magnitudes rest largely on a prior "
         f"from California, Italy and New Zealand.{others}"
     )

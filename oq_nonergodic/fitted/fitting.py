@@ -33,7 +33,8 @@ class FitSettings:
     """What to fit, and how.
 
     At the IMTs in ``held``, the hyperparameters are those of the given fit, and are not estimated.
-    With ``cuts_cells``, the model also takes those fits' `Fit.cell_limit`.
+    With ``cuts_cells``, the model also takes those fits' `Fit.cell_limit`. ``backbones`` has the
+    GSIM of each of the structure's tectonic classes, if it has several.
     """
 
     structure: Structure
@@ -41,6 +42,7 @@ class FitSettings:
     two_step: bool = False
     held: Mapping[str, Fit] = field(default_factory=dict)
     cuts_cells: bool = False
+    backbones: Mapping[str, str] = field(default_factory=dict)
 
 
 def _held_values(structure: Structure, fit: Fit, imt: str) -> Hyperparameters:
@@ -133,7 +135,10 @@ def _in_record_space(
         if imt in settings.held and data.count:
             held = settings.held[imt]
             values = _held_values(structure, held, imt)
-            estimated = Estimate(values, {}, sigma_log_sd=held.estimate.sigma_log_sd)
+            by_class = {name: held.estimate.sigma_log_sds[name] for name in structure.classes}
+            estimated = Estimate(
+                values, {}, sigma_log_sd=held.estimate.sigma_log_sd, sigma_log_sds=by_class
+            )
         else:
             _check_enough(imt, data)
             own = every_record.take(rows)
@@ -142,7 +147,7 @@ def _in_record_space(
             data = tapered_statistics(structure, network, matrix, records, column, estimated.values)
         return Fit(estimated, data)
 
-    model = Model(structure, network, settings.backbone, {})
+    model = Model(structure, network, settings.backbone, {}, backbones=dict(settings.backbones))
     return replace(model, kept=kept) if structure.keeps_records else model, fit
 
 
@@ -153,9 +158,10 @@ def fit_model(
 
     With ``quiet``, there is no progress bar.
     """
-    prepare = _in_record_space if settings.structure.tapers else _in_term_space
+    structure = settings.structure
+    prepare = _in_record_space if structure.tapers or structure.classes else _in_term_space
     model, fit_imt = prepare(settings, records, residuals)
-    start, fits = starting_values(settings.structure), {}
+    start, fits = starting_values(structure), {}
     names = sorted(residuals, key=imts.frequency)
     for imt in names if quiet else progress.steps(names, "Fitting IMTs"):
         began = time.perf_counter()

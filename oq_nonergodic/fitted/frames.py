@@ -2,9 +2,11 @@
 
 import pandas as pd
 
+from oq_nonergodic.fitted.classes import each_class
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import read_model
 from oq_nonergodic.io.files import PathLike
+from oq_nonergodic.model.classes import prefix_of
 from oq_nonergodic.model.terms import CELL
 from oq_nonergodic.python_terms import public
 
@@ -37,7 +39,8 @@ def model_terms(model: Model | PathLike, imt: str) -> pd.DataFrame:
 
         In a model of paths, a level may also be a recorded path, "EVENT to STATION", placed at its
         middle, or a magnitude, "M 6". ``mag`` is the magnitude at which each term is taken. The
-        constants and slopes are as fitted: `predict` fades them at large magnitudes.
+        constants and slopes are as fitted: `predict` fades them at large magnitudes. With several
+        tectonic classes, the terms of any but the first have its name in front: "slab.source".
 
     Examples
     --------
@@ -60,13 +63,14 @@ def term_means(model: Model, imt: str) -> pd.DataFrame:
 
 
 def _terms(model: Model, imt: str, means_only: bool) -> pd.DataFrame:
-    frames = model.evidence.terms(imt, means_only)
-    labelled = {
-        term.name: frame.assign(
-            covariate="km" if term.index == CELL else term.covariate, repeatable=term.repeatable
-        )
-        for term, frame in frames.items()
-    }
+    labelled = {}
+    for name, own in each_class(model).items():
+        prefix = prefix_of(model.structure, name) if name else ""
+        for term, frame in own.evidence.terms(imt, means_only).items():
+            covariate = "km" if term.index == CELL else term.covariate
+            if not (prefix and term.is_shared):
+                columns = {"covariate": covariate, "repeatable": term.repeatable}
+                labelled[prefix + term.name] = frame.assign(**columns)
     return pd.concat(labelled, names=["term", "level"])
 
 
@@ -96,6 +100,8 @@ def hyperparameters(model: Model | PathLike) -> pd.DataFrame:
         - ``TAPER_ratio`` and ``TAPER_small_ratio``: the sds at M 6 and at M 3, over those at M 4.
 
         Of a two-step fit, these are the second regression's. `Fit.first_step` has the first's.
+        With several tectonic classes, those of any but the first have its name in front, as in
+        ``slab.phi``. All classes share those of ``site`` and ``station``.
 
     Examples
     --------

@@ -47,6 +47,9 @@ class Model:
         The later records: those that updates brought to IMTs that were not fitted.
     kept : KeptRecords or None
         All the records of a model of the "paths" preset.
+    backbones : dict of str
+        For a model of several tectonic classes: each one's GSIM, by "crustal", "interface" or
+        "slab". ``backbone``, and the tau and phi of ``fits``, are then the first class's.
 
     Examples
     --------
@@ -68,11 +71,13 @@ class Model:
     provenance: dict[str, Any] = field(default_factory=dict)
     added: LaterRecords | None = None
     kept: KeptRecords | None = None
+    backbones: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         events, stations = self.network.size(EVENT), self.network.size(STATION)
+        backbones = ", ".join(self.backbones.values()) or self.backbone
         return (
-            f"<Model: {self.structure.preset} against {' '.join(self.backbone.split())}; "
+            f"<Model: {self.structure.preset} against {' '.join(backbones.split())}; "
             f"{counted(len(self.fits), 'IMT')}, {events} events, {stations} stations>"
         )
 

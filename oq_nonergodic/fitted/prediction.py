@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.fitted.classes import split_by_class
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.model.closest_points import with_closest_points
@@ -59,13 +60,19 @@ def mean_adjustments(
 
     Unless they are ``correlated``, the IMTs borrow nothing from each other.
     """
-    return model.evidence.means(_as_new_events(model, records), names, correlated)
+    means = np.empty((len(names), len(records)))
+    for own, rows in split_by_class(model, records):
+        new_events = _as_new_events(own, records.iloc[rows])
+        means[:, rows] = own.evidence.means(new_events, names, correlated)
+    return means
 
 
 def predict_records(model: Model, records: pd.DataFrame, imt: str) -> pd.DataFrame:
-    """Predict records of new events, in ln units relative to the backbone."""
-    imt = model.find(imt)
-    mean, sd = model.evidence.mean_and_sd(_as_new_events(model, records), imt)
-    aleatory_sd = np.hypot(*model.fits[imt].tau_and_phi(records["mag"].to_numpy()))
+    """Predict records of new events, in ln units relative to their backbone."""
+    imt, (mean, sd, aleatory_sd) = model.find(imt), np.empty((3, len(records)))
+    for own, rows in split_by_class(model, records):
+        new_events = _as_new_events(own, records.iloc[rows])
+        mean[rows], sd[rows] = own.evidence.mean_and_sd(new_events, imt)
+        aleatory_sd[rows] = np.hypot(*own.fits[imt].tau_and_phi(new_events["mag"].to_numpy()))
     columns = {"adjustment": mean, "epistemic_sd": sd, "aleatory_sd": aleatory_sd}
     return pd.DataFrame(columns, index=records.index)

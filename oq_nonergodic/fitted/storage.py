@@ -1,6 +1,6 @@
 """The HDF5 format of models, described in docs/formats.md."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from oq_nonergodic.fitted.model import Fit, Model, evidence_kind, with_evidence
 from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.io import hdf5, seal, unsealed
 from oq_nonergodic.io.files import PathLike, read_bytes
+from oq_nonergodic.model.classes import with_classes
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import Structure, Term
@@ -35,6 +36,8 @@ def _describe_fit(fit: Fit) -> dict[str, object]:
     estimate = asdict(fit.estimate)
     if not fit.estimate.sigma_log_sd:  # as in the files of earlier formats
         del estimate["sigma_log_sd"]
+    if not fit.estimate.sigma_log_sds:
+        del estimate["sigma_log_sds"]
     return estimate | steps_and_limit | counted
 
 
@@ -51,6 +54,7 @@ def _describe(model: Model) -> dict[str, object]:
     structure = model.structure
     return {
         "backbone": model.backbone,
+        **({"classes": list(map(list, model.backbones.items()))} if model.backbones else {}),
         "preset": structure.preset,
         "metric": structure.metric,
         "cell_size": structure.cell_size,
@@ -102,14 +106,16 @@ def _get_structure(file: h5py.File, description: dict[str, Any]) -> Structure:
     terms = tuple(Term(**term) for term in description["terms"])
     geometry = description["metric"], description["cell_size"], regions
     switches = {name: description.get(name, False) for name in ("tapers_phi", "fades_constants")}
-    return Structure(description["preset"], terms, *geometry, **switches)
+    structure = Structure(description["preset"], terms, *geometry, **switches)
+    return with_classes(structure, dict(description.get("classes", ())))
 
 
 def _get_fit(description: dict[str, Any]) -> Fit:
     """Return an IMT's hyperparameters. The evidence reads its data."""
     values, log_sd, converged = (description[key] for key in ("values", "log_sd", "converged"))
     weak, sigma_log_sd = tuple(description["unconstrained"]), description.get("sigma_log_sd", 0.0)
-    estimate = Estimate(values, log_sd, converged, weak, sigma_log_sd)
+    by_class = description.get("sigma_log_sds", {})
+    estimate = Estimate(values, log_sd, converged, weak, sigma_log_sd, by_class)
     return Fit(estimate, None, description["first_step"], description["cell_limit"])
 
 
@@ -121,6 +127,7 @@ def parse_model(data: bytes, name: PathLike) -> Model:
         evidence = evidence_kind(structure).read(file, description, structure, network, fits)
         backbone, provenance = description["backbone"], description["provenance"]
         model = Model(backbone=backbone, provenance=provenance, **evidence.model_fields)
+        model = replace(model, backbones=dict(description.get("classes", ())))
         if not seal.is_on(data):
             unsealed.check_description(description, _describe(model), cross_checks(model, file))
         return with_evidence(model, evidence.from_format(file.attrs["format_version"]))

@@ -3,6 +3,7 @@
 import math
 
 from oq_nonergodic.errors import listing
+from oq_nonergodic.fitted.classes import each_class
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.model.fading import LEAST_EVENTS, LEAST_RECORDS, supported_magnitude
 from oq_nonergodic.model.terms import EVENT
@@ -16,7 +17,8 @@ def supported_magnitudes(model: Model) -> dict[str, float | None]:
     An event counts at the IMTs where it has a value, and there with all its records.
     """
     events = model.network.places[EVENT][["size", "records"]].to_numpy()
-    return {imt: supported_magnitude(*events[model.events_at(imt)].T) for imt in model.fits}
+    at_imt = model.evidence.own_events_at
+    return {imt: supported_magnitude(*events[at_imt(imt)].T) for imt in model.fits}
 
 
 def _rounded_down(magnitude: float) -> float:
@@ -26,6 +28,9 @@ def _rounded_down(magnitude: float) -> float:
 
 def support_sentence(model: Model) -> str:
     """Say up to which magnitude the data support a model, by IMT where that differs."""
+    if model.backbones:
+        by_class = each_class(model).items()
+        return "\n".join(f"{name.capitalize()}: {support_sentence(own)}" for name, own in by_class)
     imts_at: dict[float, list[str]] = {}
     unsupported = []
     for imt, magnitude in supported_magnitudes(model).items():

@@ -7,8 +7,10 @@ import pandas as pd
 
 from oq_nonergodic import progress
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.fitted.classes import split_by_class
 from oq_nonergodic.fitted.model import Model, with_evidence
 from oq_nonergodic.model import covariates
+from oq_nonergodic.model.classes import CLASS
 from oq_nonergodic.model.terms import CELL, EVENT, Term
 
 
@@ -47,6 +49,15 @@ def _change(term: Term, before: pd.DataFrame, after: pd.DataFrame) -> dict[str, 
 
 def changes(old: Model, new: Model, records: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """Compare two models' terms where some records touch them, as `update` returns it."""
+    if new.backbones:
+        pairs = zip(split_by_class(old, records), split_by_class(new, records), strict=True)
+        by_class = [
+            changes(before, after, records.iloc[rows], names).assign(
+                **{CLASS: after.structure.tectonic_class}
+            )
+            for (before, rows), (after, _) in pairs
+        ]
+        return pd.concat(by_class, ignore_index=True)
     rows, old_evidence, new_evidence = [], old.evidence.on(new.network), new.evidence
     for imt in progress.steps(names, "Comparing"):
         before, after = old_evidence.terms_at(records, imt), new_evidence.terms_at(records, imt)

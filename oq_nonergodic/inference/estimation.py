@@ -4,7 +4,7 @@ The search is over x, their logarithms, and minimizes -ln p(y | x) - ln p(x).
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Protocol
 
@@ -14,6 +14,7 @@ from scipy import optimize
 from oq_nonergodic.inference import sigma_prior
 from oq_nonergodic.inference.likelihood import LikelihoodValue
 from oq_nonergodic.inference.priors import log_prior
+from oq_nonergodic.model.classes import prefixes
 from oq_nonergodic.model.terms import Hyperparameters, Structure
 
 MAX_ITERATIONS = 60
@@ -37,6 +38,7 @@ class Estimate:
 
     ``unconstrained`` names those that the data alone leave uncertain by more than a factor of 2.
     ``sigma_log_sd`` is the sd of the logarithm of sigma at large magnitudes, in a model of paths.
+    If that has several tectonic classes, ``sigma_log_sds`` has it for each.
     """
 
     values: Hyperparameters
@@ -44,20 +46,21 @@ class Estimate:
     converged: bool = True
     unconstrained: tuple[str, ...] = ()
     sigma_log_sd: float = 0.0
+    sigma_log_sds: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class _Objective:
     """Minus the log posterior at one x. ``information`` is the data's part of its ``hessian``.
 
-    ``sigma_slope`` is the gradient of ln sigma at large magnitudes.
+    ``sigma_slopes`` has the gradient of ln sigma at large magnitudes, with axes (class, x).
     """
 
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
     information: np.ndarray
-    sigma_slope: np.ndarray
+    sigma_slopes: np.ndarray
 
     @property
     def gain(self) -> float:
@@ -81,6 +84,8 @@ def estimate(
     free = [position for position, name in enumerate(at_start.names) if name not in held]
     names = [at_start.names[position] for position in free]
     origin = tuple(np.log([start[name] for name in names]))
+    classes = prefixes(structure)
+    precision = np.array([sigma_prior.log_sd_of(name) ** -2 if sigma else 0 for name in classes])
 
     def values_at(logs: tuple[float, ...]) -> Hyperparameters:
         return start | {name: float(np.exp(x)) for name, x in zip(names, logs, strict=True)}
@@ -93,16 +98,20 @@ def estimate(
         ]
         log_density, slope, curvature = np.array(priors).T
         information = data.information[np.ix_(free, free)]
-        ln_sigma, sigma_slope = sigma_prior.ln_large_sigma(structure, values_at(logs), names)
-        excess, precision = (ln_sigma - np.log(sigma), sigma_prior.LOG_SD**-2) if sigma else (0, 0)
+        sigmas = [
+            sigma_prior.ln_large_sigma(structure, values_at(logs), names, prefix)
+            for prefix in classes.values()
+        ]
+        ln_sigma, sigma_slopes = map(np.array, zip(*sigmas, strict=True))
+        excess = ln_sigma - np.log(sigma or 1.0)
         return _Objective(
-            value=-data.value - log_density.sum() + precision * excess**2 / 2,
-            gradient=-data.gradient[free] - slope + precision * excess * sigma_slope,
+            value=-data.value - log_density.sum() + precision @ excess**2 / 2,
+            gradient=-data.gradient[free] - slope + (precision * excess) @ sigma_slopes,
             hessian=information
             + np.diag(curvature)
-            + precision * np.outer(sigma_slope, sigma_slope),
+            + np.einsum("c,cij->ij", precision, sigma_slopes[:, :, None] * sigma_slopes[:, None]),
             information=information,
-            sigma_slope=sigma_slope,
+            sigma_slopes=sigma_slopes,
         )
 
     def stop_when_flat(logs: np.ndarray) -> None:
@@ -122,8 +131,12 @@ def estimate(
     found = _with_uncertainty(values_at(tuple(mode)), names, at_mode, tolerance)
     if not structure.locates_records:
         return found
-    variance = at_mode.sigma_slope @ np.linalg.solve(at_mode.hessian, at_mode.sigma_slope)
-    return replace(found, sigma_log_sd=float(np.sqrt(variance)))
+    sds = {
+        name: float(np.sqrt(slope @ np.linalg.solve(at_mode.hessian, slope)))
+        for name, slope in zip(classes, at_mode.sigma_slopes, strict=True)
+    }
+    by_class = sds if structure.classes else {}
+    return replace(found, sigma_log_sd=sds[structure.tectonic_class], sigma_log_sds=by_class)
 
 
 def _with_uncertainty(

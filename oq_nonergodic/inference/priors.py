@@ -3,6 +3,7 @@
 import numpy as np
 
 from oq_nonergodic.geometry import KM_PER_DEGREE
+from oq_nonergodic.model.classes import prefixed, prefixes
 from oq_nonergodic.model.magnitudes import taper_powers
 from oq_nonergodic.model.terms import PATHS, PHI, Hyperparameters, Structure
 
@@ -31,6 +32,12 @@ def _typical_ratio(name: str, frequency: float) -> float:
 
 def starting_values(structure: Structure) -> Hyperparameters:
     """Return typical hyperparameters. The sds of the coefficients are never changed."""
+    typical, each = _typical_values(structure).items(), prefixes(structure).values()
+    return {prefixed(prefix, name): value for prefix in each for name, value in typical}
+
+
+def _typical_values(structure: Structure) -> Hyperparameters:
+    """Return those of one tectonic class. Every class has the same priors."""
     is_published = structure.preset != PATHS
     values = {PHI: _TYPICAL_PHI if is_published else _TYPICAL_REMAINDER}
     for term in structure.terms:
@@ -62,7 +69,7 @@ def log_prior(
     if any(name == term.sd for term in published):
         penalty = _VARIANCE_RATE * np.exp(2 * x)
         return 2 * x - penalty, 2 - 2 * penalty, 4 * penalty
-    typical, log_sd = starting_values(structure)[name], _LOG_SD
+    typical, log_sd = _typical_values(structure)[name.rpartition(".")[2]], _LOG_SD
     if name.endswith("_ratio"):
         typical, log_sd = _typical_ratio(name, frequency), _RATIO_LOG_SD
     score = (x - np.log(typical)) / log_sd

@@ -133,6 +133,11 @@ class Term:
         of_site = self.index == STATION or "vs30" in covariates.needs(self.covariate)
         return of_site and not covariates.is_path(self.covariate)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether all tectonic classes share it. A Vs30 slope corrects one backbone, and is not."""
+        return self.index == STATION and self.is_site_effect
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -141,7 +146,8 @@ class Structure:
     ``metric`` is "km" or "degrees", the unit of the correlation lengths. ``cell_size`` is in
     degrees. ``regions`` holds the polygons of the indices that have them. With ``tapers_phi``, the
     within-site sd depends on magnitude. With ``fades_constants``, predictions take the constant
-    terms as `fading` says.
+    terms as `fading` says. A model with a backbone for each of several tectonic ``classes``
+    predicts for one of them, its ``tectonic_class``: see `model.classes`.
     """
 
     preset: str
@@ -151,6 +157,8 @@ class Structure:
     regions: dict[str, Regions] = field(default_factory=dict)
     tapers_phi: bool = False
     fades_constants: bool = False
+    classes: tuple[str, ...] = ()
+    tectonic_class: str = ""
 
     @property
     def keeps_records(self) -> bool:

@@ -1,5 +1,6 @@
 """Reading a flatfile into records, with a reason for every row that is left out."""
 
+import copy
 import logging
 import re
 from collections.abc import Collection, Mapping
@@ -105,10 +106,25 @@ class FlatfileReader:
         self.columns = Columns(self.sheet, chosen)
         self.quantities = Quantities(self.columns, defaults, reading.point_source_up_to)
         self._left_out: set[str] = set()
+        self._rows, self._whose = pd.Index(self.sheet.lines), ""
         self._components: list[str] = []
         self._components_by_imt: dict[str, list[str]] = {}
         if self.columns.is_published:
             log.info("%s has the layout of %s.", path, self.columns.layout.name)
+
+    def of_rows(self, rows: pd.Index, tectonic_class: str) -> "FlatfileReader":
+        """Return a reader of one class's rows, which notes what it drops in the same ledger."""
+        reader = copy.copy(self)
+        reader._rows, reader._left_out = rows, set(self._left_out)
+        reader._whose = f" for {tectonic_class} events"
+        return reader
+
+    def selected_rows(self) -> tuple[pd.Index, set[int]]:
+        """Return the rows that meet the user's conditions, and the columns that those read."""
+        where = as_list(self.reading.where)
+        conditions = [selection.parse(text, self.quantities) for text in where]
+        selected_on = {column for condition in conditions for column in condition.columns}
+        return selection.select(self._rows, conditions, self.ledger), selected_on
 
     def has(self, name: str) -> bool:
         """Tell whether some row gives a quantity."""
@@ -138,7 +154,7 @@ class FlatfileReader:
         """
         if names and not self.reading.imts and len(names) < len(self.measures()):
             self._left_out |= set(names)
-            self.ledger.warn("imts-left-out", f"Left out, as {why}: {listing(names)}.")
+            self.ledger.warn("imts-left-out", f"Left out{self._whose}, as {why}: {listing(names)}.")
 
     def read(
         self,
@@ -223,9 +239,7 @@ class FlatfileReader:
     def _chosen_rows(self, target: Target, to_fit: bool) -> tuple[pd.Index, set[int]]:
         """Return the rows of the wanted kind, and the columns by which the user chose."""
         quantities, ledger = self.quantities, self.ledger
-        conditions = [selection.parse(text, quantities) for text in as_list(self.reading.where)]
-        selected_on = {column for condition in conditions for column in condition.columns}
-        rows = selection.select(pd.Index(self.sheet.lines), conditions, ledger)
+        rows, selected_on = self.selected_rows()
         by_class = mixing.is_selected_on(quantities, "tectonic_class", selected_on)
         if to_fit and not (target.tectonic_class or by_class):
             mixing.refuse_several_classes(rows, quantities)
@@ -318,7 +332,9 @@ class FlatfileReader:
             if self.reading.imts or len(empty) == len(measures):
                 why = f"all lie {usable.OUTSIDE}" if empty[0] in values else "check the column"
                 raise InputError(f"{self.path} has no usable value of {listing(empty)}: {why}.")
-            self.ledger.warn("imts-left-out", f"Left out, with no usable value: {listing(empty)}.")
+            self.ledger.warn(
+                "imts-left-out", f"Left out{self._whose}, with no usable value: {listing(empty)}."
+            )
         values = values.dropna(axis=1, how="all").dropna(how="all")
         return values, origins | band.origins(values.columns)
 

@@ -16,6 +16,10 @@ def lines_text(lines: Sequence[int] | pd.Index | pd.Series) -> str:
     return ("line " if len(lines) == 1 else "lines ") + listing(lines, 5)
 
 
+class NothingLeftError(InputError):
+    """Every row that was read has been dropped."""
+
+
 class Ledger:
     """Collects dropped rows and values, and warnings."""
 
@@ -80,4 +84,4 @@ class Ledger:
     def nothing_left(self, what: str = "row") -> InputError:
         """Return the error for a file of which nothing remains."""
         causes = "".join(f"\n  {sentence}" for sentence in self.summary()[:6])
-        return InputError(f"{self.path} has no usable {what}. Dropped:{causes}")
+        return NothingLeftError(f"{self.path} has no usable {what}. Dropped:{causes}")

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from oq_nonergodic import imts
 from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.classes import labelled, split_by_class
 from oq_nonergodic.fitted.frames import term_means
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import mean_adjustments
@@ -29,7 +30,7 @@ def _pictures(caption: str, figure: Figure | None) -> list[Picture]:
 
 
 def _shown_imts(model: Model) -> list[str]:
-    names = sorted(model.fits, key=imts.period)
+    names = sorted(filter(model.records_at, model.fits), key=imts.period)
     if all(imt in names for imt in _USUAL_IMTS):
         return list(_USUAL_IMTS)
     return [names[position] for position in spread_over(len(names), _MOST_IMTS)]
@@ -38,6 +39,8 @@ def _shown_imts(model: Model) -> list[str]:
 def _by_imt(model: Model, data: Flatfile) -> pd.DataFrame:
     """Return each IMT's counts, the mean and sd of its residuals, and its aleatory sds."""
     dropped = data.ledger.dropped()
+    if model.structure.classes:
+        dropped = dropped[dropped["line"].isin(data.records.index)]
     outside = dropped["imt"][dropped["cause"] == OUTSIDE].value_counts()
     rows = {
         imt: {
@@ -57,9 +60,9 @@ def _by_imt(model: Model, data: Flatfile) -> pd.DataFrame:
     return by_imt if model.structure.tapers else by_imt.drop(columns="large")
 
 
-def _imt_rows(by_imt: pd.DataFrame) -> list[list[str]]:
+def _imt_rows(by_imt: pd.DataFrame, tectonic_class: str) -> list[list[str]]:
     return [
-        [imt, *(f"{count:,.0f}" for count in row[:3]), f"{row[3]:+.3f}"]
+        [labelled(imt, tectonic_class), *(f"{count:,.0f}" for count in row[:3]), f"{row[3]:+.3f}"]
         + [f"{sd:.3f}" for sd in row[4:]]
         for imt, *row in by_imt.itertuples()
     ]
@@ -75,10 +78,23 @@ def _imt_section(model: Model, data: Flatfile, imt: str) -> dict[str, Any]:
     ]
     residuals = misfit_figures.residuals(pd.concat(stages), "Residual (ln units)")
     maps = fit_figures.term_maps(model.structure, term_means(model, imt), data.records)
+    name = labelled(imt, model.structure.tectonic_class)
     return {
         "imt": imt,
-        "residuals": _pictures(f"{imt}: residuals before and after the adjustment.", residuals),
-        "terms": _pictures(f"{imt}: the terms' posterior means. Red is positive.", maps),
+        "residuals": _pictures(f"{name}: residuals before and after the adjustment.", residuals),
+        "terms": _pictures(f"{name}: the terms' posterior means. Red is positive.", maps),
+    }
+
+
+def _of_class(model: Model, data: Flatfile) -> dict[str, list[Any]]:
+    """Return the parts of the page that a model of several tectonic classes has for each."""
+    name, by_imt = model.structure.tectonic_class, _by_imt(model, data)
+    by_imt = by_imt[by_imt["records"] > 0] if name else by_imt
+    caption = f"{labelled('Records and sds across the spectrum', name)}."
+    return {
+        "imt_rows": _imt_rows(by_imt, name),
+        "spectrum": _pictures(caption, fit_figures.by_period(by_imt)),
+        "sections": [_imt_section(model, data, imt) for imt in _shown_imts(model)],
     }
 
 
@@ -86,7 +102,11 @@ def write_fit_page(
     path: PathLike, model: Model, data: Flatfile, validation: Mapping[str, Any] | None = None
 ) -> None:
     """Write the page of a model and the records that it was fitted to."""
-    source, by_imt = data.provenance, _by_imt(model, data)
+    source = data.provenance
+    parts = [
+        _of_class(own, data.with_values(data.values.iloc[rows]))
+        for own, rows in split_by_class(model, data.records)
+    ]
     page = render(
         "fit.html",
         model=model,
@@ -99,9 +119,7 @@ def write_fit_page(
             *_pictures("Events, stations and rays.", fit_figures.network(data.records)),
             *_pictures("Magnitudes, distances and sites.", fit_figures.coverage(data.records)),
         ],
-        imt_rows=_imt_rows(by_imt),
-        spectrum=_pictures("Records and sds across the spectrum.", fit_figures.by_period(by_imt)),
-        sections=[_imt_section(model, data, imt) for imt in _shown_imts(model)],
+        **{name: [item for part in parts for item in part[name]] for name in parts[0]},
         validation=validation,
     )
     write_text(path, page)

@@ -53,6 +53,14 @@ def stated_in(provenance: Mapping[str, Any], key: str) -> set[str]:
     return {value for one in provenance.get("flatfiles", []) for value in one.get(key, ())}
 
 
+def class_of(backbone: str) -> str | None:
+    """Return the tectonic class that a backbone is for, if the engine has it and says so."""
+    try:
+        return target_of(backbones.instantiate(backbone)).tectonic_class
+    except InputError:  # residuals may name their backbone in any words
+        return None
+
+
 def like_records_of(model: Model | None, target: Target) -> Target:
     """Return what to read a flatfile as, so that its records are like those of a model.
 
@@ -73,11 +81,12 @@ def _against_backbone(
     needs: Collection[str],
     joining: Model | None,
     also_named: Collection[str],
+    stated: Mapping[str, Any],
 ) -> Flatfile:
     check_backbone_files(backbone, joining.provenance if joining else {})
     gsim = backbones.instantiate(backbone)
     reader.leave_out(definitions.unpredicted(gsim, reader.amplitudes()), "the backbone lacks them")
-    target = like_records_of(joining, target_of(gsim))
+    target = replace(like_records_of(joining, target_of(gsim)), **stated)
     data = reader.read(
         {*needs, *backbones.requirements(gsim)}, target=target, also_named=also_named
     )
@@ -98,18 +107,22 @@ def residuals(
     *,
     every_quantity: bool = False,
     names_held_events: bool = True,
+    tectonic_class: str | None = None,
 ) -> Flatfile:
     """Read a flatfile, and turn its amplitudes into residuals. Only amplitudes need the engine.
 
     ``joining`` is a model that the records are to join. With ``every_quantity``, the same
     records also have the other numbers that a GSIM may read, NaN where unknown or implausible.
     With ``names_held_events``, a warning names those that the model may have under other names.
+    A ``tectonic_class`` takes the place of the backbone's own.
     """
+    stated: dict[str, Any] = {"tectonic_class": tectonic_class} if tectonic_class else {}
     also_named = OF_GSIMS if every_quantity else ()
     if reader.amplitudes():
-        data = _against_backbone(reader, backbone, needs, joining, also_named)
+        data = _against_backbone(reader, backbone, needs, joining, also_named, stated)
     else:
-        data = reader.read(needs, target=like_records_of(joining, Target()), also_named=also_named)
+        target = replace(like_records_of(joining, Target()), **stated)
+        data = reader.read(needs, target=target, also_named=also_named)
     if not reader.reading.keep_outliers:
         data = data.with_values(outliers.without_wild_values(data.values, data.ledger))
     if not reader.reading.allow_offset:
@@ -120,20 +133,24 @@ def residuals(
     return reader.with_every_quantity(data) if every_quantity else data
 
 
+def _files_named(backbone: str) -> list[str]:
+    try:
+        return list(paths_in(backbones.parsed(backbone)[1]))
+    except InputError:  # residuals may name their backbone in any words
+        return []
+
+
 def backbone_checksums(backbone: str) -> dict[str, str]:
     """Return the SHA-256 of each file that a backbone names, apart from those inside the engine."""
-    try:
-        paths = [path for path in paths_in(backbones.parsed(backbone)[1]) if Path(path).is_file()]
-    except InputError:  # residuals may name their backbone in any words
-        return {}
+    paths = [path for path in _files_named(backbone) if Path(path).is_file()]
     return {path: provenance_of(path, read_bytes(path))["sha256"] for path in paths}
 
 
 def check_backbone_files(backbone: str, provenance: Mapping[str, Any]) -> None:
     """Refuse a model's backbone if its files are no longer those of the fit."""
-    now = backbone_checksums(backbone)
+    now, named = backbone_checksums(backbone), _files_named(backbone)
     for path, checksum in provenance.get("backbone_files", {}).items():
-        if now.get(path) != checksum:
+        if path in named and now.get(path) != checksum:  # not another tectonic class's file
             fault = "has changed since the fit" if path in now else "is not there"
             raise InputError(
                 f"The model's backbone reads {path}, which {fault}. Work in the folder of the fit, "

@@ -17,8 +17,9 @@ from oq_nonergodic.inference.record_space.simulation import (
 )
 from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model import correlation
+from oq_nonergodic.model.classes import prefixes, values_of
 from oq_nonergodic.model.fading import weights_of
-from oq_nonergodic.model.terms import CELL, STATION, Term
+from oq_nonergodic.model.terms import CELL, STATION, Hyperparameters, Term
 
 
 @dataclass(frozen=True)
@@ -52,25 +53,37 @@ def _with_records(design: RecordDesign, pairs: Pairs | None, stations: Places) -
 
 
 def _add_term(
-    draws: PriorDraws, term: Term, evidence: RecordEvidence, generator: np.random.Generator
+    draws: PriorDraws,
+    term: Term,
+    prefix: str,
+    evidence: RecordEvidence,
+    generator: np.random.Generator,
 ) -> None:
-    """Draw a term at the records, and at the patches if the branches need it."""
-    patches, design = draws.terms.patches, evidence.design
-    plan, pairs = patches.domain.plan, patches.pairs(term)
+    """Draw a term of one tectonic class at its records, and at the patches if the table needs it.
+
+    Another class's term takes the very random numbers that it takes in a table of that class.
+    """
+    patches, rows = draws.terms.patches, np.flatnonzero(evidence.design.takes(term, prefix))
+    plan, pairs, design = patches.domain.plan, patches.pairs(term), evidence.design.take(rows)
     in_branches, is_measured = term in plan.terms, term in site_response.measured_terms(plan)
     simulator = TermSimulator(
         term,
-        [plan.model.fits[imt].values for imt in plan.sampled_imts],
+        _values(plan, prefix),
         plan.between_imts(correlation.kind_of(term)),
         _with_records(design, pairs if in_branches or is_measured else None, pairs.stations),
     )
+    if prefix:
+        in_branches = is_measured = False
+        simulator.keep_first(len(design))
     of_records, of_patches = np.split(simulator.row, [len(design)])
     at_knots = (design.covariates[term.covariate][:, None] * design.row_knots).astype(np.float32)
     by_imt = [weights_of(term, evidence.fading(imt)) for imt in plan.sampled_imts]
     fading = np.array(by_imt, dtype=np.float32)
     for realization in range(plan.realizations):
         field, column = simulator.draw(generator), slice(realization, realization + 1)
-        draws.residuals[:, :, realization] += np.einsum("rik,rk->ir", field[of_records], at_knots)
+        draws.residuals[:, rows, realization] += np.einsum(
+            "rik,rk->ir", field[of_records], at_knots
+        )
         for imt in range(len(plan.sampled_imts) * in_branches):
             draws.terms.add(term, imt, (field[of_patches, imt] * fading[imt])[..., None], column)
         if is_measured:
@@ -78,24 +91,44 @@ def _add_term(
             draws.site_effects[:, :, realization] += values.T * patches.site_covariate(term)
 
 
+def _values(plan: Plan, prefix: str = "") -> list[Hyperparameters]:
+    """Return one tectonic class's hyperparameters at each sampled IMT."""
+    return [values_of(prefix, plan.model.fits[imt].values) for imt in plan.sampled_imts]
+
+
+def _add_cells(
+    draws: PriorDraws, term: Term, prefix: str, noise: np.ndarray, design: RecordDesign
+) -> None:
+    """Scale one tectonic class's ``noise`` to its cells, in place, and add them to its records."""
+    rows = np.flatnonzero(design.takes(term, prefix))
+    values = _values(draws.terms.patches.domain.plan, prefix)
+    for cells, residuals, own in zip(noise, draws.residuals, values, strict=True):
+        cells *= own[term.sd]
+        residuals[rows] += design.rays[rows] @ cells[: design.rays.shape[1]]
+
+
 def draw_prior(
     patches: Patches, evidence: RecordEvidence, generator: np.random.Generator
 ) -> PriorDraws:
-    """Draw every term and the remainder, for all of a model's records."""
+    """Draw every term and the remainder, for all of a model's records.
+
+    The tectonic classes are drawn in the model's order, whichever of them the table is for. So the
+    tables of one job simulate the same records, and hold the same draws of the shared site terms.
+    """
     plan, network, design = patches.domain.plan, patches.domain.network, evidence.design
-    values = [plan.model.fits[imt].values for imt in plan.sampled_imts]
+    values, classes = _values(plan), list(prefixes(plan.model.structure).values())
     remainder_sd = np.array([noise_sd(design, own) for own in values])[..., None]
+    cells = {prefix: _noise(plan, "cells", network.size(CELL), generator) for prefix in classes}
     draws = PriorDraws(
         terms=TermSums(patches, len(values), plan.realizations),
-        cells=_noise(plan, "cells", network.size(CELL), generator),
+        cells=cells[""],
         residuals=remainder_sd * _noise(plan, correlation.WITHIN, len(design), generator),
         site_effects=np.zeros((len(values), len(plan.sites), plan.realizations)),
     )
     for term in progress.steps(plan.model.structure.terms, "Drawing the terms"):
-        if term.index != CELL:
-            _add_term(draws, term, evidence, generator)
-            continue
-        for cells, residuals, own in zip(draws.cells, draws.residuals, values, strict=True):
-            cells *= own[term.sd]
-            residuals += design.rays @ cells[: design.rays.shape[1]]
+        for prefix in [""] if term.is_shared else classes:
+            if term.index == CELL:
+                _add_cells(draws, term, prefix, cells[prefix], design)
+            else:
+                _add_term(draws, term, prefix, evidence, generator)
     return draws

@@ -25,6 +25,7 @@ from oq_nonergodic.building.sampling.drawn import DrawnTerms, centre, stratify_t
 from oq_nonergodic.building.sampling.exact import Constants, ExactMoments, constant_terms
 from oq_nonergodic.building.sampling.own_site_terms import draw_known_site_terms
 from oq_nonergodic.building.stations import other_stations_near
+from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.evidence.records import RecordEvidence
 from oq_nonergodic.fitted.evidence.term_levels import term_frame
 from oq_nonergodic.fitted.model import Model
@@ -59,6 +60,7 @@ class DrawnPatches(DrawnTerms[PatchSamples]):
 def draw_patches(domain: SimulationDomain) -> DrawnPatches:
     """Draw the deviations, work out each backbone's means, and stratify."""
     plan = domain.plan
+    _check_recorded(plan)
     coarse, fine = choose_patches(domain)
     evidence = plan.model.evidence
     assert isinstance(evidence, RecordEvidence)
@@ -79,6 +81,16 @@ def draw_patches(domain: SimulationDomain) -> DrawnPatches:
     if plan.is_anchored:
         return DrawnPatches(terms, None, exact, nearby, averages)
     return DrawnPatches(terms, stratify_terms(terms, averages, list(exact.values())), exact, nearby)
+
+
+def _check_recorded(plan: Plan) -> None:
+    """Refuse an IMT that only other tectonic classes have, where this one's sigma is a guess."""
+    name = plan.model.structure.tectonic_class
+    if name and (lacking := [imt for imt in plan.sampled_imts if not plan.model.records_at(imt)]):
+        raise InputError(
+            f"The model has no {name} record at {listing(lacking)}. Leave out the IMTs that need "
+            f"that, or do not use the model for {name} events."
+        )
 
 
 class _Conditioning:
@@ -113,7 +125,7 @@ class _Conditioning:
     def _at(self, position: int, imt: str) -> ExactMoments:
         plan, draws, rings = self.plan, self.draws, self.rings
         fitted, rows = self.evidence.posterior(imt), self.evidence.kept.rows_at(imt)
-        by_backbone = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
+        by_backbone = self.evidence.observed(plan.residuals.values(), imt)
         observed, shifts = with_own_constants(fitted, by_backbone)
         shifts *= fitted.design.fading[:, None]
         posterior = fitted.with_residuals(observed[0])
@@ -155,7 +167,8 @@ def _add_kriged(
     design, values = posterior.design, posterior.values
     for term in sums.patches.domain.plan.terms:
         if term.index == CELL:
-            cells[imt, : design.rays.shape[1]] += values[term.sd] ** 2 * (design.rays.T @ weights)
+            by_cell = design.rays.T @ (design.takes(term)[:, None] * weights)
+            cells[imt, : design.rays.shape[1]] += values[term.sd] ** 2 * by_cell
         else:
             sums.add(term, imt, kriged(term, values, design, weights, sums.patches.pairs(term)))
 

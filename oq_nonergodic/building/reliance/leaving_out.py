@@ -52,7 +52,7 @@ def _obstacle(plan: Plan) -> str | None:
         return f"the table has more than {FEW_SITES} sites"
     if plan.rvt:
         return "its response spectra come from Fourier terms. Fit the model to PGA and SA"
-    if max(map(plan.model.records_at, plan.sampled_imts)) > MOST_RECORDS:
+    if plan.model.kept.residuals[plan.sampled_imts].count().max() > MOST_RECORDS:
         return f"the model has more than {MOST_RECORDS:,} records at one IMT"
     return None
 
@@ -78,7 +78,7 @@ class _AtFittedImt:
         evidence = plan.model.evidence
         assert isinstance(evidence, RecordEvidence)
         posterior, rows = evidence.posterior(imt), evidence.kept.rows_at(imt)
-        residuals = np.array([one[imt].to_numpy()[rows] for one in plan.residuals.values()])
+        residuals = evidence.observed(plan.residuals.values(), imt)
         # Each backbone's own constants are held, as the hyperparameters are.
         deletion = Deletion.of(posterior.factor, with_own_constants(posterior, residuals)[0])
         self._deletion = _given_site_response(deletion, sites[0].domain, posterior, imt)

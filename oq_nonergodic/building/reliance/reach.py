@@ -50,7 +50,7 @@ def _records(model: Model) -> pd.DataFrame | None:
     that of a point at the reference depth under the epicentre.
     """
     if model.kept:
-        own, levels = model.kept.records, model.network.levels
+        own, levels = model.kept.own(model.structure).records, model.network.levels
         places = {
             index: levels(index).get_indexer(own[f"{index}_id"]) for index in (EVENT, STATION)
         }
@@ -66,7 +66,8 @@ def _records(model: Model) -> pd.DataFrame | None:
 def _at_imts(model: Model, records: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Keep the records that have a value at all of some IMTs, as far as the model can tell."""
     if model.kept:
-        return records[model.kept.residuals[list(set(names))].notna().all(axis=1)]
+        residuals = model.kept.own(model.structure).residuals
+        return records[residuals[list(set(names))].notna().all(axis=1)]
     return records[np.all([records[EVENT].isin(model.events_at(imt)) for imt in names], axis=0)]
 
 

@@ -16,7 +16,8 @@ from oq_nonergodic.fitted.fitting import FitSettings, fit_model
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import predict_records
 from oq_nonergodic.model import presets
-from oq_nonergodic.model.terms import Structure
+from oq_nonergodic.model.classes import CLASS, with_classes
+from oq_nonergodic.model.terms import PATHS, Structure
 
 #: The names of the models that every validation scores.
 ERGODIC, STATION_TERMS, FULL = "ergodic", "station terms", "full"
@@ -30,7 +31,10 @@ log = logging.getLogger(__name__)
 
 def with_station_terms(models: Mapping[str, FitSettings]) -> dict[str, FitSettings]:
     """Add the simple model that the others must beat: an intercept, and event and station terms."""
-    settings = replace(models[FULL], structure=_STATION_STRUCTURE, two_step=False, held={})
+    structure = with_classes(_STATION_STRUCTURE, models[FULL].backbones)
+    if structure.classes:  # each has its own intercept, tau and phi, which takes the records
+        structure = replace(structure, preset=PATHS)
+    settings = replace(models[FULL], structure=structure, two_step=False, held={})
     return {STATION_TERMS: settings, **models}
 
 
@@ -60,8 +64,21 @@ def balance_folds(sequences: pd.Series, folds: int, generator: np.random.Generat
     return fold_of[level]
 
 
+def _ergodic_sd(
+    records: pd.DataFrame, residuals: pd.Series, test: pd.DataFrame
+) -> pd.Series | float:
+    """Return the root mean square of some residuals, by tectonic class if the records have one."""
+    overall = float(np.sqrt((residuals**2).mean()))
+    if CLASS not in records:
+        return overall
+    return test[CLASS].map(np.sqrt((residuals**2).groupby(records[CLASS]).mean())).fillna(overall)
+
+
 def _errors(
-    models: Iterable[tuple[str, Model]], test: pd.DataFrame, observed: pd.Series, ergodic_sd: float
+    models: Iterable[tuple[str, Model]],
+    test: pd.DataFrame,
+    observed: pd.Series,
+    ergodic_sd: pd.Series | float,
 ) -> pd.DataFrame:
     """Return one IMT's records for the backbone and for each named model.
 
@@ -93,7 +110,7 @@ def _held_out_errors(
         (name, fit_model(settings, training, known.to_frame(), quiet=True))
         for name, settings in models.items()
     )
-    errors = _errors(fitted, test, residuals[test.index], np.sqrt((known**2).mean()))
+    errors = _errors(fitted, test, residuals[test.index], _ergodic_sd(training, known, test))
     own = sequences[errors.index]
     in_fit = own.isin(sequences[training.index])
     return errors.assign(**{SEQUENCE: own.to_numpy(), IN_FIT: in_fit.to_numpy()})
@@ -159,8 +176,8 @@ def errors_of_model(
     frames = []
     for imt in progress.steps(list(residuals), "Predicting"):
         observed = residuals[imt].dropna()
-        sd = np.sqrt((observed**2).mean())
-        frames.append(_errors([(FULL, model)], records.loc[observed.index], observed, sd))
+        test = records.loc[observed.index]
+        frames.append(_errors([(FULL, model)], test, observed, _ergodic_sd(test, observed, test)))
     errors = pd.concat(frames).assign(repeat=1, fold=1)
     in_fit = pd.Series(in_known_sequences(model, records), records.index)
     added = {SEQUENCE: sequences, IN_FIT: in_fit}

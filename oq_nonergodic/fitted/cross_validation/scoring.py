@@ -21,6 +21,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from oq_nonergodic.model.classes import CLASS
+
 COVERAGES = {"coverage_50": 0.5, "coverage_90": 0.9, "coverage_95": 0.95}
 SCORES = ("rmse", "bias", "log_score", *COVERAGES)
 RESAMPLES, PERCENTILES = 1000, (5, 95)
@@ -34,6 +36,8 @@ _LARGE, _NEAR = 5.5, 50.0
 #: The ``by`` and the ``subset`` of those, and of the records of sequences that the fit lacks.
 BY_BOTH, LIKE_HAZARD = "magnitude and distance", f"M {_LARGE:g} and above, within {_NEAR:g} km"
 BY_SEQUENCE, NEW_SEQUENCES = "sequence", "New sequences"
+#: The ``by`` of the records of each class, if there is a backbone for each.
+BY_TECTONIC_CLASS = "tectonic class"
 #: The ``by`` and the ``subset`` of the rows that score every record.
 ALL = "all"
 #: The first columns of the overall scores, whose order is released.
@@ -81,7 +85,8 @@ class Validation:
         The same for each class that has records. ``by`` is "magnitude" or "distance", and
         ``subset`` names the class, such as "M 6 and above" or "Rrup 20 to 50 km". Under
         "magnitude and distance" is "M 5.5 and above, within 50 km". If a split by date, or an
-        existing model, has seen some of the sequences, "sequence" has the "New sequences".
+        existing model, has seen some of the sequences, "sequence" has the "New sequences". With a
+        backbone for each tectonic class, "tectonic class" has "crustal", "interface" or "slab".
     differences : pandas.DataFrame
         Each score of a ``model`` less that of a ``reference``, for every pair of models, on the
         same resamples. ``rmse_percent`` is the change in RMSE, in percent of the reference's.
@@ -119,6 +124,8 @@ def _subsets(errors: pd.DataFrame, with_new: bool) -> Iterator[tuple[str, str, p
             yield by, classes.names[position], rows
     if len(rows := errors[(errors["mag"] >= _LARGE) & (errors["rrup"] <= _NEAR)]):
         yield BY_BOTH, LIKE_HAZARD, rows
+    if CLASS in errors:
+        yield from ((BY_TECTONIC_CLASS, str(name), rows) for name, rows in errors.groupby(CLASS))
     if with_new and errors[IN_FIT].nunique() > 1:
         yield BY_SEQUENCE, NEW_SEQUENCES, errors[~errors[IN_FIT]]
 

@@ -72,12 +72,16 @@ class Evidence(ABC):
         data = self.fits[imt].data
         return data.events if data else np.empty(0, dtype=int)
 
+    def own_events_at(self, imt: str) -> np.ndarray:
+        """Return those of `events_at` that are of the tectonic class that it predicts."""
+        return self.events_at(imt)
+
     def fading(self, imt: str) -> np.ndarray:
         """Return the weight at each magnitude knot with which predictions take the constants."""
         if not self.structure.fades_constants:
             return IN_FULL
-        events = self.network.places[EVENT][["size", "records"]].to_numpy()[self.events_at(imt)]
-        return constant_weights(supported_magnitude(*events.T))
+        events = self.network.places[EVENT][["size", "records"]].to_numpy()
+        return constant_weights(supported_magnitude(*events[self.own_events_at(imt)].T))
 
     @property
     def records_in_file(self) -> int:
@@ -94,7 +98,7 @@ class Evidence(ABC):
         return {}
 
     def backbone_records(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return its records and their residuals, if it `serves_other_backbones`."""
+        """Return its backbone's records and their residuals, if it `serves_other_backbones`."""
         raise NotImplementedError(f"{type(self).__name__} does not hold its records.")
 
     @abstractmethod

@@ -4,7 +4,7 @@ Its terms have a value for each pair of event and station, so no statistics are 
 records. The posterior is solved with a row for each record, in `inference.record_space`.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -27,6 +27,7 @@ from oq_nonergodic.inference.record_space.estimation import estimation_blocks
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior, Solution
 from oq_nonergodic.inference.statistics import SufficientStatistics
 from oq_nonergodic.io import hdf5
+from oq_nonergodic.model.classes import CLASS
 from oq_nonergodic.model.closest_points import CLOSEST, with_closest_points
 from oq_nonergodic.model.correlation import WITHIN, kind_of
 from oq_nonergodic.model.network import Network, incidence
@@ -53,8 +54,9 @@ class KeptRecords:
         A row for each: ``event_id``, ``station_id``, their positions, and all that a backbone may
         read, under the engine's names and in its units. What is unknown is NaN. ``sequence``
         numbers the sequences, and ``closest_lon`` and ``closest_lat`` are where each path starts.
+        A model of several tectonic classes also has each record's ``tectonic_class``.
     residuals : pandas.DataFrame
-        Their ln residuals against the model's backbone, by IMT, with NaN for missing.
+        Their ln residuals against their backbone, by IMT, with NaN for missing.
     """
 
     records: pd.DataFrame
@@ -89,6 +91,13 @@ class KeptRecords:
         sequence, _ = pd.factorize(main_shocks(self.records), sort=True)
         records = with_closest_points(self.records).assign(**{SEQUENCE: sequence.astype(float)})
         return KeptRecords(records, self.residuals)
+
+    def own(self, structure: Structure) -> "KeptRecords":
+        """Return the records of the tectonic class that a structure predicts, under their rows."""
+        if not structure.classes:
+            return self
+        is_own = self.records[CLASS] == structure.tectonic_class
+        return KeptRecords(self.records[is_own], self.residuals[is_own])
 
     def rows_at(self, imt: str) -> np.ndarray:
         """Return the rows that have a value at an IMT."""
@@ -148,7 +157,23 @@ class RecordEvidence(Evidence):
         return len(self.kept.records)
 
     def backbone_records(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        return self.kept.records, self.kept.residuals
+        own = self.kept.own(self.structure)
+        return own.records, own.residuals
+
+    def observed(self, by_backbone: Iterable[pd.DataFrame], imt: str) -> np.ndarray:
+        """Return the residuals of `posterior`'s records, with axes (backbone, record).
+
+        Each frame has those of `backbone_records`. Any other tectonic class keeps its own.
+        """
+        as_fitted, rows = self.kept.residuals[imt], self.kept.rows_at(imt)
+        return np.array([one[imt].combine_first(as_fitted).to_numpy()[rows] for one in by_backbone])
+
+    def own_events_at(self, imt: str) -> np.ndarray:
+        if not self.structure.classes:
+            return self.events_at(imt)
+        records, residuals = self.backbone_records()
+        names = records["event_id"][residuals[imt].notna()]
+        return np.unique(self.network.levels(EVENT).get_indexer(names))
 
     def catalogue(self) -> Catalogue:
         return Catalogue.of_records(self.kept.records, self.kept.residuals)
@@ -166,14 +191,14 @@ class RecordEvidence(Evidence):
     def terms(self, imt: str, means_only: bool = False) -> dict[Term, pd.DataFrame]:
         posterior = self.posterior(imt).as_fitted()
         return {
-            term: term_frame(self.network, posterior, term, self.design, not means_only)
-            for term in self.structure.terms
+            term: term_frame(self.network, posterior, term, rows, not means_only)
+            for term, rows in _rows_with(self.structure.terms, self.design)
         }
 
     def terms_at(self, records: pd.DataFrame, imt: str) -> dict[Term, pd.DataFrame]:
         touched, posterior = self._design_of(records), self.posterior(imt).as_fitted()
-        terms = self.structure.repeatable
-        return {term: term_frame(self.network, posterior, term, touched) for term in terms}
+        by_term = _rows_with(self.structure.repeatable, touched)
+        return {term: term_frame(self.network, posterior, term, rows) for term, rows in by_term}
 
     def coefficients(self, imt: str) -> dict[Term, tuple[float, float]]:
         return self.posterior(imt).solution.coefficients
@@ -226,7 +251,7 @@ class RecordEvidence(Evidence):
         }
 
     def write(self, file: h5py.File) -> None:
-        _put_kept(file.create_group("records"), self.kept)
+        _put_kept(file.create_group("records"), self.kept, self.structure)
 
     @classmethod
     def read(
@@ -245,6 +270,13 @@ class RecordEvidence(Evidence):
         return set(self.kept.residuals) == set(self.fits)
 
 
+def _rows_with(terms: Iterable[Term], design: RecordDesign) -> Iterator[tuple[Term, RecordDesign]]:
+    """Yield each term with the rows that have it, unless all are of other tectonic classes."""
+    for term in terms:
+        if len(rows := np.flatnonzero(design.takes(term))):
+            yield term, design.take(rows)
+
+
 def _counted(fits: dict[str, Fit], kept: KeptRecords, network: Network) -> dict[str, Fit]:
     """Give each fit its numbers of records and events."""
     return {imt: replace(fit, data=kept.counts(network, imt)) for imt, fit in fits.items()}
@@ -259,8 +291,12 @@ def _means_by_kind(
     return means | {WITHIN: means.get(WITHIN, 0) + remainder}
 
 
-def _put_kept(group: h5py.Group, kept: KeptRecords) -> None:
-    for name in _IDENTIFIERS:
+def _text_columns(structure: Structure) -> list[str]:
+    return [*_IDENTIFIERS, CLASS] if structure.classes else _IDENTIFIERS
+
+
+def _put_kept(group: h5py.Group, kept: KeptRecords, structure: Structure) -> None:
+    for name in _text_columns(structure):
         hdf5.put(group, name, kept.records[name].to_numpy(dtype=object), "record", pack=True)
     quantities = kept.records.drop(columns=_IDENTIFIERS)
     numbers = quantities.select_dtypes(["number", "bool"])
@@ -271,7 +307,7 @@ def _put_kept(group: h5py.Group, kept: KeptRecords) -> None:
 
 
 def _get_kept(group: h5py.Group, structure: Structure, network: Network) -> KeptRecords:
-    identifiers = pd.DataFrame({name: hdf5.get(group, name) for name in _IDENTIFIERS})
+    identifiers = pd.DataFrame({name: hdf5.get(group, name) for name in _text_columns(structure)})
     numbers = pd.DataFrame(hdf5.get(group, "values"), columns=hdf5.get(group, "quantities"))
     residuals = pd.DataFrame(hdf5.get(group, "residuals"), columns=hdf5.get(group, "imts"))
     needed = [f"{index}_{axis}" for index in network.places for axis in ("lon", "lat")]
@@ -279,6 +315,7 @@ def _get_kept(group: h5py.Group, structure: Structure, network: Network) -> Kept
     is_whole = (
         len(identifiers) == len(numbers) == len(residuals)
         and all(identifiers[f"{i}_id"].isin(network.levels(i)).all() for i in network.places)
+        and set(identifiers.get(CLASS, ())) == set(structure.classes)
         and np.isfinite(numbers[[*needed, *structure.needs]].to_numpy()).all()
     )
     if not is_whole or np.isinf(residuals.to_numpy()).any():

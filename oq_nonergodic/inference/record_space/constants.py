@@ -34,7 +34,7 @@ class OwnConstants:
         self.terms = [term for term in posterior.structure.terms if term.index == CONSTANT]
         estimated = [term for term in self.terms if not term.is_coefficient]
         self.names = [name for term in estimated for name in (term.sd, *term.lengths)]
-        by_term = [design.row_knots.T * design.covariates[term.covariate] for term in self.terms]
+        by_term = [design.row_knots.T * design.covariate_of(term) for term in self.terms]
         self.columns = np.reshape(by_term, (-1, len(design)))  # X', with axes (constant, record)
         self._solved = posterior.factor.solve(self.columns)
         self._information = self._solved @ self.columns.T

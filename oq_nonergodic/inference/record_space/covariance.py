@@ -17,6 +17,7 @@ import numpy as np
 from oq_nonergodic.inference.record_space import loops
 from oq_nonergodic.inference.record_space.design import Places, RecordDesign
 from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.classes import values_of
 from oq_nonergodic.model.fading import IN_FULL, weights_of
 from oq_nonergodic.model.terms import (
     ANY,
@@ -94,7 +95,11 @@ def rows_of(design: RecordDesign, term: Term) -> loops.Rows:
 
 def noise_sd(design: RecordDesign, values: Hyperparameters) -> np.ndarray:
     """Return the sd of the part of each record's residual that is independent of all others."""
-    return values[PHI] * design.row_knots @ magnitudes.taper_at_knots(PHI, values)
+    sd, knots = np.empty(len(design)), design.row_knots
+    for prefix, rows in design.rows_by_class.items():
+        own = values_of(prefix, values)
+        sd[rows] = own[PHI] * knots[rows] @ magnitudes.taper_at_knots(PHI, own)
+    return sd
 
 
 def variance(
@@ -113,6 +118,8 @@ def variance(
 
 class Covariance:
     """The prior covariance of a sum of terms, between two designs on one network.
+
+    It takes all rows for one tectonic class. `classes.JointCovariance` serves several.
 
     ``fading`` has the weights of the constants at the knots, for the rows and for the columns. They
     are 1 on a side of records, and `RecordDesign.fading` on a side of predictions.

@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from oq_nonergodic.model import covariates, kernels, magnitudes
+from oq_nonergodic.model.classes import CLASS, prefixes
 from oq_nonergodic.model.closest_points import CLOSEST
 from oq_nonergodic.model.fading import IN_FULL
 from oq_nonergodic.model.network import OWNER, Network, incidence
-from oq_nonergodic.model.terms import CELL, EVENT, SEQUENCE, STATION, Structure
+from oq_nonergodic.model.terms import CELL, EVENT, SEQUENCE, STATION, Structure, Term
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class RecordDesign:
     ``knots`` has the events' weights in magnitude, with axes (event, knot). ``covariates`` has a
     value for each row, by name, and ``rays`` the km in each cell, with axes (row, cell).
     ``fading`` is the weight at each knot with which predictions from these rows take the constants.
+    ``prefix`` has that of each row's tectonic class, or is None if all are of the predicted class.
     """
 
     events: Places
@@ -69,6 +71,7 @@ class RecordDesign:
     covariates: dict[str, np.ndarray]
     rays: sparse.csr_array
     fading: np.ndarray = field(default_factory=IN_FULL.copy)
+    prefix: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.event)
@@ -86,7 +89,30 @@ class RecordDesign:
             covariates={name: values[rows] for name, values in self.covariates.items()},
             rays=self.rays[rows],
             fading=self.fading,
+            prefix=None if self.prefix is None else self.prefix[rows],
         )
+
+    @property
+    def has_other_classes(self) -> bool:
+        """Whether any row is of another tectonic class than the predicted one."""
+        return self.prefix is not None and bool((self.prefix != "").any())
+
+    @property
+    def rows_by_class(self) -> dict[str, np.ndarray]:
+        """The rows of each tectonic class that has any, by its prefix."""
+        if self.prefix is None:
+            return {"": np.arange(len(self))}
+        return {str(one): np.flatnonzero(self.prefix == one) for one in np.unique(self.prefix)}
+
+    def takes(self, term: Term, prefix: str = "") -> np.ndarray:
+        """Tell which rows have a term of the class with some prefix: by default, the predicted."""
+        if term.is_shared:
+            return np.ones(len(self), dtype=bool)
+        return np.full(len(self), not prefix) if self.prefix is None else self.prefix == prefix
+
+    def covariate_of(self, term: Term, prefix: str = "") -> np.ndarray:
+        """Return what that class's term multiplies in each row: zero in the rows that lack it."""
+        return self.covariates[term.covariate] * self.takes(term, prefix)
 
     def at_magnitude_knots(self, weights: np.ndarray) -> "RecordDesign":
         """Return the rows with all their events at one magnitude, given by its knots' weights."""
@@ -123,6 +149,14 @@ def _at_closest_points(
     return events.followed_by(added), place
 
 
+def _prefix(structure: Structure, records: pd.DataFrame) -> np.ndarray | None:
+    """Return `RecordDesign.prefix`. Records that name no class are of the predicted one."""
+    if not (structure.classes and CLASS in records):
+        return None
+    by_class = prefixes(structure)
+    return np.array([by_class[name] for name in records[CLASS]], dtype=str)
+
+
 def record_design(
     structure: Structure, network: Network, records: pd.DataFrame
 ) -> tuple[Network, RecordDesign]:
@@ -154,5 +188,6 @@ def record_design(
         station=level[STATION],
         covariates={name: covariates.evaluate(name, records, len(records)) for name in names},
         rays=matrices.get(CELL, sparse.csr_array((len(records), 0))),
+        prefix=_prefix(structure, records),
     )
     return network, design.take(slice(None))

@@ -32,7 +32,7 @@ def kriged(
     in_magnitude *= weights_of(term, design.fading)
     result = np.zeros((len(pairs.event), len(magnitudes.KNOTS), weights.shape[1]), np.float32)
     shape, entries = (len(design.events), len(design)), (design.event, np.arange(len(design)))
-    sum_by_event = sparse.csr_array((design.covariates[term.covariate], entries), shape=shape)
+    sum_by_event = sparse.csr_array((design.covariate_of(term), entries), shape=shape)
     stations = pairs.station * (term.over_stations != ANY)
     for station, rows in pd.Series(stations).groupby(stations).indices.items():
         to_stations = Separation(pairs.stations.take(np.array([station])), design.stations)

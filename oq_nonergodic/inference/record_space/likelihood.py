@@ -12,7 +12,7 @@ consistent; it only does without what pairs of records in different blocks say.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +20,7 @@ from scipy.linalg import lapack
 
 from oq_nonergodic.inference.likelihood import LikelihoodValue
 from oq_nonergodic.inference.record_space import loops
+from oq_nonergodic.inference.record_space.classes import JointCovariance
 from oq_nonergodic.inference.record_space.covariance import (
     Covariance,
     event_factor,
@@ -30,6 +31,7 @@ from oq_nonergodic.inference.record_space.covariance import (
 )
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.model import magnitudes
+from oq_nonergodic.model.classes import prefixed, values_of
 from oq_nonergodic.model.terms import CELL, NEAR, PHI, Hyperparameters, Structure, Term
 
 #: A hyperparameter's name, with tr(V^-1 dV) and q for one term's share of dV.
@@ -69,12 +71,14 @@ class RecordLikelihood:
     def evaluate(self, values: Hyperparameters) -> LikelihoodValue:
         """Return ln p(y) and its derivatives at some hyperparameters."""
         parts = [_Block(self.structure, values, *block).evaluate() for block in self.blocks]
-        return LikelihoodValue(
-            sum(part.value for part in parts),
-            parts[0].names,
-            np.sum([part.gradient for part in parts], axis=0),
-            np.sum([part.information for part in parts], axis=0),
-        )
+        # A block says nothing of the hyperparameters of a tectonic class that it lacks.
+        names = list(dict.fromkeys(name for part in parts for name in part.names))
+        gradient, information = np.zeros(len(names)), np.zeros((len(names), len(names)))
+        for part in parts:
+            own = [names.index(name) for name in part.names]
+            gradient[own] += part.gradient
+            information[np.ix_(own, own)] += part.information
+        return LikelihoodValue(sum(part.value for part in parts), names, gradient, information)
 
 
 class _Block:
@@ -89,7 +93,7 @@ class _Block:
     ) -> None:
         self.structure, self.values, self.design = structure, values, design
         self.residuals, self.noise_sd = residuals, noise_sd(design, values)
-        self.covariance = Covariance(structure.terms, values, design, design)
+        self.covariance = JointCovariance(structure.terms, values, design, design)
         lower = self.covariance.matrix(only_lower=True)
         lower[np.diag_indices_from(lower)] += self.noise_sd**2
         # LAPACK sees a C-ordered lower triangle as an upper one, so this is F'.
@@ -114,13 +118,46 @@ class _Block:
         )
 
     def _changes(self) -> Iterator[_Change]:
-        for group in sharing_stations(self.structure.terms):
+        yield from _TermChanges(self.covariance.common, self.inverse, self.weights)
+        for prefix, rows, _, covariance in self.covariance.blocks:
+            inverse = self.inverse[np.ix_(rows, rows)]
+            changes = _TermChanges(covariance, inverse, self.weights[rows])
+            yield from self._of_class(prefix, rows, changes)
+        for prefix, rows in self.design.rows_by_class.items():
+            yield from self._of_class(prefix, rows, self._noise_changes(prefix, rows))
+
+    def _of_class(
+        self, prefix: str, rows: np.ndarray, changes: Iterable[_Change]
+    ) -> Iterator[_Change]:
+        """Name the changes within one tectonic class, and give their variates every record."""
+        for name, trace, variate in changes:
+            at_every_record = np.zeros(len(self.design))
+            at_every_record[rows] = variate
+            yield prefixed(prefix, name), trace, at_every_record
+
+    def _noise_changes(self, prefix: str, rows: np.ndarray) -> Iterator[_Change]:
+        values, knots = values_of(prefix, self.values), self.design.row_knots[rows]
+        at_knots = values[PHI] * magnitudes.taper_at_knots(PHI, values)
+        powers = magnitudes.taper_powers(PHI) if self.structure.tapers_phi else {}
+        for name, power in {PHI: 1.0, **powers}.items():
+            change = 2 * self.noise_sd[rows] * (knots @ (power * at_knots))
+            yield name, float(self.inverse.diagonal()[rows] @ change), change * self.weights[rows]
+
+
+class _TermChanges:
+    """The changes of the terms of one ``covariance``, given V^-1 and a at its records."""
+
+    def __init__(self, covariance: Covariance, inverse: np.ndarray, weights: np.ndarray) -> None:
+        self.covariance, self.inverse, self.weights = covariance, inverse, weights
+        self.design, self.values = covariance.rows, covariance.values
+
+    def __iter__(self) -> Iterator[_Change]:
+        for group in sharing_stations(self.covariance.terms):
             if estimated := [term for term in group if not term.is_coefficient]:
                 yield from self._product_changes(estimated)
-        for term in self.structure.terms:
+        for term in self.covariance.terms:
             if term.index == CELL:
                 yield self._cell_change(term)
-        yield from self._noise_changes()
 
     def _product_changes(self, group: list[Term]) -> Iterator[_Change]:
         """Differentiate terms that share x and B. By its ln length, a factor gains d / length."""
@@ -154,10 +191,3 @@ class _Block:
         of_diagonal = self.inverse.diagonal() @ rays.power(2).sum(axis=1)
         trace = twice_variance * float(2 * of_lower - of_diagonal)
         return term.sd, trace, twice_variance * (rays @ (self.weights @ rays))
-
-    def _noise_changes(self) -> Iterator[_Change]:
-        at_knots = self.values[PHI] * magnitudes.taper_at_knots(PHI, self.values)
-        powers = magnitudes.taper_powers(PHI) if self.structure.tapers_phi else {}
-        for name, power in {PHI: 1.0, **powers}.items():
-            change = 2 * self.noise_sd * (self.design.row_knots @ (power * at_knots))
-            yield name, float(self.inverse.diagonal() @ change), change * self.weights

@@ -17,7 +17,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from oq_nonergodic.inference.record_space.cholesky import Cholesky
-from oq_nonergodic.inference.record_space.covariance import Covariance, noise_sd, variance
+from oq_nonergodic.inference.record_space.classes import JointCovariance
+from oq_nonergodic.inference.record_space.covariance import noise_sd, variance
 from oq_nonergodic.inference.record_space.design import RecordDesign
 from oq_nonergodic.model import magnitudes
 from oq_nonergodic.model.fading import IN_FULL
@@ -55,7 +56,7 @@ class RecordPosterior:
 
         def strip(rows: slice) -> np.ndarray:
             own, up_to_them = design.take(rows), design.take(slice(rows.stop))
-            values = Covariance(self.structure.terms, self.values, own, up_to_them).matrix()
+            values = JointCovariance(self.structure.terms, self.values, own, up_to_them).matrix()
             values[:, rows][np.diag_indices(len(own))] += noise_variance[rows]
             return values
 
@@ -71,7 +72,7 @@ class RecordPosterior:
             weights, coefficients = self.factor.solve(self.residuals[None])[0], {}
             for term in (term for term in self.structure.terms if term.is_coefficient):
                 prior = self.values[term.sd] ** 2
-                with_records = prior * self.design.covariates[term.covariate]
+                with_records = prior * self.design.covariate_of(term)
                 left = max(prior - self._reduction(with_records[None])[0], 0)
                 coefficients[term] = float(with_records @ weights), float(np.sqrt(left))
             self.solved.append(Solution(weights, coefficients))
@@ -81,14 +82,15 @@ class RecordPosterior:
         step = together * max(1, _VALUES_AT_ONCE // (together * len(self.design)))
         return (target.take(slice(start, start + step)) for start in range(0, len(target), step))
 
-    def with_records(self, terms: Sequence[Term], target: RecordDesign) -> Covariance:
+    def with_records(self, terms: Sequence[Term], target: RecordDesign) -> JointCovariance:
         """Return k, for a sum of terms at the rows of a design on the same network."""
-        return Covariance(terms, self.values, target, self.design, (self.design.fading, IN_FULL))
+        fading = self.design.fading, IN_FULL
+        return JointCovariance(terms, self.values, target, self.design, fading)
 
     def prior_covariance(self, terms: Sequence[Term], target: RecordDesign) -> np.ndarray:
         """Return the prior covariance of a sum of terms, between the rows of a design."""
         fading = self.design.fading
-        return Covariance(terms, self.values, target, target, (fading, fading)).matrix()
+        return JointCovariance(terms, self.values, target, target, (fading, fading)).matrix()
 
     def with_residuals(self, residuals: np.ndarray) -> "RecordPosterior":
         """Return the posterior of other residuals at the same records, with the same `factor`."""
@@ -121,7 +123,7 @@ class RecordPosterior:
         design = self.design
         with_records = np.vstack(
             [
-                prior @ design.row_knots.T * design.covariates[term.covariate]
+                prior @ design.row_knots.T * design.covariate_of(term)
                 for term, prior in zip(terms, priors, strict=True)
             ]
         )

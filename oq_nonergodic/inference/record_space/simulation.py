@@ -62,6 +62,14 @@ class _Factor:
         self.points = (points - points.mean(axis=0)).astype(np.float32)
         self.sequence = places.levels[SEQUENCE][used] if by_sequence else None
 
+    def keep(self, levels: np.ndarray) -> np.ndarray:
+        """Keep only some levels, if that changes no random number. Return their new positions."""
+        if self.kind != NEAR or self.sequence is not None:
+            return levels
+        used, positions = np.unique(levels, return_inverse=True)
+        self.points = self.points[used]
+        return positions
+
     def waves(
         self, imt_of_wave: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -119,6 +127,13 @@ class TermSimulator:
         self.imt_root = square_root(between_imts)
         roots = [square_root(magnitudes.knot_covariance(term, own)) for own in values]
         self.knot_roots = np.array(roots, dtype=np.float32)
+
+    def keep_first(self, count: int) -> None:
+        """Save the work at all but the first ``count`` pairs, without changing their draws."""
+        self.row = self.row[:count]
+        if NEAR in (self.events.kind, self.stations.kind):
+            used, self.row = np.unique(self.row, return_inverse=True)
+            self.event, self.station = self.events.keep(self.event[used]), self.station[used]
 
     def _amplitudes(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """Return independent values of the term, with axes (count, IMT, knot)."""

@@ -10,20 +10,22 @@ import pandas as pd
 from oq_nonergodic import notices
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.classes import labelled, split_by_class
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.prediction import check_places, predict_records, with_known_stations
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
 from oq_nonergodic.fitted.updating import changes, update_model
 from oq_nonergodic.io.files import PathLike, as_list, check_output
 from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.model.classes import CLASS
 from oq_nonergodic.model.network import NEARBY, positions
 from oq_nonergodic.model.terms import EVENT, STATION
 from oq_nonergodic.python_terms import public
-from oq_nonergodic.records.flatfile import FlatfileReader
+from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.headers.quantities import OF_GSIMS
 from oq_nonergodic.records.reading import Reading
 from oq_nonergodic.records.target import Target
-from oq_nonergodic.residuals import recordings
+from oq_nonergodic.residuals import by_class, recordings
 from oq_nonergodic.workflows.destinations import DROPPED, beside, of_model
 
 log = logging.getLogger(__name__)
@@ -67,6 +69,7 @@ def update(
         A row for each ``imt`` and ``term``, over the ``levels`` that the new records touch: the
         ``rms_shift`` and ``largest_shift`` of the posterior mean, ``where`` that is, and the mean
         ``sd_before`` and ``sd_after``. They are in ln units, and for the cells per 100 km.
+        A model of several tectonic classes gives those rows for each ``tectonic_class``.
 
     Examples
     --------
@@ -81,13 +84,7 @@ def update(
     reader = FlatfileReader(flatfile, reading or Reading())
     recordings.leave_out_unknown(reader, old)
     names = {imt: old.find(imt) for imt in reader.measures()}
-    data = recordings.residuals(
-        reader,
-        old.backbone,
-        old.structure.needs,
-        joining=old,
-        every_quantity=old.evidence.serves_other_backbones,
-    )
+    data = by_class.residuals_for(old, reader)
     check_places(old, data.records, EVENT)
     warn_of_nearby_stations(old, data.records)
     records, values = with_known_stations(old, data.records), data.values.rename(columns=names)
@@ -105,6 +102,13 @@ def update(
     if new.evidence.records_in_file:
         log.info("%s holds all the records themselves. Share it only as you would those.", output)
     return moved
+
+
+def _rows_to_predict(reader: FlatfileReader, model: Model) -> Flatfile:
+    target = recordings.like_records_of(model, Target())
+    geometry = OF_GSIMS if model.structure.locates_records else ()  # it places large ruptures
+    data = reader.read(model.structure.needs, with_values=False, target=target, also_named=geometry)
+    return reader.with_every_quantity(data) if geometry else data
 
 
 @public
@@ -136,7 +140,8 @@ def predict(
         For each row in order: its ``line``, ``event_id`` and ``station_id``, and in ln units its
         ``adjustment`` to the backbone's median, ``epistemic_sd`` and ``aleatory_sd``. A row that
         cannot be predicted keeps its place, with no numbers and the reason in ``note``. With
-        several IMTs, the rows come once for each, under a first column ``imt``.
+        several IMTs, the rows come once for each, under a first column ``imt``. A model of several
+        tectonic classes adds each row's ``tectonic_class``, whose backbone is the one adjusted.
 
     Examples
     --------
@@ -153,18 +158,18 @@ def predict(
     if not (names := list(dict.fromkeys(map(fitted.find, as_list(imt))))):
         raise InputError("Give at least one --imt.")
     reader = FlatfileReader(flatfile, reading or Reading())
-    target = recordings.like_records_of(fitted, Target())
-    geometry = OF_GSIMS if fitted.structure.locates_records else ()  # it places large ruptures
-    data = reader.read(
-        fitted.structure.needs, with_values=False, target=target, also_named=geometry
-    )
-    data = reader.with_every_quantity(data) if geometry else data
+    data = by_class.read_for(fitted, reader, _rows_to_predict)
     warn_of_nearby_stations(fitted, data.records)
     notes = data.ledger.dropped().set_index("line")["reason"].rename("note")
     for line, reason in notes.sort_index().head(10).items():
         notices.warn("row-not-predicted", f"Line {int(line)} has no prediction: {reason}.")
     notices.give(*diagnostics.lasting_warnings(fitted))
-    if unrecorded := listing(name for name in names if not fitted.records_at(name)):
+    if unrecorded := listing(
+        labelled(name, own.structure.tectonic_class)
+        for own, _ in split_by_class(fitted, data.records)
+        for name in names
+        if not own.records_at(name)
+    ):
         notices.warn(
             "imt-without-data",
             f"The model has no data at {unrecorded}: these are its prior and what it borrows.",
@@ -174,6 +179,7 @@ def predict(
         name: identifiers.join(predict_records(fitted, data.records, name))
         .reindex(reader.sheet.lines)
         .join(notes)
+        .join(data.records.filter([CLASS]))
         for name in names
     }
     rows = pd.concat(by_imt, names=["imt", "line"]).reset_index()

@@ -13,6 +13,7 @@ from oq_nonergodic.model.presets import PRESETS
 from oq_nonergodic.model.terms import SITE_REGION, SOURCE_REGION
 from oq_nonergodic.records.flatfile import Flatfile
 from oq_nonergodic.records.reading import Reading
+from oq_nonergodic.residuals.by_class import GivenBackbone
 from oq_nonergodic.workflows.models.fitting import read_fit_inputs
 from oq_nonergodic.workflows.models.specification import Specification
 
@@ -85,7 +86,7 @@ def _in_common(data: Flatfile, other: Flatfile, preset: str) -> Flatfile:
 
 
 def read_for_all(
-    flatfile: PathLike, backbone: str, models: dict[str, Specification], reading: Reading
+    flatfile: PathLike, backbone: GivenBackbone, models: dict[str, Specification], reading: Reading
 ) -> tuple[dict[str, FitSettings], Flatfile]:
     """Return the settings of each of the `specifications`, and the records that all can use."""
     full, data = read_fit_inputs(flatfile, backbone, models[FULL], reading, _SPARE)

@@ -1,7 +1,7 @@
 """`fit`: from a flatfile and a specification to a model, its file and its page."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,12 +11,14 @@ from oq_nonergodic import notices, progress
 from oq_nonergodic.engine.gsim.backbone import name_of
 from oq_nonergodic.errors import InputError, SpecificationError, counted, listing
 from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.classes import of_class
 from oq_nonergodic.fitted.correlation_fit import estimate_correlation
 from oq_nonergodic.fitted.fitting import MIN_EVENTS, MIN_RECORDS, FitSettings, fit_model
 from oq_nonergodic.fitted.model import Model, evidence_kind
 from oq_nonergodic.fitted.storage import read_model, write_model
 from oq_nonergodic.io.files import PathLike, as_list
 from oq_nonergodic.model import french, presets
+from oq_nonergodic.model.classes import with_classes
 from oq_nonergodic.model.network import OWNER, positions
 from oq_nonergodic.model.regions import Regions
 from oq_nonergodic.model.terms import CONSTANT, NEAR, PATHS, Structure
@@ -24,7 +26,8 @@ from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.polygons.regions import read_regions
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.residuals import recordings
+from oq_nonergodic.residuals import by_class, recordings
+from oq_nonergodic.residuals.by_class import GivenBackbone
 from oq_nonergodic.workflows.destinations import DROPPED, PAGE, RECORDS, beside, of_model
 from oq_nonergodic.workflows.models.specification import Specification
 
@@ -156,9 +159,26 @@ def check_used(specification: Specification, settings: Collection[FitSettings]) 
         )
 
 
+def _held_model(
+    specification: Specification, classes: Mapping[str, str], backbone: str
+) -> Model | None:
+    """Return the model whose hyperparameters are held, with the first class's under plain names."""
+    if not specification.hyperparameters:
+        return None
+    held = read_model(specification.hyperparameters)
+    if len(classes) > 1 and (lacking := [name for name in classes if name not in held.backbones]):
+        raise InputError(
+            f"The --hyperparameters model has none of its own for {listing(lacking)} events. Give "
+            "one that was fitted with a backbone for each of these classes, or drop the option."
+        )
+    if not held.backbones:
+        return held
+    return of_class(held, next(iter(classes), None) or by_class.class_for(held, backbone))
+
+
 def read_fit_inputs(
     flatfile: PathLike,
-    backbone: str,
+    backbone: GivenBackbone,
     specification: Specification,
     reading: Reading,
     spare: int = 1,
@@ -168,13 +188,24 @@ def read_fit_inputs(
     An IMT needs ``spare`` times the records of one fit. Cross-validation asks for 2, since each
     fold is fitted to only some of them.
     """
-    held = read_model(specification.hyperparameters) if specification.hyperparameters else None
+    classes, backbone = by_class.parsed(backbone)
+    if len(classes) > 1 and specification.preset != PATHS:
+        raise InputError(
+            f"The {specification.preset} preset takes one backbone. Only {PATHS} takes one for "
+            f"each tectonic class: give --preset {PATHS}, or fit each class by itself."
+        )
+    held = _held_model(specification, classes, backbone)
     reader = FlatfileReader(flatfile, reading)
-    structure = _structure(specification, reader, backbone, held)
+    structure = with_classes(_structure(specification, reader, backbone, held), classes)
     if held:
         recordings.leave_out_unknown(reader, held)
     every_quantity = evidence_kind(structure).serves_other_backbones
-    data = recordings.residuals(reader, backbone, structure.needs, every_quantity=every_quantity)
+    if classes:
+        data = by_class.residuals(reader, classes, structure.needs, every_quantity)
+    else:
+        data = recordings.residuals(
+            reader, backbone, structure.needs, every_quantity=every_quantity
+        )
     data = data if held else _with_enough_records(data, reading, spare)
     _check_regions(specification, structure, data)
     fits = {imt: held.fits[held.find(imt)] for imt in data.values} if held else {}
@@ -182,13 +213,16 @@ def read_fit_inputs(
     # estimating the cells' sd, which comes out twice as wide, it would bias medians low.
     fits_anelastic = any(term.name == "anelastic" for term in structure.terms)
     cuts_cells = name_of(backbone) == french.BACKBONE and not fits_anelastic
-    return FitSettings(structure, backbone, specification.two_step, fits, cuts_cells), data
+    several = classes if structure.classes else {}
+    return FitSettings(structure, backbone, specification.two_step, fits, cuts_cells, several), data
 
 
 def fit_records(settings: FitSettings, data: Flatfile) -> Model:
     """Fit the terms, and their correlation between frequencies."""
     model = fit_model(settings, data.records, data.values)
-    files = recordings.backbone_checksums(settings.backbone)
+    files = {}
+    for backbone in (settings.backbone, *settings.backbones.values()):
+        files |= recordings.backbone_checksums(backbone)
     return replace(
         model,
         correlation=estimate_correlation(model, data.records, data.values),
@@ -199,7 +233,7 @@ def fit_records(settings: FitSettings, data: Flatfile) -> Model:
 @public
 def fit(
     flatfile: PathLike,
-    backbone: str,
+    backbone: str | Mapping[str, str],
     output: PathLike | None = None,
     specification: Specification | None = None,
     reading: Reading | None = None,
@@ -212,8 +246,10 @@ def fit(
     ----------
     flatfile : str or path
         A CSV or xlsx file of amplitudes, or of ln residuals.
-    backbone : str
-        The ergodic GSIM against which the residuals are taken, as written in a logic tree.
+    backbone : str, or mapping of str to str
+        The ergodic GSIM against which the residuals are taken, as written in a logic tree. The
+        "paths" preset also takes one for each tectonic class, by "Crustal", "Interface" or "Slab".
+        The classes then share their site terms, and no others.
     output : str or path, optional
         The HDF5 file to write. Beside it, MODEL.records.csv has the records as they were fitted,
         and MODEL.dropped.csv any rows and values that were left out.
@@ -257,7 +293,7 @@ def fit(
 
 def _read_and_fit(
     flatfile: PathLike,
-    backbone: str,
+    backbone: GivenBackbone,
     specification: Specification,
     reading: Reading,
     dropped_file: Path | None,

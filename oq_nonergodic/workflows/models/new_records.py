@@ -12,14 +12,20 @@ from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.model.terms import EVENT
 from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 from oq_nonergodic.records.reading import Reading
-from oq_nonergodic.residuals import recordings
+from oq_nonergodic.residuals import by_class, recordings
 from oq_nonergodic.workflows.models.applying import warn_of_nearby_stations
 
 
-def check_backbone(model: Model, backbone: str | None) -> None:
+def _in_words(backbone: by_class.GivenBackbone) -> str:
+    classes, first = by_class.parsed(backbone)
+    each = ", ".join(map("=".join, sorted(classes.items())))
+    return " ".join((each if len(classes) > 1 else first).split())
+
+
+def check_backbone(model: Model, backbone: by_class.GivenBackbone | None) -> None:
     """Refuse a backbone other than the model's own."""
-    own = " ".join(model.backbone.split())
-    if backbone is not None and " ".join(backbone.split()) != own:
+    own = _in_words(model.backbones or model.backbone)
+    if backbone is not None and _in_words(backbone) != own:
         raise InputError(f"The model is scored against its own backbone, {own}. Drop --backbone.")
 
 
@@ -28,14 +34,7 @@ def read_for_model(model: Model, flatfile: PathLike, reading: Reading) -> Flatfi
     reader = FlatfileReader(flatfile, reading)
     recordings.leave_out_unknown(reader, model)
     names = {imt: model.find(imt) for imt in reader.measures()}
-    data = recordings.residuals(
-        reader,
-        model.backbone,
-        model.structure.needs,
-        joining=model,
-        every_quantity=model.evidence.serves_other_backbones,
-        names_held_events=False,
-    )
+    data = by_class.residuals_for(model, reader, names_held_events=False)
     check_places(model, data.records, EVENT)
     warn_of_nearby_stations(model, data.records)
     notices.give(*diagnostics.lasting_warnings(model))

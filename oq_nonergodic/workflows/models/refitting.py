@@ -13,6 +13,7 @@ from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import model_path, read_model, write_model
 from oq_nonergodic.io.files import PathLike
 from oq_nonergodic.model import presets
+from oq_nonergodic.model.classes import with_classes
 from oq_nonergodic.model.terms import PATHS, Structure
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.workflows.destinations import of_model
@@ -34,9 +35,10 @@ def _todays_structure(model: Model) -> Structure:
     if diagnostics.has_old_hyperparameters(model):
         offered &= _TERMS_BEFORE_FADING
     left_out = offered - {term.name for term in stored.terms}
-    return presets.structure(
+    structure = presets.structure(
         PATHS, without=left_out, metric=stored.metric, cell_size=stored.cell_size
     )
+    return with_classes(structure, model.backbones)
 
 
 def _check_enough(model: Model) -> None:
@@ -59,7 +61,7 @@ def _refitted(stored: Model) -> Model:
         )
     _check_enough(stored)
     records, residuals = stored.kept.records, stored.kept.residuals
-    settings = FitSettings(_todays_structure(stored), stored.backbone)
+    settings = FitSettings(_todays_structure(stored), stored.backbone, backbones=stored.backbones)
     model = fit_model(settings, records, residuals)
     correlation = estimate_correlation(model, records, residuals)
     model = replace(model, correlation=correlation, provenance=stored.provenance)

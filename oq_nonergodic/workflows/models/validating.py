@@ -3,7 +3,7 @@
 import datetime
 import io
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +30,7 @@ from oq_nonergodic.fitted.storage import model_path, read_model
 from oq_nonergodic.io import logs
 from oq_nonergodic.io.files import PathLike, as_list, read_text, write_bytes
 from oq_nonergodic.io.sheets import write_csv
+from oq_nonergodic.model.classes import CLASS
 from oq_nonergodic.model.sequences import main_shocks
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import Flatfile
@@ -38,6 +39,7 @@ from oq_nonergodic.report import misfit_figures, score_figures, style
 from oq_nonergodic.report.fit_page import write_fit_page
 from oq_nonergodic.report.validation_page import validation_section, write_scored_model_page
 from oq_nonergodic.residuals import recordings
+from oq_nonergodic.residuals.by_class import GivenBackbone
 from oq_nonergodic.workflows.destinations import Inputs, of_validation
 from oq_nonergodic.workflows.models import compared_presets, held_out, new_records
 from oq_nonergodic.workflows.models.fitting import check_used, fit_records
@@ -105,7 +107,7 @@ class _Trial:
 @public
 def validate(
     flatfile: PathLike,
-    backbone: str | None,
+    backbone: str | Mapping[str, str] | None,
     folder: PathLike | None = None,
     specification: Specification | None = None,
     reading: Reading | None = None,
@@ -130,9 +132,9 @@ def validate(
     ----------
     flatfile : str or path
         A CSV or xlsx file of amplitudes, or of ln residuals.
-    backbone : str or None
-        The ergodic GSIM against which the residuals are taken, as written in a logic tree. With
-        ``model``, give None.
+    backbone : str, mapping of str to str, or None
+        The ergodic GSIM against which the residuals are taken, as written in a logic tree, or one
+        for each tectonic class as in `fit`. With ``model``, give None.
     folder : str or path, optional
         Where to write the scores, every held-out error, plots of those, the log, and
         validation.html, which shows them with the records and one fit to them all.
@@ -205,7 +207,7 @@ def validate(
             trial = _of_model(model, flatfile, backbone, reading, draft)
         else:
             settings, data = compared_presets.read_for_all(
-                flatfile, str(backbone), specifications, reading
+                flatfile, backbone or "", specifications, reading
             )
             check_used(specification, settings.values())
             _report_reading(data, draft)
@@ -280,7 +282,7 @@ def _of_split(settings: dict[str, FitSettings], data: Flatfile, split: Split) ->
 def _of_model(
     given: PathLike | Model,
     flatfile: PathLike,
-    backbone: str | None,
+    backbone: GivenBackbone | None,
     reading: Reading,
     folder: Path | None,
 ) -> _Trial:
@@ -327,7 +329,7 @@ def _write_tables(folder: Path, validation: Validation, errors: pd.DataFrame) ->
     """Write the scores and the errors."""
     for table, name in _TABLES.items():
         write_csv(folder / name, getattr(validation, table))
-    write_csv(folder / _ERRORS, errors[_COLUMNS].rename_axis("line").reset_index())
+    write_csv(folder / _ERRORS, errors.filter([*_COLUMNS, CLASS]).rename_axis("line").reset_index())
 
 
 def _write_plots(
