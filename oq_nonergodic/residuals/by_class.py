@@ -1,7 +1,6 @@
 """A backbone for each tectonic class: the user's choice, and each class's residuals."""
 
-import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 import pandas as pd
@@ -19,8 +18,6 @@ from oq_nonergodic.tables.gsim_texts import on_one_line, same_gsim
 
 #: One GSIM, or one for each tectonic class.
 GivenBackbone = str | Mapping[str, str]
-#: CLASS=GSIM. A GSIM with arguments starts with a bracket, so their signs never match.
-_NAMED = re.compile(r"\s*([A-Za-z][A-Za-z _-]*?)\s*=\s*(.*)", re.DOTALL)
 
 
 def _by_standard_name(pairs: Collection[tuple[str, str]]) -> dict[str, str]:
@@ -40,19 +37,6 @@ def _by_standard_name(pairs: Collection[tuple[str, str]]) -> dict[str, str]:
                 f"{on_one_line(backbone)}. Give each tectonic class one."
             )
     return backbones
-
-
-def from_command_line(texts: Sequence[str]) -> GivenBackbone:
-    """Read the values of --backbone: one GSIM, or any number of CLASS=GSIM."""
-    matches = {text: _NAMED.fullmatch(text) for text in texts}
-    if all(matches.values()):
-        return _by_standard_name([(one[1], one[2]) for one in matches.values() if one])
-    if len(matches) > 1:
-        raise InputError(
-            f"--backbone is given twice, as {' and as '.join(map(on_one_line, matches))}. Give it "
-            'once, or name the tectonic class of each, as in "Crustal=GSIM".'
-        )
-    return texts[0]
 
 
 def parsed(given: GivenBackbone) -> tuple[dict[str, str], str]:
