@@ -16,6 +16,7 @@ from oq_nonergodic.inference.record_space.covariance import noise_sd
 from oq_nonergodic.inference.record_space.design import Pairs, record_design
 from oq_nonergodic.inference.record_space.simulation import TermSimulator
 from oq_nonergodic.matrices import square_root
+from oq_nonergodic.model import presets
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.model.terms import CELL, CONSTANT
 
@@ -66,7 +67,7 @@ def simulated(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     model, random = oq_nonergodic.read_model("new_zealand"), np.random.default_rng(1)
     _, design = record_design(model.structure, Network.empty(), rows)
     values = [model.fits[imt].values for imt in names]
-    between_imts = model.kept.residuals[names].dropna().corr().to_numpy()
+    between_imts = model.evidence.backbone_records()[1][names].dropna().corr().to_numpy()
     remainder = random.normal(size=(len(rows), len(names))) @ square_root(between_imts)
     total = np.array([noise_sd(design, one) for one in values]).T * remainder
     pairs = Pairs(design.events, design.stations, design.event, design.station)
@@ -113,7 +114,7 @@ def paths_blocks(folder: Path, data: Path) -> None:
     """New events' predictions from three blocks in single precision, beside the exact ones."""
     rows = network(13_000, 1150, 1100)
     residuals, is_new = simulated(rows, [_IMT]), rows.event_id.str.endswith("7")
-    settings = FitSettings(oq_nonergodic.read_model("new_zealand").structure, "none")
+    settings = FitSettings(presets.structure("paths"), "none")
 
     def predicted() -> pd.DataFrame:
         model = fit_model(settings, rows[~is_new], residuals[~is_new])

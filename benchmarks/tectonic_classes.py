@@ -21,12 +21,8 @@ from oq_nonergodic.model import presets
 from oq_nonergodic.model.classes import CLASS
 from oq_nonergodic.model.sequences import main_shocks
 from oq_nonergodic.workflows.models.fitting import read_fit_inputs
+from oq_nonergodic.workflows.models.shipped import NEW_ZEALAND_BACKBONES
 
-BACKBONES = {
-    "crustal": "BooreEtAl2014",
-    "interface": "ParkerEtAl2020SInter",
-    "slab": "ParkerEtAl2020SSlab",
-}
 _IMTS, _FOLDS, _SEED = ["PGA", "SA(1)"], 5, 42
 
 
@@ -76,7 +72,7 @@ def _show(name: str, errors: pd.DataFrame) -> None:
 def paths_classes(folder: Path, data: Path) -> None:
     """New Zealand's three classes in five folds by sequence: each class alone, and all jointly."""
     flatfile, reading = data / "new_zealand/psa_rotd50.csv", Reading(imts=_IMTS)
-    joint, found = read_fit_inputs(flatfile, BACKBONES, Specification("paths"), reading)
+    joint, found = read_fit_inputs(flatfile, NEW_ZEALAND_BACKBONES, Specification("paths"), reading)
     records = found.records.assign(**{SEQUENCE: main_shocks(found.records)})
     fold_of = balance_folds(records[SEQUENCE], _FOLDS, np.random.default_rng(_SEED))
     frames = []
@@ -85,7 +81,5 @@ def paths_classes(folder: Path, data: Path) -> None:
         for fold in range(_FOLDS):
             sides = records[present & (fold_of != fold)], records[present & (fold_of == fold)]
             frames.append(_of_fold(joint, *sides, found.values[imt]).assign(imt=imt, repeat=1))
-    errors = pd.concat(frames)
-    errors.to_csv(folder / "errors.csv")
-    for name, own in errors.groupby(CLASS):
+    for name, own in pd.concat(frames).groupby(CLASS):
         _show(str(name), own)

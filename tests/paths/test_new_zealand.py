@@ -9,6 +9,7 @@ import oq_nonergodic
 from benchmarks import large_earthquakes
 from benchmarks.paths import DATA_SETS, JUDGED
 from oq_nonergodic import Reading, Specification, TableOptions
+from oq_nonergodic.fitted.classes import each_class
 from oq_nonergodic.fitted.support import supported_magnitudes
 
 
@@ -17,8 +18,10 @@ def new_zealand():
     return oq_nonergodic.read_model("new_zealand")
 
 
-def test_it_has_the_crustal_records_across_the_spectrum_and_their_credit(new_zealand):
-    assert new_zealand.records_at("PGA") == 2319  # as GeoNet's TectClass counts them
+def test_it_has_three_classes_of_records_across_the_spectrum_and_their_credit(new_zealand):
+    # As GeoNet's TectClass counts them, less two of a second instrument.
+    counts = {name: own.records_at("PGA") for name, own in each_class(new_zealand).items()}
+    assert counts == {"crustal": 2319, "interface": 326 - 2, "slab": 1639}
     assert {"PGV", "SA(0.01)", "SA(1)", "SA(10)"} <= set(new_zealand.fits)
     assert all(fit.estimate.converged for fit in new_zealand.fits.values())
     assert supported_magnitudes(new_zealand)["PGA"] > 6.5

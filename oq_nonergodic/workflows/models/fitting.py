@@ -220,7 +220,7 @@ def read_fit_inputs(
 def fit_records(settings: FitSettings, data: Flatfile) -> Model:
     """Fit the terms, and their correlation between frequencies."""
     model = fit_model(settings, data.records, data.values)
-    files = {}
+    files: dict[str, str] = {}
     for backbone in (settings.backbone, *settings.backbones.values()):
         files |= recordings.backbone_checksums(backbone)
     return replace(

@@ -25,7 +25,7 @@ def _in_words(backbone: by_class.GivenBackbone) -> str:
 def check_backbone(model: Model, backbone: by_class.GivenBackbone | None) -> None:
     """Refuse a backbone other than the model's own."""
     own = _in_words(model.backbones or model.backbone)
-    if backbone is not None and _in_words(backbone) != own:
+    if backbone is not None and _in_words(backbone) not in (own, _in_words(model.backbone)):
         raise InputError(f"The model is scored against its own backbone, {own}. Drop --backbone.")
 
 

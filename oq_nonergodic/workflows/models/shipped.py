@@ -13,6 +13,7 @@ from oq_nonergodic.inference.estimation import Estimate
 from oq_nonergodic.io.files import PathLike, check_output
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.model import correlation, french, presets
+from oq_nonergodic.model.classes import CLASS, CRUSTAL
 from oq_nonergodic.model.network import Network
 from oq_nonergodic.python_terms import public
 from oq_nonergodic.records.flatfile import FlatfileReader
@@ -22,8 +23,13 @@ from oq_nonergodic.workflows.models.specification import Specification
 
 #: The report gives no prior for its intercept C0. This one reproduces its site terms.
 _INTERCEPT_SD = 0.1
-#: A period of the New Zealand model has at least so many records inside their usable band.
+#: A period of the New Zealand model has at least so many crustal records inside their usable band.
 _LEAST_RECORDS = 500
+NEW_ZEALAND_BACKBONES = {
+    "crustal": "BooreEtAl2014",
+    "interface": "ParkerEtAl2020SInter",
+    "slab": "ParkerEtAl2020SSlab",
+}
 _CREDITS = {
     "france": "Residuals: Sung, Abrahamson and co-authors (KarenCHSung/FR-Non-ergodic-model, "
     "f134b48), from the RESIF data set of Traversa et al. (2020). Hyperparameters: Sung and "
@@ -56,10 +62,10 @@ def _california(flatfile: PathLike) -> Model:
 
 
 def _new_zealand(flatfile: PathLike) -> Model:
-    """Fit paths to the crustal records, at PGA, PGV and each period that enough of them have."""
-    paths, reading = Specification("paths"), Reading(where=["TectClass=Crustal"])
-    settings, data = read_fit_inputs(flatfile, "BooreEtAl2014", paths, reading)
-    counts = data.values.count()
+    """Fit paths to all three classes, at PGA, PGV and each period with enough crustal records."""
+    paths = Specification("paths")
+    settings, data = read_fit_inputs(flatfile, NEW_ZEALAND_BACKBONES, paths, Reading())
+    counts = data.values[data.records[CLASS] == CRUSTAL].count()
     usable = counts.index[counts >= _LEAST_RECORDS]
     return fit_records(settings, data.with_values(data.values[usable]))
 
