@@ -25,7 +25,7 @@ def _estimate(estimate: Estimate, old: Structure, new: Structure) -> Estimate:
 
 def _provenance(provenance: dict[str, Any], name: str) -> dict[str, Any]:
     by_file = (one[BY_CLASS] for one in provenance.get("flatfiles", []))
-    return provenance | {"flatfiles": [own[name] for own in by_file if name in own]}
+    return provenance | {"flatfiles": [own[name] | {CLASS: name} for own in by_file if name in own]}
 
 
 def of_class(model: Model, name: str) -> Model:

@@ -55,5 +55,5 @@ def _ranges(flatfile: Mapping[str, Any]) -> str:
     if "records" not in flatfile:
         return ""
     (smallest, largest), (_, farthest) = flatfile["mag"], flatfile["rrup"]
-    count = flatfile["records"]
-    return f" {count:,} records, M {smallest:g} to {largest:g}, up to {farthest:.0f} km;"
+    count = f"{flatfile['records']:,} {flatfile.get('tectonic_class', '')}".strip()
+    return f" {count} records, M {smallest:g} to {largest:g}, up to {farthest:.0f} km;"

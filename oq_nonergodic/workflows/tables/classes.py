@@ -1,7 +1,7 @@
 """Which of a model's tectonic classes a table is for."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from oq_nonergodic.building.request.table_request import GivenModel, TableRequest
 from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
@@ -10,8 +10,11 @@ from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.classes import of_class
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.storage import read_model
+from oq_nonergodic.model.classes import CLASS
 from oq_nonergodic.records.headers.quantities import CRUSTAL, INTERFACE, SLAB, SUBDUCTION
 from oq_nonergodic.residuals import by_class, recordings
+from oq_nonergodic.tables.table import Table
+from oq_nonergodic.workflows.tables.regions import is_fitted
 
 #: The class that a region's name suggests. The first match holds.
 _BY_NAME = {
@@ -34,23 +37,22 @@ def _class_of_region(region: str, branches: Sequence[Branch]) -> str | None:
     return declared.pop()
 
 
-def classes_by_region(study: ErgodicJob, models: Mapping[str, GivenModel]) -> dict[str, str]:
-    """Return the class that each region takes of its fitted model, if that has several."""
-    classes = {}
-    for region, given in models.items():
-        model = given if isinstance(given, Model) else read_model(given)
-        if not model.backbones:
-            continue
-        wanted = _class_of_region(region, study.branches[region])
-        if not (found := by_class.matching(model.backbones, wanted)):
-            what = f"is of {wanted} events" if wanted else "is of no one tectonic class"
-            raise InputError(
-                f'By its name and its GSIMs, the region "{region}" {what}, and the model has terms '
-                f"only for {listing(model.backbones)} ones. Leave the region as it is, or give it "
-                f'a model of its own with --model "{region}=MODEL".'
-            )
-        classes[region] = found
-    return classes
+def class_for_region(study: ErgodicJob, region: str, given: GivenModel) -> str:
+    """Return the class that a region takes of its model, or "" unless that has several."""
+    if not is_fitted(given):
+        return ""
+    model = given if isinstance(given, Model) else read_model(given)
+    if not model.backbones:
+        return ""
+    wanted = _class_of_region(region, study.branches[region])
+    if found := by_class.matching(model.backbones, wanted):
+        return found
+    what = f"is of {wanted} events" if wanted else "is of no one tectonic class"
+    raise InputError(
+        f'By its name and its GSIMs, the region "{region}" {what}, and the model has terms only '
+        f"for {listing(model.backbones)} ones. Leave the region as it is, or give it a model of "
+        f'its own with --model "{region}=MODEL".'
+    )
 
 
 def for_request(model: Model, request: TableRequest) -> Model:
@@ -59,3 +61,10 @@ def for_request(model: Model, request: TableRequest) -> Model:
         return model
     of_region = request.job.tectonic_class if request.job else ""
     return of_class(model, of_region or by_class.class_for(model, request.backbone))
+
+
+def describe_class(table: Table) -> str:
+    """Return a clause that names a table's class, or "" unless its model has several."""
+    model = table.origin.model
+    name = model.flatfiles[0].get(CLASS) if model and model.flatfiles else None
+    return f", for {name} events" if name else ""
