@@ -3,6 +3,7 @@
 import itertools
 import re
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 import oq_nonergodic
 from oq_nonergodic import Model, Table, TableOptions
 from oq_nonergodic.building.budget.without_data import around
+from oq_nonergodic.building.reliance import leaving_out
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.tables.lookup import look_up
 
@@ -46,15 +48,18 @@ def least_rise(table: Table, backbone: str) -> float:
     return float(adjusted[ergodic > 0].min())
 
 
-def _table(model: Model, backbone: str, imts: list[str] | str) -> Table:
-    options = TableOptions(2, max_distance=30)
-    sites = list(CITIES.values())
-    return oq_nonergodic.build_tables(model, sites, imts, options=options, backbone=backbone)
+def at_cities(
+    model: Model, imts: list[str] | str, backbone: str | None = None, reach: float = 300.0
+) -> Table:
+    """Return a table for its means and its budget. Leaving out records would take most time."""
+    options, sites = TableOptions(2, max_distance=reach), list(CITIES.values())
+    with mock.patch.object(leaving_out, "MOST_RECORDS", 0):
+        return oq_nonergodic.build_tables(model, sites, imts, options=options, backbone=backbone)
 
 
-def spread_left(model: Model, upper: str, lower: str, imts: list[str] | str) -> np.ndarray:
+def spread_left(upper: Table, lower: Table) -> np.ndarray:
     """Return the share of two branches' distance that is left at M 7.8, by IMT and city."""
-    high, low = (medians(_table(model, one, imts), one, np.array([7.8])) for one in (upper, lower))
+    high, low = (medians(one, one.backbone, np.array([7.8])) for one in (upper, lower))
     ergodic, adjusted = (high - low).mean(axis=(-2, -1))
     return adjusted / ergodic
 
@@ -62,9 +67,7 @@ def spread_left(model: Model, upper: str, lower: str, imts: list[str] | str) -> 
 def large_magnitudes(folder: Path, data: Path) -> None:
     """Sigma, the budget, the rise of the medians, and the spread of the 2022 tree's branches."""
     model = oq_nonergodic.read_model("new_zealand")
-    table = oq_nonergodic.build_tables(
-        model, list(CITIES.values()), list(model.fits), options=TableOptions(2)
-    )
+    table = at_cities(model, list(model.fits))
     budget, is_large = table.budget, table.budget.magnitudes >= 7
     excess = (budget.total_without_data - budget.backbone)[:, :, is_large]
     columns = {
@@ -80,10 +83,11 @@ def large_magnitudes(folder: Path, data: Path) -> None:
         (data / "new_zealand_hazard/gmm_tree_2022.xml").read_text().split("</logicTreeBranchSet>")
     )
     crustal = [text.strip() for text in re.findall(r"<uncertaintyModel>([^<]*)", tree[0])]
-    for upper, central, lower in itertools.zip_longest(*[iter(crustal)] * 3):
-        left = spread_left(model, upper, lower, _IMTS)
-        rises = [least_rise(_table(model, one, _IMTS), one) for one in (upper, central, lower)]
-        name = backbones.name_of(central)
+    for branches in itertools.zip_longest(*[iter(crustal)] * 3):
+        upper, central, lower = (at_cities(model, _IMTS, one, reach=30) for one in branches)
+        left = spread_left(upper, lower)
+        rises = [least_rise(one, one.backbone) for one in (upper, central, lower)]
+        name = backbones.name_of(central.backbone)
         print(name, "least spread by city", left.min(axis=0).round(2), "rises", np.round(rises, 3))
 
 
