@@ -18,6 +18,9 @@ from oq_nonergodic.tables.sites import shares_position
 from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.table_file import TableFile
 
+#: The code of the notice that only some branches have the level-dependent site terms.
+ROCK_BESIDE_SOIL = "rock-beside-soil"
+
 
 @dataclass(frozen=True)
 class SitePaths:
@@ -173,6 +176,31 @@ def imts_in(table: Table, imts: Sequence[str]) -> dict[str, str]:
     """
     positions = {imt: find_imt(imt, table.imts) for imt in imts}
     return {imt: table.imts[at] for imt, at in positions.items() if at is not None}
+
+
+def is_modelled(table: Table) -> bool:
+    """Tell whether a table has terms for the source or the path: a fitted or an imported one."""
+    return not (table.is_null or table.is_site_only)
+
+
+def has_site_terms_alone(hazard: Hazard) -> bool:
+    """Tell whether some tables adjust the motions, and none of them has more than a site term."""
+    tables = [file.table for file in hazard.tables]
+    return any(table.is_site_only for table in tables) and not any(map(is_modelled, tables))
+
+
+def depends_on_level(hazard: Hazard) -> bool:
+    """Tell whether any table's site terms depend on the level of shaking."""
+    return any(file.table.is_nonlinear for file in hazard.tables)
+
+
+def is_on_soil(hazard: Hazard) -> bool:
+    """Tell whether every path has such terms, in all its regions."""
+    paths, on_soil = paths_of(hazard), [file.table.is_nonlinear for file in hazard.tables]
+    is_mixed = notices.has(hazard.notes, ROCK_BESIDE_SOIL)
+    return not is_mixed and bool(
+        np.array([*on_soil, False])[paths.table][:, hazard.weights > 0].all()
+    )
 
 
 def paths_of(hazard: Hazard) -> SitePaths:
