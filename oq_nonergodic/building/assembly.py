@@ -13,6 +13,7 @@ from oq_nonergodic.building.site_terms.covered import covered_levels
 from oq_nonergodic.building.stations import describe_nearby
 from oq_nonergodic.building.table_imts.carried import AtTableImts
 from oq_nonergodic.fitted import diagnostics
+from oq_nonergodic.fitted.classes import own_events
 from oq_nonergodic.model.terms import EVENT, STATION
 from oq_nonergodic.tables.origin import (
     NINE_BRANCHES,
@@ -30,7 +31,7 @@ from oq_nonergodic.tables.table import Table
 def assemble(domain: SimulationDomain, carried: AtTableImts) -> Table:
     """Return the table, as yet without its budget."""
     plan, drawn = domain.plan, carried.drawn
-    places = plan.model.network.places
+    places = plan.model.network.places | {EVENT: own_events(plan.model)}
     origin = _origin(plan, carried)
     if plan.rvt:
         origin = _with_rvt(origin, plan, plan.rvt)
@@ -98,7 +99,7 @@ def _with_rvt(origin: ModelOrigin, plan: Plan, rvt: RvtInputs) -> ModelOrigin:
 
 def _recorded_up_to(plan: Plan) -> float | None:
     """Return the magnitude at which the data end, if a few larger earthquakes stand alone."""
-    magnitudes = plan.model.network.places[EVENT]["size"].to_numpy()
+    magnitudes = own_events(plan.model)["size"].to_numpy()
     if not len(magnitudes) or (largest := largest_in_company(magnitudes)) == magnitudes.max():
         return None
     return round(largest, 3)

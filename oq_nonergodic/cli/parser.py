@@ -7,6 +7,7 @@ from typing import Any
 
 from oq_nonergodic import __version__
 from oq_nonergodic.cli import commands
+from oq_nonergodic.cli.backbones import Backbones
 from oq_nonergodic.cli.options import DEFAULT, Parser, pair, several
 from oq_nonergodic.cli.reading import add_reading_options
 
@@ -30,9 +31,11 @@ def _specification(parser: argparse.ArgumentParser, needs_backbone: bool = True)
     parser.add_argument("flatfile", metavar="FLATFILE", help="CSV or xlsx")
     parser.add_argument(
         "--backbone",
+        action=Backbones,
         required=needs_backbone,
         metavar="GSIM",
-        help="the ergodic model of the residuals",
+        help='the ergodic model of the residuals; for paths, also "Crustal=GSIM", "Interface=GSIM" '
+        'and "Slab=GSIM", each after its own flag',
     )
     parser.add_argument("--imt", action="append", default=[], help="an IMT to use (default: all)")
     group = parser.add_argument_group("the model")

@@ -212,6 +212,7 @@ def converted(folder, model, second=(INTERFACE, OTHER_INTERFACE), **keywords):
 def test_the_tables_of_a_jobs_classes_hold_the_same_site_terms(rows, residuals, model, tmp_path):
     crustal, interface = converted(tmp_path, model, regions=[ACTIVE, INTERFACE], realizations=30)
     assert interface.backbone == OTHER_INTERFACE
+    assert "1 site, for interface events" in (tmp_path / "out/conversion.txt").read_text()
     # At M 8 each class's own Vs30 slope has faded, which leaves the shared terms.
     ours, theirs = (table.values.site[0, 0, -1] for table in (crustal, interface))
     np.testing.assert_allclose(ours, theirs, atol=1e-4)

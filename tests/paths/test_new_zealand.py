@@ -58,7 +58,7 @@ def test_its_medians_rise_with_magnitude_and_its_budget_closes_from_m_7(new_zeal
     excess = (budget.total_without_data - budget.backbone)[:, table.sites.vs30 >= 300]
     worst = np.abs(excess[:, :, is_large]).max()
     if imt == "SA(0.2)" and 0.125 <= worst < 0.13:
-        pytest.xfail("At 0.2 s the total is 0.127 too high, as docs/budget.md says.")
+        pytest.xfail("At 0.2 s the total is 0.127 too high. docs/budget.md gives that miss.")
     assert worst < 0.125
 
 

@@ -42,6 +42,8 @@ class JobNeeds:
     check_nonlinear_terms : callable
         Refuses the named file of terms that depend on the level of shaking, if the job needs more
         than hazard curves.
+    tectonic_class : str
+        The class that those regions take of a model that has several.
     """
 
     max_distance: float
@@ -53,6 +55,7 @@ class JobNeeds:
     amplification_codes: Sequence[str] | None = None
     shares_site_terms: bool = False
     check_nonlinear_terms: Callable[[str], None] = lambda name: None
+    tectonic_class: str = ""
 
 
 @dataclass(frozen=True)

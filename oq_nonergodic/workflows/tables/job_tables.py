@@ -29,6 +29,7 @@ from oq_nonergodic.tables.origin import NULL
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.tables.text.description import describe_residuals
+from oq_nonergodic.workflows.tables.classes import class_for_region, describe_class
 from oq_nonergodic.workflows.tables.drafting import Drafts
 from oq_nonergodic.workflows.tables.regions import (
     RegionModels,
@@ -91,6 +92,7 @@ class _Group(NamedTuple):
     branches: list[Branch]
     model: Weighted
     own_model: tuple[Node, int]
+    tectonic_class: str
 
     @property
     def regions(self) -> list[str]:
@@ -114,12 +116,14 @@ def _sharing_a_table(
     for region, own in models.items():
         own = tuple(sorted(own, key=lambda one: table_stem(one.model)))  # one node in any order
         node = _models_node(own)
+        classes = [class_for_region(study, region, one.model) for one in own]
         for branch, (position, one) in itertools.product(study.branches[region], enumerate(own)):
             variant = None
             if not is_null(one.model):
                 variant = _variant(branch, study.imts, options), sigma_of[region]
-            key = identity(one.model), variant, node
-            groups.setdefault(key, _Group([], one, (node, position))).branches.append(branch)
+            key = identity(one.model), variant, node, classes[position]
+            group = _Group([], one, (node, position), classes[position])
+            groups.setdefault(key, group).branches.append(branch)
     return list(groups.values())
 
 
@@ -210,6 +214,7 @@ class TablePlans:
                 common,
                 backbones=[branch.text() for branch in group.branches],
                 regions=group.regions,
+                tectonic_class=group.tectonic_class,
                 not_crustal=[region for region in group.regions if region in not_crustal],
             )
             backbone = _heaviest(group.branches)
@@ -295,8 +300,8 @@ def _description(table: Table) -> str:
             f". Each backbone's means come from the records' ln residuals against it:{residuals}"
         )
     return (
-        f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}; read at each "
-        f"rupture's {point}, up to {origin.max_distance:g} km. "
+        f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}"
+        f"{describe_class(table)}; read at each rupture's {point}, up to {origin.max_distance:g} km. "
         f"Sigma is {origin.sigma}{instead}, "
         f"and the site-specific term is {origin.site_term}{_alternatives(table)}{residuals}"
     )

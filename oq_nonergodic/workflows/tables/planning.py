@@ -46,6 +46,7 @@ from oq_nonergodic.workflows.tables.backbones import (
     ergodic_spectrum,
     fitted_periods,
 )
+from oq_nonergodic.workflows.tables.classes import for_request
 from oq_nonergodic.workflows.tables.given_sigma import given_sigma
 from oq_nonergodic.workflows.tables.inputs import describe_site_term, own_site_terms, table_sites
 
@@ -66,7 +67,8 @@ class Planner:
 
     def __init__(self, request: TableRequest) -> None:
         self.request = request
-        self.model, self.model_file = _read_model(request.model)
+        model, self.model_file = _read_model(request.model)
+        self.model = for_request(model, request)
         self.backbone = request.backbone or self.model.backbone
 
     def unused_options(self) -> Reasons:
