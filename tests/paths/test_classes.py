@@ -209,7 +209,12 @@ def converted(folder, model, second=(INTERFACE, OTHER_INTERFACE), **keywords):
 
 
 @pytest.mark.slow
-def test_the_tables_of_a_jobs_classes_hold_the_same_site_terms(rows, residuals, model, tmp_path):
+def test_the_tables_of_a_jobs_classes_hold_the_same_site_terms(
+    rows, residuals, model, flatfile, tmp_path
+):
+    write_model(model, tmp_path / "held.hdf5")
+    held = Specification("paths", hyperparameters=tmp_path / "held.hdf5")
+    model = oq_nonergodic.fit(flatfile, BACKBONES, specification=held)
     crustal, interface = converted(tmp_path, model, regions=[ACTIVE, INTERFACE], realizations=30)
     assert interface.backbone == OTHER_INTERFACE
     assert "1 site, for interface events" in (tmp_path / "out/conversion.txt").read_text()

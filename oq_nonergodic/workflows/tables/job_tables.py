@@ -301,7 +301,8 @@ def _description(table: Table) -> str:
         )
     return (
         f"{listing(table.imts)} at {counted(len(table.sites), 'site')}{route}"
-        f"{describe_class(table)}; read at each rupture's {point}, up to {origin.max_distance:g} km. "
+        f"{describe_class(table)}; read at each rupture's {point}, "
+        f"up to {origin.max_distance:g} km. "
         f"Sigma is {origin.sigma}{instead}, "
         f"and the site-specific term is {origin.site_term}{_alternatives(table)}{residuals}"
     )
