@@ -13,6 +13,7 @@ from oq_nonergodic.fitted.storage import read_model
 from oq_nonergodic.model.classes import CLASS
 from oq_nonergodic.records.headers.quantities import CRUSTAL, INTERFACE, SLAB, SUBDUCTION
 from oq_nonergodic.residuals import by_class, recordings
+from oq_nonergodic.tables.origin import ModelOrigin
 from oq_nonergodic.tables.table import Table
 from oq_nonergodic.workflows.tables.regions import is_fitted
 
@@ -65,6 +66,6 @@ def for_request(model: Model, request: TableRequest) -> Model:
 
 def describe_class(table: Table) -> str:
     """Return a clause that names a table's class, or "" unless its model has several."""
-    model = table.origin.model
+    model = table.origin.model if isinstance(table.origin, ModelOrigin) else None
     name = model.flatfiles[0].get(CLASS) if model and model.flatfiles else None
     return f", for {name} events" if name else ""
