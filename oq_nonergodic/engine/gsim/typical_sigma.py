@@ -25,20 +25,35 @@ def typical_sigmas(
     It is NaN wherever the backbone gives none. A GSIM may raise anything at an IMT, a magnitude or
     an invented site class that it does not cover.
     """
-    sigmas = np.full((len(names), len(mag)), np.nan)
     if french.needs_no_engine(text, names):
         of_imts = [french.coefficient(imts.frequency(imt), "sigma") for imt in names]
         return np.outer(of_imts, np.ones(len(mag)))
+    sigmas, _ = _sigmas_and_taus(text, files, names, mag, rrup, vs30)
+    return np.where(sigmas > 0, sigmas, np.nan)
+
+
+def typical_taus(
+    text: str, files: Mapping[str, bytes], names: Sequence[str], *ruptures: np.ndarray
+) -> np.ndarray:
+    """Do as `typical_sigmas` for tau, which is 0 where the backbone has only a total sigma."""
+    return _sigmas_and_taus(text, files, names, *ruptures)[1]
+
+
+def _sigmas_and_taus(
+    text: str, files: Mapping[str, bytes], names: Sequence[str], *ruptures: np.ndarray
+) -> np.ndarray:
+    """Return both, with axes (2, IMT, rupture), from the ruptures' magnitudes, Rrup and Vs30."""
+    sds = np.full((2, len(names), len(ruptures[0])), np.nan)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         gsim, contexts = backbones.instantiate(text, files), {}
-        for imt, row in zip(names, sigmas, strict=True):
+        for imt, row in zip(names, sds.swapaxes(0, 1), strict=True):
             with contextlib.suppress(Exception):
                 predictor = _predictor(gsim, imt)
                 if id(predictor) not in contexts:
-                    records = backbones.scenarios(predictor, mag, rrup, vs30)
+                    records = backbones.scenarios(predictor, *ruptures)
                     contexts[id(predictor)] = backbones.context_of(predictor, records)
                 _fill(row, predictor, contexts[id(predictor)], imt)
-    return np.where(sigmas > 0, sigmas, np.nan)
+    return sds
 
 
 def _predictor(gsim: Any, imt: str) -> Any:
@@ -48,9 +63,9 @@ def _predictor(gsim: Any, imt: str) -> Any:
     return predictor
 
 
-def _fill(sigmas: np.ndarray, gsim: Any, context: np.recarray, imt: str) -> None:
+def _fill(sds: np.ndarray, gsim: Any, context: np.recarray, imt: str) -> None:
     wanted = backbones.engine_imts([imt])
     for mag in np.unique(context["mag"]):
         rows = np.flatnonzero(context["mag"] == mag)
         with contextlib.suppress(Exception):
-            sigmas[rows] = backbones.compute(gsim, context, rows, wanted)[0][1, 0]
+            sds[:, rows] = backbones.compute(gsim, context, rows, wanted)[0][1:3, 0]

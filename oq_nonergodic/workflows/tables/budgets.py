@@ -4,8 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from oq_nonergodic.building.budget.accounting import budget_at_sites
-from oq_nonergodic.engine.gsim.typical_sigma import typical_sigmas
-from oq_nonergodic.engine.gsim.typical_tau import typical_taus
+from oq_nonergodic.engine.gsim.typical_sigma import typical_sigmas, typical_taus
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.sigma import WITHIN
 from oq_nonergodic.tables.table import Table
