@@ -1,17 +1,30 @@
 """The draws of a site term that all the tables of a job can share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from oq_nonergodic.fitted.term_space.sampling import correlated_noise
-from oq_nonergodic.hazard.stratification import group_scores
+from oq_nonergodic.hazard.stratification import group_scores, tail_strata
 from oq_nonergodic.model import correlation
 
 #: A combination with fewer realizations cannot stand for a normal distribution by itself.
 _FEWEST_FOR_STRATA = 4
 #: Sets the site term's draws apart from those of a model's terms.
 _STREAM = 1
+
+
+def _exchangeable(weights: np.ndarray, is_pooled: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield which of a group's realizations may take each other's scores, and those scores.
+
+    If one combination's weights differ, they are those of `tail_strata`.
+    """
+    if is_pooled or not np.ptp(weights):
+        yield np.ones(len(weights), bool), group_scores(len(weights))
+        return
+    scores, of_scores = tail_strata(len(weights))
+    for own, theirs in zip(np.unique(weights), np.unique(of_scores), strict=True):
+        yield weights == own, scores[of_scores == theirs]
 
 
 def site_scores(
@@ -34,9 +47,11 @@ def site_scores(
     _, position, sizes = np.unique(combination, return_inverse=True, return_counts=True)
     is_small = sizes[position] < _FEWEST_FOR_STRATA
     group = np.where(is_small, -1, combination)
-    for members in (np.flatnonzero(group == one) for one in np.unique(group)):
-        ranks = scores[..., members].argsort(axis=-1).argsort(axis=-1)
-        scores[..., members] = group_scores(len(members))[ranks]
+    for one in np.unique(group):
+        members = np.flatnonzero(group == one)
+        for alike, values in _exchangeable(weights[members], is_pooled=one < 0):
+            ranks = scores[..., members[alike]].argsort(axis=-1).argsort(axis=-1)
+            scores[..., members[alike]] = values[ranks]
     scores -= (scores @ weights)[..., None]  # only the shared scores have unequal weights
     sd = np.sqrt(scores**2 @ weights)[..., None]
     return (scores / np.where(sd > 0, sd, 1)).astype(np.float32)

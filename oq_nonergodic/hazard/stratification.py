@@ -27,6 +27,8 @@ MAGNITUDE = 5.5
 _TAIL_SLOPE = 1.5
 #: Fewer scores than this cannot have both the variance and that tail.
 _FEWEST_FOR_TAILS = 10
+#: Of `tail_strata`: the cuts in each tail, the share that lies beyond one, and the fewest strata.
+_CUTS, _BEYOND_A_CUT, _FEWEST_TO_CUT = 3, 0.2, 14
 
 
 def _strata_means(count: int) -> np.ndarray:
@@ -68,6 +70,23 @@ def group_scores(count: int) -> np.ndarray:
     if count >= _FEWEST_FOR_TAILS:
         scores = scores + normal_scores(count)
     return scores / scores.std()
+
+
+def tail_strata(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores and weights of strata that reach far into both tails of the normal.
+
+    Of equally likely strata, the outer two are each cut into four, with a fifth of what is left
+    beyond every cut. A mean hazard at 1e-6 per year can rest on scores near 3, which equal strata
+    of a few hundred realizations never reach. Too few to cut are `group_scores`.
+    """
+    if count < _FEWEST_TO_CUT:
+        return group_scores(count), np.full(count, 1 / count)
+    equal = count - 2 * _CUTS
+    outer = np.diff(np.append(0, _BEYOND_A_CUT ** np.arange(_CUTS, -1, -1.0)))
+    weights = np.concatenate([outer, np.ones(equal - 2), outer[::-1]]) / equal
+    edges = ndtri(np.concatenate([[0], np.cumsum(weights)[:-1], [1]]))
+    means = -np.diff(np.exp(-(edges**2) / 2)) / weights
+    return means / np.sqrt(weights @ means**2), weights
 
 
 def stratify(

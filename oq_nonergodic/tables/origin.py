@@ -441,6 +441,10 @@ class SiteOrigin(Origin):
 
     MARK: ClassVar = "site_only"
     is_site_only: ClassVar = True
+    ORDER: ClassVar = (
+        *("seed", "branches", "site_term", "sigma", "averaging_periods", "sigma_file"),
+        *("covered_levels", "site_only", "site_terms_file", "warnings"),
+    )
     ALWAYS: ClassVar = ("branches", "site_only")
 
     def describe_inputs(self) -> dict[str, str | None]:

@@ -13,7 +13,8 @@ SITE = (*SITE_1[:2], 760.0)
 #: By region, the magnitude and annual rate of a rupture under the site.
 RUPTURES = {ACTIVE: (5.5, 0.01), INTERFACE: (7.0, 0.002)}
 IMTS = ("PGA", "SA(1.0)")
-LEVELS = np.geomspace(0.01, 20, 45)
+#: Close enough to interpolate the steep curve of a profile whose motion saturates.
+LEVELS = np.geomspace(0.01, 20, 150)
 #: By branch: its weight, and its sigma in each region.
 SIGMAS = {"low": (0.2, (0.38, 0.45)), "central": (0.6, (0.46, 0.55)), "high": (0.2, (0.54, 0.65))}
 
@@ -89,11 +90,11 @@ def mean_and_fractiles(ln_levels, curves, weights):
     return np.array([ln_motion(ln_levels, weights @ curves), *fractiles])
 
 
-def exported_motions(datastore):
+def exported_motions(datastore, rate=1e-4):
     """Return the same three from the engine's own statistics, with axes (IMT, statistic)."""
     import h5py
 
     with h5py.File(datastore) as file:
         probabilities = file["hcurves-stats"][0].swapaxes(0, 1).astype(float)
     rates = -np.log1p(-probabilities)
-    return np.array([[ln_motion(np.log(LEVELS), one) for one in by_imt] for by_imt in rates])
+    return np.array([[ln_motion(np.log(LEVELS), one, rate) for one in by_imt] for by_imt in rates])

@@ -31,12 +31,21 @@ shares = st.lists(st.floats(0.01, 1), min_size=1, max_size=4)
 @given(shares, shares, st.integers(16, 150), st.integers(0, 99))
 def test_every_combination_has_its_exact_weight_and_the_scores_are_standard(one, two, count, seed):
     nodes = [Node(SIGMA, tuple("abcd"[: len(x)]), tuple(np.divide(x, sum(x)))) for x in (one, two)]
-    dealt, joint = deal(nodes, count, seed), np.zeros((len(one), len(two)))
+    dealt, joint = deal(nodes, count, seed, with_tails=seed % 2), np.zeros((len(one), len(two)))
     np.add.at(joint, tuple(dealt.chosen), dealt.weights)
     np.testing.assert_allclose(joint, np.outer(nodes[0].weights, nodes[1].weights))
     scores = site_scores(dealt.weights, dealt.combination, ["PGA", "SA(1)"], 3, seed, True)
     np.testing.assert_allclose(scores @ dealt.weights, 0, atol=1e-5)
     np.testing.assert_allclose(scores**2 @ dealt.weights, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("slope", [1, 2, 3])
+def test_the_tails_give_a_steep_curves_mean_at_every_site_and_imt(slope):
+    """The mean of exp(a z) is exp(a^2 / 2). A rate 15% low is a motion about 3% low."""
+    dealt = deal([Node(SIGMA, ("a", "b", "c"), (0.185, 0.63, 0.185))], 200, 1, with_tails=True)
+    scores = site_scores(dealt.weights, dealt.combination, ["PGA", "SA(1)"], 3, 1, True)
+    found = np.exp(slope * scores) @ dealt.weights
+    np.testing.assert_allclose(found, np.exp(slope**2 / 2), rtol=0.15)
 
 
 def test_sites_draw_independently_and_close_periods_together():
@@ -155,3 +164,17 @@ def test_a_file_of_sigma_must_have_every_region_that_has_no_model(tmp_path):
 def test_options_of_a_fitted_model_are_refused(option):
     with pytest.raises(InputError, match="does nothing here"):
         build_tables("site", [SITE], "PGA", options=TableOptions(**option), backbone=BACKBONE)
+
+
+def test_terms_with_no_uncertainty_are_warned_of_and_averaged_backbones_are_checked(
+    tmp_path, caplog
+):
+    members = (f"[AvgPoeGMPE.b{i}.{BACKBONE}]\nweight = 0.5" for i in (1, 2))
+    job = ergodic_job(tmp_path / "job", "[AvgPoeGMPE]\n" + "\n".join(members))
+    terms = write_terms(tmp_path / "terms.csv", {"only": (1, lambda _: 0.3)}, 0)
+    for sigma, text in ((None, "no epistemic uncertainty"), ("backbone", "counts twice")):
+        convert(job, "site", tmp_path / "out", TableOptions(3, sigma=sigma, site_terms=terms))
+        assert text in caplog.text
+    write_terms(terms, {"only": (1, lambda level: -0.1 * np.log(level))}, 0.1)
+    with pytest.raises(InputError, match="List those members as branches"):
+        convert(job, "site", tmp_path / "out", TableOptions(site_terms=terms))

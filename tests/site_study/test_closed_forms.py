@@ -93,12 +93,10 @@ def test_three_curved_profiles_agree_with_a_direct_convolution(tmp_path, sd, ale
 @pytest.mark.parametrize("sigma", [None, "single-station", 0.4])
 def test_with_no_site_terms_the_mean_is_the_ergodic_one(tmp_path, sigma):
     job = ergodic_job(tmp_path / "job", quantiles="0.05 0.95")
-    found = exported_motions(
-        run_plain(convert(job, "site", tmp_path / "out", TableOptions(sigma=sigma)))
-    )
-    ln_levels = np.log(LEVELS)
-    ergodic = [
-        ln_motion(ln_levels, rock_rates(imt, backbone_moments(imt)[1], ln_levels)) for imt in IMTS
-    ]
-    assert np.abs(found[:, 0] - ergodic).max() < np.log(1.03)
-    assert (found[:, 2] - found[:, 1] > 0.5).all()  # the site's variance is in the branches
+    datastore = run_plain(convert(job, "site", tmp_path / "out", TableOptions(sigma=sigma)))
+    for rate in (1e-4, 1e-5, 1e-6):
+        found, ln_levels = exported_motions(datastore, rate), np.log(LEVELS)
+        curves = (rock_rates(imt, backbone_moments(imt)[1], ln_levels) for imt in IMTS)
+        ergodic = [ln_motion(ln_levels, curve, rate) for curve in curves]
+        assert np.abs(found[:, 0] - ergodic).max() < np.log(1.03)
+        assert (found[:, 2] - found[:, 1] > 0.5).all()  # the site's variance is in the branches

@@ -18,6 +18,7 @@ from oq_nonergodic.tables.origin import (
     ModelOrigin,
     NullOrigin,
     Origin,
+    SiteOrigin,
     known_site_term,
     read_origin,
 )
@@ -36,7 +37,8 @@ def about_in(path):
 def test_every_entry_of_a_stored_file_has_a_field_and_keeps_its_place(path):
     about = about_in(path)
     origin = read_origin(about)
-    assert type(origin) is (ImportedOrigin if "imported" in path.name else ModelOrigin)
+    kinds = {"imported": ImportedOrigin, "site": SiteOrigin, "soil": SiteOrigin}
+    assert type(origin) is kinds.get(path.stem.split("_")[-1], ModelOrigin)
     assert json.dumps(origin.as_json()) == json.dumps(about)
     anew = replace(origin, source=None).as_json()
     assert json.dumps({key: anew[key] for key in anew if key in about}) == json.dumps(about)

@@ -1,7 +1,7 @@
-"""Dealing weighted alternatives among the realizations, and drawing the site term within each.
+"""Dealing weighted alternatives among the realizations.
 
 A *combination* takes one branch of every node, and has the product W of their weights. It gets
-n realizations, about its share of them and at least one, each with the weight W / n. So the
+n realizations, about its share of them and at least one, which divide W among them. So the
 branches' weights are exact, and only what varies within a combination is sampled.
 """
 
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oq_nonergodic.errors import InputError, listing
+from oq_nonergodic.hazard.stratification import tail_strata
 from oq_nonergodic.tables.alternatives import Node
 
 
@@ -56,14 +57,17 @@ def _counts(weights: np.ndarray, total: int) -> np.ndarray:
     return counts
 
 
-def deal(nodes: Sequence[Node], realizations: int, seed: int) -> Deal:
-    """Give every realization a combination, in a random order."""
+def deal(nodes: Sequence[Node], realizations: int, seed: int, with_tails: bool = False) -> Deal:
+    """Give every realization a combination, in a random order.
+
+    ``with_tails`` divides each combination's weight as `tail_strata` does, instead of evenly.
+    """
     check_enough(nodes, realizations)
     branches = list(itertools.product(*(range(len(node)) for node in nodes)))
     weights = np.array([math.prod(one) for one in itertools.product(*(n.weights for n in nodes))])
     counts = _counts(weights, realizations)
-    combination = np.random.default_rng([seed, 3]).permutation(
-        np.arange(len(counts)).repeat(counts)
-    )
+    combination = np.arange(len(counts)).repeat(counts)
+    shares = [tail_strata(n)[1] if with_tails else np.full(n, 1 / n) for n in counts]
     chosen = np.array(branches, dtype=np.int16).reshape(len(counts), -1)[combination].T
-    return Deal((weights / counts)[combination], combination, chosen)
+    in_order = Deal(weights[combination] * np.concatenate(shares), combination, chosen)
+    return in_order.take(np.random.default_rng([seed, 3]).permutation(realizations))

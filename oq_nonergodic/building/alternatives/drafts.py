@@ -78,15 +78,19 @@ def check_options(nodes: Sequence[Node], draws_site_terms: bool, options: TableO
     dealing.check_enough(with_choice(nodes), options.realizations)
 
 
-def finish(drafts: Sequence[Draft], options: TableOptions) -> list[Table]:
-    """Return the finished tables. They must have the same sites, IMTs and realizations."""
+def finish(drafts: Sequence[Draft], options: TableOptions, with_tails: bool) -> list[Table]:
+    """Return the finished tables. They must have the same sites, IMTs and realizations.
+
+    ``with_tails`` is as in `deal`. It suits the hazard curves of a site term alone, but would waste
+    the draws of a fitted model, or a simulation's events.
+    """
     nodes = with_choice([node for draft in drafts for node in draft.nodes])
     undrawn = next((draft.site_terms for draft in drafts if draft.site_terms), None)
     check_options(nodes, undrawn is not None, options)
     if not nodes and undrawn is None:
         return [draft.table for draft in drafts]
     first, correlated = drafts[0].table, not options.independent_frequencies
-    dealt = dealing.deal(nodes, first.realizations, options.seed)
+    dealt = dealing.deal(nodes, first.realizations, options.seed, with_tails)
     scores = np.empty((0, 0, first.realizations), np.float32)
     if undrawn:
         scores = site_scores(
@@ -132,6 +136,6 @@ def _finished(draft: Draft, alternatives: Alternatives, dealt: Deal, scores: np.
         table = replace(table, sigma=replace(table.sigma, classes=classes))
     if terms := draft.site_terms:
         table = replace(table, site_terms=terms.drawn(alternatives.of(terms.node), scores))
-    if not alternatives.nodes:
-        return table
-    return replace(table, weights=dealt.weights, alternatives=alternatives)
+    return replace(
+        table, weights=dealt.weights, alternatives=alternatives if alternatives.nodes else None
+    )

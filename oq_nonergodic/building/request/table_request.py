@@ -39,6 +39,8 @@ class JobNeeds:
         Each site's ``ampcode``, if the site terms are the engine's amplification functions.
     shares_site_terms : bool
         Whether other tables of the job must take the same draws of the user's site terms.
+    gives_curves : bool
+        Whether the job integrates hazard curves, instead of simulating ground motions.
     check_nonlinear_terms : callable
         Refuses the named file of terms that depend on the level of shaking, if the job needs more
         than hazard curves.
@@ -54,6 +56,7 @@ class JobNeeds:
     levels: Mapping[str, Sequence[float]] = field(default_factory=dict)
     amplification_codes: Sequence[str] | None = None
     shares_site_terms: bool = False
+    gives_curves: bool = False
     check_nonlinear_terms: Callable[[str], None] = lambda name: None
     tectonic_class: str = ""
 

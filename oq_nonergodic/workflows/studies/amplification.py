@@ -55,6 +55,15 @@ def check_counted_once(job: ErgodicJob, options: TableOptions, tables: Iterable[
     """Refuse a whole site response in the tables, if the engine will apply the job's own too."""
     if not (job.amplification and options.site_terms):
         return
+    tables = list(tables)
+    has_no_model = all(table.is_site_only or table.is_null for table in tables)
+    if has_no_model and any(table.site_terms and table.site_terms.mean.any() for table in tables):
+        raise InputError(
+            f"The job amplifies its motions with {job.amplification.name}, and --model site takes "
+            f"{options.site_terms} as the whole site effect, so the site would count twice. Remove "
+            "amplification_csv and soil_intensities from the job, or give terms with a mean of "
+            "zero, which add only their uncertainty."
+        )
     if is_engine_amplification(options.site_terms) or not all(map(_is_plain, tables)):
         raise InputError(
             f"The job amplifies its motions with {job.amplification.name}, and "

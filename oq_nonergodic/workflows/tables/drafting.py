@@ -64,11 +64,17 @@ class Drafts:
                 with listeners.recorded_warnings() as new.warnings[position]:
                     new.site_plans[position] = site_planning.plan_site_only(request)
         nodes = drafts.with_choice(new._known_nodes())
-        if not planners:
+        if new._is_site_study:
             count = site_planning.default_realizations(nodes, new.options)
             new.options = replace(new.options, realizations=count)
         drafts.check_options(nodes, False, new.options)
         return new
+
+    @property
+    def _is_site_study(self) -> bool:
+        """Whether a job of hazard curves has no fitted model, so that all is in the site term."""
+        job = self.requests[0].job
+        return bool(job and job.gives_curves) and not any(is_fitted(x.model) for x in self.requests)
 
     def _unused(self, position: int) -> Reasons:
         if position in self.planners:
@@ -95,7 +101,8 @@ class Drafts:
         """Build the tables, and give the warnings that hold whatever backbone a branch names."""
         drafted = {position: self._fitted(position) for position in list(self.planners)}
         drafted |= {position: self._site_only(position) for position in self.site_plans}
-        finished = dict(zip(drafted, drafts.finish([*drafted.values()], self.options), strict=True))
+        tables = drafts.finish([*drafted.values()], self.options, with_tails=self._is_site_study)
+        finished = dict(zip(drafted, tables, strict=True))
         for position, table in finished.items():
             notices.give(*cautions(table, with_backbone=False))
             warnings = tuple(self.warnings[position])

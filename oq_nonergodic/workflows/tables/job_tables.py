@@ -41,6 +41,9 @@ from oq_nonergodic.workflows.tables.regions import (
     is_site,
 )
 
+#: The GSIMs whose members' probabilities the engine averages.
+_AVERAGING = {"AvgGMPE", "AvgPoeGMPE"}
+
 
 def _variant(branch: Branch, names: list[str], options: TableOptions) -> Hashable:
     """Return what a table takes from its backbone: a published sigma, and AvgSA's definition.
@@ -58,7 +61,7 @@ def _variant(branch: Branch, names: list[str], options: TableOptions) -> Hashabl
 def _heaviest(branches: list[Branch]) -> str:
     """Return the backbone that a table takes for its own: the one with the largest weight."""
     branch = max(branches, key=lambda one: one.weight)
-    if branch.name not in ("AvgGMPE", "AvgPoeGMPE"):
+    if branch.name not in _AVERAGING:
         return branch.text()
     name, arguments = backbones.parsed(branch.text())
     ((name, member),) = next(iter(arguments.values())).items()
@@ -162,6 +165,17 @@ def _not_crustal(study: ErgodicJob, models: RegionModels, options: TableOptions)
     return [region for region in study.branches if region not in crustal]
 
 
+def _check_nonlinear_terms(study: ErgodicJob, name: str) -> None:
+    soil.check_mode(study.oq, name)
+    branches = itertools.chain(*study.branches.values())
+    if averaged := {branch.name for branch in branches} & _AVERAGING:
+        raise InputError(
+            f"The site terms of {name} depend on the level of shaking, and so cannot go with "
+            f"{listing(sorted(averaged))}, whose members the engine evaluates rupture by rupture. "
+            "List those members as branches of the logic tree, with their weights."
+        )
+
+
 def _amplification_codes(study: ErgodicJob, options: TableOptions) -> list[str] | None:
     if not (options.site_terms and is_engine_amplification(options.site_terms)):
         return None
@@ -206,7 +220,8 @@ class TablePlans:
             levels={imt: list(levels) for imt, levels in study.oq.imtls.items()},
             amplification_codes=_amplification_codes(study, options),
             shares_site_terms=options.has_own_site_terms and len(distinct) > 1,
-            check_nonlinear_terms=partial(soil.check_mode, study.oq),
+            gives_curves=study.gives_curves,
+            check_nonlinear_terms=partial(_check_nonlinear_terms, study),
         )
 
         def request(group: _Group) -> TableRequest:

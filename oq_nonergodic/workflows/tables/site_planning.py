@@ -1,5 +1,6 @@
 """Resolving the request for a table of the site alone, as `planning` does a fitted model's."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -27,18 +28,18 @@ from oq_nonergodic.workflows.tables import given_sigma
 from oq_nonergodic.workflows.tables.backbones import defined_averages, embedded_backbone
 from oq_nonergodic.workflows.tables.inputs import describe_site_term, own_site_terms, table_sites
 
-#: With more combinations of alternatives than this, 100 realizations leave the 5 and 95% fractiles
-#: off by over 5%. The default is then ten for each, in whole hundreds within these bounds.
-_FEW_COMBINATIONS, _EACH, _BOUNDS = 3, 10, (300, 1000)
+#: A site study's default realizations, by the most combinations of alternatives that they serve.
+#: With fewer, the 5 and 95% fractiles can be off by over 5%.
+_REALIZATIONS = {1: 100, 3: 200, 30: 300, 60: 600, math.inf: 1000}
 #: The ruptures at which sigma is set beside the backbones': their magnitudes, and distance in km.
 _MAGNITUDES, _DISTANCE = np.arange(5.0, 8.1, 0.5), 30.0
 
 
 def default_realizations(nodes: Sequence[Node], options: TableOptions) -> int:
     """Return how many realizations a job takes that has no fitted model."""
-    if "realizations" in options.asked_for or (count := combinations(nodes)) <= _FEW_COMBINATIONS:
+    if "realizations" in options.asked_for:
         return options.realizations
-    return int(np.clip(100 * np.ceil(_EACH * count / 100), *_BOUNDS))
+    return next(count for most, count in _REALIZATIONS.items() if combinations(nodes) <= most)
 
 
 def plan_site_only(request: TableRequest) -> SitePlan:
@@ -57,6 +58,8 @@ def plan_site_only(request: TableRequest) -> SitePlan:
         _warn_of_no_variance(request, sigma, route, sites)
         return plan
     _warn_of_ergodic_sigma(request, sigma)
+    if terms and terms.file and sigma.sigmas[0].kind != BACKBONE:
+        _warn_of_certain_terms(terms, route)
     return with_site_terms(plan, terms) if terms else plan
 
 
@@ -102,13 +105,25 @@ def _backbones(request: TableRequest) -> list[tuple[str, dict[str, bytes]]]:
 def _warn_of_ergodic_sigma(request: TableRequest, sigma: SigmaBranches) -> None:
     if sigma.sigmas[0].kind != BACKBONE:
         return
-    ergodic = (x for x in _backbones(request) if not is_single_station(backbones.instantiate(*x)))
+    ergodic = (x for x in _backbones(request) if not is_single_station(backbones.build(*x)))
     if names := list(dict.fromkeys(backbones.name_of(text) for text, _ in ergodic)):
         notices.warn(
             "site-variance-twice",
             f"With --sigma backbone, {listing(names)} keeps its own sigma. Unless that is a "
             "single-station one, the site's variance counts twice: there and in your site terms. "
             "Drop --sigma, or give a single-station sigma.",
+        )
+
+
+def _warn_of_certain_terms(terms: SiteTerms, route: Route) -> None:
+    _, _, sd, _ = terms.tabulated(route)
+    if len(terms.node) == 1 and not sd.any():
+        notices.warn(
+            "site-terms-certain",
+            f"{terms.file['file']} gives the site's response no epistemic uncertainty, and sigma "
+            "no longer holds the site-to-site variance. So the mean hazard is too low, and the "
+            "fractiles too narrow, unless that response is known exactly. Give terms with an sd or "
+            "several profiles, or keep the ergodic sigma with --sigma backbone.",
         )
 
 
