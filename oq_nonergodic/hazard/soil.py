@@ -2,7 +2,7 @@
 
 "Rock" is the motion without the site term, and x its logarithm. In one realization, let N(x) be the
 rate at which x is exceeded, g(x) the ln median on soil, and a(x) the aleatory sd about it. The
-rate at which the soil's ln motion y is exceeded is the convolution of Bazzurro and Cornell (2004),
+rate at which the soil's ln motion y is exceeded is the convolution
 
     N_soil(y) = - integral of Phi((g(x) - y) / a(x)) dN(x).
 

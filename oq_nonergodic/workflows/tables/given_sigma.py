@@ -21,7 +21,7 @@ from oq_nonergodic.tables.sigma import SPLIT, WITHIN, Sigma, parse_sigma
 
 _AL_ATIK = "Al Atik's (2015) single-station"
 #: Where that model lacks an IMT, its sigma at this one is scaled to this share of the backbone's.
-#: Published single-station sigmas are 10 to 15% below the ergodic ones of the same records.
+#: The share is an assumption. At PGA, that model has 0.8 to 1 times BooreEtAl2014's sigma.
 _STAND_IN, _USUAL_SHARE = "SA(1)", 0.87
 #: The backbone's sigma is then that at this distance in km and this Vs30 in m/s.
 _DISTANCE, _VS30 = 30.0, 760.0
