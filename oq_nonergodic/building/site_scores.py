@@ -5,11 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from oq_nonergodic.fitted.term_space.sampling import correlated_noise
-from oq_nonergodic.hazard.stratification import group_scores, tail_strata
+from oq_nonergodic.hazard.stratification import FEWEST_FOR_STRATA, group_scores, tail_strata
 from oq_nonergodic.model import correlation
 
-#: A combination with fewer realizations cannot stand for a normal distribution by itself.
-_FEWEST_FOR_STRATA = 4
 #: Sets the site term's draws apart from those of a model's terms.
 _STREAM = 1
 
@@ -45,7 +43,7 @@ def site_scores(
     generator = np.random.default_rng([seed, _STREAM])
     scores = correlated_noise(between, (sites, len(weights)), generator)
     _, position, sizes = np.unique(combination, return_inverse=True, return_counts=True)
-    is_small = sizes[position] < _FEWEST_FOR_STRATA
+    is_small = sizes[position] < FEWEST_FOR_STRATA
     group = np.where(is_small, -1, combination)
     for one in np.unique(group):
         members = np.flatnonzero(group == one)

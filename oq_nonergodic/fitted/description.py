@@ -145,7 +145,7 @@ def describe_model(
     classes = each_class(model)
     for imt in solving:
         for name, own in classes.items():
-            if own.fits[imt].data:
+            if own.records_at(imt):
                 constants = _constants(own, imt) if with_constants else []
                 facts[labelled(imt, name)] = describe(own, imt, constants)
     return {heading: text for heading, text in facts.items() if text}

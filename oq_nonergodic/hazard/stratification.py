@@ -17,6 +17,8 @@ from oq_nonergodic.geometry import KM_PER_DEGREE
 
 #: With fewer realizations the constants would be large, so the draws are left as they are.
 MIN_REALIZATIONS = 30
+#: A group with fewer realizations cannot stand for a normal distribution by itself.
+FEWEST_FOR_STRATA = 4
 #: The most realizations that a table may have.
 MAX_REALIZATIONS = 20_000
 #: Rings of sources around a site: radius in km, and a typical share of the hazard.

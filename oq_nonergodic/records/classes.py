@@ -14,8 +14,13 @@ from oq_nonergodic.records.flatfile import Flatfile, FlatfileReader
 _OF_WHOLE_FILE = ("dropped", "warnings", "origins")
 
 
-def rows_by_class(reader: FlatfileReader, names: Collection[str]) -> dict[str, pd.Index]:
-    """Return the selected rows of each of some classes that has any, and drop the others."""
+def rows_by_class(
+    reader: FlatfileReader, names: Collection[str], if_unknown: str | None = None
+) -> dict[str, pd.Index]:
+    """Return the selected rows of each of some classes that has any, and drop the others.
+
+    Rows of no known class are dropped too, unless ``if_unknown`` gives them one.
+    """
     if not reader.quantities.has_column(CLASS):
         raise InputError(
             f"{reader.path} gives no tectonic class, and each of {listing(names)} has its own "
@@ -23,6 +28,8 @@ def rows_by_class(reader: FlatfileReader, names: Collection[str]) -> dict[str, p
         )
     rows, _ = reader.selected_rows()
     classes, ledger = reader.quantities[CLASS].value, reader.ledger
+    if if_unknown:
+        classes = classes.astype(object).where(classes.notna(), if_unknown)
     rows = ledger.keep(rows, classes.isna(), "no tectonic class that we know")
     for name in classes[rows].unique():
         if name not in names:

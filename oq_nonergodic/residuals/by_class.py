@@ -132,7 +132,7 @@ def read_for(
         return read(reader, model)
     first = next(iter(model.backbones))
     if reader.quantities.has_column(CLASS):
-        rows = classes.rows_by_class(reader, model.backbones)
+        rows = classes.rows_by_class(reader, model.backbones, if_unknown=first)
     else:
         rows = {first: reader.selected_rows()[0]}
         reader.ledger.warn(

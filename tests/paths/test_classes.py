@@ -317,6 +317,11 @@ def test_predict_goes_by_each_rows_class(rows, model, tmp_path):
     with pytest.warns(oq_nonergodic.NonErgodicWarning, match="every event counts as crustal"):
         unlabelled = oq_nonergodic.predict(model, tmp_path / "rows.csv", "PGA")
     assert unlabelled.adjustment[0] == pytest.approx(found.adjustment[2])
+    for unknown in (["", "Undetermined"], ["", ""]):
+        same_row[1:].assign(tectonic_class=unknown).to_csv(tmp_path / "rows.csv", index=False)
+        with pytest.warns(oq_nonergodic.NonErgodicWarning, match="no tectonic class that we know"):
+            unlabelled = oq_nonergodic.predict(model, tmp_path / "rows.csv", "PGA")
+        np.testing.assert_allclose(unlabelled.adjustment, found.adjustment[2])
 
 
 @pytest.mark.slow

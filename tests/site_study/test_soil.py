@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr
 
-from oq_nonergodic import InputError, TableOptions, build_tables, convert, export_haz45
+from oq_nonergodic import InputError, TableOptions, build_tables, convert, export_haz45, run
 from oq_nonergodic.hazard.soil import SoilConvolution, exceedance_chances
 from tests.helpers import branch, compute, context, hazard, run_engine, run_plain, run_stock
 from tests.site_study.jobs import (
@@ -82,14 +82,14 @@ def converted(folder, marginal=False, **changes):
 @pytest.mark.slow
 def test_every_other_route_refuses_the_job(tmp_path):
     job = converted(tmp_path)
-    for run in (
+    for route in (
         lambda: run_stock(job),
         lambda: run_engine(job, fast=False),
         lambda: run_plain(job, calculation_mode="event_based"),
         lambda: run_plain(job, calculation_mode="preclassical") and run_stock(job),
     ):
         with pytest.raises(Exception, match="would give the motions on rock"):
-            run()
+            route()
     wider = str({imt: [0.1, 50.0] for imt in IMTS})
     with pytest.raises(InputError, match="levels of PGA from 0.1 to 50.*cover 0.001 to 25"):
         run_engine(job, intensity_measure_types_and_levels=wider)
@@ -106,3 +106,19 @@ def test_the_marginal_branch_gives_the_mean_on_soil(tmp_path):
         assert ln_motion(ln_levels, curve) == pytest.approx(
             ln_motion(ln_levels, expected), abs=0.01
         )
+
+
+@pytest.mark.slow
+def test_the_report_owns_up_to_a_marginal_branch_and_to_few_realizations(tmp_path):
+    """Five seeds of 20 realizations in six combinations scattered by 2%."""
+    profiles = {"a": (0.4, lambda _: 0.6), "b": (0.6, lambda _: 0.1)}
+    options = TableOptions(20, site_terms=write_terms(tmp_path / "terms.csv", profiles, 0.3))
+    job = ergodic_job(
+        tmp_path / "job", intensity_measure_types_and_levels={"PGA": LEVELS[::5].tolist()}
+    )
+    for marginal in (True, False):
+        converted_job = convert(job, "site", tmp_path / "out", options, marginal=marginal)
+        motions = run(converted_job, tmp_path / "results", quiet=True)
+        page = (tmp_path / "results" / "report.html").read_text()
+        assert ("take a marginal branch" in page) == marginal
+    assert motions["mean_ln_sampling_error"].min() > 0.01

@@ -47,6 +47,11 @@ class SamplingErrors(NamedTuple):
     shortfall: np.ndarray
 
 
+#: Combinations with very few realizations share their scores, by chance. Past this weight, the
+#: draws of a site term count as independent ones.
+_MOST_POOLED = 0.02
+
+
 def _split(
     hazard: Hazard, site: int, imt: int
 ) -> tuple[dict[int, Realizations], np.ndarray] | None:
@@ -116,6 +121,13 @@ def _model_scores(table: Table, site: int, imt: str) -> np.ndarray:
     return stratification.normal_scores(table.realizations)[ranks] * table.served
 
 
+def _is_pooled(chosen: np.ndarray) -> np.ndarray:
+    """Tell which realizations are of combinations too small to have scores of their own."""
+    rows = np.vstack([np.zeros(chosen.shape[1], int), chosen])
+    _, combination, sizes = np.unique(rows, axis=1, return_inverse=True, return_counts=True)
+    return sizes[combination.ravel()] < stratification.FEWEST_FOR_STRATA
+
+
 def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
     """Return the realizations of tables that were dealt alternatives or a site term together.
 
@@ -134,6 +146,8 @@ def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
     if not (is_whole and are_drawn and len(weights) >= fewest):
         return None
     if len(hazard.calculations) > 1 or not all(imts_in(table, [name]) for table in tables):
+        return None
+    if not models and weights[_is_pooled(alternatives.chosen)].sum() > _MOST_POOLED:
         return None
     scores = [_model_scores(table, _table_site(hazard, table, site), name) for table in models]
     site_scores = None

@@ -8,7 +8,13 @@ import numpy as np
 
 from oq_nonergodic.errors import counted, listing
 from oq_nonergodic.hazard.node_shares import node_name
-from oq_nonergodic.hazard.result import Hazard, depends_on_level, has_site_terms_alone, is_on_soil
+from oq_nonergodic.hazard.result import (
+    Hazard,
+    depends_on_level,
+    has_site_terms_alone,
+    is_on_soil,
+    paths_of,
+)
 from oq_nonergodic.hazard.shares import Spread
 from oq_nonergodic.io.sheets import write_csv
 from oq_nonergodic.tables.alternatives import Node
@@ -29,6 +35,10 @@ _PARTLY_ON_SOIL = (
     "shaking. Their hazard is on soil, and that of the others is not amplified by those terms. The "
     "mean, the fractiles and their disaggregation mix the two."
 )
+_MARGINAL = (
+    "Some paths take a marginal branch, which merges a table's realizations into one curve. The "
+    "mean holds their uncertainty, but the fractiles do not, and are too narrow."
+)
 
 
 def _basis(table: Table) -> str:
@@ -43,12 +53,19 @@ def _basis(table: Table) -> str:
     return f"A site term alone, from no recordings. {term} Sigma is {origin.sigma}."
 
 
+def _has_marginal_paths(hazard: Hazard) -> bool:
+    paths = paths_of(hazard)
+    return bool(((paths.table >= 0) & (paths.realization < 0)).any())
+
+
 def on_the_site(hazard: Hazard) -> Iterator[str]:
-    """Yield sentences on the tables that have a site term alone, and on curves that are on soil."""
+    """Yield sentences on site terms alone, on curves that are on soil, and on marginal branches."""
     if has_site_terms_alone(hazard):
         yield _NO_RECORDS
     if depends_on_level(hazard):
         yield _ON_SOIL if is_on_soil(hazard) else _PARTLY_ON_SOIL
+    if _has_marginal_paths(hazard):
+        yield _MARGINAL
     names: dict[str, list[str]] = {}
     for file in hazard.tables:
         if file.table.is_site_only:
