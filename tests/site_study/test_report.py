@@ -173,7 +173,9 @@ def test_a_table_of_the_site_alone_has_no_maps_and_lists_its_alternatives(on_soi
 @pytest.fixture(scope="module")
 def fitted_job(tmp_path_factory):
     """A low truncation level needs finer levels on rock than on soil."""
-    return converted(tmp_path_factory.mktemp("fitted"), "france", truncation_level=2)
+    levels = dict.fromkeys(("PGA", "SA(1.0)"), np.geomspace(0.01, 20, 45).tolist())
+    settings = {"truncation_level": 2, "intensity_measure_types_and_levels": levels}
+    return converted(tmp_path_factory.mktemp("fitted"), "france", **settings)
 
 
 @pytest.mark.slow

@@ -73,7 +73,11 @@ def test_another_site_response_beside_it_is_refused(job, tmp_path, text):
 @pytest.mark.slow
 def test_plain_terms_leave_it_to_the_engine_and_the_run_warns(job, tmp_path):
     (terms := tmp_path / "terms.csv").write_text(TERMS)
-    converted = convert(job, "site", tmp_path / "out", TableOptions(2, site_terms=terms, sigma=0.5))
+    options = TableOptions(2, site_terms=terms, sigma=0.5)
+    with pytest.raises(InputError, match="as the whole site effect, so the site would count twice"):
+        convert(job, "site", tmp_path / "out", options)
+    terms.write_text("period,mean,sd\n0,0,0.2\n10,0,0.2\n")
+    converted = convert(job, "site", tmp_path / "out", options)
     assert "amplification_csv" in settings_in(converted.read_text())
     with h5py.File(run_plain(converted)) as datastore:
         assert notices.has(run_notices.recorded(datastore), "site-response-twice")
