@@ -178,3 +178,10 @@ def test_terms_with_no_uncertainty_are_warned_of_and_averaged_backbones_are_chec
     write_terms(terms, {"only": (1, lambda level: -0.1 * np.log(level))}, 0.1)
     with pytest.raises(InputError, match="List those members as branches"):
         convert(job, "site", tmp_path / "out", TableOptions(site_terms=terms))
+
+
+@pytest.mark.slow
+def test_a_sigma_for_a_region_that_stays_ergodic_is_warned_of(tmp_path, caplog):
+    options = TableOptions(3, sigma=write_sigmas(tmp_path / "sigma.csv"))
+    convert(ergodic_job(tmp_path / "job"), "france", tmp_path / "out", options)
+    assert f"does not apply in {INTERFACE}, which is left ergodic" in caplog.text

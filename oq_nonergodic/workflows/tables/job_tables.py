@@ -142,6 +142,12 @@ def _sigma_by_region(
         if own := [name for name in fitted if name != ANY_REGION and not file.covers(name)]:
             text = f"{options.sigma_file} has no rows for {listing(own)}, which takes its model's."
             notices.warn("sigma-not-given", text)
+        if left := [name for name in study.branches if name not in adjusted and file.covers(name)]:
+            notices.warn(
+                "sigma-not-applied",
+                f"The sigma in {options.sigma_file} does not apply in {listing(left)}, which is "
+                f'left ergodic. To use it there, add --model "{left[0]}=site".',
+            )
         return {region: region for region in models}
     if options.sigma is None or options.has_published_sigma:
         return {name: name not in fitted and name in not_crustal for name in models}
