@@ -14,7 +14,7 @@ from oq_nonergodic.engine.converting import ini, trees
 from oq_nonergodic.engine.jobs.parameters import FILE_ENDINGS, engine_errors, is_setting
 from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.errors import InputError
-from oq_nonergodic.io.files import read_text, write_text
+from oq_nonergodic.io.files import as_list, read_text, write_text
 
 #: Where the files go if some lie outside the job's folder, and where archives are unpacked.
 _INPUTS, _UNPACKED = "inputs", "unpacked"
@@ -78,9 +78,14 @@ def _unpack_archives(settings: dict[str, str], source: Path, target: Path) -> di
     }
 
 
+def source_model_files(oq: Any) -> list[Path]:
+    """Return the files of ``source_model_file``. Engine 3.23 holds one name, and not a list."""
+    return [Path(path) for path in as_list(oq.inputs.get("source_model", ()))]
+
+
 def files_of(oq: Any) -> set[Path]:
     """Return every file that a job reads, apart from its job.ini."""
-    beside_sources = [Path(path).with_suffix(".hdf5") for path in oq.inputs.get("source_model", ())]
+    beside_sources = [path.with_suffix(".hdf5") for path in source_model_files(oq)]
     files = {*map(Path, oq._input_files), *filter(Path.is_file, beside_sources)}
     files |= {path for branch in trees.branches_of(oq) for path in branch.files}
     return files - {Path(oq.inputs["job_ini"])}

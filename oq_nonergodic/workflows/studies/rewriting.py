@@ -11,6 +11,7 @@ from oq_nonergodic import notices
 from oq_nonergodic.engine.converting import ini, settings, trees
 from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob, check_runnable, read_ergodic_job
 from oq_nonergodic.engine.converting.limits import check_limits, check_written_branches
+from oq_nonergodic.engine.converting.mirror import source_model_files
 from oq_nonergodic.engine.converting.settings import Change
 from oq_nonergodic.engine.converting.trees import Branch
 from oq_nonergodic.engine.gsim.nesting import ALL
@@ -219,7 +220,7 @@ def _write_source_tree(study: ErgodicJob, draft: Path, reason: str) -> list[Chan
     if "source_model" not in study.oq.inputs or "source_model_logic_tree" in study.oq.inputs:
         return []
     name = "source_model_tree_nonergodic.xml"
-    model = Path(study.oq.inputs["source_model"][0]).relative_to(draft).as_posix()
+    model = source_model_files(study.oq)[0].relative_to(draft).as_posix()
     write_new(draft / name, trees.of_one_source_model(model))
     replaced = Change("source_model_file", None, f"it is the one branch of {name}")
     return [replaced, Change("source_model_logic_tree_file", name, reason)]
