@@ -81,12 +81,12 @@ def node_shares(hazard: Hazard, return_period: float) -> Spread | None:
         labels = {"site": hazard.sites["site"][site], "site_index": site, "imt": hazard.imts[imt]}
         own, case = by_realization(hazard, site, imt), f"{labels['imt']} at {labels['site']}"
         found = motions(hazard.levels[imt], own.rates, 1 / return_period)
-        if not own.are_as_dealt(alternatives):
+        if (taken := own.as_dealt(alternatives)) is None:
             gaps.setdefault(_NOT_WHOLE, []).append(case)
         elif np.isnan(found).any():
             gaps.setdefault(_OUT_OF_RANGE, []).append(case)
         else:
-            shares = _shares(np.log(found), own.weights, alternatives, rest)
+            shares = _shares(np.log(found), own.weights, taken, rest)
             rows += [labels | {"return_period": return_period} | one for one in shares]
     left_out = [f"There are no shares for {listing(own, 6)}: {why}." for why, own in gaps.items()]
     return Spread(pd.DataFrame(rows), left_out)

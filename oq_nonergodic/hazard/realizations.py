@@ -12,6 +12,8 @@ from oq_nonergodic.tables.table import Table
 #: A sampled tree takes each realization a whole number of times, which moves a branch's weight by
 #: up to about this much.
 _SAMPLED = 0.02
+#: It can also miss the lightest, in the site term's far tails, but takes at least this share.
+_FEWEST_TAKEN = 0.9
 
 
 class Realizations(NamedTuple):
@@ -31,13 +33,20 @@ class Realizations(NamedTuple):
         np.add.at(sums, position, weights[:, None] * rates)
         return cls(numbers, totals, sums / totals[:, None])
 
-    def are_as_dealt(self, alternatives: Alternatives) -> bool:
-        """Tell whether these are all the realizations, and give each branch its own weight."""
-        shares = self.weights / (self.weights.sum() or 1)
-        return len(self.numbers) == alternatives.chosen.shape[1] and all(
-            np.allclose(np.bincount(chosen, shares), node.weights, atol=_SAMPLED)
-            for node, chosen in zip(alternatives.nodes, alternatives.chosen, strict=True)
+    def as_dealt(self, alternatives: Alternatives) -> Alternatives | None:
+        """Return the alternatives of these realizations alone, if they stand for all the dealt.
+
+        They must be nearly all, and give each branch its own weight.
+        """
+        count, shares = alternatives.chosen.shape[1], self.weights / (self.weights.sum() or 1)
+        if len(self.numbers) < _FEWEST_TAKEN * count or self.numbers.max() >= count:
+            return None
+        taken = Alternatives(alternatives.nodes, alternatives.chosen[:, self.numbers])
+        are_right = all(
+            np.allclose(np.bincount(chosen, shares, len(node)), node.weights, atol=_SAMPLED)
+            for node, chosen in zip(taken.nodes, taken.chosen, strict=True)
         )
+        return taken if are_right else None
 
 
 def by_realization(hazard: Hazard, site: int, imt: int) -> Realizations:

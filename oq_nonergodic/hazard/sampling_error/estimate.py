@@ -139,11 +139,12 @@ def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
     if not any(map(is_dealt, tables)) or (alternatives := common_alternatives(tables)) is None:
         return None
     own, weights = by_realization(hazard, site, imt), tables[0].weights
-    is_whole = own.are_as_dealt(alternatives) and own.weights.sum() > 1 - 1e-3
+    if (taken := own.as_dealt(alternatives)) is None or own.weights.sum() < 1 - 1e-3:
+        return None
     models = [table for table in tables if not table.is_site_only]
     fewest = stratification.MIN_REALIZATIONS if models else _MIN_REALIZATIONS
     are_drawn = all(table.origin.has_posterior_draws for table in models)
-    if not (is_whole and are_drawn and len(weights) >= fewest):
+    if not (are_drawn and len(weights) >= fewest):
         return None
     if len(hazard.calculations) > 1 or not all(imts_in(table, [name]) for table in tables):
         return None
@@ -159,9 +160,9 @@ def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
     return DealtDraws(
         CurveFamily.extended(hazard.levels[imt], own.rates),
         own.weights,
-        chosen=alternatives.chosen,
-        site_scores=site_scores,
-        model_scores=_distinct(scores, site_scores).reshape(-1, len(weights)),
+        chosen=taken.chosen,
+        site_scores=None if site_scores is None else site_scores[own.numbers],
+        model_scores=_distinct(scores, site_scores).reshape(-1, len(weights))[:, own.numbers],
     )
 
 
