@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from oq_nonergodic.fitted.term_space.sampling import correlated_noise
-from oq_nonergodic.hazard.stratification import FEWEST_FOR_STRATA, group_scores, tail_strata
+from oq_nonergodic.hazard.stratification import group_scores, is_pooled, tail_strata
 from oq_nonergodic.model import correlation
 
 #: Sets the site term's draws apart from those of a model's terms.
 _STREAM = 1
 
 
-def _exchangeable(weights: np.ndarray, is_pooled: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _exchangeable(weights: np.ndarray, is_pool: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield which of a group's realizations may take each other's scores, and those scores.
 
     If one combination's weights differ, they are those of `tail_strata`.
     """
-    if is_pooled or not np.ptp(weights):
+    if is_pool or not np.ptp(weights):
         yield np.ones(len(weights), bool), group_scores(len(weights))
         return
     scores, of_scores = tail_strata(len(weights))
@@ -42,12 +42,10 @@ def site_scores(
     between = correlation.matrix({}, "station", names) if correlated else np.eye(len(names))
     generator = np.random.default_rng([seed, _STREAM])
     scores = correlated_noise(between, (sites, len(weights)), generator)
-    _, position, sizes = np.unique(combination, return_inverse=True, return_counts=True)
-    is_small = sizes[position] < FEWEST_FOR_STRATA
-    group = np.where(is_small, -1, combination)
+    group = np.where(is_pooled(combination), -1, combination)
     for one in np.unique(group):
         members = np.flatnonzero(group == one)
-        for alike, values in _exchangeable(weights[members], is_pooled=one < 0):
+        for alike, values in _exchangeable(weights[members], is_pool=one < 0):
             ranks = scores[..., members[alike]].argsort(axis=-1).argsort(axis=-1)
             scores[..., members[alike]] = values[ranks]
     scores -= (scores @ weights)[..., None]  # only the shared scores have unequal weights

@@ -18,7 +18,7 @@ from oq_nonergodic.geometry import KM_PER_DEGREE
 #: With fewer realizations the constants would be large, so the draws are left as they are.
 MIN_REALIZATIONS = 30
 #: A group with fewer realizations cannot stand for a normal distribution by itself.
-FEWEST_FOR_STRATA = 4
+_FEWEST_FOR_STRATA = 4
 #: The most realizations that a table may have.
 MAX_REALIZATIONS = 20_000
 #: Rings of sources around a site: radius in km, and a typical share of the hazard.
@@ -58,6 +58,12 @@ def normal_scores(count: int) -> np.ndarray:
     return scores(optimize.brentq(excess, means[-2], 3 * means[-1]))
 
 
+def is_pooled(group: np.ndarray) -> np.ndarray:
+    """Tell which realizations are in groups too small to have scores of their own."""
+    _, position, sizes = np.unique(group, return_inverse=True, return_counts=True)
+    return sizes[position] < _FEWEST_FOR_STRATA
+
+
 def group_scores(count: int) -> np.ndarray:
     """Return `normal_scores` for a group of any size, with a mean of 0 and a variance of 1.
 
@@ -68,7 +74,8 @@ def group_scores(count: int) -> np.ndarray:
         return np.zeros(1)
     if count >= MIN_REALIZATIONS:
         return normal_scores(count)
-    scores = _strata_means(count) / _strata_means(count).std()
+    means = _strata_means(count)
+    scores = means / means.std()
     if count >= _FEWEST_FOR_TAILS:
         scores = scores + normal_scores(count)
     return scores / scores.std()

@@ -13,7 +13,7 @@ _NOT_CRUSTAL = re.compile(
     r"subduc|slab|interface|megathrust|deep|intermediate|mantle|vrancea|volcan|geotherm|induced|ocean"
 )
 _CRUSTAL = re.compile(r"shallow|crust|craton|continental|shield")
-_CRUSTAL_GSIMS = {"ACTIVE_SHALLOW_CRUST", "STABLE_CONTINENTAL"}
+CRUSTAL_GSIMS = {"ACTIVE_SHALLOW_CRUST", "STABLE_CONTINENTAL"}
 _SUBDUCTION_GSIMS = {"SUBDUCTION_INTERFACE", "SUBDUCTION_INTRASLAB"}
 
 
@@ -24,7 +24,7 @@ def _is_shallow_crustal(region: str, branches: list[Branch]) -> bool:
         return False
     gsims = (backbones.build(*backbones.embed(b.text())) for b in branches if b.weight)
     kinds = {definitions.tectonic_region(gsim) for gsim in gsims}
-    return not kinds <= _SUBDUCTION_GSIMS if _CRUSTAL.search(name) else kinds <= _CRUSTAL_GSIMS
+    return not kinds <= _SUBDUCTION_GSIMS if _CRUSTAL.search(name) else kinds <= CRUSTAL_GSIMS
 
 
 def shallow_crustal(study: ErgodicJob) -> list[str]:

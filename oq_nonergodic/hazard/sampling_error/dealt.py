@@ -28,6 +28,12 @@ _FOR_EACH_SLOPE = 4
 _LEAST_SCALE = 0.2
 
 
+def combination_of(chosen: np.ndarray) -> np.ndarray:
+    """Number the combinations of the branches ``chosen``, with axes (node, realization)."""
+    rows = np.vstack([np.zeros(chosen.shape[1], int), chosen])  # there may be no nodes
+    return np.unique(rows, axis=1, return_inverse=True)[1].ravel()
+
+
 @dataclass(frozen=True, kw_only=True)
 class DealtDraws(Draws):
     """Realizations with the branches ``chosen``, by (node, realization), and some normal scores.
@@ -43,8 +49,7 @@ class DealtDraws(Draws):
     @cached_property
     def combination(self) -> np.ndarray:
         """The number of each realization's combination of branches."""
-        rows = np.vstack([np.zeros(len(self.weights), int), self.chosen])
-        return np.unique(rows, axis=1, return_inverse=True)[1].ravel()
+        return combination_of(self.chosen)
 
     @cached_property
     def _scores(self) -> np.ndarray:

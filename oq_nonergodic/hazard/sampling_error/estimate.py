@@ -21,7 +21,7 @@ from oq_nonergodic.hazard.realizations import (
 )
 from oq_nonergodic.hazard.result import Hazard, imts_in, paths_of, weights_of
 from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
-from oq_nonergodic.hazard.sampling_error.dealt import DealtDraws
+from oq_nonergodic.hazard.sampling_error.dealt import DealtDraws, combination_of
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
 from oq_nonergodic.tables.lookup import look_up_points
@@ -38,6 +38,9 @@ _ROUND_COUNTS = (100, 200, 500, 1000, 2000, 5000, 10_000, MAX_REALIZATIONS)
 _SEEDS_FOR_ADVICE = 200
 #: Scores that correlate so well are those of the same draws.
 _SAME_STRATA = 0.7
+#: Combinations with very few realizations share their scores, by chance. Past this weight, the
+#: draws of a site term count as independent ones.
+_MOST_POOLED = 0.02
 
 
 class SamplingErrors(NamedTuple):
@@ -45,11 +48,6 @@ class SamplingErrors(NamedTuple):
 
     sd: np.ndarray
     shortfall: np.ndarray
-
-
-#: Combinations with very few realizations share their scores, by chance. Past this weight, the
-#: draws of a site term count as independent ones.
-_MOST_POOLED = 0.02
 
 
 def _split(
@@ -121,13 +119,6 @@ def _model_scores(table: Table, site: int, imt: str) -> np.ndarray:
     return stratification.normal_scores(table.realizations)[ranks] * table.served
 
 
-def _is_pooled(chosen: np.ndarray) -> np.ndarray:
-    """Tell which realizations are of combinations too small to have scores of their own."""
-    rows = np.vstack([np.zeros(chosen.shape[1], int), chosen])
-    _, combination, sizes = np.unique(rows, axis=1, return_inverse=True, return_counts=True)
-    return sizes[combination.ravel()] < stratification.FEWEST_FOR_STRATA
-
-
 def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
     """Return the realizations of tables that were dealt alternatives or a site term together.
 
@@ -148,7 +139,8 @@ def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
         return None
     if len(hazard.calculations) > 1 or not all(imts_in(table, [name]) for table in tables):
         return None
-    if not models and weights[_is_pooled(alternatives.chosen)].sum() > _MOST_POOLED:
+    is_pooled = stratification.is_pooled(combination_of(alternatives.chosen))
+    if not models and weights[is_pooled].sum() > _MOST_POOLED:
         return None
     scores = [_model_scores(table, _table_site(hazard, table, site), name) for table in models]
     site_scores = None

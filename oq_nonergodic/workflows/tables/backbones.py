@@ -28,8 +28,8 @@ def checked_backbone(text: str, names: Sequence[str], vs30: float) -> TableBackb
         for imt in names:
             french.check_frequency(imts.frequency(imt))
         return TableBackbone(text, text, {}, text, partial(typical_sigmas, text, {}))
-    embedded, files = backbones.embed(text)
-    gsim = backbones.instantiate(embedded, files)
+    backbone = embedded_backbone(text)
+    gsim = backbones.instantiate(backbone.text, backbone.files)
     passed_on = {imt: inner for imt in names if (inner := averaging.under_average(gsim, imt))}
     _try_out(gsim, [imt for imt in names if imt not in passed_on], vs30)
     for imt, predictors in passed_on.items():
@@ -41,7 +41,7 @@ def checked_backbone(text: str, names: Sequence[str], vs30: float) -> TableBackb
             f"The table adjusts the averaged median of {type(gsim).__name__}. In a tree of its "
             "own, the engine averages that GSIM's probabilities instead, which gives other curves.",
         )
-    return embedded_backbone(text)
+    return backbone
 
 
 def embedded_backbone(text: str) -> TableBackbone:

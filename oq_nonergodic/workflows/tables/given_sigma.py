@@ -11,6 +11,7 @@ from oq_nonergodic.building.given_sigma.reading import read_sigma_file
 from oq_nonergodic.building.plan import TableBackbone
 from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.request.table_request import TableRequest
+from oq_nonergodic.engine.converting.regions import CRUSTAL_GSIMS
 from oq_nonergodic.engine.gsim import al_atik, definitions
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.errors import InputError, listing
@@ -92,7 +93,7 @@ def _not_crustal(request: TableRequest, backbone: TableBackbone) -> list[str]:
     if backbone.text == french.BACKBONE:
         return []
     region = definitions.tectonic_region(backbones.instantiate(backbone.text, backbone.files))
-    is_crustal = region in (None, "ACTIVE_SHALLOW_CRUST", "STABLE_CONTINENTAL")
+    is_crustal = region is None or region in CRUSTAL_GSIMS
     return [] if is_crustal else [f"the region of {backbone.name}"]
 
 

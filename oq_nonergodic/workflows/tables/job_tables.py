@@ -276,10 +276,6 @@ class JobTables:
                 own[name] = TableOfModel(name, table, group.model.weight)
         return built
 
-    @property
-    def realizations(self) -> int:
-        return max(table.realizations for table in self.tables.values())
-
     def of(self, branch: Branch) -> list[TableOfModel]:
         """Return the table that a branch reads, for each model of its region."""
         return list(self._read_by[branch.region, branch.text()].values())
