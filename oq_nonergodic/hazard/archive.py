@@ -37,7 +37,8 @@ _ARRAYS = {
     "table": "path",
     "realization": "path",
 }
-_OPTIONAL = {"ergodic": _CURVES, "engine_mean": _CURVES, "varying_weights": "site, path, imt"}
+_OPTIONAL = dict.fromkeys(("ergodic", "engine_mean", "exact_mean"), _CURVES)
+_OPTIONAL |= {"varying_weights": "site, path, imt"}
 _SITE_PATHS = {"table": "site, path", "realization": "site, path", "reads": "site, table"}
 _CONTRIBUTIONS = {
     "ln_levels": "imt, level",
@@ -144,9 +145,7 @@ def parse_result(data: bytes, name: PathLike) -> Hazard:
             weights=hdf5.get(file, "weights"),
             table=hdf5.get(file, "table"),
             realization=hdf5.get(file, "realization"),
-            ergodic=hdf5.optional(file, "ergodic"),
-            engine_mean=hdf5.optional(file, "engine_mean"),
-            varying_weights=hdf5.optional(file, "varying_weights"),
+            **{name: hdf5.optional(file, name) for name in _OPTIONAL},
             site_paths=_get_site_paths(file),
             contributions=_get_contributions(file),
         )

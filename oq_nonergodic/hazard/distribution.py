@@ -27,6 +27,10 @@ Linear `DrawnSiteTerms` are part of a, and their aleatory variance is part of ph
 for an unknown site, kappa^2 is sigma_b^2 - sigma_t^2 in each class. With terms that depend on the
 level of shaking, all of this describes the rock, and `soil` takes its rates from there.
 
+Infinitely many realizations would give a mixture, over the classes of sigma and the site profiles,
+in which a is normal with its exact mean and sd. `TableBranches.in_the_mean` yields that mixture.
+The job's truncation applies to sigma alone, as it does on each branch, and not to that sd.
+
 The engine may then convert the horizontal component to the geometric mean, with its factors c, s
 and r, and replace the normal distribution by a mixture. Member j of the mixture has the weight w_j,
 and
@@ -45,7 +49,7 @@ import numpy as np
 
 from oq_nonergodic.tables.lookup import Lookup
 from oq_nonergodic.tables.sigma import WITHIN
-from oq_nonergodic.tables.table import MARGINAL
+from oq_nonergodic.tables.table import MARGINAL, Table
 
 #: Some GSIMs predict a median of zero. It counts as this ln median, far below any level.
 _LOWEST_MEDIAN = -700.0
@@ -60,6 +64,7 @@ class Distribution:
 
     If it has ``realizations``, it stands for one branch for each of them. ``adjustment`` is then
     only their common part mu, and the kernel adds each one's deviation from the ``lookup``.
+    If it has an ``epistemic_sd``, it stands for all the branches whose medians scatter so much.
     ``median_step`` is delta, and ``weight`` multiplies the rates of exceedance.
     """
 
@@ -70,6 +75,7 @@ class Distribution:
     realizations: tuple[int, ...] = ()
     lookup: Lookup | None = None
     weight: float = 1.0
+    epistemic_sd: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -210,6 +216,36 @@ class TableBranches:
             own, numbers = self._in_class(number), tuple(together.values())
             common = own.shifted(imt, lookup.offset(imt, self.means))
             yield list(together), replace(common, realizations=numbers, lookup=own.lookup)
+
+    def in_the_mean(self, imt: int) -> Iterator[tuple[int, Distribution]]:
+        """Yield the mixture that all the branches tend to, each part with its site profile.
+
+        The weights add up to 1. The table must be `Table.is_gaussian`.
+        """
+        for number, profile, weight in mixture_parts(self.lookup.table):
+            own = self._in_class(number)
+            mean, variance = own.lookup.gaussian(imt, self.means, profile)
+            part = own.shifted(imt, mean)
+            yield profile, replace(part, weight=weight, epistemic_sd=np.sqrt(variance))
+
+
+def mixture_parts(table: Table) -> list[tuple[int | None, int, float]]:
+    """Return each class of sigma with each site profile, and the product of their weights.
+
+    A class is a position in `Table.sigma_classes`, or None for the table's own sigma.
+    """
+    weights, none = table.weights * table.served, np.zeros(table.realizations, int)
+    classes, terms = table.sigma.classes, table.site_terms
+    by_sigma = np.bincount(classes.of_realization if classes else none, weights)
+    by_profile = np.bincount(terms.profile if terms else none, weights)
+    pairs = table.sigma_classes[0].tolist()
+    parts: list[tuple[int | None, int, float]] = []
+    for (sigma, profile), weight in np.ndenumerate(np.outer(by_sigma, by_profile)):
+        pair = [sigma, profile if terms and terms.adds_to_sigma else 0]
+        if weight > 0 and (pair in pairs or not pairs):
+            parts.append((pairs.index(pair) if pairs else None, profile, float(weight)))
+    total = sum(weight for *_, weight in parts)
+    return [(number, profile, weight / total) for number, profile, weight in parts]
 
 
 class MixtureMember(NamedTuple):

@@ -84,6 +84,10 @@ class Hazard:
         Likewise: the logic tree's paths and GSIMs, and each site's label.
     contributions : object or None
         For the report: the mean and ergodic rates by magnitude, distance and place.
+    exact_mean : ndarray or None
+        The mean annual rates that infinitely many realizations would give, with axes (site, IMT,
+        level). Where a calculation has them, they are the report's mean. ``mean`` is always that
+        of the paths.
 
     Examples
     --------
@@ -115,6 +119,7 @@ class Hazard:
     group_backbones: dict[tuple[int, int, str], Any] | None = None
     columns: tuple[Any, np.ndarray] | None = None
     contributions: Contributions | None = None
+    exact_mean: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", notices.restored(self.notes))
@@ -150,6 +155,11 @@ class Hazard:
             and np.allclose(ours, theirs, rtol=0, atol=1e-5)
             and np.allclose(self.levels, other.levels, rtol=1e-6, atol=0)
         )
+
+
+def reported_mean(hazard: Hazard) -> np.ndarray:
+    """Return the exact mean rates, or else the paths' mean, with axes (site, IMT, level)."""
+    return hazard.mean if hazard.exact_mean is None else hazard.exact_mean
 
 
 def metadata_of(hazard: Hazard) -> list[Metadata]:

@@ -16,7 +16,7 @@ from oq_nonergodic.io.files import PathLike, atomic
 
 TABLE, MODEL, RESULTS = "oq-nonergodic table", "oq-nonergodic model", "oq-nonergodic result"
 #: The newest version of each format that this release reads, and the one it writes.
-VERSIONS = {TABLE: 8, MODEL: 6, RESULTS: 5}
+VERSIONS = {TABLE: 9, MODEL: 6, RESULTS: 6}
 _FIRST_SEALED = {TABLE: 6, MODEL: 4, RESULTS: 4}
 MAX_BYTES = 10**9
 _MAX_ARRAY_BYTES, MAX_RESULTS_BYTES = 4 * MAX_BYTES, 8 * MAX_BYTES

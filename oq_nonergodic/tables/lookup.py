@@ -101,6 +101,13 @@ class Lookup:
             return self.means[backbone, imt], variance + mean**2
         return self.means[backbone, imt] + mean, variance
 
+    def gaussian(self, imt: int, backbone: int, profile: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the adjustment's exact mean and variance, given one profile of the site terms.
+
+        The table must be `Table.is_gaussian`. Site terms that depend on the level are left out.
+        """
+        return self.moments(imt, backbone)
+
     def branch(
         self, imt: int, realization: int | str, backbone: int = 0
     ) -> tuple[np.ndarray, np.ndarray | float]:

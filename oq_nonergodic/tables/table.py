@@ -218,6 +218,11 @@ class Table:
         return self.site_terms is not None and self.site_terms.is_nonlinear
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether its adjustments are Gaussian, with a mean and a variance that it knows exactly."""
+        return self.is_site_only or bool(self.origin.fitted and not self.remainder_in_sigma)
+
+    @property
     def coefficients(self) -> int:
         """The number of coefficients."""
         return len(self.covariates if self.magnitudes is None else self.magnitudes)
