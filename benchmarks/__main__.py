@@ -14,6 +14,7 @@ from benchmarks import (
     hazard,
     large_earthquakes,
     large_networks,
+    national_map,
     paths,
     site_studies,
     studies,
@@ -43,7 +44,7 @@ BENCHMARKS = {
             tectonic_classes.paths_classes,
         ),
         *(large_earthquakes.large_magnitudes, large_earthquakes.real_job),
-        *(paths.paths_speed, paths.paths_patches),
+        *(national_map.national_map, national_map.whole_grid, paths.paths_patches),
         calibration.paths_calibration,
         *(large_networks.paths_fits, large_networks.paths_limit, large_networks.paths_blocks),
     )

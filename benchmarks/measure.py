@@ -1,5 +1,6 @@
 """Timing whole commands, and writing the jobs that the benchmarks run."""
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -17,38 +18,46 @@ TWO_IMTS = '{"EAS(5)": logscale(1e-4, 1, 30), "EAS(1)": logscale(1e-4, 1, 30)}'
 
 @dataclass(frozen=True)
 class Cost:
-    """Wall time, and the peak of the resident memory summed over a command's processes."""
+    """A command's wall time, and the peaks of its memory in MB.
+
+    ``megabytes`` sums the resident memory of its processes, and ``largest`` is that of a single one.
+    ``proportional`` is the sum in which a page that several processes share counts once.
+    """
 
     seconds: float
     megabytes: float
+    largest: float
+    proportional: float
 
     def __str__(self) -> str:
         return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB"
 
 
-def _resident(process: psutil.Process) -> int:
+def _resident(process: psutil.Process, in_full: bool) -> tuple[int, int, int]:
+    """Return the bytes now, as `Cost` counts them. The last is slow, and is read ``in_full``."""
     try:
-        return sum(
-            member.memory_info().rss for member in [process, *process.children(recursive=True)]
-        )
+        members = [process, *process.children(recursive=True)]
+        resident = [member.memory_info().rss for member in members]
+        full = [member.memory_full_info() for member in members if in_full]
     except psutil.Error:
-        return 0
+        return 0, 0, 0
+    return sum(resident), max(resident), sum(getattr(one, "pss", one.rss) for one in full)
 
 
 def cost(folder: Path, program: str, *arguments: object, **variables: str) -> Cost:
     """Run an installed command in a folder, with some more environment variables."""
     with (folder / "log.txt").open("w") as log:
-        began, peak = time.perf_counter(), 0
+        began, peaks, looks = time.perf_counter(), (0, 0, 0), itertools.count()
         command = [Path(sys.executable).with_name(program), *map(str, arguments)]
         process = psutil.Popen(
             command, cwd=folder, env=os.environ | variables, stdout=log, stderr=subprocess.STDOUT
         )
         while process.poll() is None:
-            peak = max(peak, _resident(process))
+            peaks = tuple(map(max, peaks, _resident(process, in_full=next(looks) % 20 == 0)))
             time.sleep(0.1)
     if process.returncode:
         sys.exit((folder / "log.txt").read_text()[-3000:])
-    return Cost(time.perf_counter() - began, peak / 1e6)
+    return Cost(time.perf_counter() - began, *(peak / 1e6 for peak in peaks))
 
 
 def verdict(name: str, value: float, must: float, aim: float | None = None) -> None:

@@ -1,19 +1,15 @@
-"""The paths preset: its skill on the public data, its speed, and the accuracy of its tables."""
+"""The paths preset: its skill on the public data, and the accuracy of its tables."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import oq_nonergodic
-from benchmarks.measure import cost
 from oq_nonergodic import Reading, Specification, TableOptions
 from oq_nonergodic.fitted.prediction import predict_records
-from oq_nonergodic.resources import DEMO_JOBS
 
 _PERIODS = ["PGA", "SA(1)"]
-_LEVELS = '{"PGA": logscale(0.01, 10, 30), "SA(1.0)": logscale(0.01, 10, 30)}'
 DATA_SETS = {
     "France": (
         "france_5hz/residuals.csv",
@@ -76,28 +72,6 @@ def paths_skill(folder: Path, data: Path) -> None:
 def paths_forward(folder: Path, data: Path) -> None:
     """Fit New Zealand's records before July 2013, and score the later ones."""
     _show("New Zealand", _judged(validation(folder, data, "New Zealand", after="2013-07-01")))
-
-
-def paths_speed(folder: Path, data: Path) -> None:
-    """The demo's four backbones under plain oq, over the ergodic job: two IMTs, 2 and 500 sites."""
-    shutil.copytree(DEMO_JOBS / "new_zealand", folder, dirs_exist_ok=True)
-    along, across = (
-        axis.ravel() for axis in np.meshgrid(np.linspace(0, 1, 50), np.linspace(-1, 1, 10))
-    )
-    sites = {"lon": 170.5 + 5.5 * along + 0.5 * across, "lat": -44.5 + 4 * along - 0.5 * across}
-    pd.DataFrame(sites).round(3).assign(vs30=400, vs30measured=0, z1pt0=80).to_csv(
-        folder / "many.csv", index=False
-    )
-    for name in ("site_model.csv", "many.csv"):
-        changes = f"site_model_file={name}", f"intensity_measure_types_and_levels={_LEVELS}"
-        request = "convert", "job.ini", "--model", "new_zealand", "-o", "out", "--param", *changes
-        converting = cost(folder, "oq-nonergodic", *request)
-        ours, ergodic = (
-            cost(folder, "oq", "run", f"out/{job}.ini") for job in ("job", "job_ergodic")
-        )
-        size = (folder / "out/table_new_zealand.hdf5").stat().st_size / 1e6
-        print(f"{name}: convert {converting}, table {size:.0f} MB; run {ours}; ergodic {ergodic}")
-        print(f"run over ergodic: {ours.seconds / ergodic.seconds:.2f}", flush=True)
 
 
 def paths_patches(folder: Path, data: Path) -> None:
