@@ -20,7 +20,7 @@ TWO_IMTS = '{"EAS(5)": logscale(1e-4, 1, 30), "EAS(1)": logscale(1e-4, 1, 30)}'
 class Cost:
     """A command's wall time, and the peaks of its memory in MB.
 
-    ``megabytes`` sums the resident memory of its processes, and ``largest`` is that of a single one.
+    ``megabytes`` sums the resident memory of its processes, and ``largest`` is the most of one.
     ``proportional`` is the sum in which a page that several processes share counts once.
     """
 
