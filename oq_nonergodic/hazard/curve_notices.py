@@ -19,6 +19,32 @@ _LARGE_ERROR = 0.05
 
 
 def note_on_means(hazard: Hazard, return_periods: Sequence[float]) -> list[Notice]:
+    """Say how far the engine's exported mean is from one calculation's own, and why."""
+    return [*_note_on_rates(hazard, return_periods), *_note_on_realizations(hazard, return_periods)]
+
+
+def _note_on_realizations(hazard: Hazard, return_periods: Sequence[float]) -> list[Notice]:
+    """Warn where the mean of the realizations is far from the exact one."""
+    if hazard.exact_mean is None:
+        return []
+    exact = motions_at_periods(hazard, hazard.exact_mean, return_periods)
+    sampled = motions_at_periods(hazard, hazard.mean, return_periods)
+    error = np.nan_to_num(np.abs(np.log(sampled / exact)))
+    if error.max() <= _LARGE_ERROR:
+        return []
+    site, imt, period = worst = np.unravel_index(error.argmax(), error.shape)
+    text = (
+        "This report's mean is exact. The engine's exported mean is that of the realizations, and "
+        f"differs from it by over {_LARGE_ERROR:.0%} at "
+        f"{counted(int((error > _LARGE_ERROR).any(axis=(1, 2)).sum()), 'site')} (at worst "
+        f"{hazard.sites['site'][site]}, {hazard.imts[imt]}, {return_periods[period]:,.0f} years: "
+        f"{sampled[worst]:.4g} against {exact[worst]:.4g}). Take the mean from this report. More "
+        "--realizations would bring the two closer, and steady the outer fractiles too."
+    )
+    return [Notice("exported-mean-differs", text)]
+
+
+def _note_on_rates(hazard: Hazard, return_periods: Sequence[float]) -> list[Notice]:
     """Say how far one calculation's mean of rates is from the engine's mean of probabilities."""
     (metadata,) = metadata_of(hazard)
     if hazard.engine_mean is None or metadata.use_rates:
@@ -29,12 +55,13 @@ def note_on_means(hazard: Hazard, return_periods: Sequence[float]) -> list[Notic
     if shortfall.max() < _NOTABLE:
         return []
     site, imt, period = np.unravel_index(shortfall.argmax(), shortfall.shape)
+    agreement = "the two agree" if hazard.exact_mean is None else "only its sampling error is left"
     text = (
         "This report's mean is the mean of the annual rates. The engine's exported mean is that of "
         f"the probabilities in {metadata.investigation_time:g} years, and its motions are up to "
         f"{shortfall.max():.1%} lower ({hazard.sites['site'][site]}, {hazard.imts[imt]}, "
         f"{return_periods[period]:,.0f} years: {engines[site, imt, period]:.4g} against "
-        f"{ours[site, imt, period]:.4g}). With use_rates = true in the job, the two agree."
+        f"{ours[site, imt, period]:.4g}). With use_rates = true in the job, {agreement}."
     )
     return [Notice("mean-of-rates", text)]
 

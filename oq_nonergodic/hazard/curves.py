@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from oq_nonergodic import imts
-from oq_nonergodic.hazard.result import Hazard, weights_of
-from oq_nonergodic.hazard.sampling_error.estimate import (
-    sampling_errors,
-)
+from oq_nonergodic.hazard.result import Hazard, reported_mean, weights_of
+from oq_nonergodic.hazard.sampling_error.estimate import sampling_errors
 from oq_nonergodic.tables.sites import shares_position
 
 FRACTILES = (0.05, 0.16, 0.5, 0.84, 0.95)
@@ -128,7 +126,7 @@ def _fractile_curves(hazard: Hazard) -> dict[str, np.ndarray]:
 
 def summarize(hazard: Hazard, return_periods: Sequence[float]) -> Summary:
     """Return the ergodic, mean and fractile curves, and their motions."""
-    curves = {"mean": hazard.mean}
+    curves = {"mean": reported_mean(hazard)}
     if hazard.ergodic is not None:
         curves = {"ergodic": hazard.ergodic} | curves
     if len(hazard.weights) > 1:

@@ -220,8 +220,11 @@ class TableBranches:
     def in_the_mean(self, imt: int) -> Iterator[tuple[int, Distribution]]:
         """Yield the mixture that all the branches tend to, each part with its site profile.
 
-        The weights add up to 1. The table must be `Table.is_gaussian`.
+        The weights add up to 1. The table must be `Table.is_gaussian`, or the null model's.
         """
+        if self.lookup.table.is_null:
+            yield 0, self.shifted(imt, 0.0)
+            return
         for number, profile, weight in mixture_parts(self.lookup.table):
             own = self._in_class(number)
             mean, variance = own.lookup.gaussian(imt, self.means, profile)

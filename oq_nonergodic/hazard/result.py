@@ -20,6 +20,11 @@ from oq_nonergodic.tables.table_file import TableFile
 
 #: The code of the notice that only some branches have the level-dependent site terms.
 ROCK_BESIDE_SOIL = "rock-beside-soil"
+_PARTLY_EXACT = Notice(
+    "mean-partly-exact",
+    "Only some of these calculations have an exact mean. The sampling error is estimated as if "
+    "none had, and so errs high.",
+)
 
 
 @dataclass(frozen=True)
@@ -162,6 +167,11 @@ def reported_mean(hazard: Hazard) -> np.ndarray:
     return hazard.mean if hazard.exact_mean is None else hazard.exact_mean
 
 
+def is_mean_exact(hazard: Hazard) -> bool:
+    """Tell whether the `reported_mean` is free of the realizations' sampling error."""
+    return hazard.exact_mean is not None and not notices.has(hazard.notes, _PARTLY_EXACT.code)
+
+
 def metadata_of(hazard: Hazard) -> list[Metadata]:
     """Return the settings and inputs of each calculation behind some curves."""
     return [Metadata.from_dict(entries) for entries in hazard.calculations]
@@ -291,6 +301,10 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
     for one in reversed(hazards):  # a table's are those of the first calculation that reads it
         ruptures |= one.ruptures or {}
     parts = [one.contributions for one in hazards if one.contributions is not None]
+    notes, exact_mean = [note for one in hazards for note in one.notes], None
+    if any(one.exact_mean is not None for one in hazards):
+        exact_mean = np.sum([weight * reported_mean(one) for one, weight in weighted], axis=0)
+        notes += [_PARTLY_EXACT for one in hazards if one.tables and one.exact_mean is None]
     return Hazard(
         sites=first.sites,
         imts=first.imts,
@@ -302,9 +316,10 @@ def combine(hazards: Sequence[Hazard], weights: np.ndarray) -> Hazard:
         tables=tables,
         ergodic=np.sum(ergodic, axis=0) if len(ergodic) == len(hazards) else None,
         calculations=tuple(with_weight(one.calculations[0], w) for one, w in weighted),
-        notes=tuple(dict.fromkeys(note for one in hazards for note in one.notes)),
+        notes=tuple(dict.fromkeys(notes)),
         ruptures=ruptures,
         varying_weights=_joined_weights(hazards, weights),
         site_paths=_joined_paths(hazards, tables),
         contributions=weighted_sum(parts, weights) if len(parts) == len(hazards) else None,
+        exact_mean=exact_mean,
     )

@@ -13,6 +13,9 @@ constant, so that the integral has a closed form. With t = (g - y) / a and G(t) 
 
 That also holds where a is zero, and where the soil's motion falls as the rock's rises. The job's
 truncation level applies to the rock alone.
+
+The site term's score is independent of the rock. So the mean over infinitely many realizations is
+the same convolution of the rock's mean rates, with the term's epistemic variance added to a^2.
 """
 
 import math
@@ -90,6 +93,13 @@ class SoilConvolution:
             if len(self._chances) * chances.nbytes < _KEPT_BYTES:
                 self._chances[site] = chances
         return chances
+
+    def in_the_mean(self, rates: np.ndarray, site: int) -> np.ndarray:
+        """Convolve one site's mean rates, with axes (profile, rock level), and add them up."""
+        assert self.table.site_terms is not None
+        mean, sd, aleatory_sd = self.table.site_terms.by_profile(self.imt, site, self.rock)
+        chances = exceedance_chances(self.rock + mean, np.hypot(sd, aleatory_sd), self.soil)
+        return np.maximum(np.einsum("pj,pjl->l", -np.diff(rates, append=0), chances), 0)
 
     def on_soil(
         self, rates: np.ndarray, site: int, realizations: Sequence[int | str]

@@ -80,17 +80,21 @@ class DrawnSiteTerms:
 
     def at(self, imt: int, site: int, ln_motion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return mean + sd z and the aleatory sd at some x, each with axes (realization, x)."""
+        mean, sd, aleatory = self.by_profile(imt, site, ln_motion)[:, self.profile]
+        return mean + sd * self.scores[imt, site, :, None], aleatory
+
+    def by_profile(self, imt: int, site: int, ln_motion: np.ndarray) -> np.ndarray:
+        """Return the mean, the sd and the aleatory sd at some x, with axes (3, profile, x)."""
         curve = self.curve_of_site[site]
-        mean, sd, aleatory = (
-            np.array(
+        return np.array(
+            [
                 [
                     np.interp(ln_motion, levels[imt, curve], own[imt, curve])
                     for levels, own in zip(self.ln_levels, values, strict=True)
                 ]
-            )[self.profile]
-            for values in (self.mean, self.sd, self.aleatory_sd)
+                for values in (self.mean, self.sd, self.aleatory_sd)
+            ]
         )
-        return mean + sd * self.scores[imt, site, :, None], aleatory
 
     @cached_property
     def weak_motion(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from oq_nonergodic.engine.datastore.agreement import check_against_engine
 from oq_nonergodic.engine.datastore.metadata import read_metadata
 from oq_nonergodic.engine.datastore.notes import notes_on
 from oq_nonergodic.engine.datastore.tree_paths import TreePaths, read_paths
-from oq_nonergodic.engine.fast import ERGODIC_RATES
+from oq_nonergodic.engine.fast import SUMMED_RATES
 from oq_nonergodic.engine.gsim.nesting import is_ours, ours_in
 from oq_nonergodic.engine.numbering import check_numbering
 from oq_nonergodic.errors import InputError
@@ -75,15 +75,15 @@ def _engine_mean(store: Any) -> np.ndarray | None:
         return -np.log1p(-probability) / oq.investigation_time
 
 
-def _ergodic(store: Any, paths: TreePaths, by_column: np.ndarray) -> np.ndarray | None:
-    """Return the backbones' rates from the fast path, plus those of the trees' other GSIMs.
+def _summed(store: Any, name: str, paths: TreePaths, by_column: np.ndarray) -> np.ndarray | None:
+    """Return one of the fast path's `SUMMED_RATES`, plus the rates of the trees' other GSIMs.
 
     ``by_column`` holds annual rates, with axes (column, site, IMT, level).
     """
     holder = datastores.rate_holder(store)
-    if ERGODIC_RATES not in holder.hdf5:
+    if name not in holder.hdf5:
         return None
-    rates = holder[ERGODIC_RATES][:].reshape(by_column.shape[1:]).astype(float)
+    rates = holder[name][:].reshape(by_column.shape[1:]).astype(float)
     if np.isnan(rates).any():
         return None
     for label, gsims in enumerate(paths.gsims):
@@ -115,12 +115,13 @@ def read_curves(
     same_weights = check_against_engine(curve_holder, counts, as_run, convolution)
 
     years = np.float32(oq.investigation_time)
-    if convolution:  # it is not linear, so the backbones' mean on rock is of no use
+    if convolution:  # it is not linear, so a mean on rock is of no use
         levels = np.tile(convolution.soil, (len(levels), 1))
-        rates, ergodic = convolution.on_soil(paths.add_up(counts)) / years, None
+        rates, ergodic, exact = convolution.on_soil(paths.add_up(counts)) / years, None, None
     else:
         by_column = counts / years
-        rates, ergodic = paths.add_up(by_column), _ergodic(store, paths, by_column)
+        rates = paths.add_up(by_column)
+        ergodic, exact = (_summed(store, name, paths, by_column) for name in SUMMED_RATES)
 
     metadata = read_metadata(store, paths, convolution, pointer, run_warnings)
     if len(paths.labels) > 1:
@@ -131,6 +132,7 @@ def read_curves(
         levels=levels,
         rates=rates.swapaxes(0, 1),
         ergodic=ergodic,
+        exact_mean=exact,
         calculations=(metadata.as_dict(),),
         notes=tuple(notes_on(store, paths, metadata, pointer, same_weights)),
         engine_mean=_engine_mean(curve_holder) if same_weights else None,

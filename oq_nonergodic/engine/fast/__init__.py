@@ -9,9 +9,9 @@ from oq_nonergodic.engine import patches, switch
 from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.patches.entries import VERIFIED
 
-#: The dataset in which the fast path stores the backbones' annual rates, with axes (site, level).
-#: They are NaN if the engine computed some sources itself.
-ERGODIC_RATES = "nonergodic_backbone_rates"
+#: The datasets in which the fast path stores the backbones' annual rates, and the mean of
+#: infinitely many realizations. Each has axes (site, level), and is NaN if it is unknown.
+SUMMED_RATES = ERGODIC_RATES, EXACT_RATES = "nonergodic_backbone_rates", "nonergodic_exact_rates"
 #: The calculation modes whose sources are prepared quickly, and whose workers are forked.
 MODES = ("classical", "disaggregation")
 

@@ -8,9 +8,10 @@ from openquake.hazardlib import contexts
 
 from oq_nonergodic import notices
 from oq_nonergodic.engine import patches, switch
-from oq_nonergodic.engine.fast import ERGODIC_RATES, turned_off
-from oq_nonergodic.engine.fast.branches import is_covered
+from oq_nonergodic.engine.fast import SUMMED_RATES, turned_off
+from oq_nonergodic.engine.fast.branches import EXACT_SUM, is_covered
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, Totals, obstacle
+from oq_nonergodic.engine.fast.exactness import has_exact_mean
 from oq_nonergodic.engine.gsim import soil
 from oq_nonergodic.engine.gsim.nesting import modelled_in, ours_in
 from oq_nonergodic.engine.jobs import run_notices
@@ -61,7 +62,7 @@ def _announcement(reasons: dict[str, str | None], tied: bool) -> Notice:
 class NonErgodicCalculator(classical.ClassicalCalculator):
     """Sends each region down the fast path if it can go, and warns about the job's logic tree.
 
-    The fast path gives the backbones' ergodic rates for free, and they are stored as well.
+    The fast path also gives the backbones' ergodic rates and the exact mean, which are stored.
     """
 
     def _regions(self) -> list[_Region]:
@@ -107,10 +108,20 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             notices.give_in_engine(announcement, *advice, *on_soil, *tree_warnings(tree))
             on_the_path = [announcement] if any(reasons.values()) else []
             run_notices.record(self.datastore.hdf5, [*on_the_path, *on_soil])
-        self.ergodic: np.ndarray | None = None
+        self.sums: np.ndarray | None = None
         if reasons and not any(reasons.values()) and self._adds_all_rates(regions):
-            self.ergodic = np.zeros((len(self.sitecol.complete), self.oqparam.imtls.size))
-            self.datastore[ERGODIC_RATES] = self.ergodic  # no new dataset once the tasks start
+            self._start_sums(regions)
+
+    def _start_sums(self, regions: list[_Region]) -> None:
+        trees = {id(region.tree): region.tree.gsim_lt for region in regions}
+        is_exact = has_exact_mean([*trees.values()], {region.maker.trt for region in regions})
+        for region in regions:
+            region.maker.has_exact_mean = is_exact
+        shape = len(SUMMED_RATES), len(self.sitecol.complete), self.oqparam.imtls.size
+        self.sums = np.zeros(shape)
+        self.sums[EXACT_SUM] = 0 if is_exact else np.nan
+        for name, rates in zip(SUMMED_RATES, self.sums, strict=True):
+            self.datastore[name] = rates  # no new dataset once the tasks start
 
     def _adds_all_rates(self, regions: list[_Region]) -> bool:
         """Tell whether all our branches, with all their sources, go through the kernel."""
@@ -124,18 +135,19 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
     # The overrides below take any arguments: they also run where their patches do not match.
 
     def agg_dicts(self, *arguments: Any, **keywords: Any) -> Any:
-        """Take the backbones' rates out of a task's result, before the engine adds it up."""
+        """Take our sums out of a task's result, before the engine adds it up."""
         for result in (*arguments, *keywords.values()):
             if isinstance(result, dict) and isinstance(totals := result.get("cfactor"), Totals):
                 result["cfactor"] = totals.counts
-                if self.ergodic is not None and totals.ergodic is not None:
-                    self.ergodic[totals.sids] += totals.ergodic
+                if self.sums is not None and totals.rates is not None:
+                    self.sums[:, totals.sids] += totals.rates
         return super().agg_dicts(*arguments, **keywords)
 
     def store_info(self, *arguments: Any, **keywords: Any) -> Any:
         result = super().store_info(*arguments, **keywords)
-        if self.ergodic is not None:
-            self.datastore.getitem(ERGODIC_RATES)[:] = self.ergodic
+        if self.sums is not None:
+            for name, rates in zip(SUMMED_RATES, self.sums, strict=True):
+                self.datastore.getitem(name)[:] = rates
         return result
 
     def execute(self, *arguments: Any, **keywords: Any) -> Any:

@@ -25,14 +25,13 @@ class Totals:
 
     The engine returns a fixed set of results, so these travel in place of its counter ``cfactor``.
     ``counts`` is that counter: the task's contexts and batches.
-    ``ergodic`` holds the backbones' weighted
-    annual rates, with axes (one of ``sids``, level), or NaN if the engine computed some of our
-    branches.
+    ``rates`` holds weighted annual rates, with axes (one of `branches.SUMS`, one of ``sids``,
+    level). They are NaN if the engine computed some of our branches.
     """
 
     counts: np.ndarray = field(default_factory=lambda: np.zeros(2))
     sids: np.ndarray | None = None
-    ergodic: np.ndarray | None = None
+    rates: np.ndarray | None = None
 
 
 def obstacle(maker: Any) -> str | None:
@@ -51,11 +50,13 @@ class FastContextMaker(ContextMaker):
 
     ``imt_weights`` holds each branch's weight over all the paths, with axes (branch, IMT).
     In a sampled tree, not every branch is ``on_a_path``.
+    ``has_exact_mean`` says whether to sum the mean of infinitely many realizations too.
     """
 
     few_sites: Any
     imt_weights: np.ndarray
     on_a_path: np.ndarray
+    has_exact_mean: bool = False
 
     @classmethod
     def adopt(cls, maker: Any, sites: Any) -> None:
@@ -117,7 +118,7 @@ class FastContextMaker(ContextMaker):
         return self._batched(super().get_ctxs, *arguments, **keywords)
 
     def start_result(self) -> int:
-        """Reset the ergodic rates, and return the number of contexts in a batch.
+        """Reset the `Totals`, and return the number of contexts in a batch.
 
         Batches are large, because each one calls every backbone. The counts of contexts are not
         reset: the engine reads those of several atomic groups from the first result.
@@ -145,8 +146,9 @@ class FastContextMaker(ContextMaker):
         patches.require(catalogue.FAST_PATH)  # a worker may have another engine
         totals, gsims = self.cfactor, list(self.gsims)
         totals.counts += len(ctx), 1
-        if totals.ergodic is None:
-            totals.sids, totals.ergodic = pmap.sids, np.zeros(pmap.array.shape[:2])
+        if totals.rates is None:
+            totals.sids = pmap.sids
+            totals.rates = np.zeros((len(branches.SUMS), *pmap.array.shape[:2]))
         ctx.mag = np.round(ctx.mag, 3)
         # Mutually exclusive sources and clusters combine probabilities instead of adding rates.
         adds_rates = pmap.rates and not rup_mutex and self.tom.time_span > 0
@@ -155,9 +157,9 @@ class FastContextMaker(ContextMaker):
         if others := [column for column, covered in enumerate(in_kernel) if not covered]:
             self._update_by_engine(pmap, ctx, rup_mutex, others)
             if any(branches.is_covered(gsims[column]) for column in others):
-                totals.ergodic[:] = np.nan
+                totals.rates[:] = np.nan
         columns = np.flatnonzero(np.logical_and(in_kernel, self.on_a_path))
-        branches.add_rates(self, ctx, columns.tolist(), pmap, totals.ergodic)
+        branches.add_rates(self, ctx, columns.tolist(), pmap, totals.rates)
 
 
 def start_result(stock: Callable[..., None], rate_maker: Any, maker: Any, *arguments: Any) -> None:

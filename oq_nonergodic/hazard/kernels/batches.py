@@ -1,12 +1,12 @@
 """The expected numbers of exceedances of a batch of ruptures, on many branches.
 
 Ruptures that share a sigma with many others go through the bins of `branch_curves`. The rest are
-evaluated one by one.
+evaluated one by one. The mean over infinitely many realizations comes from `exact_mean`.
 """
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from oq_nonergodic.hazard.kernels.branch_curves import (
     add_directly,
     taylor_series,
 )
+from oq_nonergodic.hazard.kernels.exact_mean import mean_counts
 
 #: Bins are faster than direct evaluation when at least this many medians share a sigma.
 _FEWEST_FOR_BINS = 300
@@ -25,6 +26,9 @@ _FEWEST_FOR_BINS = 300
 _SERIES_ERROR = 1e-4
 #: The most by which rounding in double precision keeps probabilities from adding up to 1.
 _ROUNDING = 1e-15
+#: A quadrature of the standard normal, which reaches the tail that a rate of 1e-9 rests on.
+_SCORES = np.linspace(-4.5, 6.5, 34, dtype=np.float32)
+_SCORE_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 #: A normal distribution, and the column of the result for each branch that it stands for.
 IntoColumns = tuple[Distribution, list[int]]
@@ -86,6 +90,10 @@ class Occurrence:
             irregular |= ~(error <= _SERIES_ERROR * chance * linear)
         return cls(linear, square, irregular, np.ascontiguousarray(probabilities))
 
+    def take(self, rows: np.ndarray) -> "Occurrence":
+        """Return some of the ruptures."""
+        return Occurrence(*(values[rows] for values in vars(self).values()))
+
 
 @dataclass(frozen=True)
 class Adjustments:
@@ -116,7 +124,8 @@ class Adjustments:
 
 def _differ_only_in_median(one: Distribution, other: Distribution) -> bool:
     same_deviations = one.realizations == other.realizations and one.lookup is other.lookup
-    return same_deviations and np.array_equal(one.sigma, other.sigma)
+    spreads = (one.sigma, other.sigma), (one.epistemic_sd, other.epistemic_sd)
+    return same_deviations and all(a is b or np.array_equal(a, b) for a, b in spreads)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -140,7 +149,10 @@ class Batch:
             same = [True, *(_differ_only_in_median(first, normal) for normal, _ in normals[1:])]
             alike = list(itertools.compress(normals, same))
             medians = np.array([normal.ln_median + normal.adjustment for normal, _ in alike])
-            counts = self.counts(medians, first.sigma, Adjustments.of(imt, first))
+            if first.epistemic_sd is None:
+                counts = self.counts(medians, first.sigma, Adjustments.of(imt, first))
+            else:
+                counts = self.mean_counts(medians, first.sigma, first.epistemic_sd)[:, :, None]
             for position, (normal, own_columns) in enumerate(alike):
                 out[:, own_columns] += normal.weight * counts[:, position]
             normals = list(itertools.compress(normals, np.logical_not(same)))
@@ -173,6 +185,27 @@ class Batch:
         if len(rows := np.flatnonzero(left)):
             ruptures, probabilities = taken(rows, occurrence.linear), occurrence.probabilities[rows]
             add_directly(out, ruptures, probabilities, sigma[rows], self.levels, self.truncation)
+        return out
+
+    def mean_counts(self, medians: np.ndarray, sigma: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """Average `counts` over normal adjustments, to the axes (site, backbone, level).
+
+        The linear part of f(Q) has a closed form. Any rest is averaged by quadrature.
+        """
+        occurrence, spreads = self.occurrence, (sigma, sd)
+        out = mean_counts(
+            self.site, occurrence.linear, medians, spreads, self.levels, self.truncation
+        )
+        if len(rows := np.flatnonzero(occurrence.irregular | (occurrence.square > 0))):
+            sites, site = np.unique(self.site[rows], return_inverse=True)
+            scores = Adjustments(np.zeros((len(rows), 1), int), sd[rows, None], _SCORES[:, None])
+            whole, linear = (
+                replace(self, site=site, occurrence=own).counts(
+                    medians[:, rows], sigma[rows], scores
+                )
+                for own in (occurrence.take(rows), Occurrence.poissonian(occurrence.linear[rows]))
+            )
+            out[sites] += np.einsum("sbzl,z->sbl", whole - linear, _SCORE_WEIGHTS)
         return out
 
     def _rows_for_bins(self, sigma: np.ndarray, fewest: float) -> Iterator[np.ndarray]:

@@ -1,11 +1,13 @@
 """How far the mean's motion would move with another seed, and how far it falls short on average.
 
+An exact mean has neither error. They are estimated only where there is none: for stored results and
+older tables, for adjustments that are not Gaussian, and off the fast path.
+
 This module gathers each table's realizations from the logic-tree paths, and finds out how they
 were drawn. `reseeding` then simulates other seeds from them.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,15 +15,9 @@ import numpy as np
 
 from oq_nonergodic import notices
 from oq_nonergodic.hazard import stratification
-from oq_nonergodic.hazard.realizations import (
-    Realizations,
-    by_realization,
-    common_alternatives,
-    is_dealt,
-)
-from oq_nonergodic.hazard.result import Hazard, imts_in, paths_of, weights_of
+from oq_nonergodic.hazard.realizations import Realizations
+from oq_nonergodic.hazard.result import Hazard, imts_in, is_mean_exact, paths_of, weights_of
 from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
-from oq_nonergodic.hazard.sampling_error.dealt import DealtDraws, combination_of
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from oq_nonergodic.hazard.stratification import MAX_REALIZATIONS
 from oq_nonergodic.tables.lookup import look_up_points
@@ -36,11 +32,6 @@ _MOST_SEEDS, _FEWEST_SEEDS, _DRAWS_IN_ALL = 500, 50, 20_000_000
 _UNFIXED_SHARE = 0.04
 _ROUND_COUNTS = (100, 200, 500, 1000, 2000, 5000, 10_000, MAX_REALIZATIONS)
 _SEEDS_FOR_ADVICE = 200
-#: Scores that correlate so well are those of the same draws.
-_SAME_STRATA = 0.7
-#: Combinations with very few realizations share their scores, by chance. Past this weight, the
-#: draws of a site term count as independent ones.
-_MOST_POOLED = 0.02
 
 
 class SamplingErrors(NamedTuple):
@@ -110,74 +101,8 @@ def _table_site(hazard: Hazard, table: Table, site: int) -> int:
     return int(table.sites.closest(*place)[1][0])
 
 
-def _model_scores(table: Table, site: int, imt: str) -> np.ndarray:
-    """Return the normal scores of a model's strata, with zeros where the table is not read."""
-    if table.strata is not None:
-        ranks = table.strata[table.find(imt), site]
-    else:
-        ranks = _ranks_near_site(replace(table, site_terms=None), site, imt)
-    return stratification.normal_scores(table.realizations)[ranks] * table.served
-
-
-def _dealt_draws(hazard: Hazard, site: int, imt: int) -> DealtDraws | None:
-    """Return the realizations of tables that were dealt alternatives or a site term together.
-
-    The result is None for other tables, and where the job does not take the realizations just as
-    they were dealt. They then count as those of any table.
-    """
-    read = (hazard.tables[number].table for number in np.flatnonzero(paths_of(hazard).reads[site]))
-    tables, name = [table for table in read if not table.is_null], hazard.imts[imt]
-    if not any(map(is_dealt, tables)) or (alternatives := common_alternatives(tables)) is None:
-        return None
-    own, weights = by_realization(hazard, site, imt), tables[0].weights
-    if (taken := own.as_dealt(alternatives)) is None or own.weights.sum() < 1 - 1e-3:
-        return None
-    models = [table for table in tables if not table.is_site_only]
-    fewest = stratification.MIN_REALIZATIONS if models else _MIN_REALIZATIONS
-    are_drawn = all(table.origin.has_posterior_draws for table in models)
-    if not (are_drawn and len(weights) >= fewest):
-        return None
-    if len(hazard.calculations) > 1 or not all(imts_in(table, [name]) for table in tables):
-        return None
-    is_pooled = stratification.is_pooled(combination_of(alternatives.chosen))
-    if not models and weights[is_pooled].sum() > _MOST_POOLED:
-        return None
-    scores = [_model_scores(table, _table_site(hazard, table, site), name) for table in models]
-    site_scores = None
-    for table in tables:
-        if table.site_terms and site_scores is None:
-            site_scores = table.site_terms.scores[
-                table.find(name), _table_site(hazard, table, site)
-            ]
-    return DealtDraws(
-        CurveFamily.extended(hazard.levels[imt], own.rates),
-        own.weights,
-        chosen=taken.chosen,
-        site_scores=None if site_scores is None else site_scores[own.numbers],
-        model_scores=_distinct(scores, site_scores).reshape(-1, len(weights))[:, own.numbers],
-    )
-
-
-def _distinct(scores: list[np.ndarray], site_scores: np.ndarray | None) -> np.ndarray:
-    """Leave out the scores that repeat earlier ones, as those of one model's tables do.
-
-    The strata of a table that holds the site term among its own terms lose that part.
-    """
-    kept: list[np.ndarray] = []
-    for one in scores:
-        if site_scores is not None and (shared := site_scores * (one != 0)).any():
-            rest = one - shared * (shared @ one) / (shared @ shared)
-            one = rest * np.sqrt((one @ one) / max(rest @ rest, 1e-12))
-        if all(one @ other < _SAME_STRATA * (one @ one) for other in kept):
-            kept.append(one)
-    return np.array(kept)
-
-
 def _estimator(hazard: Hazard, site: int, imt: int) -> Callable[..., tuple[float, float]] | None:
     """Return `scatter_and_shortfall` with the curves of one site and IMT filled in, or None."""
-    if dealt := _dealt_draws(hazard, site, imt):
-        nothing = CurveFamily.extended(hazard.levels[imt], np.zeros_like(hazard.levels[[imt]]))
-        return partial(scatter_and_shortfall, [dealt], nothing)
     if (split := _split(hazard, site, imt)) is None:
         return None
     (by_table, fixed_rates), levels, tables = split, hazard.levels[imt], []
@@ -194,10 +119,12 @@ def _estimator(hazard: Hazard, site: int, imt: int) -> Callable[..., tuple[float
 def sampling_errors(hazard: Hazard, motions: np.ndarray) -> SamplingErrors | None:
     """Return the errors of the mean's ``motions``, which have axes (site, IMT, return period).
 
-    They are 0 where no table has any weight, and NaN where one has too few realizations or there
-    is no motion. The result is None if no site has enough realizations, or if the regions are not
-    tied: a path then shows only its first region's realization.
+    They are 0 for an exact mean and where no table has any weight, and NaN where one has too few
+    realizations or there is no motion. The result is None if no site has enough realizations, or if
+    the regions are not tied: a path then shows only its first region's realization.
     """
+    if is_mean_exact(hazard):
+        return SamplingErrors(0 * motions, 0 * motions)
     if not hazard.tables or notices.has(hazard.notes, notices.REGIONS_NOT_TIED):
         return None
     draws = motions.size * max(file.table.realizations for file in hazard.tables)

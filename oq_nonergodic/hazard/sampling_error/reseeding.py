@@ -17,7 +17,6 @@ shortfall. Only the e of the realizations at hand are used, so a large shortfall
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -25,8 +24,8 @@ from oq_nonergodic.hazard.sampling_error.curve_family import CurveFamily
 from oq_nonergodic.hazard.stratification import normal_scores
 
 #: A quadrature of the standard normal, which reaches the tail that a rate of 1e-9 rests on.
-NODES = np.linspace(-4, 7, 23)
-NODE_WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
+_NODES = np.linspace(-4, 7, 23)
+_NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 #: The search for a motion takes so many secant steps, each of at most so much in ln motion.
 _STEPS, _LONGEST_STEP = 4, 1.0
 
@@ -56,13 +55,9 @@ class Draws:
         places = self.curves.places(np.average(ln_rates, weights=self.weights * np.exp(ln_rates)))
         return places - places.mean()
 
-    def regressed(self, x: float) -> "Reseedable":
-        """Return the regression of the curves' places near the ln motion ``x``."""
-        return _Regression.at(self, x)
-
 
 @dataclass(frozen=True)
-class Slid:
+class _Slid:
     """Weighted sums of curves, each slid by some ln motion. The axes are (sum, addend)."""
 
     curves: CurveFamily
@@ -73,14 +68,6 @@ class Slid:
     def rates(self, x: np.ndarray) -> np.ndarray:
         """Return each sum's rate at its own ln motion."""
         return np.exp(self.curves.ln_rates(self.curve, x[:, None] - self.slide)) @ self.weights
-
-
-class Reseedable(Protocol):
-    """What gives the curves of other seeds, and of infinitely many realizations."""
-
-    def reseeded(self, seeds: int, count: int | None) -> Slid: ...
-
-    def exact(self) -> Slid: ...
 
 
 @dataclass(frozen=True)
@@ -100,7 +87,7 @@ class _Regression:
         slope = float(scores @ places / (scores @ scores))
         return cls(draws, scores, slope, places - slope * scores)
 
-    def reseeded(self, seeds: int, count: int | None) -> Slid:
+    def reseeded(self, seeds: int, count: int | None) -> _Slid:
         """Return other seeds' curves, with as many realizations or else with ``count``.
 
         The generator starts anew for each table. So tables with equal numbers of realizations pick
@@ -120,15 +107,15 @@ class _Regression:
             places -= places.mean(axis=1, keepdims=True)
         return self._moved(picked, places, weights)
 
-    def exact(self) -> Slid:
+    def exact(self) -> _Slid:
         """Return the mean of infinitely many realizations."""
-        curve = np.repeat(np.arange(len(self.scores)), len(NODES))
-        places = (self.slope * NODES + self.residuals[:, None]).ravel()
-        return self._moved(curve[None], places, np.outer(self.draws.weights, NODE_WEIGHTS).ravel())
+        curve = np.repeat(np.arange(len(self.scores)), len(_NODES))
+        places = (self.slope * _NODES + self.residuals[:, None]).ravel()
+        return self._moved(curve[None], places, np.outer(self.draws.weights, _NODE_WEIGHTS).ravel())
 
-    def _moved(self, curve: np.ndarray, places: np.ndarray, weights: np.ndarray) -> Slid:
+    def _moved(self, curve: np.ndarray, places: np.ndarray, weights: np.ndarray) -> _Slid:
         own_places = self.slope * self.scores + self.residuals
-        return Slid(self.draws.curves, curve, places - own_places[curve], weights)
+        return _Slid(self.draws.curves, curve, places - own_places[curve], weights)
 
 
 def _solve(excess: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
@@ -143,7 +130,7 @@ def _solve(excess: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.
     return x
 
 
-def _ln_motions(sums: Sequence[Slid], others: CurveFamily, rate: float, near: float) -> np.ndarray:
+def _ln_motions(sums: Sequence[_Slid], others: CurveFamily, rate: float, near: float) -> np.ndarray:
     def excess(x: np.ndarray) -> np.ndarray:
         fixed = np.exp(others.ln_rates(np.array(0), x))
         return np.log((fixed + sum(one.rates(x) for one in sums)) / rate)
@@ -166,7 +153,7 @@ def scatter_and_shortfall(
     x = np.log(motion)
     fixed = np.exp(others.ln_rates(np.array(0), x))
     rate = float(fixed + sum(one.weights @ np.exp(one.ln_rates(x)) for one in tables))
-    fits = [one.regressed(x) for one in tables]
+    fits = [_Regression.at(one, x) for one in tables]
     by_seed = _ln_motions([fit.reseeded(seeds, realizations) for fit in fits], others, rate, x)
     (exact,) = _ln_motions([fit.exact() for fit in fits], others, rate, x)
     return float(by_seed.std(ddof=1)), float(exact - by_seed.mean())
