@@ -16,6 +16,7 @@ from oq_nonergodic.building.sigma_classes import with_sigma_classes
 from oq_nonergodic.building.table_imts.between_periods import derive_periods
 from oq_nonergodic.building.table_imts.direct import keep_as_drawn
 from oq_nonergodic.building.table_imts.response_spectra import to_response_spectra
+from oq_nonergodic.building.variance.at_table_imts import with_exact_variance
 from oq_nonergodic.tables.table import Table
 
 #: By layout. Net grids are the sum of the parts.
@@ -36,6 +37,7 @@ def build_table(plan: Plan) -> Table:
         carried = derive_periods(plan, drawn)
     else:
         carried = keep_as_drawn(plan, drawn)
-    table = with_sigma_classes(assemble(domain, carried), plan)
+    table = with_exact_variance(assemble(domain, carried), domain, carried)
+    table = with_sigma_classes(table, plan)
     table = with_given_sigma(table, plan, drawn.exact)
     return with_influence(with_budget(table, plan, drawn.exact), domain)

@@ -11,6 +11,7 @@ from oq_nonergodic.errors import InputError
 from oq_nonergodic.geometry import great_circle
 from oq_nonergodic.interpolation import Stencil, brackets
 from oq_nonergodic.model import covariates
+from oq_nonergodic.tables.exact_moments import RuptureMoments
 from oq_nonergodic.tables.layouts.interface import Located
 from oq_nonergodic.tables.layouts.terms import reference_rupture
 from oq_nonergodic.tables.table import CLOSEST, MARGINAL, NEAREST, Table
@@ -28,6 +29,7 @@ class Lookup:
     ``means``, ``are_deviations`` and ``unscaled`` are those of `Addends`. A table that divides its
     backbone's variance holds the deviations around its own backbone. ``spread``, with axes (IMT,
     rupture), scales them to those around another. In a table with a `Redivision`, it is that kappa.
+    ``exact`` gives the moments in a table that `Table.is_gaussian`.
     """
 
     table: Table
@@ -41,6 +43,7 @@ class Lookup:
     are_deviations: bool = False
     unscaled: int = 0
     spread: np.ndarray | None = None
+    exact: RuptureMoments | None = None
 
     def offset(self, imt: int, backbone: int = 0) -> np.ndarray | float:
         """Return each rupture's part of the adjustment that is the same in every realization."""
@@ -81,8 +84,10 @@ class Lookup:
             moments.append((mean, np.maximum(mean_square - mean**2, 0)))
         return moments
 
-    def exact_moments(self, imt: int) -> tuple[np.ndarray, np.ndarray] | None:
+    def exact_moments(self, imt: int, backbone: int = 0) -> tuple[np.ndarray, np.ndarray] | None:
         """Return each rupture's posterior mean and variance, if the table holds them."""
+        if self.exact:
+            return self.gaussian(imt, backbone, None)
         if self.unscaled:  # the table does not hold the variance of those addends apart
             return None
         exact = self.table.layout.exact_moments(self.imts[imt], self.pair, self.weight)
@@ -92,8 +97,9 @@ class Lookup:
 
     def moments(self, imt: int, backbone: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance: exact if the table has them, else over the realizations."""
-        if exact := self.exact_moments(imt):
-            return exact
+        return self.exact_moments(imt, backbone) or self._over_realizations(imt, backbone)
+
+    def _over_realizations(self, imt: int, backbone: int) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = self._sample_moments[imt]
         if self.means is None:
             return mean, variance
@@ -101,12 +107,23 @@ class Lookup:
             return self.means[backbone, imt], variance + mean**2
         return self.means[backbone, imt] + mean, variance
 
-    def gaussian(self, imt: int, backbone: int, profile: int) -> tuple[np.ndarray, np.ndarray]:
+    def gaussian(
+        self, imt: int, backbone: int, profile: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the adjustment's exact mean and variance, given one profile of the site terms.
 
         The table must be `Table.is_gaussian`. Site terms that depend on the level are left out.
+        Without a ``profile``, the moments are those of the mixture of them all.
         """
-        return self.moments(imt, backbone)
+        assert self.exact is not None
+        spread = 1.0 if self.spread is None else self.spread[imt]
+        mean, variance = self.exact.of_model(imt, backbone, spread)
+        if len(small := self.exact.lacking):
+            sampled = self._over_realizations(imt, backbone)[1]
+            sampled = sampled - self.exact.of_site_terms(imt, None, spread)[1]
+            variance[small] = np.maximum(sampled[small], 0)
+        site_mean, site_variance = self.exact.of_site_terms(imt, profile, spread)
+        return mean + site_mean, variance + site_variance
 
     def branch(
         self, imt: int, realization: int | str, backbone: int = 0
@@ -216,6 +233,9 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     pairs = Stencil(site[:, None] * table.grid.nodes + nodes.node, nodes.weight)
     located = Located(chosen, site, pairs, _coefficients(table, context, len(site)), context)
     addends, spread = table.layout.look_up(located), None
+    exact = None
+    if held := table.exact_variance:
+        exact = RuptureMoments(table, held, located, addends.means)
     if redivision := table.sigma.redivision:
         addends, spread = redivision.applied_to(addends, located, table.weights)
     if table.site_terms:
@@ -234,6 +254,7 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
         are_deviations,
         unscaled,
         spread,
+        exact,
     )
 
 

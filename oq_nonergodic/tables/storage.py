@@ -14,6 +14,7 @@ from oq_nonergodic.python_terms import public
 from oq_nonergodic.tables import sigma_storage
 from oq_nonergodic.tables.alternatives import Alternatives
 from oq_nonergodic.tables.budget import Budget
+from oq_nonergodic.tables.exact_variance import ExactVariance
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.influence import Influence
 from oq_nonergodic.tables.layouts.datasets import Dataset, datasets_of, read_all, read_present
@@ -59,6 +60,7 @@ def _datasets(table: Table) -> dict[str, Dataset]:
         **(table.influence.datasets() if table.influence else {}),
         **(table.alternatives.datasets() if table.alternatives else {}),
         **(table.site_terms.datasets() if table.site_terms else {}),
+        **(table.exact_variance.datasets() if table.exact_variance else {}),
     }
 
 
@@ -89,6 +91,8 @@ def _check_consistent(table: Table) -> None:
         "the alternatives": table.alternatives is None or table.alternatives.fits(table.weights),
         "the site terms": table.site_terms is None
         or table.site_terms.fits(*counts[:2], table.realizations),
+        "the exact variance": table.exact_variance is None
+        or table.exact_variance.fits(*counts[:2]),
         "the look-up": table.lookup in (CLOSEST, HYPOCENTRE),
         "the interpolation": table.interpolation in (NEAREST, BILINEAR),
         "the sum of the weights": abs(table.weights.sum() - 1) < 1e-6,
@@ -122,6 +126,7 @@ def _describe(table: Table) -> dict[str, Any]:
         **(table.influence.settings() if table.influence else {}),
         **(table.alternatives.settings() if table.alternatives else {}),
         **(table.site_terms.settings() if table.site_terms else {}),
+        **(table.exact_variance.settings() if table.exact_variance else {}),
     }
 
 
@@ -158,6 +163,7 @@ def parse_table(data: bytes, name: PathLike) -> Table:
             influence=Influence.read(file, description),
             alternatives=Alternatives.read(file, description),
             site_terms=DrawnSiteTerms.read(file, description),
+            exact_variance=ExactVariance.read(file, description),
             **layout.table_fields(),
             **spectra.read_fields(file, description),
             **read_present(file, _OPTIONAL),

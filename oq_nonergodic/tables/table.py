@@ -13,6 +13,7 @@ from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.model import covariates
 from oq_nonergodic.tables.alternatives import Alternatives
 from oq_nonergodic.tables.budget import Budget
+from oq_nonergodic.tables.exact_variance import ExactVariance
 from oq_nonergodic.tables.grid import Grid, windows
 from oq_nonergodic.tables.gsim_texts import same_gsim
 from oq_nonergodic.tables.influence import Influence
@@ -118,6 +119,8 @@ class Table:
     site_terms : DrawnSiteTerms or None
         Site terms that are held apart from ``values``: those of the model of the site alone, and
         any that have profiles, levels or an aleatory sd.
+    exact_variance : ExactVariance or None
+        The posterior variance of the adjustments, in a table that `is_gaussian`.
 
     Examples
     --------
@@ -159,6 +162,7 @@ class Table:
     influence: Influence | None = None
     alternatives: Alternatives | None = None
     site_terms: DrawnSiteTerms | None = None
+    exact_variance: ExactVariance | None = None
 
     def __repr__(self) -> str:
         sites, draws = counted(len(self.sites), "site"), counted(self.realizations, "realization")
@@ -180,7 +184,7 @@ class Table:
 
     def with_layout(self, layout: Layout) -> "Table":
         """Return the table with other adjustments."""
-        cleared: dict[str, Any] = dict.fromkeys((*_OF_NET, *_OF_SPECTRA))
+        cleared: dict[str, Any] = dict.fromkeys((*_OF_NET, *_OF_SPECTRA, "exact_variance"))
         return replace(self, **cleared | layout.table_fields())
 
     @cached_property
@@ -219,8 +223,8 @@ class Table:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether its adjustments are Gaussian, with a mean and a variance that it knows exactly."""
-        return self.is_site_only or bool(self.origin.fitted and not self.remainder_in_sigma)
+        """Whether its adjustments are Gaussian, with a mean and a variance that it holds."""
+        return self.exact_variance is not None
 
     @property
     def coefficients(self) -> int:

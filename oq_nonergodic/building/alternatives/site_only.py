@@ -12,6 +12,7 @@ from oq_nonergodic.building.request.options import TableOptions
 from oq_nonergodic.building.request.routes import Route
 from oq_nonergodic.building.site_terms.covered import covered_levels
 from oq_nonergodic.building.site_terms.curves import SiteTerms
+from oq_nonergodic.tables.exact_variance import ExactVariance
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.layouts.interface import COMPONENTS
 from oq_nonergodic.tables.origin import SiteOrigin
@@ -76,6 +77,7 @@ def site_only_draft(plan: SitePlan, weights: np.ndarray, drawn: DrawnSiteTerms |
         backbone_files=plan.backbone.files,
         lookup=HYPOCENTRE,
         about=origin.as_json(),
+        exact_variance=ExactVariance.of_site_terms(np.zeros(shape[:2])),
     )
     if drawn:
         return Draft(replace(table, site_terms=drawn), plan.given_sigma)

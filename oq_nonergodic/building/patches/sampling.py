@@ -25,6 +25,9 @@ from oq_nonergodic.building.sampling.drawn import DrawnTerms, centre, stratify_t
 from oq_nonergodic.building.sampling.exact import Constants, ExactMoments, constant_terms
 from oq_nonergodic.building.sampling.own_site_terms import draw_known_site_terms
 from oq_nonergodic.building.stations import other_stations_near
+from oq_nonergodic.building.variance.of_paths import PathsAtProbes
+from oq_nonergodic.building.variance.probes import Probes
+from oq_nonergodic.building.variance.routes import has_exact_variance
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.evidence.records import RecordEvidence
 from oq_nonergodic.fitted.evidence.term_levels import term_frame
@@ -108,6 +111,9 @@ class _Conditioning:
         self.plan = plan = means.patches.domain.plan
         self.cell_means = np.zeros((*draws.cells.shape[:2], len(plan.residuals)))
         self.rings = near_site.design(draws.terms.patches)
+        self.probes = (
+            PathsAtProbes(Probes(means.patches.domain)) if has_exact_variance(plan) else None
+        )
         self.measured_terms = site_response.measured_terms(plan)
         if self.measured_terms:
             self.sites = site_response.design(means.patches.domain)
@@ -132,10 +138,11 @@ class _Conditioning:
         of_means = posterior.factor.solve(observed).T
         of_draws = posterior.factor.solve(-draws.residuals[position, rows].T).T
         variance = near_site.variance(plan, position, posterior, rings)
-        with_own_term = np.zeros(len(variance))
+        with_own_term, measured = np.zeros(len(variance)), None
         if self.measured_terms:
             effects = site_response.SiteEffects(posterior, self.measured_terms, self.sites)
             mean, sd, deviations = (one[position] for one in self.measurements)
+            measured = effects, sd
             of_means = effects.conditioned(of_means, mean[:, None])
             of_draws = effects.conditioned(of_draws, deviations - draws.site_effects[position])
             others = near_site.with_records(plan, posterior, rings)
@@ -154,6 +161,7 @@ class _Conditioning:
             site_effect=(knot_weights(np.array([LARGE])) @ self.means.site[position])[:, 0, 0],
             near_site=(np.zeros(len(variance)), np.maximum(variance, 0)),
             with_own_term=with_own_term,
+            at_probes=self.probes.covariance(posterior, measured) if self.probes else None,
             at_stations=_at_stations(plan.model, posterior, self.evidence.design, self.nearby)
             if plan.options.samples_site_term
             else None,

@@ -107,6 +107,24 @@ class SiteEffects:
         """
         return weights - self._solved @ self._precision @ (wanted - self._with_records @ weights)
 
+    @cached_property
+    def _whitened(self) -> np.ndarray:
+        """F^-1 k', with axes (record, site)."""
+        return self.posterior.factor.whitened(self._with_records).T.astype(np.float32)
+
+    def change_of_covariance(
+        self, whitened: np.ndarray, site: np.ndarray, sd: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `change_of_variance` for several sums of other terms, at rows with some ``site``.
+
+        ``whitened`` is their F^-1 k', with axes (row, sum, record). Returns the change, with axes
+        (row, sum, sum), and their covariance with t / sd of the row's own site.
+        """
+        covariance = -np.tensordot(whitened, self._whitened, 1)
+        slopes = np.tensordot(covariance, self._precision, 1)
+        change = (slopes * sd**2 - covariance) @ slopes.swapaxes(1, 2)
+        return change, slopes[np.arange(len(site)), :, site] * sd[site, None]
+
     def change_of_variance(
         self, others: np.ndarray, sd: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,9 @@ import numpy as np
 
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.stations import other_stations_near
+from oq_nonergodic.building.variance.between_frequencies import BetweenFrequencies
+from oq_nonergodic.building.variance.probes import Probes
+from oq_nonergodic.building.variance.routes import has_exact_variance
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.term_space import faded
 from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
@@ -58,6 +61,11 @@ class ExactMoments:
     at_stations: Moments | None = None
     #: The coefficients' mean and covariance, with axes (site and node, coefficient, ...).
     on_grid: tuple[np.ndarray, np.ndarray] | None = None
+    #: The covariance of `ExactVariance`, with axes (site and probe, channel, channel). The last
+    #: channel is the user's site term over its sd, and its own variance is not filled in.
+    at_probes: np.ndarray | None = None
+    #: In its place for an anchored table, at the first IMT of each group that shares a reference.
+    between_frequencies: BetweenFrequencies | None = None
 
 
 class MomentDesigns:
@@ -73,6 +81,9 @@ class MomentDesigns:
         self.on_grid: Designs = {}
         if domain.is_net:
             self.on_grid = domain.coefficient_designs(*domain.grid.nodes_of(domain.site_grids))
+        self.at_probes: Designs = {}
+        if has_exact_variance(plan) and not domain.is_net:
+            self.at_probes = domain.coefficient_designs(*Probes(domain).pairs)
         self.nearby_stations = other_stations_near(plan.model.network, plan.sites, plan.stations)
         self.at_stations: Designs = {
             term: selection(domain.network, term.index, self.nearby_stations[:, 1])
@@ -86,6 +97,7 @@ class MomentDesigns:
         """Yield the moments at each of a group's IMTs."""
         near_site = self._predictor(group, self.near_site, stratification.MAGNITUDE)
         on_grid = self._predictor(group, self.on_grid)
+        at_probes, plan = self._predictor(group, self.at_probes), self.domain.plan
         at_stations = self._predictor(group, self.at_stations)
         constants = self._predictor(group, self.constants)
         for imt in group.imts:
@@ -96,6 +108,10 @@ class MomentDesigns:
                 exact.at_stations = at_stations.at(imt)
             if on_grid:
                 exact.on_grid = self._by_coefficient(on_grid.at(imt), imt)
+            if at_probes and not plan.rvt:
+                exact.at_probes = self._of_channels(at_probes.at(imt), imt)
+            elif at_probes and imt == group.imts[0]:
+                exact.between_frequencies = BetweenFrequencies.of(plan, at_probes)
             yield exact
 
     def average_near_sites(self, draws: Draws, imt: str) -> np.ndarray | float:
@@ -139,6 +155,11 @@ class MomentDesigns:
         weights = faded.weights_at_knots(plan.model, imt, plan.correlated)
         covariance = np.kron(by_term.covariance[..., 0], np.outer(weights, weights))
         return Constants(tuple(self.constants), by_term.mean * weights, covariance)
+
+    def _of_channels(self, by_term: Moments, imt: str) -> np.ndarray:
+        """Return `ExactMoments.at_probes`. The user's site term is independent of the model's."""
+        summation = np.pad(self.domain.coefficients.summation(imt), ((0, 0), (0, 1)))
+        return (summation.T @ by_term.covariance.transpose(2, 0, 1) @ summation).astype(np.float32)
 
     def _by_coefficient(self, by_term: Moments, imt: str) -> tuple[np.ndarray, np.ndarray]:
         """Add up the terms of each coefficient. The user's site term joins the first."""

@@ -120,7 +120,7 @@ def _draw(
     terms, near_site = _empty_samples(domain, plan.realizations), known.astype(float)
     exact: dict[str, ExactMoments] = {}
     terms.site[:, :, 0] += known
-    if plan.keeps_means:
+    if plan.keeps_means or not plan.rvt:
         means = replace(_empty_samples(domain, 1), constant_weights=plan.constant_weights)
         means.site[:, :, 0, 0] += plan.known_site_terms[0]
         terms = replace(terms, means=means)

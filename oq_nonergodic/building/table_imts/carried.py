@@ -17,8 +17,8 @@ from oq_nonergodic.tables.sigma import BACKBONE, Sigma
 class AtTableImts:
     """The ``drawn`` terms, their strata and sigma, at the table's own IMTs.
 
-    ``basis`` says which data each IMT rests on, and how far. The last two fields are those of a
-    `Table`.
+    ``basis`` says which data each IMT rests on, and how far. ``anchor`` and ``site_response``
+    are those of a `Table`, and ``own_variance`` is the latter's exact variance, by (IMT, site).
     """
 
     drawn: DrawnTerms
@@ -27,6 +27,7 @@ class AtTableImts:
     basis: dict[str, Basis]
     anchor: Anchor | None = None
     site_response: SiteResponse | None = None
+    own_variance: np.ndarray | None = None
 
 
 def with_site_term(sigma: Sigma, origin: str, sd: np.ndarray, mag: np.ndarray) -> tuple[Sigma, str]:

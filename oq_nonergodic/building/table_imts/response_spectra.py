@@ -52,7 +52,7 @@ def to_response_spectra(domain: SimulationDomain, drawn: DrawnTerms, rvt: RvtInp
     if route.averages:
         converter = replace(converter, averaging=route.averaging)
     own = plan.site_terms_at_ordinates
-    response = site_response(plan, own, converter) if own else None
+    response, variance = site_response(plan, own, converter) if own else (None, None)
     drawn = _with_converter(drawn, converter)
     if plan.is_anchored:
         carried = _anchored(domain, drawn, rvt, response)
@@ -60,7 +60,8 @@ def to_response_spectra(domain: SimulationDomain, drawn: DrawnTerms, rvt: RvtInp
         carried = _as_published(domain, drawn, rvt)
     if response:
         response = SiteResponse(*map(converter.averaged, (response.mean, response.deviations)))
-    return replace(carried, basis=_basis(plan, rvt, drawn), site_response=response)
+    basis = _basis(plan, rvt, drawn)
+    return replace(carried, basis=basis, site_response=response, own_variance=variance)
 
 
 def _with_converter(

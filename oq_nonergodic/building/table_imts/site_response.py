@@ -74,13 +74,19 @@ class _Oscillators:
         return response / response.sum(axis=1, keepdims=True)
 
 
-def site_response(plan: Plan, terms: SiteTerms, converter: Converter) -> SiteResponse:
-    """Return the site terms' mean factors and their draws, at each of the route's ordinates."""
+def site_response(
+    plan: Plan, terms: SiteTerms, converter: Converter
+) -> tuple[SiteResponse, np.ndarray]:
+    """Return the site terms' mean factors and their draws, at each of the route's ordinates.
+
+    With them comes their variance at the table's IMTs, with axes (IMT, site).
+    """
     ordinates, sites = plan.route.ordinates, len(plan.sites)
     by_scenario = (len(DISTANCES), len(MAGNITUDES)) if terms.are_fourier else (1, 1)
     mean = np.empty((len(ordinates), sites, *by_scenario), dtype=np.float32)
     noise = np.random.default_rng([plan.options.seed, 1]).standard_normal
     deviations, variance = noise((len(ordinates), sites, plan.realizations)), mean[:, :, 0, 0] * 0
+    averaging, by_imt = plan.route.averaging, np.empty((len(plan.imts), sites))
     distances = np.abs(_LN_FREQUENCIES[:, None] - _LN_FREQUENCIES)
     rho = correlation.curve(
         distances, *correlation.parameters(plan.model.correlation, "station")[:4]
@@ -100,12 +106,13 @@ def site_response(plan: Plan, terms: SiteTerms, converter: Converter) -> SiteRes
                 factors, covariance = _by_period(curve, oscillators, rho, ordinates)
             covariance = covariance if plan.correlated else np.diag(covariance.diagonal())
             mean[:, own], variance[:, own] = factors[:, None], covariance.diagonal()[:, None]
+            by_imt[:, own] = (averaging @ covariance @ averaging.T).diagonal()[:, None]
             deviations[:, own] = np.tensordot(square_root(covariance), deviations[:, own], 1)
     _warn_of_ends(terms, ordinates, outside)
     if plan.realizations >= stratification.MIN_REALIZATIONS:
         for draws, own_variance in zip(deviations, variance, strict=True):
             draws += stratification.stratify(draws, np.zeros(sites), own_variance)[1]
-    return SiteResponse(mean, deviations.astype(np.float32))
+    return SiteResponse(mean, deviations.astype(np.float32)), by_imt
 
 
 def _by_frequency(

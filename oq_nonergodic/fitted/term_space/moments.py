@@ -119,6 +119,12 @@ class Predictor:
         each_cell = self._uncut(imt, self.each_cell, self.cells_at_reference)
         return self._cut_cells(moments, list(self.designs).index(self.cell_term), each_cell, limit)
 
+    def sd_left_by_cut(self, imt: str) -> np.ndarray:
+        """Return each term's sd over what it would be if no cell were cut: (term, row)."""
+        uncut = self._faded(imt, self._uncut(imt, self.designs, self.at_reference))
+        before, after = (np.einsum("ttr->tr", one.covariance) for one in (uncut, self.at(imt)))
+        return np.sqrt(np.divide(after, before, out=np.ones_like(after), where=before > 0))
+
     def variance_left(self, imt: str) -> float:
         """Return the share of the variance that the later records leave, on average over rows."""
         before = self._faded(imt, self._borrowed(imt, self.designs, self.at_reference))

@@ -36,6 +36,10 @@ class Cholesky:
             factor.strips.append(strip)
         return factor
 
+    def in_single_precision(self) -> "Cholesky":
+        """Return a factor that solves twice as fast, to about five digits."""
+        return Cholesky(self.rows, [one.astype(np.float32, copy=False) for one in self.strips])
+
     def _whiten_rows(self, vectors: np.ndarray) -> None:
         """Replace each row v by F^-1 v."""
         for rows, strip in zip(self.rows, self.strips, strict=True):

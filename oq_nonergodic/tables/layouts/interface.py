@@ -106,6 +106,11 @@ class Layout(ABC):
         return None
 
     @property
+    def exact_means(self) -> "Layout | None":
+        """The exact means as one realization, if the layout holds them in that form."""
+        return None
+
+    @property
     def has_centred_draws(self) -> bool:
         """Whether the draws are deviations that average to zero, beside exact means."""
         return False

@@ -119,6 +119,10 @@ class TermSamples(SampledTerms):
         return Addends(entries, self.at(ruptures.imts, *np.divmod(used, self.grid.nodes)))
 
     @property
+    def exact_means(self) -> "TermSamples | None":
+        return self.means
+
+    @property
     def has_common_grid(self) -> bool:
         return True
 

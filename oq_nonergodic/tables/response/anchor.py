@@ -120,16 +120,29 @@ class Anchor:
         for start in range(0, len(site), step):
             some = slice(start, start + step)
             theirs = {name: values[some] for name, values in ruptures.items()}
-            means[:, some], deviations[:, some] = self._unshifted(
-                samples, converter, variances, site[some], node[some], theirs
-            )
+            scenarios = site[some], node[some], theirs
+            means[:, some], weights = self._linearized(samples, converter, variances, *scenarios)
+            fourier = samples.spectra(*scenarios, converter.magnitudes).transpose(1, 2, 0, 3)
+            deviations[:, some] = (weights @ np.ascontiguousarray(fourier)).transpose(2, 0, 1, 3)
             position, sites = pd.factorize(site[some])
             shifts = by_magnitude @ self.shift[np.ix_(np.array(imts), sites)]
             deviations[:, some] += shifts[:, position]
         means -= (self.added_power[imts] @ by_magnitude.T)[:, site]
         return means, deviations
 
-    def _unshifted(
+    def weights(
+        self,
+        samples: SampledTerms,
+        site: np.ndarray,
+        node: np.ndarray,
+        ruptures: Mapping[str, np.ndarray],
+    ) -> np.ndarray:
+        """Return e g / sqrt(g' C g), with axes (pair, magnitude, IMT, frequency)."""
+        assert samples.converter is not None
+        variances = np.stack([self.variance, self.cell_variance], axis=-1)
+        return self._linearized(samples, samples.converter, variances, site, node, ruptures)[1]
+
+    def _linearized(
         self,
         samples: SampledTerms,
         converter: Converter,
@@ -138,6 +151,7 @@ class Anchor:
         node: np.ndarray,
         ruptures: Mapping[str, np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means, and the `weights` of the Fourier deviations."""
         sites, rrup = samples.sites, ruptures["rrup"]
         scenarios = site, node, ruptures, converter.magnitudes
         means, shares = converter.linearized(
@@ -148,5 +162,4 @@ class Anchor:
         by_pair = at_distances(variances, converter.class_of(sites.vs30[site]), rrup)
         variance = by_pair[..., 0] + squares[:, None, None] * by_pair[..., 1]
         weights = converter.averaged(shares / np.sqrt(variance)[..., None], axis=2)
-        fourier = np.ascontiguousarray(samples.spectra(*scenarios).transpose(1, 2, 0, 3))
-        return means, (np.ascontiguousarray(weights) @ fourier).transpose(2, 0, 1, 3)
+        return means, np.ascontiguousarray(weights)

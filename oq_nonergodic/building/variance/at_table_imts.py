@@ -1,0 +1,123 @@
+"""Carrying the exact variance from the sampled IMTs to a table's own, on each route."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.plan import Plan
+from oq_nonergodic.building.request.options import PATCHES
+from oq_nonergodic.building.sampling.exact import ExactMoments
+from oq_nonergodic.building.table_imts.carried import AtTableImts
+from oq_nonergodic.building.variance.of_paths import held_knots
+from oq_nonergodic.building.variance.probes import Probes
+from oq_nonergodic.building.variance.routes import has_exact_variance
+from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.model import covariates
+from oq_nonergodic.model.magnitudes import KNOTS
+from oq_nonergodic.tables.exact_variance import ExactVariance, channels_of
+from oq_nonergodic.tables.layouts.terms import reference_rupture
+from oq_nonergodic.tables.response.spectra import AnchoredSpectra
+from oq_nonergodic.tables.table import Table
+
+_TYPICAL_MAGNITUDE = 6.5
+_PROBES_AT_ONCE = 1000
+
+
+def with_exact_variance(table: Table, domain: SimulationDomain, carried: AtTableImts) -> Table:
+    """Return the table with its exact variance, if its route has one."""
+    plan, exact, probes = domain.plan, carried.drawn.exact, Probes(domain)
+    if not has_exact_variance(plan):
+        return table
+    own_sd = _own_sd(plan) if carried.own_variance is None else np.sqrt(carried.own_variance)
+    if domain.is_net:
+        return replace(table, exact_variance=ExactVariance.of_site_terms(own_sd**2))
+    layout, (names, magnitudes, least) = table.layout, _channels(domain)
+    if isinstance(layout, AnchoredSpectra):
+        names, magnitudes = (covariates.ONE,), layout.converter.magnitudes
+        covariance = _anchored(layout, probes, exact)
+    else:
+        typical = _typical_channels(probes, names, magnitudes)
+        by_period = (plan.route.period_weights[imt] for imt in plan.imts)
+        covariance = np.array([_interpolated(weights, exact, typical) for weights in by_period])
+    covariance = covariance.reshape(*own_sd.shape, len(probes), *covariance.shape[2:])
+    covariance[..., -1, -1] = 1
+    covariance[..., -1, :] *= own_sd[..., None, None]
+    covariance[..., :, -1] *= own_sd[..., None, None]
+    where = _corners(table, domain), *probes.stencil()
+    return replace(
+        table, exact_variance=ExactVariance(names, magnitudes, covariance, *where, least)
+    )
+
+
+def _own_sd(plan: Plan) -> np.ndarray:
+    """Return the sd of the user's site terms that the table's draws hold, by (IMT, site)."""
+    terms = plan.plain_site_terms
+    return terms.at(plan.imts)[1] if terms else np.zeros((len(plan.imts), len(plan.sites)))
+
+
+def _channels(domain: SimulationDomain) -> tuple[tuple[str, ...], np.ndarray, float]:
+    """Return the covariates and magnitudes of `ExactMoments.at_probes`, and the least it serves."""
+    if domain.plan.layout != PATCHES:
+        return domain.coefficients.covariates, np.array([_TYPICAL_MAGNITUDE]), 0.0
+    knots = held_knots(domain.plan)
+    return domain.covariates, KNOTS[knots], float(KNOTS[knots[0]]) if knots[0] else 0.0
+
+
+def _corners(table: Table, domain: SimulationDomain) -> np.ndarray:
+    site, windows = np.arange(len(table.sites)), domain.site_grids
+    node = table.grid.nearest_node(site, windows.west, windows.south)
+    return np.column_stack(np.divmod(node, table.grid.columns)).astype(np.int32)
+
+
+def _typical_channels(probes: Probes, names: tuple[str, ...], magnitudes: np.ndarray) -> np.ndarray:
+    """Return x of a typical rupture at each probe, with axes (probe, channel)."""
+    (site, node), sites = probes.pairs, probes.domain.plan.sites
+    epicentral = great_circle(
+        *probes.domain.grid.position(site, node), sites.lon[site], sites.lat[site]
+    )
+    rupture = reference_rupture(epicentral, _TYPICAL_MAGNITUDE)
+    channel, weight = channels_of(names, magnitudes, rupture, len(site))
+    x = np.zeros((len(site), len(names) * len(magnitudes) + 1))
+    np.add.at(x, (np.arange(len(site))[:, None], channel), weight)
+    return x
+
+
+def _interpolated(
+    weights: Mapping[str, float], exact: Mapping[str, ExactMoments], typical: np.ndarray
+) -> np.ndarray:
+    """Return the covariance at a period whose sd is s = sum of w_i s_i, over fitted periods i.
+
+    That is the sum of w_i (s / s_i) C_i. The ratios are those of a ``typical`` rupture. The error
+    for another is of the second order in the change of its ratios.
+    """
+    by_period = np.array([exact[imt].at_probes for imt in weights])
+    if len(weights) == 1:
+        return by_period[0]
+    shares = np.array(list(weights.values()))[:, None]
+    variances = np.einsum("pi,kpij,pj->kp", typical, by_period, typical)
+    sds = np.sqrt(np.maximum(variances, 1e-12))
+    ratios = (shares * sds).sum(axis=0) / sds
+    return np.einsum("kp,kpij->pij", shares * ratios, by_period).astype(np.float32)
+
+
+def _anchored(
+    layout: AnchoredSpectra, probes: Probes, exact: Mapping[str, ExactMoments]
+) -> np.ndarray:
+    """Return the covariance of anchored factors between magnitudes: (IMT, probe, channel, channel).
+
+    A factor's sd is taken as linear in magnitude, as the anchor's own is.
+    """
+    terms, magnitudes = layout.terms, layout.converter.magnitudes
+    groups = [one.between_frequencies for one in exact.values() if one.between_frequencies]
+    sds = np.zeros((layout.converter.imt_count, len(probes.pairs[0]), len(magnitudes) + 1), "f")
+    for start in range(0, sds.shape[1], _PROBES_AT_ONCE):
+        some = slice(start, start + _PROBES_AT_ONCE)
+        site, node = (one[some] for one in probes.pairs)
+        ruptures = terms.reference_ruptures(site, node)
+        weights = layout.anchor.weights(terms, site, node, ruptures)
+        for position, mag in enumerate(magnitudes):
+            at = weights[:, position], some, ruptures | {"mag": mag}
+            sds[:, some, position] = np.sqrt(sum(group.variance(*at) for group in groups)).T
+    return sds[..., :, None] * sds[..., None, :]
