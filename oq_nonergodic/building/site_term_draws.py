@@ -61,5 +61,5 @@ def drawn_site_terms(plan: Plan, table: Table) -> DrawnSiteTerms | None:
         fixed = DrawnSiteTerms.linear(mean, 0 * mean, 0 * deviations)
         return replace(fixed, aleatory_sd=terms.at(plan.imts)[1][None, ..., None])
     exact = table.exact_variance
-    sd = np.sqrt(exact.of_own_term if exact else (deviations**2).mean(axis=-1))
+    sd = np.sqrt(exact.own if exact else (deviations**2).mean(axis=-1))
     return DrawnSiteTerms.linear(mean, sd, deviations / np.where(sd > 0, sd, 1)[..., None])

@@ -67,7 +67,7 @@ class RuptureMoments:
             means = self._means_of_parts if self.means is None else self.means
             return means[:, imt], self.held.at(position, self._among_probes)
         pair, covariates = ruptures.pairs.node[:, 0], ruptures.coefficients.weight
-        zeros, own = np.zeros(len(pair)), self.held.of_own_term[position, ruptures.site]
+        zeros, own = np.zeros(len(pair)), self.held.own[position, ruptures.site]
         mean, whole = self.table.layout.exact_moments(position, pair, covariates) or (zeros, own)
         return mean[None], Variances(whole - own, own, zeros)
 

@@ -7,7 +7,7 @@ variance
 
     sum over the three probes around the rupture's node of weight x' C x.
 
-One more channel, the last, is the user's own site term, which is never scaled with the model's.
+The user's own site term is held beside them, because it is never scaled with the model's terms.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,8 @@ from oq_nonergodic.tables.layouts.interface import Located
 _GROUP = "exact_variance"
 _AXES = {
     "magnitudes": "magnitude",
-    "covariance": "imt, site, probe, channel, channel",
+    "covariance": "imt, site, probe, channel, diagonal",
+    "own": "imt, site",
     "corner": "site, (row column)",
     "probe": "row, column, neighbour",
     "weight": "row, column, neighbour",
@@ -46,7 +47,7 @@ class Variances(NamedTuple):
 
 
 class AmongProbes(NamedTuple):
-    """Each rupture's ``site``, and the ``probes`` and the ``channels`` that it reads."""
+    """Each rupture's ``site``, and the ``probes`` and consecutive ``channels`` that it reads."""
 
     site: np.ndarray
     probes: Stencil
@@ -64,8 +65,10 @@ class ExactVariance:
     magnitudes : ndarray
         The coefficients are linear between them, and constant beyond.
     covariance : ndarray
-        C in squared ln units, with axes (IMT, site, probe, channel, channel). In the channels, the
-        covariates run fastest.
+        With axes (IMT, site, probe, channel, diagonal), as `diagonals` gives it, in squared ln
+        units. In the channels, the covariates run fastest.
+    own : ndarray
+        The variance of the user's site term among the table's draws, with axes (IMT, site).
     corner : ndarray
         The row and column in the table's grid at which each site's window of nodes starts.
     probe, weight : ndarray
@@ -77,22 +80,18 @@ class ExactVariance:
     covariates: tuple[str, ...]
     magnitudes: np.ndarray
     covariance: np.ndarray
+    own: np.ndarray
     corner: np.ndarray
     probe: np.ndarray
     weight: np.ndarray
     least_magnitude: float = 0.0
 
     @classmethod
-    def of_site_terms(cls, variance: np.ndarray) -> "ExactVariance":
-        """Return the variance of the user's term alone, given with axes (IMT, site)."""
-        covariance = variance[..., None, None, None].astype(np.float32)
-        corner, probe = np.zeros((variance.shape[1], 2), np.int32), np.zeros((1, 1, 1), np.int16)
-        return cls((), np.zeros(1), covariance, corner, probe, np.ones(probe.shape, np.float32))
-
-    @property
-    def of_own_term(self) -> np.ndarray:
-        """The variance of the user's site term, with axes (IMT, site)."""
-        return self.covariance[:, :, 0, -1, -1]
+    def without_probes(cls, own: np.ndarray) -> "ExactVariance":
+        """Return it for a table whose layout holds the model's variance, or that has no model."""
+        covariance = np.zeros((*own.shape, 1, 1, 1), np.float32)
+        corner, probe = np.zeros((own.shape[1], 2), np.int32), np.zeros((1, 1, 1), np.int16)
+        return cls((), np.zeros(1), covariance, own, corner, probe, np.ones(probe.shape, "f"))
 
     def locate(self, grid: Grid, ruptures: Located) -> AmongProbes:
         """Return what some ruptures read, at any IMT. ``grid`` is the table's."""
@@ -106,20 +105,20 @@ class ExactVariance:
 
     def at(self, imt: int, ruptures: AmongProbes) -> Variances:
         """Return the variances of some ruptures at one of the table's IMTs."""
-        site, probes, channels = ruptures
-        model, between = _quadratic_forms(self.covariance[imt], site, *probes, *channels)
-        return Variances(model, self.of_own_term[imt, site].astype(float), between)
+        site, (model, with_score) = ruptures.site, quadratic_forms(self.covariance[imt], ruptures)
+        return Variances(model, self.own[imt, site], with_score * np.sqrt(self.own[imt])[site])
 
     def fits(self, imt_count: int, site_count: int) -> bool:
         """Tell whether its values are possible, and fit a table of that size."""
-        channels, shape = len(self.magnitudes) * len(self.covariates) + 1, self.covariance.shape
+        names, magnitudes, shape = self.covariates, len(self.magnitudes), self.covariance.shape
+        by_channel = max(magnitudes * len(names), 1), _width(names, magnitudes) + 1
         return bool(
-            shape[:2] + shape[3:] == (imt_count, site_count, channels, channels)
-            and self.corner.shape == (site_count, 2)
-            and self.probe.ndim == len(("row", "column", "neighbour"))
+            shape[:2] + shape[3:] == (imt_count, site_count, *by_channel)
+            and (self.own.shape, self.corner.shape) == (shape[:2], (site_count, 2))
+            and self.own.min() >= 0
             and self.probe.shape == self.weight.shape
             and 0 <= self.probe.min() <= self.probe.max() < shape[2]
-            and all(map(covariates.is_known, self.covariates))
+            and all(map(covariates.is_known, names))
         )
 
     def datasets(self) -> dict[str, Dataset]:
@@ -139,42 +138,63 @@ class ExactVariance:
         return cls(tuple(own["covariates"]), least_magnitude=own["least_magnitude"], **arrays)
 
 
+def _width(names: tuple[str, ...], magnitudes: int) -> int:
+    """Return how many channels a rupture reads: those of at most two magnitudes."""
+    return len(names) * min(magnitudes, 2)
+
+
+def diagonals(matrices: np.ndarray, names: tuple[str, ...], magnitudes: int) -> np.ndarray:
+    """Keep the part of some matrices that ruptures read, with axes (matrix, channel, diagonal).
+
+    Diagonal d of channel i is C[i, i + d]. The matrices have one column more than the channels,
+    which comes last here too: their covariance with the user's site term over its sd.
+    """
+    channels, width = len(names) * magnitudes, _width(names, magnitudes)
+    kept = np.zeros((len(matrices), channels, width + 1), np.float32)
+    for offset in range(width):
+        kept[:, : channels - offset, offset] = matrices[:, :, :-1].diagonal(offset, 1, 2)
+    kept[..., -1] = matrices[..., -1]
+    return kept
+
+
 def channels_of(
     names: tuple[str, ...], magnitudes: np.ndarray, ruptures: Any, size: int
 ) -> Stencil:
     """Return x of the sum above, for ruptures whose quantities have the engine's names."""
-    x = np.empty((size, len(names)))
-    for column, name in enumerate(names):
-        x[:, column] = covariates.evaluate(name, ruptures, size)
-    by_covariate = Stencil(np.tile(np.arange(len(names)), (size, 1)), x)
+    x = np.column_stack([covariates.evaluate(name, ruptures, size) for name in names])
+    by_covariate = Stencil(np.broadcast_to(np.arange(len(names)), x.shape), x)
     if len(magnitudes) == 1:
         return by_covariate
     mag = np.broadcast_to(np.asarray(ruptures["mag"], dtype=float), size)
     return brackets(magnitudes, mag).product(by_covariate, len(names))
 
 
+def quadratic_forms(covariance: np.ndarray, ruptures: AmongProbes) -> np.ndarray:
+    """Return the sum above and its like for the last diagonal, from one IMT's ``covariance``."""
+    site, probes, (channel, x) = ruptures
+    return _sum_forms(covariance, site, *probes, np.ascontiguousarray(channel[:, 0]), x)
+
+
 @numba.njit(cache=True, nogil=True)
-def _quadratic_forms(
+def _sum_forms(
     covariance: np.ndarray,
     site: np.ndarray,
     probe: np.ndarray,
     weight: np.ndarray,
-    channel: np.ndarray,
+    first: np.ndarray,
     x: np.ndarray,
 ) -> np.ndarray:
-    """Return each rupture's x' C x, and x' times the last column of C, over its probes."""
-    forms = np.zeros((2, len(site)))
+    """Each rupture's x starts at its ``first`` channel."""
+    forms, width = np.zeros((2, len(site))), x.shape[1]
     for r in range(len(site)):
         for p in range(probe.shape[1]):
-            if weight[r, p] == 0:
-                continue
-            matrix, square, with_last = covariance[site[r], probe[r, p]], 0.0, 0.0
-            for i in range(channel.shape[1]):
-                row, others = matrix[channel[r, i]], 0.0
-                for j in range(i):
-                    others += row[channel[r, j]] * x[r, j]
-                square += x[r, i] * (2 * others + row[channel[r, i]] * x[r, i])
-                with_last += x[r, i] * row[-1]
+            square, with_last = 0.0, 0.0
+            for i in range(width):
+                row, others = covariance[site[r], probe[r, p], first[r] + i], 0.0
+                for j in range(i + 1, width):
+                    others += row[j - i] * x[r, j]
+                square += x[r, i] * (row[0] * x[r, i] + 2 * others)
+                with_last += x[r, i] * row[width]
             forms[0, r] += weight[r, p] * square
             forms[1, r] += weight[r, p] * with_last
     return forms

@@ -1,7 +1,7 @@
 """Finding ruptures in a table, once for all its realizations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -119,11 +119,20 @@ class Lookup:
         spread = 1.0 if self.spread is None else self.spread[imt]
         mean, variance = self.exact.of_model(imt, backbone, spread)
         if len(small := self.exact.lacking):
-            sampled = self._over_realizations(imt, backbone)[1]
-            sampled = sampled - self.exact.of_site_terms(imt, None, spread)[1]
-            variance[small] = np.maximum(sampled[small], 0)
+            apart = np.broadcast_to(self.exact.of_site_terms(imt, None, spread)[1], len(mean))
+            variance[small] = np.maximum(self._of_small._sample_moments[imt][1] - apart[small], 0)
         site_mean, site_variance = self.exact.of_site_terms(imt, profile, spread)
         return mean + site_mean, variance + site_variance
+
+    @cached_property
+    def _of_small(self) -> "Lookup":
+        """The draws of the ruptures that a map's exact variance leaves out."""
+        assert self.exact is not None
+        own: dict[str, Any] = {
+            name: getattr(self, name)[self.exact.lacking] for name in ("site", "entry", "weight")
+        }
+        spread = None if self.spread is None else self.spread[:, self.exact.lacking]
+        return replace(self, spread=spread, **own)
 
     def branch(
         self, imt: int, realization: int | str, backbone: int = 0

@@ -77,7 +77,7 @@ def site_only_draft(plan: SitePlan, weights: np.ndarray, drawn: DrawnSiteTerms |
         backbone_files=plan.backbone.files,
         lookup=HYPOCENTRE,
         about=origin.as_json(),
-        exact_variance=ExactVariance.of_site_terms(np.zeros(shape[:2])),
+        exact_variance=ExactVariance.without_probes(np.zeros(shape[:2])),
     )
     if drawn:
         return Draft(replace(table, site_terms=drawn), plan.given_sigma)

@@ -19,6 +19,7 @@ from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model.magnitudes import KNOTS
 from oq_nonergodic.model.network import selection
 from oq_nonergodic.model.terms import CONSTANT, Term
+from oq_nonergodic.tables.exact_variance import diagonals
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,7 @@ class ExactMoments:
     at_stations: Moments | None = None
     #: The coefficients' mean and covariance, with axes (site and node, coefficient, ...).
     on_grid: tuple[np.ndarray, np.ndarray] | None = None
-    #: The covariance of `ExactVariance`, with axes (site and probe, channel, channel). The last
-    #: channel is the user's site term over its sd, and its own variance is not filled in.
+    #: `ExactVariance.covariance`, with axes (site and probe, channel, diagonal).
     at_probes: np.ndarray | None = None
     #: In its place for an anchored table, at the first IMT of each group that shares a reference.
     between_frequencies: BetweenFrequencies | None = None
@@ -158,8 +158,10 @@ class MomentDesigns:
 
     def _of_channels(self, by_term: Moments, imt: str) -> np.ndarray:
         """Return `ExactMoments.at_probes`. The user's site term is independent of the model's."""
-        summation = np.pad(self.domain.coefficients.summation(imt), ((0, 0), (0, 1)))
-        return (summation.T @ by_term.covariance.transpose(2, 0, 1) @ summation).astype(np.float32)
+        coefficients = self.domain.coefficients
+        summation = coefficients.summation(imt)
+        matrices = summation.T @ by_term.covariance.transpose(2, 0, 1) @ summation
+        return diagonals(np.pad(matrices, ((0, 0), (0, 0), (0, 1))), coefficients.covariates, 1)
 
     def _by_coefficient(self, by_term: Moments, imt: str) -> tuple[np.ndarray, np.ndarray]:
         """Add up the terms of each coefficient. The user's site term joins the first."""

@@ -14,9 +14,15 @@ from oq_nonergodic.building.variance.of_paths import held_knots
 from oq_nonergodic.building.variance.probes import Probes
 from oq_nonergodic.building.variance.routes import has_exact_variance
 from oq_nonergodic.geometry import great_circle
+from oq_nonergodic.interpolation import Stencil
 from oq_nonergodic.model import covariates
 from oq_nonergodic.model.magnitudes import KNOTS
-from oq_nonergodic.tables.exact_variance import ExactVariance, channels_of
+from oq_nonergodic.tables.exact_variance import (
+    AmongProbes,
+    ExactVariance,
+    channels_of,
+    quadratic_forms,
+)
 from oq_nonergodic.tables.layouts.terms import reference_rupture
 from oq_nonergodic.tables.response.spectra import AnchoredSpectra
 from oq_nonergodic.tables.table import Table
@@ -30,31 +36,27 @@ def with_exact_variance(table: Table, domain: SimulationDomain, carried: AtTable
     plan, exact, probes = domain.plan, carried.drawn.exact, Probes(domain)
     if not has_exact_variance(plan):
         return table
-    own_sd = _own_sd(plan) if carried.own_variance is None else np.sqrt(carried.own_variance)
+    own = _own_variance(plan) if carried.own_variance is None else carried.own_variance
     if domain.is_net:
-        return replace(table, exact_variance=ExactVariance.of_site_terms(own_sd**2))
+        return replace(table, exact_variance=ExactVariance.without_probes(own))
     layout, (names, magnitudes, least) = table.layout, _channels(domain)
     if isinstance(layout, AnchoredSpectra):
         names, magnitudes = (covariates.ONE,), layout.converter.magnitudes
         covariance = _anchored(layout, probes, exact)
     else:
-        typical = _typical_channels(probes, names, magnitudes)
+        typical = _typical_ruptures(probes, names, magnitudes)
         by_period = (plan.route.period_weights[imt] for imt in plan.imts)
         covariance = np.array([_interpolated(weights, exact, typical) for weights in by_period])
-    covariance = covariance.reshape(*own_sd.shape, len(probes), *covariance.shape[2:])
-    covariance[..., -1, -1] = 1
-    covariance[..., -1, :] *= own_sd[..., None, None]
-    covariance[..., :, -1] *= own_sd[..., None, None]
+    covariance = covariance.reshape(*own.shape, len(probes), *covariance.shape[2:])
     where = _corners(table, domain), *probes.stencil()
-    return replace(
-        table, exact_variance=ExactVariance(names, magnitudes, covariance, *where, least)
-    )
+    held = ExactVariance(names, magnitudes, covariance, own, *where, least)
+    return replace(table, exact_variance=held)
 
 
-def _own_sd(plan: Plan) -> np.ndarray:
-    """Return the sd of the user's site terms that the table's draws hold, by (IMT, site)."""
+def _own_variance(plan: Plan) -> np.ndarray:
+    """Return that of the user's site terms among the table's draws, by (IMT, site)."""
     terms = plan.plain_site_terms
-    return terms.at(plan.imts)[1] if terms else np.zeros((len(plan.imts), len(plan.sites)))
+    return terms.at(plan.imts)[1] ** 2 if terms else np.zeros((len(plan.imts), len(plan.sites)))
 
 
 def _channels(domain: SimulationDomain) -> tuple[tuple[str, ...], np.ndarray, float]:
@@ -71,21 +73,20 @@ def _corners(table: Table, domain: SimulationDomain) -> np.ndarray:
     return np.column_stack(np.divmod(node, table.grid.columns)).astype(np.int32)
 
 
-def _typical_channels(probes: Probes, names: tuple[str, ...], magnitudes: np.ndarray) -> np.ndarray:
-    """Return x of a typical rupture at each probe, with axes (probe, channel)."""
+def _typical_ruptures(
+    probes: Probes, names: tuple[str, ...], magnitudes: np.ndarray
+) -> AmongProbes:
+    """Return a rupture at each probe. All the sites' probes count as those of one site."""
     (site, node), sites = probes.pairs, probes.domain.plan.sites
-    epicentral = great_circle(
-        *probes.domain.grid.position(site, node), sites.lon[site], sites.lat[site]
-    )
-    rupture = reference_rupture(epicentral, _TYPICAL_MAGNITUDE)
-    channel, weight = channels_of(names, magnitudes, rupture, len(site))
-    x = np.zeros((len(site), len(names) * len(magnitudes) + 1))
-    np.add.at(x, (np.arange(len(site))[:, None], channel), weight)
-    return x
+    lon, lat = probes.domain.grid.position(site, node)
+    epicentral = great_circle(lon, lat, sites.lon[site], sites.lat[site])
+    ruptures = reference_rupture(epicentral, _TYPICAL_MAGNITUDE)
+    channels = channels_of(names, magnitudes, ruptures, len(site))
+    return AmongProbes(0 * site, Stencil.of_one(np.arange(len(site))), channels)
 
 
 def _interpolated(
-    weights: Mapping[str, float], exact: Mapping[str, ExactMoments], typical: np.ndarray
+    weights: Mapping[str, float], exact: Mapping[str, ExactMoments], typical: AmongProbes
 ) -> np.ndarray:
     """Return the covariance at a period whose sd is s = sum of w_i s_i, over fitted periods i.
 
@@ -95,17 +96,17 @@ def _interpolated(
     by_period = np.array([exact[imt].at_probes for imt in weights])
     if len(weights) == 1:
         return by_period[0]
-    shares = np.array(list(weights.values()))[:, None]
-    variances = np.einsum("pi,kpij,pj->kp", typical, by_period, typical)
-    sds = np.sqrt(np.maximum(variances, 1e-12))
-    ratios = (shares * sds).sum(axis=0) / sds
-    return np.einsum("kp,kpij->pij", shares * ratios, by_period).astype(np.float32)
+    shares = np.array(list(weights.values()))
+    sds = np.sqrt(np.maximum([quadratic_forms(one[None], typical)[0] for one in by_period], 1e-12))
+    covariance = np.einsum("k,kp,kpij->pij", shares, shares @ sds / sds, by_period)
+    covariance[..., -1] = np.tensordot(shares, by_period[..., -1], 1)
+    return covariance.astype(np.float32)
 
 
 def _anchored(
     layout: AnchoredSpectra, probes: Probes, exact: Mapping[str, ExactMoments]
 ) -> np.ndarray:
-    """Return the covariance of anchored factors between magnitudes: (IMT, probe, channel, channel).
+    """Return the covariance of anchored factors, with axes (IMT, probe, channel, diagonal).
 
     A factor's sd is taken as linear in magnitude, as the anchor's own is.
     """
@@ -120,4 +121,5 @@ def _anchored(
         for position, mag in enumerate(magnitudes):
             at = weights[:, position], some, ruptures | {"mag": mag}
             sds[:, some, position] = np.sqrt(sum(group.variance(*at) for group in groups)).T
-    return sds[..., :, None] * sds[..., None, :]
+    own, following = sds[..., :-1], sds[..., 1:]
+    return np.stack([own**2, own * following, 0 * own], axis=-1)

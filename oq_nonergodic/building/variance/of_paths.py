@@ -18,7 +18,7 @@ from oq_nonergodic.building.coefficients import rupture_covariate
 from oq_nonergodic.building.domain import AT_SOURCE, reference_records
 from oq_nonergodic.building.patches.site_response import SiteEffects
 from oq_nonergodic.building.plan import Plan
-from oq_nonergodic.building.variance.probes import Probes
+from oq_nonergodic.building.variance.probes import MANY_SITES, Probes
 from oq_nonergodic.inference.record_space.cholesky import Cholesky
 from oq_nonergodic.inference.record_space.design import RecordDesign, record_design
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
@@ -26,14 +26,17 @@ from oq_nonergodic.model import covariates
 from oq_nonergodic.model.fading import weights_of
 from oq_nonergodic.model.magnitudes import KNOTS, knot_covariance
 from oq_nonergodic.model.terms import CELL, Term
-from oq_nonergodic.tables.table import FEW_SITES
+from oq_nonergodic.tables.exact_variance import diagonals
 
+#: A map leaves out smaller magnitudes, which would double its cost.
+_LEAST_IN_A_MAP = 5.0
 _VALUES_AT_ONCE = 1_000_000
 
 
 def held_knots(plan: Plan) -> np.ndarray:
     """Return the positions of the knots that a table holds."""
-    return np.arange(len(KNOTS))
+    is_map = len(plan.sites) > MANY_SITES
+    return np.flatnonzero((_LEAST_IN_A_MAP if is_map else 0) <= KNOTS)
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class PathsAtProbes:
 
         ``measured`` has the site effects that the user's own terms measure, and those terms' sds.
         """
-        count, blocks = len(self.probes), []
+        domain, count, blocks = self.probes.domain, len(self.probes), []
         for sites, whitened, in_channels in self._whitened(posterior):
             rows = slice(sites.start * count, sites.stop * count)
             explained = (whitened @ whitened.swapaxes(1, 2)).astype(float)
@@ -90,11 +93,10 @@ class PathsAtProbes:
                 site = np.arange(sites.start, sites.stop).repeat(count)
                 change, with_own = measured[0].change_of_covariance(whitened, site, measured[1])
                 explained -= change
-            block = np.zeros((len(whitened), len(in_channels) + 1, len(in_channels) + 1))
-            block[:, :-1, :-1] = self._prior(posterior, self._design.take(rows))
-            block[:, :-1, :-1] -= in_channels @ explained @ in_channels.T
-            block[:, -1, :-1] = block[:, :-1, -1] = with_own @ in_channels.T
-            blocks.append(block.astype(np.float32))
+            matrices = self._prior(posterior, self._design.take(rows))
+            matrices -= in_channels @ explained @ in_channels.T
+            matrices = np.dstack([matrices, with_own @ in_channels.T])
+            blocks.append(diagonals(matrices, domain.covariates, len(held_knots(domain.plan))))
         return np.concatenate(blocks)
 
     def _whitened(

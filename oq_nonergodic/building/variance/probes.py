@@ -11,11 +11,12 @@ from oq_nonergodic.building.request.options import PATCHES
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.tables.table import FEW_SITES
 
+MANY_SITES = 50
 #: The probes lie on rings. By the most sites that a table may have: the least gap between two
 #: probes in km, and the gap as a share of the distance from the site. A probe of a model of paths
 #: takes several triangular solves with the records' covariance, so those models have fewer.
 _GAPS = {FEW_SITES: (5.0, 0.12), 200: (10.0, 0.4), np.inf: (15.0, 0.8)}
-_GAPS_OF_PATHS = {FEW_SITES: (7.0, 0.35), 50: (15.0, 0.9), np.inf: (30.0, 3.0)}
+_GAPS_OF_PATHS = {FEW_SITES: (7.0, 0.35), MANY_SITES: (15.0, 0.9), np.inf: (30.0, 3.0)}
 _FEWEST_ON_A_RING = 4
 
 
