@@ -5,6 +5,7 @@ from collections.abc import Callable
 from oq_nonergodic.building.assembly import assemble
 from oq_nonergodic.building.budget.accounting import with_budget
 from oq_nonergodic.building.domain import SimulationDomain, lay_out
+from oq_nonergodic.building.exact_variance import with_exact_variance
 from oq_nonergodic.building.patches.sampling import draw_patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.redivision import with_given_sigma
@@ -16,7 +17,6 @@ from oq_nonergodic.building.sigma_classes import with_sigma_classes
 from oq_nonergodic.building.table_imts.between_periods import derive_periods
 from oq_nonergodic.building.table_imts.direct import keep_as_drawn
 from oq_nonergodic.building.table_imts.response_spectra import to_response_spectra
-from oq_nonergodic.building.variance.at_table_imts import with_exact_variance
 from oq_nonergodic.tables.table import Table
 
 #: By layout. Net grids are the sum of the parts.

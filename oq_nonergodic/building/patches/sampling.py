@@ -20,12 +20,12 @@ from oq_nonergodic.building.patches import near_site, site_response
 from oq_nonergodic.building.patches.layout import TermSums
 from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
 from oq_nonergodic.building.patches.resolution import choose_patches
+from oq_nonergodic.building.patches.variance import PathsAtProbes
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling.drawn import DrawnTerms, centre, stratify_terms
 from oq_nonergodic.building.sampling.exact import Constants, ExactMoments, constant_terms
 from oq_nonergodic.building.sampling.own_site_terms import draw_known_site_terms
 from oq_nonergodic.building.stations import other_stations_near
-from oq_nonergodic.building.variance.of_paths import PathsAtProbes
 from oq_nonergodic.building.variance.probes import Probes
 from oq_nonergodic.building.variance.routes import has_exact_variance
 from oq_nonergodic.errors import InputError, listing

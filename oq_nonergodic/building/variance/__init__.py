@@ -1,5 +1,5 @@
-"""A table's exact variance, from the posteriors that sampling has solved.
+"""What the samplers share to work out a table's exact variance, from the posteriors they solve.
 
-`probes` says where it is held. `of_paths` and `between_frequencies` work it out at the sampled
-IMTs, and `at_table_imts` carries it to the table's own.
+`routes` says which tables have one, and `probes` where it is held. `building.exact_variance`
+carries it from the sampled IMTs to the table's own.
 """

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.patches.variance import held_knots
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.request.options import PATCHES
 from oq_nonergodic.building.sampling.exact import ExactMoments
 from oq_nonergodic.building.table_imts.carried import AtTableImts
-from oq_nonergodic.building.variance.of_paths import held_knots
 from oq_nonergodic.building.variance.probes import Probes
 from oq_nonergodic.building.variance.routes import has_exact_variance
 from oq_nonergodic.geometry import great_circle
