@@ -18,6 +18,7 @@ from oq_nonergodic.model.classes import with_classes
 from tests import synthetic
 from tests.helpers import ACTIVE, write_job, write_tree
 from tests.paths import dense
+from tests.paths.test_exact_variance import found_at
 from tests.paths.test_tables import LAT, LON, MAG, SITE, draws_at
 
 BACKBONES = {"crustal": "BooreEtAl2014", "interface": "ParkerEtAl2020SInter"}
@@ -178,6 +179,8 @@ def test_a_table_has_the_joint_posterior_of_its_backbones_class(rows, residuals,
     np.testing.assert_allclose(draws.mean(axis=0), mean, atol=0.003)
     # 600 draws give an sd to 2.9%.
     np.testing.assert_allclose(draws.std(axis=0), np.sqrt(covariance.diagonal()), rtol=0.1)
+    _, variance = found_at(table, 0, "PGA", targets).gaussian(0, 0, 0)
+    np.testing.assert_allclose(variance, covariance.diagonal(), atol=0.003)
     found = np.hypot(*table.sigma.at(0, np.zeros(4, int), np.array(MAG)))
     np.testing.assert_allclose(found, sigma, atol=0.003)
     count = (rows.tectonic_class == "interface").sum()

@@ -84,7 +84,7 @@ def test_any_number_of_realizations_has_the_sd_of_ln_sigma_and_the_mean_variance
 @pytest.mark.parametrize("imt, log_sd", [*LOG_SDS.items(), ("SA(0.1)", 0.15)])
 def test_the_branches_have_the_models_uncertainty_around_the_tables_sigma(path, imt, log_sd):
     table = read_table(path)
-    mean, sigma, tau, phi = np.stack([moments(path, k, imt) for k in range(12)], axis=1)
+    _, sigma, tau, phi = np.stack([moments(path, k, imt) for k in range(12)], axis=1)
     own = table.sigma.at(table.find(imt), np.zeros(len(MAGNITUDES), int), MAGNITUDES)
     for found, expected in zip((tau, phi), own, strict=True):
         np.testing.assert_allclose(np.log(found).std(axis=0), log_sd * TAPER, atol=5e-4)
@@ -95,7 +95,7 @@ def test_the_branches_have_the_models_uncertainty_around_the_tables_sigma(path, 
     ).all()
     # The law of total variance.
     marginal = moments(path, "marginal", imt)
-    between = ((mean - marginal[0]) ** 2).mean(axis=0)
+    _, between = look_up(table, context(SITE, mag=MAGNITUDES), [imt]).gaussian(0, 0, 0)
     np.testing.assert_allclose(marginal[1] ** 2, (sigma**2).mean(axis=0) + between, rtol=1e-5)
 
 

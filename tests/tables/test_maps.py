@@ -92,7 +92,7 @@ def test_across_the_antimeridian_maps_and_exports_lie_around_their_own_site(fran
         table = build_tables(france, sites, "EAS(5)", options=options)
         maps = adjustment_maps(table, site=1)
         assert maps.rrup.sel(lon=-179.9, lat=-40.2, method="nearest") == maps.rrup.min()
-        assert maps.moments == {"net": "exact", "parts": "sampled"}[layout]
+        assert maps.moments == "exact"
         by_layout.append(maps.adjustment)
         header = export_haz45(table, tmp_path, site=1)[0].read_text().split()
         site_lon, _, columns, _, step, _, west = map(float, header[:7])
