@@ -19,6 +19,13 @@ FEW = TableOptions(realizations=2, max_distance=40)
 ANCHORED = {"backbone": "BooreEtAl2014"}
 
 
+@pytest.fixture(scope="module")
+def thinned(france):
+    """The French model at a few of its frequencies, which is quick to sample."""
+    names = [*list(france.fits)[::8], "EAS(5)"]
+    return replace(france, fits={imt: fit for imt, fit in france.fits.items() if imt in names})
+
+
 def around(site, degrees, count=30):
     offsets = np.random.default_rng(0).uniform(-degrees, degrees, (2, count))
     return (np.array(site)[:2, None] + offsets).round(1)
@@ -46,12 +53,12 @@ def test_the_moments_are_those_predicted_for_the_rupture_with_the_users_term(psa
 
 
 @pytest.mark.slow
-def test_anchored_spectra_have_the_variance_of_thousands_of_realizations(france):
+def test_anchored_spectra_have_the_variance_of_thousands_of_realizations(thinned):
     """The site term is the user's, and the spread that of a backbone with a larger sigma."""
     options = TableOptions(3000, max_distance=15, known_site_term=(0.1, 0.2))
     options = replace(options, magnitude_range=(5, 7))
     names = ["PGA", "SA(1)"]
-    table = build_tables(france, [SITE_1], names, options=options, **ANCHORED)
+    table = build_tables(thinned, [SITE_1], names, options=options, **ANCHORED)
     table = replace(table, anchor=replace(table.anchor, shift=0 * table.anchor.shift))
     for imt in names:
         found = look_up_points(table, 0, imt, *around(SITE_1, 0.1), 6.3)
@@ -63,9 +70,9 @@ def test_anchored_spectra_have_the_variance_of_thousands_of_realizations(france)
 
 
 @pytest.mark.slow
-def test_far_from_data_anchored_spectra_keep_the_backbones_variance(france):
+def test_far_from_data_anchored_spectra_keep_the_backbones_variance(thinned):
     far = 40.0, 44.0, 760.0
-    table = build_tables(france, [far], "SA(0.2)", options=FEW, **ANCHORED)
+    table = build_tables(thinned, [far], "SA(0.2)", options=FEW, **ANCHORED)
     _, variance = look_up_points(table, 0, "SA(0.2)", *around(far, 0.25), 6.5).moments(0)
     tau, phi = table.sigma.at(0, np.zeros(1, int), np.array([6.5]))
     # Boore et al. (2014) have these tau and phi at 0.2 s, from M 5.5 up.
@@ -73,9 +80,9 @@ def test_far_from_data_anchored_spectra_keep_the_backbones_variance(france):
 
 
 @pytest.mark.slow
-def test_a_table_is_not_gaussian_where_its_variance_has_no_closed_form(france, psa_model):
+def test_a_table_is_not_gaussian_where_its_variance_has_no_closed_form(thinned, psa_model):
     unanchored = replace(FEW, fourier_variance=True)
-    assert not build_tables(france, [SITE_1], "PGA", options=unanchored, **ANCHORED).is_gaussian
+    assert not build_tables(thinned, [SITE_1], "PGA", options=unanchored, **ANCHORED).is_gaussian
     assert not build_tables(psa_model, [SITE], "AvgSA", options=FEW, backbone=listed()).is_gaussian
 
 

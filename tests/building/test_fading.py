@@ -211,6 +211,7 @@ def test_stratified_draws_have_the_dense_joint_posterior(fitted, rows, preset, l
 def test_nine_branches_and_their_sigma_hold_the_dense_moments(fitted, rows):
     model = fitted("kotha")
     table = build(model, nine_branches=True)
+    assert not table.is_gaussian
     found = look_up(table, as_context(TARGETS), IMTS)
     for position, imt in enumerate(IMTS):
         mean, covariance = dense_posterior(model, rows, imt, TARGETS)
