@@ -3,41 +3,61 @@
 import atexit
 import hashlib
 import os
+import platform
 import re
 import shutil
 import tempfile
 import threading
 import weakref
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim.nesting import gsim_text, with_paths
-from oq_nonergodic.errors import InputError
+from oq_nonergodic.errors import InputError, MachineError
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import read_bytes
 from oq_nonergodic.tables.table_file import TableFile
 
 _TAG_DIGITS = 16
+#: While this is set, it gives what a pickle holds in a file's place, or None for the file's bytes.
+reference_to: ContextVar[Callable[["CachedFile"], tuple[Any, ...] | None] | None] = ContextVar(
+    "reference_to", default=None
+)
 
 
 class CachedFile(TableFile):
     """The bytes of a table, or of a file that a backbone reads.
 
     ``copies`` holds the files known to have those bytes, each with its `_signature` at the time.
+    A worker may know a file only by its ``source``, the job's copy. It then keeps the parsed table
+    and not the bytes.
     """
 
-    def __init__(self, digest: str, name: str, data: bytes) -> None:
-        super().__init__(digest, name, data)
+    def __init__(self, digest: str, name: str) -> None:
+        self.digest, self.name, self.source = digest, name, ""
         self.copies: dict[str, tuple[int, ...]] = {}
+        self._data: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self.digest in _in_every_worker:
-            return _inherited, (self.digest,)
-        return _restore, (self.digest, self.name, self.data)
+        refer = reference_to.get()
+        return (refer and refer(self)) or (_restore, (self.digest, self.name, self.data))
+
+    def __deepcopy__(self, copied: dict[int, Any]) -> "CachedFile":
+        return self
+
+    @property
+    def data(self) -> bytes:
+        """The bytes, from memory or else from the job's copy."""
+        return _fetch(self) if self._data is None else self._data
+
+    @data.setter
+    def data(self, data: bytes) -> None:
+        self._data = data if self._data is None else self._data
 
     @cached_property
     def backbone(self) -> "CachedBackbone":
@@ -78,11 +98,27 @@ class CachedBackbone:
         return backbones.site_parameters(self.gsim)
 
 
+class _ByLabel(Mapping[str, bytes]):
+    """Some files' bytes by their labels. A worker reads none until it is asked for."""
+
+    def __init__(self, files: tuple[CachedFile, ...]) -> None:
+        self._files = {file.label: file for file in files}
+
+    def __getitem__(self, label: str) -> bytes:
+        return self._files[label].data
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+
 class NamedBackbone(CachedBackbone):
     """A backbone that a branch names in place of its table's. Its files go by their labels."""
 
     def __init__(self, text: str, held: tuple[CachedFile, ...]) -> None:
-        super().__init__(text, {file.label: file.data for file in held})
+        super().__init__(text, _ByLabel(held))
         self.held = held
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -90,7 +126,7 @@ class NamedBackbone(CachedBackbone):
 
     @cached_property
     def gsim(self) -> Any:
-        return backbones.build(self.text, self.files)
+        return backbones.build(self.text, dict(self.files))
 
     def members(self) -> list["NamedBackbone"]:
         """Return the GSIMs whose probabilities the engine averages, for an AvgGMPE or its like."""
@@ -109,21 +145,29 @@ _by_text: weakref.WeakValueDictionary[str, NamedBackbone] = weakref.WeakValueDic
 #: These keep the latest files and backbones alive between a worker's tasks.
 _latest: deque[CachedFile] = deque(maxlen=4)
 _latest_backbones: deque[NamedBackbone] = deque(maxlen=256)
-_in_every_worker: dict[str, CachedFile] = {}
 
 
-def pass_to_forks() -> None:
-    """From now on, pickle only the digests of the open files. Forked workers inherit the bytes."""
-    _in_every_worker.update(_by_digest)
+def open_files() -> list[CachedFile]:
+    """Return all the files that this process holds."""
+    with _lock:
+        return list(_by_digest.values())
 
 
-def forget_forks() -> None:
-    """Pickle every file with its bytes again, once the forked workers have ended."""
-    _in_every_worker.clear()
-
-
-def _inherited(digest: str) -> CachedFile:
-    return _in_every_worker[digest]
+def _fetch(file: CachedFile) -> bytes:
+    """Read the job's copy of a file, and refuse one with another checksum."""
+    try:
+        data = Path(file.source).read_bytes()
+    except OSError as error:
+        fault = f"cannot be read there ({error.strerror})"
+    else:
+        if hashlib.sha256(data).hexdigest() == file.digest:
+            return data
+        fault = "no longer has its checksum"
+    raise MachineError(
+        f"A worker on {platform.node()} needs {file.name}, and the job's copy {file.source} "
+        f"{fault}. Every worker must be able to read the folder of the job's datastore, under the "
+        "same path. Leave the job's files there alone until it ends, and run it again."
+    )
 
 
 def _signature(path: str) -> tuple[int, ...]:
@@ -134,11 +178,19 @@ def _signature(path: str) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _restore(digest: str, name: str, data: bytes) -> CachedFile:
+def named_file(digest: str, name: str) -> CachedFile:
+    """Return this process's one object for a checksum, which may not have the bytes yet."""
     with _lock:
-        file = _by_digest.setdefault(digest, CachedFile(digest, name, data))
+        file = _by_digest.setdefault(digest, CachedFile(digest, name))
         if file not in _latest:
             _latest.append(file)
+        return file
+
+
+def _restore(digest: str, name: str, data: bytes) -> CachedFile:
+    with _lock:
+        file = named_file(digest, name)
+        file.data, file.source = data, ""
         return file
 
 
@@ -153,6 +205,16 @@ def _restore_backbone(text: str, held: tuple[CachedFile, ...]) -> NamedBackbone:
 def cached_file(name: str, data: bytes) -> CachedFile:
     """Return the one copy of a file's bytes in this process."""
     return _restore(hashlib.sha256(data).hexdigest(), name, data)
+
+
+def stored_file(label: str, read: Callable[[], bytes]) -> CachedFile | None:
+    """Return the file that a datastore has under a label, or None if it has another label here.
+
+    It is read only if this process lacks it.
+    """
+    known = (file for file in open_files() if file.label == label)
+    file = next(known, None) or cached_file(label.partition("/")[2], read())
+    return file if file.label == label else None
 
 
 def open_file(path: str) -> CachedFile | None:

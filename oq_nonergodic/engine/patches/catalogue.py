@@ -628,6 +628,44 @@ WORKERS = Feature(
     on_demand=True,
 )
 
+TABLE_DELIVERY = Feature(
+    "Tables for the workers",
+    Loss.SPEED,
+    "every task carries the job's tables",
+    (
+        wrapped(
+            "calculators.base:BaseCalculator.run",
+            "self, pre_execute, concurrent_tasks, remove, shutdown, **kw",
+            "removes the workers' copies of the tables when the job ends",
+            "workers.delivery:run_job",
+        ),
+        wrapped(
+            "baselib.parallel:Pickled.__init__",
+            "self, obj",
+            "names a table by its checksum in a task or its result",
+            "workers.delivery:pickle_for_engine",
+        ),
+        *fields("baselib.parallel:Starmap", "distribute", "tells where the tasks will run"),
+        *fields("commonlib.datastore:DataStore", "filename", "lies where the workers can read"),
+    ),
+    on_demand=True,
+)
+
+STORED_TABLES = Feature(
+    "Reading stored tables",
+    Loss.SPEED,
+    "the tables are copied and checked again whenever the job reads its logic tree",
+    (
+        wrapped(
+            f"{_TREE}.__fromh5__",
+            "self, array, dic",
+            "takes a stored tree's tables from memory",
+            "wrappers.trees:restore_tree",
+            early=True,
+        ),
+    ),
+)
+
 WORKERS_LOG = Feature(
     "The workers' messages",
     Loss.MESSAGES,

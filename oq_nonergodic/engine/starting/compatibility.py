@@ -33,9 +33,12 @@ _IS_NEEDED: dict[Feature, Callable[[Any], object]] = {
 
 
 def _losses(oq: Any) -> Iterator[Notice]:
-    """Say which of the features that would have served a job are off."""
+    """Turn on the features that serve a job, and say which of them stay off."""
     yield from patches.losses(catalogue.FILE_LOCATIONS, catalogue.SEPARATE_JOBS)
-    if limits.is_simulation(oq) or switch.is_stock():
+    if switch.is_stock():
+        return
+    yield from patches.losses(catalogue.TABLE_DELIVERY, catalogue.STORED_TABLES)
+    if limits.is_simulation(oq):
         return
     yield from patches.losses(catalogue.CURVE_NOTICES)
     if not fast.turned_off():  # or the calculator says why

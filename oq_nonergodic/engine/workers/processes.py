@@ -22,7 +22,7 @@ from openquake.baselib import parallel, zeromq
 from openquake.commonlib import dbapi
 
 from oq_nonergodic.engine import patches
-from oq_nonergodic.engine.gsim import cache
+from oq_nonergodic.engine.workers import delivery
 from oq_nonergodic.engine.workers.pool import Pool
 from oq_nonergodic.io import signals
 
@@ -34,14 +34,14 @@ _is_watched: ContextVar[bool] = ContextVar("is_watched", default=False)
 
 
 class _ForkedPool(Pool):
-    """Workers that inherit the open tables, so that a task need not carry a table's bytes."""
+    """Workers that inherit the open tables, so that the job need not copy any for them."""
 
     def __init__(self, count: int, prepare: Callable[[], None]) -> None:
-        cache.pass_to_forks()
+        delivery.pass_to_forks()
         super().__init__("fork", count, functools.partial(_start_forked_worker, prepare))
 
     def close(self) -> None:
-        cache.forget_forks()
+        delivery.forget_forks()
         super().close()
 
 

@@ -116,6 +116,23 @@ def store_tree(stock: Stock, tree: Any) -> Any:
     return branches, attributes
 
 
+def restore_tree(stock: Stock, tree: Any, branches: Any, attributes: Any) -> None:
+    """Read a stored tree, with the tables that this process holds already.
+
+    The engine would read each table, and write it to a temporary file for us to read again.
+    """
+    names, prefix = list(attributes), f"{TABLE_ARGUMENT}:"
+    if not (stored := [name for name in names if name.startswith(prefix)]):
+        return stock(tree, branches, attributes)
+    from oq_nonergodic.engine.gsim.cache import stored_file
+
+    held = {
+        name: stored_file(name.removeprefix(prefix), lambda name=name: bytes(attributes[name]))
+        for name in stored
+    }
+    return stock(tree, branches, {name: attributes[name] for name in names if not held.get(name)})
+
+
 def tie_labels(stock: Stock, *arguments: Any, **keywords: Any) -> dict[str, Any]:
     """Tie the regions in the tree of each site label."""
     trees = stock(*arguments, **keywords)
