@@ -2,6 +2,7 @@
 
 import atexit
 import hashlib
+import mmap
 import os
 import platform
 import re
@@ -11,6 +12,7 @@ import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
@@ -21,27 +23,47 @@ from oq_nonergodic.engine.gsim.nesting import gsim_text, with_paths
 from oq_nonergodic.errors import InputError, MachineError
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.io.files import read_bytes
+from oq_nonergodic.tables.storage import parse_table
+from oq_nonergodic.tables.table import Table
 from oq_nonergodic.tables.table_file import TableFile
 
 _TAG_DIGITS = 16
+#: The bytes of a larger table do not stay in memory beside its arrays.
+_MOST_BYTES_KEPT = 50_000_000
 #: While this is set, it gives what a pickle holds in a file's place, or None for the file's bytes.
 reference_to: ContextVar[Callable[["CachedFile"], tuple[Any, ...] | None] | None] = ContextVar(
     "reference_to", default=None
 )
 
 
+class _SetAside:
+    """Bytes in a temporary file that has no name, and goes with this object or its process."""
+
+    def __init__(self, data: bytes) -> None:
+        with tempfile.TemporaryFile() as file:
+            file.write(data)
+            file.flush()
+            self._descriptor = os.dup(file.fileno())
+        weakref.finalize(self, os.close, self._descriptor)
+
+    def __bytes__(self) -> bytes:
+        # Forked workers share the file's position, and a mapping uses none.
+        with mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ) as mapped:
+            return mapped[:]
+
+
 class CachedFile(TableFile):
     """The bytes of a table, or of a file that a backbone reads.
 
     ``copies`` holds the files known to have those bytes, each with its `_signature` at the time.
-    A worker may know a file only by its ``source``, the job's copy. It then keeps the parsed table
-    and not the bytes.
+    A large table is in memory only as its arrays: the bytes are set aside once it is parsed.
+    A worker may have no bytes at all, and know the file only by its ``source``, the job's copy.
     """
 
     def __init__(self, digest: str, name: str) -> None:
         self.digest, self.name, self.source = digest, name, ""
         self.copies: dict[str, tuple[int, ...]] = {}
-        self._data: bytes | None = None
+        self._data: bytes | _SetAside | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         refer = reference_to.get()
@@ -52,12 +74,27 @@ class CachedFile(TableFile):
 
     @property
     def data(self) -> bytes:
-        """The bytes, from memory or else from the job's copy."""
-        return _fetch(self) if self._data is None else self._data
+        """The bytes, from this process or else from the job's copy."""
+        return _fetch(self) if self._data is None else bytes(self._data)
 
     @data.setter
     def data(self, data: bytes) -> None:
-        self._data = data if self._data is None else self._data
+        if self._data is None:
+            self._data = data
+
+    @cached_property
+    def table(self) -> Table:
+        """The table, which is parsed when it is first needed."""
+        table = parse_table(self.data, self.name)
+        if isinstance(self._data, bytes) and len(self._data) > _MOST_BYTES_KEPT:
+            with suppress(OSError):  # without room on the disk, they stay in memory
+                self._data = _SetAside(self._data)
+        return table
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether this process can get the bytes. A job's copy is gone once that job has ended."""
+        return self._data is not None or os.path.exists(self.source)
 
     @cached_property
     def backbone(self) -> "CachedBackbone":
@@ -212,7 +249,7 @@ def stored_file(label: str, read: Callable[[], bytes]) -> CachedFile | None:
 
     It is read only if this process lacks it.
     """
-    known = (file for file in open_files() if file.label == label)
+    known = (file for file in open_files() if file.label == label and file.is_at_hand)
     file = next(known, None) or cached_file(label.partition("/")[2], read())
     return file if file.label == label else None
 

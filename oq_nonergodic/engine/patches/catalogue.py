@@ -81,7 +81,7 @@ BRANCHES = Feature(
             f"{_TREE}.__toh5__",
             "self",
             "stores each table in the datastore, once",
-            "wrappers.trees:store_tree",
+            "wrappers.stored_trees:store_tree",
         ),
         swapped(_TREE, ANY, "holds every realization of each backbone", "product:ProductLogicTree"),
         swapped(_TREE, ANY, "ties the regions to one realization", "matched:MatchedLogicTree"),
@@ -652,17 +652,24 @@ TABLE_DELIVERY = Feature(
 )
 
 STORED_TABLES = Feature(
-    "Reading stored tables",
+    "Tables as datasets",
     Loss.SPEED,
-    "the tables are copied and checked again whenever the job reads its logic tree",
+    "storing and reading the job's tables takes several times their size in memory",
     (
+        wrapped(
+            "baselib.hdf5:File.__setitem__",
+            "self, path, obj",
+            "stores a tree's tables as datasets",
+            "wrappers.stored_trees:write_object",
+        ),
         wrapped(
             f"{_TREE}.__fromh5__",
             "self, array, dic",
-            "takes a stored tree's tables from memory",
-            "wrappers.trees:restore_tree",
+            "reads those of them that the process lacks",
+            "wrappers.stored_trees:restore_tree",
             early=True,
         ),
+        *fields("h5py:AttributeManager", "_id", "leads from a stored tree to its file"),
     ),
 )
 

@@ -1,4 +1,4 @@
-"""Wrappers of the functions that build GSIMs, and that read, tie and store logic trees.
+"""Wrappers of the functions that build GSIMs, and that read and tie logic trees.
 
 Every program that imports the engine imports this module, so it imports little until it must.
 """
@@ -25,7 +25,7 @@ Stock = Callable[..., Any]
 
 
 @patches.recognizer
-def _has_our_branches(tree: Any) -> bool:
+def has_our_branches(tree: Any) -> bool:
     return bool(ours_in([branch.gsim for branch in tree.branches]))
 
 
@@ -39,7 +39,7 @@ def _text_with_a_table(value: Any) -> str | None:
         return None
 
 
-def _with_labels(text: str, folder: str) -> tuple[str, list[Any]]:
+def with_labels(text: str, folder: str) -> tuple[str, list[Any]]:
     """Replace each file's path in a GSIM's text by a label that names the file's contents.
 
     The open files are returned too: a label finds its file only while something holds that file.
@@ -65,7 +65,7 @@ def build_gsim(stock: Stock, value: Any, folder: str) -> Any:
     if (text := _text_with_a_table(value)) is None:
         return stock(value, folder)
     patches.require_for_branch()
-    text, _held = _with_labels(text, folder)
+    text, _held = with_labels(text, folder)
     built = stock(text, folder)
     built._toml = text  # the engine would cut a label to its base name
     if not is_ours(built):  # it supplies undeclared site parameters only one level down
@@ -86,57 +86,16 @@ def modify_gsim(stock: Stock, gmpe: Any, **changes: Any) -> Any:
 def read_tree(stock: Stock, tree: Any, *arguments: Any, **keywords: Any) -> None:
     """Turn each branch with ``realization = "all"`` into one for each realization."""
     stock(tree, *arguments, **keywords)
-    if _has_our_branches(tree):
+    if has_our_branches(tree):
         from oq_nonergodic.engine.product import expand
 
         expand(tree)
 
 
-def store_tree(stock: Stock, tree: Any) -> Any:
-    """Put each table in the datastore once.
-
-    The engine would store only the outermost GSIM's files, and read them anew for every branch.
-    """
-    if not _has_our_branches(tree):
-        return stock(tree)
-    gsims = [branch.gsim for branch in tree.branches]
-    for outer in (gsim for gsim in gsims if not is_ours(gsim) and ours_in(gsim)):
-        outer._toml = _with_labels(outer._toml, "")[0]  # collapsing writes whole paths
-        if TABLE_ARGUMENT in outer.kwargs:
-            outer.kwargs[TABLE_ARGUMENT] = ours_in(outer)[0].table_file.path()
-    values = tree.values
-    try:
-        tree.values = {trt: [g for g in one if not is_ours(g)] for trt, one in values.items()}
-        branches, attributes = stock(tree)
-    finally:
-        tree.values = values
-    for gsim in ours_in(gsims):
-        for file in (gsim.table_file, *(gsim.named.held if gsim.named else ())):
-            attributes[f"{TABLE_ARGUMENT}:{file.label}"] = file.data
-    return branches, attributes
-
-
-def restore_tree(stock: Stock, tree: Any, branches: Any, attributes: Any) -> None:
-    """Read a stored tree, with the tables that this process holds already.
-
-    The engine would read each table, and write it to a temporary file for us to read again.
-    """
-    names, prefix = list(attributes), f"{TABLE_ARGUMENT}:"
-    if not (stored := [name for name in names if name.startswith(prefix)]):
-        return stock(tree, branches, attributes)
-    from oq_nonergodic.engine.gsim.cache import stored_file
-
-    held = {
-        name: stored_file(name.removeprefix(prefix), lambda name=name: bytes(attributes[name]))
-        for name in stored
-    }
-    return stock(tree, branches, {name: attributes[name] for name in names if not held.get(name)})
-
-
 def tie_labels(stock: Stock, *arguments: Any, **keywords: Any) -> dict[str, Any]:
     """Tie the regions in the tree of each site label."""
     trees = stock(*arguments, **keywords)
-    if any(map(_has_our_branches, trees.values())) and not switch.is_stock():
+    if any(map(has_our_branches, trees.values())) and not switch.is_stock():
         from oq_nonergodic.engine.matched import match_together
 
         match_together(list(trees.values()))
@@ -146,7 +105,7 @@ def tie_labels(stock: Stock, *arguments: Any, **keywords: Any) -> dict[str, Any]
 def tie_regions(stock: Stock, oq: Any, *arguments: Any, **keywords: Any) -> Any:
     """Tie the regions in a job's tree, so that each logic-tree path has one realization."""
     tree = stock(oq, *arguments, **keywords)
-    if not _has_our_branches(tree) or switch.is_stock():
+    if not has_our_branches(tree) or switch.is_stock():
         return tree
     from oq_nonergodic.engine.jobs.inputs import labelled_trees
     from oq_nonergodic.engine.matched import match, match_together
@@ -162,7 +121,7 @@ def tie_regions(stock: Stock, oq: Any, *arguments: Any, **keywords: Any) -> Any:
 def count_branches(stock: Stock, full_tree: Any, *arguments: Any) -> Any:
     """Refuse too many branches. The engine numbers those of all its source groups in 16 bits."""
     numbers = stock(full_tree, *arguments)
-    if _has_our_branches(full_tree.gsim_lt):
+    if has_our_branches(full_tree.gsim_lt):
         from oq_nonergodic.engine.numbering import check_branch_count
 
         check_branch_count(sum(map(len, numbers)))

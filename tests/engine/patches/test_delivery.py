@@ -30,6 +30,7 @@ from tests.helpers import (
 SITES = [(SITE_1[0] + 0.05 * number, *SITE_1[1:]) for number in range(12)]
 ALL_SITES = {"sites": ", ".join(f"{lon:.4f} {lat}" for lon, lat, _ in SITES)}
 FIELDS = {"intensity_measure_types_and_levels": None, "intensity_measure_types": "EAS(5)"}
+FIELDS |= {"minimum_intensity": 1e-6}
 RUPTURE = (
     '<nrml xmlns="http://openquake.org/xmlns/nrml/0.5"><singlePlaneRupture><magnitude>6</magnitude>'
     f'<rake>0</rake><hypocenter lon="6.1" lat="43.7" depth="8"/>{planes((6.1, 43.6, 6.1, 43.8, 3, 13))}'
