@@ -1,17 +1,26 @@
 """Tasks name a table by its checksum, and a worker that inherits nothing reads it once."""
 
 import pickle
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
-from openquake.baselib import parallel
+from openquake.baselib import DotDict, config, hdf5, parallel, workerpool, zeromq
 from openquake.commonlib import datastore
+from openquake.engine import engine
+from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic.engine.gsim import cache
 from oq_nonergodic.engine.workers import delivery
 from oq_nonergodic.engine.workers.pool import Pool
 from oq_nonergodic.errors import MachineError
+from tests.engine.patches import loopback_workers
 from tests.helpers import (
     ACTIVE,
     SITE_1,
@@ -57,16 +66,6 @@ JOBS = {
         | {"number_of_ground_motion_fields": 5, **ALL_SITES, **FIELDS},
     ),
 }
-_reads = []
-
-
-def count_reads():
-    fetch = cache._fetch
-    cache._fetch = lambda file: _reads.append(file.digest) or fetch(file)
-
-
-def reads():
-    return len(_reads)
 
 
 def write_case(folder, **settings):
@@ -83,38 +82,78 @@ def result(path, name):
         return store.getitem(name)[()]
 
 
-@pytest.mark.slow
-def test_no_task_carries_the_table_and_a_spawned_worker_reads_it_once(tmp_path, monkeypatch):
-    """The expected results are those of the same jobs in one process, where nothing travels."""
-    jobs = {name: write_case(tmp_path / name, **JOBS[name][1]) for name in JOBS}
-    expected = {name: result(run_plain(jobs[name]), JOBS[name][0]) for name in JOBS}
-    assert (tmp_path / "scenario" / "t.hdf5").stat().st_size > 4e6
-    pool, sizes = Pool("spawn", 1, count_reads), {}
-
-    def submit(starmap, function, arguments, monitor):
-        size = len(pickle.dumps((arguments, monitor)))
-        sizes[function.__name__] = max(size, sizes.get(function.__name__, 0))
-        pool.apply_async(parallel.safely_call, (function, arguments, starmap.task_no, monitor))
-
-    monkeypatch.setenv("OQ_DISTRIBUTE", "processpool")
+@contextmanager
+def spawned_worker(monkeypatch, log):
+    pool = Pool("spawn", 1, partial(loopback_workers.note_reads, log))
     monkeypatch.setattr(parallel.Starmap, "pool", pool, raising=False)
     monkeypatch.setattr(parallel.Starmap, "shutdown", lambda: None)  # one worker for all the jobs
-    monkeypatch.setitem(parallel.submit, "processpool", submit)
     try:
-        run_plain(jobs["many sites"], calculation_mode="preclassical")
-        assert "preclassical" in sizes and pool.apply(reads, ()) == 0
-        for name, job in jobs.items():
-            path = run_plain(job)
-            assert expected[name].any()
-            # Single precision, summed in another order.
-            np.testing.assert_allclose(result(path, JOBS[name][0]), expected[name], rtol=1e-5)
-            assert not list(path.parent.glob("*_tables"))
-        assert pool.apply(reads, ()) == 1
+        yield
     finally:
         pool.terminate()
         pool.join()
-    print(sizes)
-    assert max(sizes.values()) < 200_000
+
+
+@contextmanager
+def zmq_worker(monkeypatch, log):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    on_loopback = loopback_workers.on_loopback(zeromq.Socket.__init__)
+    monkeypatch.setattr(zeromq.Socket, "__init__", on_loopback)
+    monkeypatch.setattr(parallel, "host_cores", ["127.0.0.1 1"])
+    monkeypatch.setitem(config, "zworkers", DotDict(host_cores="127.0.0.1 1", ctrl_port=port))
+    monkeypatch.setitem(config.dbserver, "receiver_host", "127.0.0.1")
+    for name in ("start_workers", "stop_workers"):  # one server for all the jobs
+        monkeypatch.setattr(engine, name, lambda *_: None)
+    with subprocess.Popen([sys.executable, loopback_workers.__file__, str(port), log]) as server:
+        try:
+            yield
+        finally:
+            workerpool.WorkerMaster(config.zworkers).stop()
+            with suppress(subprocess.TimeoutExpired):
+                server.wait(10)
+            server.kill()
+
+
+@pytest.fixture(scope="module")
+def in_one_process(tmp_path_factory):
+    """Each job, and its result where nothing travels."""
+    jobs = {name: write_case(tmp_path_factory.mktemp("job"), **JOBS[name][1]) for name in JOBS}
+    return {name: (job, result(run_plain(job), JOBS[name][0])) for name, job in jobs.items()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("distribute", "worker"), [("processpool", spawned_worker), ("zmq", zmq_worker)]
+)
+def test_no_task_carries_the_table_and_a_worker_reads_it_once(
+    distribute, worker, in_one_process, tmp_path, monkeypatch
+):
+    log, sizes, submit = tmp_path / "reads.txt", {}, parallel.submit[distribute]
+
+    def measured(starmap, function, arguments, monitor):
+        size = len(pickle.dumps((arguments, monitor)))
+        sizes[function.__name__] = max(size, sizes.get(function.__name__, 0))
+        submit(starmap, function, arguments, monitor)
+
+    def check(path, name):
+        assert in_one_process[name][1].any()
+        # Single precision, summed in another order.
+        np.testing.assert_allclose(result(path, JOBS[name][0]), in_one_process[name][1], rtol=1e-5)
+        assert not list(path.parent.glob("*_tables"))
+
+    monkeypatch.setenv("OQ_DISTRIBUTE", distribute)
+    monkeypatch.setitem(parallel.submit, distribute, measured)
+    job = in_one_process["many sites"][0]
+    with worker(monkeypatch, log):
+        parent = run_plain(job, calculation_mode="preclassical")
+        assert "preclassical" in sizes and not log.exists()
+        check(run_plain(job, hc=int(parent.stem.removeprefix("calc_"))), "many sites")
+        for name in JOBS.keys() - {"many sites"}:
+            check(run_plain(in_one_process[name][0]), name)
+    assert log.read_text() == "t.hdf5\n"
+    assert 20 * max(sizes.values()) < job.with_name("t.hdf5").stat().st_size
 
 
 @pytest.fixture
@@ -148,5 +187,40 @@ def test_a_worker_without_the_very_table_stops(sent, fault):
         make_table(Path(copy), lambda *axes: ramp(*axes) + 1, 40)
     else:
         copy.unlink()
-    with pytest.raises(MachineError, match=f"needs t.hdf5, .*{fault}.*folder of the job's datastore"):
+    with pytest.raises(
+        MachineError, match=f"needs t.hdf5, .*{fault}.*folder of the job's datastore"
+    ):
         compute(gsim, context())
+
+
+def test_a_large_table_outlives_its_file_without_its_bytes_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES_KEPT", 1000)
+    path = Path(make_table(tmp_path / "t.hdf5", ramp, 37))
+    data, gsim = path.read_bytes(), branch(path, 2)
+    path.write_bytes(b"something else")
+    assert not isinstance(gsim.table_file._data, bytes)
+    assert gsim.table_file.data == data and data in pickle.dumps(gsim)
+
+
+@pytest.mark.parametrize("layout", ["datasets", "attributes, as earlier releases wrote"])
+def test_a_stored_tree_brings_its_table_to_a_process_without_it(layout, tmp_path, monkeypatch):
+    table = Path(make_table(tmp_path / "t.hdf5", ramp, 3))
+    write_tree(tmp_path, {ACTIVE: [(our_branch(k), 0.5) for k in (1, 2)]})
+    tree, data = GsimLogicTree(str(tmp_path / "tree.xml")), table.read_bytes()
+    with hdf5.File(tmp_path / "calc.hdf5", "w") as file:
+        for name in ("first", "second"):
+            if layout == "datasets":
+                file[name] = tree
+            else:
+                file[name], attributes = tree.__toh5__()
+                file.save_attrs(name, attributes, __pyclass__=hdf5.cls2dotname(GsimLogicTree))
+    with h5py.File(tmp_path / "calc.hdf5") as file:
+        as_attributes = sum(name.startswith("adjustment_file:") for name in file["first"].attrs)
+        assert (as_attributes, len(file)) == ((0, 3) if layout == "datasets" else (1, 2))
+    table.unlink()
+    monkeypatch.setattr(cache, "_by_digest", {})
+    monkeypatch.setattr(cache, "_latest", [])
+    with hdf5.File(tmp_path / "calc.hdf5") as file:
+        gsim = file["second"].branches[1].gsim
+    assert gsim.table_file is not tree.branches[1].gsim.table_file
+    assert (gsim.realization, gsim.table_file.data) == (2, data)
