@@ -22,13 +22,17 @@ _BACKBONES = {"AkkarEtAlRjb2014": 0.4, "BindiEtAl2014Rjb": 0.3, "BooreEtAl2014":
 _IMTS = "PGA", "SA(0.2)", "SA(1.0)"
 
 
-def _branch_set(name: str, attributes: str, values: tuple[object, ...], weights: tuple[float, ...]) -> str:
+def _branch_set(
+    name: str, attributes: str, values: tuple[object, ...], weights: tuple[float, ...]
+) -> str:
     branches = "".join(
         f'<logicTreeBranch branchID="{name}_{number}"><uncertaintyModel>{value}</uncertaintyModel>'
         f"<uncertaintyWeight>{weight}</uncertaintyWeight></logicTreeBranch>\n"
         for number, (value, weight) in enumerate(zip(values, weights, strict=True))
     )
-    return f'<logicTreeBranchSet branchSetID="{name}" {attributes}>\n{branches}</logicTreeBranchSet>\n'
+    return (
+        f'<logicTreeBranchSet branchSetID="{name}" {attributes}>\n{branches}</logicTreeBranchSet>\n'
+    )
 
 
 def write_job(folder: Path, data: Path, name: str, **changes: object) -> None:

@@ -179,7 +179,7 @@ def test_every_private_name_of_the_engine_that_we_use_is_listed():
     }
     private = {one.attr for one in attributes if re.fullmatch(r"_[a-z]\w*", one.attr)}
     listed = {patch.names[-1] for _, patch in ENTRIES if patch.names}
-    assert private - ours - listed == {"_exit", "_id"}  # of os and of h5py
+    assert private - ours - listed == {"_exit"}  # of os
 
 
 def test_a_replacement_ends_with_its_block():

@@ -42,8 +42,8 @@ FIELDS = {"intensity_measure_types_and_levels": None, "intensity_measure_types":
 FIELDS |= {"minimum_intensity": 1e-6}
 RUPTURE = (
     '<nrml xmlns="http://openquake.org/xmlns/nrml/0.5"><singlePlaneRupture><magnitude>6</magnitude>'
-    f'<rake>0</rake><hypocenter lon="6.1" lat="43.7" depth="8"/>{planes((6.1, 43.6, 6.1, 43.8, 3, 13))}'
-    "</singlePlaneRupture></nrml>"
+    '<rake>0</rake><hypocenter lon="6.1" lat="43.7" depth="8"/>'
+    f"{planes((6.1, 43.6, 6.1, 43.8, 3, 13))}</singlePlaneRupture></nrml>"
 )
 #: Each job's result and its settings.
 JOBS = {
