@@ -6,14 +6,21 @@ from oq_nonergodic.errors import InputError
 
 #: The engine numbers the branches of all its sets of sources in 16 bits, and does not check.
 MOST_BRANCHES = 2**16
+#: Where we number them ourselves, the engine still holds a rate for each at every site and level.
+_MOST_RATES = 200_000_000
 
 
-def check_branch_count(count: int) -> None:
+def most_branches_at(sites: int, levels: int) -> int:
+    """Return how many branches a job may have if we store its rates, with numbers of 32 bits."""
+    return max(MOST_BRANCHES, _MOST_RATES // (sites * levels))
+
+
+def check_branch_count(count: int, most: int | None = None) -> None:
     """Refuse a job with too many branches, each counted for every set of sources that takes it."""
-    if count > MOST_BRANCHES:
+    if count > (most := most or MOST_BRANCHES):
         raise InputError(
             f"The job has {count:,} pairs of a branch and a set of sources, and the engine can "
-            f"number {MOST_BRANCHES:,}. Use fewer --realizations or samples, or --marginal."
+            f"take {most:,}. Use fewer --realizations or samples, or --marginal."
         )
 
 

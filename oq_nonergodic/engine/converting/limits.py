@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import closing
 
-from oq_nonergodic.engine import replacing
+from oq_nonergodic.engine import fast, replacing
 from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob
 from oq_nonergodic.engine.jobs.parameters import engine_errors
-from oq_nonergodic.engine.numbering import MOST_BRANCHES, check_branch_count
+from oq_nonergodic.engine.numbering import check_branch_count
 from oq_nonergodic.engine.simulations import limits as simulations
 from oq_nonergodic.engine.trees.writing import MAX_BRANCHES
 from oq_nonergodic.errors import InputError
@@ -40,15 +40,18 @@ def _source_sets(study: ErgodicJob, samples: int) -> Counter[str]:
     return Counter(region for region, _ in distinct)
 
 
-def _check_branches(study: ErgodicJob, realizations: Mapping[str, int], samples: int) -> None:
+def _check_branches(
+    study: ErgodicJob, realizations: Mapping[str, int], samples: int, sites: int
+) -> None:
     branches = {
         region: study.backbones(region) * realizations.get(region, 1) for region in study.branches
     }
     least = sum(branches.values())
     check_branch_count(least)
-    if study.gives_curves and least * study.source_paths > MOST_BRANCHES:  # worth reading them all
+    most = fast.most_branches(study.oq, sites)
+    if study.gives_curves and least * study.source_paths > most:  # worth reading all the sources
         sets = _source_sets(study, samples)
-        check_branch_count(sum(count * sets[region] for region, count in branches.items()))
+        check_branch_count(sum(count * sets[region] for region, count in branches.items()), most)
 
 
 def _check_simulated_paths(study: ErgodicJob, realizations: int) -> None:
@@ -74,7 +77,9 @@ def check_written_branches(study: ErgodicJob, models: Mapping[str, int]) -> None
             )
 
 
-def check_limits(study: ErgodicJob, realizations: Mapping[str, int], samples: int) -> None:
+def check_limits(
+    study: ErgodicJob, realizations: Mapping[str, int], samples: int, sites: int
+) -> None:
     """Refuse a job that the engine could not compute with so many realizations, by region.
 
     ``samples`` is the number of paths that it will sample, or 0.
@@ -88,4 +93,4 @@ def check_limits(study: ErgodicJob, realizations: Mapping[str, int], samples: in
     if not study.gives_curves and not samples:
         _check_simulated_paths(study, most)
     if most > 1:
-        _check_branches(study, realizations, samples)
+        _check_branches(study, realizations, samples, sites)

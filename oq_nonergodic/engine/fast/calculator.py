@@ -8,7 +8,7 @@ from openquake.hazardlib import contexts
 
 from oq_nonergodic import notices
 from oq_nonergodic.engine import patches, switch
-from oq_nonergodic.engine.fast import SUMMED_RATES, turned_off
+from oq_nonergodic.engine.fast import SUMMED_RATES, has_quick_tasks, most_branches, turned_off
 from oq_nonergodic.engine.fast.branches import EXACT_SUM, is_covered
 from oq_nonergodic.engine.fast.context_maker import FastContextMaker, Totals, obstacle
 from oq_nonergodic.engine.fast.exactness import has_exact_mean
@@ -17,16 +17,11 @@ from oq_nonergodic.engine.gsim.nesting import modelled_in, ours_in
 from oq_nonergodic.engine.jobs import run_notices
 from oq_nonergodic.engine.jobs.collapsing import collapse_advice
 from oq_nonergodic.engine.jobs.site_amplification import amplification_advice
-from oq_nonergodic.engine.patches import catalogue
 from oq_nonergodic.engine.trees.backbone_notices import are_tied, tree_warnings
 from oq_nonergodic.notices import Notice
 
-#: In MB. The engine stores more rates than this in parallel.
+#: In MB. With many sites, the engine stores more rates than this in parallel.
 _STORED_AT_ONCE = 100
-
-
-def _has_quick_tasks() -> bool:
-    return not turned_off() and patches.is_on(catalogue.QUICK_TASKS)
 
 
 class _Region(NamedTuple):
@@ -95,8 +90,17 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             reasons[name] = reasons.get(name) or reason
         return reasons
 
+    @property
+    def most_branches(self) -> int:
+        """The limit on pairs of a branch and a set of sources, for the wrapper of `init_poes`."""
+        return most_branches(self.oqparam, len(self.sitecol.complete))
+
     def init_poes(self) -> None:
         super().init_poes()
+        if self.few_sites and has_quick_tasks():
+            from oq_nonergodic.engine.fast import tasks
+
+            tasks.widen_branch_numbers(self.datastore)
         regions, tree = self._regions(), self.full_lt.gsim_lt
         soil.check_tree(self.oqparam, tree)
         if reasons := self._swap_makers(regions):
@@ -151,7 +155,7 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
         return result
 
     def execute(self, *arguments: Any, **keywords: Any) -> Any:
-        if not _has_quick_tasks():
+        if not has_quick_tasks():
             return super().execute(*arguments, **keywords)
         from oq_nonergodic.engine.fast import tasks
 
@@ -162,7 +166,9 @@ class NonErgodicCalculator(classical.ClassicalCalculator):
             return super().execute(*arguments, **keywords)
 
     def _post_execute(self, *arguments: Any, **keywords: Any) -> Any:
-        if _has_quick_tasks() and sum(one.size_mb for one in self.rmap.values()) <= _STORED_AT_ONCE:
+        if has_quick_tasks() and (
+            self.few_sites or sum(one.size_mb for one in self.rmap.values()) <= _STORED_AT_ONCE
+        ):
             from oq_nonergodic.engine.fast import tasks
 
             while self.rmap:

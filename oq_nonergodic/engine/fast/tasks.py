@@ -4,11 +4,13 @@ The engine loops over sources, branches, paths and levels, which takes long with
 Engine 3.23 has other tasks, and keeps them.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+from openquake.baselib import hdf5
 from openquake.baselib.general import block_splitter, groupby
 from openquake.calculators import classical, getters
 from openquake.hazardlib import stats, valid
@@ -24,6 +26,8 @@ _stock_statistics, _stock_few_sites = classical.postclassical, classical.classic
 _CONTEXTS_KEPT = 400_000
 #: The engine keeps a path's region above this bit of its number.
 _PATHS = 2**24
+#: The engine's row of a rate, with 32 bits for the branch's number in place of 16.
+_ROW = np.dtype([(name, np.uint32 if name == "gid" else rates_dt[name]) for name in rates_dt.names])
 
 
 def classical_disagg(
@@ -49,19 +53,25 @@ def _blocks(group: Any) -> Iterator[list[Any]]:
     yield from groupby(others, valid.basename).values()
 
 
+def widen_branch_numbers(datastore: Any) -> None:
+    """Let the rates' dataset, which is still empty, take more than 65,536 branches."""
+    del datastore.hdf5["_rates/gid"]
+    hdf5.create(datastore.hdf5, "_rates/gid", _ROW["gid"], compression=classical.GZIP)
+
+
 def store_rates(rate_map: Any, chunks: int, datastore: Any) -> None:
     """Store the rates of all the branches at once. The engine stores one branch at a time."""
     site, level, column = np.nonzero(rate_map.array)
     numbers = getattr(rate_map, "jid", None) or rate_map.gdic  # the latter in engine 3.26
-    rows = np.zeros(len(site), rates_dt)
+    rows = np.zeros(len(site), _ROW)
     rows["sid"], rows["lid"] = rate_map.sids[site], level
     rows["gid"], rows["rate"] = np.array(list(numbers))[column], rate_map.array[site, level, column]
     if len(rows):
         classical._store(rows, chunks, datastore)
 
 
-def quantile_curve(quantile: float, curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return a quantile of curves with axes (path, level), linear in the cumulative weight.
+def quantile_curves(quantiles: list[float], curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return quantiles of curves with axes (path, level), linear in the cumulative weight.
 
     Equal values are in the order of their weights, as in the engine.
     """
@@ -70,7 +80,26 @@ def quantile_curve(quantile: float, curves: np.ndarray, weights: np.ndarray) -> 
     order = np.argsort(values, axis=1, kind="stable")
     cumulative = np.cumsum(np.asarray(weights, dtype=float)[by_weight][order], axis=1)
     pairs = zip(cumulative, np.take_along_axis(values, order, axis=1), strict=True)
-    return np.array([np.interp(quantile, *pair) for pair in pairs])
+    return np.array([np.interp(quantiles, *pair) for pair in pairs]).T
+
+
+class _Quantiles:
+    """A job's quantiles, which sort a site's curves once although the engine asks for each alone.
+
+    It asks for one quantile at all the IMTs, and then for the next.
+    """
+
+    def __init__(self, quantiles: list[float], imts: int) -> None:
+        self.quantiles = quantiles
+        self._latest: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=imts)
+
+    def __call__(self, position: int, curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        for known_curves, known_weights, found in self._latest:
+            if np.array_equal(curves, known_curves) and np.array_equal(weights, known_weights):
+                return found[position]
+        found = quantile_curves(self.quantiles, curves, weights)
+        self._latest.append((curves, weights, found))
+        return found[position]
 
 
 class PathGetter(getters.MapGetter):
@@ -91,9 +120,12 @@ def postclassical(
 ) -> Any:
     """Run the engine's task with our getter and quantiles."""
     patches.swap_class(pgetter, PathGetter)
-    quicker = {
-        name: partial(quantile_curve, *function.args)
+    quantiles = {
+        name: function.args[0]
         for name, function in hstats.items()
         if getattr(function, "func", None) is stats.quantile_curve
     }
+    by_imt = pgetter.wgets[0].weights.shape[1] > 1
+    together = _Quantiles(list(quantiles.values()), pgetter.M if by_imt else 1)
+    quicker = {name: partial(together, position) for position, name in enumerate(quantiles)}
     return _stock_statistics(pgetter, hstats | quicker, individual_rlzs, amplifier, monitor)

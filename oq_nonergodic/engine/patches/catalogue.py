@@ -165,11 +165,15 @@ JOBS = Feature(
             "wrappers.trees:tie_labels",
         ),
         wrapped(
-            "hazardlib.logictree:FullLogicTree.get_gids",
-            {"3.23": "self, all_trt_smrs", "3.25": "self, unique_trt_smrs"},
-            "refuses more branches than 16 bits can number",
+            f"{_CLASSICAL}.init_poes",
+            "self",
+            "refuses more branches than the stored rates can number",
             "wrappers.trees:count_branches",
         ),
+        *fields(_CLASSICAL, "full_lt", "holds the job's trees"),
+        *fields(_CLASSICAL, "cmakers", "holds the numbered branches", _BEFORE_3_25),
+        *fields(_CLASSICAL, "cmdict", "holds the numbered branches", _FROM_3_25),
+        *fields(_MAKER, "gid", "numbers a region's branches"),
         wrapped(
             f"{_SETTINGS}.check_gsims",
             "self, gsims",
@@ -579,6 +583,11 @@ QUICK_TASKS = Feature(
         ),
         used(
             "calculators.classical:_store", "rates, num_chunks, h5, mon, gzip", "writes those rates"
+        ),
+        used(
+            "baselib.hdf5:create",
+            "hdf5, name, dtype, shape, compression, fillvalue, attrs",
+            "makes room for branch numbers of 32 bits",
         ),
         *fields(
             "hazardlib.map_array:RateMap",

@@ -118,11 +118,15 @@ def tie_regions(stock: Stock, oq: Any, *arguments: Any, **keywords: Any) -> Any:
     return match(tree)
 
 
-def count_branches(stock: Stock, full_tree: Any, *arguments: Any) -> Any:
-    """Refuse too many branches. The engine numbers those of all its source groups in 16 bits."""
-    numbers = stock(full_tree, *arguments)
-    if has_our_branches(full_tree.gsim_lt):
+def count_branches(stock: Stock, calculator: Any) -> None:
+    """Refuse too many branches. The engine stores their numbers in 16 bits, without a check."""
+    stock(calculator)
+    if has_our_branches(calculator.full_lt.gsim_lt):
         from oq_nonergodic.engine.numbering import check_branch_count
 
-        check_branch_count(sum(map(len, numbers)))
-    return numbers
+        if patches.has("calculators.classical:ClassicalCalculator.cmdict"):
+            makers = calculator.cmdict["Default"]
+        else:  # engine 3.23
+            makers = calculator.cmakers
+        count = 1 + max((int(max(maker.gid, default=0)) for maker in makers), default=0)
+        check_branch_count(count, getattr(calculator, "most_branches", None))

@@ -57,7 +57,9 @@ def rewrite_job(draft: Path, choices: Choices) -> Converted:
     realizations = 1 if is_marginal else drawn
     study = replace(study, model_branches=counts) if is_marginal else study
     if adjusted := adjusted_regions(models):
-        _check_first(study, dict.fromkeys(adjusted, realizations), is_marginal, choices)
+        _check_first(
+            study, dict.fromkeys(adjusted, realizations), is_marginal, plans.sites, choices
+        )
     with _explaining_station_imts(study):
         tables = plans.build(draft)
     _name_files_from(draft, tables.tables)
@@ -127,7 +129,11 @@ def _write_job(study: ErgodicJob, changes: list[Change], draft: Path) -> None:
 
 
 def _check_first(
-    study: ErgodicJob, realizations: Mapping[str, int], is_marginal: bool, choices: Choices
+    study: ErgodicJob,
+    realizations: Mapping[str, int],
+    is_marginal: bool,
+    sites: int,
+    choices: Choices,
 ) -> None:
     """Refuse what the engine could not compute, or not rightly, before any table is built."""
     settings.check_simulation(study)
@@ -137,7 +143,7 @@ def _check_first(
         check_nine_branches(study.oq)
     most = max(realizations.values())
     samples = settings.planned_samples(study, most, choices.overridden, choices.keep_settings)
-    check_limits(study, realizations, samples)
+    check_limits(study, realizations, samples, sites)
 
 
 @contextmanager

@@ -154,10 +154,13 @@ def test_quantiles_are_the_engines_even_among_ties_and_zero_weights(seed, quanti
     random = np.random.default_rng(seed)
     curves, weights = random.integers(5, size=(paths, 7)) / 7, random.integers(4, size=paths) + 0.0
     weights[0] += 1
-    arguments = quantile, curves, weights / weights.sum()
-    np.testing.assert_array_equal(
-        tasks.quantile_curve(*arguments), stats.quantile_curve(*arguments)
-    )
+    weights /= weights.sum()
+    together = tasks._Quantiles([0.3, quantile], imts=2)
+    parts = (curves, weights), (curves, weights[::-1]), (curves[::-1], weights)
+    for position, one in enumerate(together.quantiles):
+        for part in (*parts, *parts[1:]):
+            expected = stats.quantile_curve(one, *part)
+            np.testing.assert_array_equal(together(position, *part), expected)
 
 
 def test_a_zero_weight_at_an_imt_empties_that_branch_alone(tmp_path):

@@ -61,7 +61,16 @@ def test_paths_past_16_bits_are_refused_by_convert_and_by_plain_oq(tmp_path, mon
     [
         (2, 20_000, {}, "80,000 pairs of a branch"),
         (1, 7000, {"number_of_logic_tree_samples": 5}, "70,000 logic-tree samples"),
-        (1, 20_000, {"source_model_logic_tree_file": "two.xml"}, "80,000 pairs of a branch"),
+        (
+            1,
+            20_000,
+            {
+                "source_model_logic_tree_file": "two.xml",
+                "max_sites_disagg": 1,
+                "sites": "5.7 43.6, 5.8 43.7",
+            },
+            "80,000 pairs of a branch",
+        ),
     ],
 )
 def test_convert_checks_the_engines_limits_before_any_table(
