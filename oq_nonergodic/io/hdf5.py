@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +21,7 @@ VERSIONS = {TABLE: 9, MODEL: 6, RESULTS: 6}
 _FIRST_SEALED = {TABLE: 6, MODEL: 4, RESULTS: 4}
 MAX_BYTES = 10**9
 _MAX_ARRAY_BYTES, MAX_RESULTS_BYTES = 4 * MAX_BYTES, 8 * MAX_BYTES
+_CHUNK_BYTES = 2**19
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: What h5py, and the code that interprets its arrays, raise for a damaged file.
 _FAILURES = OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, ArithmeticError
@@ -49,6 +51,13 @@ def create(path: PathLike, kind: str, description: Mapping[str, Any]) -> Iterato
         scratch.write_bytes(image.getvalue())
 
 
+def _chunks(values: np.ndarray) -> tuple[int, ...]:
+    """Cut a large array into runs of its memory. h5py's own chunks pad it by up to a fifth."""
+    axis = next(i for i in range(values.ndim) if values[(0,) * (i + 1)].nbytes <= _CHUNK_BYTES)
+    parts = math.ceil(values[(0,) * axis].nbytes / _CHUNK_BYTES)
+    return *[1] * axis, math.ceil(values.shape[axis] / parts), *values.shape[axis + 1 :]
+
+
 def put(group: h5py.Group, name: str, values: np.ndarray, axes: str, pack: bool = False) -> None:
     """Store an array with a checksum and the names of its axes; ``pack`` compresses it."""
     if values.dtype.kind in "UO":
@@ -56,6 +65,8 @@ def put(group: h5py.Group, name: str, values: np.ndarray, axes: str, pack: bool 
     options: dict[str, Any] = {}
     if values.ndim and values.size:
         options = {"fletcher32": True, "shuffle": pack, "compression": "gzip" if pack else None}
+    if values.nbytes > _CHUNK_BYTES and values.dtype.kind != "S":
+        options["chunks"] = _chunks(values)
     group.create_dataset(name, data=values, track_times=False, **options).attrs["axes"] = axes
 
 

@@ -45,6 +45,11 @@ def taper_at(taper: str, values: Hyperparameters, mag: np.ndarray) -> np.ndarray
     return np.interp(mag, KNOTS, taper_at_knots(taper, values))
 
 
+def distinct_knots(term: Term) -> int:
+    """Return how many of the first knots hold all of a term. Any others repeat the last of them."""
+    return int((KNOTS <= LARGE).sum()) if term.flat_when_large else len(KNOTS)
+
+
 def _gaps(term: Term) -> np.ndarray:
     """Return |M_k - M_l|. For a term that is flat when large, all the large knots are one."""
     knots = np.minimum(KNOTS, LARGE) if term.flat_when_large else KNOTS

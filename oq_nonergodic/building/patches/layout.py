@@ -1,5 +1,6 @@
 """Which nodes share a patch, and where each term of a model of paths goes in a table."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,15 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from oq_nonergodic.building.domain import SimulationDomain
+from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.inference.record_space.design import Pairs, Places, places_of
 from oq_nonergodic.model import covariates, rays
-from oq_nonergodic.model.magnitudes import KNOTS
+from oq_nonergodic.model.magnitudes import KNOTS, distinct_knots
 from oq_nonergodic.model.terms import CELL, CONSTANT, EVENT, STATION, Term
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADINGS
 
 _WIDEST = 16
+_PAIRS_AT_ONCE = 20_000
 
 
 def patches_of(grid: Grid, latitude: float, sides_away: float) -> tuple[np.ndarray, np.ndarray]:
@@ -37,6 +40,12 @@ def patches_of(grid: Grid, latitude: float, sides_away: float) -> tuple[np.ndarr
     distinct, patch = np.unique(middles, axis=1, return_inverse=True)
     row, column = np.clip(np.trunc(distinct).astype(int), -centre, centre) + centre
     return patch.ravel(), row * grid.columns + column
+
+
+def knots_of_places(plan: Plan) -> int:
+    """Return at how many of the first knots a table holds the source and path terms."""
+    of_places = (t for t in plan.terms if t.index == EVENT and t.covariate not in SPREADINGS)
+    return max(map(distinct_knots, of_places), default=1)
 
 
 @dataclass(frozen=True)
@@ -75,11 +84,19 @@ class Patches:
         network, metric = self.domain.network, self.domain.plan.model.structure.metric
         return {index: places_of(network, index, metric) for index in (EVENT, STATION)}
 
-    def pairs(self, term: Term) -> Pairs:
-        """Return where a term is needed: at every patch, source point or site, or just once."""
+    def blocks(self) -> Iterator[slice]:
+        """Yield the sites a few at a time, to bound the memory of work on their patches."""
+        step = max(1, _PAIRS_AT_ONCE // self.node.shape[1])
+        return (slice(start, start + step) for start in range(0, len(self.node), step))
+
+    def pairs(self, term: Term, sites: slice = slice(None)) -> Pairs:
+        """Return where a term is needed: at every patch, source point or site, or just once.
+
+        A term of paths can be had for only some ``sites``.
+        """
         node, site = np.zeros(1, dtype=int), np.zeros(1, dtype=int)
         if term.is_pairwise:
-            node, site = self.node, np.arange(len(self.node))[:, None]
+            node, site = self.node[sites], np.arange(len(self.node))[sites, None]
         elif term.index == EVENT:
             node = self.source_nodes
         elif term.index == STATION:
@@ -93,15 +110,13 @@ class Patches:
         vs30 = self.domain.plan.sites.vs30
         return covariates.evaluate(term.covariate, {"vs30": vs30}, len(vs30))
 
-    def rays(self, site: int) -> sparse.csr_array:
-        """Return the km in each of the network's cells, of rays of unit length to a site."""
-        domain, node = self.domain, self.node[site]
+    def rays(self, block: slice) -> sparse.csr_array:
+        """Return the km in each cell, of rays of unit length from some sites' patches in turn."""
+        domain, node = self.domain, self.node[block].ravel()
         assert domain.box is not None
-        sites, same_site = domain.plan.sites, np.full(len(node), site)
-        start, end = (
-            domain.grid.position(same_site, node),
-            (sites.lon[same_site], sites.lat[same_site]),
-        )
+        sites = domain.plan.sites
+        site = np.arange(len(sites))[block].repeat(self.node.shape[1])
+        start, end = domain.grid.position(site, node), (sites.lon[site], sites.lat[site])
         unit = np.full(len(node), covariates.RAY_UNIT)
         ray, key, length = rays.trace(start, end, unit, domain.box.size)
         cell = domain.levels[CELL][domain.box.locate(key)]
@@ -118,26 +133,41 @@ class TermSums:
     def __init__(
         self, patches: Patches, imts: int, columns: int, constant_weights: np.ndarray | float = 1.0
     ) -> None:
-        def zeros(*shape: int) -> np.ndarray:  # a whole column lies together in memory
-            return np.moveaxis(np.zeros((columns, imts, *shape), dtype=np.float32), 0, -1)
+        def zeros(channels: int, *places: int) -> np.ndarray:
+            """Return axes (IMT, *places, channel, column), with the places together in memory."""
+            values = np.zeros((columns, imts, channels, *places), dtype=np.float32)
+            return np.moveaxis(values, (2, 0), (-2, -1))
 
         self.patches, knots = patches, len(KNOTS)
-        self.path = zeros(*patches.node.shape, knots + 1)
-        self.source = zeros(len(patches.source_nodes), knots)
-        self.spreading = zeros(len(patches.source_nodes), knots)
-        self.site = zeros(len(patches.node), knots)
-        self.site_spreading = zeros(len(patches.node), knots)
+        self.knots_of_places = knots_of_places(patches.domain.plan)
+        self.path = zeros(self.knots_of_places + 1, *patches.node.shape)
+        self.source = zeros(self.knots_of_places, len(patches.source_nodes))
+        self.spreading = zeros(knots, len(patches.source_nodes))
+        self.site = zeros(knots, len(patches.node))
+        self.site_spreading = zeros(knots, len(patches.node))
         self.common = zeros(knots)
         fades = patches.domain.plan.model.structure.fades_constants
-        self.anelastic = zeros(len(patches.node), knots) if fades else None
+        self.anelastic = zeros(knots, len(patches.node)) if fades else None
         self.constant_weights = np.reshape(constant_weights, (-1, 1, 1)).astype(np.float32)
 
-    def add(self, term: Term, imt: int, values: np.ndarray, columns: slice = slice(None)) -> None:
-        """Add a term's values at `Patches.pairs`, with axes (pair, knot, column)."""
+    def knots_of(self, term: Term) -> int:
+        """Return at how many of the first knots a term is held."""
+        is_of_place = term.index == EVENT and term.covariate not in SPREADINGS
+        return self.knots_of_places if is_of_place else len(KNOTS)
+
+    def add(
+        self,
+        term: Term,
+        imt: int,
+        values: np.ndarray,
+        columns: slice = slice(None),
+        sites: slice = slice(None),
+    ) -> None:
+        """Add a term's values at `Patches.pairs` and `knots_of`, with axes (pair, knot, column)."""
         weights = self.constant_weights if term.index == CONSTANT else np.float32(1)
         if term.is_pairwise:
-            by_site = values.reshape(*self.patches.node.shape, *values.shape[1:])
-            self.path[imt, :, :, :ATTENUATION, columns] += by_site
+            by_site = values.reshape(-1, self.patches.node.shape[1], *values.shape[1:])
+            self.path[imt, sites, :, :ATTENUATION, columns] += by_site
         elif term.covariate in SPREADINGS:
             spreading = self.spreading if term.index == EVENT else self.site_spreading
             spreading[imt, ..., columns] += weights * values
@@ -155,15 +185,18 @@ class TermSums:
 
     def add_cells(self, values: np.ndarray) -> None:
         """Add the cells, with axes (IMT, cell, column), to each path's attenuation."""
-        for site in range(len(self.patches.node)):
-            in_cells = self.patches.rays(site)
+        for sites in self.patches.blocks():
+            in_cells = self.patches.rays(sites)
             for imt, by_cell in enumerate(values):
-                self.path[imt, site, :, ATTENUATION] += in_cells @ by_cell
+                attenuation = self.path[imt, sites, :, ATTENUATION]
+                attenuation += (in_cells @ by_cell).reshape(attenuation.shape)
 
-    def net(self) -> np.ndarray:
-        """Return the sum of all but the spreading and ``anelastic``, with the axes of ``path``."""
+    def of_places(self) -> np.ndarray:
+        """Return the sum of ``path`` and ``source``, with the axes of the first."""
         total = self.path.copy()
-        at_knots = total[:, :, :, :ATTENUATION]
-        at_knots += self.source[:, self.patches.source_point]
-        at_knots += (self.site + self.constant_weights * self.common[:, None])[:, :, None]
+        total[:, :, :, :ATTENUATION] += self.source[:, self.patches.source_point]
         return total
+
+    def of_sites(self) -> np.ndarray:
+        """Return the sum of ``site`` and ``common``, with the axes of the first."""
+        return self.site + self.constant_weights * self.common[:, None]

@@ -76,19 +76,20 @@ def _add_term(
         in_branches = is_measured = False
         simulator.keep_first(len(design))
     of_records, of_patches = np.split(simulator.row, [len(design)])
-    at_knots = (design.covariates[term.covariate][:, None] * design.row_knots).astype(np.float32)
-    by_imt = [weights_of(term, evidence.fading(imt)) for imt in plan.sampled_imts]
-    fading = np.array(by_imt, dtype=np.float32)
+    at_knots = design.covariates[term.covariate] * design.row_knots.T
+    in_records = (simulator.knot_roots @ at_knots).astype(np.float32)
+    fading = np.array([weights_of(term, evidence.fading(imt)) for imt in plan.sampled_imts])
+    to_knots = (simulator.knot_roots * fading[:, None]).swapaxes(1, 2).astype(np.float32)
+    held = to_knots[:, : draws.terms.knots_of(term)]
     for realization in range(plan.realizations):
-        field, column = simulator.draw(generator), slice(realization, realization + 1)
-        draws.residuals[:, rows, realization] += np.einsum(
-            "rik,rk->ir", field[of_records], at_knots
-        )
+        modes, column = simulator.draw_modes(generator), slice(realization, realization + 1)
+        draws.residuals[:, rows, realization] += (modes[..., of_records] * in_records).sum(axis=1)
+        at_patches = modes[..., of_patches]
         for imt in range(len(plan.sampled_imts) * in_branches):
-            draws.terms.add(term, imt, (field[of_patches, imt] * fading[imt])[..., None], column)
+            draws.terms.add(term, imt, (held[imt] @ at_patches[imt]).T[..., None], column)
         if is_measured:
-            values = (field[of_patches] * fading) @ site_response.AT_KNOTS
-            draws.site_effects[:, :, realization] += values.T * patches.site_covariate(term)
+            values = site_response.AT_KNOTS @ (to_knots @ at_patches)
+            draws.site_effects[:, :, realization] += values * patches.site_covariate(term)
 
 
 def _values(plan: Plan, prefix: str = "") -> list[Hyperparameters]:

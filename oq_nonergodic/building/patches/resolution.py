@@ -1,34 +1,55 @@
-"""How fine a table's patches are: as fine as its size allows."""
+"""How fine a table's patches are: the more sites and IMTs it has, the coarser."""
 
 import numpy as np
 
 from oq_nonergodic import notices
 from oq_nonergodic.building.domain import SimulationDomain, check_size
-from oq_nonergodic.building.patches.layout import Patches
+from oq_nonergodic.building.patches.layout import Patches, knots_of_places
 from oq_nonergodic.geometry import KM_PER_DEGREE
 from oq_nonergodic.model.magnitudes import KNOTS
 
-#: A patch lies at least so many of its own widths from the site, so more means finer patches. For
-#: the deviations, that is by the most pairs of site and IMT that the table may have.
-_DEVIATIONS = {8: 8.0, 200: 4.0, np.inf: 2.0}
-#: For the means, it is the first of these with which they take no more than so many bytes.
-_MEANS, _MEAN_BYTES = (np.inf, 16.0, 8.0, 4.0), 3e8
+#: A patch lies at least so many of its own widths from the site, so more means finer patches. By
+#: the most pairs of site and IMT that a table may have: that of the deviations, and then those that
+#: the means may have. They take the first with which they fit in `_MEAN_BYTES`, or else the last.
+_SIDES_AWAY = {
+    8: (8.0, (np.inf, 16.0, 8.0, 4.0)),
+    200: (4.0, (np.inf, 16.0, 8.0, 4.0)),
+    500: (2.0, (8.0, 4.0)),
+    4000: (1.5, (4.0, 3.0)),
+    np.inf: (1.0, (4.0, 3.0)),
+}
+_MEAN_BYTES = 1.5e8
+#: The arrays that have a value for each site and knot: of the site, its spreading, and attenuation.
+_BY_SITE = 3
+
+
+def _deviation_bytes(patches: Patches) -> int:
+    plan = patches.domain.plan
+    knots, points = knots_of_places(plan), len(patches.source_nodes)
+    of_places = patches.node.size * (knots + 1) + points * (knots + len(KNOTS))
+    of_sites = 4 * len(plan.sites) * (_BY_SITE * len(KNOTS) + 1)
+    return plan.most_imts_held * plan.realizations * (of_places + of_sites)
+
+
+def _mean_bytes(patches: Patches) -> int:
+    plan = patches.domain.plan
+    values = patches.node.size * (knots_of_places(plan) + 1) + len(patches.source_nodes) * len(
+        KNOTS
+    )
+    return 2 * plan.most_imts_held * len(plan.residuals) * values
 
 
 def choose_patches(domain: SimulationDomain) -> tuple[Patches, Patches]:
     """Return the patches of the deviations and of the means, or refuse a table too large."""
     plan = domain.plan
-    imts = plan.most_imts_held
-    sides_away = next(own for most, own in _DEVIATIONS.items() if imts * len(plan.sites) <= most)
-    coarse, per_value = Patches.of(domain, sides_away), imts * (len(KNOTS) + 1)
-    deviations = per_value * plan.realizations * (coarse.node.size + 4 * len(coarse.source_nodes))
-    check_size(deviations)
-    for sides_away in _MEANS:
-        fine = Patches.of(domain, sides_away)
-        means = per_value * 2 * len(plan.residuals) * (fine.node.size + len(fine.source_nodes))
-        if means <= _MEAN_BYTES:
+    pairs = plan.most_imts_held * len(plan.sites)
+    of_deviations, of_means = next(own for most, own in _SIDES_AWAY.items() if pairs <= most)
+    coarse = Patches.of(domain, of_deviations)
+    check_size(_deviation_bytes(coarse))
+    for sides_away in of_means:
+        if _mean_bytes(fine := Patches.of(domain, sides_away)) <= _MEAN_BYTES:
             break
-    check_size(deviations + means)
+    check_size(_deviation_bytes(coarse) + _mean_bytes(fine))
     if (exact_within := 2 * sides_away * plan.spacing * KM_PER_DEGREE) < plan.options.max_distance:
         notices.warn(
             "coarse-patches",

@@ -37,7 +37,7 @@ from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model.magnitudes import LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
-from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADINGS, PatchSamples
+from oq_nonergodic.tables.layouts.patches import SPREADINGS, PatchSamples
 from oq_nonergodic.tables.table import FEW_SITES
 
 
@@ -49,9 +49,9 @@ class DrawnPatches(DrawnTerms[PatchSamples]):
 
     def add_site_term(self, imt: int, mean: np.ndarray, deviations: np.ndarray) -> None:
         self.terms.site[imt] += deviations[:, None]
-        self.terms.means[imt, :, :, :, :ATTENUATION] += mean[:, None, None]
-        if self.terms.site_means is not None:
-            self.terms.site_means[imt] += mean[:, None]
+        for means in (self.terms.level_means, self.terms.site_means):
+            if means is not None:
+                means[imt] += mean[:, None]
 
     def average_near_sites(self, plan: Plan, imt: int) -> np.ndarray:
         return near_site.average(plan, self.terms, imt)
@@ -169,8 +169,10 @@ def _add_kriged(
         if term.index == CELL:
             by_cell = design.rays.T @ (design.takes(term)[:, None] * weights)
             cells[imt, : design.rays.shape[1]] += values[term.sd] ** 2 * by_cell
-        else:
-            sums.add(term, imt, kriged(term, values, design, weights, sums.patches.pairs(term)))
+            continue
+        for sites in sums.patches.blocks() if term.is_pairwise else [slice(None)]:
+            pairs, knots = sums.patches.pairs(term, sites), sums.knots_of(term)
+            sums.add(term, imt, kriged(term, values, design, weights, pairs, knots), sites=sites)
 
 
 def _constants(model: Model, posterior: RecordPosterior, shift: np.ndarray) -> Constants:
@@ -212,7 +214,8 @@ def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
         mean_point=means.patches.source_point,
         backbones=tuple(plan.residuals),
         spreading_covariate=next((name for name in SPREADINGS if name in used), SPREADINGS[0]),
-        means=np.moveaxis(means.net(), -1, 1),
+        means=np.moveaxis(means.of_places(), -1, 1),
+        level_means=np.moveaxis(means.of_sites(), -1, 1),
         spreading_means=np.moveaxis(means.spreading, -1, 1),
         site_spreading_means=np.moveaxis(means.site_spreading, -1, 1),
         **{name: np.moveaxis(values, -1, 1) for name, values in components.items()},

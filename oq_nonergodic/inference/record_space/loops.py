@@ -65,3 +65,38 @@ def times_vector(
             total += near[event] * summed[event]
         result[i] = rows.x[i] * total
     return result
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def minus_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return -|point - other|, from axes (point, coordinate) and (coordinate, other).
+
+    They go no lower than -60, since exp of less would be subnormal, and slow to multiply.
+    """
+    result = np.zeros((len(points), others.shape[1]), np.float32)
+    for i in range(len(points)):
+        row = result[i]
+        for coordinate in range(len(others)):
+            own, theirs = points[i, coordinate], others[coordinate]
+            for j in range(len(row)):
+                row[j] += (own - theirs[j]) * (own - theirs[j])
+        for j in range(len(row)):
+            row[j] = -min(np.sqrt(row[j]), np.float32(60))
+    return result
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def multiply_waves(
+    out: np.ndarray, a: np.ndarray, b: np.ndarray, event: np.ndarray, station: np.ndarray
+) -> None:
+    """Fill ``out``, with axes (pair, part, wave), with complex products a[event] b[station].
+
+    The parts are the real and the imaginary one. ``a`` and ``b`` have axes (part, level, wave).
+    """
+    for i in range(len(event)):
+        a_real, a_imaginary, real = a[0, event[i]], a[1, event[i]], out[i, 0]
+        b_real, b_imaginary, imaginary = b[0, station[i]], b[1, station[i]], out[i, 1]
+        for j in range(len(real)):
+            real[j] = a_real[j] * b_real[j] - a_imaginary[j] * b_imaginary[j]
+        for j in range(len(real)):
+            imaginary[j] = a_real[j] * b_imaginary[j] + a_imaginary[j] * b_real[j]

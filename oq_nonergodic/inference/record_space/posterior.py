@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from oq_nonergodic.inference.record_space import averages
 from oq_nonergodic.inference.record_space.cholesky import Cholesky
 from oq_nonergodic.inference.record_space.classes import JointCovariance
 from oq_nonergodic.inference.record_space.covariance import noise_sd, variance
@@ -140,13 +141,14 @@ class RecordPosterior:
         """Return the posterior variance of weighted averages of a sum of terms.
 
         Each average is over ``len(shares)`` consecutive rows of ``target``, such as the sources
-        around one site, with ``shares`` as the weights.
+        around one site, with ``shares`` as the weights. They have one station and one magnitude.
         """
-        size, prior = len(shares), []
-        for start in range(0, len(target), size):
-            rows = target.take(slice(start, start + size))
-            prior.append(shares @ self.prior_covariance(terms, rows) @ shares)
-        return np.maximum(np.array(prior) - self.explained_of_averages(terms, target, shares), 0)
+        prior = [
+            averages.prior_variance(terms, self.values, rows, shares, self.design.fading)
+            for rows in self._chunks(target, len(shares))
+        ]
+        explained = self.explained_of_averages(terms, target, shares)
+        return np.maximum(np.concatenate(prior) - explained, 0)
 
     def explained_of_averages(
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
@@ -158,8 +160,7 @@ class RecordPosterior:
         self, terms: Sequence[Term], target: RecordDesign, shares: np.ndarray
     ) -> np.ndarray:
         """Return k of those averages, with axes (average, record)."""
-        size, with_records = len(shares), []
-        for rows in self._chunks(target, size):
-            by_row = self.with_records(terms, rows).matrix()
-            with_records.append(shares @ by_row.reshape(-1, size, len(self.design)))
-        return np.vstack(with_records)
+        chunks = self._chunks(target, len(shares))
+        return np.vstack(
+            [averages.with_records(terms, self.values, one, shares, self.design) for one in chunks]
+        )

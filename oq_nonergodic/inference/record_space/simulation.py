@@ -17,17 +17,19 @@ waves come from the average of their spectra, and w is an IMT's own spectrum ove
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from oq_nonergodic.inference.record_space import loops
 from oq_nonergodic.inference.record_space.design import Pairs, Places
 from oq_nonergodic.matrices import square_root
 from oq_nonergodic.model import magnitudes
 from oq_nonergodic.model.terms import ANY, EVENT, NEAR, SAME, SEQUENCE, Hyperparameters, Term
 
 WAVES = 192
-_PAIRS_AT_ONCE = 1024
+_PAIRS_AT_ONCE = 256
 
 
 def correlated_normals(
@@ -70,10 +72,15 @@ class _Factor:
         self.points = self.points[used]
         return positions
 
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        """The space that each realization's waves fill in turn."""
+        return np.empty((2, len(self.points), WAVES), np.float32)
+
     def waves(
         self, imt_of_wave: np.ndarray, generator: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return exp(i phase) with axes (level, wave), and ln p(omega) with axes (IMT, wave)."""
+        """Return cos and sin of the phases, by (2, level, wave), and ln p(omega) by (IMT, wave)."""
         ln_spectra = np.zeros((len(self.lengths), WAVES))
         if self.kind == NEAR:
             dimensions, lengths = self.points.shape[1], self.lengths[:, None]
@@ -88,9 +95,9 @@ class _Factor:
             ln_spectra = dimensions * np.log(lengths) - (dimensions + 1) / 2 * decay
         else:
             phase = _uniform_phases(len(self.points), generator)
-        waves = np.empty(phase.shape, dtype=np.complex64)
-        waves.real, waves.imag = np.cos(phase), np.sin(phase)
-        return waves, ln_spectra
+        np.cos(phase, out=self._waves[0])
+        np.sin(phase, out=self._waves[1])
+        return self._waves, ln_spectra
 
 
 def _alike(term: Term, pairs: Pairs) -> np.ndarray:
@@ -102,10 +109,22 @@ def _alike(term: Term, pairs: Pairs) -> np.ndarray:
     return first_place[level][pairs.event]
 
 
+def _knot_root(term: Term, values: Hyperparameters) -> np.ndarray:
+    """Return R, with axes (mode, knot) and as few modes as give R' R = the term's covariance."""
+    covariance = magnitudes.knot_covariance(term, values)
+    if not term.across_magnitudes:
+        return np.sqrt(covariance.diagonal())[None]
+    modes = magnitudes.distinct_knots(term)
+    root = square_root(covariance)[:modes]
+    root[-1] *= np.sqrt(len(covariance) - modes + 1)  # it stands for so many equal rows
+    return root
+
+
 class TermSimulator:
     """Draws a term at some pairs, for the ``values`` of its hyperparameters at each IMT.
 
     ``row`` gives each pair's row in a draw: pairs that the term cannot tell apart share one.
+    ``knot_roots``, with axes (IMT, mode, knot), turns independent modes into values at the knots.
     """
 
     def __init__(
@@ -125,8 +144,7 @@ class TermSimulator:
         distinct, self.row = np.unique(numbers, return_inverse=True)
         self.event, self.station = np.divmod(distinct, len(self.stations.points))
         self.imt_root = square_root(between_imts)
-        roots = [square_root(magnitudes.knot_covariance(term, own)) for own in values]
-        self.knot_roots = np.array(roots, dtype=np.float32)
+        self.knot_roots = np.array([_knot_root(term, own) for own in values], dtype=np.float32)
 
     def keep_first(self, count: int) -> None:
         """Save the work at all but the first ``count`` pairs, without changing their draws."""
@@ -135,27 +153,34 @@ class TermSimulator:
             used, self.row = np.unique(self.row, return_inverse=True)
             self.event, self.station = self.events.keep(self.event[used]), self.station[used]
 
-    def _amplitudes(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """Return independent values of the term, with axes (count, IMT, knot)."""
-        noise = correlated_normals(self.imt_root, (count, len(magnitudes.KNOTS)), generator)
-        return (noise @ self.knot_roots).swapaxes(0, 1)
-
-    def draw(self, generator: np.random.Generator) -> np.ndarray:
-        """Return one realization, with axes (row, IMT, knot)."""
+    def draw_modes(self, generator: np.random.Generator) -> np.ndarray:
+        """Return one realization of unit variance, with axes (IMT, mode, row)."""
+        imts, modes, _ = self.knot_roots.shape
         if NEAR not in (self.events.kind, self.stations.kind):
-            return self._amplitudes(len(self.event), generator)
-        imts = len(self.imt_root)
+            return correlated_normals(self.imt_root, (modes, len(self.event)), generator)
         imt_of_wave = generator.integers(imts, size=WAVES)
         of_events, event_spectra = self.events.waves(imt_of_wave, generator)
         of_stations, station_spectra = self.stations.waves(imt_of_wave, generator)
         weights = imts * softmax(event_spectra + station_spectra, axis=0)
-        scales = np.sqrt(weights / WAVES).T.repeat(2, axis=0)  # for the real and imaginary parts
-        amplitudes = self._amplitudes(2 * WAVES, generator) * scales[..., None].astype(np.float32)
-        amplitudes = amplitudes.reshape(2 * WAVES, -1)
-        field = np.empty((len(self.event), amplitudes.shape[1]), dtype=np.float32)
+        amplitudes = correlated_normals(self.imt_root, (modes, 2, WAVES), generator)
+        amplitudes *= np.sqrt(weights / WAVES)[:, None, None]
+        by_wave = np.ascontiguousarray(amplitudes.reshape(imts * modes, -1).T)
+        return self._summed(of_events, of_stations, by_wave).T.reshape(imts, modes, -1)
+
+    def _summed(
+        self, of_events: np.ndarray, of_stations: np.ndarray, amplitudes: np.ndarray
+    ) -> np.ndarray:
+        """Add up the waves at each row, for each column of their ``amplitudes``."""
+        field = np.empty((len(self.event), amplitudes.shape[1]), np.float32)
+        space = np.empty((_PAIRS_AT_ONCE, 2, WAVES), np.float32)
         for start in range(0, len(field), _PAIRS_AT_ONCE):
-            rows = slice(start, start + _PAIRS_AT_ONCE)
-            waves = of_events[self.event[rows]]
-            waves *= of_stations[self.station[rows]]
-            field[rows] = waves.view(np.float32) @ amplitudes
-        return field.reshape(len(field), imts, -1)
+            rows, waves = slice(start, start + _PAIRS_AT_ONCE), space[: len(field) - start]
+            loops.multiply_waves(
+                waves, of_events, of_stations, self.event[rows], self.station[rows]
+            )
+            np.matmul(waves.reshape(len(waves), -1), amplitudes, out=field[rows])
+        return field
+
+    def draw(self, generator: np.random.Generator) -> np.ndarray:
+        """Return one realization, with axes (row, IMT, knot)."""
+        return np.einsum("imr,imk->rik", self.draw_modes(generator), self.knot_roots)

@@ -12,6 +12,7 @@ With h_k the weights of a rupture's magnitude at the knots, the mean and a devia
 where x is the model's covariate of geometric spreading.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -31,11 +32,13 @@ from oq_nonergodic.tables.layouts.interface import SHAPE, Addends, Located, Tabl
 from oq_nonergodic.tables.layouts.terms import SampledTerms
 from oq_nonergodic.tables.sites import Sites
 
-#: A path term's coefficients are its values at the magnitude knots, and then its attenuation.
-ATTENUATION = len(KNOTS)
+#: A path term's coefficients are its values at some magnitude knots, and last its attenuation.
+ATTENUATION = -1
 #: The covariates of spreading: that of the first models of paths, and today's.
 SPREADINGS = "spreading@rrup", FAR_SPREADING
 _LARGEST_BYTE = 127
+#: The arrays that a file holds as bytes, in multiples of a unit of their own.
+_IN_BYTES = "path", "source", "spreading"
 _DATASETS = {
     "patch": "node",
     "source_point": "site, patch",
@@ -50,12 +53,22 @@ _DATASETS = {
     "mean_patch": "node",
     "mean_point": "site, mean patch",
     "means": "band, backbone, site, mean patch, channel",
+    "level_means": "band, backbone, site, knot",
     "spreading_means": "band, backbone, mean point, knot",
     "site_spreading_means": "band, backbone, site, knot",
     "anelastic_means": "band, backbone, site, knot",
     "path_means": "band, backbone, site, mean patch, channel",
     "site_means": "band, backbone, site, knot",
 }
+
+
+def _in_bytes(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Round values with axes (IMT, place, ...) to 255 steps, and return those and their unit."""
+    unit = max(values.max(), -values.min(), 1e-6) / _LARGEST_BYTE
+    steps, places = np.empty(values.shape, np.int8), max(1, 200_000 // values[0, 0].size)
+    for imt, start in itertools.product(range(len(values)), range(0, values.shape[1], places)):
+        steps[imt, start : start + places] = np.rint(values[imt, start : start + places] / unit)
+    return steps, float(unit)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,23 +78,29 @@ class PatchSamples(SampledTerms):
     ``patch`` and ``mean_patch`` give the patch of each node in a site's ``grid``. The deviations
     are summed by what they vary with:
 
-    - ``path``: (IMT, site, patch, coefficient, realization), in multiples of ``path_unit``
+    - ``path``: (IMT, site, patch, coefficient, realization)
     - ``source`` and ``spreading``: (IMT, point, knot, realization), where ``source_point`` has the
       point of each site and patch
     - ``site`` and ``site_spreading``: (IMT, site, knot, realization)
     - ``common``: (IMT, knot, realization)
 
+    The first three are in multiples of ``path_unit``, ``source_unit`` and ``spreading_unit``. Terms
+    of a place may have one value from M 6 up. Then ``path``, ``source`` and ``means`` end at that
+    knot, which also serves the later ones.
+
     Each of the ``backbones`` has its own means, and the first is the table's:
 
     - ``means``: (IMT, backbone, site, mean patch, coefficient)
+    - ``level_means``: (IMT, backbone, site, knot), of the site terms and the constants. Before
+      format 9, those are in ``means``
     - ``spreading_means``: (IMT, backbone, point, knot), likewise with ``mean_point``
     - ``site_spreading_means``: (IMT, backbone, site, knot)
 
     Where the constants fade with magnitude, the region's attenuation is held apart from the paths':
     in ``anelastic``, with the axes of ``site``, and in ``anelastic_means``.
 
-    A table of few sites also has the parts of ``means`` that are the path's and the site's:
-    ``path_means``, with the same axes, and ``site_means``, with axes (IMT, backbone, site, knot).
+    A table of few sites also has the parts of the means that are the path's and the site's:
+    ``path_means``, with the axes of ``means``, and ``site_means``, with those of ``level_means``.
     """
 
     patch: np.ndarray
@@ -98,6 +117,9 @@ class PatchSamples(SampledTerms):
     spreading_means: np.ndarray
     site_spreading_means: np.ndarray
     path_unit: float = 1.0
+    source_unit: float = 1.0
+    spreading_unit: float = 1.0
+    level_means: np.ndarray | None = None
     path_means: np.ndarray | None = None
     site_means: np.ndarray | None = None
     anelastic: np.ndarray | None = None
@@ -116,6 +138,7 @@ class PatchSamples(SampledTerms):
     )
     FIXED: ClassVar = (
         "means",
+        "level_means",
         "spreading_means",
         "site_spreading_means",
         "path_means",
@@ -127,6 +150,11 @@ class PatchSamples(SampledTerms):
     def drawn(self) -> dict[str, np.ndarray]:
         """Those of the `DRAWN` arrays that it has."""
         return {name: one for name in self.DRAWN if (one := getattr(self, name)) is not None}
+
+    @property
+    def _held_knot(self) -> np.ndarray:
+        """The knot at which ``path``, ``source`` and ``means`` hold each of the `KNOTS`."""
+        return np.minimum(np.arange(len(KNOTS)), self.source.shape[2] - 1)
 
     def distance_covariates(self, rrup: np.ndarray) -> np.ndarray:
         """Return what the attenuation and the spreading multiply, with axes (2, rupture)."""
@@ -167,17 +195,20 @@ class PatchSamples(SampledTerms):
         return self.site_means is not None
 
     def packed(self) -> Self:
-        """Round the path terms' deviations to 255 steps, and the other large arrays to 11 bits."""
-        unit = max(self.path.max(), -self.path.min(), 1e-6) / _LARGEST_BYTE
-        path = np.empty(self.path.shape, dtype=np.int8)
-        for imt_and_site in np.ndindex(path.shape[:2]):
-            path[imt_and_site] = np.rint(self.path[imt_and_site] / unit)
-        halved: dict[str, Any] = {
+        """Round the large arrays of deviations to 255 steps, and the means to 11 bits."""
+        rounded: dict[str, Any] = {
             name: np.ascontiguousarray(getattr(self, name), dtype=np.float16)
-            for name in ("source", "spreading", *self.FIXED)
+            for name in self.FIXED
             if getattr(self, name) is not None
         }
-        return replace(self, path=path, path_unit=float(unit), **halved)
+        rounded |= {
+            name: np.ascontiguousarray(one)
+            for name, one in self.drawn.items()
+            if name not in _IN_BYTES
+        }
+        for name in _IN_BYTES:
+            rounded[name], rounded[f"{name}_unit"] = _in_bytes(getattr(self, name))
+        return replace(self, **rounded)
 
     def only(self, component: str) -> Self:
         """Without ``site_means``, only the deviations are the component's: the means stay whole."""
@@ -194,15 +225,14 @@ class PatchSamples(SampledTerms):
         if self.site_means is None:
             return {}
         if component == "path":
-            return {"means": self.path_means}
-        means = np.zeros_like(self.means)
-        means[..., :ATTENUATION] = self.site_means[:, :, :, None]
+            return {"means": self.path_means, "level_means": None}
+        means = {"means": np.zeros_like(self.means), "level_means": self.site_means}
         names = "spreading_means", "site_spreading_means", "anelastic_means"
         slopes = {name: one for name in names if (one := getattr(self, name)) is not None}
-        return {"means": means} | {name: np.zeros_like(one) for name, one in slopes.items()}
+        return means | {name: np.zeros_like(one) for name, one in slopes.items()}
 
     def deviations(
-        self, imt: int, site: np.ndarray, patch: np.ndarray, knots: slice = slice(ATTENUATION)
+        self, imt: int, site: np.ndarray, patch: np.ndarray, knots: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return at_knot, spreading and attenuation of the deviations, for pairs of site and patch.
 
@@ -210,12 +240,16 @@ class PatchSamples(SampledTerms):
         unless it depends on magnitude.
         """
         unit, point = np.float32(self.path_unit), self.source_point[site, patch]
-        at_knots = unit * self.path[imt, site, patch, knots]
-        at_knots += self.source[imt, point, knots]
+        held = self._held_knot[knots]
+        at_knots = unit * self.path[imt, site[:, None], patch[:, None], held]
+        at_knots += self.source[imt, point[:, None], held] * np.float32(self.source_unit)
         at_knots += self.site[imt, site, knots]
         at_knots += self.common[imt, knots]
         at_knots += self.shift[imt, site, None]
-        spreading = self.spreading[imt, point, knots] + self.site_spreading[imt, site, knots]
+        spreading = np.float32(self.spreading_unit) * self.spreading[imt, point, knots].astype(
+            np.float32
+        )
+        spreading += self.site_spreading[imt, site, knots]
         attenuation = unit * self.path[imt, site, patch, ATTENUATION, None]
         if self.anelastic is not None:
             attenuation = attenuation + self.anelastic[imt, site, knots]
@@ -241,7 +275,9 @@ class PatchSamples(SampledTerms):
         for knot, weight in zip(knots.T, weights.T, strict=True):
             at_source = self.spreading_means[imt][:, point, knot].astype(np.float32)
             slope = at_source + self.site_spreading_means[imt][:, site, knot]
-            total += weight * (means[:, site, patch, knot] + spreading * slope)
+            total += weight * (means[:, site, patch, self._held_knot[knot]] + spreading * slope)
+            if self.level_means is not None:
+                total += weight * self.level_means[imt][:, site, knot]
             if self.anelastic_means is not None:
                 total += weight * ray_length * self.anelastic_means[imt][:, site, knot]
         return total
@@ -278,7 +314,10 @@ class PatchSamples(SampledTerms):
         return datasets_of(self, "patches", _DATASETS)
 
     def settings(self) -> dict[str, Any]:
-        own = {"backbones": self.backbones, "path_unit": self.path_unit}
+        own: dict[str, Any] = {
+            "backbones": self.backbones,
+        }
+        own |= {f"{name}_unit": getattr(self, f"{name}_unit") for name in _IN_BYTES}
         if self.spreading_covariate != SPREADINGS[0]:
             own["spreading"] = self.spreading_covariate
         return {self.NAME: own}
@@ -292,7 +331,10 @@ class PatchSamples(SampledTerms):
             (self.mean_point, self.means.shape[2:4], self.spreading_means.shape[2]),
         )
         fits = (
-            (sites, coefficients, realizations) == (axes.sites, ATTENUATION + 1, axes.realizations)
+            (sites, realizations) == (axes.sites, axes.realizations)
+            and coefficients == self.means.shape[4] == self.source.shape[2] + 1
+            and coefficients - 1
+            in ((len(KNOTS),) if self.level_means is None else range(1, len(KNOTS) + 1))
             and (self.converter is not None or imts == axes.imts)
             and self.spreading_covariate in SPREADINGS
             and (self.anelastic is None) == (self.anelastic_means is None)
@@ -315,6 +357,8 @@ class PatchSamples(SampledTerms):
             sites=sites,
             backbones=tuple(settings["backbones"]),
             path_unit=settings["path_unit"],
+            source_unit=settings.get("source_unit", 1.0),
+            spreading_unit=settings.get("spreading_unit", 1.0),
             spreading_covariate=settings.get("spreading", SPREADINGS[0]),
             converter=converter,
             **read_present(file["patches"], _DATASETS),
