@@ -114,9 +114,10 @@ def test_records_without_a_region_take_that_of_the_jobs_sites(rows, residuals, m
     options = TableOptions(4, max_distance=120)
     expected = oq_nonergodic.build_tables(stated, [SITE], "PGA", options=options, backbone=kotha)
     unknown = oq_nonergodic.build_tables(model, [SITE], "PGA", options=options, backbone=kotha)
-    found = read_table(job.with_name("table_model.hdf5")).values.means
-    np.testing.assert_array_equal(found, expected.values.means)
-    assert np.abs(found - unknown.values.means).max() > 0.1
+    found = read_table(job.with_name("table_model.hdf5")).values
+    np.testing.assert_array_equal(found.means, expected.values.means)
+    np.testing.assert_array_equal(found.level_means, expected.values.level_means)
+    assert np.abs(found.level_means - unknown.values.level_means).max() > 0.1
 
 
 @pytest.mark.parametrize("backbone", ["CampbellBozorgnia2003NSHMP2007", "DummyGMPE"])

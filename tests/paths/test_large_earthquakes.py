@@ -152,11 +152,11 @@ def test_draws_of_a_sequence_term_are_shared_within_sequences_alone(rows, model,
     pairs = Pairs(design.events, design.stations, design.event, design.station)
     simulator = TermSimulator(term, [dense.VALUES], np.eye(1), pairs)
     generator = np.random.default_rng(0)
-    fields = [simulator.draw(generator)[simulator.row, 0] for _ in range(400)]
+    fields = [simulator.draw(generator)[simulator.row, 0] for _ in range(2000)]
     found = np.corrcoef((np.array(fields) * design.row_knots).sum(axis=-1).T)
     covariance = dense.covariances(rows)[1][name]
     expected = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    # 400 draws give a correlation to 0.05.
+    # 2,000 draws give a correlation to 0.022, and the mean of the four near pairs to 0.011.
     assert np.sqrt(((found - expected) ** 2).mean()) < 0.06
     is_near = dense.covariances(rows.assign(sequence=0))[1][name] > 0.3 * covariance.max()
     assert abs(found[is_near & (expected == 0)].mean()) < 0.03
