@@ -17,6 +17,7 @@ from benchmarks import (
     national_map,
     paths,
     site_studies,
+    source_trees,
     studies,
     tectonic_classes,
 )
@@ -31,6 +32,7 @@ BENCHMARKS = {
             hazard.many_sites,
             hazard.many_sites_statistics,
             european.european_tree,
+            source_trees.source_tree,
             hazard.seeds,
             hazard.collapsing,
         ),

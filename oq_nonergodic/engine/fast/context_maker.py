@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from openquake.baselib import general
+from openquake.baselib import general, performance
 from openquake.hazardlib.contexts import ContextMaker
 
 from oq_nonergodic.engine import patches
@@ -63,6 +63,8 @@ class FastContextMaker(ContextMaker):
         """Turn one of the engine's context makers into ours."""
         patches.swap_class(maker, cls)
         maker.few_sites = sites if len(sites.complete) <= maker.max_sites_disagg else None
+        # The engine's one monitor lists the timers of all its makers, and would go with every task.
+        maker.monitor = performance.Monitor()
         maker.init_monitoring(maker.monitor)
 
     def init_monitoring(self, monitor: Any) -> None:

@@ -102,8 +102,31 @@ class _Quantiles:
         return found[position]
 
 
+def _stored_rows(name: str, chunk: int) -> Iterator[list[np.ndarray]]:
+    """Yield the site, level, branch and rate of a chunk's rows in a file, slice by slice."""
+    with hdf5.File(name) as file:
+        slices = file["_rates/slice_by_idx"][:]
+        columns = [file[f"_rates/{column}"] for column in ("sid", "lid", "gid", "rate")]
+        for row in slices[slices["idx"] == chunk]:
+            yield [column[row["start"] : row["stop"]] for column in columns]
+
+
 class PathGetter(getters.MapGetter):
     """Adds up the branches of every logic-tree path in one matrix product."""
+
+    array: np.ndarray | None
+
+    def init(self) -> np.ndarray:
+        """Read the rates, with axes (site, level, branch). The engine loops over every row."""
+        if self.array is None:
+            self.sid2idx = {sid: position for position, sid in enumerate(self.sids)}
+            positions = np.zeros(max(self.sids, default=0) + 1, dtype=int)
+            positions[self.sids] = range(self.N)
+            self.array = np.zeros((self.N, self.L, self.Gt))
+            for name in self.filenames:
+                for sid, level, branch, rate in _stored_rows(name, self.chunk):
+                    self.array[positions[sid], level, branch] += rate
+        return self.array
 
     def get_hcurve(self, sid: int) -> np.ndarray:
         if "membership" not in vars(self):

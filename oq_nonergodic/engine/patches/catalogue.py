@@ -500,6 +500,7 @@ FAST_PATH = Feature(
             f"{_CLASSICAL}.agg_dicts", "self, acc, dic", "adds up the backbones' ergodic rates"
         ),
         overridden(f"{_CLASSICAL}.store_info", "self", "stores those rates"),
+        *fields(_MAKER, "monitor", "is renewed, to keep the tasks small"),
         *fields(_MAKER, "cfactor", "carries those rates back from a task"),
         *public(
             "hazardlib.geo.surface.planar",
@@ -567,6 +568,7 @@ QUICK_TASKS = Feature(
         overridden(
             "calculators.getters:MapGetter.get_hcurve", "self, sid", "does so in one product"
         ),
+        overridden("calculators.getters:MapGetter.init", "self", "reads their rates at once"),
         overridden(f"{_CLASSICAL}.execute", "self", "runs the job with our two tasks"),
         replaced(
             "calculators.classical:classical_disagg",
