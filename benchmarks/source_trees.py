@@ -19,7 +19,7 @@ _IMTS = "PGA", "SA(0.2)", "SA(1.0)"
 
 @dataclass(frozen=True)
 class Study:
-    """A tree's ``branch_sets``, each a kind, a zone and values. ``spacing`` is the points', in km."""
+    """Each of ``branch_sets`` has a kind, a zone and values. Points lie ``spacing`` km apart."""
 
     name: str
     branch_sets: tuple[tuple[str, str, tuple[object, ...]], ...]
@@ -38,7 +38,7 @@ _STUDIES = (
             ("bGRRelative", _NEIGHBOUR, (0, 0.1)),
         ),
         {"AkkarEtAlRjb2014": 1.0},
-        spacing=10,
+        spacing=15,
     ),
     Study(
         "1,000 forms of the host zone, three backbones",
@@ -48,7 +48,7 @@ _STUDIES = (
             ("bGRRelative", _HOST, tuple(np.linspace(-0.09, 0.09, 10).round(2))),
         ),
         {"AkkarEtAlRjb2014": 0.4, "BindiEtAl2014Rjb": 0.3, "BooreEtAl2014": 0.3},
-        spacing=40,
+        spacing=80,
     ),
 )
 
@@ -112,6 +112,6 @@ def _measure(folder: Path, data: Path, study: Study) -> None:
 
 
 def source_tree(folder: Path, data: Path) -> None:
-    """1,000 source paths and three IMTs at Site 1: one tree stays enumerated, and one is sampled."""
+    """1,000 source paths and three IMTs at Site 1: one tree is enumerated, and one sampled."""
     for number, study in enumerate(_STUDIES):
         _measure(folder / str(number), data, study)
