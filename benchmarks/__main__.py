@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks import (
     building,
     calibration,
+    coarse_patches,
     duplicates,
     european,
     hazard,
@@ -44,7 +45,8 @@ BENCHMARKS = {
             tectonic_classes.paths_classes,
         ),
         *(large_earthquakes.large_magnitudes, large_earthquakes.real_job),
-        *(national_map.national_map, national_map.whole_grid, paths.paths_patches),
+        *(national_map.national_map, national_map.whole_grid),
+        *(paths.paths_patches, coarse_patches.coarse_patches),
         calibration.paths_calibration,
         *(large_networks.paths_fits, large_networks.paths_limit, large_networks.paths_blocks),
     )

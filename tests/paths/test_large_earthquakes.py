@@ -145,6 +145,7 @@ def test_a_whole_site_response_conditions_the_other_terms(rows, residuals, model
     assert (sd < 0.92 * np.sqrt(variance + 0.3**2)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sequence", "sequence_path"])
 def test_draws_of_a_sequence_term_are_shared_within_sequences_alone(rows, model, name):
     (term,) = (term for term in model.structure.terms if term.name == name)

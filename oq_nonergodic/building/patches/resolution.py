@@ -11,7 +11,7 @@ from oq_nonergodic.model.magnitudes import KNOTS
 #: A patch lies at least so many of its own widths from the site, so more means finer patches. By
 #: the most pairs of site and IMT that a table may have: that of the deviations, and then those that
 #: the means may have. They take the first with which they fit in `_MEAN_BYTES`, or else the last.
-_SIDES_AWAY = {
+SIDES_AWAY = {
     8: (8.0, (np.inf, 16.0, 8.0, 4.0)),
     200: (4.0, (np.inf, 16.0, 8.0, 4.0)),
     500: (2.0, (8.0, 4.0)),
@@ -43,7 +43,7 @@ def choose_patches(domain: SimulationDomain) -> tuple[Patches, Patches]:
     """Return the patches of the deviations and of the means, or refuse a table too large."""
     plan = domain.plan
     pairs = plan.most_imts_held * len(plan.sites)
-    of_deviations, of_means = next(own for most, own in _SIDES_AWAY.items() if pairs <= most)
+    of_deviations, of_means = next(own for most, own in SIDES_AWAY.items() if pairs <= most)
     coarse = Patches.of(domain, of_deviations)
     check_size(_deviation_bytes(coarse))
     for sides_away in of_means:

@@ -22,6 +22,7 @@ from oq_nonergodic.building.table_imts import direct
 from oq_nonergodic.building.table_imts.carried import AtTableImts, data_support
 from oq_nonergodic.hazard import stratification
 from oq_nonergodic.model import correlation
+from oq_nonergodic.tables.layouts.terms import VALUES_AT_ONCE
 from oq_nonergodic.tables.origin import Basis
 
 
@@ -67,6 +68,9 @@ def _own_site_terms(plan: Plan) -> list[_OwnSiteTerm | None]:
 
 def interpolate_draws(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return x of the equation above, from draws with axes (fitted period, ..., realization)."""
+    if draws.size > VALUES_AT_ONCE and draws.ndim > 2 and draws.shape[1] > 1:
+        halves = np.array_split(draws, 2, axis=1)
+        return np.concatenate([interpolate_draws(half, weights) for half in halves])
     means = draws.mean(axis=-1, keepdims=True, dtype=float)
     deviations = np.tensordot(weights, draws - means, 1)
     wanted_sd = np.tensordot(weights, draws.std(axis=-1, keepdims=True, dtype=float), 1)

@@ -40,7 +40,7 @@ class Deletion:
             lower[rows, : rows.stop] = strip
         invert = linalg.get_lapack_funcs("trtri", (lower,))
         inverse = invert(lower, lower=1, overwrite_c=1)[0].astype(np.float32, copy=False)
-        return cls(inverse, factor.whitened(residuals).T.astype(np.float32))
+        return cls(factor.by_record(inverse), factor.whitened(residuals).T.astype(np.float32))
 
     def given(self, with_records: np.ndarray, prior: np.ndarray, values: np.ndarray) -> "Deletion":
         """Also condition on exact ``values`` t of some sums of terms, which are never left out.

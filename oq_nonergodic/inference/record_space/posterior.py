@@ -52,8 +52,15 @@ class RecordPosterior:
 
     @cached_property
     def factor(self) -> Cholesky:
-        """The Cholesky factor of the records' covariance V."""
-        design, noise_variance = self.design, noise_sd(self.design, self.values) ** 2
+        """The Cholesky factor of the records' covariance V.
+
+        Other tectonic classes come first in it, since source and path terms do not reach them.
+        """
+        design, order = self.design, None
+        if design.has_other_classes:
+            order = np.argsort(design.prefix == "", kind="stable")
+            design = design.take(order)
+        noise_variance = noise_sd(design, self.values) ** 2
 
         def strip(rows: slice) -> np.ndarray:
             own, up_to_them = design.take(rows), design.take(slice(rows.stop))
@@ -61,7 +68,7 @@ class RecordPosterior:
             values[:, rows][np.diag_indices(len(own))] += noise_variance[rows]
             return values
 
-        return Cholesky.of(strip, len(design))
+        return Cholesky.of(strip, len(design), order)
 
     @property
     def solution(self) -> Solution:
