@@ -32,7 +32,7 @@ def _coarsened(table: Table, of_deviations: float, of_means: float) -> Table:
 
 
 def _ln_motions(job: Path, table: Table) -> np.ndarray:
-    """Run the job with a table. The axes are the engine's statistic, and its sites, IMTs and poes."""
+    """Run the job with a table. The axes are the statistic, and the sites, IMTs and poes."""
     write_table(table, job.with_name("table_new_zealand.hdf5"))
     cost(job.parent, "oq", "run", job.name)
     with h5py.File(latest_datastore()) as datastore:

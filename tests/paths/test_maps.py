@@ -48,6 +48,7 @@ def test_the_variance_of_averages_over_sources_is_the_dense_one(rows, residuals,
     np.testing.assert_allclose(found, expected, rtol=1e-3)  # the positions are in single precision
 
 
+@pytest.mark.slow
 def test_a_table_is_the_same_however_many_sites_are_worked_on_at_once(model, monkeypatch):
     sites = [(SITE[0] + 0.2 * i, SITE[1], SITE[2]) for i in range(11)]
     options = TableOptions(realizations=3, max_distance=30)

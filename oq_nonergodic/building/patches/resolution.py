@@ -16,9 +16,9 @@ SIDES_AWAY = {
     200: (4.0, (np.inf, 16.0, 8.0, 4.0)),
     500: (2.0, (8.0, 4.0)),
     4000: (1.5, (4.0, 3.0)),
-    np.inf: (1.0, (4.0, 3.0)),
+    np.inf: (1.0, (3.0,)),
 }
-_MEAN_BYTES = 1.5e8
+_MEAN_BYTES = 3e8
 #: The arrays that have a value for each site and knot: of the site, its spreading, and attenuation.
 _BY_SITE = 3
 
