@@ -1,7 +1,8 @@
 """The expected numbers of exceedances of a batch of ruptures, on many branches.
 
-Ruptures that share a sigma with many others go through the bins of `branch_curves`. The rest are
-evaluated one by one. The mean over infinitely many realizations comes from `exact_mean`.
+Ruptures that share a sigma with many others go through the bins of `branch_curves`, or in a map
+through `map_curves`. The rest are evaluated one by one. The mean over infinitely many realizations
+comes from `exact_mean`.
 """
 
 import itertools
@@ -19,9 +20,12 @@ from oq_nonergodic.hazard.kernels.branch_curves import (
     taylor_series,
 )
 from oq_nonergodic.hazard.kernels.exact_mean import mean_counts
+from oq_nonergodic.hazard.kernels.map_curves import counts_by_lanes, lane_series
 
 #: Bins are faster than direct evaluation when at least this many medians share a sigma.
 _FEWEST_FOR_BINS = 300
+#: `map_curves` is the faster from so many sites and realizations, and up to so many levels.
+_FEWEST_SITES_OF_MAP, _FEWEST_REALIZATIONS_OF_MAP, _MOST_LEVELS_OF_MAP = 3, 8, 96
 #: The relative error allowed in the series f(Q) of a rupture that is not Poissonian.
 _SERIES_ERROR = 1e-4
 #: The most by which rounding in double precision keeps probabilities from adding up to 1.
@@ -32,6 +36,8 @@ _SCORE_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
 
 #: A normal distribution, and the column of the result for each branch that it stands for.
 IntoColumns = tuple[Distribution, list[int]]
+#: Some rows, and the sigma that they share.
+_OfOneSigma = tuple[np.ndarray, float]
 
 
 def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
@@ -166,26 +172,57 @@ class Batch:
         ``medians`` has axes (backbone, row). The backbones share ``sigma``.
         """
         occurrence, shape = self.occurrence, (len(medians), len(adjustments.values))
-        out = np.zeros((self.site[-1] + 1, *shape, len(self.levels)))
-
-        def taken(rows: np.ndarray, rate: np.ndarray) -> AdjustedRuptures:
-            entry, weight = adjustments.entry[rows].astype(np.uint32), adjustments.weight[rows]
-            of_rows = medians.take(rows, axis=1), entry, weight.astype(float)
-            return AdjustedRuptures(self.site[rows], rate[rows], *of_rows, adjustments.values)
-
+        entry, weight = adjustments.entry.astype(np.uint32, copy=False), adjustments.weight
+        ruptures = AdjustedRuptures(
+            self.site, occurrence.linear, medians, entry, weight, adjustments.values
+        )
+        groups = list(self._rows_for_bins(sigma, fewest=_FEWEST_FOR_BINS / np.prod(shape)))
+        by_series = self._by_lanes if self._suits_lanes(ruptures) else self._by_bins
+        out, done = by_series(ruptures, [(rows, float(sigma[rows[0]])) for rows in groups])
         left = np.ones(len(sigma), dtype=bool)
-        for rows in self._rows_for_bins(sigma, fewest=_FEWEST_FOR_BINS / np.prod(shape)):
-            for power, rate in enumerate((occurrence.linear, occurrence.square), start=1):
+        for rows in done:
+            left[rows] = False
+        if len(rows := np.flatnonzero(left)):
+            out, probabilities = out.astype(float, "C", copy=False), occurrence.probabilities[rows]
+            rest = ruptures.take(rows)
+            add_directly(out, rest, probabilities, sigma[rows], self.levels, self.truncation)
+        return out
+
+    def _suits_lanes(self, ruptures: AdjustedRuptures) -> bool:
+        return (
+            self.site[-1] + 1 >= _FEWEST_SITES_OF_MAP
+            and len(ruptures.values) >= _FEWEST_REALIZATIONS_OF_MAP
+            and len(self.levels) <= _MOST_LEVELS_OF_MAP
+            and not self.occurrence.square.any()
+        )
+
+    def _by_lanes(
+        self, ruptures: AdjustedRuptures, groups: list[_OfOneSigma]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the counts of the groups for which Q has a series, and those groups' rows."""
+        levels = tuple(self.levels)
+        tabulated = [
+            (rows, series)
+            for rows, sigma in groups
+            if (series := lane_series(levels, sigma, self.truncation)) is not None
+        ]
+        return counts_by_lanes(ruptures, tabulated, len(levels)), [rows for rows, _ in tabulated]
+
+    def _by_bins(
+        self, ruptures: AdjustedRuptures, groups: list[_OfOneSigma]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Do as `_by_lanes`, with the ruptures summed in bins."""
+        shape = self.site[-1] + 1, len(ruptures.medians), len(ruptures.values), len(self.levels)
+        out, done = np.zeros(shape), []
+        for rows, sigma in groups:
+            for power, rate in enumerate((self.occurrence.linear, self.occurrence.square), start=1):
                 if not len(used := rows[rate[rows] > 0]):
                     continue
-                key = tuple(self.levels), float(sigma[rows[0]]), self.truncation, power
-                if (series := taylor_series(*key)) is not None:
-                    add_by_bins(out, taken(used, rate), series)
-                    left[rows] = False
-        if len(rows := np.flatnonzero(left)):
-            ruptures, probabilities = taken(rows, occurrence.linear), occurrence.probabilities[rows]
-            add_directly(out, ruptures, probabilities, sigma[rows], self.levels, self.truncation)
-        return out
+                series = taylor_series(tuple(self.levels), sigma, self.truncation, power)
+                if series is not None:
+                    add_by_bins(out, ruptures._replace(rate=rate).take(used), series)
+                    done.append(rows)
+        return out, done
 
     def mean_counts(self, medians: np.ndarray, sigma: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """Average `counts` over normal adjustments, to the axes (site, backbone, level).

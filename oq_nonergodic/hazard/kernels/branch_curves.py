@@ -28,7 +28,7 @@ _MAX_BINS = 40_000
 #: The density of the table from which Q is evaluated for a single rupture.
 _NODES_PER_SIGMA = 128
 #: Beyond so many sigmas, Q is 0 to double precision, or 1 to single precision.
-_UPPER_TAIL, _LOWER_TAIL = 8.5, 6.0
+UPPER_TAIL, _LOWER_TAIL = 8.5, 6.0
 #: The series is used across a truncation's kink too, if the normal density there is below this.
 _SHARP_UPPER, _SHARP_LOWER = 1e-13, 5e-3
 #: The levels are padded to a multiple of this, which the processor's vector instructions take.
@@ -67,11 +67,46 @@ class AdjustedRuptures(NamedTuple):
     weight: np.ndarray
     values: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "AdjustedRuptures":
+        """Return some of the ruptures."""
+        site, rate, medians, entry, weight, values = self
+        of_rows = medians.take(rows, axis=1), entry[rows], weight[rows].astype(float)
+        return AdjustedRuptures(site[rows], rate[rows], *of_rows, values)
+
 
 def _density(epsilon: np.ndarray, truncation: float) -> np.ndarray:
     """Return the truncated normal's pdf, continued beyond the truncation."""
     kept_mass = special.erf(truncation / math.sqrt(2))
     return np.exp(-(epsilon**2) / 2) / math.sqrt(2 * math.pi) / kept_mass
+
+
+def continued_series(epsilon: np.ndarray, truncation: float) -> list[np.ndarray]:
+    """Return the factors of H_0, H_1 and H_2, for a Q that is continued beyond the truncation."""
+    kept_mass, density = special.erf(truncation / math.sqrt(2)), _density(epsilon, truncation)
+    survival = (special.ndtr(-epsilon) - special.ndtr(-truncation)) / kept_mass
+    orders = survival, density / _BINS_PER_SIGMA, density * epsilon / (2 * _BINS_PER_SIGMA**2)
+    return [np.where(epsilon > UPPER_TAIL + 1, 0, order) for order in orders]
+
+
+class MedianBins(NamedTuple):
+    """Bins of ln medians, of the width ``step`` from ``start``."""
+
+    start: float
+    step: float
+    centres: np.ndarray
+
+    @classmethod
+    def covering(
+        cls, levels: tuple[float, ...], sigma: float, truncation: float
+    ) -> "MedianBins | None":
+        """Span the medians at which any level's Q is neither 0 nor 1, unless that takes too many."""
+        step = sigma / _BINS_PER_SIGMA
+        start = levels[0] - sigma * min(truncation, UPPER_TAIL) - step
+        stop = levels[-1] + sigma * min(truncation, _LOWER_TAIL) + step
+        if not stop - start < _MAX_BINS * step:
+            return None
+        count = math.ceil((stop - start) / step) + 1
+        return cls(start, step, start + step * (np.arange(count) + 0.5))
 
 
 def _levels_at_kinks(
@@ -94,21 +129,17 @@ def taylor_series(
     levels: tuple[float, ...], sigma: float, truncation: float, power: int
 ) -> TaylorSeries | None:
     """Tabulate Q for rising ln levels, or return None if sigma is too small for their range."""
-    step, ln_levels = sigma / _BINS_PER_SIGMA, np.array(levels)
-    start = levels[0] - sigma * min(truncation, _UPPER_TAIL) - step
-    stop = levels[-1] + sigma * min(truncation, _LOWER_TAIL) + step
-    if not stop - start < _MAX_BINS * step:
+    if (bins := MedianBins.covering(levels, sigma, truncation)) is None:
         return None
-    centres = start + step * (np.arange(math.ceil((stop - start) / step) + 1) + 0.5)
+    (start, step, centres), ln_levels = bins, np.array(levels)
     epsilon = (ln_levels - centres[:, None]) / sigma
-    kept_mass = special.erf(truncation / math.sqrt(2))
-    survival = np.clip((special.ndtr(-epsilon) - special.ndtr(-truncation)) / kept_mass, 0, 1)
-    density = np.where(np.abs(epsilon) < truncation, _density(epsilon, truncation), 0)
+    survival, *derivatives = continued_series(epsilon, truncation)
+    survival = np.clip(survival, 0, 1)
+    slope, bend = np.where(np.abs(epsilon) < truncation, derivatives, 0)
 
     lanes = _LANES * math.ceil(len(levels) / _LANES)
     coefficients = np.zeros((len(centres), 3, lanes), dtype=np.float32)
     by_order = coefficients[:, :, : len(levels)].swapaxes(0, 1)  # a view
-    slope, bend = density / _BINS_PER_SIGMA, density * epsilon / (2 * _BINS_PER_SIGMA**2)
     if power == 1:
         by_order[:] = survival, slope, bend
     else:
@@ -124,7 +155,7 @@ def taylor_series(
 
 def _normal_series() -> np.ndarray:
     """Return the untruncated Q's Taylor coefficients to third order, with axes (node, order)."""
-    epsilon = np.arange(-_LOWER_TAIL, _UPPER_TAIL + 0.1, 1 / _NODES_PER_SIGMA)
+    epsilon = np.arange(-_LOWER_TAIL, UPPER_TAIL + 0.1, 1 / _NODES_PER_SIGMA)
     density = np.exp(-(epsilon**2) / 2) / math.sqrt(2 * math.pi)
     orders = special.ndtr(-epsilon), -density, density * epsilon / 2, density * (1 - epsilon**2) / 6
     return np.column_stack(orders)
@@ -136,7 +167,7 @@ _NORMAL = _normal_series()
 @numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
 def _survival(epsilon: float, truncation: float, tail: float) -> float:
     """Return Q(epsilon), to 1e-7 of itself. Truncation cuts the mass ``tail`` from each side."""
-    if epsilon >= truncation or epsilon > _UPPER_TAIL:
+    if epsilon >= truncation or epsilon > UPPER_TAIL:
         return 0.0
     if epsilon <= -truncation or epsilon < -_LOWER_TAIL:
         return 1.0

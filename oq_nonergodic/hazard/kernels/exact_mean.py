@@ -73,24 +73,27 @@ def _add(
     levels: np.ndarray,
     chances: np.ndarray,
 ) -> None:
-    last, one = chances.shape[1] - 2.0, np.uint64(1)
+    last, one = np.float32(chances.shape[1] - 2), np.uint32(1)
+    nodes, beyond = np.empty(len(levels), np.uint32), np.empty(len(levels), np.float32)
     for row in range(len(rate)):
         total = max(math.sqrt(sigma[row] ** 2 + sd[row] ** 2), 1e-12)
         share, per_level = _SHARES * sd[row] / total, _PER_UNIT / total
-        lower, upper = chances[int(share)], chances[int(share) + 1]
-        of_upper = rate[row] * (share - int(share))
-        of_lower = rate[row] - of_upper
+        lower, own_site = np.uint32(share), np.uint32(site[row])
+        of_upper = np.float32(share - lower)
         for backbone in range(len(medians)):
             start = -_LOWEST * _PER_UNIT - medians[backbone, row] * per_level
-            curve = out[site[row], backbone]
             for level in range(len(levels)):
-                place = min(max(start + levels[level] * per_level, 0.0), last)
-                node = np.uint64(place)
-                before = of_lower * lower[node] + of_upper * upper[node]
+                place = min(max(np.float32(start + levels[level] * per_level), np.float32(0)), last)
+                nodes[level] = whole = np.int32(place)
+                beyond[level] = place - np.float32(whole)
+            for level in range(len(levels)):
+                node = nodes[level]
+                before, after = chances[lower, node], chances[lower, node + one]
+                before += of_upper * (chances[lower + one, node] - before)
                 if before == 0:
                     break
-                after = of_lower * lower[node + one] + of_upper * upper[node + one]
-                curve[level] += before + (place - node) * (after - before)
+                after += of_upper * (chances[lower + one, node + one] - after)
+                out[own_site, backbone, level] += rate[row] * (before + beyond[level] * (after - before))
 
 
 def mean_counts(
