@@ -1,7 +1,7 @@
 """A point source's contexts for all its magnitudes at once.
 
 The engine builds one small array for each magnitude. This gives the same rows, from the same
-geometry functions, in one or two calls.
+planes, in one or two calls.
 """
 
 import copy
@@ -14,6 +14,8 @@ from openquake.hazardlib.geo.nodalplane import NodalPlane
 from openquake.hazardlib.geo.surface import planar as geometry
 from openquake.hazardlib.source import point
 from openquake.hazardlib.tom import PoissonTOM
+
+from oq_nonergodic.engine.fast.plane_distances import rjb_and_rx
 
 #: Where a rupture parameter lies in the engine's array of planes.
 _PLANE_FIELDS = {
@@ -179,9 +181,11 @@ def _contexts(
     each, points = len(ruptures.shares), _Points(sites.xyz[near])
     magnitude = np.repeat(magnitudes, each)
     rrup, along, down = geometry.project(planes, points.xyz)
-    distances = {"rrup": rrup}
+    distances, known = {"rrup": rrup}, {"rrup": rrup}
+    if maker.REQUIRES_DISTANCES & {"rjb", "rx"}:
+        known |= rjb_and_rx(planes, points.xyz)
     for name in maker.REQUIRES_DISTANCES:
-        found = rrup if name == "rrup" else geometry.get_distances_planar(planes, points, name)
+        found = known[name] if name in known else geometry.get_distances_planar(planes, points, name)
         distances[name] = (
             np.maximum(found, maker.minimum_distance) if maker.minimum_distance else found
         )

@@ -175,13 +175,15 @@ def compute_in_groups(
 
     Returns the moments as `compute` does, and by row what a GSIM with ``weights_signs`` gave back.
     """
-    moments, returned = np.zeros((4, len(wanted), len(context))), None
+    moments, returned, position = [], None, np.empty(len(context), dtype=int)
+    position[np.concatenate(groups)] = np.arange(len(context))
     for rows in groups:
-        moments[:, :, rows], of_group = compute(gsim, context, rows, wanted)
+        own, of_group = compute(gsim, context, rows, wanted)
+        moments.append(own)
         if of_group is not None and hasattr(gsim, "weights_signs"):
             returned = np.zeros(len(context)) if returned is None else returned
             returned[rows] = of_group
-    return moments, returned
+    return np.concatenate(moments, axis=2).take(position, axis=2), returned
 
 
 def _context_maker(gsim: Any) -> Any:

@@ -24,6 +24,8 @@ from oq_nonergodic.hazard.kernels.map_curves import counts_by_lanes, lane_series
 
 #: Bins are faster than direct evaluation when at least this many medians share a sigma.
 _FEWEST_FOR_BINS = 300
+#: A single branch is evaluated directly, unless it has so many ruptures for each site.
+_FEWEST_ALONE = 5000
 #: `map_curves` is the faster from so many sites and realizations, and up to so many levels.
 _FEWEST_SITES_OF_MAP, _FEWEST_REALIZATIONS_OF_MAP, _MOST_LEVELS_OF_MAP = 3, 8, 96
 #: The relative error allowed in the series f(Q) of a rupture that is not Poissonian.
@@ -40,11 +42,13 @@ IntoColumns = tuple[Distribution, list[int]]
 _OfOneSigma = tuple[np.ndarray, float]
 
 
-def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
-    """Return the rows of each distinct value, in their order."""
+def rows_by_value(values: np.ndarray, fewest: float = 0) -> list[np.ndarray]:
+    """Return the rows of each distinct value that at least ``fewest`` share, in their order."""
     label, distinct = pd.factorize(values)
+    counts = np.bincount(label)
     small = label.astype(np.min_scalar_type(len(distinct)))  # so that numpy sorts by radix
-    return np.split(np.argsort(small, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+    rows, ends = np.argsort(small, kind="stable"), np.cumsum(counts)
+    return [rows[ends[one] - counts[one] : ends[one]] for one in np.flatnonzero(counts >= fewest)]
 
 
 def blocks_of_sites(site: np.ndarray, most_rows: int, most_sites: int) -> Iterator[slice]:
@@ -176,7 +180,8 @@ class Batch:
         ruptures = AdjustedRuptures(
             self.site, occurrence.linear, medians, entry, weight, adjustments.values
         )
-        groups = list(self._rows_for_bins(sigma, fewest=_FEWEST_FOR_BINS / np.prod(shape)))
+        is_lone = np.prod(shape) == 1 and len(sigma) < _FEWEST_ALONE * (self.site[-1] + 1)
+        groups = [] if is_lone else self._rows_for_bins(sigma, _FEWEST_FOR_BINS / np.prod(shape))
         by_series = self._by_lanes if self._suits_lanes(ruptures) else self._by_bins
         out, done = by_series(ruptures, [(rows, float(sigma[rows[0]])) for rows in groups])
         left = np.ones(len(sigma), dtype=bool)
@@ -249,8 +254,6 @@ class Batch:
         """Yield the rows of each sigma that at least ``fewest`` share, without irregular ones."""
         rows = np.flatnonzero(~self.occurrence.irregular & (sigma > 0))
         if len(rows) and np.ptp(sigma[rows]):
-            label, _ = pd.factorize(sigma[rows])
-            rows = rows[np.bincount(label)[label] >= fewest]
-            yield from (rows[same] for same in rows_by_value(sigma[rows]) if len(same))
+            yield from (rows[same] for same in rows_by_value(sigma[rows], fewest))
         elif len(rows) >= fewest:
             yield rows
