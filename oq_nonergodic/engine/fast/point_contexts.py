@@ -185,7 +185,9 @@ def _contexts(
     if maker.REQUIRES_DISTANCES & {"rjb", "rx"}:
         known |= rjb_and_rx(planes, points.xyz)
     for name in maker.REQUIRES_DISTANCES:
-        found = known[name] if name in known else geometry.get_distances_planar(planes, points, name)
+        found = (
+            known[name] if name in known else geometry.get_distances_planar(planes, points, name)
+        )
         distances[name] = (
             np.maximum(found, maker.minimum_distance) if maker.minimum_distance else found
         )

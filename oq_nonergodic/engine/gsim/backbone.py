@@ -175,6 +175,7 @@ def compute_in_groups(
 
     Returns the moments as `compute` does, and by row what a GSIM with ``weights_signs`` gave back.
     """
+    groups = groups or [np.arange(len(context))]
     moments, returned, position = [], None, np.empty(len(context), dtype=int)
     position[np.concatenate(groups)] = np.arange(len(context))
     for rows in groups:

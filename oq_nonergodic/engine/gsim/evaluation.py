@@ -30,7 +30,6 @@ def predict(
     Many GSIMs take one magnitude at a time. If the context has several, ``groups`` must give the
     rows of each.
     """
-    groups = groups or [np.arange(len(context))]
     prediction = Prediction(*backbones.compute_in_groups(backbone.gsim, context, groups, imts))
     # Some GSIMs predict a median of zero on purpose, so its logarithm, -inf, is allowed.
     if not (prediction.ln_median < np.inf).all():

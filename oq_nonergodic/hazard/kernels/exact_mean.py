@@ -28,8 +28,6 @@ _SHARES, _PER_UNIT, _LOWEST, _HIGHEST = 128, 64, -6.0, 8.5
 _NO_SCATTER, _NO_TRUNCATION = 1e-3, 9.0
 #: Smaller chances are rounding error.
 _ROUNDING = 1e-15
-#: Unsigned, so that indexing needs no check for a negative number.
-_NEXT_TERMS = tuple(map(np.uint32, (1, 2, 3)))
 
 
 def _both_exceed(h: np.ndarray, k: float, s: np.ndarray) -> np.ndarray:
@@ -47,6 +45,7 @@ def _sd_of_truncated(truncation: float) -> float:
     return math.sqrt(1 - 2 * truncation * density / math.erf(truncation / math.sqrt(2)))
 
 
+@lru_cache(maxsize=4)
 def _chances(truncation: float) -> np.ndarray:
     """Tabulate P with axes (s, x). It is 1 at the first x, and 0 at the last two."""
     x = _LOWEST + np.arange(round((_HIGHEST - _LOWEST) * _PER_UNIT) + 2) / _PER_UNIT
@@ -60,16 +59,7 @@ def _chances(truncation: float) -> np.ndarray:
     else:
         chances = ndtr(-x) * np.ones_like(s)
     chances[:, 0], chances[:, -2:] = 1, 0
-    return chances
-
-
-@lru_cache(maxsize=4)
-def _bilinear(truncation: float) -> np.ndarray:
-    """Return P and its changes to the next s, the next x and both, with axes (s, x, those four)."""
-    chances = _chances(truncation)
-    by_share = np.diff(chances, axis=0)
-    terms = chances[:-1, :-1], by_share[:, :-1], np.diff(chances)[:-1], np.diff(by_share)
-    return np.stack(terms, axis=-1).astype(np.float32)
+    return chances.astype(np.float32)
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -81,28 +71,31 @@ def _add(
     sigma: np.ndarray,
     sd: np.ndarray,
     levels: np.ndarray,
-    bilinear: np.ndarray,
+    chances: np.ndarray,
 ) -> None:
-    terms, width = bilinear.ravel(), bilinear.shape[1]
-    first, last, (one, two, three) = np.float32(0), np.float32(width - 1), _NEXT_TERMS
-    starts, beyond = np.empty(len(levels), np.uint32), np.empty(len(levels), np.float32)
+    last, one = np.float32(chances.shape[1] - 2), np.uint32(1)
+    nodes, beyond = np.empty(len(levels), np.uint32), np.empty(len(levels), np.float32)
     for row in range(len(rate)):
         total = max(math.sqrt(sigma[row] ** 2 + sd[row] ** 2), 1e-12)
         share, per_level = _SHARES * sd[row] / total, _PER_UNIT / total
-        lower, own_site, own_rate = int(share), np.uint32(site[row]), rate[row]
-        above = np.float32(share - lower)
+        lower, own_site = np.uint32(share), np.uint32(site[row])
+        of_upper = np.float32(share - lower)
         for backbone in range(len(medians)):
-            origin = -_LOWEST * _PER_UNIT - medians[backbone, row] * per_level
+            start = -_LOWEST * _PER_UNIT - medians[backbone, row] * per_level
             for level in range(len(levels)):
-                place = min(max(np.float32(origin + levels[level] * per_level), first), last)
-                starts[level] = 4 * (lower * width + np.int32(place))
-                beyond[level] = place - np.floor(place)
+                place = min(max(np.float32(start + levels[level] * per_level), np.float32(0)), last)
+                nodes[level] = whole = np.int32(place)
+                beyond[level] = place - np.float32(whole)
             for level in range(len(levels)):
-                start = starts[level]
-                if (at_node := terms[start] + above * terms[start + one]) == 0:
+                node = nodes[level]
+                before, after = chances[lower, node], chances[lower, node + one]
+                before += of_upper * (chances[lower + one, node] - before)
+                if before == 0:
                     break
-                slope = terms[start + two] + above * terms[start + three]
-                out[own_site, backbone, level] += own_rate * (at_node + beyond[level] * slope)
+                after += of_upper * (chances[lower + one, node + one] - after)
+                out[own_site, backbone, level] += rate[row] * (
+                    before + beyond[level] * (after - before)
+                )
 
 
 def mean_counts(
@@ -122,5 +115,5 @@ def mean_counts(
         raise ValueError("an adjustment's mean or variance is not finite")
     sigma = sigma * _sd_of_truncated(truncation)
     out = np.zeros((site.max() + 1, len(medians), len(levels)))
-    _add(out, site, rate, np.ascontiguousarray(medians, float), sigma, sd, levels, _bilinear(truncation))
+    _add(out, site, rate, medians.astype(float), sigma, sd, levels, _chances(truncation))
     return out

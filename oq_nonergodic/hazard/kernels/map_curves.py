@@ -49,9 +49,7 @@ def lane_series(levels: tuple[float, ...], sigma: float, truncation: float) -> L
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _add(
-    out: np.ndarray, ruptures: AdjustedRuptures, rows: np.ndarray, series: LaneSeries
-) -> None:
+def _add(out: np.ndarray, ruptures: AdjustedRuptures, rows: np.ndarray, series: LaneSeries) -> None:
     """Add some ``rows`` of one sigma to ``out``: (site, group, backbone, realization, lane).
 
     Here the ruptures' ``values`` have axes (entry, realization).
@@ -89,7 +87,11 @@ def counts_by_lanes(
     ruptures: AdjustedRuptures, by_sigma: Iterable[tuple[np.ndarray, LaneSeries]], levels: int
 ) -> np.ndarray:
     """Sum rate times Q for groups of rows, to the axes (site, backbone, realization, level)."""
-    sites, backbones, realizations = ruptures.site[-1] + 1, len(ruptures.medians), len(ruptures.values)
+    sites, backbones, realizations = (
+        ruptures.site[-1] + 1,
+        len(ruptures.medians),
+        len(ruptures.values),
+    )
     out = zeros_by_lanes(sites, -(-levels // LANES), backbones, realizations)
     by_entry = ruptures._replace(values=np.ascontiguousarray(ruptures.values.T))
     for rows, series in by_sigma:

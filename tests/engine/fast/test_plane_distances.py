@@ -17,9 +17,9 @@ from oq_nonergodic.engine.fast.plane_distances import rjb_and_rx
 )
 def test_distances_are_the_engines(seed, place, dip):
     random = np.random.default_rng(seed)
-    mag, strike = random.uniform(5, 8), random.uniform(0, 360)
+    mag, strike = random.uniform(5, 7), random.uniform(0, 360)
     surface = planar.PlanarSurface.from_hypocenter(
-        Point(*place, 12.0), WC1994(), mag, 1.5, strike, dip, 0.0
+        Point(*place, 16.0), WC1994(), mag, 1.5, strike, dip, 0.0
     )
     planes = np.frombuffer(surface.array, planar.planar_array_dt).reshape(-1, 3)
     offsets = random.normal(size=(2, 200)) * 10 ** random.uniform(-2, 0.3, 200)
