@@ -99,7 +99,7 @@ class MedianBins(NamedTuple):
     def covering(
         cls, levels: tuple[float, ...], sigma: float, truncation: float
     ) -> "MedianBins | None":
-        """Span the medians at which any level's Q is neither 0 nor 1, unless that takes too many."""
+        """Span the medians at which any level's Q is neither 0 nor 1, unless too many would."""
         step = sigma / _BINS_PER_SIGMA
         start = levels[0] - sigma * min(truncation, UPPER_TAIL) - step
         stop = levels[-1] + sigma * min(truncation, _LOWER_TAIL) + step
