@@ -225,11 +225,14 @@ class TableBranches:
         if self.lookup.table.is_null:
             yield 0, self.shifted(imt, 0.0)
             return
+        moments = {}  # classes that share a look-up share these
         for number, profile, weight in mixture_parts(self.lookup.table):
             own = self._in_class(number)
-            mean, variance = own.lookup.gaussian(imt, self.means, profile)
-            part = own.shifted(imt, mean)
-            yield profile, replace(part, weight=weight, epistemic_sd=np.sqrt(variance))
+            if (key := (id(own.lookup), profile)) not in moments:
+                mean, variance = own.lookup.gaussian(imt, self.means, profile)
+                moments[key] = mean, np.sqrt(variance)
+            mean, sd = moments[key]
+            yield profile, replace(own.shifted(imt, mean), weight=weight, epistemic_sd=sd)
 
 
 def mixture_parts(table: Table) -> list[tuple[int | None, int, float]]:
@@ -281,7 +284,7 @@ class Postprocessing:
             yield replace(
                 distribution,
                 ln_median=median if step is None else median + median_steps * step,
-                sigma=sigma_factor * sigma,
+                sigma=sigma if sigma_factor == 1 else sigma_factor * sigma,
                 median_step=None,
                 weight=distribution.weight * weight,
             )

@@ -66,3 +66,30 @@ def test_one_ruptures_error_is_what_the_method_states(truncation, at_worst):
         error = np.abs(counts / stats.truncnorm.sf(epsilon, -truncation, truncation) - 1)
         assert error[epsilon < min(truncation - 0.1, 6)].max() < 1e-4
         assert error.max() < at_worst
+
+
+@given(
+    st.integers(0, 1000),
+    st.sampled_from([1e-9, 0.3, 2, 3, 4.5, 99]),
+    st.sampled_from([1e-4, 0.3, 0.6, 1.5]),
+    st.sampled_from([1, 16, 37]),
+)
+def test_a_map_equals_the_truncated_normal(seed, truncation, sigma, level_count):
+    random, count = np.random.default_rng(seed), 200
+    levels, site = np.sort(random.uniform(-7, 1, level_count)), np.arange(count) // 50
+    mean, rate = random.uniform(-12, 4, (2, count)), 10 ** random.uniform(-4, -2, count)
+    values, entry = random.normal(0, 0.5, (9, 5)).astype("f4"), random.integers(5, size=(count, 2))
+    weight, sigmas = random.random((count, 2)), sigma * random.choice([1, 1.2], count)
+    sigmas[0] = 0.77  # too rare for a series
+    batch = Batch(site, Occurrence.poissonian(rate), levels, float(truncation))
+    counts = batch.counts(mean, sigmas, Adjustments(entry, weight, values))
+    median = mean[:, None] + (values[:, entry] * weight).sum(axis=2)
+    epsilon = (levels[:, None] - median[:, :, None]) / sigmas
+    rates = rate[:, None] * (site[:, None] == np.arange(4))
+    # Single precision moves a median by up to 1e-5 of sigma, which matters only at the truncation.
+    least, most = (
+        np.moveaxis(stats.truncnorm.sf(epsilon + moved, -truncation, truncation) @ rates, -1, 0)
+        for moved in (1e-5, -1e-5)
+    )
+    assert (counts >= least * (1 - 3e-4) - 1e-11).all()
+    assert (counts <= most * (1 + 3e-4) + 1e-11).all()

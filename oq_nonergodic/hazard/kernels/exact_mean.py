@@ -28,6 +28,8 @@ _SHARES, _PER_UNIT, _LOWEST, _HIGHEST = 128, 64, -6.0, 8.5
 _NO_SCATTER, _NO_TRUNCATION = 1e-3, 9.0
 #: Smaller chances are rounding error.
 _ROUNDING = 1e-15
+#: A rupture adds nothing from the first level that it exceeds at less than this rate.
+_NEGLIGIBLE = 1e-16
 
 
 def _both_exceed(h: np.ndarray, k: float, s: np.ndarray) -> np.ndarray:
@@ -79,7 +81,7 @@ def _add(
         total = max(math.sqrt(sigma[row] ** 2 + sd[row] ** 2), 1e-12)
         share, per_level = _SHARES * sd[row] / total, _PER_UNIT / total
         lower, own_site = np.uint32(share), np.uint32(site[row])
-        of_upper = np.float32(share - lower)
+        of_upper, least = np.float32(share - lower), _NEGLIGIBLE / max(rate[row], _NEGLIGIBLE)
         for backbone in range(len(medians)):
             start = -_LOWEST * _PER_UNIT - medians[backbone, row] * per_level
             for level in range(len(levels)):
@@ -90,7 +92,7 @@ def _add(
                 node = nodes[level]
                 before, after = chances[lower, node], chances[lower, node + one]
                 before += of_upper * (chances[lower + one, node] - before)
-                if before == 0:
+                if before < least:
                     break
                 after += of_upper * (chances[lower + one, node + one] - after)
                 out[own_site, backbone, level] += rate[row] * (

@@ -70,7 +70,8 @@ def _add(out: np.ndarray, ruptures: AdjustedRuptures, rows: np.ndarray, series: 
             centre, highest = np.float32((medians[backbone, row] - start) / step), np.int32(0)
             for realization in range(realizations):
                 position = min(max(centre + shifts[realization], half), last)
-                index[realization] = whole = np.int32(position)
+                whole = np.int32(position)
+                index[realization] = 3 * whole
                 offsets[realization] = position - np.float32(whole) - half
                 highest = max(highest, whole)
             for group in range(groups):
@@ -79,7 +80,7 @@ def _add(out: np.ndarray, ruptures: AdjustedRuptures, rows: np.ndarray, series: 
                 curve = ((site[row] * groups + group) * backbones + backbone) * realizations
                 own_rate = np.float32(rate[row])
                 for realization in range(realizations):
-                    term, offset = 3 * (group * bins + index[realization]), offsets[realization]
+                    term, offset = 3 * group * bins + index[realization], offsets[realization]
                     add_chances(totals, curve + realization, terms, term, offset, own_rate)
 
 

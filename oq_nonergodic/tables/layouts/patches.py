@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import h5py
+import numba
 import numpy as np
 import pandas as pd
 
@@ -69,6 +70,29 @@ def _in_bytes(values: np.ndarray) -> tuple[np.ndarray, float]:
     for imt, start in itertools.product(range(len(values)), range(0, values.shape[1], places)):
         steps[imt, start : start + places] = np.rint(values[imt, start : start + places] / unit)
     return steps, float(unit)
+
+
+@numba.njit(cache=True, nogil=True)
+def _sum_means(
+    terms: np.ndarray,
+    pair: np.ndarray,
+    knots: np.ndarray,
+    weights: np.ndarray,
+    ray_length: np.ndarray,
+    spreading: np.ndarray,
+) -> np.ndarray:
+    """Return the sum above, with axes (backbone, rupture), from each ``pair``'s ``terms``."""
+    means = np.zeros((terms.shape[1], len(pair)), np.float32)
+    for backbone in range(len(means)):
+        for row, own in enumerate(pair):
+            for side in range(knots.shape[1]):
+                knot = knots[row, side]
+                means[backbone, row] += weights[row, side] * (
+                    terms[0, backbone, own, knot]
+                    + terms[1, backbone, own, knot] * ray_length[row]
+                    + terms[2, backbone, own, knot] * spreading[row]
+                )
+    return means
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -268,19 +292,27 @@ class PatchSamples(SampledTerms):
         self, imt: int, site: np.ndarray, node: np.ndarray, mag: np.ndarray, rrup: np.ndarray
     ) -> np.ndarray:
         """Return the means of ruptures, with axes (backbone, rupture)."""
-        (knots, weights), patch = brackets(KNOTS, mag), self.mean_patch[node]
-        ray_length, spreading = self.distance_covariates(rrup)
-        means, point = self.means[imt], self.mean_point[site, patch]
-        total = ray_length * means[:, site, patch, ATTENUATION]
-        for knot, weight in zip(knots.T, weights.T, strict=True):
-            at_source = self.spreading_means[imt][:, point, knot].astype(np.float32)
-            slope = at_source + self.site_spreading_means[imt][:, site, knot]
-            total += weight * (means[:, site, patch, self._held_knot[knot]] + spreading * slope)
-            if self.level_means is not None:
-                total += weight * self.level_means[imt][:, site, knot]
-            if self.anelastic_means is not None:
-                total += weight * ray_length * self.anelastic_means[imt][:, site, knot]
-        return total
+        count = self.mean_point.shape[1]
+        pair, used = pd.factorize(site.astype(int) * count + self.mean_patch[node])
+        coefficients = self._mean_coefficients(imt, used // count, used % count)
+        return _sum_means(
+            coefficients, pair, *brackets(KNOTS, mag), *self.distance_covariates(rrup)
+        )
+
+    def _mean_coefficients(self, imt: int, site: np.ndarray, patch: np.ndarray) -> np.ndarray:
+        """Return at_knot, attenuation and spreading, with axes (3, backbone, pair, knot)."""
+        own, point = (
+            self.means[imt][:, site, patch].astype(np.float32),
+            self.mean_point[site, patch],
+        )
+        terms = np.empty((3, *own.shape[:2], len(KNOTS)), np.float32)
+        terms[0], terms[1] = own[..., self._held_knot], own[..., ATTENUATION, None]
+        terms[2] = self.spreading_means[imt][:, point]
+        by_site = self.level_means, self.anelastic_means, self.site_spreading_means
+        for term, of_site in zip(terms, by_site, strict=True):
+            if of_site is not None:
+                term += of_site[imt][:, site]
+        return terms
 
     def spectra(
         self, site: np.ndarray, node: np.ndarray, ruptures: Mapping[str, Any], mags: np.ndarray
