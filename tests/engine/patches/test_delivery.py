@@ -17,6 +17,7 @@ from openquake.engine import engine
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic.engine.gsim import cache
+from oq_nonergodic.engine.startup import load_engine
 from oq_nonergodic.engine.workers import delivery
 from oq_nonergodic.engine.workers.pool import Pool
 from oq_nonergodic.errors import MachineError
@@ -119,6 +120,7 @@ def zmq_worker(monkeypatch, log):
 @pytest.fixture(scope="module")
 def in_one_process(tmp_path_factory):
     """Each job, and its result where nothing travels."""
+    load_engine()
     jobs = {name: write_case(tmp_path_factory.mktemp("job"), **JOBS[name][1]) for name in JOBS}
     return {name: (job, result(run_plain(job), JOBS[name][0])) for name, job in jobs.items()}
 
