@@ -12,6 +12,7 @@ from benchmarks.measure import cost, latest_datastore
 from benchmarks.national_map import map_job
 from oq_nonergodic.building.patches.layout import patches_of
 from oq_nonergodic.building.patches.resolution import SIDES_AWAY
+from oq_nonergodic.tables.layouts.patches import PatchSamples
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import Table
 
@@ -26,7 +27,8 @@ def _coarsened(table: Table, of_deviations: float, of_means: float) -> Table:
         patch, own_node = patches_of(table.grid, float(table.sites.lat.mean()), sides_away)
         return own_node[patch]
 
-    fine = table.values
+    fine = table.layout
+    assert isinstance(fine, PatchSamples)
     patch, mean_patch = fine.patch[standing(of_deviations)], fine.mean_patch[standing(of_means)]
     return table.with_layout(replace(fine, patch=patch, mean_patch=mean_patch))
 

@@ -76,11 +76,12 @@ def paths_forward(folder: Path, data: Path) -> None:
 def paths_patches(folder: Path, data: Path) -> None:
     """A table at Wellington beside the exact posterior, for M 7 at each node within 300 km."""
     model, site = oq_nonergodic.read_model("new_zealand"), (174.777, -41.289, 400.0)
-    for count, realizations in ((1, 2000), (11, 2000), (201, 500)):
+    for count, realizations in ((1, 2000), (11, 2000), (201, 500), (501, 500)):
         sites = [(site[0], site[1] + 0.001 * i, site[2]) for i in range(count)]
         options = TableOptions(realizations, lookup="closest")
         table = oq_nonergodic.build_tables(model, sites, "PGA", options=options)
         maps = oq_nonergodic.adjustment_maps(table, site=0, magnitude=7)
+        maps["sd"] = maps.adjustment.std("realization")  # not the exact one that the table holds
         nodes = maps[["mean", "sd"]].to_dataframe().reset_index().query("rrup < 300")
         columns = {"event_lon": nodes.lon, "event_lat": nodes.lat, "mag": 7.0, "rrup": nodes.rrup}
         columns |= dict(zip(["station_lon", "station_lat", "vs30"], site, strict=True))
