@@ -1,15 +1,25 @@
-"""Carrying the exact variance from the sampled IMTs to a table's own, on each route."""
+"""Carrying the exact variance from the sampled IMTs to a table's own, on each route.
+
+A table's IMT is a sum of sampled ones with some weights c. With s their sds and rho their
+correlation, its variance is
+
+    sum over i and j of c_i s_i rho_ij c_j s_j.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from oq_nonergodic.building.budget.without_data import WithoutData, scenarios_of
 from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.patches.variance import held_knots
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.request.options import PATCHES
 from oq_nonergodic.building.sampling.exact import ExactMoments
+from oq_nonergodic.building.sampling.own_site_terms import between_site_terms
+from oq_nonergodic.building.table_imts.anchoring import typical_site
 from oq_nonergodic.building.table_imts.carried import AtTableImts
 from oq_nonergodic.building.variance.probes import Probes
 from oq_nonergodic.building.variance.routes import has_exact_variance
@@ -29,6 +39,7 @@ from oq_nonergodic.tables.table import Table
 
 _TYPICAL_MAGNITUDE = 6.5
 _PROBES_AT_ONCE = 1000
+_LEAST_VARIANCE = 1e-12
 
 
 def with_exact_variance(table: Table, domain: SimulationDomain, carried: AtTableImts) -> Table:
@@ -44,9 +55,7 @@ def with_exact_variance(table: Table, domain: SimulationDomain, carried: AtTable
         names, magnitudes = (covariates.ONE,), layout.converter.magnitudes
         covariance = _anchored(layout, probes, exact)
     else:
-        typical = _typical_ruptures(probes, names, magnitudes)
-        by_period = (plan.route.period_weights[imt] for imt in plan.imts)
-        covariance = np.array([_interpolated(weights, exact, typical) for weights in by_period])
+        covariance = _direct(probes, exact)
     covariance = covariance.reshape(*own.shape, len(probes), *covariance.shape[2:])
     where = _corners(table, domain), *probes.stencil()
     held = ExactVariance(names, magnitudes, covariance, own, *where, least)
@@ -55,8 +64,15 @@ def with_exact_variance(table: Table, domain: SimulationDomain, carried: AtTable
 
 def _own_variance(plan: Plan) -> np.ndarray:
     """Return that of the user's site terms among the table's draws, by (IMT, site)."""
-    terms = plan.plain_site_terms
-    return terms.at(plan.imts)[1] ** 2 if terms else np.zeros((len(plan.imts), len(plan.sites)))
+    route, terms = plan.route, plan.plain_site_terms
+    if terms is None:
+        return np.zeros((len(plan.imts), len(plan.sites)))
+    names, interpolation = plan.sampled_imts, route.interpolation
+    if plan.site_terms_at_ordinates:
+        names, interpolation = route.ordinates, np.eye(len(route.ordinates))
+    sds, rho = terms.at(names)[1].T, between_site_terms(plan, names)[None]
+    parts = _effective_weights(route.averaging, interpolation, sds, rho) * sds
+    return (parts * _times(rho, parts)).sum(axis=-1)
 
 
 def _channels(domain: SimulationDomain) -> tuple[tuple[str, ...], np.ndarray, float]:
@@ -73,33 +89,72 @@ def _corners(table: Table, domain: SimulationDomain) -> np.ndarray:
     return np.column_stack(np.divmod(node, table.grid.columns)).astype(np.int32)
 
 
-def _typical_ruptures(
-    probes: Probes, names: tuple[str, ...], magnitudes: np.ndarray
-) -> AmongProbes:
-    """Return a rupture at each probe. All the sites' probes count as those of one site."""
-    (site, node), sites = probes.pairs, probes.domain.plan.sites
-    lon, lat = probes.domain.grid.position(site, node)
-    epicentral = great_circle(lon, lat, sites.lon[site], sites.lat[site])
-    ruptures = reference_rupture(epicentral, _TYPICAL_MAGNITUDE)
-    channels = channels_of(names, magnitudes, ruptures, len(site))
+def _ruptures(probes: Probes, some: slice, mag: float) -> AmongProbes:
+    """Return a reference rupture at some probes. All the sites' probes count as one site's."""
+    (site, node), domain = (one[some] for one in probes.pairs), probes.domain
+    sites, (names, magnitudes, _) = domain.plan.sites, _channels(domain)
+    epicentral = great_circle(*domain.grid.position(site, node), sites.lon[site], sites.lat[site])
+    channels = channels_of(names, magnitudes, reference_rupture(epicentral, mag), len(site))
     return AmongProbes(0 * site, Stencil.of_one(np.arange(len(site))), channels)
 
 
-def _interpolated(
-    weights: Mapping[str, float], exact: Mapping[str, ExactMoments], typical: AmongProbes
-) -> np.ndarray:
-    """Return the covariance at a period whose sd is s = sum of w_i s_i, over fitted periods i.
+def _at_probes(plan: Plan, exact: Mapping[str, ExactMoments], some: slice) -> np.ndarray:
+    """Return some probes' covariances, with axes (sampled IMT, probe, channel, diagonal)."""
+    return np.array([cast(np.ndarray, exact[imt].at_probes)[some] for imt in plan.sampled_imts])
 
-    That is the sum of w_i (s / s_i) C_i. The ratios are those of a ``typical`` rupture. The error
-    for another is of the second order in the change of its ratios.
+
+def _sds(covariances: np.ndarray, ruptures: AmongProbes) -> np.ndarray:
+    """Return s, with axes (probe, sampled IMT)."""
+    variances = [quadratic_forms(one[None], ruptures)[0] for one in covariances]
+    return np.sqrt(np.maximum(variances, _LEAST_VARIANCE)).T
+
+
+def _prior_correlation(probes: Probes, exact: Mapping[str, ExactMoments], mag: float) -> np.ndarray:
+    """Return rho at the probes of a typical site, with axes (probe, sampled IMT, sampled IMT)."""
+    plan, rrup = probes.domain.plan, reference_rupture(probes.distances, mag)["rrup"]
+    scenarios = scenarios_of(mag, rrup, np.median(plan.sites.vs30))
+    scatter = WithoutData(plan, exact, plan.terms).epistemic(scenarios, *typical_site(plan))
+    covariance = scatter.covariance()
+    sds = np.sqrt(np.maximum(np.einsum("pii->pi", covariance), _LEAST_VARIANCE))
+    return covariance / (sds[:, :, None] * sds[:, None])
+
+
+def _times(rho: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply values with axes (sum, site and probe, IMT) by a rho that all the sites share."""
+    by_site = values.reshape(-1, len(rho), values.shape[-1]).swapaxes(0, 1)
+    return (by_site @ rho).swapaxes(0, 1).reshape(values.shape)
+
+
+def _effective_weights(
+    averaging: np.ndarray, interpolation: np.ndarray, sds: np.ndarray, rho: np.ndarray
+) -> np.ndarray:
+    """Return c, with axes (IMT, probe, sampled IMT), for averages of interpolated ordinates.
+
+    As in `between_periods`, an ordinate's draws are scaled so that its sd is interpolated.
     """
-    by_period = np.array([exact[imt].at_probes for imt in weights])
-    if len(weights) == 1:
-        return by_period[0]
-    shares = np.array(list(weights.values()))
-    sds = np.sqrt(np.maximum([quadratic_forms(one[None], typical)[0] for one in by_period], 1e-12))
-    covariance = np.einsum("k,kp,kpij->pij", shares, shares @ sds / sds, by_period)
-    covariance[..., -1] = np.tensordot(shares, by_period[..., -1], 1)
+    parts = interpolation[:, None] * sds
+    drawn_sd = np.sqrt(np.maximum((parts * _times(rho, parts)).sum(axis=-1), _LEAST_VARIANCE))
+    return np.einsum("ao,op,oi->api", averaging, parts.sum(axis=-1) / drawn_sd, interpolation)
+
+
+def _direct(probes: Probes, exact: Mapping[str, ExactMoments]) -> np.ndarray:
+    """Return the covariance without Fourier terms, with axes (IMT, probe, channel, diagonal).
+
+    It is a sum of the sampled IMTs' own, with the factors c_i (rho c s)_i / s_i of a typical
+    rupture. Another rupture's ratios between the sds differ, which has little effect.
+    """
+    plan, every = probes.domain.plan, slice(None)
+    route, covariances = plan.route, _at_probes(plan, exact, every)
+    if not route.derived:
+        return covariances
+    sds = _sds(covariances, _ruptures(probes, every, _TYPICAL_MAGNITUDE))
+    rho = np.ones((1, len(covariances), len(covariances)))  # it cancels, except in an average
+    if route.averages:
+        rho = _prior_correlation(probes, exact, _TYPICAL_MAGNITUDE)
+    weights = _effective_weights(route.averaging, route.interpolation, sds, rho)
+    factors = weights * _times(rho, weights * sds) / sds
+    covariance = np.einsum("api,ipcd->apcd", factors, covariances)
+    covariance[..., -1] = np.einsum("api,ipc->apc", weights, covariances[..., -1])
     return covariance.astype(np.float32)
 
 
@@ -110,16 +165,23 @@ def _anchored(
 
     A factor's sd is taken as linear in magnitude, as the anchor's own is.
     """
-    terms, magnitudes = layout.terms, layout.converter.magnitudes
+    plan, terms, magnitudes = probes.domain.plan, layout.terms, layout.converter.magnitudes
     groups = [one.between_frequencies for one in exact.values() if one.between_frequencies]
-    sds = np.zeros((layout.converter.imt_count, len(probes.pairs[0]), len(magnitudes) + 1), "f")
-    for start in range(0, sds.shape[1], _PROBES_AT_ONCE):
-        some = slice(start, start + _PROBES_AT_ONCE)
+    rho = [] if groups else [_prior_correlation(probes, exact, mag) for mag in magnitudes]
+    variances = np.zeros((len(plan.imts), len(probes.pairs[0]), len(magnitudes) + 1), np.float32)
+    step = len(probes) * max(1, _PROBES_AT_ONCE // len(probes))
+    for start in range(0, variances.shape[1], step):
+        some = slice(start, start + step)
         site, node = (one[some] for one in probes.pairs)
         ruptures = terms.reference_ruptures(site, node)
         weights = layout.anchor.weights(terms, site, node, ruptures)
         for position, mag in enumerate(magnitudes):
-            at = weights[:, position], some, ruptures | {"mag": mag}
-            sds[:, some, position] = np.sqrt(sum(group.variance(*at) for group in groups)).T
-    own, following = sds[..., :-1], sds[..., 1:]
-    return np.stack([own**2, own * following, 0 * own], axis=-1)
+            if groups:
+                at = weights[:, position], some, ruptures | {"mag": mag}
+                variances[:, some, position] = sum(group.variance(*at).T for group in groups)
+            else:
+                sds = _sds(_at_probes(plan, exact, some), _ruptures(probes, some, mag))
+                parts = weights[:, position].swapaxes(0, 1) * sds
+                variances[:, some, position] = (parts * _times(rho[position], parts)).sum(axis=-1)
+    own, following = np.maximum(variances[..., :-1], 0), np.maximum(variances[..., 1:], 0)
+    return np.stack([own, np.sqrt(own * following), 0 * own], axis=-1)

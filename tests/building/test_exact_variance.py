@@ -12,6 +12,7 @@ from oq_nonergodic.tables.components import component
 from oq_nonergodic.tables.lookup import look_up, look_up_points
 from tests.building.test_averages import listed
 from tests.helpers import SITE_1, context
+from tests.paths.conftest import model, residuals, rows  # noqa: F401
 from tests.paths.dense import ruptures
 
 SITE = 5.52, 43.91, 450.0
@@ -70,6 +71,18 @@ def test_anchored_spectra_have_the_variance_of_thousands_of_realizations(thinned
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("known", [None, (0.1, 0.4)])
+def test_an_average_has_the_variance_of_thousands_of_realizations(psa_model, known):
+    """Two of its four periods are interpolated."""
+    options = TableOptions(6000, max_distance=15, known_site_term=known)
+    table = build_tables(psa_model, [SITE], "AvgSA", options=options, backbone=listed())
+    table = replace(table, values=replace(table.values, shift=0 * table.values.shift))
+    found = look_up_points(table, 0, "AvgSA", *around(SITE, 0.1), 6.3)
+    # 6,000 draws give a variance to 1.8%.
+    np.testing.assert_allclose(found.gaussian(0, 0, 0)[1], found.realizations(0).var(0), rtol=0.06)
+
+
+@pytest.mark.slow
 def test_far_from_data_anchored_spectra_keep_the_backbones_variance(thinned):
     far = 40.0, 44.0, 760.0
     table = build_tables(thinned, [far], "SA(0.2)", options=FEW, **ANCHORED)
@@ -80,10 +93,11 @@ def test_far_from_data_anchored_spectra_keep_the_backbones_variance(thinned):
 
 
 @pytest.mark.slow
-def test_a_table_is_not_gaussian_where_its_variance_has_no_closed_form(thinned, psa_model):
+def test_a_table_is_not_gaussian_where_its_variance_has_no_closed_form(thinned, model):  # noqa: F811
     unanchored = replace(FEW, fourier_variance=True)
     assert not build_tables(thinned, [SITE_1], "PGA", options=unanchored, **ANCHORED).is_gaussian
-    assert not build_tables(psa_model, [SITE], "AvgSA", options=FEW, backbone=listed()).is_gaussian
+    average = {"options": FEW, "backbone": listed([0.1, 1.0])}
+    assert not build_tables(model, [SITE], "AvgSA", **average).is_gaussian
 
 
 def test_nor_is_an_earlier_format_or_one_component(psa_model):

@@ -9,7 +9,7 @@ from oq_nonergodic.building.domain import SimulationDomain
 from oq_nonergodic.building.stations import other_stations_near
 from oq_nonergodic.building.variance.between_frequencies import BetweenFrequencies
 from oq_nonergodic.building.variance.probes import Probes
-from oq_nonergodic.building.variance.routes import has_exact_variance
+from oq_nonergodic.building.variance.routes import has_exact_variance, has_one_posterior
 from oq_nonergodic.fitted.model import Model
 from oq_nonergodic.fitted.term_space import faded
 from oq_nonergodic.fitted.term_space.borrowing import ImtGroup
@@ -64,7 +64,7 @@ class ExactMoments:
     on_grid: tuple[np.ndarray, np.ndarray] | None = None
     #: `ExactVariance.covariance`, with axes (site and probe, channel, diagonal).
     at_probes: np.ndarray | None = None
-    #: In its place for an anchored table, at the first IMT of each group that shares a reference.
+    #: In its place for an anchored table that `has_one_posterior`, at the first IMT of each group.
     between_frequencies: BetweenFrequencies | None = None
 
 
@@ -108,7 +108,7 @@ class MomentDesigns:
                 exact.at_stations = at_stations.at(imt)
             if on_grid:
                 exact.on_grid = self._by_coefficient(on_grid.at(imt), imt)
-            if at_probes and not plan.rvt:
+            if at_probes and not (plan.rvt and has_one_posterior(plan)):
                 exact.at_probes = self._of_channels(at_probes.at(imt), imt)
             elif at_probes and imt == group.imts[0]:
                 exact.between_frequencies = BetweenFrequencies.of(plan, at_probes)

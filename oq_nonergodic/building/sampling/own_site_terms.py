@@ -5,6 +5,7 @@ import numpy as np
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.site_scores import site_scores
 from oq_nonergodic.fitted.term_space.sampling import correlated_noise
+from oq_nonergodic.model import correlation
 
 
 def site_noise(plan: Plan, names: list[str], generator: np.random.Generator) -> np.ndarray:
@@ -20,6 +21,13 @@ def site_noise(plan: Plan, names: list[str], generator: np.random.Generator) -> 
             weights, 0 * weights, names, shape[0], plan.options.seed, plan.correlated
         )
     return correlated_noise(plan.between_imts("station", names), shape, generator)
+
+
+def between_site_terms(plan: Plan, names: list[str]) -> np.ndarray:
+    """Return the correlation between IMTs of `site_noise`."""
+    if plan.shares_site_terms and plan.correlated:
+        return correlation.matrix({}, "station", names)
+    return plan.between_imts("station", names)
 
 
 def draw_known_site_terms(plan: Plan, generator: np.random.Generator) -> np.ndarray:

@@ -20,14 +20,6 @@ from oq_nonergodic.fitted.term_space.moments import Predictor
 from oq_nonergodic.model import correlation, covariates
 
 
-def is_known(plan: Plan) -> bool:
-    """Tell whether the equation gives the covariance between all the frequencies of a table."""
-    model, names = plan.model, plan.sampled_imts
-    references = {borrowing.reference_of(model, imt, plan.correlated) for imt in names}
-    is_borrowed = len(references) == 1 or not plan.correlated
-    return is_borrowed and not (model.structure.keeps_records or model.evidence.has_later_records)
-
-
 @dataclass(frozen=True)
 class BetweenFrequencies:
     """The terms of the equation above, for one group of IMTs at the probes.

@@ -53,6 +53,13 @@ class Probes:
         offsets = np.rint(_rings(reach, least_gap, growth) / self._km_per_step).astype(int)
         return np.unique(np.clip(offsets, -centre, centre) + centre, axis=0)
 
+    @property
+    def distances(self) -> np.ndarray:
+        """About how far each probe is from its site, in km."""
+        grid = self.domain.site_grids
+        offsets = self.steps - [grid.rows // 2, grid.columns // 2]
+        return np.linalg.norm(offsets * self._km_per_step, axis=1)
+
     def __len__(self) -> int:
         return len(self.steps)
 
