@@ -11,6 +11,7 @@ from benchmarks import (
     calibration,
     duplicates,
     european,
+    exact_variance,
     hazard,
     large_earthquakes,
     large_networks,
@@ -38,6 +39,7 @@ BENCHMARKS = {
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,
+        exact_variance.probes,
         *(
             paths.paths_skill,
             paths.paths_forward,
