@@ -28,6 +28,8 @@ _SHARES, _PER_UNIT, _LOWEST, _HIGHEST = 128, 64, -6.0, 8.5
 _NO_SCATTER, _NO_TRUNCATION = 1e-3, 9.0
 #: Smaller chances are rounding error.
 _ROUNDING = 1e-15
+#: A rupture adds nothing from the first level that it exceeds at less than this rate.
+_NEGLIGIBLE = 1e-16
 
 
 def _both_exceed(h: np.ndarray, k: float, s: np.ndarray) -> np.ndarray:
@@ -73,24 +75,29 @@ def _add(
     levels: np.ndarray,
     chances: np.ndarray,
 ) -> None:
-    last, one = chances.shape[1] - 2.0, np.uint64(1)
+    last, one = np.float32(chances.shape[1] - 2), np.uint32(1)
+    nodes, beyond = np.empty(len(levels), np.uint32), np.empty(len(levels), np.float32)
     for row in range(len(rate)):
         total = max(math.sqrt(sigma[row] ** 2 + sd[row] ** 2), 1e-12)
         share, per_level = _SHARES * sd[row] / total, _PER_UNIT / total
-        lower, upper = chances[int(share)], chances[int(share) + 1]
-        of_upper = rate[row] * (share - int(share))
-        of_lower = rate[row] - of_upper
+        lower, own_site = np.uint32(share), np.uint32(site[row])
+        of_upper, least = np.float32(share - lower), _NEGLIGIBLE / max(rate[row], _NEGLIGIBLE)
         for backbone in range(len(medians)):
             start = -_LOWEST * _PER_UNIT - medians[backbone, row] * per_level
-            curve = out[site[row], backbone]
             for level in range(len(levels)):
-                place = min(max(start + levels[level] * per_level, 0.0), last)
-                node = np.uint64(place)
-                before = of_lower * lower[node] + of_upper * upper[node]
-                if before == 0:
+                place = min(max(np.float32(start + levels[level] * per_level), np.float32(0)), last)
+                nodes[level] = whole = np.int32(place)
+                beyond[level] = place - np.float32(whole)
+            for level in range(len(levels)):
+                node = nodes[level]
+                before, after = chances[lower, node], chances[lower, node + one]
+                before += of_upper * (chances[lower + one, node] - before)
+                if before < least:
                     break
-                after = of_lower * lower[node + one] + of_upper * upper[node + one]
-                curve[level] += before + (place - node) * (after - before)
+                after += of_upper * (chances[lower + one, node + one] - after)
+                out[own_site, backbone, level] += rate[row] * (
+                    before + beyond[level] * (after - before)
+                )
 
 
 def mean_counts(
