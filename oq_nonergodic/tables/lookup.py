@@ -243,7 +243,7 @@ def look_up(table: Table, context: Any, imts: Sequence[str]) -> Lookup:
     located = Located(chosen, site, pairs, _coefficients(table, context, len(site)), context)
     addends, spread = table.layout.look_up(located), None
     exact = None
-    if held := table.exact_variance:
+    if table.is_gaussian and (held := table.exact_variance):
         exact = RuptureMoments(table, held, located, addends.means)
     if redivision := table.sigma.redivision:
         addends, spread = redivision.applied_to(addends, located, table.weights)

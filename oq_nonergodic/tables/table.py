@@ -224,7 +224,12 @@ class Table:
     @property
     def is_gaussian(self) -> bool:
         """Whether its adjustments are Gaussian, with a mean and a variance that it holds."""
-        return self.exact_variance is not None
+        if self.exact_variance is None or self.remainder_in_sigma:
+            return False
+        if self.exact_variance.covariates:
+            layout = self.layout
+            return layout.has_centred_draws or layout.exact_means is not None
+        return self.is_site_only or not (self.mean is None or self.covariance is None)
 
     @property
     def coefficients(self) -> int:

@@ -82,6 +82,23 @@ def test_an_average_has_the_variance_of_thousands_of_realizations(psa_model, kno
     np.testing.assert_allclose(found.gaussian(0, 0, 0)[1], found.realizations(0).var(0), rtol=0.06)
 
 
+def test_each_site_profile_adds_its_own_moments_and_the_marginal_branch_their_mixture(
+    psa_model, tmp_path
+):
+    def found(rows):
+        (tmp_path / "terms.csv").write_text("imt,mean,sd,branch,weight\n" + rows)
+        options = replace(FEW, realizations=4, site_terms=tmp_path / "terms.csv", layout="parts")
+        table = build_tables(psa_model, [SITE], "PGA", options=options)
+        return look_up_points(table, 0, "PGA", *around(SITE, 0.2), 6.0)
+
+    rock = np.array(found("PGA,0,0,a,0.5\nPGA,0,0,b,0.5\n").moments(0))
+    soil = found("PGA,0.6,0.3,a,0.25\nPGA,0.2,0.1,b,0.75\n")
+    # The mixture has the mean 0.3, and the variance 0.03 within its profiles and 0.03 between.
+    for profile, added in {0: (0.6, 0.09), 1: (0.2, 0.01), None: (0.3, 0.06)}.items():
+        expected = rock + np.array(added)[:, None]
+        np.testing.assert_allclose(soil.gaussian(0, 0, profile), expected, atol=1e-6)
+
+
 @pytest.mark.slow
 def test_far_from_data_anchored_spectra_keep_the_backbones_variance(thinned):
     far = 40.0, 44.0, 760.0
@@ -103,5 +120,6 @@ def test_a_table_is_not_gaussian_where_its_variance_has_no_closed_form(thinned, 
 def test_nor_is_an_earlier_format_or_one_component(psa_model):
     table = build_tables(psa_model, [SITE], "PGA", options=FEW)
     assert table.is_gaussian and not component(table, "site").is_gaussian
+    assert not replace(table, values=2 * table.values, mean=None).is_gaussian
     earlier = sorted((Path(__file__).parents[1] / "formats").glob("table_v[1-8]_*.hdf5"))
     assert len(earlier) > 8 and not any(read_table(path).is_gaussian for path in earlier)
