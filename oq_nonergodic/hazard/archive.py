@@ -133,6 +133,7 @@ def _get_contributions(file: h5py.File) -> Contributions | None:
 def parse_result(data: bytes, name: PathLike) -> Hazard:
     """Read a calculation from the bytes that `write_result` wrote."""
     with hdf5.opened(data, name, hdf5.RESULTS) as (file, description):
+        optional: dict[str, Any] = {name: hdf5.optional(file, name) for name in _OPTIONAL}
         return Hazard(
             sites=_get_frame(file["sites"]),
             imts=tuple(description["imts"]),
@@ -145,7 +146,7 @@ def parse_result(data: bytes, name: PathLike) -> Hazard:
             weights=hdf5.get(file, "weights"),
             table=hdf5.get(file, "table"),
             realization=hdf5.get(file, "realization"),
-            **{name: hdf5.optional(file, name) for name in _OPTIONAL},
+            **optional,
             site_paths=_get_site_paths(file),
             contributions=_get_contributions(file),
         )

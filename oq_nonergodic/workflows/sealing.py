@@ -33,7 +33,7 @@ def seal(file: PathLike, output: PathLike) -> Path:
     --------
     >>> import oq_nonergodic as nonergodic
     >>> nonergodic.info(nonergodic.seal("site1.hdf5", "sealed.hdf5"))["Format"]
-    'oq-nonergodic table, version 8'
+    'oq-nonergodic table, version 9'
     """
     check_output(output, [file])
     data = read_bytes(file, hdf5.MAX_RESULTS_BYTES)

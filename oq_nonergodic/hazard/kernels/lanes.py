@@ -24,8 +24,7 @@ def zeros_by_lanes(*shape: int) -> np.ndarray:
     return room[start : start + size].reshape(*shape, LANES)
 
 
-@intrinsic
-def add_chances(
+def _add_chances(
     typing: Any, totals: Any, total: Any, series: Any, term: Any, t: Any, rate: Any
 ) -> Any:
     """Do the following, for two flat arrays of single precision in rows of `LANES`.
@@ -55,3 +54,7 @@ def add_chances(
         builder.store(times_plus(chance, weight, row(0)), row(0), align=4)
 
     return types.void(totals, types.int64, series, types.int64, *[types.float32] * 2), generate
+
+
+#: Compiled code calls it without the first argument, which numba supplies.
+add_chances: Any = intrinsic(_add_chances)

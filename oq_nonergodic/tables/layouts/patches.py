@@ -346,10 +346,9 @@ class PatchSamples(SampledTerms):
         return datasets_of(self, "patches", _DATASETS)
 
     def settings(self) -> dict[str, Any]:
-        own: dict[str, Any] = {
-            "backbones": self.backbones,
-        }
-        own |= {f"{name}_unit": getattr(self, f"{name}_unit") for name in _IN_BYTES}
+        own = {"backbones": self.backbones, "path_unit": self.path_unit}
+        units = {"source_unit": self.source_unit, "spreading_unit": self.spreading_unit}
+        own |= {name: unit for name, unit in units.items() if unit != 1}
         if self.spreading_covariate != SPREADINGS[0]:
             own["spreading"] = self.spreading_covariate
         return {self.NAME: own}
