@@ -19,6 +19,7 @@ from benchmarks import (
     national_map,
     paths,
     site_studies,
+    source_trees,
     studies,
     tectonic_classes,
 )
@@ -33,6 +34,7 @@ BENCHMARKS = {
             hazard.many_sites,
             hazard.many_sites_statistics,
             european.european_tree,
+            source_trees.source_tree,
             hazard.seeds,
             hazard.collapsing,
         ),

@@ -165,11 +165,15 @@ JOBS = Feature(
             "wrappers.trees:tie_labels",
         ),
         wrapped(
-            "hazardlib.logictree:FullLogicTree.get_gids",
-            {"3.23": "self, all_trt_smrs", "3.25": "self, unique_trt_smrs"},
-            "refuses more branches than 16 bits can number",
+            f"{_CLASSICAL}.init_poes",
+            "self",
+            "refuses more branches than the stored rates can number",
             "wrappers.trees:count_branches",
         ),
+        *fields(_CLASSICAL, "full_lt", "holds the job's trees"),
+        *fields(_CLASSICAL, "cmakers", "holds the numbered branches", _BEFORE_3_25),
+        *fields(_CLASSICAL, "cmdict", "holds the numbered branches", _FROM_3_25),
+        *fields(_MAKER, "gid", "numbers a region's branches"),
         wrapped(
             f"{_SETTINGS}.check_gsims",
             "self, gsims",
@@ -496,6 +500,7 @@ FAST_PATH = Feature(
             f"{_CLASSICAL}.agg_dicts", "self, acc, dic", "adds up the backbones' ergodic rates"
         ),
         overridden(f"{_CLASSICAL}.store_info", "self", "stores those rates"),
+        *fields(_MAKER, "monitor", "is renewed, to keep the tasks small"),
         *fields(_MAKER, "cfactor", "carries those rates back from a task"),
         *public(
             "hazardlib.geo.surface.planar",
@@ -563,6 +568,7 @@ QUICK_TASKS = Feature(
         overridden(
             "calculators.getters:MapGetter.get_hcurve", "self, sid", "does so in one product"
         ),
+        overridden("calculators.getters:MapGetter.init", "self", "reads their rates at once"),
         overridden(f"{_CLASSICAL}.execute", "self", "runs the job with our two tasks"),
         replaced(
             "calculators.classical:classical_disagg",
@@ -579,6 +585,11 @@ QUICK_TASKS = Feature(
         ),
         used(
             "calculators.classical:_store", "rates, num_chunks, h5, mon, gzip", "writes those rates"
+        ),
+        used(
+            "baselib.hdf5:create",
+            "hdf5, name, dtype, shape, compression, fillvalue, attrs",
+            "makes room for branch numbers of 32 bits",
         ),
         *fields(
             "hazardlib.map_array:RateMap",
