@@ -12,6 +12,7 @@ from benchmarks import (
     coarse_patches,
     duplicates,
     european,
+    exact_variance,
     hazard,
     large_earthquakes,
     large_networks,
@@ -41,6 +42,7 @@ BENCHMARKS = {
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,
+        exact_variance.probes,
         *(
             paths.paths_skill,
             paths.paths_forward,

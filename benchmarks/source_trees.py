@@ -4,10 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from benchmarks.measure import SITE_1, cost, latest_datastore, share_job, verdict
-from oq_nonergodic import read_hazard
+from benchmarks.measure import SITE_1, share_job
 from oq_nonergodic.engine.trees.writing import logic_tree_xml
 
 #: The SHARE zone that holds Site 1, and its neighbour. The jobs have no other.
