@@ -196,7 +196,7 @@ def test_the_error_of_real_tables_is_the_scatter_of_their_seeds(psa_model):  # n
 
 
 @pytest.mark.slow
-def test_a_run_around_two_backbones_in_tied_regions_warns(psa_model, tmp_path):  # noqa: F811
+def test_a_stock_run_around_two_backbones_in_tied_regions_warns(psa_model, tmp_path):  # noqa: F811
     build_tables(psa_model, [SITE_1], "PGA", tmp_path / "t.hdf5", TableOptions(12, **NEAR))
     names = "BooreEtAl2014", "AkkarEtAlRjb2014"
     branches = [(around(name), 0.5) for name in names]
@@ -207,11 +207,28 @@ def test_a_run_around_two_backbones_in_tied_regions_warns(psa_model, tmp_path): 
         intensity_measure_types_and_levels='{"PGA": logscale(1e-3, 20, 30)}',
         maximum_distance=60,
     )
-    (error,) = run(job, tmp_path / "out", return_periods=[1e5], quiet=True)[
+    (error,) = run(job, tmp_path / "out", return_periods=[1e5], fast=False, quiet=True)[
         "mean_ln_sampling_error"
     ]
     page = (tmp_path / "out" / "report.html").read_text()
     assert f"the motion moves by {error:.1%} from seed to seed" in page
+
+
+@pytest.mark.parametrize(
+    ("weights", "is_exact"),
+    [([1 / 12] * 12, True), ([1 / 6] * 6, False), ([0.45] + [0.05] * 11, False)],
+)
+def test_only_a_tree_of_all_the_realizations_has_the_exact_mean(tmp_path, weights, is_exact):
+    build_tables("france", [SITE_1], "EAS(5)", tmp_path / "t.hdf5", TableOptions(12, **NEAR))
+    write_tree(tmp_path, {ACTIVE: [(our_branch(k), weight) for k, weight in enumerate(weights)]})
+    levels = '{"EAS(5)": logscale(1e-4, 1, 10)}'
+    job = write_job(
+        tmp_path,
+        {ACTIVE: ["point"]},
+        intensity_measure_types_and_levels=levels,
+        maximum_distance=60,
+    )
+    assert (hazard(job).exact_mean is not None) == is_exact
 
 
 def test_regions_that_are_not_tied_get_no_estimate(tmp_path):
