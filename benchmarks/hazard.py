@@ -12,13 +12,10 @@ from benchmarks.measure import FIVE_HZ, SITE_1, SITE_2, cost, latest_datastore, 
 from oq_nonergodic import TableOptions, build_tables, logic_tree, read_hazard
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import run_job
-from oq_nonergodic.hazard.curves import summarize
 from oq_nonergodic.hazard.result import Hazard
 from oq_nonergodic.resources import DEMO_JOBS
 
 ERGODIC = {"gsim": "SungAbrahamson2020"}
-#: The marginal branch of response spectra has the variance of the realizations, so it is averaged.
-_SEEDS, _MARGINAL_SEEDS = 40, 8
 _MANY_SITES = {
     "site_model_file": "sites.csv",
     "maximum_distance": 200,
@@ -127,47 +124,6 @@ def haz45_job(folder: Path, data: Path) -> None:
         verdict("the pool over one core, time", np.median(np.divide(*np.transpose(seconds))), 1)
     importing = cost(folder, "python", "-c", "import openquake.calculators")
     print(f"importing the engine: {importing.seconds:.1f} s")
-
-
-def _by_seed(folder: Path, job: Path, imt: str, **request: str) -> pd.DataFrame:
-    """Return the motions of each seed's table at Site 2, beside those of the marginal branch."""
-    found, marginals, years = [], [], 10.0 ** np.arange(2, 8)
-    for seed in range(_SEEDS):
-        options = TableOptions(seed=seed, max_distance=150)
-        build_tables("france", [SITE_2], imt, folder / "table.hdf5", options, **request)
-        logic_tree(folder / "table.hdf5", folder / "tree.xml")
-        found.append(summarize(hazard_of(job), years).motions)
-        if seed < _MARGINAL_SEEDS:
-            logic_tree(folder / "table.hdf5", folder / "tree.xml", marginal=True)
-            marginals.append(np.log(summarize(hazard_of(job), years).motions["mean"]))
-    return pd.concat(rows.assign(marginal=np.exp(np.mean(marginals, axis=0))) for rows in found)
-
-
-def seeds(folder: Path, data: Path) -> None:
-    """The scatter and shortfall of the mean's ln motion at Site 2: over seeds, and as estimated."""
-    for imt, request in (("EAS(5)", {}), ("PGA", {"backbone": "BooreEtAl2014"})):
-        job = share_job(
-            folder,
-            data,
-            "job.ini",
-            SITE_2,
-            intensity_measure_types_and_levels=f'{{"{imt}": logscale(1e-5, 20, 50)}}',
-            maximum_distance=150,
-            area_source_discretization=14,
-            width_of_mfd_bin=0.2,
-        )
-        rows = _by_seed(folder, job, imt, **request)
-        rows = rows.assign(ln=np.log(rows["mean"]), short=np.log(rows["marginal"] / rows["mean"]))
-        figures = rows.groupby("return_period").agg(
-            sd=("ln", "std"),
-            estimated_sd=("mean_ln_sampling_error", "median"),
-            shortfall=("short", "mean"),
-            estimated_shortfall=("mean_ln_shortfall", "median"),
-        )
-        print(f"{imt}, {_SEEDS} seeds\n{figures.to_string(float_format='%.3f')}", flush=True)
-        verdict("sd of the ln motion at 1e-4", figures["sd"][1e4], 0.035, 0.02)
-        misfit = np.abs(np.log(figures["estimated_sd"] / figures["sd"])).max()
-        verdict("the estimated sd against the measured one, worst factor", np.exp(misfit), 1.5)
 
 
 def collapsing(folder: Path, data: Path) -> None:

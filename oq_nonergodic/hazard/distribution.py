@@ -182,6 +182,10 @@ class TableBranches:
         tau_and_phi = self.tau_and_phi and own.tau_and_phi
         return replace(self, lookup=own.lookup, sigma=own.sigma, tau_and_phi=tau_and_phi)
 
+    def of_class_with(self, realization: int) -> "TableBranches":
+        """Return the branches with the sigma and the kappa of a realization's class."""
+        return self._in_class(self._class_of(realization))
+
     def _branch(self, imt: int, realization: int | str) -> tuple[Distribution, np.ndarray | float]:
         """Return one branch's distribution, and the variance v that its sigma includes."""
         own = self._in_class(self._class_of(realization))

@@ -66,9 +66,14 @@ class Branch:
             self.arguments, lambda path: rename(path) if self._located(path).is_file() else path
         )
 
+    @property
+    def located_arguments(self) -> dict[str, Any]:
+        """The arguments, with the whole paths of those files."""
+        return self.renamed(lambda path: str(self._located(path)))
+
     def text(self, rename: Callable[[str], str] | None = None) -> str:
         """Return its TOML, by default with whole paths."""
-        arguments = self.renamed(rename or (lambda path: str(self._located(path))))
+        arguments = self.renamed(rename) if rename else self.located_arguments
         return gsim_text(self.name, arguments) if arguments else self.name
 
     def seen_from(self, folder: Path) -> Callable[[str], str]:

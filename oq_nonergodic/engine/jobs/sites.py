@@ -4,6 +4,7 @@ The engine's versions settle sites in different ways, so its own calculator does
 """
 
 import configparser
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +55,14 @@ def amplification_codes(path: PathLike) -> list[str] | None:
     if "ampcode" not in sites.dtype.names or not any(sites["ampcode"]):
         return None
     return [code.decode(errors="replace") for code in sites["ampcode"]]
+
+
+def sites_for(oq: Any, required: set[str]) -> Any:
+    """Return the engine's site collection of a job that it has read, with some parameters."""
+    oq = copy.deepcopy(oq)
+    oq.req_site_params = sorted(required)
+    with scratch_folder() as scratch:
+        return _calculation_sites(oq, scratch)
 
 
 def _site_collection(path: PathLike, required: list[str]) -> Any:

@@ -120,6 +120,17 @@ class Layout(ABC):
         """The backbones that have mean adjustments of their own. The first is the table's."""
         return ()
 
+    # Calibrating
+
+    @property
+    def can_be_shifted(self) -> bool:
+        """Whether `shifted` can be called."""
+        return False
+
+    def shifted(self, shift: np.ndarray) -> "Layout":
+        """Add a constant with axes (IMT, site, realization) to the draws, but not to the means."""
+        raise NotImplementedError
+
     # The backbone's variance
 
     @property

@@ -1,6 +1,6 @@
 """The net layout: each site has a grid of adjustments, in which all the terms are added up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import h5py
@@ -68,6 +68,16 @@ class NetGrids(StoredLayout):
         covariance = self.covariance[imt].reshape(-1, size, size)[pair]
         variance = np.einsum("ij,ijk,ik->i", covariates, covariance, covariates)
         return np.einsum("ij,ij->i", mean, covariates), np.maximum(variance, 0)
+
+    @property
+    def can_be_shifted(self) -> bool:
+        """Only grids with exact moments have a first coefficient that every rupture takes whole."""
+        return self.mean is not None
+
+    def shifted(self, shift: np.ndarray) -> "NetGrids":
+        values = self.values.copy()
+        values[..., 0, :] += shift[:, :, None, None]
+        return replace(self, values=values)
 
     @property
     def has_components(self) -> bool:

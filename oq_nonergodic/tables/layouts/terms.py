@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -54,6 +54,13 @@ class SampledTerms(StoredLayout):
 
     @abstractmethod
     def only(self, component: str) -> Self: ...
+
+    @property
+    def can_be_shifted(self) -> bool:
+        return True
+
+    def shifted(self, shift: np.ndarray) -> Self:
+        return replace(self, shift=self.shift + shift)
 
     def table_fields(self) -> dict[str, Any]:
         return {"values": self, "grid": self.grid}

@@ -214,6 +214,14 @@ class AnchoredSpectra(ResponseSpectra):
     def sets_sigma(self) -> bool:
         return self.anchor.sets_sigma
 
+    @property
+    def can_be_shifted(self) -> bool:
+        return True
+
+    def shifted(self, shift: np.ndarray) -> Self:
+        anchor = replace(self.anchor, shift=self.anchor.shift + shift[:, :, None])
+        return replace(self, anchor=anchor)
+
     def _vs30_class(self, site: np.ndarray) -> np.ndarray:
         return self.converter.class_of(self.terms.sites.vs30)[site]
 

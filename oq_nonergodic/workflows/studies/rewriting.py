@@ -59,7 +59,7 @@ def rewrite_job(draft: Path, choices: Choices) -> Converted:
     if adjusted := adjusted_regions(models):
         _check_first(study, dict.fromkeys(adjusted, realizations), is_marginal, choices)
     with _explaining_station_imts(study):
-        tables = plans.build(draft)
+        tables = plans.build(draft, is_marginal)
     _name_files_from(draft, tables.tables)
     if not takes_amplification:
         amplification.check_counted_once(study, options, tables.tables.values())

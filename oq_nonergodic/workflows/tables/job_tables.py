@@ -29,6 +29,7 @@ from oq_nonergodic.tables.origin import NULL
 from oq_nonergodic.tables.storage import write_table
 from oq_nonergodic.tables.table import CLOSEST, Table
 from oq_nonergodic.tables.text.description import describe_residuals
+from oq_nonergodic.workflows.tables.calibrating import Readers, calibrated
 from oq_nonergodic.workflows.tables.classes import class_for_region, describe_class
 from oq_nonergodic.workflows.tables.drafting import Drafts
 from oq_nonergodic.workflows.tables.regions import (
@@ -206,6 +207,7 @@ class TableOfModel(NamedTuple):
 class TablePlans:
     """The tables that a job needs, before any is built. ``sites`` is the number of its sites."""
 
+    study: ErgodicJob
     groups: list[_Group]
     drafts: Drafts
     sites: int
@@ -244,31 +246,39 @@ class TablePlans:
             )
 
         drafts = Drafts.of(list(map(request, groups)), [group.own_model for group in groups])
-        return cls(groups, drafts, len(sites))
+        return cls(study, groups, drafts, len(sites))
 
     @property
     def realizations(self) -> int:
         """How many each table will have. Without a fitted model, that may be more than asked."""
         return self.drafts.realizations
 
-    def build(self, folder: Path) -> "JobTables":
-        """Build the tables, and write them into a folder."""
-        return JobTables.build(self, folder)
+    def draw(self) -> Readers:
+        """Build the tables, as yet without regard to the job's hazard."""
+        branches = (group.branches for group in self.groups)
+        return list(zip(self.drafts.finish(), branches, strict=True))
+
+    def build(self, folder: Path, is_marginal: bool) -> "JobTables":
+        """Build the tables, and write them into a folder. A marginal branch needs no calibration."""
+        drawn = self.draw()
+        tables, shift = ([x for x, _ in drawn], None) if is_marginal else calibrated(self.study, drawn)
+        return replace(JobTables.written(self, tables, folder), shift=shift)
 
 
 @dataclass
 class JobTables:
-    """A job's tables by file name, and the number of its sites."""
+    """A job's tables by file name, the number of its sites, and the rms of any calibration."""
 
     sites: int = 0
+    shift: float | None = None
     tables: dict[str, Table] = field(default_factory=dict)
     _read_by: dict[tuple[str, str], dict[str, TableOfModel]] = field(default_factory=dict)
 
     @classmethod
-    def build(cls, plans: TablePlans, folder: Path) -> "JobTables":
+    def written(cls, plans: TablePlans, tables: Sequence[Table], folder: Path) -> "JobTables":
         """Write the planned tables into a folder."""
         built = cls(plans.sites)
-        for group, table in zip(plans.groups, plans.drafts.finish(), strict=True):
+        for group, table in zip(plans.groups, tables, strict=True):
             name = _new_name(group.model.model, folder)
             write_table(built.tables.setdefault(name, table), folder / name)
             for branch in group.branches:
@@ -282,7 +292,13 @@ class JobTables:
 
     def descriptions(self) -> list[str]:
         """Describe each table in a line."""
-        return [f"{name}: {_description(table)}." for name, table in self.tables.items()]
+        lines = [f"{name}: {_description(table)}." for name, table in self.tables.items()]
+        if self.shift is not None:
+            lines.append(
+                "The realizations are calibrated on this job's hazard, by constants of "
+                f"{self.shift:.2f} ln units in rms."
+            )
+        return lines
 
 
 def _alternatives(table: Table) -> str:
