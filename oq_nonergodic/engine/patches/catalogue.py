@@ -81,7 +81,7 @@ BRANCHES = Feature(
             f"{_TREE}.__toh5__",
             "self",
             "stores each table in the datastore, once",
-            "wrappers.trees:store_tree",
+            "wrappers.stored_trees:store_tree",
         ),
         swapped(_TREE, ANY, "holds every realization of each backbone", "product:ProductLogicTree"),
         swapped(_TREE, ANY, "ties the regions to one realization", "matched:MatchedLogicTree"),
@@ -626,6 +626,51 @@ WORKERS = Feature(
         assigned("commonlib.dbapi:db.local", ANY, "is renewed in a forked worker"),
     ),
     on_demand=True,
+)
+
+TABLE_DELIVERY = Feature(
+    "Tables for the workers",
+    Loss.SPEED,
+    "every task carries the job's tables",
+    (
+        wrapped(
+            "calculators.base:BaseCalculator.run",
+            "self, pre_execute, concurrent_tasks, remove, shutdown, **kw",
+            "removes the workers' copies of the tables when the job ends",
+            "workers.delivery:run_job",
+        ),
+        wrapped(
+            "baselib.parallel:Pickled.__init__",
+            "self, obj",
+            "names a table by its checksum in a task or its result",
+            "workers.delivery:pickle_for_engine",
+        ),
+        *fields("baselib.parallel:Starmap", "distribute", "tells where the tasks will run"),
+        *fields("commonlib.datastore:DataStore", "filename", "lies where the workers can read"),
+    ),
+    on_demand=True,
+)
+
+STORED_TABLES = Feature(
+    "Tables as datasets",
+    Loss.SPEED,
+    "storing and reading the job's tables takes several times their size in memory",
+    (
+        wrapped(
+            "baselib.hdf5:File.__setitem__",
+            "self, path, obj",
+            "stores a tree's tables as datasets",
+            "wrappers.stored_trees:write_object",
+        ),
+        wrapped(
+            f"{_TREE}.__fromh5__",
+            "self, array, dic",
+            "reads those of them that the process lacks",
+            "wrappers.stored_trees:restore_tree",
+            early=True,
+        ),
+        *fields("h5py:AttributeManager", "_id", "leads from a stored tree to its file"),
+    ),
 )
 
 WORKERS_LOG = Feature(
