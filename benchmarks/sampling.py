@@ -6,6 +6,7 @@ the tables are calibrated.
 """
 
 import configparser
+import copy
 import shutil
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,9 +22,11 @@ from scipy.special import ndtr
 
 from benchmarks.measure import SITE_2, share_job, verdict
 from oq_nonergodic import TableOptions, read_model
+from oq_nonergodic.building import pipeline
+from oq_nonergodic.building.patches import sampling as patches
 from oq_nonergodic.engine.converting.ergodic_job import ErgodicJob, read_ergodic_job
 from oq_nonergodic.engine.converting.sampling import job_sample
-from oq_nonergodic.engine.converting.sampling.ruptures import context_maker
+from oq_nonergodic.engine.converting.sampling.ruptures import context_maker, contexts_of
 from oq_nonergodic.engine.converting.sampling.sources import typical_sources
 from oq_nonergodic.engine.gsim.cache import named_backbone
 from oq_nonergodic.engine.jobs.sites import sites_for
@@ -45,6 +48,7 @@ from oq_nonergodic.workflows.tables.regions import models_by_region
 SEEDS = 20
 _RATES = 10.0 ** -np.arange(2, 8)
 _FRACTILES = {"16%": 0.16, "50%": 0.5, "84%": 0.84}
+_CITIES = ["Wellington, crustal", "Dunedin, crustal", "Wellington, all", "Dunedin, all"]
 #: About so many of a region's ruptures are kept for each site.
 _RUPTURES = 2000
 _NEEDS = {"lon", "lat", "vs30", "mag", "rrup", "rjb", "rake", "hypo_depth", "hypo_lon", "hypo_lat"}
@@ -62,17 +66,12 @@ def _all_ruptures(maker: Any, sites: Any, sources: list[tuple[Any, float]]) -> n
     from oq_nonergodic.engine.fast.context_maker import FastContextMaker
 
     FastContextMaker.adopt(maker, sites)
-    contexts_of = getattr(maker, "get_ctxs" if "3.26" in _engine() else "get_ctx_iter")
     pieces = (x for one, _ in sources for x in (one if one.code in b"AM" else [one]))
-    found = [context for piece in pieces for context in contexts_of(piece, sites)]
+    found = [context for piece in pieces for context in contexts_of(maker, piece, sites)]
     names = [name for name in found[0].dtype.names if name != "probs_occur"]
-    return np.rec.fromarrays([np.concatenate([x[name] for x in found]) for name in names], names=names)
-
-
-def _engine() -> str:
-    from openquake.baselib import __version__
-
-    return __version__
+    return np.rec.fromarrays(
+        [np.concatenate([x[name] for x in found]) for name in names], names=names
+    )
 
 
 def _some_of(ruptures: np.recarray) -> np.recarray:
@@ -131,10 +130,15 @@ class Curves:
         ruptures = self.region.ruptures
         lookup = look_up(table, ruptures, table.imts)
         for text, weight, one in self.region.backbones:
-            yield weight, TableBranches.around(one, table.means_for(text) or 0, lookup, ruptures.mag)
+            yield (
+                weight,
+                TableBranches.around(one, table.means_for(text) or 0, lookup, ruptures.mag),
+            )
 
     def _motions(self, rates: np.ndarray) -> np.ndarray:
-        return _ln_motions(self.levels, rates + self.others)
+        """Return those of the adjusted region alone, and then with any other regions."""
+        both = np.vstack([rates, rates + self.others]) if np.any(self.others) else rates
+        return _ln_motions(self.levels, both)
 
     def of_report(self, table: Table) -> np.ndarray:
         """Return the ln motions of the report's mean."""
@@ -153,11 +157,15 @@ class Curves:
             if draws is None:
                 draws = branches.lookup.realizations(self.imt) - branches.lookup.offset(self.imt)
             for own, x in branches.distributions(self.imt, range(table.realizations)):
-                rates.append(self._rates(self.region, x.ln_median + x.adjustment + draws[own], x.sigma))
+                rates.append(
+                    self._rates(self.region, x.ln_median + x.adjustment + draws[own], x.sigma)
+                )
                 weights.append(weight * table.weights[own])
         by_path, weights = np.concatenate(rates, axis=1).swapaxes(1, 2), np.concatenate(weights)
         fractiles = weighted_fractiles(by_path, weights, list(_FRACTILES.values()))
-        curves = {"engine's mean": by_path @ weights} | dict(zip(_FRACTILES, fractiles, strict=True))
+        curves = {"engine's mean": by_path @ weights} | dict(
+            zip(_FRACTILES, fractiles, strict=True)
+        )
         return {name: self._motions(one) for name, one in curves.items()}
 
     def against_model(self, table: Table, model: Model) -> np.ndarray:
@@ -168,7 +176,9 @@ class Curves:
         ruptures, backbone = self.region.ruptures, named_backbone(model.backbone)
         ergodic = job_sample.predicted(backbone, ruptures, table.imts)
         lookup = look_up(table, ruptures, table.imts)
-        around = TableBranches.around(ergodic, table.means_for(backbone.text) or 0, lookup, ruptures.mag)
+        around = TableBranches.around(
+            ergodic, table.means_for(backbone.text) or 0, lookup, ruptures.mag
+        )
         exact = predict_records(model, _as_records(ruptures, table), self.name)
         ours, theirs = 0, 0
         for _, x in around.in_the_mean(self.imt):
@@ -182,7 +192,9 @@ class Curves:
         scores, ruptures = np.linspace(-8, 8, 161), self.region.ruptures
         mean, sd = exact[["adjustment", "epistemic_sd"]].to_numpy().T
         chances, beyond = 0, ndtr(-self.truncation)
-        for score, weight in zip(scores, np.exp(-(scores**2) / 2) / np.sqrt(200 * np.pi), strict=True):
+        for score, weight in zip(
+            scores, np.exp(-(scores**2) / 2) / np.sqrt(200 * np.pi), strict=True
+        ):
             above = ndtr((median + mean + sd * score - self.levels[:, None]) / sigma)
             chances += weight * np.clip((above - beyond) / (1 - 2 * beyond), 0, 1)
         at_site = ruptures.sids == np.unique(ruptures.sids)[:, None]
@@ -211,11 +223,17 @@ def _once(function: Callable[..., Any], key: Callable[..., Any] = lambda *_: Non
 
 @contextmanager
 def _sharing_what_no_seed_changes() -> Iterator[None]:
-    """Work out the backbones' residuals and the factor of the records' covariance only once."""
+    """Work out the factor of the records' covariance, and the backbones' residuals, only once.
+
+    The effect of leaving out records, which only the report reads, is not worked out at all.
+    """
+    constants = _once(patches.with_own_constants, lambda posterior, _: id(posterior))
     posterior = _once(RecordEvidence.posterior, lambda _, imt: imt)
     with (
         mock.patch.object(planning, "residuals_against", _once(planning.residuals_against)),
         mock.patch.object(RecordEvidence, "posterior", posterior),
+        mock.patch.object(patches, "with_own_constants", lambda *x: copy.deepcopy(constants(*x))),
+        mock.patch.object(pipeline, "with_influence", lambda table, _: table),
         warnings.catch_warnings(action="ignore"),
     ):
         yield
@@ -236,7 +254,9 @@ def _by_seed(job: Path, name: str, sites: list[str], seeds: int) -> pd.DataFrame
             if seed == 0:
                 motions["less the integral"] = curves.against_model(table, model)
             for statistic, values in motions.items():
-                found[seed, curves.name, statistic] = pd.DataFrame(values, sites, _RATES)
+                found[seed, curves.name, statistic] = pd.DataFrame(
+                    values, sites[: len(values)], _RATES
+                )
     return pd.concat(found, names=["seed", "imt", "statistic", "site"])
 
 
@@ -276,7 +296,7 @@ def seeds(folder: Path, data: Path, count: int = SEEDS) -> None:
     """Over seeds, in ln motion: Site 2 in France, and Wellington and Dunedin on the real job."""
     for job, model, sites in (
         (_french_job(folder, data), "france", ["Site 2"]),
-        (_new_zealand_job(folder, data), "new_zealand", ["Wellington", "Dunedin"]),
+        (_new_zealand_job(folder, data), "new_zealand", _CITIES),
     ):
         print(f"{model}, {count} seeds, by annual rate", flush=True)
         with _sharing_what_no_seed_changes():

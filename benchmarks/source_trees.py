@@ -2,12 +2,8 @@
 
 from pathlib import Path
 
-import numpy as np
-
-from benchmarks.measure import SITE_1, cost, latest_datastore, share_job, verdict
-from oq_nonergodic import read_hazard
+from benchmarks.measure import SITE_1, share_job
 from oq_nonergodic.engine.trees.writing import logic_tree_xml
-from oq_nonergodic.hazard.curves import motions
 
 _FIVE, _FOUR, _TWO = (0.1, 0.25, 0.3, 0.25, 0.1), (0.5, 0.2, 0.2, 0.1), (0.6, 0.4)
 #: Each set's kind, its zone or "" for all, its values and their weights. FRAS117 holds the site.

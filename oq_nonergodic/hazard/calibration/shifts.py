@@ -18,8 +18,8 @@ from oq_nonergodic.hazard.calibration.site_hazard import SiteHazard
 
 #: The annual rates, and the weights a and b at each. Rare rates have the larger errors.
 RATES = 10.0 ** -np.arange(2, 8)
-_OF_STRATA = np.array([0.7, 1.0, 1.0, 1.0, 1.5, 0.3])
-_OF_MEAN = np.array([0.3, 0.5, 0.5, 0.5, 1.5, 0.2])
+_OF_STRATA = np.array([1.2, 1.2, 1.0, 1.0, 2.0, 0.3])
+_OF_MEAN = np.array([2.5, 2.5, 2.5, 1.0, 2.0, 0.3])
 #: Each rate is at most this share of the rate of all the ruptures, at which a curve is flat.
 _MOST_OF_ALL = 0.3
 #: The curves have so many levels, which reach so many epistemic sds beyond the mean's motions.

@@ -259,10 +259,8 @@ class TablePlans:
         return list(zip(self.drafts.finish(), branches, strict=True))
 
     def build(self, folder: Path, is_marginal: bool) -> "JobTables":
-        """Build the tables, and write them into a folder. A marginal branch needs no calibration."""
-        drawn = self.draw()
-        tables, shift = ([x for x, _ in drawn], None) if is_marginal else calibrated(self.study, drawn)
-        return replace(JobTables.written(self, tables, folder), shift=shift)
+        """Build the tables, and write them into a folder."""
+        return JobTables.build(self, folder, is_marginal)
 
 
 @dataclass
@@ -275,9 +273,12 @@ class JobTables:
     _read_by: dict[tuple[str, str], dict[str, TableOfModel]] = field(default_factory=dict)
 
     @classmethod
-    def written(cls, plans: TablePlans, tables: Sequence[Table], folder: Path) -> "JobTables":
-        """Write the planned tables into a folder."""
-        built = cls(plans.sites)
+    def build(cls, plans: TablePlans, folder: Path, is_marginal: bool) -> "JobTables":
+        """Write the planned tables into a folder. Marginal branches need no calibration."""
+        drawn, built = plans.draw(), cls(plans.sites)
+        tables = [table for table, _ in drawn]
+        if not is_marginal:
+            tables, built.shift = calibrated(plans.study, drawn)
         for group, table in zip(plans.groups, tables, strict=True):
             name = _new_name(group.model.model, folder)
             write_table(built.tables.setdefault(name, table), folder / name)

@@ -54,6 +54,14 @@ def context_maker(oq: Any, region: str, gsims: Sequence[Any], needs: set[str]) -
     return maker
 
 
+def contexts_of(maker: Any, source_or_ruptures: Any, sites: Any) -> Iterator[np.recarray]:
+    """Call the engine's method, which has another name in 3.26."""
+    from openquake.hazardlib.contexts import ContextMaker
+
+    name = "get_ctxs" if hasattr(ContextMaker, "get_ctxs") else "get_ctx_iter"
+    return getattr(maker, name)(source_or_ruptures, sites)
+
+
 @dataclass(frozen=True)
 class RegionSampler:
     """Samples one region's ruptures. ``sections`` are those of multi-fault sources, by name."""
@@ -169,7 +177,7 @@ class RegionSampler:
         if isinstance(item, tuple):
             ruptures = [self._on_sections(*item)]
         elif item.code in _POINTS:
-            yield from self._of(item)
+            yield from contexts_of(self.maker, item, self.sites)
             return
         else:
             ruptures = list(item.iter_ruptures(shift_hypo=self.maker.shift_hypo))
@@ -179,15 +187,9 @@ class RegionSampler:
         distance = self._from([rupture.hypocenter for rupture in ruptures])
         chosen, factors = thinned(rough_shares(potentials(mag, rate), distance), count)
         for position, factor in zip(chosen, factors, strict=True):
-            for context in self._of([ruptures[position]]):
+            for context in contexts_of(self.maker, [ruptures[position]], self.sites):
                 context.occurrence_rate = rate[position] * factor
                 yield context
-
-    def _of(self, point_or_ruptures: Any) -> Iterator[np.recarray]:
-        from openquake.hazardlib.contexts import ContextMaker
-
-        name = "get_ctxs" if hasattr(ContextMaker, "get_ctxs") else "get_ctx_iter"
-        return getattr(self.maker, name)(point_or_ruptures, self.sites)
 
 
 def _thinned_rows(contexts: np.recarray) -> np.recarray | None:
