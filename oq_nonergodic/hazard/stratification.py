@@ -4,6 +4,8 @@ A site's hazard follows mostly one number: the adjustment averaged over the sour
 a constant to each realization, so that this average keeps its rank among the realizations but lies
 on one of a set of equally likely normal scores. The constants have about 2% of the variance, so the
 terms keep their spatial covariance.
+
+This needs no source model. Where a job gives one, `calibration` then corrects the constants.
 """
 
 from functools import cache

@@ -1,7 +1,7 @@
 """The constant by which to move each realization, so that together they give a site's hazard.
 
-A constant c_k moves realization k's curve along the ln motion. With m_kj its ln motion at the annual
-rate j, and w_k its weight, the constants minimize
+A constant c_k moves realization k's curve along the ln motion. With m_kj its ln motion at the
+annual rate j, and w_k its weight, the constants minimize
 
     sum over j of [a_j sum over k of w_k (m_kj + c_k - q_kj)^2 + b_j (M_j - exact M_j)^2].
 
@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oq_nonergodic.hazard.calibration.site_hazard import SiteHazard
+from oq_nonergodic.hazard.stratification import MIN_REALIZATIONS
 
 #: The annual rates, and the weights a and b at each. Rare rates have the larger errors.
 RATES = 10.0 ** -np.arange(2, 8)
@@ -93,13 +94,22 @@ def _mean_misfit(
 
 
 def shifts(hazard: SiteHazard) -> np.ndarray:
-    """Return what to add to each realization in the tables, by damped Gauss-Newton steps."""
-    weights, share = hazard.weights, hazard.importance / hazard.importance.sum()
+    """Return what to add to each realization in the tables.
+
+    Realizations whose model has no rows are left out, and nothing is moved if few remain.
+    """
+    share, found = hazard.importance / hazard.importance.sum(), np.zeros(len(hazard.weights))
     sd, gain = (hazard.group_weights @ values @ share for values in (hazard.sd, hazard.gain))
-    moves = np.zeros(len(weights))
-    if sd < _NO_SD or gain < _NO_GAIN:
-        return moves
-    rates = np.minimum(RATES, _MOST_OF_ALL * hazard.rate.sum(axis=1).min(initial=np.inf))
+    has_rows = hazard.rate.any(axis=1)[hazard.group]
+    if sd > _NO_SD and gain > _NO_GAIN and has_rows.sum() >= MIN_REALIZATIONS:
+        found[has_rows] = _constants(hazard.of_draws(has_rows), sd) / gain
+    return found
+
+
+def _constants(hazard: SiteHazard, sd: float) -> np.ndarray:
+    """Return c, by damped Gauss-Newton steps. ``sd`` is the typical one of a row's median."""
+    weights, moves = hazard.weights, np.zeros(len(hazard.weights))
+    rates = np.minimum(RATES, _MOST_OF_ALL * hazard.rate.sum(axis=1)[hazard.group].min())
     exact = _exact_motions(hazard, rates)
     levels = np.linspace(exact[0] - _SDS_BELOW * sd - 0.5, exact[-1] + _SDS_ABOVE * sd, _LEVELS)
     curves, pool = (_Curves.of(levels, one.curves(levels)) for one in (hazard, hazard.pool()))
@@ -112,4 +122,4 @@ def shifts(hazard: SiteHazard) -> np.ndarray:
         pulls = slopes / weights[:, None]
         left = np.linalg.solve(np.diag(1 / b) + slopes.T @ pulls, misfit - to_strata @ slopes)
         moves += (to_strata + pulls @ left) / 2
-    return moves / gain
+    return moves

@@ -96,6 +96,12 @@ class SiteHazard:
     def group_weights(self) -> np.ndarray:
         return np.bincount(self.group, self.weights, len(self.rate))
 
+    def of_draws(self, kept: np.ndarray) -> Self:
+        """Return the hazard given that one of some draws is the true one."""
+        weights = self.weights[kept] / self.weights[kept].sum()
+        ln_medians, group = self.ln_medians[kept], self.group[kept]
+        return replace(self, ln_medians=ln_medians, weights=weights, group=group)
+
     def _rates(self, group: int, medians: np.ndarray, sd: np.ndarray, at: np.ndarray) -> np.ndarray:
         site, spreads = np.zeros(len(sd), int), (self.sigma[group], sd)
         return mean_counts(site, self.rate[group], medians, spreads, at, self.truncation)[0]
@@ -170,7 +176,7 @@ def _importance(moments: np.ndarray, group_weights: np.ndarray, rates: np.ndarra
 def site_hazards(
     families: Sequence[Family], imt: int, rates: np.ndarray, truncation: float
 ) -> dict[int, SiteHazard]:
-    """Return the hazard of each site that a rupture reaches, from the rows that matter at ``rates``.
+    """Return the hazard of each site that ruptures reach, from the rows that matter at ``rates``.
 
     The families' tables must have the same sites, realizations and weights.
     """

@@ -57,7 +57,7 @@ def _families(fitted: Readers, sample: RegionSample) -> Iterator[Family]:
 
 
 def _shift(study: ErgodicJob, fitted: Readers, sampler: Sampler) -> np.ndarray | None:
-    """Return the shift with axes (IMT, site, realization), unless no rupture reaches a site."""
+    """Return the shift with axes (IMT, site, realization), or None if nothing is to move."""
     with engine_errors(study.oq.inputs["job_ini"]):
         samples = sampler(study, _needs(fitted))
     if not (families := [one for sample in samples for one in _families(fitted, sample)]):
@@ -67,7 +67,9 @@ def _shift(study: ErgodicJob, fitted: Readers, sampler: Sampler) -> np.ndarray |
     for imt in range(len(shift)):
         for site, hazard in site_hazards(families, imt, RATES, truncation).items():
             shift[imt, site] = shifts(hazard)
-    return shift
+    if not np.isfinite(shift).all():
+        raise InputError("The curves of its sampled ruptures are not finite.")
+    return shift if shift.any() else None
 
 
 def calibrated(

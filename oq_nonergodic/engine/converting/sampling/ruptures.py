@@ -35,7 +35,7 @@ class _Pieces(NamedTuple):
 
 
 def context_maker(oq: Any, region: str, gsims: Sequence[Any], needs: set[str]) -> Any:
-    """Return the maker of the contexts that some backbones read, and a table that ``needs`` more."""
+    """Return a maker of the contexts that some backbones read, with what a table ``needs``."""
     from openquake.hazardlib.contexts import KNOWN_DISTANCES, ContextMaker
 
     patches.require_for_branch(catalogue.CLOSEST_POINTS)
@@ -87,11 +87,11 @@ class RegionSampler:
             return None
         names = [name for name in found[0][0].dtype.names if name != "probs_occur"]
         columns = {name: np.concatenate([one[name] for one, _ in found]) for name in names}
-        columns["occurrence_rate"] = np.concatenate([rate for _, rate in found])
+        columns["occurrence_rate"] = np.nan_to_num(np.concatenate([rate for _, rate in found]))
         return _thinned_rows(np.rec.fromarrays(list(columns.values()), names=names))
 
     def _chosen(self, sources: Sequence[tuple[Any, float]]) -> Iterator[tuple[Any, float, int]]:
-        """Yield the pieces to keep, the factor on their rates, and how many ruptures each merits."""
+        """Yield the pieces to keep, the factor on their rates, and how many ruptures each gets."""
         cut = [(pieces, weight) for one, weight in sources if (pieces := self._pieces(one))]
         if not cut:
             return
@@ -201,7 +201,9 @@ def _thinned_rows(contexts: np.recarray) -> np.recarray | None:
         chosen, factors = thinned(rough_shares(potential, own.rrup[:, None]), _ROWS)
         kept.append(own[chosen])
         kept[-1].occurrence_rate *= factors
+    if not sum(map(len, kept)):
+        return None
     rows = np.concatenate(kept).view(np.recarray)
     rounded = np.round(rows.mag / _MAGNITUDE_STEP) * _MAGNITUDE_STEP
     rows.mag = np.clip(rounded, contexts.mag.min(), contexts.mag.max()).round(3)
-    return rows if len(rows) else None
+    return rows
