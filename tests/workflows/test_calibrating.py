@@ -51,7 +51,14 @@ def test_two_regions_get_the_exact_mean_and_stay_joint_draws(tmp_path):
     sources = {ACTIVE: ["simple"], STABLE: ["point"]}
     job = write_job(tmp_path, sources, gsim=BACKBONE, intensity_measure_types_and_levels=LEVELS)
     sigma = tmp_path / "sigma.csv"  # which gives each region a table of its own
-    sigma.write_text(f"region,imt,sigma\n{ACTIVE},all,0.5\n{STABLE},all,0.6\n")
+    sigma.write_text(
+        "region,imt,sigma\n"
+        + "".join(
+            f"{region},EAS({hz}),{sd}\n"
+            for region, sd in ((ACTIVE, 0.5), (STABLE, 0.6))
+            for hz in (4, 5)
+        )
+    )
     options = TableOptions(seed=3, sigma=sigma)
     hazard = read_hazard(run_engine(convert(job, "france", tmp_path / "out", options)))
     for levels, mean, exact in zip(
