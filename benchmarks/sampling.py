@@ -285,7 +285,7 @@ def _new_zealand_job(folder: Path, data: Path) -> Path:
     (folder / "job").chmod(0o700)
     job = configparser.ConfigParser()
     job.read(path := folder / "job/job.ini")
-    levels = '{"PGA": logscale(0.005, 20, 36), "SA(1.0)": logscale(0.005, 30, 36)}'
+    levels = '{"PGA": logscale(0.01, 15, 50), "SA(1.0)": logscale(0.01, 30, 50)}'
     job["calculation"]["intensity_measure_types_and_levels"] = levels
     with path.open("w") as file:
         job.write(file)

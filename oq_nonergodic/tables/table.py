@@ -187,6 +187,10 @@ class Table:
         cleared: dict[str, Any] = dict.fromkeys((*_OF_NET, *_OF_SPECTRA, "exact_variance"))
         return replace(self, **cleared | layout.table_fields())
 
+    def shifted(self, shift: np.ndarray) -> "Table":
+        """Add a constant with axes (IMT, site, realization) to the draws. Exact moments stay."""
+        return replace(self, **self.layout.shifted(shift).table_fields())
+
     @cached_property
     def origin(self) -> Origin:
         """How it was made: ``about``, with types."""

@@ -59,7 +59,7 @@ def test_two_regions_get_the_exact_mean_and_stay_joint_draws(tmp_path):
             for hz in (4, 5)
         )
     )
-    options = TableOptions(seed=3, sigma=sigma)
+    options = TableOptions(seed=3, sigma=sigma, spacing=0.3)
     hazard = read_hazard(run_engine(convert(job, "france", tmp_path / "out", options)))
     for levels, mean, exact in zip(
         hazard.levels, hazard.mean[0], hazard.exact_mean[0], strict=True
@@ -72,7 +72,7 @@ def test_two_regions_get_the_exact_mean_and_stay_joint_draws(tmp_path):
     assert "calibrated on this job's hazard" in (tmp_path / "out/conversion.txt").read_text()
     moved = draws(tmp_path / "out")
     np.testing.assert_array_equal(moved, draws(tmp_path / "out", "table_france_2.hdf5"))
-    convert(job, "france", tmp_path / "plain", options, marginal=True)
+    convert(job, "france", tmp_path / "plain", options, regions=ACTIVE, marginal=True)
     plain = draws(tmp_path / "plain")
     shift = moved - plain
     np.testing.assert_allclose(shift[..., 0], shift[..., 1], atol=1e-5)
@@ -85,5 +85,5 @@ def test_a_job_whose_ruptures_cannot_be_sampled_is_converted_with_a_warning(tmp_
     monkeypatch.setattr(job_sample, "typical_sources", lambda _: 1 / 0)
     job = write_job(tmp_path, gsim=BACKBONE)
     with pytest.warns(NonErgodicWarning, match="not-calibrated.*ZeroDivisionError"):
-        convert(job, "france", tmp_path / "out", TableOptions(30))
+        convert(job, "france", tmp_path / "out", TableOptions(30, spacing=0.5))
     assert "are calibrated" not in (tmp_path / "out/conversion.txt").read_text()

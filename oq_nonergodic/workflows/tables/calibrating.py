@@ -90,5 +90,5 @@ def calibrated(
         return tables, None
     if shift is None:
         return tables, None
-    moved = [x.with_layout(x.layout.shifted(shift)) if x.origin.fitted else x for x in tables]
+    moved = [x.shifted(shift) if x.origin.fitted else x for x in tables]
     return moved, float(np.sqrt(np.mean(shift**2)))
