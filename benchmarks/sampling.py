@@ -175,9 +175,10 @@ class Curves:
         """
         ruptures, backbone = self.region.ruptures, named_backbone(model.backbone)
         ergodic = job_sample.predicted(backbone, ruptures, table.imts)
-        lookup = look_up(table, ruptures, table.imts)
-        around = TableBranches.around(
-            ergodic, table.means_for(backbone.text) or 0, lookup, ruptures.mag
+        around = next(
+            branches
+            for _, branches in self._branches(table)
+            if np.allclose(branches.ergodic.ln_median, ergodic.ln_median)
         )
         exact = predict_records(model, _as_records(ruptures, table), self.name)
         ours, theirs = 0, 0

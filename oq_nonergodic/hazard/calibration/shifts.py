@@ -3,11 +3,14 @@
 A constant c_k moves realization k's curve along the ln motion. With m_kj its ln motion at the
 annual rate j, and w_k its weight, the constants minimize
 
-    sum over j of [a_j sum over k of w_k (m_kj + c_k - q_kj)^2 + b_j (M_j - exact M_j)^2].
+    sum over j of [sum over k of a_kj w_k (m_kj + c_k - q_kj)^2 + b_j (M_j - exact M_j)^2].
 
 q_kj is the mean ln motion of the stratum that the realization's rank gives it, among a large pool
-of draws. That part steadies the fractiles. M_j is the ln motion of the realizations' mean curve,
-which rests on the highest few. That part has them carry the whole tail's share of the mean.
+of draws. That part steadies the fractiles. One constant cannot suit every rate, so a_kj favours the
+rates at which the realization lies near one of the fractiles that studies report.
+
+M_j is the ln motion of the realizations' mean curve, which rests on the highest few. That part has
+them carry the whole tail's share of the mean.
 """
 
 from dataclasses import dataclass
@@ -20,12 +23,15 @@ from oq_nonergodic.hazard.stratification import MIN_REALIZATIONS
 #: The annual rates, and the weights a and b at each. Rare rates have the larger errors.
 RATES = 10.0 ** -np.arange(2, 8)
 _OF_STRATA = np.array([1.2, 1.2, 1.0, 1.0, 2.0, 0.3])
-_OF_MEAN = np.array([2.5, 2.5, 2.5, 1.0, 2.0, 0.3])
+_OF_MEAN = np.array([8.0, 8.0, 8.0, 3.0, 6.0, 0.8])
+#: Strata within about this much weight of the usual fractiles count so many times more.
+_FRACTILES, _NEAR, _AT_FRACTILES = np.array([0.05, 0.16, 0.5, 0.84, 0.95]), 0.02, 10.0
 #: Each rate is at most this share of the rate of all the ruptures, at which a curve is flat.
 _MOST_OF_ALL = 0.3
 #: The curves have so many levels, which reach so many epistemic sds beyond the mean's motions.
 _LEVELS, _SDS_BELOW, _SDS_ABOVE = 32, 5.0, 3.0
-_STEPS = 20
+#: The number of steps, and the share of the first and of the last that is taken.
+_STEPS, _DAMPING = 30, (0.6, 0.1)
 #: Rates below this count as zero, and shifts do nothing where their gain is below the second.
 _NO_RATE, _NO_GAIN = 1e-16, 0.2
 #: With a smaller epistemic sd in ln units, the realizations are all alike.
@@ -63,12 +69,16 @@ class _Curves:
 
 
 def _strata(motions: np.ndarray, weights: np.ndarray, pool: np.ndarray) -> np.ndarray:
-    """Return q, for ``motions`` with axes (realization, rate) and a ``pool`` sorted by motion."""
-    found, shares = np.empty_like(motions), np.linspace(0, 1, len(pool) + 1)
+    """Return q and a, for ``motions`` by (realization, rate) and a ``pool`` sorted by motion."""
+    found, shares = np.empty((2, *motions.shape)), np.linspace(0, 1, len(pool) + 1)
     for rate, order in enumerate(motions.argsort(axis=0, kind="stable").T):
         below = np.append(0, np.cumsum(pool[:, rate])) / len(pool)
         edges = np.append(0, np.cumsum(weights[order]))
-        found[order, rate] = np.diff(np.interp(edges, shares, below)) / weights[order]
+        found[0, order, rate] = np.diff(np.interp(edges, shares, below)) / weights[order]
+        away = (edges[1:] - weights[order] / 2 - _FRACTILES[:, None]) / _NEAR
+        found[1, order, rate] = _OF_STRATA[rate] * (
+            1 + _AT_FRACTILES * np.exp(-(away**2) / 2).sum(0)
+        )
     return found
 
 
@@ -114,12 +124,12 @@ def _constants(hazard: SiteHazard, sd: float) -> np.ndarray:
     levels = np.linspace(exact[0] - _SDS_BELOW * sd - 0.5, exact[-1] + _SDS_ABOVE * sd, _LEVELS)
     curves, pool = (_Curves.of(levels, one.curves(levels)) for one in (hazard, hazard.pool()))
     motions, pooled = curves.motions(rates), np.sort(pool.motions(rates), axis=0)
-    a, b = _OF_STRATA / _OF_STRATA.sum(), _OF_MEAN / _OF_STRATA.sum()
-    for _ in range(_STEPS):
+    for step in np.linspace(*_DAMPING, _STEPS):
         moved = motions + moves[:, None]
-        to_strata = (_strata(moved, weights, pooled) - moved) @ a
+        strata, a = _strata(moved, weights, pooled)
+        to_strata = np.average(strata - moved, axis=1, weights=a)
         misfit, slopes = _mean_misfit(curves, weights, exact - moves[:, None], rates)
-        pulls = slopes / weights[:, None]
-        left = np.linalg.solve(np.diag(1 / b) + slopes.T @ pulls, misfit - to_strata @ slopes)
-        moves += (to_strata + pulls @ left) / 2
+        pulls = slopes / (weights * a.sum(axis=1))[:, None]
+        coupling = np.diag(1 / _OF_MEAN) + slopes.T @ pulls
+        moves += step * (to_strata + pulls @ np.linalg.solve(coupling, misfit - to_strata @ slopes))
     return moves
