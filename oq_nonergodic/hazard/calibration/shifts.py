@@ -110,7 +110,7 @@ def shifts(hazard: SiteHazard) -> np.ndarray:
     """
     share, found = hazard.importance / hazard.importance.sum(), np.zeros(len(hazard.weights))
     sd, gain = (hazard.group_weights @ values @ share for values in (hazard.sd, hazard.gain))
-    has_rows = hazard.rate.any(axis=1)[hazard.group]
+    has_rows = hazard.rate.sum(axis=1)[hazard.group] > 0
     if sd > _NO_SD and gain > _NO_GAIN and has_rows.sum() >= MIN_REALIZATIONS:
         found[has_rows] = _constants(hazard.of_draws(has_rows), sd) / gain
     return found

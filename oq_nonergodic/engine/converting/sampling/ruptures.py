@@ -85,10 +85,11 @@ class RegionSampler:
         ]
         if not found:
             return None
-        names = [name for name in found[0][0].dtype.names if name != "probs_occur"]
+        names = [name for name in found[0][0].dtype.names or () if name != "probs_occur"]
         columns = {name: np.concatenate([one[name] for one, _ in found]) for name in names}
         columns["occurrence_rate"] = np.nan_to_num(np.concatenate([rate for _, rate in found]))
-        return _thinned_rows(np.rec.fromarrays(list(columns.values()), names=names))
+        layout = [(name, values.dtype) for name, values in columns.items()]
+        return _thinned_rows(np.rec.fromarrays(list(columns.values()), dtype=layout))
 
     def _chosen(self, sources: Sequence[tuple[Any, float]]) -> Iterator[tuple[Any, float, int]]:
         """Yield the pieces to keep, the factor on their rates, and how many ruptures each gets."""
