@@ -8,6 +8,7 @@ import pytest
 
 from oq_nonergodic import TableOptions, build_tables, read_table
 from oq_nonergodic.fitted.prediction import predict_records
+from oq_nonergodic.hazard.distribution import Prediction, TableBranches
 from oq_nonergodic.tables.components import component
 from oq_nonergodic.tables.lookup import look_up, look_up_points
 from tests.building.test_averages import listed
@@ -123,3 +124,12 @@ def test_nor_is_an_earlier_format_or_one_component(psa_model):
     assert not replace(table, values=2 * table.values, mean=None).is_gaussian
     earlier = sorted((Path(__file__).parents[1] / "formats").glob("table_v[1-8]_*.hdf5"))
     assert len(earlier) > 8 and not any(read_table(path).is_gaussian for path in earlier)
+
+
+def test_an_unknown_site_fills_the_backbones_sigma_in_each_part_of_the_mixture():
+    table = build_tables("site", [SITE], "PGA", options=TableOptions(3), **ANCHORED)
+    ergodic = Prediction(np.array([0, 0.75, 0.45, 0.6]).reshape(4, 1, 1))
+    lookup = look_up(table, context(SITE, mag=7.0), ["PGA"])
+    parts = [one for _, one in TableBranches.around(ergodic, 0, lookup, np.r_[7.0]).in_the_mean(0)]
+    assert len({float(one.sigma[0]) for one in parts}) == 3
+    np.testing.assert_allclose([np.hypot(one.sigma, one.epistemic_sd) for one in parts], 0.75)
