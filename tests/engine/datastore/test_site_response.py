@@ -64,7 +64,8 @@ def test_amplifying_gives_the_mean_hazard_of_the_known_site_term(motions, method
 @pytest.mark.parametrize("method", FILES)
 def test_the_amplifications_sd_joins_sigma_on_every_branch(motions, method):
     amplified, in_sigma = motions((0, 0), method), motions((MEAN, 0), sigma=np.hypot(SIGMA, SD))
-    columns = ["mean", "fractile_5", "fractile_50", "fractile_95"]
+    # A job that the engine amplifies has no exact mean, so the realizations' means are compared.
+    columns = ["engine_mean", "fractile_5", "fractile_50", "fractile_95"]
     np.testing.assert_allclose(amplified[columns], in_sigma[columns], rtol=TOLERANCES[method])
 
 

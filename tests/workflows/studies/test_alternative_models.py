@@ -6,6 +6,7 @@ import pytest
 from oq_nonergodic import InputError, TableOptions, convert, convert_study, read_hazard, read_table
 from oq_nonergodic.engine.converting import limits
 from oq_nonergodic.engine.converting.ini import settings_in
+from oq_nonergodic.hazard.result import reported_mean
 from tests.helpers import ACTIVE, STABLE, largest_difference, run_plain, write_job
 from tests.workflows.studies.test_rebuilding import NEAR, tables
 from tests.workflows.test_converting import FRENCH, french_job
@@ -20,7 +21,7 @@ def options(realizations):
 
 def mean_of(job, models, folder, realizations=100, **keywords):
     hazard = read_hazard(run_plain(convert(job, models, folder, options(realizations), **keywords)))
-    return hazard.mean, len(hazard.weights)
+    return np.array([hazard.mean, reported_mean(hazard)]), len(hazard.weights)
 
 
 @pytest.mark.slow
@@ -33,10 +34,12 @@ def test_the_mean_is_the_weighted_mean_of_separate_jobs(tmp_path, marginal):
     apart = [mean_of(job, model, out, marginal=marginal)[0] for model, _ in MODELS]
     together, paths = mean_of(job, MODELS, out, marginal=marginal)
     assert paths == (2 if marginal else 100)
-    assert largest_difference(*apart, 1e-4) > 0.2
+    assert largest_difference(apart[0][0], apart[1][0], 1e-4) > 0.2
     # Each model has only its share of the realizations. The marginal branches have no such error.
     tolerance = 1e-5 if marginal else 0.02
-    assert largest_difference(together, 0.63 * apart[0] + 0.37 * apart[1], 1e-4) < tolerance
+    expected = 0.63 * apart[0] + 0.37 * apart[1]
+    assert largest_difference(together[0], expected[0], 1e-4) < tolerance
+    assert largest_difference(together[1], expected[1], 1e-4) < 1e-4  # nor has the exact mean
 
 
 @pytest.mark.slow
