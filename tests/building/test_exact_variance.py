@@ -86,8 +86,8 @@ def test_an_average_has_the_variance_of_thousands_of_realizations(psa_model, kno
 def test_each_site_profile_adds_its_own_moments_and_the_marginal_branch_their_mixture(
     psa_model, tmp_path
 ):
-    def found(rows):
-        (tmp_path / "terms.csv").write_text("imt,mean,sd,branch,weight\n" + rows)
+    def found(lines):
+        (tmp_path / "terms.csv").write_text("imt,mean,sd,branch,weight\n" + lines)
         options = replace(FEW, realizations=4, site_terms=tmp_path / "terms.csv", layout="parts")
         table = build_tables(psa_model, [SITE], "PGA", options=options)
         return look_up_points(table, 0, "PGA", *around(SITE, 0.2), 6.0)
