@@ -4,7 +4,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.measure import SITE_1, share_job
+import numpy as np
+
+from benchmarks.measure import SITE_1, cost, latest_datastore, share_job, verdict
+from oq_nonergodic import read_hazard
 from oq_nonergodic.engine.trees.writing import logic_tree_xml
 
 #: The SHARE zone that holds Site 1, and its neighbour. The jobs have no other.
