@@ -61,7 +61,7 @@ def rewrite_job(draft: Path, choices: Choices) -> Converted:
             study, dict.fromkeys(adjusted, realizations), is_marginal, plans.sites, choices
         )
     with _explaining_station_imts(study):
-        tables = plans.build(draft)
+        tables = plans.build(draft, is_marginal)
     _name_files_from(draft, tables.tables)
     if not takes_amplification:
         amplification.check_counted_once(study, options, tables.tables.values())
