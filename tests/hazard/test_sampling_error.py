@@ -214,6 +214,7 @@ def test_a_stock_run_around_two_backbones_in_tied_regions_warns(psa_model, tmp_p
     assert f"the motion moves by {error:.1%} from seed to seed" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "is_exact"),
     [([1 / 12] * 12, True), ([1 / 6] * 6, False), ([0.45] + [0.05] * 11, False)],
