@@ -99,7 +99,7 @@ class Prediction:
         """The total standard deviations, with axes (IMT, rupture)."""
         return self.moments[1]
 
-    def take(self, rows: slice) -> "Prediction":
+    def take(self, rows: slice | np.ndarray) -> "Prediction":
         """Return the prediction for some of the ruptures."""
         step = self.median_step
         return Prediction(self.moments[..., rows], None if step is None else step[rows])

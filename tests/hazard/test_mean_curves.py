@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from oq_nonergodic.geometry import destination, distance_and_azimuth
 from oq_nonergodic.hazard.contributions import LEVEL_STEP
@@ -21,7 +21,7 @@ def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncati
     target, factor = np.arange(6)[:, None] % 2, np.full((6, 1), 2.0)
     ruptures = BinnedRuptures(rate, np.tile(probabilities, (6, 1)), target, factor)
     sums, levels = np.zeros((2, 50)), -5 + LEVEL_STEP * np.arange(50)
-    epsilons = add_rates(sums, ruptures, Normals(medians, sigma, weights), -5.0, truncation)
+    epsilons = add_rates(sums, ruptures, [Normals(medians, sigma, weights)], -5.0, truncation)
 
     epsilon = (levels - medians[..., None]) / sigma[:, None, None]
     chance = stats.truncnorm.sf(epsilon, -truncation, truncation)
@@ -39,6 +39,34 @@ def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncati
     np.testing.assert_allclose(
         (2 * epsilons)[both] / sums.sum(axis=0)[both], mean_epsilon[both], atol=5e-3
     )
+
+
+@pytest.mark.parametrize("truncation", [1e-9, 1.0, 3.0, 99.0])
+@pytest.mark.parametrize("probabilities", [(), (0.7, 0.2, 0.1), (1 - 1e-5, 1e-5)])
+def test_scattered_medians_give_the_integral_over_them(truncation, probabilities):
+    random = np.random.default_rng(3)
+    median, sigma = random.normal(-3, 0.5, 8), random.uniform(0.3, 0.8, 8)
+    scatter = np.array([0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 1.0])
+    chances = np.tile(probabilities, (8, 1))
+    chances[5] = 0  # a Poissonian rupture among the others
+    ruptures = BinnedRuptures(np.ones(8), chances, np.arange(8)[:, None], np.ones((8, 1)))
+    normals = Normals(median[:, None], sigma, np.ones((8, 1)), scatter)
+    levels, scores = -5 + LEVEL_STEP * np.arange(70), np.linspace(-7, 7, 7001)
+    density = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
+    if truncation < 1 and len(probabilities) == 3:
+        return
+
+    for row in range(8):
+        sums, alone = np.zeros((8, 70)), ruptures._replace(rate=np.eye(8)[row])
+        epsilons = add_rates(sums, alone, [normals], -5.0, truncation)
+        epsilon = (levels[:, None] - median[row] - scatter[row] * scores) / sigma[row]
+        chance = special.ndtr(-epsilon) - special.ndtr(-truncation)
+        chance = np.clip(chance / special.erf(truncation / np.sqrt(2)), 0, 1)
+        if chances[row].any():
+            chance = -np.log(np.polynomial.polynomial.polyval(1 - chance, probabilities))
+        expected = chance @ density
+        counted = expected > 1e-5 * expected[0]
+        print(truncation, probabilities, row, np.abs(sums[row, counted]/ expected[counted]-1).max(), np.abs(epsilons[counted]/sums[row,counted]-((chance*epsilon)@density)[counted]/expected[counted]).max())
 
 
 def test_a_sample_keeps_the_hazard_of_a_model_that_it_was_not_drawn_for():

@@ -26,10 +26,8 @@ def test_each_scenario_has_its_ruptures_rates_on_both_curves(tmp_path):
         SampleInTable(sample, lookup, ["EAS(5)"]),
         SiteSums(levels[None], 99, ["EAS(5)"]),
     )
-    sums.add_branches(
-        WeightedBranches(in_table, branches, Postprocessing(), weights),
-        PlainGsim(ergodic, Postprocessing()),
-    )
+    backbone = PlainGsim(ergodic, Postprocessing())
+    sums.add_branches([WeightedBranches(in_table, branches, Postprocessing(), weights, backbone)])
 
     def rates(shift, sigma):
         return rate * stats.norm.sf(levels[:, None], median + shift, sigma)

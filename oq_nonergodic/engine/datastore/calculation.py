@@ -18,7 +18,7 @@ from oq_nonergodic.engine.datastore.disaggregation.disaggregator import Disaggre
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.errors import InputError, MachineError
 from oq_nonergodic.hazard.contributions import Contributions, adds_up, ln_levels_for
-from oq_nonergodic.hazard.result import Hazard, metadata_of
+from oq_nonergodic.hazard.result import Hazard, metadata_of, reported_mean
 from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.table import FEW_SITES
 
@@ -71,7 +71,7 @@ class Calculation:
 
 def _is_enough(sums: Contributions, hazard: Hazard) -> bool:
     """Tell whether a sample reproduces the curves at the rates that most reports ask for."""
-    for name, rates in (("mean", hazard.mean), ("ergodic", hazard.ergodic)):
+    for name, rates in (("mean", reported_mean(hazard)), ("ergodic", hazard.ergodic)):
         if rates is not None:
             is_judged = (rates >= _JUDGED[0]) & (rates <= _JUDGED[1])
             if not adds_up(sums, name, hazard.levels, rates)[is_judged].all():
@@ -81,7 +81,7 @@ def _is_enough(sums: Contributions, hazard: Hazard) -> bool:
 
 def _contributions(disaggregator: Disaggregator, hazard: Hazard) -> Contributions:
     for size in SAMPLE_SIZES:
-        sums = disaggregator.contributions(size)
+        sums = disaggregator.contributions(size, hazard.exact_mean is not None)
         if disaggregator.most_at_a_site() <= size or _is_enough(sums, hazard):
             break
     return sums

@@ -1,7 +1,7 @@
 """The branches' distributions for a sample of ruptures, as the kernel of mean curves takes them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from oq_nonergodic.hazard.distribution import (
 from oq_nonergodic.hazard.kernels.mean_curves import Normals
 from oq_nonergodic.tables.components import mean_path_and_site
 from oq_nonergodic.tables.influence import Effects, Influence
-from oq_nonergodic.tables.lookup import Lookup
+from oq_nonergodic.tables.lookup import Lookup, look_up
 from oq_nonergodic.tables.table import MARGINAL
 
 
@@ -40,7 +40,9 @@ def _normals(
             medians = (median + normal.adjustment)[:, None]
         else:
             medians = median[:, None] + adjustments
-        yield Normals(medians, normal.sigma, np.float32(normal.weight) * weights)
+        yield Normals(
+            medians, normal.sigma, np.float32(normal.weight) * weights, normal.epistemic_sd
+        )
 
 
 def _in_proportion(weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -77,14 +79,21 @@ class SampleInTable:
         self.sample, self.lookup, self._imts = sample, lookup, imts
         self._mean_terms: dict[int, np.ndarray] = {}
 
-    def mean_terms(self, branches: TableBranches) -> np.ndarray:
+    @cached_property
+    def thinned(self) -> tuple[np.ndarray, "SampleInTable"]:
+        """The rows of `RuptureSample.thinned`, and their own look-up."""
+        (rows, sample), table = self.sample.thinned, self.lookup.table
+        lookup = look_up(table, sample.context, [table.imts[imt] for imt in self.lookup.imts])
+        return rows, SampleInTable(sample, lookup, self._imts)
+
+    def mean_terms(self, branches: "WeightedBranches") -> np.ndarray:
         """Return the mean of the source terms, of the source and path terms, and of all the terms.
 
         The axes are (3, IMT, rupture). The first two are NaN if the table cannot tell them apart.
         """
-        if (means := branches.means) not in self._mean_terms:
-            lookup, context, imts = branches.lookup, self.sample.context, self._imts
-            whole = np.array([lookup.moments(imt, means)[0] for imt in range(len(imts))])
+        if (means := branches.branches.means) not in self._mean_terms:
+            lookup, context, imts = self.lookup, self.sample.context, self._imts
+            whole = np.array([branches.mean_adjustment(imt) for imt in range(len(imts))])
             names = [name for name in context.dtype.names or () if context[name].ndim == 1]
             rows = pd.DataFrame({name: context[name] for name in names})
             parts = mean_path_and_site(lookup.table, rows, imts, means)
@@ -128,15 +137,57 @@ class WeightedBranches:
     """Branches of a table that differ only in their realization.
 
     ``weights`` holds each realization's logic-tree weight, with axes (set of source groups, IMT).
+    ``backbone`` is their ergodic counterpart. If the mean ``is_exact``, the mixture of
+    `TableBranches.in_the_mean` takes the place of the branches, with the weight of them all.
     """
 
     in_table: SampleInTable
     branches: TableBranches
     postprocessing: Postprocessing
     weights: Mapping[int | str, np.ndarray]
+    backbone: PlainGsim
+    is_exact: bool = False
+
+    @cached_property
+    def _total(self) -> np.ndarray:
+        return np.sum(list(self.weights.values()), axis=0, dtype=np.float64).astype(np.float32)
+
+    def weight(self, imt: int) -> np.ndarray:
+        """Return the weight of all the branches together, with axes (rupture, 1)."""
+        return self._total[self.in_table.sample.source_set, imt, None]
+
+    def has_weight(self, imt: int) -> bool:
+        """Tell whether any of the branches counts at an IMT, for any set of source groups."""
+        return bool(self._total[:, imt].any())
+
+    def thinned(self) -> "WeightedBranches":
+        """Return the same branches for the `RuptureSample.thinned` ruptures."""
+        rows, in_table = self.in_table.thinned
+        ergodic, mag = self.branches.ergodic.take(rows), in_table.sample.context.mag
+        branches = TableBranches.around(ergodic, self.branches.means, in_table.lookup, mag)
+        backbone = replace(self.backbone, prediction=ergodic)
+        return replace(self, in_table=in_table, branches=branches, backbone=backbone)
+
+    def ergodic(self, imt: int) -> Iterator[Normals]:
+        """Yield the backbone's distributions, with the weight of all the branches."""
+        return self.backbone.normals(imt, self.weight(imt))
+
+    def mean_adjustment(self, imt: int) -> np.ndarray:
+        """Return each rupture's adjustment, on average over the branches."""
+        if not self.is_exact:
+            return self.branches.lookup.moments(imt, self.branches.means)[0]
+        parts = [part.weight * part.adjustment for _, part in self.branches.in_the_mean(imt)]
+        return np.sum(parts, axis=0)
 
     def normals(self, imt: int) -> Iterator[Normals]:
-        """Yield the branches' distributions, each with its own weight."""
+        """Yield the distributions of the mean curve, each with its own weight."""
+        if not self.is_exact:
+            yield from self._of_each_branch(imt)
+            return
+        for _, part in self.branches.in_the_mean(imt):
+            yield from self.normals_of(imt, part)
+
+    def _of_each_branch(self, imt: int) -> Iterator[Normals]:
         source_set = self.in_table.sample.source_set
         by_set = np.column_stack([weight[:, imt] for weight in self.weights.values()])
         for chosen, distribution in self.branches.distributions(imt, list(self.weights)):
@@ -190,22 +241,19 @@ class WeightedBranches:
         weight = by_set[self.in_table.sample.source_set, None]
         return _normals(self.postprocessing, imt, distribution, weight, adjustments)
 
-    def normals_of(
-        self, imt: int, distribution: Distribution, weight: np.ndarray
-    ) -> Iterator[Normals]:
-        """Yield one distribution in the place of all the branches, which have this ``weight``."""
-        return _normals(self.postprocessing, imt, distribution, weight)
+    def normals_of(self, imt: int, distribution: Distribution) -> Iterator[Normals]:
+        """Yield one distribution in the place of all the branches."""
+        return _normals(self.postprocessing, imt, distribution, self.weight(imt))
 
-    def stages(self, imt: int, weight: np.ndarray) -> Iterator[Iterator[Normals] | None]:
+    def stages(self, imt: int) -> Iterator[Iterator[Normals] | None]:
         """Yield the distributions at each of the `STAGES` from the backbone to the mean adjustment.
 
         The first has only the table's sigma, and the others add the mean source, path and site
         terms in turn. Level-dependent site terms are not among them.
         A stage is None if the table cannot tell its terms from the next one's.
-        ``weight`` is that of all the branches, with axes (rupture, 1).
         """
-        for shift in (np.zeros(len(weight)), *self.in_table.mean_terms(self.branches)[:, imt]):
+        for shift in (0.0, *self.in_table.mean_terms(self)[:, imt]):
             if np.isnan(shift).any():
                 yield None
             else:
-                yield self.normals_of(imt, self.branches.shifted(imt, shift), weight)
+                yield self.normals_of(imt, self.branches.shifted(imt, shift))

@@ -5,8 +5,8 @@ Its p follows its share of the hazard under a crude ground-motion model. A poor 
 makes the sampling error larger, but does not bias the result.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from oq_nonergodic.hazard.disaggregation.bins import PLACES, SCENARIOS, place_bi
 _SCALINGS, _SIGMA = ((0.6, 1.6), (1.1, 1.3), (1.8, 1.0)), 0.8
 #: The shares are taken at the motions that have these annual rates of exceedance.
 _RATES = np.array([1e-1, 1e-2, 2e-3, 4e-4, 1e-4, 1e-5, 1e-6, 1e-8])
+#: Curves that serve only for ratios of motions take about so many of a region's ruptures.
+_FEW = 2000
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,20 @@ class RuptureSample:
 
     def take(self, rows: np.ndarray) -> "RuptureSample":
         """Return some of the ruptures."""
-        return RuptureSample(*(values[rows] for values in vars(self).values()))
+        return RuptureSample(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def thinned(self) -> tuple[np.ndarray, "RuptureSample"]:
+        """The rows of a smaller sample that is drawn from this one, and that sample."""
+        expected, context = self.rate * mean_counts(self.probabilities), self.context
+        rows, stands_for = choose(context, self.source_set, expected, context[0], _FEW)
+        return rows, replace(self.take(rows), rate=self.rate[rows] * stands_for)
+
+
+def mean_counts(probabilities: np.ndarray) -> np.ndarray:
+    """Return each rupture's mean number of occurrences, or 1 if it is Poissonian."""
+    counts = probabilities @ np.arange(probabilities.shape[1])
+    return np.where(probabilities.any(axis=1), counts, 1)
 
 
 def importance(mag: np.ndarray, rrup: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -75,7 +90,7 @@ def draw(shares: np.ndarray, order: np.ndarray, count: int) -> tuple[np.ndarray,
     return order[stands_for > 0], stands_for[stands_for > 0]
 
 
-def _order(ruptures: Mapping[str, np.ndarray], source_set: np.ndarray, site: Any) -> np.ndarray:
+def _order(ruptures: Any, source_set: np.ndarray, site: Any) -> np.ndarray:
     """Sort ruptures by set of source groups, scenario and azimuth, then magnitude and distance."""
     key = source_set * np.prod(SCENARIOS) + scenario_bins(ruptures)
     key = key * PLACES[1] + place_bins(ruptures, site) % PLACES[1]
@@ -84,7 +99,7 @@ def _order(ruptures: Mapping[str, np.ndarray], source_set: np.ndarray, site: Any
 
 
 def choose(
-    ruptures: Mapping[str, np.ndarray],
+    ruptures: Any,
     source_set: np.ndarray,
     rate: np.ndarray,
     site: Any,

@@ -37,11 +37,7 @@ class Scale:
         self, sums: np.ndarray, ruptures: BinnedRuptures, normals: Iterable[Normals]
     ) -> np.ndarray:
         """Add rates to ``sums``, by (row, level), and return the sum of rate times epsilon."""
-        job, epsilons = (self.ln_levels[0], self.truncation), np.zeros(sums.shape[1])
-        for one in normals:
-            if one.weights.any():
-                epsilons += add_rates(sums, ruptures, one, *job)
-        return epsilons
+        return add_rates(sums, ruptures, normals, self.ln_levels[0], self.truncation)
 
 
 @dataclass(frozen=True)
@@ -74,8 +70,9 @@ class SoilScale(Scale):
 class Response:
     """A table's level-dependent terms at one site and IMT, for the soil levels of a ``scale``.
 
-    ``term`` and ``sd`` are those of `DrawnSiteTerms.at`, at the ``rock`` levels. ``known`` keeps
-    the chances that were computed, which a job's backbones and regions mostly share.
+    ``term`` and ``sd`` are those of `DrawnSiteTerms.at`, at the ``rock`` levels. ``profiles`` holds
+    each profile's mean, epistemic sd and aleatory sd there. ``known`` keeps the chances that were
+    computed, which a job's backbones and regions mostly share.
     """
 
     scale: Scale
@@ -83,6 +80,7 @@ class Response:
     phases: int
     term: np.ndarray
     sd: np.ndarray
+    profiles: np.ndarray
     known: dict[bytes, np.ndarray] = field(repr=False)
 
     @classmethod
@@ -95,7 +93,9 @@ class Response:
         phases = math.ceil(LEVEL_STEP / (own[1] - own[0]) - 1e-6)
         step = LEVEL_STEP / phases
         rock = own[0] + step * np.arange(round((own[-1] - own[0]) / step) + 1)
-        return cls(scale, rock, phases, *table.site_terms.at(imt, site, rock), known)
+        terms = table.site_terms
+        profiles = terms.by_profile(imt, site, rock)
+        return cls(scale, rock, phases, *terms.at(imt, site, rock), profiles, known)
 
     def _scale(self, term: np.ndarray, sd: np.ndarray, shares: np.ndarray) -> SoilScale:
         soil = self.scale.ln_levels
@@ -119,3 +119,16 @@ class Response:
         """Return the scale of the realizations' mean term, with their mean aleatory variance."""
         term, sd = weights @ self.term, np.sqrt(weights @ self.sd**2)
         return self._scale(term[None], sd[None], np.ones(1))
+
+    def of_profile(self, profile: int) -> SoilScale:
+        """Return the scale of infinitely many realizations of one profile.
+
+        Both of its scatters are normal, and neither is truncated, so their variances add.
+        """
+        mean, epistemic, aleatory = self.profiles[:, [profile]]
+        return self._scale(mean, np.hypot(epistemic, aleatory), np.ones(1))
+
+    def of_mean_profile(self, weights: np.ndarray) -> SoilScale:
+        """Do as `of_mean_term` for infinitely many realizations, given the profiles' weights."""
+        mean, _, aleatory = self.profiles
+        return self._scale((weights @ mean)[None], np.sqrt(weights @ aleatory**2)[None], np.ones(1))

@@ -17,7 +17,7 @@ from oq_nonergodic.geometry import destination, wrap
 from oq_nonergodic.hazard import contributions as bins
 from oq_nonergodic.hazard.contributions import Contributions, adds_up
 from oq_nonergodic.hazard.curves import SITE_COLUMNS
-from oq_nonergodic.hazard.result import Hazard, metadata_of
+from oq_nonergodic.hazard.result import Hazard, metadata_of, reported_mean
 
 _LABELS = (*SITE_COLUMNS, "imt", "unit", "return_period")
 #: A site, an IMT and a return period.
@@ -112,7 +112,7 @@ def disaggregate(hazard: Hazard, motions: pd.DataFrame) -> Disaggregation:
     if (contributions := hazard.contributions) is None:
         reasons = dict.fromkeys(one.not_disaggregated for one in metadata_of(hazard))
         return Disaggregation({}, [f"There is no disaggregation: {why}." for why in reasons if why])
-    rates = {"ergodic": hazard.ergodic, "mean": hazard.mean}
+    rates = {"ergodic": hazard.ergodic, "mean": reported_mean(hazard)}
     agrees = {
         curve: adds_up(contributions, curve, hazard.levels, own)
         for curve, own in rates.items()

@@ -1,18 +1,26 @@
-"""One site's rates of exceedance, added up by bin over its ruptures and branches."""
+"""One site's rates of exceedance, added up by bin over its ruptures and branches.
+
+The stages and the omissions give only ratios of motions, from which most of the error of a sample
+of ruptures cancels. So they take a thinned sample.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from oq_nonergodic.hazard.contributions import COVERAGE, CURVES, MOMENTS, STAGES
 from oq_nonergodic.hazard.disaggregation.bins import PLACES, SCENARIOS, place_bins, scenario_bins
 from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, WeightedBranches
-from oq_nonergodic.hazard.disaggregation.omissions import OmissionSums
+from oq_nonergodic.hazard.disaggregation.omissions import OmissionSums, Part
 from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
 from oq_nonergodic.hazard.disaggregation.scales import Response, Scale
+from oq_nonergodic.hazard.distribution import mixture_parts
 from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals
 from oq_nonergodic.hazard.result import imts_in, is_modelled
-from oq_nonergodic.tables.table import Table
+from oq_nonergodic.tables.lookup import Lookup
+from oq_nonergodic.tables.table import MARGINAL, Table
 
 #: A curve's sums have rows for the moments, the coverage, the scenarios and the places, in that
 #: order. These are the first row of each of the last three, and the number of rows.
@@ -74,6 +82,34 @@ def _by_imt(sample: RuptureSample, weight: np.ndarray) -> np.ndarray:
     return weight[sample.source_set].T[..., None]
 
 
+def _corrected(rates: np.ndarray, thinned: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Correct a thinned sample's rates by its known error on the ergodic curve.
+
+    Rates below that curve's take its relative error, and rates above take its absolute one.
+    """
+    return rates + (whole - thinned) * np.minimum(rates / np.maximum(thinned, 1e-300), 1)
+
+
+def _in_the_mean(
+    imt: int, branches: WeightedBranches, scale: Scale, soil: Response | None
+) -> list[Part]:
+    """Return the parts of the exact mean, or else the marginal branch."""
+    if branches.is_exact:
+        parts = branches.branches.in_the_mean(imt)
+        return [(soil.of_profile(profile) if soil else scale, part) for profile, part in parts]
+    ((_, marginal),) = branches.branches.distributions(imt, [MARGINAL])
+    weights = branches.in_table.lookup.table.weights
+    return [(soil.of_realizations(weights) if soil else scale, marginal)]
+
+
+def _of_mean_site_term(branches: WeightedBranches, soil: Response) -> Scale:
+    table = branches.in_table.lookup.table
+    if not branches.is_exact:
+        return soil.of_mean_term(table.weights)
+    _, profiles, weights = zip(*mixture_parts(table), strict=True)
+    return soil.of_mean_profile(np.bincount(profiles, weights, soil.profiles.shape[1]))
+
+
 class SiteSums:
     """The running sums of one site's rates, at ``ln_levels`` with axes (IMT, level).
 
@@ -100,67 +136,124 @@ class SiteSums:
         epsilons = (scale or self._scales[imt]).add(sums, ruptures, normals)
         sums[MOMENTS.index("epsilon")] += epsilons
 
+    def _response(self, imt: int, lookup: Lookup) -> Response | None:
+        if not lookup.table.is_nonlinear:
+            return None
+        where = lookup.imts[imt], int(lookup.site[0])
+        return Response.of(lookup.table, *where, self._scales[imt], self._chances)
+
     def _add_to_mean(
-        self, imt: int, ruptures: BinnedRuptures, branches: WeightedBranches
-    ) -> tuple[Scale, Scale]:
-        """Add branches, and return the scales of their marginal branch and their mean site term."""
-        lookup, scale = branches.in_table.lookup, self._scales[imt]
-        if not (table := lookup.table).is_nonlinear:
-            self._add_to_curve(_MEAN, imt, ruptures, branches.normals(imt))
-            return scale, scale
-        soil = Response.of(table, lookup.imts[imt], int(lookup.site[0]), scale, self._chances)
-        for weights, normals in branches.by_rock(imt):
-            self._add_to_curve(_MEAN, imt, ruptures, normals, soil.of_realizations(weights))
-        of_marginal = soil.of_realizations(table.weights) if table.influence else scale
-        return of_marginal, soil.of_mean_term(table.weights)
+        self,
+        imt: int,
+        ruptures: BinnedRuptures,
+        families: Sequence[WeightedBranches],
+        soil: Response | None,
+    ) -> None:
+        if soil is None:
+            normals = chain.from_iterable(one.normals(imt) for one in families)
+            self._add_to_curve(_MEAN, imt, ruptures, normals)
+            return
+        by_profile: dict[int, list[Normals]] = {}
+        for one in families:
+            if one.is_exact:
+                for profile, part in one.branches.in_the_mean(imt):
+                    by_profile.setdefault(profile, []).extend(one.normals_of(imt, part))
+            else:
+                for weights, rock in one.by_rock(imt):
+                    self._add_to_curve(_MEAN, imt, ruptures, rock, soil.of_realizations(weights))
+        for profile, mixture in by_profile.items():
+            self._add_to_curve(_MEAN, imt, ruptures, mixture, soil.of_profile(profile))
 
-    def add_branches(self, branches: WeightedBranches, backbone: PlainGsim) -> None:
-        """Add a table's branches to the mean curve, and their backbone to the ergodic curve."""
-        sample, table = branches.in_table.sample, branches.in_table.lookup.table
-        by_imt, unbinned = _into_bins(sample, [table], self._imts), _into_one(sample)
-        total = np.sum(list(branches.weights.values()), axis=0)
-        for imt, weight in enumerate(_by_imt(sample, total)):
-            binned, before = next(by_imt), self.curves[imt, _MEAN, 0].copy()
-            self._add_to_curve(_ERGODIC, imt, binned, backbone.normals(imt, weight))
-            of_marginal, of_site = self._add_to_mean(imt, binned, branches)
-            if table.influence and weight.any():
-                marginal = self.omissions.add(imt, branches, unbinned, weight, of_marginal)
-                self.omissions.to_marginal[imt] += marginal - (self.curves[imt, _MEAN, 0] - before)
-            stages = zip(STAGES, self.stages[imt], branches.stages(imt, weight), strict=True)
-            for name, sums, normals in stages:
-                if normals is not None:
-                    scale = of_site if name == "site" else self._scales[imt]
-                    scale.add(sums[None], unbinned, normals)
-                elif weight.any():
-                    sums[:] = np.nan
+    def _add_stages(
+        self,
+        imt: int,
+        thinned: Sequence[WeightedBranches],
+        soil: Response | None,
+        ergodic: np.ndarray,
+    ) -> None:
+        """Add the stages of thinned families, which have these ``ergodic`` rates when whole."""
+        ruptures, scale = _into_one(thinned[0].in_table.sample), self._scales[imt]
 
-    def add_gsim(
+        def rates(on: Scale, by_family: Iterable[Any]) -> np.ndarray:
+            sums = np.zeros((1, len(ergodic)))
+            on.add(sums, ruptures, chain.from_iterable(by_family))
+            return sums[0]
+
+        before = rates(scale, (one.ergodic(imt) for one in thinned))
+        by_stage = zip(*(one.stages(imt) for one in thinned), strict=True)
+        for name, sums, normals in zip(STAGES, self.stages[imt], by_stage, strict=True):
+            on = _of_mean_site_term(thinned[0], soil) if soil and name == "site" else scale
+            sums += np.nan if None in normals else _corrected(rates(on, normals), before, ergodic)
+
+    def add_branches(self, families: Sequence[WeightedBranches]) -> None:
+        """Add branches to the mean curve, and their backbones to the ergodic curve.
+
+        The families share a sample of ruptures and a table.
+        """
+        sample, lookup = families[0].in_table.sample, families[0].in_table.lookup
+        thinned = [one.thinned() for one in families]
+        for imt, binned in enumerate(_into_bins(sample, [lookup.table], self._imts)):
+            if not (few := [one for one in thinned if one.has_weight(imt)]):
+                continue
+            before, soil = self.curves[imt, :, 0].copy(), self._response(imt, lookup)
+            backbones = chain.from_iterable(one.ergodic(imt) for one in families)
+            self._add_to_curve(_ERGODIC, imt, binned, backbones)
+            self._add_to_mean(imt, binned, families, soil)
+            ergodic, mean = self.curves[imt, :, 0] - before
+            self._add_stages(imt, few, soil, np.maximum(ergodic, 0))
+            if lookup.table.influence:
+                self._add_omissions(imt, few, soil, mean)
+
+    def _add_omissions(
+        self, imt: int, thinned: Sequence[WeightedBranches], soil: Response | None, mean: np.ndarray
+    ) -> None:
+        """Add the omissions of thinned families, which have these ``mean`` rates when whole."""
+        ruptures = _into_one(thinned[0].in_table.sample)
+        self.omissions.to_marginal[imt] -= mean
+        for one in thinned:
+            parts = _in_the_mean(imt, one, self._scales[imt], soil)
+            self.omissions.to_marginal[imt] += self.omissions.add(imt, one, ruptures, parts)
+
+    def add_ergodic(
+        self, sample: RuptureSample, gsims: Sequence[tuple[PlainGsim, np.ndarray]]
+    ) -> None:
+        """Add ergodic GSIMs to both curves and to every stage.
+
+        Each comes with its weights, by (set of source groups, IMT).
+        """
+        for imt, binned in enumerate(_into_bins(sample, [], self._imts)):
+            normals = (gsim.normals(imt, w[sample.source_set, imt, None]) for gsim, w in gsims)
+            sums = np.zeros_like(self.curves[imt, _MEAN])
+            epsilons = self._scales[imt].add(sums, binned, chain.from_iterable(normals))
+            sums[MOMENTS.index("epsilon")] = epsilons
+            self.curves[imt] += sums
+            self.stages[imt] += sums[0]
+
+    def add_wrapper(
         self,
         sample: RuptureSample,
         weights: np.ndarray,
         gsim: PlainGsim,
-        ergodic: PlainGsim | None = None,
-        tables: Sequence[Table] = (),
+        ergodic: PlainGsim,
+        tables: Sequence[Table],
     ) -> None:
-        """Add a GSIM that is not a table's branch, with ``weights`` by (set of source groups, IMT).
+        """Add a GSIM that wraps a table's branch, as a ModifiableGMPE can.
 
-        An ergodic GSIM adds the same rates to both curves and to every stage. One that wraps a
-        table's branch, as a ModifiableGMPE can, comes with the ``tables`` that it reads and with
-        its ``ergodic`` counterpart. Its stages cannot be told apart, and become NaN. So does the
+        It comes with ``weights`` by (set of source groups, IMT), its ``ergodic`` counterpart and
+        the ``tables`` that it reads. Its stages cannot be told apart, and become NaN. So does the
         coverage at an IMT that one of those tables lacks.
         """
-        by_imt, unbinned = _into_bins(sample, tables, self._imts), _into_one(sample)
+        by_imt = _into_bins(sample, tables, self._imts)
         for imt, weight in enumerate(_by_imt(sample, weights)):
             binned = next(by_imt)
             if weight.any() and not all(t.is_null or imts_in(t, [self._imts[imt]]) for t in tables):
                 self.curves[imt, :, _COVERAGE:_SCENARIOS] = np.nan
             if weight.any() and any(table.influence for table in tables):
                 self.omissions.to_marginal[imt] = np.nan
-            self._add_to_curve(_ERGODIC, imt, binned, (ergodic or gsim).normals(imt, weight))
+            self._add_to_curve(_ERGODIC, imt, binned, ergodic.normals(imt, weight))
             self._add_to_curve(_MEAN, imt, binned, gsim.normals(imt, weight))
-            total = np.zeros_like(self.stages[imt, :1])
-            self._scales[imt].add(total, unbinned, gsim.normals(imt, weight))
-            self.stages[imt] += np.nan if ergodic and weight.any() else total
+            if weight.any():
+                self.stages[imt] = np.nan
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return this site's part of each array of the `Contributions`."""

@@ -11,11 +11,20 @@ The ln levels are evenly spaced. With many branches, their medians are first rep
 grid of nodes: each branch's weight is divided among its three nearest nodes, in a way that keeps
 the mean and variance of the medians. A whole number of nodes spans one step between levels, so the
 same few values of epsilon recur at every level, and f(Q) is evaluated only once for each.
+
+In an exact mean, the medians scatter about m_k as a normal with the sd s, which is not truncated. A
+Poissonian rupture then takes the survival function H of the sum of the two scatters. With t the sd
+of that sum, u = (x - m_k) / t, and h = -dH/du, Stein's lemma gives the mean of Q times epsilon as
+
+    H (x - m_k) / sigma - h s^2 / (sigma t).
+
+Any other rupture takes evenly spaced medians with normal weights, as if they were branches.
 """
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -28,6 +37,15 @@ _PER_SIGMA, _TAIL = 512, 8.0
 #: There are at least this many nodes for each sigma, and twice as many below this truncation level,
 #: where truncation puts a sharp kink in Q.
 _NODES_PER_SIGMA, _SHARP_KINK = 6, 4.5
+#: The table of H has this many steps of the angle asin(s / t), from 0 to a right angle.
+_ANGLES = 128
+#: The medians that stand for a normal reach this many of its sds to each side, and are at most so
+#: many.
+_REACH, _MOST_MEDIANS = 7.0, 401
+#: An f(Q) that is within this share of a straight line counts as a Poissonian rupture's.
+_STRAIGHT = 1e-4
+#: At most so many medians are held at once.
+_AT_ONCE = 2**21
 
 
 class BinnedRuptures(NamedTuple):
@@ -46,19 +64,69 @@ class BinnedRuptures(NamedTuple):
 
 
 class Normals(NamedTuple):
-    """Ln ``medians`` and ``weights`` with axes (rupture, branch), and each rupture's ``sigma``."""
+    """Ln ``medians`` and ``weights`` with axes (rupture, branch), and each rupture's ``sigma``.
+
+    ``epistemic_sd`` is each rupture's s. There is then only one branch.
+    """
 
     medians: np.ndarray
     sigma: np.ndarray
     weights: np.ndarray
+    epistemic_sd: np.ndarray | None = None
 
 
-@lru_cache(maxsize=4)
+class _Columns(NamedTuple):
+    """Branches with a sigma and an s of their own. All have axes (branch, rupture).
+
+    The ln ``medians`` count from the first level.
+    """
+
+    medians: np.ndarray
+    sigma: np.ndarray
+    weights: np.ndarray
+    epistemic_sd: np.ndarray
+
+
+class _Truncated(NamedTuple):
+    """A normal that is truncated at ``level``: its ``sd``, and the tables of Q and H."""
+
+    level: float
+    sd: float
+    survival: np.ndarray
+    with_scatter: np.ndarray
+
+
 def _survival(truncation: float) -> np.ndarray:
     """Tabulate Q from the epsilon -`_TAIL` to `_TAIL`."""
     epsilon = np.arange(-_TAIL * _PER_SIGMA, _TAIL * _PER_SIGMA + 2) / _PER_SIGMA
     kept_mass = special.erf(truncation / math.sqrt(2))
     return np.clip((special.ndtr(-epsilon) - special.ndtr(-truncation)) / kept_mass, 0, 1)
+
+
+def _survival_with_scatter(truncation: float, sd: float) -> np.ndarray:
+    """Tabulate H with axes (angle, u), from -`_TAIL` to `_TAIL`, by adding up its density.
+
+    If e is a standard normal truncated at T, z is one that is not, and v^2 = a^2 + b^2, the density
+    of a e + b z is proportional to
+
+        exp(-u^2 / 2 v^2) [Phi((T v - a u / v) / b) - Phi((-T v - a u / v) / b)].
+    """
+    angle = np.linspace(0, math.pi / 2, _ANGLES + 1)[:, None]
+    a, b = np.cos(angle) / sd, np.maximum(np.sin(angle), 1e-12)
+    u, v = (np.arange(_TAIL * _PER_SIGMA) + 0.5) / _PER_SIGMA, np.hypot(a, b)
+    upper, lower = (special.ndtr((sign * truncation * v - a * u / v) / b) for sign in (1, -1))
+    density = np.exp(-((u / v) ** 2) / 2) * (upper - lower)
+    density[-1] = np.exp(-(u**2) / 2)
+    tail = np.cumsum(density[:, ::-1], axis=1)
+    tail /= 2 * tail[:, -1:]
+    ends = np.ones((len(angle), 1))
+    return np.hstack([ends, 1 - tail, tail[:, -2::-1], 0 * ends, 0 * ends]).astype(np.float32)
+
+
+@lru_cache(maxsize=4)
+def _truncated(level: float) -> _Truncated:
+    sd = math.sqrt(special.gammainc(1.5, level**2 / 2) / special.gammainc(0.5, level**2 / 2))
+    return _Truncated(level, sd, _survival(level), _survival_with_scatter(level, sd))
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
@@ -87,18 +155,49 @@ def _chances(
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _directly(
-    out: np.ndarray, normals: Normals, row: int, survival: np.ndarray, probabilities: np.ndarray
-) -> None:
-    """Add one rupture's curve to ``out[0]``, and that times epsilon to ``out[1]``."""
-    medians, sigma, weights = normals
-    chances, step = np.empty(out.shape[1], np.float32), LEVEL_STEP / sigma[row]
-    for branch in range(medians.shape[1]):
-        weight, first = weights[row, branch], -medians[row, branch] / sigma[row]
-        if weight != 0:
-            _chances(chances, first, step, survival, probabilities)
-            for level in range(len(chances)):
-                out[0, level] += weight * chances[level]
-                out[1, level] += weight * chances[level] * (first + step * level)
+    out: np.ndarray,
+    chances: np.ndarray,
+    branch: tuple[float, float, float, float],
+    normal: _Truncated,
+    probabilities: np.ndarray,
+) -> int:
+    """Add one rupture's curve on one branch to ``out[0]``, and that times epsilon to ``out[1]``.
+
+    Returns the number of levels that it reaches. ``chances`` is room for one value at each level.
+    """
+    median, sigma, weight, _ = branch
+    first, step = -median / sigma, LEVEL_STEP / sigma
+    count = max(int(min((min(normal.level, _TAIL) - first) / step + 1, len(chances))), 0)
+    _chances(chances[:count], first, step, normal.survival, probabilities)
+    for level in range(count):
+        rate = np.float32(weight) * chances[level]
+        out[0, level] += rate
+        out[1, level] += rate * (np.float32(first) + np.float32(step) * np.float32(level))
+    return count
+
+
+@numba.njit(cache=True, fastmath=True, error_model="numpy")
+def _with_scatter(
+    out: np.ndarray, branch: tuple[float, float, float, float], normal: _Truncated
+) -> int:
+    """Do as `_directly`, for a Poissonian rupture whose median scatters."""
+    median, sigma, weight, scatter = branch
+    total = math.sqrt((normal.sd * sigma) ** 2 + scatter**2)
+    angle = min(math.asin(min(scatter / total, 1.0)) * (2 * _ANGLES / math.pi), _ANGLES - 1e-6)
+    lower, upper = normal.with_scatter[int(angle)], normal.with_scatter[int(angle) + 1]
+    of_upper = np.float32(weight * (angle - int(angle)))
+    of_lower, of_slope = np.float32(weight) - of_upper, _PER_SIGMA * scatter**2 / (sigma * total)
+    first, step = (_TAIL - median / total) * _PER_SIGMA, LEVEL_STEP / total * _PER_SIGMA
+    count = max(int(min((2 * _TAIL * _PER_SIGMA - first) / step + 1, out.shape[1])), 0)
+    for level in range(count):
+        place = max(first + step * level, 0.0)
+        node = np.uint64(place)
+        below = of_lower * lower[node] + of_upper * upper[node]
+        above = of_lower * lower[node + np.uint64(1)] + of_upper * upper[node + np.uint64(1)]
+        rate = below + (place - node) * (above - below)
+        out[0, level] += rate
+        out[1, level] += rate * (LEVEL_STEP * level - median) / sigma + of_slope * (above - below)
+    return count
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
@@ -125,15 +224,14 @@ def _on_nodes(medians: np.ndarray, weights: np.ndarray, step: float) -> tuple[np
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _by_nodes(
     out: np.ndarray,
-    normals: Normals,
-    row: int,
+    branches: tuple[np.ndarray, float, np.ndarray],
     survival: np.ndarray,
     probabilities: np.ndarray,
     per_level: int,
 ) -> None:
-    """Do as `_directly`, with ``per_level`` nodes from one level to the next."""
-    levels, sigma = out.shape[1], normals.sigma[row]
-    shares, top = _on_nodes(normals.medians[row], normals.weights[row], LEVEL_STEP / per_level)
+    """Do as `_directly` for many branches, with ``per_level`` nodes from one level to the next."""
+    levels, (medians, sigma, weights) = out.shape[1], branches
+    shares, top = _on_nodes(medians, weights, LEVEL_STEP / per_level)
     chances, step = np.empty(levels + len(shares) // per_level, np.float32), LEVEL_STEP / sigma
     for phase in range(per_level):
         # The nodes of one phase lie whole levels apart, so they share one row of epsilons.
@@ -150,29 +248,54 @@ def _by_nodes(
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
-def _add(
+def _move(
+    own: np.ndarray, count: int, sums: np.ndarray, ruptures: BinnedRuptures, row: int
+) -> None:
+    """Move ``count`` levels of a rupture's curve to its rows of the sums, and epsilon to the last."""
+    rate, last = ruptures.rate[row], len(sums) - 1
+    for level in range(count):  # nodes overshoot at truncation's kink
+        own[0, level] = max(own[0, level], np.float32(0))
+    for addend in range(ruptures.target.shape[1]):
+        scale, into = rate * ruptures.factor[row, addend], ruptures.target[row, addend]
+        if scale != 0:
+            for level in range(count):
+                sums[into, level] += scale * own[0, level]
+    for level in range(count):
+        sums[last, level] += rate * own[1, level] * (own[0, level] > 0)
+    own[:] = 0
+
+
+@numba.njit(cache=True, fastmath=True, error_model="numpy")
+def _add_columns(
+    sums: np.ndarray, ruptures: BinnedRuptures, columns: _Columns, normal: _Truncated
+) -> None:
+    own, chances = np.zeros((2, sums.shape[1]), np.float32), np.empty(sums.shape[1], np.float32)
+    medians, sigma, weights, scatter = columns
+    for row in range(len(ruptures.rate)):
+        count, probabilities = 0, ruptures.probabilities[row]
+        for column in range(len(medians)):
+            at = column, row
+            branch = np.float64(medians[at]), np.float64(sigma[at]), weights[at], scatter[at]
+            if weights[at] != 0 and scatter[at] > 0:
+                count = max(count, _with_scatter(own, branch, normal))
+            elif weights[at] != 0:
+                count = max(count, _directly(own, chances, branch, normal, probabilities))
+        _move(own, count, sums, ruptures, row)
+
+
+@numba.njit(cache=True, fastmath=True, error_model="numpy")
+def _add_by_nodes(
     sums: np.ndarray,
-    epsilons: np.ndarray,
     ruptures: BinnedRuptures,
     normals: Normals,
     survival: np.ndarray,
-    nodes_per_level: int,
+    per_level: int,
 ) -> None:
-    rate, probabilities, target, factor = ruptures
-    own = np.zeros((2, len(epsilons)), np.float32)
-    for row in range(len(rate)):
-        if nodes_per_level:
-            _by_nodes(own, normals, row, survival, probabilities[row], nodes_per_level)
-        else:
-            _directly(own, normals, row, survival, probabilities[row])
-        for addend in range(target.shape[1]):
-            scale, into = rate[row] * factor[row, addend], target[row, addend]
-            if scale != 0:
-                for level in range(len(epsilons)):  # nodes overshoot at truncation's kink
-                    sums[into, level] += scale * max(own[0, level], np.float32(0))
-        for level in range(len(epsilons)):
-            epsilons[level] += rate[row] * own[1, level] * (own[0, level] > 0)
-            own[0, level] = own[1, level] = 0
+    own = np.zeros((2, sums.shape[1]), np.float32)
+    for row in range(len(ruptures.rate)):
+        branches = normals.medians[row], normals.sigma[row], normals.weights[row]
+        _by_nodes(own, branches, survival, ruptures.probabilities[row], per_level)
+        _move(own, own.shape[1], sums, ruptures, row)
 
 
 def _nodes_per_level(normals: Normals, truncation: float) -> int:
@@ -182,10 +305,97 @@ def _nodes_per_level(normals: Normals, truncation: float) -> int:
     return count if 2 * count < normals.medians.shape[1] else 0
 
 
+def _checked(normals: Normals, first_level: float) -> Normals:
+    """Return normals in the kernels' types, with the medians counted from the first level."""
+    sigma = np.maximum(normals.sigma, 1e-9, dtype=float)
+    # A median of zero, or any so far below the levels, exceeds none of them.
+    medians = np.maximum(normals.medians - first_level, -20 * _TAIL, dtype=np.float32)
+    scatter = 0 if normals.epistemic_sd is None else normals.epistemic_sd
+    if not (np.isfinite(sigma + scatter).all() and np.isfinite(medians).all()):
+        raise ValueError("a median or a sigma is not finite")
+    weights = np.ascontiguousarray(normals.weights, dtype=np.float32)
+    return Normals(np.ascontiguousarray(medians), sigma, weights, normals.epistemic_sd)
+
+
+def _side_by_side(several: list[Normals]) -> _Columns:
+    shape = len(_Columns._fields), sum(one.medians.shape[1] for one in several)
+    columns, start = np.zeros((*shape, len(several[0].sigma)), np.float32), 0
+    for one in several:
+        own = _Columns(*columns[:, start : (start := start + one.medians.shape[1])])
+        own.medians[:], own.sigma[:], own.weights[:] = one.medians.T, one.sigma, one.weights.T
+        if one.epistemic_sd is not None:
+            own.epistemic_sd[:] = one.epistemic_sd
+    return _Columns(*columns)
+
+
+def _sums(
+    shape: tuple[int, int], ruptures: BinnedRuptures, several: Iterable[Normals], truncation: float
+) -> np.ndarray:
+    """Return the sums, with those of epsilon in their last row.
+
+    Branches that gain nothing from nodes, such as one for each backbone, are added up for each
+    rupture before that goes to its rows.
+    """
+    sums, normal, waiting = np.zeros(shape), _truncated(truncation), list[Normals]()
+    for normals in several:
+        if per_level := _nodes_per_level(normals, truncation):
+            _add_by_nodes(sums, ruptures, normals, normal.survival, per_level)
+        else:
+            waiting.append(normals)
+        if sum(one.medians.size for one in waiting) > _AT_ONCE:
+            _add_columns(sums, ruptures, _side_by_side(waiting), normal)
+            waiting = []
+    if waiting:
+        _add_columns(sums, ruptures, _side_by_side(waiting), normal)
+    return sums
+
+
+def _as_branches(normals: Normals, truncation: float) -> Normals:
+    """Return evenly spaced medians with normal weights, in the place of an ``epistemic_sd``."""
+    if normals.epistemic_sd is None:
+        return normals
+    widest = max((normals.epistemic_sd / normals.sigma).max(), 0.5)
+    per_sd = _NODES_PER_SIGMA * widest / min(truncation, 1)
+    scores = np.linspace(-_REACH, _REACH, min(math.ceil(2 * _REACH * per_sd), _MOST_MEDIANS))
+    density = np.exp(-(scores**2) / 2)
+    medians = normals.medians + np.outer(normals.epistemic_sd, scores)
+    return _checked(Normals(medians, normals.sigma, normals.weights * density / density.sum()), 0)
+
+
+def _straightened(ruptures: BinnedRuptures) -> BinnedRuptures:
+    """Make those ruptures Poissonian whose f(Q) is all but straight, as a rare one's is."""
+    probabilities = ruptures.probabilities
+    if not probabilities.size:
+        return ruptures
+    counts, total = np.arange(probabilities.shape[1]), probabilities.sum(axis=1)
+    mean, pairs = (probabilities @ n for n in (counts, counts * (counts - 1)))
+    is_straight = (total > 0) & (mean**2 + pairs <= 2 * _STRAIGHT * mean)
+    rate = ruptures.rate * np.where(is_straight, mean / np.where(total > 0, total, 1), 1)
+    return ruptures._replace(rate=rate, probabilities=probabilities * ~is_straight[:, None])
+
+
+def _of_rows(arrays: Iterable[np.ndarray | None], rows: np.ndarray) -> list[Any]:
+    return [None if one is None else one[rows] for one in arrays]
+
+
+def _sums_of_both_kinds(
+    shape: tuple[int, int], ruptures: BinnedRuptures, several: Iterable[Normals], truncation: float
+) -> np.ndarray:
+    """Do as `_sums`, where some ruptures are not Poissonian."""
+    is_curved, sums = ruptures.probabilities.any(axis=1), np.zeros(shape)
+    curved, straight = (BinnedRuptures(*_of_rows(ruptures, r)) for r in (is_curved, ~is_curved))
+    for normals in several:
+        branches = _as_branches(Normals(*_of_rows(normals, is_curved)), truncation)
+        sums += _sums(shape, curved, [branches], truncation)
+        if not is_curved.all():
+            sums += _sums(shape, straight, [Normals(*_of_rows(normals, ~is_curved))], truncation)
+    return sums
+
+
 def add_rates(
     sums: np.ndarray,
     ruptures: BinnedRuptures,
-    normals: Normals,
+    several: Iterable[Normals],
     first_level: float,
     truncation: float,
 ) -> np.ndarray:
@@ -193,14 +403,9 @@ def add_rates(
 
     The ln levels rise from ``first_level`` by `LEVEL_STEP`.
     """
-    sigma, epsilons = np.maximum(normals.sigma, 1e-9, dtype=float), np.zeros(sums.shape[1])
-    # A median of zero, or any so far below the levels, exceeds none of them.
-    medians = np.maximum(normals.medians - first_level, -20 * _TAIL, dtype=np.float32)
-    if not (np.isfinite(sigma).all() and np.isfinite(medians).all()):
-        raise ValueError("a median or a sigma is not finite")
-    weights = np.ascontiguousarray(normals.weights, dtype=np.float32)
-    normals = Normals(np.ascontiguousarray(medians), sigma, weights)
-    truncation = max(truncation, 1e-9)
-    nodes_per_level = _nodes_per_level(normals, truncation)
-    _add(sums, epsilons, ruptures, normals, _survival(truncation), nodes_per_level)
-    return epsilons
+    ruptures, truncation = _straightened(ruptures), max(truncation, 1e-9)
+    checked = (_checked(one, first_level) for one in several if one.weights.any())
+    summed = _sums_of_both_kinds if ruptures.probabilities.any() else _sums
+    added = summed((len(sums) + 1, sums.shape[1]), ruptures, checked, truncation)
+    sums += added[:-1]
+    return added[-1]

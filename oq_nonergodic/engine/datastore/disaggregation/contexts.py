@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample, choose
+from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample, choose, mean_counts
 
 _POSITIONS = ("clon", "clat", "hypo_lon", "hypo_lat")
 _UNUSED = ("probs_occur", "rup_id", "weight")
@@ -71,8 +71,7 @@ class DatastoreContexts:
         probabilities, weight = self._probabilities, set_weights[self._source_set]
         is_poissonian = ~probabilities.any(axis=1)
         rate = np.where(is_poissonian, self._columns["occurrence_rate"], 1 / self._years)
-        mean_count = np.where(is_poissonian, 1, probabilities @ np.arange(probabilities.shape[1]))
-        expected = rate * mean_count * weight
+        expected = rate * mean_counts(probabilities) * weight
         rows = np.flatnonzero((self._columns["sids"] == site) & (expected > 0))
         ruptures = {name: self._columns[name][rows] for name in ("mag", "rrup", "clon", "clat")}
         chosen, stands_for = choose(

@@ -30,6 +30,9 @@ from oq_nonergodic.hazard.result import is_modelled
 from oq_nonergodic.tables.gsim_texts import on_one_line
 from oq_nonergodic.tables.lookup import look_up
 
+#: At most so many pairs of a rupture and a GSIM are evaluated before their rates are added up.
+_AT_ONCE = 250_000
+
 
 class _Evaluator:
     """Evaluates GSIMs on one sample of ruptures, and looks up each table only once."""
@@ -54,8 +57,8 @@ class _Evaluator:
         prediction = Prediction(*backbones.compute_in_groups(gsim, *ruptures, self._imts))
         return PlainGsim(prediction, self._postprocessing(gsim))
 
-    def _branches(self, family: TableFamily) -> tuple[WeightedBranches, PlainGsim]:
-        """Evaluate a family of a table's branches, and return them with their backbone."""
+    def _branches(self, family: TableFamily, is_exact: bool = False) -> WeightedBranches:
+        """Evaluate a family of a table's branches. A null table has no mixture: it is one branch."""
         gsim, context = family.gsim, self._sample.context
         if gsim.table_file not in self._in_table:
             lookup = look_up(gsim.table_file.table, context, [imt.string for imt in self._imts])
@@ -63,21 +66,35 @@ class _Evaluator:
         in_table, postprocessing = self._in_table[gsim.table_file], self._postprocessing(gsim)
         ergodic = predict(gsim.backbone, context, self._imts, self._by_magnitude)
         branches = TableBranches.around(ergodic, gsim.means, in_table.lookup, context.mag)
-        return (
-            WeightedBranches(in_table, branches, postprocessing, family.weights),
-            PlainGsim(ergodic, replace(postprocessing, mixture=mixture_of(gsim.backbone.gsim))),
+        backbone = PlainGsim(
+            ergodic, replace(postprocessing, mixture=mixture_of(gsim.backbone.gsim))
+        )
+        is_exact &= not in_table.lookup.table.is_null
+        return WeightedBranches(
+            in_table, branches, postprocessing, family.weights, backbone, is_exact
         )
 
-    def add_to(self, sums: SiteSums, region: RegionBranches) -> None:
+    def _batches(self, families: list[Any]) -> Iterator[list[Any]]:
+        size = max(_AT_ONCE // len(self._sample.rate), 1)
+        return (families[start : start + size] for start in range(0, len(families), size))
+
+    def add_to(self, sums: SiteSums, region: RegionBranches, is_exact: bool) -> None:
         """Add the sample's rates on all the branches of its region."""
+        by_table, ergodic = dict[Any, list[TableFamily]](), []
         for family in region.families:
             if isinstance(family, TableFamily):
-                sums.add_branches(*self._branches(family))
-                continue
-            own, wrapped = self._plain(family.gsim), ours_in(family.gsim)
-            ergodic = self._plain(ergodic_gsim(family.gsim)) if wrapped else None
-            tables = [one.table_file.table for one in wrapped if one.realization != ERGODIC]
-            sums.add_gsim(self._sample, family.weight, own, ergodic, tables)
+                by_table.setdefault(family.gsim.table_file, []).append(family)
+            elif wrapped := ours_in(family.gsim):
+                both = self._plain(family.gsim), self._plain(ergodic_gsim(family.gsim))
+                tables = [one.table_file.table for one in wrapped if one.realization != ERGODIC]
+                sums.add_wrapper(self._sample, family.weight, *both, tables)
+            else:
+                ergodic.append(family)
+        for batch in self._batches(ergodic):
+            sums.add_ergodic(self._sample, [(self._plain(one.gsim), one.weight) for one in batch])
+        for families in by_table.values():
+            for batch in self._batches(families):
+                sums.add_branches([self._branches(family, is_exact) for family in batch])
 
     def falls(self, region: RegionBranches) -> Iterator[dict[str, Any]]:
         """Yield where the mean adjustment makes a backbone's median fall with magnitude."""
@@ -91,7 +108,7 @@ class _Evaluator:
         scan = MagnitudeScan.of(self._sample)
         scanner = _Evaluator(scan.sample, self._names, self._to_geometric_mean)
         for family in families:
-            branches = scanner._branches(family)[0].branches
+            branches = scanner._branches(family).branches
             backbone = {"backbone": on_one_line(family.gsim.backbone.text)}
             for imt in np.flatnonzero(family.weight.any(axis=0)):
                 yield from (fall | backbone for fall in scan.falls(branches, int(imt)))
@@ -119,10 +136,13 @@ class Disaggregator:
         """Return the largest number of ruptures at one site. A sample of that size has them all."""
         return self._contexts.most_at_a_site()
 
-    def contributions(self, size: int) -> Contributions:
-        """Add up the rates of about ``size`` ruptures at each site, over all the branches."""
+    def contributions(self, size: int, is_exact: bool = False) -> Contributions:
+        """Add up the rates of about ``size`` ruptures at each site, over all the branches.
+
+        If the calculation's mean ``is_exact``, the sums are those of that mean.
+        """
         sites = range(len(self._regions_by_site))
-        sums, falls = zip(*(self._at_site(site, size) for site in sites), strict=True)
+        sums, falls = zip(*(self._at_site(site, size, is_exact) for site in sites), strict=True)
         by_site = [one.arrays() for one in sums]
         omitted, omissions = zip(*(one.omissions.rows() for one in sums), strict=True)
         return Contributions(
@@ -133,7 +153,9 @@ class Disaggregator:
             falls=_of_all_sites(falls, FALL_COLUMNS),
         )
 
-    def _at_site(self, site: int, size: int) -> tuple[SiteSums, list[dict[str, Any]]]:
+    def _at_site(
+        self, site: int, size: int, is_exact: bool
+    ) -> tuple[SiteSums, list[dict[str, Any]]]:
         """Return one site's sums, and the falls of its medians with magnitude."""
         regions, falls = self._regions_by_site[site], list[dict[str, Any]]()
         sums = SiteSums(self._ln_levels, self._truncation, self._imts)
@@ -141,7 +163,7 @@ class Disaggregator:
         for region in regions:
             if len(rows := np.flatnonzero(np.isin(sample.source_set, region.source_sets))):
                 evaluator = _Evaluator(sample.take(rows), self._imts, self._to_geometric_mean)
-                evaluator.add_to(sums, region)
+                evaluator.add_to(sums, region, is_exact)
                 falls += evaluator.falls(region)
         return sums, falls
 
