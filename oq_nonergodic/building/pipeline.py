@@ -5,6 +5,7 @@ from collections.abc import Callable
 from oq_nonergodic.building.assembly import assemble
 from oq_nonergodic.building.budget.accounting import with_budget
 from oq_nonergodic.building.domain import SimulationDomain, lay_out
+from oq_nonergodic.building.exact_variance import with_exact_variance
 from oq_nonergodic.building.patches.sampling import draw_patches
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.redivision import with_given_sigma
@@ -36,6 +37,7 @@ def build_table(plan: Plan) -> Table:
         carried = derive_periods(plan, drawn)
     else:
         carried = keep_as_drawn(plan, drawn)
-    table = with_sigma_classes(assemble(domain, carried), plan)
+    table = with_exact_variance(assemble(domain, carried), domain, carried)
+    table = with_sigma_classes(table, plan)
     table = with_given_sigma(table, plan, drawn.exact)
     return with_influence(with_budget(table, plan, drawn.exact), domain)

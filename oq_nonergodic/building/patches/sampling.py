@@ -20,11 +20,14 @@ from oq_nonergodic.building.patches import near_site, site_response
 from oq_nonergodic.building.patches.layout import TermSums
 from oq_nonergodic.building.patches.prior import PriorDraws, draw_prior
 from oq_nonergodic.building.patches.resolution import choose_patches
+from oq_nonergodic.building.patches.variance import PathsAtProbes
 from oq_nonergodic.building.plan import Plan
 from oq_nonergodic.building.sampling.drawn import DrawnTerms, centre, stratify_terms
 from oq_nonergodic.building.sampling.exact import Constants, ExactMoments, constant_terms
 from oq_nonergodic.building.sampling.own_site_terms import draw_known_site_terms
 from oq_nonergodic.building.stations import other_stations_near
+from oq_nonergodic.building.variance.probes import Probes
+from oq_nonergodic.building.variance.routes import has_exact_variance
 from oq_nonergodic.errors import InputError, listing
 from oq_nonergodic.fitted.evidence.records import RecordEvidence
 from oq_nonergodic.fitted.evidence.term_levels import term_frame
@@ -37,7 +40,7 @@ from oq_nonergodic.inference.record_space.kriging import kriged
 from oq_nonergodic.inference.record_space.posterior import RecordPosterior
 from oq_nonergodic.model.magnitudes import LARGE, knot_weights
 from oq_nonergodic.model.terms import CELL, STATION
-from oq_nonergodic.tables.layouts.patches import ATTENUATION, SPREADINGS, PatchSamples
+from oq_nonergodic.tables.layouts.patches import SPREADINGS, PatchSamples
 from oq_nonergodic.tables.table import FEW_SITES
 
 
@@ -49,9 +52,9 @@ class DrawnPatches(DrawnTerms[PatchSamples]):
 
     def add_site_term(self, imt: int, mean: np.ndarray, deviations: np.ndarray) -> None:
         self.terms.site[imt] += deviations[:, None]
-        self.terms.means[imt, :, :, :, :ATTENUATION] += mean[:, None, None]
-        if self.terms.site_means is not None:
-            self.terms.site_means[imt] += mean[:, None]
+        for means in (self.terms.level_means, self.terms.site_means):
+            if means is not None:
+                means[imt] += mean[:, None]
 
     def average_near_sites(self, plan: Plan, imt: int) -> np.ndarray:
         return near_site.average(plan, self.terms, imt)
@@ -108,6 +111,9 @@ class _Conditioning:
         self.plan = plan = means.patches.domain.plan
         self.cell_means = np.zeros((*draws.cells.shape[:2], len(plan.residuals)))
         self.rings = near_site.design(draws.terms.patches)
+        self.probes = (
+            PathsAtProbes(Probes(means.patches.domain)) if has_exact_variance(plan) else None
+        )
         self.measured_terms = site_response.measured_terms(plan)
         if self.measured_terms:
             self.sites = site_response.design(means.patches.domain)
@@ -132,10 +138,11 @@ class _Conditioning:
         of_means = posterior.factor.solve(observed).T
         of_draws = posterior.factor.solve(-draws.residuals[position, rows].T).T
         variance = near_site.variance(plan, position, posterior, rings)
-        with_own_term = np.zeros(len(variance))
+        with_own_term, measured = np.zeros(len(variance)), None
         if self.measured_terms:
             effects = site_response.SiteEffects(posterior, self.measured_terms, self.sites)
             mean, sd, deviations = (one[position] for one in self.measurements)
+            measured = effects, sd
             of_means = effects.conditioned(of_means, mean[:, None])
             of_draws = effects.conditioned(of_draws, deviations - draws.site_effects[position])
             others = near_site.with_records(plan, posterior, rings)
@@ -154,6 +161,7 @@ class _Conditioning:
             site_effect=(knot_weights(np.array([LARGE])) @ self.means.site[position])[:, 0, 0],
             near_site=(np.zeros(len(variance)), np.maximum(variance, 0)),
             with_own_term=with_own_term,
+            at_probes=self.probes.covariance(posterior, measured) if self.probes else None,
             at_stations=_at_stations(plan.model, posterior, self.evidence.design, self.nearby)
             if plan.options.samples_site_term
             else None,
@@ -169,8 +177,10 @@ def _add_kriged(
         if term.index == CELL:
             by_cell = design.rays.T @ (design.takes(term)[:, None] * weights)
             cells[imt, : design.rays.shape[1]] += values[term.sd] ** 2 * by_cell
-        else:
-            sums.add(term, imt, kriged(term, values, design, weights, sums.patches.pairs(term)))
+            continue
+        for sites in sums.patches.blocks() if term.is_pairwise else [slice(None)]:
+            pairs, knots = sums.patches.pairs(term, sites), sums.knots_of(term)
+            sums.add(term, imt, kriged(term, values, design, weights, pairs, knots), sites=sites)
 
 
 def _constants(model: Model, posterior: RecordPosterior, shift: np.ndarray) -> Constants:
@@ -212,7 +222,8 @@ def _samples(deviations: TermSums, means: TermSums) -> PatchSamples:
         mean_point=means.patches.source_point,
         backbones=tuple(plan.residuals),
         spreading_covariate=next((name for name in SPREADINGS if name in used), SPREADINGS[0]),
-        means=np.moveaxis(means.net(), -1, 1),
+        means=np.moveaxis(means.of_places(), -1, 1),
+        level_means=np.moveaxis(means.of_sites(), -1, 1),
         spreading_means=np.moveaxis(means.spreading, -1, 1),
         site_spreading_means=np.moveaxis(means.site_spreading, -1, 1),
         **{name: np.moveaxis(values, -1, 1) for name, values in components.items()},
