@@ -16,6 +16,7 @@ from benchmarks import (
     large_networks,
     national_map,
     paths,
+    reports,
     site_studies,
     studies,
     tectonic_classes,
@@ -38,6 +39,7 @@ BENCHMARKS = {
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,
+        reports.report_time,
         *(
             paths.paths_skill,
             paths.paths_forward,

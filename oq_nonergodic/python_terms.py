@@ -55,6 +55,7 @@ _ARGUMENTS = {
     "mixture": "mixture=True",
     "hc": 'overrides={"hazard_calculation_id": "N"}',
     "marginal": "marginal=True",
+    "no_disaggregation": "disaggregation=False",
     "no_ergodic": "ergodic=False",
     "no_fast": "fast=False",
     "no_page": "with_page=False",

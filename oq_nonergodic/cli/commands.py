@@ -201,6 +201,7 @@ def run(options: Namespace) -> None:
         fast=not options.no_fast,
         overrides=_overrides(options),
         with_report=not options.no_report,
+        disaggregation=not options.no_disaggregation,
         quiet=True,  # the engine's log comes through ours, which --verbose shows
         **_periods(options),
     )
@@ -216,6 +217,7 @@ def report(options: Namespace) -> None:
         options.output,
         weights=options.weights or None,
         ergodic=not options.no_ergodic,
+        disaggregation=not options.no_disaggregation,
         **_periods(options),
     )
     _print_motions(motions)

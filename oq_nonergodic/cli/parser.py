@@ -294,11 +294,20 @@ def _logic_tree(parser: argparse.ArgumentParser) -> None:
     _output(parser, "gmpe_logic_tree.xml")
 
 
+def _no_disaggregation(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--no-disaggregation",
+        action="store_true",
+        help="skip it, with the steps to the mean and what the result rests on",
+    )
+
+
 def _run(parser: argparse.ArgumentParser) -> None:
     """Run a job through the engine, and write its CSV exports and a report."""
     parser.add_argument("job", metavar="job.ini")
     parser.add_argument("--no-fast", action="store_true", help="take the engine's stock path")
     parser.add_argument("--no-report", action="store_true", help="write only the engine's exports")
+    _no_disaggregation(parser)
     parser.add_argument("--hc", type=int, metavar="N", help="the parent calculation")
     several(
         parser, "--param", type=pair, metavar="NAME=VALUE", help="override the job's parameters"
@@ -314,6 +323,7 @@ def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-ergodic", action="store_true", help="never run a job again for the ergodic curves"
     )
+    _no_disaggregation(parser)
     _return_periods(parser)
     _output(parser, "DIR")
 

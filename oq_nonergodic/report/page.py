@@ -15,6 +15,7 @@ from oq_nonergodic.hazard.result import (
     depends_on_level,
     has_site_terms_alone,
     imts_in,
+    is_mean_exact,
     is_modelled,
     is_on_soil,
     metadata_of,
@@ -46,6 +47,7 @@ _HEADINGS = {
     "ergodic": "Ergodic",
     "mean": "Mean",
     "mean_ln_sampling_error": "Sampling error",
+    "engine_mean": "Engine's mean",
     "mean_over_ergodic": "Mean / ergodic",
     "fractile_5": "5%",
     "fractile_16": "16%",
@@ -109,7 +111,7 @@ def _site_section(
     pictures += amplification_pictures(folder, hazard, site)
     if with_maps:
         pictures += _adjustment_pictures(folder, hazard, site)
-    answer = _motions_table(summary.motions[summary.motions["site_index"] == site])
+    answer = _motions_table(hazard, summary.motions[summary.motions["site_index"] == site])
     return hazard.sites.iloc[site].to_dict() | {"answer": answer, "pictures": pictures}
 
 
@@ -156,16 +158,26 @@ def _cell(name: str, value: float) -> str:
         return "n/a"
     if name == "mean_ln_sampling_error":
         return f"±{100 * value:.1f}%"
+    if name == "engine_mean":
+        return f"{value:+z.1%}"
     return f"{value:.2f}" if name == "mean_over_ergodic" else three_digits(value)
 
 
-def _motions_table(rows: pd.DataFrame) -> dict[str, Any]:
+def _with_errors(hazard: Hazard, rows: pd.DataFrame) -> pd.DataFrame:
+    """Keep the mean's sampling error or, if it is exact, the engine's difference from it."""
+    error, engines = "mean_ln_sampling_error", "engine_mean"
+    if is_mean_exact(hazard):
+        differences = {engines: rows[engines] / rows["mean"] - 1} if engines in rows else {}
+        return rows.drop(columns=error).assign(**differences)
+    if error in rows and rows[error].isna().all() and rows["mean"].notna().any():
+        rows = rows.drop(columns=error)  # only another label's tree has enough realizations
+    return rows.drop(columns=engines, errors="ignore")
+
+
+def _motions_table(hazard: Hazard, rows: pd.DataFrame) -> dict[str, Any]:
     """Return one site's table of motions."""
+    rows, body = _with_errors(hazard, rows), []
     names = [name for name in _HEADINGS if name in rows]
-    error = "mean_ln_sampling_error"
-    if error in names and rows[error].isna().all() and rows["mean"].notna().any():
-        names.remove(error)  # only another label's tree has enough realizations
-    body = []
     for row in rows.to_dict("records"):
         labels = imts.with_unit(row["imt"]), f"{row['return_period']:,.0f}"
         body.append([*labels, *(_cell(name, row[name]) for name in names)])
@@ -217,6 +229,7 @@ def write_page(study: Study, budgets: Mapping[str, Budget], folder: Path) -> Non
         spread=spread,
         node_spread=node_spread_section(folder, study.node_spread, many_sites),
         nodes=nodes_table(hazard),
+        is_exact=is_mean_exact(hazard),
         is_nonlinear=depends_on_level(hazard),
         is_on_soil=is_on_soil(hazard),
         is_site_only=has_site_terms_alone(hazard),

@@ -14,7 +14,11 @@ import pandas as pd
 
 from oq_nonergodic import listeners, notices, progress
 from oq_nonergodic.engine.datastore import datastores, limits
-from oq_nonergodic.engine.datastore.calculation import Calculation, DatastoreCalculation
+from oq_nonergodic.engine.datastore.calculation import (
+    Calculation,
+    DatastoreCalculation,
+    without_disaggregation,
+)
 from oq_nonergodic.engine.datastore.reading import POINTER, open_alternatives, read_hazard
 from oq_nonergodic.engine.datastore.ruptures import backbone_of
 from oq_nonergodic.engine.jobs.parameters import inputs_of, is_parameter, read_parameters
@@ -83,6 +87,7 @@ def write_report(
     weights: Sequence[float] | None = None,
     return_periods: Sequence[float] = RETURN_PERIODS,
     ergodic: bool = True,
+    disaggregation: bool = True,
 ) -> pd.DataFrame:
     """Write the report of finished calculations: report.html, and its PNG and CSV files.
 
@@ -100,6 +105,8 @@ def write_report(
         In years.
     ergodic : bool
         Whether to run a job again with the backbones, if its calculation lacks the ergodic curves.
+    disaggregation : bool
+        Whether to give the disaggregation, the steps to the mean and what the result rests on.
 
     Returns
     -------
@@ -119,7 +126,7 @@ def write_report(
     checked, years = checked_weights(weights, len(names)), _checked_periods(return_periods)
     destination = destinations.of_results(folder, map(str, names))
     destination.check(*outputs.COMMON)
-    alternatives, shares = _open_all(names, checked)
+    alternatives, shares = _open_all(names, checked, disaggregation)
     hazards: Sequence[Hazard] = [one.curves for one in alternatives]
     has_curves = _holds_already(destination, names, hazards)
     archives = [] if has_curves else [archive.FILE, *archive.archive_names(len(hazards))]
@@ -132,14 +139,18 @@ def write_report(
         if not has_curves:
             archive.write_archives(hazards, shares, draft)
         noted = [hazard.with_notes(*own) for hazard, own in zip(hazards, notes, strict=True)]
+        if not disaggregation:  # a results folder may hold the sums, which its copy keeps
+            noted = [without_disaggregation(hazard) for hazard in noted]
         return _report(noted, shares, draft, years)
 
 
-def _open_all(names: Sequence[Any], weights: np.ndarray) -> tuple[list[Calculation], np.ndarray]:
+def _open_all(
+    names: Sequence[Any], weights: np.ndarray, disaggregation: bool
+) -> tuple[list[Calculation], np.ndarray]:
     """Open the calculations of a report, with their weights, and refuse any that it cannot join."""
     calculations, shares = [], []
     for name, weight in zip(names, weights, strict=True):
-        alternatives, own_weights = open_alternatives(name)
+        alternatives, own_weights = open_alternatives(name, disaggregation)
         calculations += alternatives
         shares += list(weight * own_weights)
         hazards = [one.curves for one in calculations]
@@ -192,10 +203,16 @@ class _Run:
     pointer: dict[str, Any]
     destination: Destination
     with_report: bool
+    disaggregation: bool
 
     @classmethod
     def prepare(
-        cls, job: PathLike, folder: PathLike, overrides: Mapping[str, str], with_report: bool
+        cls,
+        job: PathLike,
+        folder: PathLike,
+        overrides: Mapping[str, str],
+        with_report: bool,
+        disaggregation: bool,
     ) -> "_Run":
         """Read a job, and refuse what is wrong with it or its folder before the engine starts."""
         parameters = read_parameters(job, overrides)
@@ -205,7 +222,8 @@ class _Run:
         paths = [job, *(Path(parameters["base_path"], path) for path in inputs)]
         parameters["exports"] = overrides.get("exports", "csv")
         pointer = {"inputs": inputs, "overrides": dict(overrides)}
-        prepared = cls(parameters, pointer, destinations.of_results(folder, paths), with_report)
+        destination = destinations.of_results(folder, paths)
+        prepared = cls(parameters, pointer, destination, with_report, disaggregation)
         prepared.destination.check(*prepared.own_files())
         return prepared
 
@@ -251,6 +269,7 @@ def run(
     return_periods: Sequence[float] = RETURN_PERIODS,
     overrides: Mapping[str, str] | None = None,
     with_report: bool = True,
+    disaggregation: bool = True,
     quiet: bool = False,
 ) -> pd.DataFrame | None:
     """Run any job through the engine, export its CSV files, and report on it.
@@ -273,6 +292,9 @@ def run(
         than CSV.
     with_report : bool
         Whether to write the report.
+    disaggregation : bool
+        Whether to add up the ruptures' rates for the disaggregation, the steps to the mean and what
+        the result rests on. Without a report, those sums go to the folder, for a later one.
     quiet : bool
         Keep the engine's log off the screen. Its warnings about the results are still given.
 
@@ -299,7 +321,7 @@ def run(
         listeners.recorded_warnings() as warnings,
     ):
         with log_file.held_back(), captured(quiet):
-            prepared = _Run.prepare(job, folder, overrides or {}, with_report)
+            prepared = _Run.prepare(job, folder, overrides or {}, with_report, disaggregation)
             if return_periods is not RETURN_PERIODS:
                 _check_reported(prepared)
         with prepared.destination.drafted() as draft:  # every file written in it is delivered
@@ -329,7 +351,7 @@ def _open_finished(
                 notices.warn("no-report", text)
             return None
         try:
-            return DatastoreCalculation(store, pointer, warnings)
+            return DatastoreCalculation(store, pointer, warnings, prepared.disaggregation)
         except InputError as error:
             if prepared.with_report:
                 raise InputError(f"{error} {_NO_REPORT}") from error

@@ -120,13 +120,15 @@ COMMANDS = {
         | {
             "--no-fast": ("", {"fast": False}),
             "--no-report": ("", {"with_report": False}),
+            "--no-disaggregation": ("", {"disaggregation": False}),
             "--hc": ("3", {"overrides": {"hazard_calculation_id": "3"}}),
         },
     ),
     "report": (
         "write_report",
         ("a b", {"calculations": ["a", "b"]}),
-        {**WEIGHTS, **PERIODS, **FOLDER, "--no-ergodic": ("", {"ergodic": False})},
+        {**WEIGHTS, **PERIODS, **FOLDER, "--no-ergodic": ("", {"ergodic": False})}
+        | {"--no-disaggregation": ("", {"disaggregation": False})},
     ),
     "info": ("info", ("f", {"file": "f"}), {"--every-constant": ("", {"every_constant": True})}),
     "fit": ("fit", ("f", {"flatfile": "f"}), FITTING | FILE),

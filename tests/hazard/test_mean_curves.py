@@ -66,7 +66,16 @@ def test_scattered_medians_give_the_integral_over_them(truncation, probabilities
             chance = -np.log(np.polynomial.polynomial.polyval(1 - chance, probabilities))
         expected = chance @ density
         counted = expected > 1e-5 * expected[0]
-        print(truncation, probabilities, row, np.abs(sums[row, counted]/ expected[counted]-1).max(), np.abs(epsilons[counted]/sums[row,counted]-((chance*epsilon)@density)[counted]/expected[counted]).max())
+        print(
+            truncation,
+            probabilities,
+            row,
+            np.abs(sums[row, counted] / expected[counted] - 1).max(),
+            np.abs(
+                epsilons[counted] / sums[row, counted]
+                - ((chance * epsilon) @ density)[counted] / expected[counted]
+            ).max(),
+        )
 
 
 def test_a_sample_keeps_the_hazard_of_a_model_that_it_was_not_drawn_for():

@@ -27,6 +27,11 @@ from oq_nonergodic.tables.table import FEW_SITES
 SAMPLE_SIZES = (20_000, 80_000)
 #: The sums are judged between these annual rates.
 _JUDGED = 1e-7, 1e-1
+_SKIPPED = (
+    "it was skipped on request. So were the shares beyond the model's data, the influence of "
+    "sequences and stations, the steps from the ergodic motion to the mean, and the warnings that "
+    "come from them. For all of these, report on the datastore without --no-disaggregation"
+)
 log = logging.getLogger(__name__)
 
 
@@ -69,6 +74,14 @@ class Calculation:
         return self.with_contributions(hazard), notes
 
 
+def without_disaggregation(hazard: Hazard) -> Hazard:
+    """Drop one calculation's contributions, if it has any, and say so in its metadata."""
+    if hazard.contributions is None:
+        return hazard
+    metadata = replace(metadata_of(hazard)[0], not_disaggregated=_SKIPPED)
+    return replace(hazard, contributions=None, calculations=(metadata.as_dict(),))
+
+
 def _is_enough(sums: Contributions, hazard: Hazard) -> bool:
     """Tell whether a sample reproduces the curves at the rates that most reports ask for."""
     for name, rates in (("mean", reported_mean(hazard)), ("ergodic", hazard.ergodic)):
@@ -90,11 +103,16 @@ def _contributions(disaggregator: Disaggregator, hazard: Hazard) -> Contribution
 class DatastoreCalculation(Calculation):
     """A calculation from an open datastore, which may be closed once this has been made.
 
-    The arguments are those of `read_curves`.
+    The first arguments are those of `read_curves`. Without the ``disaggregation``, it reads only a
+    small sample of the ruptures.
     """
 
     def __init__(
-        self, store: Any, pointer: dict[str, Any], run_warnings: Sequence[Notice] | None = None
+        self,
+        store: Any,
+        pointer: dict[str, Any],
+        run_warnings: Sequence[Notice] | None = None,
+        disaggregation: bool = True,
     ) -> None:
         self._sample: pd.DataFrame | None = None
         self._disaggregator: Disaggregator | None = None
@@ -105,7 +123,9 @@ class DatastoreCalculation(Calculation):
             # A rupture's motion on rock cannot be set against levels on soil.
             if curves.tables and "rup" in store and not self._metadata.amplification:
                 self._sample = ruptures.read_sample(store)
-            self._obstacle = self._why_no_disaggregation(store)
+            self._obstacle = self._why_no_disaggregation(store) or (
+                "" if disaggregation else _SKIPPED
+            )
             if not self._obstacle:
                 with self._failure_as_obstacle():
                     self._disaggregator = Disaggregator(

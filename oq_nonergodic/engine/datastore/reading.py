@@ -72,14 +72,16 @@ def _locate(calculation: PathLike | int) -> tuple[Path, dict[str, Any]]:
     return path.resolve(), pointer
 
 
-def open_alternatives(calculation: PathLike | int) -> tuple[list[Calculation], np.ndarray]:
+def open_alternatives(
+    calculation: PathLike | int, disaggregation: bool = True
+) -> tuple[list[Calculation], np.ndarray]:
     """Return the calculations behind a name, and their weights. A folder may hold several."""
     if archives_in(folder := Path(str(calculation))):
         hazards, weights = read_archives(folder)
         return [Calculation(hazard) for hazard in hazards], weights
     path, pointer = _locate(calculation)
     with datastores.opened(path) as store:
-        return [DatastoreCalculation(store, pointer)], np.ones(1)
+        return [DatastoreCalculation(store, pointer, disaggregation=disaggregation)], np.ones(1)
 
 
 @public

@@ -58,7 +58,7 @@ class _Evaluator:
         return PlainGsim(prediction, self._postprocessing(gsim))
 
     def _branches(self, family: TableFamily, is_exact: bool = False) -> WeightedBranches:
-        """Evaluate a family of a table's branches. A null table has no mixture: it is one branch."""
+        """Evaluate a family of a table's branches. A null table's one branch is its own mean."""
         gsim, context = family.gsim, self._sample.context
         if gsim.table_file not in self._in_table:
             lookup = look_up(gsim.table_file.table, context, [imt.string for imt in self._imts])
