@@ -41,8 +41,11 @@ def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncati
     )
 
 
-@pytest.mark.parametrize("truncation", [1e-9, 1.0, 3.0, 99.0])
-@pytest.mark.parametrize("probabilities", [(), (0.7, 0.2, 0.1), (1 - 1e-5, 1e-5)])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "truncation, probabilities",
+    [(1e-9, ()), (1.0, ()), (3.0, ()), (99.0, ()), (3.0, (0.7, 0.2, 0.1)), (3.0, (1 - 1e-5, 1e-5))],
+)
 def test_scattered_medians_give_the_integral_over_them(truncation, probabilities):
     random = np.random.default_rng(3)
     median, sigma = random.normal(-3, 0.5, 8), random.uniform(0.3, 0.8, 8)
@@ -53,9 +56,6 @@ def test_scattered_medians_give_the_integral_over_them(truncation, probabilities
     normals = Normals(median[:, None], sigma, np.ones((8, 1)), scatter)
     levels, scores = -5 + LEVEL_STEP * np.arange(70), np.linspace(-7, 7, 7001)
     density = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
-    if truncation < 1 and len(probabilities) == 3:
-        return
-
     for row in range(8):
         sums, alone = np.zeros((8, 70)), ruptures._replace(rate=np.eye(8)[row])
         epsilons = add_rates(sums, alone, [normals], -5.0, truncation)
@@ -65,17 +65,13 @@ def test_scattered_medians_give_the_integral_over_them(truncation, probabilities
         if chances[row].any():
             chance = -np.log(np.polynomial.polynomial.polyval(1 - chance, probabilities))
         expected = chance @ density
-        counted = expected > 1e-5 * expected[0]
-        print(
-            truncation,
-            probabilities,
-            row,
-            np.abs(sums[row, counted] / expected[counted] - 1).max(),
-            np.abs(
-                epsilons[counted] / sums[row, counted]
-                - ((chance * epsilon) @ density)[counted] / expected[counted]
-            ).max(),
-        )
+        # The integral's own steps leave 0.4% where Q is a step. The tables round off the kink of
+        # a truncated normal that hardly scatters.
+        rounding = 1e-4 * expected[0] if 0 < scatter[row] < 0.05 else 1e-9
+        np.testing.assert_allclose(sums[row], expected, rtol=5e-3, atol=rounding)
+        counted = expected > 1e-4 * expected[0]
+        mean = ((chance * epsilon) @ density)[counted] / expected[counted]
+        np.testing.assert_allclose(epsilons[counted] / sums[row, counted], mean, atol=0.01)
 
 
 def test_a_sample_keeps_the_hazard_of_a_model_that_it_was_not_drawn_for():

@@ -1,7 +1,7 @@
 """A site's sums by bin, from distributions that no GSIM computed."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from oq_nonergodic import read_table
 from oq_nonergodic.hazard.contributions import LEVEL_STEP
@@ -41,3 +41,32 @@ def test_each_scenario_has_its_ruptures_rates_on_both_curves(tmp_path):
     np.testing.assert_allclose(with_sigma, rates(0, 0.6).sum(axis=1), rtol=1e-4)
     np.testing.assert_allclose(with_all_terms, rates(0.2, 0.6).sum(axis=1), rtol=1e-4)
     assert np.isnan([source, path]).all()  # this table has only the terms' sum
+
+
+def test_the_thinned_stages_give_the_motions_of_a_sum_over_all_ruptures(tmp_path):
+    random, count = np.random.default_rng(1), 12_000
+    mag, rrup = random.uniform(5, 7, count).round(1), 5 + 150 * np.sqrt(random.random(count))
+    ruptures, rate = context(mag=mag, rrup=rrup), 10 ** (-mag) * random.lognormal(0, 1, count)
+    sample = RuptureSample(ruptures, np.zeros(count, int), rate, np.zeros((count, 0)))
+    assert len(sample.thinned[0]) < count / 5
+    median = 0.9 * mag - 1.3 * np.log(rrup + 6) - 3.5 + random.normal(0, 0.2, count)
+    ergodic = Prediction(np.array([median, *np.outer([1, 0.6, 0.8], np.ones(count))])[:, None])
+    table = read_table(make_table(tmp_path / "t.hdf5", lambda lon, lat, k, mag: 0.4 * k, 2))
+    lookup, levels = look_up(table, ruptures, ["EAS(5)"]), -5 + LEVEL_STEP * np.arange(80)
+    branches = WeightedBranches(
+        SampleInTable(sample, lookup, ["EAS(5)"]),
+        TableBranches.around(ergodic, 0, lookup, ruptures.mag),
+        Postprocessing(),
+        dict.fromkeys((0, 1), np.array([[0.5]])),
+        PlainGsim(ergodic, Postprocessing()),
+    )
+    sums = SiteSums(levels[None], 99, ["EAS(5)"])
+    sums.add_branches([branches])
+
+    def ln_motions(rates):
+        return np.interp(-np.log([1e-3, 1e-4, 1e-6]), -np.log(rates), levels)
+
+    for stage, shift in ((0, 0.0), (-1, 0.2)):
+        whole = special.ndtr((median + shift - levels[:, None]) / 0.6) @ rate
+        # The page gives a step's factor to two decimals.
+        np.testing.assert_allclose(ln_motions(sums.stages[0, stage]), ln_motions(whole), atol=0.005)

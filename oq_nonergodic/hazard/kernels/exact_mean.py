@@ -62,6 +62,11 @@ def _chances(truncation: float) -> np.ndarray:
     return chances.astype(np.float32)
 
 
+def tabulated(truncation: float) -> tuple[np.ndarray, int, float, int, float]:
+    """Return the table of P, its steps of s, its lowest x, its steps for each unit of x, and c."""
+    return _chances(truncation), _SHARES, _LOWEST, _PER_UNIT, _sd_of_truncated(truncation)
+
+
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _add(
     out: np.ndarray,

@@ -13,10 +13,10 @@ the mean and variance of the medians. A whole number of nodes spans one step bet
 same few values of epsilon recur at every level, and f(Q) is evaluated only once for each.
 
 In an exact mean, the medians scatter about m_k as a normal with the sd s, which is not truncated. A
-Poissonian rupture then takes the survival function H of the sum of the two scatters. With t the sd
-of that sum, u = (x - m_k) / t, and h = -dH/du, Stein's lemma gives the mean of Q times epsilon as
+Poissonian rupture then takes the chance P of `exact_mean`, from the table that the run used. Stein's
+lemma gives the mean of Q times epsilon as
 
-    H (x - m_k) / sigma - h s^2 / (sigma t).
+    [(x - m_k) P + s^2 dP/dx] / sigma.
 
 Any other rupture takes evenly spaced medians with normal weights, as if they were branches.
 """
@@ -31,14 +31,13 @@ import numpy as np
 from scipy import special
 
 from oq_nonergodic.hazard.contributions import LEVEL_STEP
+from oq_nonergodic.hazard.kernels import exact_mean
 
 #: The table of Q has this many entries for each sigma, out to this many sigmas from the median.
 _PER_SIGMA, _TAIL = 512, 8.0
 #: There are at least this many nodes for each sigma, and twice as many below this truncation level,
 #: where truncation puts a sharp kink in Q.
 _NODES_PER_SIGMA, _SHARP_KINK = 6, 4.5
-#: The table of H has this many steps of the angle asin(s / t), from 0 to a right angle.
-_ANGLES = 128
 #: The medians that stand for a normal reach this many of its sds to each side, and are at most so
 #: many.
 _REACH, _MOST_MEDIANS = 7.0, 401
@@ -88,12 +87,15 @@ class _Columns(NamedTuple):
 
 
 class _Truncated(NamedTuple):
-    """A normal that is truncated at ``level``: its ``sd``, and the tables of Q and H."""
+    """A normal that is truncated at ``level``: the table of Q, then `exact_mean.tabulated`."""
 
     level: float
-    sd: float
     survival: np.ndarray
     with_scatter: np.ndarray
+    shares: int
+    lowest: float
+    per_unit: int
+    sd: float
 
 
 def _survival(truncation: float) -> np.ndarray:
@@ -103,30 +105,9 @@ def _survival(truncation: float) -> np.ndarray:
     return np.clip((special.ndtr(-epsilon) - special.ndtr(-truncation)) / kept_mass, 0, 1)
 
 
-def _survival_with_scatter(truncation: float, sd: float) -> np.ndarray:
-    """Tabulate H with axes (angle, u), from -`_TAIL` to `_TAIL`, by adding up its density.
-
-    If e is a standard normal truncated at T, z is one that is not, and v^2 = a^2 + b^2, the density
-    of a e + b z is proportional to
-
-        exp(-u^2 / 2 v^2) [Phi((T v - a u / v) / b) - Phi((-T v - a u / v) / b)].
-    """
-    angle = np.linspace(0, math.pi / 2, _ANGLES + 1)[:, None]
-    a, b = np.cos(angle) / sd, np.maximum(np.sin(angle), 1e-12)
-    u, v = (np.arange(_TAIL * _PER_SIGMA) + 0.5) / _PER_SIGMA, np.hypot(a, b)
-    upper, lower = (special.ndtr((sign * truncation * v - a * u / v) / b) for sign in (1, -1))
-    density = np.exp(-((u / v) ** 2) / 2) * (upper - lower)
-    density[-1] = np.exp(-(u**2) / 2)
-    tail = np.cumsum(density[:, ::-1], axis=1)
-    tail /= 2 * tail[:, -1:]
-    ends = np.ones((len(angle), 1))
-    return np.hstack([ends, 1 - tail, tail[:, -2::-1], 0 * ends, 0 * ends]).astype(np.float32)
-
-
 @lru_cache(maxsize=4)
 def _truncated(level: float) -> _Truncated:
-    sd = math.sqrt(special.gammainc(1.5, level**2 / 2) / special.gammainc(0.5, level**2 / 2))
-    return _Truncated(level, sd, _survival(level), _survival_with_scatter(level, sd))
+    return _Truncated(level, _survival(level), *exact_mean.tabulated(level))
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
@@ -177,26 +158,41 @@ def _directly(
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
+def _blend(chances: np.ndarray, share: float, normal: _Truncated) -> None:
+    """Fill ``chances`` with the row of the table of P at this share of the total sd."""
+    place = share * normal.shares
+    lower, upper = normal.with_scatter[int(place)], normal.with_scatter[int(place) + 1]
+    of_upper = np.float32(place - int(place))
+    for node in range(len(chances)):
+        chances[node] = lower[node] + of_upper * (upper[node] - lower[node])
+
+
+@numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _with_scatter(
-    out: np.ndarray, branch: tuple[float, float, float, float], normal: _Truncated
+    out: np.ndarray,
+    chances: np.ndarray,
+    branch: tuple[float, float, float, float],
+    total: float,
+    normal: _Truncated,
 ) -> int:
-    """Do as `_directly`, for a Poissonian rupture whose median scatters."""
-    median, sigma, weight, scatter = branch
-    total = math.sqrt((normal.sd * sigma) ** 2 + scatter**2)
-    angle = min(math.asin(min(scatter / total, 1.0)) * (2 * _ANGLES / math.pi), _ANGLES - 1e-6)
-    lower, upper = normal.with_scatter[int(angle)], normal.with_scatter[int(angle) + 1]
-    of_upper = np.float32(weight * (angle - int(angle)))
-    of_lower, of_slope = np.float32(weight) - of_upper, _PER_SIGMA * scatter**2 / (sigma * total)
-    first, step = (_TAIL - median / total) * _PER_SIGMA, LEVEL_STEP / total * _PER_SIGMA
-    count = max(int(min((2 * _TAIL * _PER_SIGMA - first) / step + 1, out.shape[1])), 0)
+    """Do as `_directly`, for a Poissonian rupture whose median scatters, with P from `_blend`.
+
+    P and its slope are those of a parabola through the three nearest entries.
+    """
+    (median, sigma, weight, scatter), per_ln, one = branch, normal.per_unit / total, np.uint64(1)
+    first, step = -normal.lowest * normal.per_unit - median * per_ln, LEVEL_STEP * per_ln
+    count = max(int(min((len(chances) - 2 - first) / step + 1, out.shape[1])), 0)
     for level in range(count):
-        place = max(first + step * level, 0.0)
-        node = np.uint64(place)
-        below = of_lower * lower[node] + of_upper * upper[node]
-        above = of_lower * lower[node + np.uint64(1)] + of_upper * upper[node + np.uint64(1)]
-        rate = below + (place - node) * (above - below)
-        out[0, level] += rate
-        out[1, level] += rate * (LEVEL_STEP * level - median) / sigma + of_slope * (above - below)
+        place = max(first + step * level, 1.0)
+        node = np.uint64(place + 0.5)
+        before, at, after = chances[node - one], chances[node], chances[node + one]
+        if before == 0:
+            return level
+        offset, slope, bend = place - node, (after - before) / 2, after + before - at - at
+        chance = at + offset * (slope + offset * bend / 2)
+        moment = (LEVEL_STEP * level - median) * chance
+        out[0, level] += weight * chance
+        out[1, level] += weight / sigma * (moment + scatter**2 * per_ln * (slope + offset * bend))
     return count
 
 
@@ -251,7 +247,7 @@ def _by_nodes(
 def _move(
     own: np.ndarray, count: int, sums: np.ndarray, ruptures: BinnedRuptures, row: int
 ) -> None:
-    """Move ``count`` levels of a rupture's curve to its rows of the sums, and epsilon to the last."""
+    """Move ``count`` levels of a rupture's curve to its rows, and epsilon to the last row."""
     rate, last = ruptures.rate[row], len(sums) - 1
     for level in range(count):  # nodes overshoot at truncation's kink
         own[0, level] = max(own[0, level], np.float32(0))
@@ -271,13 +267,18 @@ def _add_columns(
 ) -> None:
     own, chances = np.zeros((2, sums.shape[1]), np.float32), np.empty(sums.shape[1], np.float32)
     medians, sigma, weights, scatter = columns
+    blended, blended_at = np.empty(normal.with_scatter.shape[1], np.float32), -1.0
     for row in range(len(ruptures.rate)):
         count, probabilities = 0, ruptures.probabilities[row]
         for column in range(len(medians)):
             at = column, row
             branch = np.float64(medians[at]), np.float64(sigma[at]), weights[at], scatter[at]
             if weights[at] != 0 and scatter[at] > 0:
-                count = max(count, _with_scatter(own, branch, normal))
+                total = math.sqrt((normal.sd * sigma[at]) ** 2 + np.float64(scatter[at]) ** 2)
+                if abs(scatter[at] / total - blended_at) > 1e-6:  # backbones often share it
+                    blended_at = scatter[at] / total
+                    _blend(blended, blended_at, normal)
+                count = max(count, _with_scatter(own, blended, branch, total, normal))
             elif weights[at] != 0:
                 count = max(count, _directly(own, chances, branch, normal, probabilities))
         _move(own, count, sums, ruptures, row)
