@@ -16,7 +16,7 @@ from oq_nonergodic import (
     read_hazard,
     write_report,
 )
-from oq_nonergodic.hazard.curves import motions
+from oq_nonergodic.hazard.curves import RETURN_PERIODS, motions
 from tests.helpers import (
     ACTIVE,
     SITE_1,
@@ -27,6 +27,7 @@ from tests.helpers import (
     run_stock,
     write_job,
 )
+from tests.report.study.helpers import section
 
 MARKUP = "<script>document.title='run'</script><b id=bold>&amp; $x^$"
 LEVELS = '{"EAS(5)": logscale(1e-4, 1, 30), "EAS(1)": logscale(1e-4, 1, 30)}'
@@ -60,8 +61,12 @@ def one_site(site1_table, tmp_path_factory):
 def test_numbers_agree_with_the_engines_exports_and_a_second_job(one_site):
     folder, found = one_site
     curves = pd.read_csv(folder / "out" / "curves.csv").query("imt == 'EAS(5)'")
+    stored = read_hazard(folder / "out")
+    position = stored.imts.index("EAS(5)")
+    np.testing.assert_allclose(curves["mean"], stored.exact_mean[0, position], rtol=1e-6)
+    curves = curves.assign(of_paths=stored.mean[0, position])
     for column, pattern in (
-        ("mean", "hazard_curve-mean"),
+        ("of_paths", "hazard_curve-mean"),
         ("fractile_5", "quantile_curve-0.05"),
         ("fractile_95", "quantile_curve-0.95"),
     ):
@@ -77,8 +82,26 @@ def test_numbers_agree_with_the_engines_exports_and_a_second_job(one_site):
         quiet=True,
     )
     np.testing.assert_allclose(found.ergodic, ergodic["mean"], rtol=1e-3)
-    assert found.mean_ln_sampling_error.between(0.002, 0.06).all()
     assert curves.site.iloc[0] == "'=<u id=s"
+
+
+def test_the_page_and_every_file_give_the_exact_mean(one_site):
+    out, found = one_site[0] / "out", one_site[1]
+    stored, keys = read_hazard(out), ["imt", "return_period"]
+    exact = [motions(stored.levels, stored.exact_mean[0], 1 / years) for years in RETURN_PERIODS]
+    np.testing.assert_allclose(found["mean"], np.transpose(exact).ravel())
+    np.testing.assert_allclose(found.mean_over_ergodic, found["mean"] / found.ergodic)
+    assert not found[["mean_ln_sampling_error", "mean_ln_shortfall"]].to_numpy().any()
+    for rows in (
+        pd.read_csv(out / "uniform_hazard_spectra.csv").rename(columns={"mean": "motion"}),
+        pd.read_csv(out / "disaggregation.csv").query("curve == 'mean'"),
+        pd.read_csv(out / "steps.csv").query("step == 'epistemic'"),
+        pd.read_csv(out / "support.csv"),
+    ):
+        np.testing.assert_allclose(found.merge(rows, "left", keys).motion, found["mean"], 1e-6)
+    text = section(out, "answer")
+    assert "mean on this page is exact" in text and "Sampling error" not in text
+    assert all(f"{x:+z.1%}" in text for x in found.engine_mean / found["mean"] - 1)
 
 
 def test_shares_explain_the_spread_of_the_branches(one_site):

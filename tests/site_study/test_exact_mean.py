@@ -11,6 +11,7 @@ from oq_nonergodic.hazard.curve_notices import note_on_means
 from oq_nonergodic.hazard.curves import summarize
 from oq_nonergodic.hazard.result import combine
 from tests.helpers import run_engine
+from tests.report.study.helpers import split_up
 from tests.site_study import jobs
 
 pytestmark = pytest.mark.slow
@@ -79,3 +80,14 @@ def test_a_marginal_branch_keeps_its_own_mean_also_beside_an_exact_one(linear, t
     both = combine([linear, marginal], np.array([0.25, 0.75]))
     np.testing.assert_allclose(both.exact_mean, 0.25 * linear.exact_mean + 0.75 * marginal.mean)
     assert "mean-partly-exact" in [note.code for note in both.notes]
+
+
+def test_the_disaggregation_adds_up_to_the_integral_and_not_to_the_twelve_realizations(linear):
+    hazard, found = split_up(linear.calculations[0]["datastore"], (1e6,))
+    assert not found.gaps
+    sums = hazard.contributions
+    for position, imt in enumerate(jobs.IMTS):
+        for rate in (1e-3, 1e-5, 1e-7):
+            ours = jobs.ln_motion(sums.ln_levels[position], sums.total("mean")[0, position], rate)
+            expected = jobs.ln_motion(np.log(jobs.LEVELS), integral(imt, PROFILES), rate)
+            assert ours == pytest.approx(expected, abs=0.005)  # levels are 0.1 apart

@@ -93,11 +93,11 @@ def test_the_disaggregation_on_soil_agrees_with_a_closed_form(on_soil, imt):
     split = on_soil[2].disaggregation.splits[0, imt, 10_000]["mean"]
     rates, with_epsilon = by_rupture(imt, split.motion)
     shares = rates / rates.sum()
-    # Both errors are those of 300 realizations in the place of a normal distribution.
+    # The convolution's steps on rock leave these errors. No realization enters an exact mean.
     assert split.by_scenario.sum(axis=1)[(2 * MAGNITUDES).astype(int)] == pytest.approx(
-        shares, abs=0.005
+        shares, abs=0.002
     )
-    assert split.means["epsilon"] == pytest.approx(with_epsilon.sum() / rates.sum(), abs=0.02)
+    assert split.means["epsilon"] == pytest.approx(with_epsilon.sum() / rates.sum(), abs=0.01)
     assert split.means["magnitude"] == pytest.approx(shares @ MAGNITUDES, abs=0.01)
 
 

@@ -140,6 +140,27 @@ def test_a_run_without_a_report_leaves_none_of_the_last(results, tmp_path):
     assert read_hazard(folder).contributions is not None
 
 
+@pytest.mark.slow
+def test_a_skipped_disaggregation_is_named_and_can_be_had_later(results, tmp_path):
+    skipping = {"return_periods": [YEARS], "disaggregation": False}
+    motions = oq_nonergodic.run(one_rupture(tmp_path), tmp_path / "run", quiet=True, **skipping)
+    pd.testing.assert_frame_equal(motions, results[1])
+    write_report(results[0], tmp_path / "copy", **skipping)
+    for folder in (tmp_path / "run", tmp_path / "copy"):
+        assert not [x for x in folder.iterdir() if x.name.startswith(("dis", "steps", "su", "sou"))]
+        text = section(folder, "disaggregation")
+        assert "skipped on request" in text and "the steps from the ergodic motion" in text
+    skipped = read_hazard(tmp_path / "run")
+    assert skipped.contributions is None
+    for source in (tmp_path / "copy", skipped.calculations[0]["datastore"]):
+        assert split_up(source, (YEARS,))[1].splits
+
+
+def test_the_page_says_that_its_mean_is_that_of_the_paths(results):
+    text = section(results[0], "answer")
+    assert "has no exact mean" in text and "Engine's mean" not in text
+
+
 @pytest.mark.parametrize("name", ["steps.csv", "spread.csv"])
 def test_an_input_is_not_overwritten(tmp_path, name):
     sites = "lon,lat,vs30\n" + ",".join(map(str, SITE_1))
