@@ -21,6 +21,7 @@ from oq_nonergodic import (
     write_report,
 )
 from oq_nonergodic.engine.fast.calculator import NonErgodicCalculator
+from oq_nonergodic.hazard.result import reported_mean
 from oq_nonergodic.report.study.caveats import caveats, percent
 from oq_nonergodic.tables.origin import ModelOrigin, Ranges
 from oq_nonergodic.tables.storage import write_table
@@ -77,7 +78,7 @@ def test_the_share_beyond_the_data_is_what_a_job_without_large_ruptures_lacks(
         split = found.splits[0, name, 475.0]["mean"]
         levels, ratio = (
             np.log(hazard.levels[imt]),
-            within.mean[0, imt] / (hazard.mean[0, imt] + 1e-30),
+            reported_mean(within)[0, imt] / (reported_mean(hazard)[0, imt] + 1e-30),
         )
         shares.append(1 - np.interp(np.log(split.motion), levels, ratio))
         assert split.coverage["beyond_data"] == pytest.approx(shares[-1], abs=2e-3)
@@ -96,7 +97,8 @@ def test_the_share_beyond_the_records_distances(earlier_table, tmp_path, monkeyp
     within = read_hazard(
         run_engine(french_job(tmp_path, earlier_table, maximum_distance=20, **faults))
     )
-    split, ratio = found.splits[0, "EAS(5)", 2475.0]["mean"], within.mean / (hazard.mean + 1e-30)
+    split = found.splits[0, "EAS(5)", 2475.0]["mean"]
+    ratio = reported_mean(within) / (reported_mean(hazard) + 1e-30)
     expected = 1 - np.interp(np.log(split.motion), np.log(hazard.levels[0]), ratio[0, 0])
     assert split.coverage["beyond_distances"] == pytest.approx(expected, abs=2e-3)
     assert 0.1 < split.coverage["beyond_data"] == split.coverage["beyond_distances"]

@@ -17,6 +17,7 @@ from oq_nonergodic.hazard import contributions as bins
 from oq_nonergodic.hazard.curves import summarize
 from oq_nonergodic.hazard.disaggregation.splits import disaggregate
 from oq_nonergodic.hazard.disaggregation.steps import steps_to_the_mean
+from oq_nonergodic.hazard.result import reported_mean
 from tests.engine.datastore import jobs
 from tests.engine.datastore.jobs import BACKBONE, OTHER, THIRD, weighted
 from tests.helpers import (
@@ -135,7 +136,7 @@ def assert_adds_up(store, with_steps=True):
     """The engine's curves are the reference: the sums are made without them."""
     hazard, found = split_up(store, with_ergodic=True)
     assert not found.gaps and len(found.splits) == len(hazard.sites) * len(hazard.imts)
-    for curve, rates in (("ergodic", hazard.ergodic), ("mean", hazard.mean)):
+    for curve, rates in (("ergodic", hazard.ergodic), ("mean", reported_mean(hazard))):
         ln_total = np.log(hazard.contributions.total(curve) + 1e-30)
         for site, imt in np.ndindex(rates.shape[:2]):
             levels = np.log(hazard.levels[imt]), hazard.contributions.ln_levels[imt]
