@@ -12,6 +12,7 @@ from benchmarks import (
     coarse_patches,
     duplicates,
     european,
+    exact_variance,
     hazard,
     large_earthquakes,
     large_networks,
@@ -19,6 +20,7 @@ from benchmarks import (
     paths,
     reports,
     site_studies,
+    source_trees,
     studies,
     tectonic_classes,
 )
@@ -33,6 +35,7 @@ BENCHMARKS = {
             hazard.many_sites,
             hazard.many_sites_statistics,
             european.european_tree,
+            source_trees.source_tree,
             hazard.seeds,
             hazard.collapsing,
         ),
@@ -41,6 +44,7 @@ BENCHMARKS = {
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,
         reports.report_time,
+        exact_variance.probes,
         *(
             paths.paths_skill,
             paths.paths_forward,

@@ -35,6 +35,18 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
 
 
+def plain_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Do as `panels` with fixed margins, which draw much faster. They hold labels and a title."""
+    columns, (width, height) = min(3, count), (4.6, 3.9)
+    rows, (left, right, bottom, top) = math.ceil(count / columns), (0.9, 0.15, 0.55, 0.3)
+    figure, corners = Figure((width * columns, height * rows)), np.ndindex(rows, columns)
+    size = (1 - (left + right) / width) / columns, (1 - (bottom + top) / height) / rows
+    return figure, [
+        figure.add_axes(((x + left / width) / columns, 1 - (y + 1 - bottom / height) / rows, *size))
+        for y, x in list(corners)[:count]
+    ]
+
+
 def log_axes(axes: Axes, x: np.ndarray | None = None) -> None:
     """Make both axes logarithmic, with a grid."""
     axes.set(xscale="log", yscale="log")

@@ -46,17 +46,14 @@ def look_up_on_nodes(table: Table, rows: pd.DataFrame, imts: Sequence[str]) -> L
     return look_up(table, rows.assign(clon=lon, clat=lat, hypo_lon=lon, hypo_lat=lat), imts)
 
 
-def mean_path_and_site(
-    table: Table, rows: pd.DataFrame, imts: Sequence[str], backbone: int = 0
-) -> np.ndarray | None:
-    """Return the mean path and site terms of one site's ruptures, with axes (2, IMT, rupture).
+def look_up_path_and_site(
+    table: Table, rows: pd.DataFrame, imts: Sequence[str]
+) -> list[Lookup] | None:
+    """Return look-ups whose means are the mean path and site terms of one site's ruptures.
 
-    The rest of the mean adjustment is the source's. ``backbone`` is as in `Lookup`. The result is
-    None for a table that cannot tell them apart.
+    The rest of the mean adjustment is the source's. The result is None for a table that cannot tell
+    them apart.
     """
     if not table.layout.has_component_means:
         return None
-    lookups = (look_up_on_nodes(_mean_component(table, name), rows, imts) for name in COMPONENTS)
-    return np.array(
-        [[one.moments(imt, backbone)[0] for imt in range(len(imts))] for one in lookups]
-    )
+    return [look_up_on_nodes(_mean_component(table, name), rows, imts) for name in COMPONENTS]

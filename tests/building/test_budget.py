@@ -8,10 +8,9 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import Reading, Specification, TableOptions, build_tables, variance_budget
-from oq_nonergodic.tables.components import mean_path_and_site
 from tests import synthetic
 from tests.building.test_anchoring import ASK14, FAR, LANDWEHR, NEAR, fourier_model, ruptures
-from tests.helpers import SITE_2
+from tests.helpers import SITE_2, mean_path_and_site
 
 FORMATS = Path(__file__).parents[1] / "formats"
 DEPARTS = "departs from its backbone"

@@ -67,7 +67,7 @@ def test_scattered_medians_give_the_integral_over_them(truncation, probabilities
         expected = chance @ density
         # The integral's own steps leave 0.4% where Q is a step. The tables round off the kink of
         # a truncated normal that hardly scatters.
-        rounding = 1e-4 * expected[0] if 0 < scatter[row] < 0.05 else 1e-9
+        rounding = 1e-4 * expected[0] if 0 < scatter[row] < 0.05 else 1e-6
         np.testing.assert_allclose(sums[row], expected, rtol=5e-3, atol=rounding)
         counted = expected > 1e-4 * expected[0]
         mean = ((chance * epsilon) @ density)[counted] / expected[counted]

@@ -83,7 +83,7 @@ def test_a_marginal_branch_keeps_its_own_mean_also_beside_an_exact_one(linear, t
 
 
 def test_the_disaggregation_adds_up_to_the_integral_and_not_to_the_twelve_realizations(linear):
-    hazard, found = split_up(linear.calculations[0]["datastore"], (1e6,))
+    hazard, found = split_up(linear.calculations[0]["datastore"], (1e4,))
     assert not found.gaps
     sums = hazard.contributions
     for position, imt in enumerate(jobs.IMTS):

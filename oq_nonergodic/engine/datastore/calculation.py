@@ -25,6 +25,8 @@ from oq_nonergodic.tables.table import FEW_SITES
 #: The disaggregation samples the first number of ruptures at each site. If their rates do not add
 #: up to the calculation's curves, it tries again with the next.
 SAMPLE_SIZES = (20_000, 80_000)
+#: Many GSIMs first try fewer: so many pairs of a GSIM and a rupture, but at least so many ruptures.
+_EVALUATIONS, _FEWEST = 120_000, 6_000
 #: The sums are judged between these annual rates.
 _JUDGED = 1e-7, 1e-1
 _SKIPPED = (
@@ -93,7 +95,8 @@ def _is_enough(sums: Contributions, hazard: Hazard) -> bool:
 
 
 def _contributions(disaggregator: Disaggregator, hazard: Hazard) -> Contributions:
-    for size in SAMPLE_SIZES:
+    first = max(_EVALUATIONS // max(disaggregator.most_gsims(), 1), _FEWEST)
+    for size in [first] * (first < SAMPLE_SIZES[0]) + list(SAMPLE_SIZES):
         sums = disaggregator.contributions(size, hazard.exact_mean is not None)
         if disaggregator.most_at_a_site() <= size or _is_enough(sums, hazard):
             break

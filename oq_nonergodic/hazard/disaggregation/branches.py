@@ -16,7 +16,7 @@ from oq_nonergodic.hazard.distribution import (
     TableBranches,
 )
 from oq_nonergodic.hazard.kernels.mean_curves import Normals
-from oq_nonergodic.tables.components import mean_path_and_site
+from oq_nonergodic.tables.components import look_up_path_and_site
 from oq_nonergodic.tables.influence import Effects, Influence
 from oq_nonergodic.tables.lookup import Lookup, look_up
 from oq_nonergodic.tables.table import MARGINAL
@@ -86,18 +86,24 @@ class SampleInTable:
         lookup = look_up(table, sample.context, [table.imts[imt] for imt in self.lookup.imts])
         return rows, SampleInTable(sample, lookup, self._imts)
 
+    @cached_property
+    def _path_and_site(self) -> list[Lookup] | None:
+        context = self.sample.context
+        names = [name for name in context.dtype.names or () if context[name].ndim == 1]
+        rows = pd.DataFrame({name: context[name] for name in names})
+        return look_up_path_and_site(self.lookup.table, rows, self._imts)
+
     def mean_terms(self, branches: "WeightedBranches") -> np.ndarray:
         """Return the mean of the source terms, of the source and path terms, and of all the terms.
 
         The axes are (3, IMT, rupture). The first two are NaN if the table cannot tell them apart.
         """
         if (means := branches.branches.means) not in self._mean_terms:
-            lookup, context, imts = self.lookup, self.sample.context, self._imts
-            whole = np.array([branches.mean_adjustment(imt) for imt in range(len(imts))])
-            names = [name for name in context.dtype.names or () if context[name].ndim == 1]
-            rows = pd.DataFrame({name: context[name] for name in names})
-            parts = mean_path_and_site(lookup.table, rows, imts, means)
-            path, site = (0 if lookup.table.is_null else np.nan,) * 2 if parts is None else parts
+            imts = range(len(self._imts))
+            whole = np.array([branches.mean_adjustment(imt) for imt in imts])
+            path = site = np.array(0 if self.lookup.table.is_null else np.nan)
+            if parts := self._path_and_site:
+                path, site = (np.array([one.moments(i, means)[0] for i in imts]) for one in parts)
             self._mean_terms[means] = np.array([whole - path - site, whole - site, whole])
         return self._mean_terms[means]
 
@@ -241,9 +247,11 @@ class WeightedBranches:
         weight = by_set[self.in_table.sample.source_set, None]
         return _normals(self.postprocessing, imt, distribution, weight, adjustments)
 
-    def normals_of(self, imt: int, distribution: Distribution) -> Iterator[Normals]:
-        """Yield one distribution in the place of all the branches."""
-        return _normals(self.postprocessing, imt, distribution, self.weight(imt))
+    def normals_of(
+        self, imt: int, distribution: Distribution, rows: np.ndarray | slice = np.s_[:]
+    ) -> Iterator[Normals]:
+        """Yield one distribution, of some ``rows`` of the sample, in the place of all branches."""
+        return _normals(self.postprocessing, imt, distribution, self.weight(imt)[rows])
 
     def stages(self, imt: int) -> Iterator[Iterator[Normals] | None]:
         """Yield the distributions at each of the `STAGES` from the backbone to the mean adjustment.

@@ -22,13 +22,15 @@ from oq_nonergodic.tables.influence import Group
 Part = tuple[Scale, Distribution]
 
 
-def _moved(part: Distribution, mean: np.ndarray, variance: np.ndarray) -> Distribution:
-    """Add to the adjustment, and to the epistemic variance wherever the distribution holds that."""
-    adjustment = part.adjustment + mean
-    if part.epistemic_sd is None:
-        return replace(part, adjustment=adjustment, sigma=np.sqrt(part.sigma**2 + variance))
-    sd = np.sqrt(part.epistemic_sd**2 + variance)
-    return replace(part, adjustment=adjustment, epistemic_sd=sd)
+def _moved(
+    part: Distribution, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> Distribution:
+    """Add to some rows' adjustments, and to the epistemic variance wherever ``part`` holds that."""
+    own = {name: one[rows] for name, one in vars(part).items() if np.ndim(one) and len(one)}
+    spread = "sigma" if part.epistemic_sd is None else "epistemic_sd"
+    own[spread] = np.sqrt(own[spread] ** 2 + variance)
+    own["adjustment"] = own.get("adjustment", part.adjustment) + mean
+    return replace(part, **own)
 
 
 class OmissionSums:
@@ -43,27 +45,35 @@ class OmissionSums:
         self._changes = dict[tuple[int, Group], np.ndarray]()
 
     def add(
-        self, imt: int, branches: WeightedBranches, ruptures: BinnedRuptures, parts: Sequence[Part]
+        self,
+        imt: int,
+        branches: WeightedBranches,
+        drawn: tuple[np.ndarray, np.ndarray],
+        parts: Sequence[Part],
     ) -> np.ndarray:
         """Add the changes of a table's branches, and return the rates of their ``parts``.
 
-        The ``ruptures`` have a single row.
+        Both come from the ruptures of `RuptureSample.drawn`. Those are repeated for each group,
+        after a first time with all the records.
         """
-
-        def rates(mean: Any, variance: Any) -> np.ndarray:
-            sums = np.zeros((1, self._ln_levels.shape[1]))
-            for scale, part in parts:
-                scale.add(sums, ruptures, branches.normals_of(imt, _moved(part, mean, variance)))
-            return sums[0]
-
         groups, means, variances = branches.in_table.effects(imt, branches.branches.means)
         if (kappa := branches.branches.lookup.spread) is not None:
             variances = variances * kappa[imt, :, None] ** 2
-        with_all = rates(0, 0)
-        for group, mean, variance in zip(groups, means.T, variances.T, strict=True):
-            so_far = self._changes.get((imt, group), 0)
-            self._changes[imt, group] = so_far + rates(mean, variance) - with_all
-        return with_all
+        sample, sums = (
+            branches.in_table.sample,
+            np.zeros((len(groups) + 1, self._ln_levels.shape[1])),
+        )
+        changes = [np.pad(x[drawn[0]], ((0, 0), (1, 0))).ravel() for x in (means, variances)]
+        rows, stands_for = (np.repeat(one, len(sums)) for one in drawn)
+        target = np.arange(len(rows))[:, None] % len(sums)
+        ruptures = BinnedRuptures(
+            sample.rate[rows] * stands_for, sample.probabilities[rows], target, 1 + 0.0 * target
+        )
+        for scale, part in parts:
+            scale.add(sums, ruptures, branches.normals_of(imt, _moved(part, rows, *changes), rows))
+        for group, without in zip(groups, sums[1:], strict=True):
+            self._changes[imt, group] = self._changes.get((imt, group), 0) + without - sums[0]
+        return sums[0]
 
     def rows(self) -> tuple[list[dict[str, Any]], np.ndarray]:
         """Return this site's `Contributions.omitted` without the site, and its ``omissions``."""

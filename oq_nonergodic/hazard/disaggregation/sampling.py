@@ -43,9 +43,13 @@ class RuptureSample:
     @cached_property
     def thinned(self) -> tuple[np.ndarray, "RuptureSample"]:
         """The rows of a smaller sample that is drawn from this one, and that sample."""
-        expected, context = self.rate * mean_counts(self.probabilities), self.context
-        rows, stands_for = choose(context, self.source_set, expected, context[0], _FEW)
+        rows, stands_for = self.drawn(_FEW)
         return rows, replace(self.take(rows), rate=self.rate[rows] * stands_for)
+
+    def drawn(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return about ``count`` of the rows, and how many of them each stands for."""
+        expected, context = self.rate * mean_counts(self.probabilities), self.context
+        return choose(context, self.source_set, expected, context[0], count, seed)
 
 
 def mean_counts(probabilities: np.ndarray) -> np.ndarray:
@@ -70,7 +74,9 @@ def importance(mag: np.ndarray, rrup: np.ndarray, rate: np.ndarray) -> np.ndarra
     return rate * per_rate[code]
 
 
-def draw(shares: np.ndarray, order: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def draw(
+    shares: np.ndarray, order: np.ndarray, count: int, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """Return about ``count`` of a larger number of rows, and how many ruptures each stands for.
 
     Every row whose share gives it a p of 1 or more is taken once. The others are stratified: they
@@ -84,7 +90,7 @@ def draw(shares: np.ndarray, order: np.ndarray, count: int) -> tuple[np.ndarray,
         is_certain |= expected >= 1
     ends = np.cumsum(np.where(is_certain, 0, expected))
     points = np.arange(np.ceil(ends[-1]))
-    points += np.random.default_rng(0).random(len(points))
+    points += np.random.default_rng(seed).random(len(points))
     times = np.bincount(np.searchsorted(ends, points[points < ends[-1]]), minlength=len(shares))
     stands_for = np.where(is_certain, 1, times / np.maximum(expected, 1e-300))
     return order[stands_for > 0], stands_for[stands_for > 0]
@@ -104,6 +110,7 @@ def choose(
     rate: np.ndarray,
     site: Any,
     count: int,
+    seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of about ``count`` of a site's ruptures, and how many each stands for.
 
@@ -113,4 +120,4 @@ def choose(
     if len(rate) <= count:
         return np.arange(len(rate)), np.ones(len(rate))
     shares = importance(ruptures["mag"], ruptures["rrup"], rate)
-    return draw(shares, _order(ruptures, source_set, site), count)
+    return draw(shares, _order(ruptures, source_set, site), count, seed)

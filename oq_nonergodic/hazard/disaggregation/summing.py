@@ -28,6 +28,8 @@ _, _COVERAGE, _SCENARIOS, _PLACES, _ROWS = np.cumsum(
     [0, len(MOMENTS), len(COVERAGE), np.prod(SCENARIOS), np.prod(PLACES)]
 )
 _ERGODIC, _MEAN = range(len(CURVES))
+#: The omissions take so many ruptures for all of a table's families, and at least so many for each.
+_AMONG_FAMILIES, _FEWEST = 4000, 100
 
 
 def _beyond(table: Table, context: np.recarray, imt: str) -> np.ndarray:
@@ -100,6 +102,14 @@ def _in_the_mean(
     ((_, marginal),) = branches.branches.distributions(imt, [MARGINAL])
     weights = branches.in_table.lookup.table.weights
     return [(soil.of_realizations(weights) if soil else scale, marginal)]
+
+
+def _drawn_for_each(families: Sequence[WeightedBranches]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Draw each family's own ruptures, by its weight. Their errors then average out."""
+    weights = np.array([max(map(np.max, one.weights.values())) for one in families])
+    counts = np.maximum(_AMONG_FAMILIES * weights / weights.sum(), _FEWEST).astype(int)
+    sample = families[0].in_table.sample
+    return [sample.drawn(count, seed) for seed, count in enumerate(counts, 1)]
 
 
 def _of_mean_site_term(branches: WeightedBranches, soil: Response) -> Scale:
@@ -192,6 +202,7 @@ class SiteSums:
         """
         sample, lookup = families[0].in_table.sample, families[0].in_table.lookup
         thinned = [one.thinned() for one in families]
+        drawn = _drawn_for_each(thinned) if lookup.table.influence else []
         for imt, binned in enumerate(_into_bins(sample, [lookup.table], self._imts)):
             if not (few := [one for one in thinned if one.has_weight(imt)]):
                 continue
@@ -202,17 +213,11 @@ class SiteSums:
             ergodic, mean = self.curves[imt, :, 0] - before
             self._add_stages(imt, few, soil, np.maximum(ergodic, 0))
             if lookup.table.influence:
-                self._add_omissions(imt, few, soil, mean)
-
-    def _add_omissions(
-        self, imt: int, thinned: Sequence[WeightedBranches], soil: Response | None, mean: np.ndarray
-    ) -> None:
-        """Add the omissions of thinned families, which have these ``mean`` rates when whole."""
-        ruptures = _into_one(thinned[0].in_table.sample)
-        self.omissions.to_marginal[imt] -= mean
-        for one in thinned:
-            parts = _in_the_mean(imt, one, self._scales[imt], soil)
-            self.omissions.to_marginal[imt] += self.omissions.add(imt, one, ruptures, parts)
+                self.omissions.to_marginal[imt] -= mean
+                for one, own in zip(thinned, drawn, strict=True):
+                    if one.has_weight(imt):
+                        parts = _in_the_mean(imt, one, self._scales[imt], soil)
+                        self.omissions.to_marginal[imt] += self.omissions.add(imt, one, own, parts)
 
     def add_ergodic(
         self, sample: RuptureSample, gsims: Sequence[tuple[PlainGsim, np.ndarray]]

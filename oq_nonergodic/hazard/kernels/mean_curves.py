@@ -13,8 +13,8 @@ the mean and variance of the medians. A whole number of nodes spans one step bet
 same few values of epsilon recur at every level, and f(Q) is evaluated only once for each.
 
 In an exact mean, the medians scatter about m_k as a normal with the sd s, which is not truncated. A
-Poissonian rupture then takes the chance P of `exact_mean`, from the table that the run used. Stein's
-lemma gives the mean of Q times epsilon as
+Poissonian rupture then takes the chance P of `exact_mean`, from the table that the run used.
+Stein's lemma gives the mean of Q times epsilon as
 
     [(x - m_k) P + s^2 dP/dx] / sigma.
 
@@ -158,41 +158,37 @@ def _directly(
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
-def _blend(chances: np.ndarray, share: float, normal: _Truncated) -> None:
-    """Fill ``chances`` with the row of the table of P at this share of the total sd."""
-    place = share * normal.shares
-    lower, upper = normal.with_scatter[int(place)], normal.with_scatter[int(place) + 1]
-    of_upper = np.float32(place - int(place))
-    for node in range(len(chances)):
-        chances[node] = lower[node] + of_upper * (upper[node] - lower[node])
-
-
-@numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _with_scatter(
-    out: np.ndarray,
-    chances: np.ndarray,
-    branch: tuple[float, float, float, float],
-    total: float,
-    normal: _Truncated,
+    out: np.ndarray, room: np.ndarray, branch: tuple[float, float, float, float], normal: _Truncated
 ) -> int:
-    """Do as `_directly`, for a Poissonian rupture whose median scatters, with P from `_blend`.
+    """Do as `_directly`, for a Poissonian rupture whose median scatters.
 
-    P and its slope are those of a parabola through the three nearest entries.
+    The slope of P is that between two entries, moved from their middle as a normal density would.
     """
-    (median, sigma, weight, scatter), per_ln, one = branch, normal.per_unit / total, np.uint64(1)
-    first, step = -normal.lowest * normal.per_unit - median * per_ln, LEVEL_STEP * per_ln
-    count = max(int(min((len(chances) - 2 - first) / step + 1, out.shape[1])), 0)
+    (median, sigma, weight, scatter), single, one = branch, np.float32, np.uint32(1)
+    total = math.sqrt((normal.sd * sigma) ** 2 + scatter**2)
+    share, per_ln = normal.shares * scatter / total, normal.per_unit / total
+    table, centre = normal.with_scatter, single(-normal.lowest * normal.per_unit)
+    lower, upper, of_upper = np.uint32(share), np.uint32(share) + one, single(share - int(share))
+    first, step = single(centre - median * per_ln), single(LEVEL_STEP * per_ln)
+    count = max(int(min((table.shape[1] - 2.01 - first) / step + 1, out.shape[1])), 0)
+    bend = single(1 / normal.per_unit**2)
     for level in range(count):
-        place = max(first + step * level, 1.0)
-        node = np.uint64(place + 0.5)
-        before, at, after = chances[node - one], chances[node], chances[node + one]
-        if before == 0:
-            return level
-        offset, slope, bend = place - node, (after - before) / 2, after + before - at - at
-        chance = at + offset * (slope + offset * bend / 2)
-        moment = (LEVEL_STEP * level - median) * chance
-        out[0, level] += weight * chance
-        out[1, level] += weight / sigma * (moment + scatter**2 * per_ln * (slope + offset * bend))
+        place = max(first + step * single(level), single(0))
+        node = np.uint32(place)
+        before, after, part = table[lower, node], table[lower, node + one], place - single(node)
+        before += of_upper * (table[upper, node] - before)
+        after += of_upper * (table[upper, node + one] - after)
+        room[0, level] = before + part * (after - before)
+        room[1, level] = (after - before) * (
+            single(1) - (part - single(0.5)) * (place - centre) * bend
+        )
+    start, rise = single(-median / sigma), single(LEVEL_STEP / sigma)
+    of_slope = single(weight * scatter**2 * per_ln / sigma)
+    for level in range(count):
+        rate = single(weight) * room[0, level]
+        out[0, level] += rate
+        out[1, level] += rate * (start + rise * single(level)) + of_slope * room[1, level]
     return count
 
 
@@ -258,7 +254,8 @@ def _move(
                 sums[into, level] += scale * own[0, level]
     for level in range(count):
         sums[last, level] += rate * own[1, level] * (own[0, level] > 0)
-    own[:] = 0
+    for level in range(count):
+        own[0, level] = own[1, level] = 0
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
@@ -266,19 +263,14 @@ def _add_columns(
     sums: np.ndarray, ruptures: BinnedRuptures, columns: _Columns, normal: _Truncated
 ) -> None:
     own, chances = np.zeros((2, sums.shape[1]), np.float32), np.empty(sums.shape[1], np.float32)
-    medians, sigma, weights, scatter = columns
-    blended, blended_at = np.empty(normal.with_scatter.shape[1], np.float32), -1.0
+    (medians, sigma, weights, scatter), room = columns, np.empty_like(own)
     for row in range(len(ruptures.rate)):
         count, probabilities = 0, ruptures.probabilities[row]
         for column in range(len(medians)):
             at = column, row
             branch = np.float64(medians[at]), np.float64(sigma[at]), weights[at], scatter[at]
             if weights[at] != 0 and scatter[at] > 0:
-                total = math.sqrt((normal.sd * sigma[at]) ** 2 + np.float64(scatter[at]) ** 2)
-                if abs(scatter[at] / total - blended_at) > 1e-6:  # backbones often share it
-                    blended_at = scatter[at] / total
-                    _blend(blended, blended_at, normal)
-                count = max(count, _with_scatter(own, blended, branch, total, normal))
+                count = max(count, _with_scatter(own, room, branch, normal))
             elif weights[at] != 0:
                 count = max(count, _directly(own, chances, branch, normal, probabilities))
         _move(own, count, sums, ruptures, row)

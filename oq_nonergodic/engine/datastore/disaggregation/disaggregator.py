@@ -14,6 +14,7 @@ from oq_nonergodic.engine.datastore.disaggregation.families import (
     TableFamily,
     regions_of,
 )
+from oq_nonergodic.engine.datastore.disaggregation.grouping import Grouping
 from oq_nonergodic.engine.datastore.tree_paths import TreePaths
 from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.gsim.evaluation import predict
@@ -37,10 +38,16 @@ _AT_ONCE = 250_000
 class _Evaluator:
     """Evaluates GSIMs on one sample of ruptures, and looks up each table only once."""
 
-    def __init__(self, sample: RuptureSample, imts: Sequence[str], to_geometric_mean: bool) -> None:
+    def __init__(
+        self,
+        sample: RuptureSample,
+        imts: Sequence[str],
+        to_geometric_mean: bool,
+        grouping: Grouping,
+    ) -> None:
         self._sample, self._names, self._to_geometric_mean = sample, imts, to_geometric_mean
         self._imts = backbones.engine_imts(imts)
-        self._by_magnitude = rows_by_value(sample.context.mag)
+        self._by_magnitude, self._grouping = rows_by_value(sample.context.mag), grouping
         self._in_table: dict[Any, SampleInTable] = {}
 
     def _postprocessing(self, gsim: Any) -> Postprocessing:
@@ -51,9 +58,12 @@ class _Evaluator:
             factors = [component.apply_conversion(imt) for imt in self._imts]
         return Postprocessing(mixture_of(gsim), factors)
 
+    def _groups(self, gsim: Any) -> Sequence[np.ndarray]:
+        return self._grouping.groups(gsim, self._sample.context, self._by_magnitude, self._imts)
+
     def _plain(self, gsim: Any) -> PlainGsim:
         """Evaluate any GSIM as the engine does."""
-        ruptures = self._sample.context, self._by_magnitude
+        ruptures = self._sample.context, self._groups(gsim)
         prediction = Prediction(*backbones.compute_in_groups(gsim, *ruptures, self._imts))
         return PlainGsim(prediction, self._postprocessing(gsim))
 
@@ -64,7 +74,7 @@ class _Evaluator:
             lookup = look_up(gsim.table_file.table, context, [imt.string for imt in self._imts])
             self._in_table[gsim.table_file] = SampleInTable(self._sample, lookup, self._names)
         in_table, postprocessing = self._in_table[gsim.table_file], self._postprocessing(gsim)
-        ergodic = predict(gsim.backbone, context, self._imts, self._by_magnitude)
+        ergodic = predict(gsim.backbone, context, self._imts, self._groups(gsim.backbone.gsim))
         branches = TableBranches.around(ergodic, gsim.means, in_table.lookup, context.mag)
         backbone = PlainGsim(
             ergodic, replace(postprocessing, mixture=mixture_of(gsim.backbone.gsim))
@@ -106,7 +116,7 @@ class _Evaluator:
         if not families:
             return
         scan = MagnitudeScan.of(self._sample)
-        scanner = _Evaluator(scan.sample, self._names, self._to_geometric_mean)
+        scanner = _Evaluator(scan.sample, self._names, self._to_geometric_mean, self._grouping)
         for family in families:
             branches = scanner._branches(family).branches
             backbone = {"backbone": on_one_line(family.gsim.backbone.text)}
@@ -130,11 +140,15 @@ class Disaggregator:
         by_label = {label: regions_of(paths, label, self._imts) for label in set(label_of_site)}
         self._regions_by_site = [by_label[label] for label in label_of_site]
         self._to_geometric_mean = bool(getattr(oq, "horiz_comp_to_geom_mean", False))
-        self._truncation = oq.truncation_level
+        self._truncation, self._grouping = oq.truncation_level, Grouping()
 
     def most_at_a_site(self) -> int:
         """Return the largest number of ruptures at one site. A sample of that size has them all."""
         return self._contexts.most_at_a_site()
+
+    def most_gsims(self) -> int:
+        """Return the largest number of backbones and other GSIMs that a rupture takes."""
+        return max((len(one.families) for own in self._regions_by_site for one in own), default=1)
 
     def contributions(self, size: int, is_exact: bool = False) -> Contributions:
         """Add up the rates of about ``size`` ruptures at each site, over all the branches.
@@ -162,7 +176,9 @@ class Disaggregator:
         sample = self._contexts.sample(site, _set_weights(regions), size)
         for region in regions:
             if len(rows := np.flatnonzero(np.isin(sample.source_set, region.source_sets))):
-                evaluator = _Evaluator(sample.take(rows), self._imts, self._to_geometric_mean)
+                evaluator = _Evaluator(
+                    sample.take(rows), self._imts, self._to_geometric_mean, self._grouping
+                )
                 evaluator.add_to(sums, region, is_exact)
                 falls += evaluator.falls(region)
         return sums, falls
