@@ -15,13 +15,15 @@ from oq_nonergodic.engine.gsim.backbone import compute_in_groups
 def _takes_any_magnitudes(gsim: Any, ruptures: np.recarray, imts: Sequence[Any]) -> bool:
     """Tell whether the first, middle and last of some ruptures get the same when alone."""
     tried = np.unique([0, len(ruptures) // 2, len(ruptures) - 1])
-    alone = compute_in_groups(gsim, ruptures, list(tried[:, None]), imts)
+    alone = compute_in_groups(
+        gsim, ruptures.take(tried), list(np.arange(len(tried))[:, None]), imts
+    )
     try:
         together = compute_in_groups(gsim, ruptures, [np.arange(len(ruptures))], imts)
     except Exception:  # a GSIM may raise anything at several magnitudes
         return False
     return all(
-        own is None or np.allclose(own[..., tried], np.asarray(other)[..., tried], rtol=1e-9)
+        own is None or np.allclose(own, np.asarray(other)[..., tried], rtol=1e-9)
         for own, other in zip(alone, together, strict=True)
     )
 
