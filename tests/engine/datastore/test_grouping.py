@@ -1,0 +1,30 @@
+"""Only a GSIM that does not rely on a single magnitude gets them all in one call."""
+
+import numpy as np
+import pytest
+
+from oq_nonergodic.engine.datastore.disaggregation.grouping import Grouping
+from oq_nonergodic.engine.gsim.backbone import compute_in_groups, engine_imts
+from oq_nonergodic.hazard.kernels.batches import rows_by_value
+from tests.helpers import context
+
+
+class Gsim:
+    def __init__(self, magnitude_of):
+        self.magnitude_of = magnitude_of
+
+    def compute(self, ctx, imts, mean, sigma, tau, phi):
+        mean[:], sigma[:] = self.magnitude_of(ctx.mag) - np.log(ctx.rrup), 0.6
+
+
+@pytest.mark.parametrize(
+    "magnitude_of, calls",
+    [(np.array, 1), (lambda mag: mag[0], 9), (np.mean, 9), (lambda mag: np.unique(mag).item(), 9)],
+)
+def test_every_rupture_gets_its_own_magnitudes_median(magnitude_of, calls):
+    random, gsim, imts = np.random.default_rng(0), Gsim(magnitude_of), engine_imts(["PGA"])
+    ruptures = context(mag=random.integers(20, 29, 200) / 4, rrup=random.uniform(1, 99, 200))
+    groups = Grouping().groups(gsim, ruptures, rows_by_value(ruptures.mag), imts)
+    median = compute_in_groups(gsim, ruptures, groups, imts)[0][0, 0]
+    np.testing.assert_allclose(median, ruptures.mag - np.log(ruptures.rrup))
+    assert len(groups) == calls
