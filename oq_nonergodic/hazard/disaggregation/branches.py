@@ -156,7 +156,7 @@ class WeightedBranches:
 
     @cached_property
     def _total(self) -> np.ndarray:
-        return np.sum(list(self.weights.values()), axis=0, dtype=np.float64).astype(np.float32)
+        return np.array(list(self.weights.values()), float).sum(axis=0).astype(np.float32)
 
     def weight(self, imt: int) -> np.ndarray:
         """Return the weight of all the branches together, with axes (rupture, 1)."""

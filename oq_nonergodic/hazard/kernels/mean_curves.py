@@ -163,7 +163,7 @@ def _with_scatter(
 ) -> int:
     """Do as `_directly`, for a Poissonian rupture whose median scatters.
 
-    The slope of P is that between two entries, moved from their middle as a normal density would.
+    ``room`` takes P at each level, and half the slope of ln P between the table's two entries.
     """
     (median, sigma, weight, scatter), single, one = branch, np.float32, np.uint32(1)
     total = math.sqrt((normal.sd * sigma) ** 2 + scatter**2)
@@ -172,7 +172,6 @@ def _with_scatter(
     lower, upper, of_upper = np.uint32(share), np.uint32(share) + one, single(share - int(share))
     first, step = single(centre - median * per_ln), single(LEVEL_STEP * per_ln)
     count = max(int(min((table.shape[1] - 2.01 - first) / step + 1, out.shape[1])), 0)
-    bend = single(1 / normal.per_unit**2)
     for level in range(count):
         place = max(first + step * single(level), single(0))
         node = np.uint32(place)
@@ -180,15 +179,13 @@ def _with_scatter(
         before += of_upper * (table[upper, node] - before)
         after += of_upper * (table[upper, node + one] - after)
         room[0, level] = before + part * (after - before)
-        room[1, level] = (after - before) * (
-            single(1) - (part - single(0.5)) * (place - centre) * bend
-        )
+        room[1, level] = (after - before) / max(after + before, single(1e-30))
     start, rise = single(-median / sigma), single(LEVEL_STEP / sigma)
-    of_slope = single(weight * scatter**2 * per_ln / sigma)
+    of_slope = single(2 * scatter**2 * per_ln / sigma)
     for level in range(count):
         rate = single(weight) * room[0, level]
         out[0, level] += rate
-        out[1, level] += rate * (start + rise * single(level)) + of_slope * room[1, level]
+        out[1, level] += rate * (start + rise * single(level) + of_slope * room[1, level])
     return count
 
 
@@ -367,7 +364,7 @@ def _straightened(ruptures: BinnedRuptures) -> BinnedRuptures:
     return ruptures._replace(rate=rate, probabilities=probabilities * ~is_straight[:, None])
 
 
-def _of_rows(arrays: Iterable[np.ndarray | None], rows: np.ndarray) -> list[Any]:
+def _of_rows(arrays: Iterable[np.ndarray | None], rows: Any) -> list[Any]:
     return [None if one is None else one[rows] for one in arrays]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from oq_nonergodic.engine.gsim.backbone import compute_in_groups
 
 
-def _takes_any_magnitudes(gsim: Any, ruptures: np.recarray, imts: Sequence[Any]) -> bool:
+def _takes_any_magnitudes(gsim: Any, ruptures: Any, imts: Sequence[Any]) -> bool:
     """Tell whether the first, middle and last of some ruptures get the same when alone."""
     tried = np.unique([0, len(ruptures) // 2, len(ruptures) - 1])
     alone = compute_in_groups(
