@@ -28,7 +28,8 @@ with_quick_tasks = pytest.mark.skipif(not fast.has_quick_tasks(), reason="needs 
 
 def branch_set(kind, weights):
     branches = "".join(
-        f'<logicTreeBranch branchID="{kind}{number:02}"><uncertaintyModel>{value}</uncertaintyModel>'
+        f'<logicTreeBranch branchID="{kind}{number:02}">'
+        f"<uncertaintyModel>{value}</uncertaintyModel>"
         f"<uncertaintyWeight>{weight}</uncertaintyWeight></logicTreeBranch>"
         for number, (value, weight) in enumerate(weights.items())
     )

@@ -2,6 +2,7 @@
 
 import atexit
 import hashlib
+import io
 import mmap
 import os
 import platform
@@ -30,6 +31,7 @@ from oq_nonergodic.tables.table_file import TableFile
 _TAG_DIGITS = 16
 #: The bytes of a larger table do not stay in memory beside its arrays.
 _MOST_BYTES_KEPT = 50_000_000
+_MAPPED_AT_ONCE = 2**26
 #: While this is set, it gives what a pickle holds in a file's place, or None for the file's bytes.
 reference_to: ContextVar[Callable[["CachedFile"], tuple[Any, ...] | None] | None] = ContextVar(
     "reference_to", default=None
@@ -47,9 +49,13 @@ class _SetAside:
         weakref.finalize(self, os.close, self._descriptor)
 
     def __bytes__(self) -> bytes:
-        # Forked workers share the file's position, and a mapping uses none.
-        with mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ) as mapped:
-            return mapped[:]
+        """Read through mappings, since forked workers share the file's position."""
+        size, data = os.fstat(self._descriptor).st_size, io.BytesIO()
+        for start in range(0, size, _MAPPED_AT_ONCE):
+            length = min(_MAPPED_AT_ONCE, size - start)
+            with mmap.mmap(self._descriptor, length, access=mmap.ACCESS_READ, offset=start) as part:
+                data.write(part)
+        return data.getvalue()
 
 
 class CachedFile(TableFile):

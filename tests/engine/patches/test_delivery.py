@@ -1,5 +1,6 @@
 """Tasks name a table by its checksum, and a worker that inherits nothing reads it once."""
 
+import mmap
 import pickle
 import socket
 import subprocess
@@ -197,6 +198,7 @@ def test_a_worker_without_the_very_table_stops(sent, fault):
 
 def test_a_large_table_outlives_its_file_without_its_bytes_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_MOST_BYTES_KEPT", 1000)
+    monkeypatch.setattr(cache, "_MAPPED_AT_ONCE", mmap.ALLOCATIONGRANULARITY)
     path = Path(make_table(tmp_path / "t.hdf5", ramp, 37))
     data, gsim = path.read_bytes(), branch(path, 2)
     path.write_bytes(b"something else")
