@@ -8,6 +8,7 @@ import pytest
 
 from oq_nonergodic import TableOptions, build_tables, read_table
 from oq_nonergodic.fitted.prediction import predict_records
+from oq_nonergodic.hazard.distribution import Prediction, TableBranches
 from oq_nonergodic.tables.components import component
 from oq_nonergodic.tables.lookup import look_up, look_up_points
 from tests.building.test_averages import listed
@@ -85,8 +86,8 @@ def test_an_average_has_the_variance_of_thousands_of_realizations(psa_model, kno
 def test_each_site_profile_adds_its_own_moments_and_the_marginal_branch_their_mixture(
     psa_model, tmp_path
 ):
-    def found(rows):
-        (tmp_path / "terms.csv").write_text("imt,mean,sd,branch,weight\n" + rows)
+    def found(lines):
+        (tmp_path / "terms.csv").write_text("imt,mean,sd,branch,weight\n" + lines)
         options = replace(FEW, realizations=4, site_terms=tmp_path / "terms.csv", layout="parts")
         table = build_tables(psa_model, [SITE], "PGA", options=options)
         return look_up_points(table, 0, "PGA", *around(SITE, 0.2), 6.0)
@@ -123,3 +124,12 @@ def test_nor_is_an_earlier_format_or_one_component(psa_model):
     assert not replace(table, values=2 * table.values, mean=None).is_gaussian
     earlier = sorted((Path(__file__).parents[1] / "formats").glob("table_v[1-8]_*.hdf5"))
     assert len(earlier) > 8 and not any(read_table(path).is_gaussian for path in earlier)
+
+
+def test_an_unknown_site_fills_the_backbones_sigma_in_each_part_of_the_mixture():
+    table = build_tables("site", [SITE], "PGA", options=TableOptions(3), **ANCHORED)
+    ergodic = Prediction(np.array([0, 0.75, 0.45, 0.6]).reshape(4, 1, 1))
+    lookup = look_up(table, context(SITE, mag=7.0), ["PGA"])
+    parts = [one for _, one in TableBranches.around(ergodic, 0, lookup, np.r_[7.0]).in_the_mean(0)]
+    assert len({float(one.sigma[0]) for one in parts}) == 3
+    np.testing.assert_allclose([np.hypot(one.sigma, one.epistemic_sd) for one in parts], 0.75)
