@@ -18,6 +18,7 @@ from benchmarks import (
     large_networks,
     national_map,
     paths,
+    reports,
     sampling,
     site_studies,
     source_trees,
@@ -43,6 +44,7 @@ BENCHMARKS = {
         *(building.tables, building.fits, building.rvt),
         *(studies.france, studies.italy, studies.california, studies.spectra),
         duplicates.duplicate_events,
+        reports.report_time,
         exact_variance.probes,
         *(
             paths.paths_skill,

@@ -17,6 +17,7 @@ from oq_nonergodic.engine.gsim import backbone as backbones
 from oq_nonergodic.engine.jobs.parameters import read_parameters
 from oq_nonergodic.engine.jobs.running import prepare_database, run_job
 from oq_nonergodic.engine.trees.writing import logic_tree_xml
+from oq_nonergodic.tables.components import look_up_path_and_site
 from oq_nonergodic.tables.grid import Grid
 from oq_nonergodic.tables.sigma import parse_sigma
 from oq_nonergodic.tables.sites import make_sites
@@ -227,6 +228,12 @@ def branch(path, realization):
     from oq_nonergodic.engine.gsim.gmpe import NonErgodicGMPE
 
     return NonErgodicGMPE(adjustment_file=str(path), realization=realization)
+
+
+def mean_path_and_site(table, rows, imts):
+    """Return the mean path and site terms of one site's ruptures, with axes (2, IMT, rupture)."""
+    lookups = look_up_path_and_site(table, rows, imts)
+    return np.array([[one.moments(imt)[0] for imt in range(len(imts))] for one in lookups])
 
 
 def context(site=SITE_1, **columns):

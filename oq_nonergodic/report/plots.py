@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from oq_nonergodic import imts
 from oq_nonergodic.hazard.curves import Summary
@@ -55,7 +56,7 @@ def _draw(
 
 def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int]) -> Figure:
     """Draw one site's curves, with a panel for each IMT in ``shown``."""
-    figure, panels = style.panels(len(shown))
+    figure, panels = style.plain_panels(len(shown))
     for axes, imt in zip(panels, shown, strict=True):
         levels, name = hazard.levels[imt], hazard.imts[imt]
         if len(hazard.weights) > 1:
@@ -75,6 +76,7 @@ def hazard_curves(hazard: Hazard, summary: Summary, site: int, shown: list[int])
             ylabel="Rate of exceedance (1/year)",
         )
         style.log_axes(axes, levels)
+        axes.yaxis.set_minor_locator(NullLocator())
     panels[0].legend(fontsize=8, loc="lower left")
     return figure
 
@@ -97,7 +99,7 @@ def spectra(hazard: Hazard, motions: pd.DataFrame) -> Figure | None:
         for years, group in rows.groupby("return_period")
         if group["mean"].notna().any()
     ]
-    figure, panels = style.panels(len(groups))
+    figure, panels = style.plain_panels(len(groups))
     for axes, (years, group) in zip(panels, groups, strict=True):
         lines = {name: group[name].to_numpy() for name in _LINES if name in group}
         _draw(axes, hazard, group["x"].to_numpy(), lines, marker="o")

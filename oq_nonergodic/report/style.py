@@ -6,8 +6,9 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullLocator
 
 #: Okabe and Ito's palette.
 BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE = (
@@ -34,6 +35,18 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
 
 
+def plain_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Do as `panels` with fixed margins, which draw much faster. They hold labels and a title."""
+    columns, (width, height) = min(3, count), (4.6, 3.9)
+    rows, (left, right, bottom, top) = math.ceil(count / columns), (0.9, 0.15, 0.55, 0.3)
+    figure, corners = Figure((width * columns, height * rows)), np.ndindex(rows, columns)
+    size = (1 - (left + right) / width) / columns, (1 - (bottom + top) / height) / rows
+    return figure, [
+        figure.add_axes(((x + left / width) / columns, 1 - (y + 1 - bottom / height) / rows, *size))
+        for y, x in list(corners)[:count]
+    ]
+
+
 def log_axes(axes: Axes, x: np.ndarray | None = None) -> None:
     """Make both axes logarithmic, with a grid."""
     axes.set(xscale="log", yscale="log")
@@ -53,7 +66,7 @@ def plain_ticks(axis: Axis) -> None:
         steps = (1, 2, 5)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def slug(imt: str) -> str:
@@ -62,7 +75,8 @@ def slug(imt: str) -> str:
 
 
 def png(figure: Figure) -> bytes:
-    """Render a figure."""
+    """Render a figure. `Figure.savefig` would draw it twice, if it has a layout engine."""
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=110, metadata={"Software": None})
+    figure.set_dpi(110)
+    FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None})
     return stream.getvalue()

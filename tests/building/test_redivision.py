@@ -8,10 +8,18 @@ import pytest
 
 import oq_nonergodic
 from oq_nonergodic import InputError, TableOptions, build_tables, read_hazard, read_table
-from oq_nonergodic.tables.components import component, mean_path_and_site
+from oq_nonergodic.tables.components import component
 from oq_nonergodic.tables.lookup import look_up
 from oq_nonergodic.tables.text.description import describe_table
-from tests.helpers import SITE_1, command, context, largest_difference, run_plain, run_stock
+from tests.helpers import (
+    SITE_1,
+    command,
+    context,
+    largest_difference,
+    mean_path_and_site,
+    run_plain,
+    run_stock,
+)
 from tests.paths.conftest import model, residuals, rows  # noqa: F401
 from tests.paths.test_jobs import AKKAR, BOORE, converted
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from oq_nonergodic.geometry import destination, distance_and_azimuth
 from oq_nonergodic.hazard.contributions import LEVEL_STEP
@@ -21,7 +21,7 @@ def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncati
     target, factor = np.arange(6)[:, None] % 2, np.full((6, 1), 2.0)
     ruptures = BinnedRuptures(rate, np.tile(probabilities, (6, 1)), target, factor)
     sums, levels = np.zeros((2, 50)), -5 + LEVEL_STEP * np.arange(50)
-    epsilons = add_rates(sums, ruptures, Normals(medians, sigma, weights), -5.0, truncation)
+    epsilons = add_rates(sums, ruptures, [Normals(medians, sigma, weights)], -5.0, truncation)
 
     epsilon = (levels - medians[..., None]) / sigma[:, None, None]
     chance = stats.truncnorm.sf(epsilon, -truncation, truncation)
@@ -39,6 +39,39 @@ def test_rates_and_epsilons_are_those_of_the_truncated_normal(branches, truncati
     np.testing.assert_allclose(
         (2 * epsilons)[both] / sums.sum(axis=0)[both], mean_epsilon[both], atol=5e-3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "truncation, probabilities",
+    [(1e-9, ()), (1.0, ()), (3.0, ()), (99.0, ()), (3.0, (0.7, 0.2, 0.1)), (3.0, (1 - 1e-5, 1e-5))],
+)
+def test_scattered_medians_give_the_integral_over_them(truncation, probabilities):
+    random = np.random.default_rng(3)
+    median, sigma = random.normal(-3, 0.5, 8), random.uniform(0.3, 0.8, 8)
+    scatter = np.array([0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 1.0])
+    chances = np.tile(probabilities, (8, 1))
+    chances[5] = 0  # a Poissonian rupture among the others
+    ruptures = BinnedRuptures(np.ones(8), chances, np.arange(8)[:, None], np.ones((8, 1)))
+    normals = Normals(median[:, None], sigma, np.ones((8, 1)), scatter)
+    levels, scores = -5 + LEVEL_STEP * np.arange(70), np.linspace(-7, 7, 7001)
+    density = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
+    for row in range(8):
+        sums, alone = np.zeros((8, 70)), ruptures._replace(rate=np.eye(8)[row])
+        epsilons = add_rates(sums, alone, [normals], -5.0, truncation)
+        epsilon = (levels[:, None] - median[row] - scatter[row] * scores) / sigma[row]
+        chance = special.ndtr(-epsilon) - special.ndtr(-truncation)
+        chance = np.clip(chance / special.erf(truncation / np.sqrt(2)), 0, 1)
+        if chances[row].any():
+            chance = -np.log(np.polynomial.polynomial.polyval(1 - chance, probabilities))
+        expected = chance @ density
+        # The integral's own steps leave 0.4% where Q is a step. The tables round off the kink of
+        # a truncated normal that hardly scatters.
+        rounding = 1e-4 * expected[0] if 0 < scatter[row] < 0.05 else 1e-6
+        np.testing.assert_allclose(sums[row], expected, rtol=5e-3, atol=rounding)
+        counted = expected > 1e-4 * expected[0]
+        mean = ((chance * epsilon) @ density)[counted] / expected[counted]
+        np.testing.assert_allclose(epsilons[counted] / sums[row, counted], mean, atol=0.01)
 
 
 def test_a_sample_keeps_the_hazard_of_a_model_that_it_was_not_drawn_for():

@@ -18,15 +18,22 @@ from oq_nonergodic.engine.datastore.disaggregation.disaggregator import Disaggre
 from oq_nonergodic.engine.jobs.parameters import engine_errors
 from oq_nonergodic.errors import InputError, MachineError
 from oq_nonergodic.hazard.contributions import Contributions, adds_up, ln_levels_for
-from oq_nonergodic.hazard.result import Hazard, metadata_of
+from oq_nonergodic.hazard.result import Hazard, metadata_of, reported_mean
 from oq_nonergodic.notices import Notice
 from oq_nonergodic.tables.table import FEW_SITES
 
 #: The disaggregation samples the first number of ruptures at each site. If their rates do not add
 #: up to the calculation's curves, it tries again with the next.
 SAMPLE_SIZES = (20_000, 80_000)
+#: Many GSIMs first try fewer: so many pairs of a GSIM and a rupture, but at least so many ruptures.
+_EVALUATIONS, _FEWEST = 120_000, 6_000
 #: The sums are judged between these annual rates.
 _JUDGED = 1e-7, 1e-1
+_SKIPPED = (
+    "it was skipped on request. So were the shares beyond the model's data, the influence of "
+    "sequences and stations, the steps from the ergodic motion to the mean, and the warnings that "
+    "come from them. For all of these, report on the datastore without --no-disaggregation"
+)
 log = logging.getLogger(__name__)
 
 
@@ -69,9 +76,17 @@ class Calculation:
         return self.with_contributions(hazard), notes
 
 
+def without_disaggregation(hazard: Hazard) -> Hazard:
+    """Drop one calculation's contributions, if it has any, and say so in its metadata."""
+    if hazard.contributions is None:
+        return hazard
+    metadata = replace(metadata_of(hazard)[0], not_disaggregated=_SKIPPED)
+    return replace(hazard, contributions=None, calculations=(metadata.as_dict(),))
+
+
 def _is_enough(sums: Contributions, hazard: Hazard) -> bool:
     """Tell whether a sample reproduces the curves at the rates that most reports ask for."""
-    for name, rates in (("mean", hazard.mean), ("ergodic", hazard.ergodic)):
+    for name, rates in (("mean", reported_mean(hazard)), ("ergodic", hazard.ergodic)):
         if rates is not None:
             is_judged = (rates >= _JUDGED[0]) & (rates <= _JUDGED[1])
             if not adds_up(sums, name, hazard.levels, rates)[is_judged].all():
@@ -80,8 +95,9 @@ def _is_enough(sums: Contributions, hazard: Hazard) -> bool:
 
 
 def _contributions(disaggregator: Disaggregator, hazard: Hazard) -> Contributions:
-    for size in SAMPLE_SIZES:
-        sums = disaggregator.contributions(size)
+    first = max(_EVALUATIONS // max(disaggregator.most_gsims(), 1), _FEWEST)
+    for size in [first] * (first < SAMPLE_SIZES[0]) + list(SAMPLE_SIZES):
+        sums = disaggregator.contributions(size, hazard.exact_mean is not None)
         if disaggregator.most_at_a_site() <= size or _is_enough(sums, hazard):
             break
     return sums
@@ -90,11 +106,16 @@ def _contributions(disaggregator: Disaggregator, hazard: Hazard) -> Contribution
 class DatastoreCalculation(Calculation):
     """A calculation from an open datastore, which may be closed once this has been made.
 
-    The arguments are those of `read_curves`.
+    The first arguments are those of `read_curves`. Without the ``disaggregation``, it reads only a
+    small sample of the ruptures.
     """
 
     def __init__(
-        self, store: Any, pointer: dict[str, Any], run_warnings: Sequence[Notice] | None = None
+        self,
+        store: Any,
+        pointer: dict[str, Any],
+        run_warnings: Sequence[Notice] | None = None,
+        disaggregation: bool = True,
     ) -> None:
         self._sample: pd.DataFrame | None = None
         self._disaggregator: Disaggregator | None = None
@@ -105,7 +126,9 @@ class DatastoreCalculation(Calculation):
             # A rupture's motion on rock cannot be set against levels on soil.
             if curves.tables and "rup" in store and not self._metadata.amplification:
                 self._sample = ruptures.read_sample(store)
-            self._obstacle = self._why_no_disaggregation(store)
+            self._obstacle = self._why_no_disaggregation(store) or (
+                "" if disaggregation else _SKIPPED
+            )
             if not self._obstacle:
                 with self._failure_as_obstacle():
                     self._disaggregator = Disaggregator(

@@ -1,11 +1,12 @@
 """One site's mean curve without each of the groups of records that its tables name.
 
-Leaving a group out changes each rupture's mean adjustment, and adds to its epistemic variance. The
-realizations would have to be drawn again for that. So a table's branches are replaced by their
-marginal one, with and without the group. The ratio of those two curves' motions then scales the
-reported mean motion.
+Leaving a group out changes each rupture's mean adjustment, and adds to its epistemic variance. An
+exact mean takes both as they are. Realizations would have to be drawn again, so where the mean is
+theirs, a table's marginal branch stands in for them. The ratio of the motions with and without the
+group then scales the reported mean motion.
 """
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -16,7 +17,20 @@ from oq_nonergodic.hazard.disaggregation.scales import Scale
 from oq_nonergodic.hazard.distribution import Distribution
 from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures
 from oq_nonergodic.tables.influence import Group
-from oq_nonergodic.tables.table import MARGINAL
+
+#: A distribution that stands for some branches, and the scale on which its rates are added up.
+Part = tuple[Scale, Distribution]
+
+
+def _moved(
+    part: Distribution, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> Distribution:
+    """Add to some rows' adjustments, and to the epistemic variance wherever ``part`` holds that."""
+    own = {name: one[rows] for name, one in vars(part).items() if np.ndim(one) and len(one)}
+    spread = "sigma" if part.epistemic_sd is None else "epistemic_sd"
+    own[spread] = np.sqrt(own[spread] ** 2 + variance)
+    own["adjustment"] = own.get("adjustment", part.adjustment) + mean
+    return replace(part, **own)
 
 
 class OmissionSums:
@@ -34,31 +48,32 @@ class OmissionSums:
         self,
         imt: int,
         branches: WeightedBranches,
-        ruptures: BinnedRuptures,
-        weight: np.ndarray,
-        scale: Scale,
+        drawn: tuple[np.ndarray, np.ndarray],
+        parts: Sequence[Part],
     ) -> np.ndarray:
-        """Add the changes of a table's branches, and return their marginal branch's rates.
+        """Add the changes of a table's branches, and return the rates of their ``parts``.
 
-        The ``ruptures`` have a single row, and ``weight`` is that of all the branches together.
+        Both come from the ruptures of `RuptureSample.drawn`. Those are repeated for each group,
+        after a first time with all the records.
         """
-
-        def rates(distribution: Distribution) -> np.ndarray:
-            sums = np.zeros((1, self._ln_levels.shape[1]))
-            scale.add(sums, ruptures, branches.normals_of(imt, distribution, weight))
-            return sums[0]
-
-        ((_, marginal),) = branches.branches.distributions(imt, [MARGINAL])
         groups, means, variances = branches.in_table.effects(imt, branches.branches.means)
         if (kappa := branches.branches.lookup.spread) is not None:
             variances = variances * kappa[imt, :, None] ** 2
-        with_all = rates(marginal)
-        for group, mean, variance in zip(groups, means.T, variances.T, strict=True):
-            sigma = np.sqrt(marginal.sigma**2 + variance)
-            without = replace(marginal, adjustment=marginal.adjustment + mean, sigma=sigma)
-            so_far = self._changes.get((imt, group), 0)
-            self._changes[imt, group] = so_far + rates(without) - with_all
-        return with_all
+        sample, sums = (
+            branches.in_table.sample,
+            np.zeros((len(groups) + 1, self._ln_levels.shape[1])),
+        )
+        changes = [np.pad(x[drawn[0]], ((0, 0), (1, 0))).ravel() for x in (means, variances)]
+        rows, stands_for = (np.repeat(one, len(sums)) for one in drawn)
+        target = np.arange(len(rows))[:, None] % len(sums)
+        ruptures = BinnedRuptures(
+            sample.rate[rows] * stands_for, sample.probabilities[rows], target, 1 + 0.0 * target
+        )
+        for scale, part in parts:
+            scale.add(sums, ruptures, branches.normals_of(imt, _moved(part, rows, *changes), rows))
+        for group, without in zip(groups, sums[1:], strict=True):
+            self._changes[imt, group] = self._changes.get((imt, group), 0) + without - sums[0]
+        return sums[0]
 
     def rows(self) -> tuple[list[dict[str, Any]], np.ndarray]:
         """Return this site's `Contributions.omitted` without the site, and its ``omissions``."""

@@ -5,8 +5,8 @@ Its p follows its share of the hazard under a crude ground-motion model. A poor 
 makes the sampling error larger, but does not bias the result.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from oq_nonergodic.hazard.disaggregation.bins import PLACES, SCENARIOS, place_bi
 _SCALINGS, _SIGMA = ((0.6, 1.6), (1.1, 1.3), (1.8, 1.0)), 0.8
 #: The shares are taken at the motions that have these annual rates of exceedance.
 _RATES = np.array([1e-1, 1e-2, 2e-3, 4e-4, 1e-4, 1e-5, 1e-6, 1e-8])
+#: Curves that serve only for ratios of motions take about so many of a region's ruptures.
+_FEW = 2000
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,24 @@ class RuptureSample:
 
     def take(self, rows: np.ndarray) -> "RuptureSample":
         """Return some of the ruptures."""
-        return RuptureSample(*(values[rows] for values in vars(self).values()))
+        return RuptureSample(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def thinned(self) -> tuple[np.ndarray, "RuptureSample"]:
+        """The rows of a smaller sample that is drawn from this one, and that sample."""
+        rows, stands_for = self.drawn(_FEW)
+        return rows, replace(self.take(rows), rate=self.rate[rows] * stands_for)
+
+    def drawn(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return about ``count`` of the rows, and how many of them each stands for."""
+        expected, context = self.rate * mean_counts(self.probabilities), self.context
+        return choose(context, self.source_set, expected, context[0], count, seed)
+
+
+def mean_counts(probabilities: np.ndarray) -> np.ndarray:
+    """Return each rupture's mean number of occurrences, or 1 if it is Poissonian."""
+    counts = probabilities @ np.arange(probabilities.shape[1])
+    return np.where(probabilities.any(axis=1), counts, 1)
 
 
 def importance(mag: np.ndarray, rrup: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -55,7 +74,9 @@ def importance(mag: np.ndarray, rrup: np.ndarray, rate: np.ndarray) -> np.ndarra
     return rate * per_rate[code]
 
 
-def draw(shares: np.ndarray, order: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def draw(
+    shares: np.ndarray, order: np.ndarray, count: int, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """Return about ``count`` of a larger number of rows, and how many ruptures each stands for.
 
     Every row whose share gives it a p of 1 or more is taken once. The others are stratified: they
@@ -69,13 +90,13 @@ def draw(shares: np.ndarray, order: np.ndarray, count: int) -> tuple[np.ndarray,
         is_certain |= expected >= 1
     ends = np.cumsum(np.where(is_certain, 0, expected))
     points = np.arange(np.ceil(ends[-1]))
-    points += np.random.default_rng(0).random(len(points))
+    points += np.random.default_rng(seed).random(len(points))
     times = np.bincount(np.searchsorted(ends, points[points < ends[-1]]), minlength=len(shares))
     stands_for = np.where(is_certain, 1, times / np.maximum(expected, 1e-300))
     return order[stands_for > 0], stands_for[stands_for > 0]
 
 
-def _order(ruptures: Mapping[str, np.ndarray], source_set: np.ndarray, site: Any) -> np.ndarray:
+def _order(ruptures: Any, source_set: np.ndarray, site: Any) -> np.ndarray:
     """Sort ruptures by set of source groups, scenario and azimuth, then magnitude and distance."""
     key = source_set * np.prod(SCENARIOS) + scenario_bins(ruptures)
     key = key * PLACES[1] + place_bins(ruptures, site) % PLACES[1]
@@ -84,11 +105,12 @@ def _order(ruptures: Mapping[str, np.ndarray], source_set: np.ndarray, site: Any
 
 
 def choose(
-    ruptures: Mapping[str, np.ndarray],
+    ruptures: Any,
     source_set: np.ndarray,
     rate: np.ndarray,
     site: Any,
     count: int,
+    seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of about ``count`` of a site's ruptures, and how many each stands for.
 
@@ -98,4 +120,4 @@ def choose(
     if len(rate) <= count:
         return np.arange(len(rate)), np.ones(len(rate))
     shares = importance(ruptures["mag"], ruptures["rrup"], rate)
-    return draw(shares, _order(ruptures, source_set, site), count)
+    return draw(shares, _order(ruptures, source_set, site), count, seed)
