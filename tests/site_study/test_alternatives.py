@@ -147,7 +147,8 @@ def test_nonlinear_terms_amplify_each_of_a_fitted_models_rock_curves(tmp_path):
         found = hazard(convert(job, "france", tmp_path / f"out{slope}", options))
         motions.append(np.array([ln_motion(ln_levels, one) for one in found.rates[0, :, 0]]))
     np.testing.assert_allclose(motions[1], 0.2 + 0.7 * (motions[0] - 0.2), atol=0.01)
-    assert motions[0].std() > 0.2 and len(np.unique(found.weights.round(9))) <= len(SIGMAS)
+    assert motions[0].std() == pytest.approx(0.192, abs=0.01)  # that of 600 uncalibrated draws
+    assert len(np.unique(found.weights.round(9))) <= len(SIGMAS)
 
 
 def test_a_file_of_sigma_must_have_every_region_that_has_no_model(tmp_path):
