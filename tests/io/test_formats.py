@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import oq_nonergodic
+from oq_nonergodic import read_hazard
 from oq_nonergodic.fitted.storage import write_model
+from oq_nonergodic.hazard.curves import summarize
 from oq_nonergodic.io import hdf5
 from oq_nonergodic.tables.lookup import look_up_points
 from oq_nonergodic.tables.storage import write_table
@@ -82,6 +84,16 @@ def test_a_stored_results_folder_gives_the_report_it_gave(tmp_path):
         pd.testing.assert_frame_equal(
             pd.read_csv(tmp_path / name)[stored.columns], stored, rtol=1e-4
         )
+
+
+def test_a_stored_result_keeps_its_exact_mean():
+    hazard, stored = (
+        read_hazard(FOLDER / "result_v6"),
+        pd.read_csv(FOLDER / "result_v6/motions.csv"),
+    )
+    found = summarize(hazard, [2475.0]).motions
+    for name in ("mean", "engine_mean", "fractile_84"):
+        np.testing.assert_allclose(found[name], stored[name], rtol=1e-5)
 
 
 def test_tables_of_version_1_say_how_they_measure_a_path():

@@ -118,7 +118,8 @@ def test_the_report_owns_up_to_a_marginal_branch_and_to_few_realizations(tmp_pat
     )
     for marginal in (True, False):
         converted_job = convert(job, "site", tmp_path / "out", options, marginal=marginal)
-        motions = run(converted_job, tmp_path / "results", quiet=True)
+        # Only the stock path lacks the exact mean.
+        motions = run(converted_job, tmp_path / "results", fast=marginal, quiet=True)
         page = (tmp_path / "results" / "report.html").read_text()
         assert ("take a marginal branch" in page) == marginal
     assert motions["mean_ln_sampling_error"].min() > 0.01

@@ -288,6 +288,20 @@ JOB_SITES = Feature(
     on_demand=True,
 )
 
+SAMPLED_SECTIONS = Feature(
+    "Sampling multi-fault sources",
+    Loss.ANSWER,
+    "the realizations could be calibrated on other ruptures than the job's",
+    (
+        *fields(
+            "hazardlib.source.multi_fault:MultiFaultSource",
+            "_rupture_idxs",
+            "names each rupture's sections",
+        ),
+    ),
+    on_demand=True,
+)
+
 MARGINAL_EVENTS = Feature(
     "Simulating the marginal branch",
     Loss.ANSWER,

@@ -156,6 +156,7 @@ class RegionSampler:
 
     def _ruptures_of_sections(self, source: Any) -> _Pieces:
         """Each item is the source and a rupture's position in it."""
+        patches.require(catalogue.SAMPLED_SECTIONS)
         names = {name for own in source._rupture_idxs for name in own}
         away = {name: self.sections[name].get_min_distance(self.sites) for name in names}
         distance = [np.min([away[name] for name in own], axis=0) for own in source._rupture_idxs]
