@@ -244,18 +244,14 @@ def mixture_parts(table: Table) -> list[tuple[int | None, int, float]]:
 
     A class is a position in `Table.sigma_classes`, or None for the table's own sigma.
     """
-    weights, none = table.weights * table.served, np.zeros(table.realizations, int)
-    classes, terms = table.sigma.classes, table.site_terms
-    by_sigma = np.bincount(classes.of_realization if classes else none, weights)
-    by_profile = np.bincount(terms.profile if terms else none, weights)
-    pairs = table.sigma_classes[0].tolist()
+    terms, pairs = table.site_terms, table.sigma_classes[0].tolist()
+    by_profile = np.bincount(terms.profile, table.weights) if terms else np.ones(1)
+    weights = np.outer(table.class_weights, by_profile)
     parts: list[tuple[int | None, int, float]] = []
-    for (sigma, profile), weight in np.ndenumerate(np.outer(by_sigma, by_profile)):
+    for (sigma, profile), weight in np.ndenumerate(weights / weights.sum()):
         pair = [sigma, profile if terms and terms.adds_to_sigma else 0]
-        if weight > 0 and (pair in pairs or not pairs):
-            parts.append((pairs.index(pair) if pairs else None, profile, float(weight)))
-    total = sum(weight for *_, weight in parts)
-    return [(number, profile, weight / total) for number, profile, weight in parts]
+        parts.append((pairs.index(pair) if pairs else None, profile, float(weight)))
+    return parts
 
 
 class MixtureMember(NamedTuple):

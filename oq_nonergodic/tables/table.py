@@ -11,7 +11,7 @@ import numpy as np
 from oq_nonergodic import imts
 from oq_nonergodic.errors import InputError, counted, listing
 from oq_nonergodic.model import covariates
-from oq_nonergodic.tables.alternatives import Alternatives
+from oq_nonergodic.tables.alternatives import SIGMA, Alternatives
 from oq_nonergodic.tables.budget import Budget
 from oq_nonergodic.tables.exact_variance import ExactVariance
 from oq_nonergodic.tables.grid import Grid, windows
@@ -297,18 +297,33 @@ class Table:
 
     @cached_property
     def sigma_classes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct pairs of a class of sigma and a profile, and each realization's pair.
+        """Every pair of a class of sigma and a profile, and each realization's pair.
 
         The realizations of one pair have the same aleatory sigma. There are no pairs if all have
-        the table's own.
+        the table's own. A pair that no realization happens to take still counts in the exact mean.
         """
         classes, terms, same = self.sigma.classes, self.site_terms, np.zeros(self.realizations, int)
         of_sigma = classes.of_realization if classes else same
         profile = terms.profile if terms and terms.adds_to_sigma else same
         if not (classes or profile.any()):
             return np.empty((0, 2), int), same
-        pairs, own = np.unique(np.column_stack([of_sigma, profile]), axis=0, return_inverse=True)
-        return pairs, own.ravel()
+        shape = int(of_sigma.max()) + 1, int(profile.max()) + 1
+        return np.argwhere(np.ones(shape)), np.ravel_multi_index((of_sigma, profile), shape)
+
+    @property
+    def class_weights(self) -> np.ndarray:
+        """The exact weight of each class of sigma.
+
+        The user's branches were dealt with their weights. A model's own classes have their shares
+        of the number of realizations, whichever weights or models those were dealt afterwards.
+        """
+        if (classes := self.sigma.classes) is None:
+            return np.ones(1)
+        taken, dealt = classes.of_realization, self.alternatives
+        for node in dealt.nodes if dealt else ():
+            if dealt and node.kind == SIGMA and np.array_equal(dealt.of(node), taken):
+                return np.array(node.weights)
+        return np.bincount(taken) / len(taken)
 
     def around_by_class(
         self, ergodic: np.ndarray, imts: Sequence[int], site: np.ndarray, mag: np.ndarray
@@ -317,7 +332,7 @@ class Table:
         sigmas = self.sigma.around(ergodic, imts, site, mag)
         sigmas, spread = self.layout.around(sigmas, ergodic[0], imts, site, mag)
 
-        def with_site_terms(own: Sigmas, taken: np.ndarray) -> tuple[Sigmas, np.ndarray | None]:
+        def with_site_terms(own: Sigmas, profile: int | None) -> tuple[Sigmas, np.ndarray | None]:
             if self.sigma.is_capped:
                 factor = np.minimum(ergodic[0] / own[0], 1)
                 own = np.minimum(own[0], ergodic[0]), factor * own[1], factor * own[2]
@@ -325,18 +340,18 @@ class Table:
                 return own, spread
             if terms.fills_sigma:
                 return own, np.sqrt(np.maximum(ergodic[0] ** 2 - own[0] ** 2, 0))
+            taken = self.weights if profile is None else self.weights * (terms.profile == profile)
             by_profile = np.bincount(terms.profile, taken / taken.sum(), len(terms.mean))
             return terms.with_aleatory_sd(own, imts, site, by_profile), spread
 
-        yield with_site_terms(sigmas, self.weights)
-        pairs, pair_of = self.sigma_classes
+        yield with_site_terms(sigmas, None)
         factors = self.sigma.classes.at(imts, mag) if self.sigma.classes else None
-        for pair, (number, _) in enumerate(pairs):
+        for number, profile in self.sigma_classes[0]:
             own = sigmas
             if factors is not None:
                 tau, phi = factors[0, number] * sigmas[1], factors[1, number] * sigmas[2]
                 own = np.sqrt(tau**2 + phi**2), tau, phi
-            yield with_site_terms(own, self.weights * (pair_of == pair))
+            yield with_site_terms(own, profile)
 
     def means_for(self, backbone: str) -> int | None:
         """Return a backbone's position among `corrected_backbones`, if it is there."""

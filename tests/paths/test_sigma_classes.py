@@ -99,6 +99,25 @@ def test_the_branches_have_the_models_uncertainty_around_the_tables_sigma(path, 
     np.testing.assert_allclose(marginal[1] ** 2, (sigma**2).mean(axis=0) + between, rtol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_exact_mean_has_every_class_with_every_profile_however_they_were_dealt(
+    uncertain, tmp_path, seed
+):
+    """The rare profile has one realization of twelve, which has less than a twelfth's weight."""
+    rows = "PGA,0.8,0.2,0.3,rare,0.03\nPGA,0,0.1,0.1,usual,0.97\n"
+    (tmp_path / "terms.csv").write_text("imt,mean,sd,aleatory_sd,branch,weight\n" + rows)
+    options = replace(NEAR, seed=seed, site_terms=tmp_path / "terms.csv")
+    table, mag = build_tables(uncertain, [SITE], "PGA", options=options), np.array([7.0])
+    lookup = look_up(table, context(SITE, mag=mag), ["PGA"])
+    branches = TableBranches.around(Prediction(np.ones((4, 1, 1))), 0, lookup, mag)
+    found = [(part.weight, part.sigma[0] ** 2) for _, part in branches.in_the_mean(0)]
+
+    weights, squares = np.array([1, 4, 1]) / 6, np.exp(0.2 * np.sqrt(3) * np.array([-1, 0, 1]))
+    squares *= np.hypot(*table.sigma.at(0, np.zeros(1, int), mag)) ** 2 / (weights @ squares)
+    expected = np.outer(weights, [0.03, 0.97]), np.add.outer(squares, [0.3**2, 0.1**2])
+    np.testing.assert_allclose(np.transpose(found), np.reshape(expected, (2, -1)), rtol=1e-5)
+
+
 def test_an_event_of_the_marginal_branch_takes_its_realizations_sigma(path):
     for realization in range(12):
         with event_draws.drawn((realization + 0.5) / 12):
