@@ -78,7 +78,8 @@ def _engine_mean(store: Any) -> np.ndarray | None:
 def _summed(store: Any, name: str, paths: TreePaths, by_column: np.ndarray) -> np.ndarray | None:
     """Return one of the fast path's `SUMMED_RATES`, plus the rates of the trees' other GSIMs.
 
-    ``by_column`` holds annual rates, with axes (column, site, IMT, level).
+    ``by_column`` holds annual rates, with axes (column, site, IMT, level). If one region gives an
+    IMT no weight, no path has any, and the other regions' sums there are no mean.
     """
     holder = datastores.rate_holder(store)
     if name not in holder.hdf5:
@@ -91,7 +92,7 @@ def _summed(store: Any, name: str, paths: TreePaths, by_column: np.ndarray) -> n
         sites = paths.label_of_site == label
         weights = paths.column_weights[label, others]
         rates[sites] += np.einsum("cm,csml->sml", weights, by_column[others][:, sites])
-    return rates
+    return rates * paths.weights.any(axis=1)[paths.label_of_site, :, None]
 
 
 def read_curves(

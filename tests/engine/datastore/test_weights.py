@@ -22,7 +22,7 @@ from oq_nonergodic.hazard.sampling_error.estimate import sampling_errors
 from oq_nonergodic.hazard.sampling_error.reseeding import Draws, scatter_and_shortfall
 from tests.engine.datastore import jobs
 from tests.engine.datastore.jobs import BACKBONE, OTHER, PRECISION, SITES, THIRD, weighted
-from tests.helpers import ACTIVE, STABLE, our_branch, run_stock, unavailable
+from tests.helpers import ACTIVE, STABLE, our_branch, run_engine, run_stock, unavailable
 
 TIED = "The tectonic regions take the same realization on every path."
 pytestmark = pytest.mark.slow
@@ -116,6 +116,18 @@ def test_an_imt_without_any_weight_has_no_motions(tmp_path):
     other = run_stock(jobs.job(tmp_path / "other", one_region(ERGODIC_BY_IMT)))
     with pytest.raises(InputError, match=r"gives SA\(1\) no weight"):
         write_report([tmp_path / "out", other], tmp_path / "both")
+
+
+def test_nor_does_it_take_the_sums_of_a_region_that_gives_it_weight(tmp_path):
+    if engine_version.startswith("3.26"):
+        pytest.skip("3.26 refuses such a tree")
+    path, options = tmp_path / "t.hdf5", TableOptions(3)
+    weights = build_tables("site", SITES, jobs.IMTS, path, options, backbone=BACKBONE).weights
+    ours = weighted([our_branch(k) for k in range(3)], weights, sa=weights)
+    sets = {ACTIVE: ours, STABLE: weighted([OTHER], [1], sa=[0])}
+    found = read_hazard(run_engine(jobs.job(tmp_path, {"Default": sets})))
+    for rates in (found.mean, found.exact_mean, found.ergodic):
+        assert rates[:, 0].any() and not rates[:, 1].any()
 
 
 def test_a_branch_set_that_lists_no_imt_keeps_its_default_weights(tmp_path):
