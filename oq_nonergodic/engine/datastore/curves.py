@@ -92,7 +92,7 @@ def _summed(store: Any, name: str, paths: TreePaths, by_column: np.ndarray) -> n
         sites = paths.label_of_site == label
         weights = paths.column_weights[label, others]
         rates[sites] += np.einsum("cm,csml->sml", weights, by_column[others][:, sites])
-    return rates * paths.weights.any(axis=1)[paths.label_of_site, :, None]
+    return rates * (paths.weights.sum(axis=1) > 0)[paths.label_of_site, :, None]
 
 
 def read_curves(
