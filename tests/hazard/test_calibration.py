@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from oq_nonergodic.hazard.calibration.importance import thinned
 from oq_nonergodic.hazard.calibration.shifts import shifts
@@ -99,3 +99,21 @@ def test_a_shift_makes_up_for_its_gain_and_spares_other_models():
     assert not found[CLASSES == 0].any()
     assert 0 < found[CLASSES > 0].std() < 0.2
     assert not shifts(hazard_of(z, served=(1, 0, 0))).any()
+
+
+@pytest.mark.parametrize(
+    "rate, median, truncation", [([0.1], [-2], 3), ([1e-2, 2e-6], [-4, -1], 2)]
+)
+def test_few_truncated_ruptures_leave_each_realization_near_its_draw(rate, median, truncation):
+    """The mean curve of the draws then ends before the exact one does, or crosses a plateau."""
+    each, generator = np.ones((1, len(rate))), np.random.default_rng(0)
+    moments = rate * each, median * each, 0.45 * each, 0.5 * each, each, each[0]
+    correlation = 0.5 + 0.5 * np.eye(len(rate))
+    for _ in range(8):
+        z = generator.standard_normal((100, len(rate))) @ np.linalg.cholesky(correlation).T
+        strata = ndtri((z.mean(axis=1).argsort().argsort() + 0.5) / 100)
+        z += (np.sqrt(correlation.mean()) * strata - z.mean(axis=1))[:, None]
+        draws = median + 0.45 * z, np.full(100, 0.01), np.zeros(100, int)
+        moved = z + shifts(SiteHazard(*moments, *draws, float(truncation)))[:, None] / 0.45
+        # Its correlation with any other IMT or site falls by this factor.
+        assert np.corrcoef(z[:, 0], moved[:, 0])[0, 1] > 0.975

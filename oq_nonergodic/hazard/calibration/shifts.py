@@ -129,6 +129,7 @@ def _constants(hazard: SiteHazard, sd: float) -> np.ndarray:
         strata, a = _strata(moved, weights, pooled)
         to_strata = np.average(strata - moved, axis=1, weights=a)
         misfit, slopes = _mean_misfit(curves, weights, exact - moves[:, None], rates)
+        misfit = np.clip(misfit, -sd, sd)  # where a curve ends or is flat, its slope tells nothing
         pulls = slopes / (weights * a.sum(axis=1))[:, None]
         coupling = np.diag(1 / _OF_MEAN) + slopes.T @ pulls
         moves += step * (to_strata + pulls @ np.linalg.solve(coupling, misfit - to_strata @ slopes))
