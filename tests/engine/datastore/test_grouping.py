@@ -28,3 +28,16 @@ def test_every_rupture_gets_its_own_magnitudes_median(magnitude_of, calls):
     median = compute_in_groups(gsim, ruptures, groups, imts)[0][0, 0]
     np.testing.assert_allclose(median, ruptures.mag - np.log(ruptures.rrup))
     assert len(groups) == calls
+
+
+@pytest.mark.parametrize(
+    "samples", [[[6.0, 5.0, 6.1, 7.0, 6.2]], [[6.0, 6.1, 6.2], [5.0, 6.0, 7.0]]]
+)
+def test_a_gsim_that_bins_its_first_magnitude_is_found_out_in_any_sample(samples):
+    """AbrahamsonBhasin2020 chooses its conditioning period in this way."""
+    gsim, grouping, imts = Gsim(lambda mag: np.floor(mag[0])), Grouping(), engine_imts(["PGA"])
+    for mag in map(np.array, samples):
+        ruptures = context(mag=mag, rrup=np.ones(len(mag)))
+        groups = grouping.groups(gsim, ruptures, rows_by_value(ruptures.mag), imts)
+        median = compute_in_groups(gsim, ruptures, groups, imts)[0][0, 0]
+        np.testing.assert_allclose(median, np.floor(mag))

@@ -5,6 +5,7 @@ ruptures with a hundred magnitudes then costs them little more than one call.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from oq_nonergodic.engine.gsim.backbone import compute_in_groups
 
 
 def _takes_any_magnitudes(gsim: Any, ruptures: Any, imts: Sequence[Any]) -> bool:
-    """Tell whether the first, middle and last of some ruptures get the same when alone."""
-    tried = np.unique([0, len(ruptures) // 2, len(ruptures) - 1])
+    """Tell whether the smallest, middle and largest of some ruptures get the same when alone."""
+    tried = np.argsort(ruptures.mag)[[0, len(ruptures) // 2, -1]]
     alone = compute_in_groups(
         gsim, ruptures.take(tried), list(np.arange(len(tried))[:, None]), imts
     )
@@ -28,19 +29,36 @@ def _takes_any_magnitudes(gsim: Any, ruptures: Any, imts: Sequence[Any]) -> bool
     )
 
 
+@dataclass
+class _Trials:
+    """The ranges of magnitude that a ``gsim`` ``passed``. Holding it keeps its id its own."""
+
+    gsim: Any
+    passed: list[tuple[float, float]] = field(default_factory=list)
+    has_failed: bool = False
+
+
 class Grouping:
-    """Tries each GSIM once, on the first ruptures of at least three magnitudes that it is given."""
+    """Tries each GSIM on the first ruptures of at least three magnitudes that it is given.
+
+    One that passes may rely on a bin of magnitude, so it is tried again on any wider range.
+    """
 
     def __init__(self) -> None:
-        self._tried: dict[int, tuple[Any, bool]] = {}  # holding a GSIM keeps its id its own
+        self._tried: dict[int, _Trials] = {}
 
     def groups(
         self, gsim: Any, context: np.recarray, by_magnitude: Sequence[np.ndarray], imts: Any
     ) -> Sequence[np.ndarray]:
         """Return the rows of each call: all of them, or else those ``by_magnitude``."""
-        if len(by_magnitude) < 3:
+        trials = self._tried.setdefault(id(gsim), _Trials(gsim))
+        if len(by_magnitude) < 3 or trials.has_failed:
             return by_magnitude
-        if id(gsim) not in self._tried:
-            ruptures = context.take([rows[0] for rows in by_magnitude])
-            self._tried[id(gsim)] = gsim, _takes_any_magnitudes(gsim, ruptures, imts)
-        return [np.arange(len(context))] if self._tried[id(gsim)][1] else by_magnitude
+        ruptures = context.take([rows[0] for rows in by_magnitude])
+        least, most = context.mag.min(), context.mag.max()
+        if not any(low <= least and most <= high for low, high in trials.passed):
+            if not _takes_any_magnitudes(gsim, ruptures, imts):
+                trials.has_failed = True
+                return by_magnitude
+            trials.passed.append((least, most))
+        return [np.arange(len(context))]
