@@ -62,13 +62,18 @@ def _sites(folder: Path) -> int:
 
 
 def national_map(folder: Path, data: Path) -> None:
-    """Every 14th site of New Zealand's grid: convert and oq run, over the ergodic job."""
+    """Every 14th site of New Zealand's grid: convert and oq run, over the ergodic job.
+
+    The job's own ps_grid_spacing merges its ruptures to a sixth, and convert removes that setting.
+    So the ergodic job is run both ways.
+    """
     converting, running, size = _convert_and_run(folder, data, _STRIDE)
-    ergodic = cost(folder, "oq", "run", "job.ini")
-    print(f"ergodic: {ergodic}")
-    print(f"convert over ergodic: {converting.seconds / ergodic.seconds:.2f}")
-    ratio = (converting.seconds + running.seconds) / ergodic.seconds
-    verdict("convert and run over ergodic", ratio, must=1.5, aim=0.5)
+    unmerged = "--param", "ps_grid_spacing=0", "pointsource_distance=150"
+    for name, settings in (("on the same ruptures", unmerged), ("with merged ruptures", ())):
+        ergodic = cost(folder, "oq", "run", "job.ini", *settings)
+        print(f"ergodic {name}: {ergodic}")
+        ratio = (converting.seconds + running.seconds) / ergodic.seconds
+        verdict(f"convert and run over ergodic {name}", ratio, must=1.5, aim=0.5)
     verdict("table, MB", size, must=100)
     verdict("largest process, GB", max(converting.largest, running.largest) / 1e3, must=2.5)
 
