@@ -102,9 +102,12 @@ def test_a_shift_makes_up_for_its_gain_and_spares_other_models():
 
 
 @pytest.mark.parametrize(
-    "rate, median, truncation", [([0.1], [-2], 3), ([1e-2, 2e-6], [-4, -1], 2)]
+    "rate, median, truncation, least",
+    [([0.1], [-2], 3, 0.975), ([1e-2, 2e-6], [-4, -1], 2, 0.975), ([0.1, 1e-6], [-5, 0], 3, 0.95)],
 )
-def test_few_truncated_ruptures_leave_each_realization_near_its_draw(rate, median, truncation):
+def test_few_truncated_ruptures_leave_each_realization_near_its_draw(
+    rate, median, truncation, least
+):
     """The mean curve of the draws then ends before the exact one does, or crosses a plateau."""
     each, generator = np.ones((1, len(rate))), np.random.default_rng(0)
     moments = rate * each, median * each, 0.45 * each, 0.5 * each, each, each[0]
@@ -116,4 +119,4 @@ def test_few_truncated_ruptures_leave_each_realization_near_its_draw(rate, media
         draws = median + 0.45 * z, np.full(100, 0.01), np.zeros(100, int)
         moved = z + shifts(SiteHazard(*moments, *draws, float(truncation)))[:, None] / 0.45
         # Its correlation with any other IMT or site falls by this factor.
-        assert np.corrcoef(z[:, 0], moved[:, 0])[0, 1] > 0.975
+        assert np.corrcoef(z[:, 0], moved[:, 0])[0, 1] > least

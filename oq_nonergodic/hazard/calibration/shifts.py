@@ -36,6 +36,8 @@ _STEPS, _DAMPING = 30, (0.6, 0.1)
 _NO_RATE, _NO_GAIN = 1e-16, 0.2
 #: With a smaller epistemic sd in ln units, the realizations are all alike.
 _NO_SD = 0.01
+#: The largest rms of the constants, in epistemic sds. Larger ones would untie the IMTs.
+_MOST_MOVED = 0.3
 
 
 @dataclass(frozen=True)
@@ -133,4 +135,4 @@ def _constants(hazard: SiteHazard, sd: float) -> np.ndarray:
         pulls = slopes / (weights * a.sum(axis=1))[:, None]
         coupling = np.diag(1 / _OF_MEAN) + slopes.T @ pulls
         moves += step * (to_strata + pulls @ np.linalg.solve(coupling, misfit - to_strata @ slopes))
-    return moves
+    return moves / max(1, np.sqrt(weights @ moves**2) / (_MOST_MOVED * sd))
