@@ -103,7 +103,7 @@ def test_a_shift_makes_up_for_its_gain_and_spares_other_models():
 
 @pytest.mark.parametrize(
     "rate, median, truncation, least",
-    [([0.1], [-2], 3, 0.975), ([1e-2, 2e-6], [-4, -1], 2, 0.975), ([0.1, 1e-6], [-5, 0], 3, 0.95)],
+    [([0.1], [-2], 3, 0.975), ([1e-2, 2e-6], [-4, -1], 2, 0.975), ([0.1, 1e-6], [-4, -1], 3, 0.95)],
 )
 def test_few_truncated_ruptures_leave_each_realization_near_its_draw(
     rate, median, truncation, least
