@@ -41,7 +41,8 @@ def test_demo_prints_the_motions_and_leaves_plain_jobs(run, tmp_path):
         for name in ("curves_site0", "adjustment_site0_EAS_5")
     )
     plain = oq_nonergodic.read_hazard(run_stock(tmp_path / "demo" / "job_site2.ini"))
-    assert motions(plain.levels, plain.mean, 1e-4).item() == pytest.approx(far["mean"], rel=1e-3)
+    found = motions(plain.levels, plain.mean, 1e-4).item()
+    assert found == pytest.approx(far["engine_mean"], rel=1e-3)
     (tmp_path / "demo" / "job_site1.ini").write_text("mine")
     assert "differs from the demo's" in run("demo demo", 2).err
 
@@ -110,8 +111,8 @@ def test_from_recordings_to_hazard(run, tmp_path):
     job = write_job(tmp_path)
     assert "mean/ergodic" in run("run job.ini --return-periods 1000 -o out").out
     stock = hazard(job, fast=False)
-    assert pd.read_csv("out/motions.csv")["mean"].item() == pytest.approx(
-        motions(stock.levels, stock.mean, 1e-3).item(), rel=1e-3
+    assert pd.read_csv("out/motions.csv")["engine_mean"].item() == pytest.approx(
+        motions(stock.levels, stock.engine_mean, 1e-3).item(), rel=1e-3
     )
 
 

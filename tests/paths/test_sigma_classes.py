@@ -208,11 +208,11 @@ def test_the_fast_path_and_the_disaggregation_agree_with_the_stock_engine(uncert
     oq_nonergodic.run(job, tmp_path / "results")
     fast = read_hazard(tmp_path / "results")
     assert largest_difference(fast.rates, stock.rates) < 1e-3
-    # The disaggregation adds up the mean curve again, at levels of its own.
+    # The disaggregation adds up the exact mean again, at levels of its own.
     sums, counted = fast.contributions, stock.mean[0, 0] > 1e-7
     ln_rates = np.log(np.maximum(sums.total("mean")[0, 0], 1e-30))
     found = np.interp(np.log(stock.levels[0]), sums.ln_levels[0], ln_rates)
-    np.testing.assert_allclose(found[counted], np.log(stock.mean[0, 0, counted]), atol=0.03)
+    np.testing.assert_allclose(found[counted], np.log(fast.exact_mean[0, 0, counted]), atol=0.03)
 
 
 def test_balancing_removes_most_of_the_error_that_the_classes_add_to_a_mean():

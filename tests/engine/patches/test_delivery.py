@@ -1,6 +1,7 @@
 """Tasks name a table by its checksum, and a worker that inherits nothing reads it once."""
 
 import mmap
+import inspect
 import pickle
 import socket
 import subprocess
@@ -15,6 +16,7 @@ import pytest
 from openquake.baselib import DotDict, config, hdf5, parallel, workerpool, zeromq
 from openquake.commonlib import datastore
 from openquake.engine import engine
+from openquake.hazardlib import contexts
 from openquake.hazardlib.gsim_lt import GsimLogicTree
 
 from oq_nonergodic.engine.gsim import cache
@@ -146,6 +148,9 @@ def test_no_task_carries_the_table_and_a_worker_reads_it_once(
         np.testing.assert_allclose(result(path, JOBS[name][0]), in_one_process[name][1], rtol=1e-5)
         assert not list(path.parent.glob("*_tables"))
 
+    # The engine's default monitor lists the timers of every earlier test's context makers.
+    monitor = inspect.signature(contexts.ContextMaker.__init__).parameters["monitor"].default
+    monkeypatch.setattr(monitor, "children", [])
     monkeypatch.setenv("OQ_DISTRIBUTE", distribute)
     monkeypatch.setitem(parallel.submit, distribute, measured)
     job = in_one_process["many sites"][0]
