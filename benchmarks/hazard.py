@@ -63,7 +63,7 @@ def one_site(folder: Path, data: Path) -> None:
         f"ergodic oq run: {ergodic}; 100 branches with oq run: {plain}; with run and its "
         f"report: {ours}; on the stock engine: {slow}"
     )
-    verdict("plain oq run over ergodic, time", plain.seconds / ergodic.seconds, 0.6, 0.3)
+    verdict("plain oq run over ergodic, time", plain.seconds / ergodic.seconds, 0.3)
     verdict("run over ergodic, time", ours.seconds / ergodic.seconds, 1.15, 0.5)
     verdict("run over ergodic, memory", ours.megabytes / ergodic.megabytes, 1.5)
     verdict(

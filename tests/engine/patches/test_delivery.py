@@ -1,7 +1,7 @@
 """Tasks name a table by its checksum, and a worker that inherits nothing reads it once."""
 
-import mmap
 import inspect
+import mmap
 import pickle
 import socket
 import subprocess
