@@ -1,5 +1,7 @@
 """The command line: a thin layer over the package's functions."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -28,6 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack "±", or a station's name
         sys.stdout.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments)
+    atexit.register(gc.freeze)  # or Python ends by searching all the engine's objects for garbage
     from oq_nonergodic.cli.terminal import terminal  # not before, which keeps --help quick
     from oq_nonergodic.python_terms import terms_settled
 

@@ -1,10 +1,11 @@
 """`run` and `report`."""
 
+import gc
 import json
 import logging
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -326,7 +327,18 @@ def run(
                 _check_reported(prepared)
         with prepared.destination.drafted() as draft:  # every file written in it is delivered
             pointer = prepared.calculate(draft, fast, quiet)
-            return _collect(prepared, pointer, list(warnings), draft, years)
+            with _old_objects_set_aside():
+                return _collect(prepared, pointer, list(warnings), draft, years)
+
+
+@contextmanager
+def _old_objects_set_aside() -> Iterator[None]:
+    """Spare the garbage collector the engine's objects, whose search slows a report by a tenth."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _check_reported(prepared: _Run) -> None:

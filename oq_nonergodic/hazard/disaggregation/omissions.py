@@ -8,6 +8,7 @@ group then scales the reported mean motion.
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,11 @@ class OmissionSums:
         ruptures = BinnedRuptures(
             sample.rate[rows] * stands_for, sample.probabilities[rows], target, 1 + 0.0 * target
         )
-        for scale, part in parts:
-            scale.add(sums, ruptures, branches.normals_of(imt, _moved(part, rows, *changes), rows))
+        for _, neighbours in groupby(parts, key=lambda part: id(part[0])):
+            scales, distributions = zip(*neighbours, strict=True)
+            moved = (_moved(one, rows, *changes) for one in distributions)
+            normals = chain.from_iterable(branches.normals_of(imt, one, rows) for one in moved)
+            scales[0].add(sums, ruptures, normals)  # at once, which is faster
         for group, without in zip(groups, sums[1:], strict=True):
             self._changes[imt, group] = self._changes.get((imt, group), 0) + without - sums[0]
         return sums[0]
