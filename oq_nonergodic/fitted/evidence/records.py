@@ -263,8 +263,12 @@ class RecordEvidence(Evidence):
         fits: dict[str, Fit],
     ) -> Self:
         kept = _get_kept(file["records"], structure, network)
-        fits = _counted(fits, kept, network)
-        return cls(structure, network, fits, description["correlation"], kept)
+        counted = {}
+        for imt, fit in fits.items():
+            # Added up anew, the squares would differ in their last bit between processors.
+            data = replace(kept.counts(network, imt), squares=description["imts"][imt]["squares"])
+            counted[imt] = replace(fit, data=data)
+        return cls(structure, network, counted, description["correlation"], kept)
 
     def has_imts_of(self, file: h5py.File) -> bool:
         return set(self.kept.residuals) == set(self.fits)
