@@ -8,7 +8,7 @@ group then scales the reported mean motion.
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from itertools import chain, groupby
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from oq_nonergodic.hazard.distribution import Distribution
 from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures
 from oq_nonergodic.tables.influence import Group
 
-#: A distribution that stands for some branches, and the scale on which its rates are added up.
-Part = tuple[Scale, Distribution]
+#: A scale on which rates are added up, and the distributions that stand for its branches.
+Part = tuple[Scale, list[Distribution]]
 
 
 def _moved(
@@ -70,11 +70,10 @@ class OmissionSums:
         ruptures = BinnedRuptures(
             sample.rate[rows] * stands_for, sample.probabilities[rows], target, 1 + 0.0 * target
         )
-        for _, neighbours in groupby(parts, key=lambda part: id(part[0])):
-            scales, distributions = zip(*neighbours, strict=True)
+        for scale, distributions in parts:
             moved = (_moved(one, rows, *changes) for one in distributions)
             normals = chain.from_iterable(branches.normals_of(imt, one, rows) for one in moved)
-            scales[0].add(sums, ruptures, normals)  # at once, which is faster
+            scale.add(sums, ruptures, normals)
         for group, without in zip(groups, sums[1:], strict=True):
             self._changes[imt, group] = self._changes.get((imt, group), 0) + without - sums[0]
         return sums[0]

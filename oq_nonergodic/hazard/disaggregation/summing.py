@@ -16,7 +16,7 @@ from oq_nonergodic.hazard.disaggregation.branches import PlainGsim, WeightedBran
 from oq_nonergodic.hazard.disaggregation.omissions import OmissionSums, Part
 from oq_nonergodic.hazard.disaggregation.sampling import RuptureSample
 from oq_nonergodic.hazard.disaggregation.scales import Response, Scale
-from oq_nonergodic.hazard.distribution import mixture_parts
+from oq_nonergodic.hazard.distribution import Distribution, mixture_parts
 from oq_nonergodic.hazard.kernels.mean_curves import BinnedRuptures, Normals
 from oq_nonergodic.hazard.result import imts_in, is_modelled
 from oq_nonergodic.tables.lookup import Lookup
@@ -95,13 +95,15 @@ def _corrected(rates: np.ndarray, thinned: np.ndarray, whole: np.ndarray) -> np.
 def _in_the_mean(
     imt: int, branches: WeightedBranches, scale: Scale, soil: Response | None
 ) -> list[Part]:
-    """Return the parts of the exact mean, or else the marginal branch."""
+    """Return the parts of the exact mean, one for each profile, or else the marginal branch."""
     if branches.is_exact:
-        parts = branches.branches.in_the_mean(imt)
-        return [(soil.of_profile(profile) if soil else scale, part) for profile, part in parts]
+        by_profile: dict[int, list[Distribution]] = {}
+        for profile, one in branches.branches.in_the_mean(imt):
+            by_profile.setdefault(profile, []).append(one)
+        return [(soil.of_profile(key) if soil else scale, own) for key, own in by_profile.items()]
     ((_, marginal),) = branches.branches.distributions(imt, [MARGINAL])
     weights = branches.in_table.lookup.table.weights
-    return [(soil.of_realizations(weights) if soil else scale, marginal)]
+    return [(soil.of_realizations(weights) if soil else scale, [marginal])]
 
 
 def _drawn_for_each(families: Sequence[WeightedBranches]) -> list[tuple[np.ndarray, np.ndarray]]:
