@@ -242,7 +242,8 @@ class RecordEvidence(Evidence):
         """Keep the new records too. The network becomes that of a fit to all the records."""
         kept = (self.kept + KeptRecords.of(records, residuals)).located(self.structure)
         network, _ = incidence(self.structure, Network.empty(), kept.records)
-        return replace(self, network=network, fits=_counted(self.fits, kept, network), kept=kept)
+        fits = {imt: replace(fit, data=kept.counts(network, imt)) for imt, fit in self.fits.items()}
+        return replace(self, network=network, fits=fits, kept=kept)
 
     def facts(self) -> dict[str, str]:
         return {
@@ -279,11 +280,6 @@ def _rows_with(terms: Iterable[Term], design: RecordDesign) -> Iterator[tuple[Te
     for term in terms:
         if len(rows := np.flatnonzero(design.takes(term))):
             yield term, design.take(rows)
-
-
-def _counted(fits: dict[str, Fit], kept: KeptRecords, network: Network) -> dict[str, Fit]:
-    """Give each fit its numbers of records and events."""
-    return {imt: replace(fit, data=kept.counts(network, imt)) for imt, fit in fits.items()}
 
 
 def _means_by_kind(
